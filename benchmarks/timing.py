@@ -1,0 +1,37 @@
+"""What the benchmarks share: the clock, the reference data and the table."""
+
+import os
+import sys
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from threadpoolctl import threadpool_limits
+
+
+def cpu_seconds(work: Callable[[], object], repeats: int = 5) -> float:
+    """Median processor time of `work` on one thread, after a first call that warms it up."""
+    times = []
+    with threadpool_limits(1):
+        work()
+        for _ in range(repeats):
+            started = time.process_time()
+            work()
+            times.append(time.process_time() - started)
+    return sorted(times)[len(times) // 2]
+
+
+def reference_dir() -> Path:
+    """The folder of reference cases, data and referees. Without it the benchmark is skipped."""
+    folder = os.environ.get("SPINSMITH_REFERENCE_DIR")
+    if not folder:
+        print("Skipped: this benchmark needs the reference data; set SPINSMITH_REFERENCE_DIR.")
+        sys.exit(0)
+    return Path(folder).resolve()
+
+
+def print_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
+    """Print a Markdown table, ready for the docs."""
+    for row in header, ["---"] * len(header), *rows:
+        print("| " + " | ".join(f"{c:.4g}" if isinstance(c, float) else str(c) for c in row) + " |")
+    print(flush=True)

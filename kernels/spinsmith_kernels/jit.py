@@ -1,0 +1,28 @@
+"""The one way in which hot loops are compiled."""
+
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar, cast
+
+import numba
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+# All of fast-math except the promises that no value is NaN or infinite, so that tests for those work.
+_FAST_MATH = {"reassoc", "contract", "arcp", "nsz", "afn"}
+
+
+def kernel(function: Callable[P, R]) -> Callable[P, R]:
+    """Compile a loop on first use, and cache it on disk.
+
+    Division by zero follows NumPy, because Python's check for it stops a loop from being vectorised.
+    Numba notices edits to the kernel's own file only.
+    """
+    compiled = numba.njit(cache=True, nogil=True, fastmath=_FAST_MATH, error_model="numpy")(function)
+    return cast(Callable[P, R], compiled)
+
+
+def inlined(function: Callable[P, R]) -> Callable[P, R]:
+    """Mark a small function that is compiled into each kernel that calls it."""
+    compiled = numba.njit(inline="always", fastmath=_FAST_MATH, error_model="numpy")(function)
+    return cast(Callable[P, R], compiled)

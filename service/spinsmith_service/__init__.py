@@ -1,0 +1,1 @@
+"""The life of a job: store, scheduler, campaigns and embedded start-up. Internal."""

@@ -1,0 +1,1 @@
+"""The job kinds, the pool that runs their tasks, and file formats. Internal."""
