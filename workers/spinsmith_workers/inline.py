@@ -1,0 +1,35 @@
+"""A job from start to end in this thread, with no service: for tests and benchmarks of a job kind."""
+
+from pathlib import Path
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from spinsmith_workers import checkpoint, rounds
+from spinsmith_workers.artifacts import Outcome
+from spinsmith_workers.job import AnyJob
+from spinsmith_workers.registry import parse_job
+
+
+def local_job(document: object, folder: Path = Path()) -> AnyJob:
+    """The job of a spec whose files lie relative to `folder`."""
+    return parse_job(document, lambda name: (folder / name).read_bytes())
+
+
+def final_state(job: AnyJob) -> Any:
+    """Run all rounds, passing each state through its stored form as the service does."""
+    state, round_index = job.start(), 0
+    with threadpool_limits(1):
+        while tasks := job.tasks(state := checkpoint.decode(job, checkpoint.encode(job, state))):
+            results = [rounds.run_task(job, task, round_index, index) for index, task in enumerate(tasks)]
+            state = rounds.advance(job, state, results, round_index)
+            round_index += 1
+    return state
+
+
+def run_inline(document: object, folder: Path = Path()) -> Outcome:
+    """The outcome of a spec."""
+    job = local_job(document, folder)
+    state = final_state(job)
+    with threadpool_limits(1):
+        return rounds.finish(job, state)

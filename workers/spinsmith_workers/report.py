@@ -1,0 +1,45 @@
+"""What a finished job hands back."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from numpy.typing import NDArray
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Picture:
+    """A figure, saved as `<name>.png`. The caption says how to read it."""
+
+    name: str
+    title: str
+    caption: str
+    figure: "Figure"
+
+
+@dataclass(frozen=True)
+class Table:
+    """A table of the report. Numbers are shown to four digits."""
+
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[str | float | None]]
+
+
+@dataclass(frozen=True)
+class Report:
+    """The outcome of a job, by the exact model, run on `data` as it is written."""
+
+    metrics: dict[str, Any]
+    data: dict[str, dict[str, NDArray[Any]]]
+    """Named arrays by file name: the keys of an `.npz`, or the columns of a `.csv`."""
+    pictures: list[Picture]
+    tables: list[Table] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    files: dict[str, bytes] = field(default_factory=dict)
+    """Any further files, ready made."""
+    failure: str | None = None
+    """The limit that the design breaks, and by how much. The job fails, and keeps its files."""

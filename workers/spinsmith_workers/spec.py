@@ -1,0 +1,110 @@
+"""What all specs share, and how their faults are told to the user."""
+
+import difflib
+import typing
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic_core import ErrorDetails
+
+FileSource = Callable[[str], bytes]
+"""Gives the bytes behind the `file` of an array, or raises `ValueError` with what to do about it."""
+
+SectionT = TypeVar("SectionT", bound="Section")
+
+
+class Section(BaseModel):
+    """A spec, or a part of one. A field's docstring describes it in the OpenAPI document."""
+
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True, defer_build=True
+    )
+
+
+class Spec(Section):
+    """The fields of every job. A kind narrows `kind` to its own name."""
+
+    kind: str
+    name: str | None = Field(default=None, max_length=200)
+    """Your own label for the job."""
+    seed: int = Field(default=0, ge=0, lt=2**63)
+    """The source of all the job's randomness."""
+
+
+@dataclass(frozen=True)
+class Problem:
+    """One fault of a spec: the dotted path of its field, and a message that says the mend."""
+
+    field: str
+    message: str
+
+    def __str__(self) -> str:
+        return f"{self.field}: {self.message}" if self.field else self.message
+
+
+class SpecError(Exception):
+    """The spec cannot be run."""
+
+    def __init__(self, *problems: Problem) -> None:
+        super().__init__(*problems)
+        self.problems = problems
+
+    def __str__(self) -> str:
+        return "\n".join(map(str, self.problems))
+
+
+class FieldError(ValueError):
+    """Raised by a section's validator to blame one of its fields, by a path relative to the section."""
+
+    def __init__(self, field: str, message: str) -> None:
+        super().__init__(message)
+        self.field = field
+
+
+def validate(section: type[SectionT], document: object, files: FileSource) -> SectionT:
+    """Check a document against a section and load its arrays, or raise `SpecError`."""
+    try:
+        return section.model_validate(document, context=files)
+    except ValidationError as error:
+        details = error.errors(include_url=False)[:20]
+        raise SpecError(*(_problem(section, detail) for detail in details)) from None
+
+
+def _problem(section: type[Section], detail: ErrorDetails) -> Problem:
+    path = [str(part) for part in detail["loc"]]
+    cause = detail.get("ctx", {}).get("error")
+    if isinstance(cause, FieldError):
+        path.append(cause.field)
+    if isinstance(cause, Exception):
+        message = str(cause)
+    elif detail["type"] == "extra_forbidden":
+        known = _keys_at(section, path[:-1])
+        close = difflib.get_close_matches(path[-1], known, n=1)
+        mend = f"did you mean {close[0]!r}?" if close else f"the keys here are {', '.join(known)}"
+        message = f"unknown key; {mend}"
+    elif detail["type"] == "missing":
+        message = "is missing; add it"
+    elif detail["type"] == "model_type":
+        message = f"should be a mapping with keys among {', '.join(_keys_at(section, path))}"
+    else:
+        message = detail["msg"].removeprefix("Input ")
+        if isinstance(detail["input"], str | int | float):
+            message += f", not {detail['input']!r:.60}"
+    return Problem(".".join(path), message)
+
+
+def _keys_at(section: type[Section], path: list[str]) -> list[str]:
+    sections = [section]
+    for key in path:
+        fields = [s.model_fields[key] for s in sections if key in s.model_fields]
+        sections = [inner for field in fields for inner in _sections_in(field.annotation)] or sections
+    return list(dict.fromkeys(key for s in sections for key in s.model_fields))
+
+
+def _sections_in(annotation: Any) -> Iterator[type[Section]]:
+    if isinstance(annotation, type) and issubclass(annotation, Section):
+        yield annotation
+    for argument in typing.get_args(annotation):
+        yield from _sections_in(argument)
