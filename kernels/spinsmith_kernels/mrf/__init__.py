@@ -1,0 +1,1 @@
+"""MR fingerprinting: simulation, the digital phantom and the cost of a schedule."""

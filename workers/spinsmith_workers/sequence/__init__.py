@@ -1,0 +1,1 @@
+"""The job kinds that design and evaluate fingerprinting sequences."""
