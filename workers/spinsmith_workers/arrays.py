@@ -1,8 +1,9 @@
 """Arrays in specs: inline lists, references to files, or two such parts of a complex array."""
 
+import contextlib
 import math
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Annotated, Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -43,7 +44,7 @@ class Holds:
 
     def __get_pydantic_json_schema__(self, schema: CoreSchema, handler: GetJsonSchemaHandler) -> Any:
         text, number = {"type": "string"}, {"type": "number"}
-        reference = {"file": text, "key": text, "scale": number}
+        reference = {"file": text, "key": {"type": ["string", "integer"]}, "scale": number}
         forms = [
             number,
             {"type": "array", "items": {"anyOf": [number, {"type": "array"}]}},
@@ -55,7 +56,7 @@ class Holds:
 
     def _validate(self, source: Any, info: core_schema.ValidationInfo) -> Array:
         with np.errstate(all="ignore"):
-            values = _load(source, info.context, info.field_name)
+            values = _load(source, cast(FileSource, info.context), info.field_name, max(self.axes) > 1)
             return Array(self._convert(self._shape(values)), source)
 
     def _shape(self, values: NDArray[Any]) -> NDArray[Any]:
@@ -68,7 +69,10 @@ class Holds:
             values = values.reshape(1)
         if values.ndim not in self.axes:
             wanted = " or ".join(map(str, self.axes))
-            raise ValueError(f"has shape {shape}, but its number of axes should be {wanted}")
+            mend = (
+                '; if it is a table, add "key" to pick a column' if (len(shape), wanted) == (2, "1") else ""
+            )
+            raise ValueError(f"has shape {shape}, but its number of axes should be {wanted}{mend}")
         return values
 
     def _convert(self, values: NDArray[Any]) -> NDArray[Any]:
@@ -98,14 +102,14 @@ def _source_of(array: Array) -> Any:
     return array.source
 
 
-def _load(source: Any, files: FileSource, field: str | None) -> NDArray[Any]:
+def _load(source: Any, files: FileSource, field: str | None, whole_table: bool) -> NDArray[Any]:
     if not isinstance(source, dict):
         return _inline(source)
     if "file" in source:
-        return _from_file(source, files, field)
+        return _from_file(source, files, field, whole_table)
     for names in _COMPLEX_PARTS:
         if set(source) == set(names):
-            return _from_parts(names, *(_load(source[name], files, name) for name in names))
+            return _from_parts(names, *(_load(source[name], files, name, whole_table) for name in names))
     raise ValueError(f"should be {_FORMS}; a complex array may be two of those, as real and imag")
 
 
@@ -123,15 +127,22 @@ def _inline(source: Any) -> NDArray[Any]:
     return values
 
 
-def _from_file(source: dict[str, Any], files: FileSource, field: str | None) -> NDArray[Any]:
+def _from_file(
+    source: dict[str, Any], files: FileSource, field: str | None, whole_table: bool
+) -> NDArray[Any]:
     name, key, scale = source["file"], source.get("key"), source.get("scale", 1)
     if unknown := set(source) - {"file", "key", "scale"}:
         raise ValueError(f"has the unknown key {unknown.pop()!r}; the keys here are file, key, scale")
+    if type(key) is int:
+        key = str(key)  # the number of a column
     if not isinstance(name, str) or not isinstance(key, str | None):
         raise ValueError('"file" and "key" should be text; put them in quotes')
+    if isinstance(scale, str):
+        with contextlib.suppress(ValueError):
+            scale = float(scale)
     if isinstance(scale, bool) or not isinstance(scale, int | float) or not abs(scale) < 1e300:
         raise ValueError(f'"scale" should be a finite number, not {scale!r:.60}')
-    values = read_array(name, files(name), key, hint=field)
+    values = read_array(name.rpartition("/")[2], files(name), key, hint=field, whole_table=whole_table)
     return values if scale == 1 else values * float(scale)
 
 

@@ -1,0 +1,50 @@
+"""What a file may cost to read. Each limit is checked before the memory is spent."""
+
+import math
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+from spinsmith_workers.limits import max_array_bytes
+
+MAX_ENTRIES = 10_000
+"""Variables, fields and datasets in one file."""
+MAX_TEXT_BYTES = 32 * 2**20
+MAX_TEXT_VALUES = 2_000_000
+"""Cells of a table, or values of a JSON document."""
+MAX_YAML_VALUES = 200_000
+"""With aliases expanded. YAML takes a hundred times as long to read as JSON."""
+MAX_DEPTH = 32
+
+_reserved: ContextVar[int | None] = ContextVar("reserved", default=None)
+
+
+class FileError(ValueError):
+    """A file cannot be read as asked. The message follows the file's name, and says what to do."""
+
+
+@contextmanager
+def one_spec() -> Iterator[None]:
+    """Count the arrays read in this block together, so that naming a file many times gains nothing."""
+    token = _reserved.set(0)
+    try:
+        yield
+    finally:
+        _reserved.reset(token)
+
+
+def reserve(shape: Iterable[int]) -> None:
+    """Account for an array before it is unpacked, at the 16 bytes a value that a job may make of it."""
+    shape = tuple(map(int, shape))
+    if any(length < 0 for length in shape):
+        raise FileError("is damaged: an axis has a negative length; save it again")
+    before = _reserved.get()
+    total = (before or 0) + math.prod(shape)
+    limit = max_array_bytes() // 16
+    if total > limit:
+        raise FileError(
+            f"holds an array of shape {shape}, which takes the spec past its limit of "
+            f"{limit:,} values; crop the data, or raise SPINSMITH_MAX_ARRAY_MB"
+        )
+    if before is not None:
+        _reserved.set(total)
