@@ -1,0 +1,145 @@
+"""The routes of jobs."""
+
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Query, Request, Response
+from fastapi.responses import FileResponse
+
+from spinsmith.http.errors import documented
+from spinsmith.http.inputs import LARGEST_COUNT, Cursor, IdempotencyKey, Limit, service_of, with_document
+from spinsmith_service.records import Job, Point, Preview, Record, State
+
+_MOST_POINTS = 5000
+_SHOWN = {"png": "image/png", "html": "text/html; charset=utf-8", "json": "application/json"}
+# A report shows users' text. Whatever it held, it could run no script and reach nothing.
+_ARTIFACT_HEADERS = {
+    "Content-Security-Policy": "sandbox; default-src 'none'; img-src data:; style-src 'unsafe-inline'",
+    "X-Content-Type-Options": "nosniff",
+    "Cache-Control": "no-cache",
+}
+After = Annotated[int, Query(ge=0, le=LARGEST_COUNT)]
+
+router = APIRouter(prefix="/v1", tags=["jobs"], responses=documented(422, 503))
+
+
+class JobPage(Record):
+    """Jobs, newest first."""
+
+    jobs: list[Job]
+    next_cursor: str | None
+    revision: int
+    """Where to start asking for changes."""
+
+
+class Changes(Record):
+    """What has happened to the jobs since a revision."""
+
+    jobs: list[Job]
+    deleted: list[str]
+    revision: int
+    """The next request's `after`."""
+    more: bool
+
+
+class History(Record):
+    """A stretch of the convergence curve."""
+
+    points: list[Point]
+    next: int
+    """The next request's `after`."""
+
+
+@router.get("/jobs/{id}", responses=documented(404))
+async def read_job(request: Request, id: str) -> Job:
+    """A job's state, progress and best value so far; at its end, its metrics and the names of its files."""
+    return await service_of(request).statuses.job(id)
+
+
+@router.post("/jobs", status_code=202, responses=documented(413, 429, 507))
+async def submit_job(request: Request, response: Response, idempotency_key: IdempotencyKey = None) -> Job:
+    """Queue a spec, in JSON or YAML. Once this has answered, the job survives any crash."""
+    job = await with_document(request, lambda spec: service_of(request).submit_job(spec, idempotency_key))
+    response.headers["Location"] = f"/v1/jobs/{job.id}"
+    return job
+
+
+@router.get("/jobs")
+def list_jobs(
+    request: Request,
+    state: State | None = None,
+    kind: str | None = None,
+    campaign: str | None = None,
+    limit: Limit = 50,
+    cursor: Cursor = None,
+) -> JobPage:
+    """The jobs that pass all the filters given."""
+    store = service_of(request).store
+    revision = store.revision()
+    jobs, before = store.jobs(
+        limit, int(cursor) if cursor else None, state=state, kind=kind, campaign=campaign
+    )
+    return JobPage(jobs=jobs, next_cursor=str(before) if before else None, revision=revision)
+
+
+@router.get("/changes")
+def list_changes(request: Request, after: After = 0, limit: Limit = 500) -> Changes:
+    """Keeps a list of jobs up to date without reading it again."""
+    jobs, deleted, revision = service_of(request).store.changes(after, limit)
+    return Changes(jobs=jobs, deleted=deleted, revision=revision, more=len(jobs) + len(deleted) == limit)
+
+
+@router.get("/jobs/{id}/history", responses=documented(404))
+def read_history(request: Request, id: str, after: After = 0) -> History:
+    """The points of the convergence curve after the first `after`."""
+    points = service_of(request).store.history(id, after, _MOST_POINTS)
+    return History(points=points, next=after + len(points))
+
+
+@router.get("/jobs/{id}/preview", responses=documented(404))
+def read_preview(request: Request, id: str) -> Preview:
+    """Curves of the best design so far."""
+    return service_of(request).store.preview(id)
+
+
+@router.get("/jobs/{id}/spec", responses=documented(404))
+def read_spec(request: Request, id: str) -> dict[str, Any]:
+    """The spec as it was submitted, or as its campaign made it."""
+    service = service_of(request)
+    return dict(service.loader.spec(service.store.job(id)))
+
+
+@router.get(
+    "/jobs/{id}/artifacts/{name}",
+    response_class=FileResponse,
+    responses={200: {"content": {"*/*": {}}}, **documented(404)},
+)
+def download_artifact(request: Request, id: str, name: str) -> FileResponse:
+    """One of the files that the job's `artifacts` names."""
+    shown = _SHOWN.get(name.rpartition(".")[2])
+    return FileResponse(
+        service_of(request).artifact(id, name),
+        headers=_ARTIFACT_HEADERS,
+        media_type=shown or ("text/csv" if name.endswith(".csv") else "application/octet-stream"),
+        filename=name,
+        content_disposition_type="inline" if shown else "attachment",
+    )
+
+
+@router.post("/jobs/{id}/cancel", responses=documented(404))
+def cancel_job(request: Request, id: str) -> Job:
+    """Stop a queued or running job. A finished one stays as it is."""
+    service_of(request).cancel("job", id)
+    return service_of(request).store.job(id)
+
+
+@router.post("/jobs/{id}/retry", responses=documented(404, 409, 429))
+def retry_job(request: Request, id: str) -> Job:
+    """Queue a failed or cancelled job again. It goes on from its checkpoint."""
+    service_of(request).retry("job", id)
+    return service_of(request).store.job(id)
+
+
+@router.delete("/jobs/{id}", status_code=204, responses=documented(404, 409))
+def delete_job(request: Request, id: str) -> None:
+    """Remove a finished job, its files, and the uploads that no other job uses."""
+    service_of(request).delete("job", id)

@@ -1,0 +1,182 @@
+"""Shares the pool's workers among the running jobs, one task at a time, and retries what fails."""
+
+import logging
+import threading
+import time
+from collections import Counter, deque
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+
+from spinsmith_workers.job import JobError
+from spinsmith_workers.pool.interface import Fault, Parcel, Pool, Reply
+
+ATTEMPTS = {"refused": 1, "raised": 3, "died": 6}
+"""How often a task is tried, by the cause of its fault. A death is mostly not the task's doing."""
+
+log = logging.getLogger(__name__)
+
+
+class StoppedError(Exception):
+    """The job was cancelled, taken over or handed back, so this service does no more for it."""
+
+
+@dataclass(eq=False)
+class _Share:
+    """A claim to an equal part of the pool: one campaign's, or one lone job's."""
+
+    waiting: deque["_Task"] = field(default_factory=deque)
+    running: int = 0
+    seats: int = 0
+    due: float = field(default_factory=time.monotonic)
+    """After holding a worker for some time, a share stands back for as long, if others are waiting."""
+
+
+@dataclass(eq=False)
+class Seat:
+    """A running job's place at the dispatcher."""
+
+    job_id: str
+    share_name: str
+    parcel: Parcel
+    replies: list[bytes] = field(default_factory=list)
+    missing: int = 0
+    error: Exception | None = None
+    holds_worker: bool = False
+    ready: threading.Event = field(default_factory=threading.Event)
+
+
+@dataclass(eq=False)
+class _Task:
+    seat: Seat
+    share: _Share
+    index: int
+    step: bytes
+    faults: Counter[str] = field(default_factory=Counter)
+
+
+class Dispatcher:
+    """A free worker goes to the share that has the fewest, so a new job waits for one task at most."""
+
+    def __init__(self, pool: Pool, most_workers: int | None, on_room: Callable[[], None]) -> None:
+        """`on_room` is called when it may be worth starting another job."""
+        self._pool, self._most_workers, self._on_room = pool, most_workers, on_room
+        self._lock = threading.Lock()
+        self._shares: dict[str, _Share] = {}
+        self.workers = self.busy = 0
+        self.totals: Counter[str] = Counter()
+        self.task_seconds = 0.0
+
+    def resize(self) -> None:
+        """Take note of nodes that have joined or left."""
+        with self._lock:
+            workers = sum(node.workers for node in self._pool.nodes() if node.alive)
+            workers = min(workers, self._most_workers or workers)
+            if workers != self.workers:
+                log.info("the pool has %d workers", workers)
+            self.workers = workers
+            self._dispatch()
+        self._on_room()
+
+    def join(self, job_id: str, share_name: str, parcel: Parcel) -> Seat:
+        with self._lock:
+            self._shares.setdefault(share_name, _Share()).seats += 1
+        return Seat(job_id, share_name, parcel)
+
+    def has_backlog(self, share_name: str) -> bool:
+        share = self._shares.get(share_name)
+        return bool(share and share.waiting)
+
+    def begin(self, seat: Seat, steps: list[bytes]) -> None:
+        """Queue a round's steps."""
+        with self._lock:
+            if seat.error:
+                raise seat.error
+            share = self._shares[seat.share_name]
+            seat.replies, seat.missing = [b""] * len(steps), len(steps)
+            seat.ready.clear()
+            share.waiting.extend(_Task(seat, share, index, step) for index, step in enumerate(steps))
+            self._let_go(seat, share)
+            self._dispatch()
+
+    def wait(self, seat: Seat) -> list[bytes]:
+        """The round's replies in order, or a `JobError` or `StoppedError`."""
+        seat.ready.wait()
+        if seat.error:
+            raise seat.error
+        return seat.replies
+
+    def leave(self, seat: Seat) -> None:
+        """Drop a job's tasks, from any thread."""
+        with self._lock:
+            self._end(seat, StoppedError())
+            self._dispatch()
+
+    def _end(self, seat: Seat, error: Exception) -> None:
+        if seat.error:
+            return
+        seat.error = error
+        share = self._shares[seat.share_name]
+        share.waiting = deque(task for task in share.waiting if task.seat is not seat)
+        self._let_go(seat, share)
+        share.seats -= 1
+        if not share.seats:
+            del self._shares[seat.share_name]
+        self._pool.forget(seat.parcel)
+        seat.ready.set()
+
+    def _let_go(self, seat: Seat, share: _Share) -> None:
+        if seat.holds_worker:
+            seat.holds_worker = False
+            share.running -= 1
+            self.busy -= 1
+
+    def _dispatch(self) -> None:
+        while self.busy < self.workers:
+            wanting = (share for share in self._shares.values() if share.waiting)
+            if not (share := min(wanting, key=lambda s: (s.running, s.due), default=None)):
+                return
+            task = share.waiting.popleft()
+            share.running += 1
+            self.busy += 1
+            self._pool.submit(task.seat.parcel, task.step, partial(self._on_reply, task, time.monotonic()))
+            if not share.waiting and task.seat.share_name != task.seat.job_id:
+                self._on_room()
+
+    def _on_reply(self, task: _Task, started: float, reply: Reply) -> None:
+        seat, share, now = task.seat, task.share, time.monotonic()
+        with self._lock:
+            share.due = now + (now - started)
+            self.task_seconds += now - started
+            if not seat.error and isinstance(reply, Fault):
+                self._on_fault(task, reply)
+            elif not seat.error and isinstance(reply, bytes):
+                self.totals["done"] += 1
+                seat.replies[task.index] = reply
+                seat.missing -= 1
+                if not seat.missing:
+                    # The job keeps this worker for the moment it takes to plan its next round. Otherwise a
+                    # job of many short rounds would wait behind another's long task in each of them.
+                    seat.holds_worker = True
+                    seat.ready.set()
+                    return
+            share.running -= 1
+            self.busy -= 1
+            self._dispatch()
+
+    def _on_fault(self, task: _Task, fault: Fault) -> None:
+        self.totals[fault.cause] += 1
+        task.faults[fault.cause] += 1
+        attempts = task.faults[fault.cause]
+        if fault.cause == "refused":
+            self._end(task.seat, JobError(fault.message))
+            return
+        details = {"job": task.seat.job_id, "traceback": fault.traceback}
+        log.warning("a task failed, attempt %d: %s", attempts, fault.message, extra=details)
+        if attempts < ATTEMPTS[fault.cause]:
+            task.share.waiting.appendleft(task)
+        elif fault.cause == "raised":
+            self._end(task.seat, JobError(f"a task failed {attempts} times with {fault.message}"))
+        else:
+            message = f"a task's worker crashed or ran out of memory {attempts} times: {fault.message}"
+            self._end(task.seat, JobError(message))

@@ -1,0 +1,32 @@
+"""What the service refuses, each with a message for the user."""
+
+
+class StartError(Exception):
+    """The service cannot start as it is set up."""
+
+
+class RefusalError(Exception):
+    """A request that cannot be met. Nothing was changed."""
+
+
+class NotFoundError(RefusalError):
+    """There is no such job, campaign or file."""
+
+
+class WrongStateError(RefusalError):
+    """The job or campaign is not in a state that allows this."""
+
+
+class TooLargeError(RefusalError):
+    """A body or an upload is over its limit."""
+
+
+class QueueFullError(RefusalError):
+    """Too many jobs are waiting."""
+
+
+class DiskFullError(RefusalError):
+    """There is no room to store it."""
+
+    def __init__(self) -> None:
+        super().__init__("the service's disk is full; free some space or delete finished jobs, then retry")

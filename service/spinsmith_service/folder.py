@@ -1,0 +1,175 @@
+"""The state folder: uploads and artifacts, each written whole or not at all."""
+
+import contextlib
+import errno
+import hashlib
+import json
+import os
+import re
+import shutil
+import time
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import BinaryIO
+
+from spinsmith_service.errors import DiskFullError, StartError
+from spinsmith_service.store import new_id
+
+FORMAT_VERSION = 1
+RESERVE_BYTES = 8 * 10**6
+"""Kept free, so that an embedded Valkey can still record that a job failed for lack of room."""
+_REFERENCE = re.compile(r"([0-9a-f]{64})/.+")
+
+
+def upload_digest(reference: object) -> str | None:
+    """The digest in the `file` text of an uploaded array; None for any other text."""
+    match = _REFERENCE.fullmatch(reference) if isinstance(reference, str) else None
+    return match[1] if match else None
+
+
+class Draft:
+    """An upload on its way to disk."""
+
+    def __init__(self, folder: "StateFolder", stream: BinaryIO) -> None:
+        self._folder, self._stream, self._hash = folder, stream, hashlib.sha256()
+        self.size_bytes = 0
+
+    def write(self, chunk: bytes) -> None:
+        self._folder.require_room(len(chunk))
+        self._stream.write(chunk)
+        self._hash.update(chunk)
+        self.size_bytes += len(chunk)
+
+    @property
+    def digest(self) -> str:
+        return self._hash.hexdigest()
+
+    def keep(self) -> None:
+        _flush(self._stream)
+        _move(Path(self._stream.name), self._folder.path / "uploads" / self.digest)
+
+
+class StateFolder:
+    """No path in it is made from a request's text: uploads are named by digest, artifacts by the job."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path.expanduser().absolute()
+        try:
+            self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
+            for name in "uploads", "artifacts", "drafts":
+                (self.path / name).mkdir(exist_ok=True)
+            marker = self._marker()
+            version, self.id = int(marker["format_version"]), str(marker["id"])
+        except (OSError, DiskFullError, ValueError, KeyError, TypeError) as error:
+            raise StartError(f"the state folder {self.path} cannot be used: {error}") from None
+        if version > FORMAT_VERSION:
+            raise StartError(f"{self.path} was written by a newer Spinsmith; upgrade to open it")
+
+    def _marker(self) -> Mapping[str, str | int]:
+        marker = self.path / "spinsmith.json"
+        if not marker.exists():
+            with self._draft_path() as draft, draft.open("wb") as stream:
+                stream.write(json.dumps({"format_version": FORMAT_VERSION, "id": new_id()}).encode())
+                _flush(stream)
+                try:
+                    marker.hardlink_to(draft)  # Of two services that start together, one wins.
+                except OSError:
+                    if not marker.exists():  # The file system has no links.
+                        _move(draft, marker)
+        return dict(json.loads(marker.read_bytes()))
+
+    def free_bytes(self) -> int:
+        return shutil.disk_usage(self.path).free
+
+    def require_room(self, size_bytes: int = 0) -> None:
+        if self.free_bytes() < size_bytes + RESERVE_BYTES:
+            raise DiskFullError
+
+    @contextlib.contextmanager
+    def new_upload(self) -> Iterator[Draft]:
+        """A file that is removed unless it is kept."""
+        with self._draft_path() as path, path.open("wb") as stream:
+            yield Draft(self, stream)
+
+    def read_upload(self, reference: str) -> bytes:
+        """The `FileSource` of the service's specs."""
+        if digest := upload_digest(reference):
+            with contextlib.suppress(FileNotFoundError):
+                return (self.path / "uploads" / digest).read_bytes()
+            raise ValueError(f"the upload of {reference[65:]!r:.80} is not here any more; upload it again")
+        raise ValueError(
+            f"{reference!r:.80} is not an upload, and the service opens no paths; "
+            'send the file to POST /v1/files and use the "file" that it returns, or use `spinsmith submit`'
+        )
+
+    def remove_upload(self, digest: str) -> None:
+        (self.path / "uploads" / digest).unlink(missing_ok=True)
+
+    def write_artifacts(self, job_id: str, token: str, files: Mapping[str, bytes]) -> None:
+        """Each lease writes a folder of its own, so one that was lost cannot overwrite its successor's."""
+        self.require_room(sum(map(len, files.values())))
+        with self._draft_path() as draft:
+            draft.mkdir()
+            for name, content in files.items():
+                with (draft / name).open("wb") as stream:
+                    stream.write(content)
+                    _flush(stream)
+            _sync_folder(draft)
+            (self.path / "artifacts" / job_id).mkdir(exist_ok=True)
+            _move(draft, self.path / "artifacts" / job_id / token)
+            _sync_folder(self.path / "artifacts")
+
+    def artifact(self, job_id: str, token: str, name: str) -> Path:
+        return self.path / "artifacts" / job_id / token / name
+
+    def attempts(self, job_id: str) -> list[str]:
+        """The tokens under which a job has artifacts."""
+        return [path.name for path in (self.path / "artifacts" / job_id).glob("*")]
+
+    def remove_artifacts(self, job_id: str, token: str = "") -> None:
+        """Those of one lease, or all."""
+        shutil.rmtree(self.path / "artifacts" / job_id / token, ignore_errors=True)
+
+    def remove_drafts(self, older_than_s: float) -> None:
+        """Clear away what a killed service was writing."""
+        for path in (self.path / "drafts").glob("*"):
+            with contextlib.suppress(FileNotFoundError):
+                if time.time() - path.stat().st_mtime >= older_than_s:
+                    _remove(path)
+
+    @contextlib.contextmanager
+    def _draft_path(self) -> Iterator[Path]:
+        path = self.path / "drafts" / new_id()
+        try:
+            yield path
+        except OSError as error:
+            if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                raise DiskFullError from error
+            raise
+        finally:
+            _remove(path)
+
+
+def _remove(path: Path) -> None:
+    if path.is_dir():
+        shutil.rmtree(path, ignore_errors=True)
+    else:
+        path.unlink(missing_ok=True)
+
+
+def _flush(stream: BinaryIO) -> None:
+    stream.flush()
+    os.fsync(stream.fileno())
+
+
+def _move(source: Path, target: Path) -> None:
+    source.replace(target)
+    _sync_folder(target.parent)
+
+
+def _sync_folder(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)

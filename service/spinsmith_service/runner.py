@@ -1,0 +1,203 @@
+"""One job under one lease: from its checkpoint, round by round, to its artifacts."""
+
+import contextlib
+import logging
+import threading
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+import redis
+
+from spinsmith_service.dispatcher import Dispatcher, Seat, StoppedError
+from spinsmith_service.errors import DiskFullError, NotFoundError
+from spinsmith_service.folder import StateFolder
+from spinsmith_service.leases import Lease, Leases
+from spinsmith_service.loading import Loader
+from spinsmith_service.records import Curve, Ending, Preview, Progress, Standing
+from spinsmith_service.store import Store
+from spinsmith_workers import checkpoint, rounds
+from spinsmith_workers.artifacts import Outcome
+from spinsmith_workers.job import AnyJob, JobError
+from spinsmith_workers.pool.threads import use_one_thread
+from spinsmith_workers.pool.worker import pack_job, pack_step, unpack_value
+from spinsmith_workers.spec import SpecError
+
+MOST_STRIKES = 8
+_PREVIEW_EVERY_S = 1.0
+_LARGEST_CHECKPOINT = 500 * 10**6
+T = TypeVar("T")
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Facilities:
+    """What all the runners of a service share."""
+
+    store: Store
+    leases: Leases
+    folder: StateFolder
+    loader: Loader
+    dispatcher: Dispatcher
+
+
+class Runner:
+    """Runs in a thread of its own, which mostly waits for the workers."""
+
+    def __init__(
+        self, lease: Lease, using: Facilities, job: AnyJob | None, on_start: Callable[[], None]
+    ) -> None:
+        """`job` saves reading the spec again. `on_start` is called once the first tasks are queued."""
+        self.lease, self._using, self._job, self._on_start = lease, using, job, on_start
+        self.loading = True
+        self.suspect = lease.strikes > 0
+        self.size_bytes = 0
+        self._log = logging.LoggerAdapter(log, {"job": lease.job_id})
+        self._stopped = threading.Event()
+        self._seat: Seat | None = None
+        self._standing = Standing()
+        self._origin = time.monotonic()
+        self._pace_mark: tuple[float, int] | None = None
+        self._previewed = -_PREVIEW_EVERY_S
+
+    def stop(self) -> None:
+        """Make `run` return soon, from any thread. The checkpoint stays."""
+        self._stopped.set()
+        if self._seat:
+            self._using.dispatcher.leave(self._seat)
+
+    def run(self) -> None:
+        try:
+            self._finish(self._ending())
+        except (StoppedError, NotFoundError):
+            self._log.info("job stopped")
+            with contextlib.suppress(redis.RedisError):
+                self._using.leases.release(self.lease)
+
+    def _ending(self) -> Ending:
+        try:
+            outcome = self._outcome()
+            self._using.folder.write_artifacts(self.lease.job_id, self.lease.token, outcome.files)
+        except (StoppedError, NotFoundError):
+            raise
+        except (JobError, SpecError, DiskFullError) as error:
+            return Ending(error=str(error))
+        except Exception as error:
+            self._log.exception("job crashed")
+            return Ending(error=f"{type(error).__name__}: {error}")
+        return Ending(
+            metrics=outcome.metrics,
+            warnings=outcome.warnings,
+            error=outcome.failure,
+            artifacts=list(outcome.files),
+        )
+
+    def _outcome(self) -> Outcome:
+        use_one_thread()
+        using, lease = self._using, self.lease
+        record = self._patiently(lambda: using.store.job(lease.job_id))
+        self._standing = Standing(**{name: getattr(record, name) for name in Standing.model_fields})
+        self._origin -= record.elapsed_s
+        if lease.strikes >= MOST_STRIKES:
+            raise JobError(
+                f"the service died {lease.strikes} times during one round of this job, which may be the cause"
+            )
+        job = self._job or using.loader.load(self._patiently(lambda: using.loader.spec(record)))
+        parcel = pack_job(job)
+        self.size_bytes = parcel.size_bytes
+        share = lease.lane if lease.in_campaign else lease.job_id
+        self._seat = using.dispatcher.join(lease.job_id, share, parcel)
+        try:
+            if self._stopped.is_set():
+                raise StoppedError
+            return self._run_rounds(job, self._seat)
+        finally:
+            using.dispatcher.leave(self._seat)
+
+    def _run_rounds(self, job: AnyJob, seat: Seat) -> Outcome:
+        dispatcher = self._using.dispatcher
+        found = self._patiently(lambda: self._using.leases.checkpoint(self.lease))
+        index, stored = found or (0, checkpoint.encode(job, job.start()))
+        self._log.info("job %s", f"resumed after round {index}" if index else "started")
+        while True:
+            # Each round starts from the stored form, so a resumed job cannot differ from an undisturbed one.
+            state = checkpoint.decode(job, stored)
+            steps = [pack_step(rounds.run_task, task, index, i) for i, task in enumerate(job.tasks(state))]
+            dispatcher.begin(seat, steps or [pack_step(rounds.finish, state)])
+            if self.loading:
+                self.loading = False
+                self._on_start()
+            self._save(job, state, index, stored, last=not steps)  # While the workers are busy.
+            values = [unpack_value(reply) for reply in dispatcher.wait(seat)]
+            if not steps:
+                outcome: Outcome = values[0]
+                return outcome
+            stored = checkpoint.encode(job, rounds.advance(job, state, values, index))
+            index += 1
+            self.suspect = False
+
+    def _save(self, job: AnyJob, state: object, index: int, stored: bytes, *, last: bool) -> None:
+        if len(stored) > _LARGEST_CHECKPOINT:
+            raise JobError(f"the job's state takes {len(stored) // 10**6} MB, more than Redis can store")
+        self._using.folder.require_room(len(stored))
+        now, progress = time.monotonic(), job.progress(state)
+        self._standing = Standing(
+            progress=Progress(done=int(progress.done), total=int(progress.total)),
+            best=progress.best,
+            best_label=progress.label,
+            elapsed_s=round(now - self._origin, 3),
+            remaining_s=self._remaining_s(now, progress.done, progress.total),
+        )
+        preview = None
+        if index and (last or now - self._previewed >= _PREVIEW_EVERY_S):
+            self._previewed, preview = now, _preview(job, state)
+        if not self._patiently(
+            lambda: self._using.leases.save(self.lease, index, stored, self._standing, preview)
+        ):
+            raise StoppedError
+
+    def _remaining_s(self, now: float, done: int, total: int) -> float | None:
+        """From the pace since this lease's first round, which also pays for compiling and setting up."""
+        if self._pace_mark is None:
+            if done > self._standing.progress.done:
+                self._pace_mark = now, done
+            return None
+        since, done_then = self._pace_mark
+        return (
+            round(max(total - done, 0) * (now - since) / (done - done_then), 1) if done > done_then else None
+        )
+
+    def _finish(self, ending: Ending) -> None:
+        lease, folder = self.lease, self._using.folder
+        standing = self._standing.model_copy(update={"elapsed_s": round(time.monotonic() - self._origin, 3)})
+        earlier = set(folder.attempts(lease.job_id)) - {lease.token}
+        if not self._patiently(lambda: self._using.leases.finish(lease, ending, standing)):
+            folder.remove_artifacts(lease.job_id, lease.token)
+            raise StoppedError
+        for token in earlier:
+            folder.remove_artifacts(lease.job_id, token)
+        if ending.error is None:
+            self._log.info("job succeeded")
+        else:
+            self._log.warning("job failed: %s", ending.error)
+
+    def _patiently(self, call: Callable[[], T]) -> T:
+        """Outlast an absence of Redis."""
+        while True:
+            try:
+                return call()
+            except redis.RedisError:
+                if self._stopped.wait(0.25):
+                    raise StoppedError from None
+
+
+def _preview(job: AnyJob, state: object) -> Preview:
+    return Preview(
+        curves=[
+            Curve(x_label=c.x_label, y_label=c.y_label, x=np.ravel(c.x).tolist(), y=np.ravel(c.y).tolist())
+            for c in job.preview(state)
+        ]
+    )

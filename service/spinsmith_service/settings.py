@@ -1,0 +1,68 @@
+"""The service's settings. Each is also the environment variable SPINSMITH_<NAME>."""
+
+import os
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field, SecretStr, ValidationError, field_validator
+from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
+
+from spinsmith_service.errors import StartError
+from spinsmith_workers.limits import DEFAULT_MAX_ARRAY_MB
+from spinsmith_workers.pool.ray_start import split_address
+
+MB = 10**6
+
+
+def _split(value: object) -> object:
+    return [part.strip() for part in value.split(",") if part.strip()] if isinstance(value, str) else value
+
+
+def _default_state() -> Path:
+    return Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local" / "state") / "spinsmith"
+
+
+class Settings(BaseSettings):
+    """The operations page describes each."""
+
+    model_config = SettingsConfigDict(env_prefix="SPINSMITH_", env_ignore_empty=True, frozen=True)
+
+    host: str = Field(default="127.0.0.1", min_length=1)
+    port: int = Field(default=8000, ge=0, le=65535)
+    state: Path = Field(default_factory=_default_state)
+    workers: int | None = Field(default=None, ge=1, le=100_000)
+    redis: SecretStr | None = None
+    ray: str | None = None
+    tokens: Annotated[list[SecretStr], NoDecode, BeforeValidator(_split)] = []
+    allowed_hosts: Annotated[list[str], NoDecode, BeforeValidator(_split)] = []
+    log_format: Literal["auto", "json", "text"] = "auto"
+    lease_s: float = Field(default=10, ge=0.5, le=3600)
+
+    max_body_mb: int = Field(default=16, ge=1)
+    max_upload_mb: int = Field(default=2000, ge=1)
+    max_array_mb: int = Field(default=DEFAULT_MAX_ARRAY_MB, ge=1)
+    """Checked here, and read from the environment by the readers of files."""
+    max_job_memory_mb: int = Field(default=8000, ge=1)
+    max_queued_jobs: int = Field(default=100_000, ge=1)
+    max_campaign_jobs: int = Field(default=10_000, ge=1)
+
+    @field_validator("ray")
+    @classmethod
+    def _is_an_address(cls, address: str | None) -> str | None:
+        if address is not None:
+            split_address(address)
+        return address
+
+
+def load_settings(**given: Any) -> Settings:
+    """The values given, and for those that are None the environment's or the defaults."""
+    try:
+        return Settings(**{name: value for name, value in given.items() if value is not None})
+    except ValidationError as error:
+        # Without the inputs, which may be secrets.
+        faults = (
+            f"{fault['loc'][0]} (SPINSMITH_{str(fault['loc'][0]).upper()}): "
+            + fault["msg"].removeprefix("Value error, ").removeprefix("Input ")
+            for fault in error.errors()
+        )
+        raise StartError("\n".join(faults)) from None

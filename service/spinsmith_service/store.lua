@@ -1,0 +1,264 @@
+-- Every change to the store, each atomic. A reply can be lost after its change was made, and the call is
+-- then repeated, so each must be safe to repeat. JSON stays opaque here, since cjson would alter it.
+-- docs/architecture.md lists the keys.
+
+local function key(...) return 'spinsmith:' .. table.concat({...}, ':') end
+local call = redis.call
+local clock = call('TIME')
+local now = clock[1] * 1000 + math.floor(clock[2] / 1000)
+local function whole(number) return string.format('%d', number) end
+local function is_open(state) return state == 'queued' or state == 'running' end
+
+local function touch(id)
+  local revision = call('INCR', key('revision'))
+  call('HSET', key('job', id), 'revision', revision)
+  call('ZADD', key('changes'), revision, id)
+end
+
+-- The only place where a job's state changes, so that the indexes and counts always agree with it.
+local function move(id, state)
+  local job = key('job', id)
+  local old, number, lane, campaign = unpack(call('HMGET', job, 'state', 'number', 'lane', 'campaign'))
+  if old then
+    call('ZREM', key('state', old), id)
+    if campaign then call('HINCRBY', key('campaign', campaign), old, -1) end
+  end
+  if old == 'queued' then
+    call('ZREM', key('queue', lane), id)
+    if call('EXISTS', key('queue', lane)) == 0 then call('ZREM', key('lanes'), lane) end
+  elseif old == 'running' then
+    call('ZREM', key('leases'), id)
+    call('HDEL', job, 'owner')
+  end
+  if not state then return end
+  call('HSET', job, 'state', state)
+  call('ZADD', key('state', state), number, id)
+  if campaign then call('HINCRBY', key('campaign', campaign), state, 1) end
+  if state == 'queued' then
+    call('ZADD', key('queue', lane), number, id)
+    call('ZADD', key('lanes'), 'NX', 0, lane)
+  elseif state ~= 'running' then
+    call('HSET', job, 'finished', whole(now))
+  end
+  touch(id)
+end
+
+local function add_job(id, kind, lane, about, campaign)
+  local number = call('INCR', key('number'))
+  call('HSET', key('job', id), 'number', number, 'kind', kind, 'lane', lane, 'about', about, 'created', whole(now))
+  call('ZADD', key('jobs'), number, id)
+  call('ZADD', key('kind', kind), number, id)
+  if campaign then
+    call('HSET', key('job', id), 'campaign', campaign)
+    call('ZADD', key('members', campaign), number, id)
+  end
+  move(id, 'queued')
+end
+
+local function has_room(count, most) return call('ZCARD', key('state', 'queued')) + count <= tonumber(most) end
+
+-- Stores what a job and a campaign have in common. Returns a reply if nothing more is to be done.
+local function admit(record, id, count, most, once, digest, spec, uploads)
+  if call('EXISTS', record) == 1 then return {'ok', id} end
+  if once ~= '' then
+    local earlier, earlier_digest = unpack(call('HMGET', key('once', once), 'id', 'digest'))
+    if earlier then return {earlier_digest == digest and 'ok' or 'reused', earlier} end
+  end
+  if not has_room(count, most) then return {'full', id} end
+  call('SET', key('spec', id), spec)
+  call('HSET', record, 'once', once, 'uploads', uploads)
+  if once ~= '' then call('HSET', key('once', once), 'id', id, 'digest', digest) end
+  for upload in string.gmatch(uploads, '%x+') do
+    call('SADD', key('users', upload), id)
+    call('ZREM', key('unused'), upload)
+  end
+end
+
+local function retract(record, id)
+  local once, uploads = unpack(call('HMGET', record, 'once', 'uploads'))
+  if once and once ~= '' then call('DEL', key('once', once)) end
+  for upload in string.gmatch(uploads or '', '%x+') do
+    call('SREM', key('users', upload), id)
+    if call('EXISTS', key('users', upload)) == 0 then call('ZADD', key('unused'), 'NX', whole(now), upload) end
+  end
+  call('DEL', record, key('spec', id))
+end
+
+local function remove_job(id)
+  local kind, campaign = unpack(call('HMGET', key('job', id), 'kind', 'campaign'))
+  move(id, nil)
+  touch(id)  -- Its entry in `changes` stays, and tells those who poll that it is gone.
+  call('ZREM', key('jobs'), id)
+  call('ZREM', key('kind', kind), id)
+  if campaign then call('ZREM', key('members', campaign), id) end
+  call('DEL', key('checkpoint', id), key('history', id), key('preview', id))
+  call('SADD', key('trash'), id)
+  retract(key('job', id), id)
+end
+
+local function state_of(id) return call('HGET', key('job', id), 'state') end
+local function owns(id, token) return call('HGET', key('job', id), 'owner') == token end
+
+-- The jobs that an id stands for: a campaign's members, or the one job.
+local function jobs_of(what, id)
+  if call('EXISTS', key(what, id)) == 0 then return nil end
+  return what == 'job' and {id} or call('ZRANGE', key('members', id), 0, -1)
+end
+
+local operations = {}
+
+function operations.submit_job(id, most, once, digest, spec, uploads, kind, about)
+  local reply = admit(key('job', id), id, 1, most, once, digest, spec, uploads)
+  if reply then return reply end
+  add_job(id, kind, 'kind:' .. kind, about, nil)
+  return {'ok', id}
+end
+
+-- After the named arguments come the members, each as its id and its `about`.
+function operations.submit_campaign(id, most, once, digest, spec, uploads, kind, about)
+  local reply = admit(key('campaign', id), id, (#ARGV - 9) / 2, most, once, digest, spec, uploads)
+  if reply then return reply end
+  call('HSET', key('campaign', id), 'about', about, 'created', whole(now))
+  call('ZADD', key('campaigns'), call('INCR', key('number')), id)
+  for i = 10, #ARGV, 2 do add_job(ARGV[i], kind, id, ARGV[i + 1], id) end
+  return {'ok', id}
+end
+
+function operations.cancel(what, id)
+  local jobs = jobs_of(what, id)
+  if not jobs then return 'missing' end
+  for _, job in ipairs(jobs) do
+    if is_open(state_of(job)) then move(job, 'cancelled') end
+  end
+  return 'ok'
+end
+
+function operations.retry(what, id, most, request)
+  local jobs, again = jobs_of(what, id), {}
+  if not jobs then return 'missing' end
+  if call('HGET', key(what, id), 'retry') == request then return 'ok' end
+  for _, job in ipairs(jobs) do
+    local state = state_of(job)
+    if state == 'failed' or state == 'cancelled' then again[#again + 1] = job end
+  end
+  if #again == 0 then return what == 'job' and 'wrong' or 'ok' end
+  if not has_room(#again, most) then return 'full' end
+  call('HSET', key(what, id), 'retry', request)
+  if what == 'campaign' then call('HDEL', key(what, id), 'started', 'ended') end
+  for _, job in ipairs(again) do
+    call('HDEL', key('job', job), 'ending', 'finished', 'finisher', 'strikes')
+    move(job, 'queued')
+  end
+  return 'ok'
+end
+
+function operations.delete(what, id)
+  local jobs = jobs_of(what, id)
+  if not jobs then return 'missing' end
+  for _, job in ipairs(jobs) do
+    if is_open(state_of(job)) then return 'wrong' end
+  end
+  for _, job in ipairs(jobs) do remove_job(job) end
+  if what == 'campaign' then
+    call('ZREM', key('campaigns'), id)
+    retract(key('campaign', id), id)
+  end
+  return 'ok'
+end
+
+-- Takes the oldest job of the lane that has waited longest, among those not named after the arguments.
+-- A job with strikes may be what killed its owners, so a service takes only one such job at a time.
+function operations.claim(token, lease_ms, take_suspect)
+  local skip = {}
+  for i = 5, #ARGV do skip[ARGV[i]] = true end
+  for _, lane in ipairs(call('ZRANGE', key('lanes'), 0, -1)) do
+    for _, id in ipairs(skip[lane] and {} or call('ZRANGE', key('queue', lane), 0, 15)) do
+      local job = key('job', id)
+      local strikes, campaign = unpack(call('HMGET', job, 'strikes', 'campaign'))
+      if not strikes or take_suspect == '1' then
+        call('HSET', job, 'owner', token)
+        call('HSETNX', job, 'started', whole(now))
+        if campaign then call('HSETNX', key('campaign', campaign), 'started', whole(now)) end
+        move(id, 'running')
+        call('ZADD', key('lanes'), 'XX', whole(now), lane)
+        call('ZADD', key('leases'), whole(now + lease_ms), id)
+        return {id, lane, tonumber(strikes or 0)}
+      end
+    end
+  end
+  return {}
+end
+
+-- Renews the leases given as ids and tokens, and returns the tokens that no longer own their jobs. A lease
+-- that has run out is renewed too, as long as nobody has taken its job.
+function operations.renew(lease_ms)
+  local lost = {}
+  for i = 3, #ARGV, 2 do
+    if owns(ARGV[i], ARGV[i + 1]) then
+      call('ZADD', key('leases'), whole(now + lease_ms), ARGV[i])
+    else
+      lost[#lost + 1] = ARGV[i + 1]
+    end
+  end
+  return lost
+end
+
+function operations.reap(all)
+  local expired = call('ZRANGEBYSCORE', key('leases'), '-inf', all == '1' and '+inf' or whole(now))
+  for _, id in ipairs(expired) do
+    call('HINCRBY', key('job', id), 'strikes', 1)
+    move(id, 'queued')
+  end
+  return expired
+end
+
+function operations.release(id, token)
+  if owns(id, token) then move(id, 'queued') end
+  return 1
+end
+
+function operations.save(id, token, round, checkpoint, standing, point, preview)
+  if not owns(id, token) then return 0 end
+  local job = key('job', id)
+  if tonumber(round) <= tonumber(call('HGET', job, 'round') or -1) then return 1 end
+  call('SET', key('checkpoint', id), checkpoint)
+  call('HSET', job, 'round', round, 'standing', standing)
+  if point ~= '' then
+    call('HDEL', job, 'strikes')
+    call('RPUSH', key('history', id), point)
+  end
+  if preview ~= '' then call('SET', key('preview', id), preview) end
+  touch(id)
+  return 1
+end
+
+function operations.finish(id, token, state, ending, standing)
+  local job = key('job', id)
+  if not owns(id, token) then return call('HGET', job, 'finisher') == token and 1 or 0 end
+  if state == 'succeeded' then call('DEL', key('checkpoint', id)) end
+  call('HSET', job, 'ending', ending, 'standing', standing, 'finisher', token)
+  move(id, state)
+  local campaign = call('HGET', job, 'campaign')
+  if campaign then
+    call('HSETNX', key('campaign', campaign), 'started', whole(now))
+    call('HSET', key('campaign', campaign), 'last_ended', whole(now))
+    call('HINCRBY', key('campaign', campaign), 'ended', 1)
+  end
+  return 1
+end
+
+function operations.keep_upload(upload, keep_ms)
+  return call('ZADD', key('unused'), whole(now + keep_ms), upload)
+end
+
+-- Returns the uploads whose time is up and that no job uses.
+function operations.expire_uploads()
+  local expired = {}
+  for _, upload in ipairs(call('ZRANGEBYSCORE', key('unused'), '-inf', whole(now))) do
+    call('ZREM', key('unused'), upload)
+    if call('EXISTS', key('users', upload)) == 0 then expired[#expired + 1] = upload end
+  end
+  return expired
+end
+
+return operations[ARGV[1]](unpack(ARGV, 2, math.min(#ARGV, 9)))

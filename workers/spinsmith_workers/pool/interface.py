@@ -1,0 +1,67 @@
+"""What the scheduler needs of a pool of workers."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+@dataclass(frozen=True, eq=False)
+class Parcel:
+    """A job, packed once for all its tasks. Its large arrays are apart, so that workers can share them."""
+
+    key: int
+    body: bytes
+    buffers: list[NDArray[np.uint8]]
+    memory_bytes: int
+
+    @property
+    def size_bytes(self) -> int:
+        return len(self.body) + sum(buffer.nbytes for buffer in self.buffers)
+
+
+@dataclass(frozen=True)
+class Fault:
+    """Why a step gave no value: the job `refused` to go on, the step `raised`, or its worker `died`."""
+
+    cause: Literal["refused", "raised", "died"]
+    message: str
+    traceback: str = ""
+
+
+Reply = bytes | Fault
+"""A step's packed value, or its fault."""
+
+
+@dataclass(frozen=True)
+class Node:
+    """One machine of the pool."""
+
+    id: str
+    address: str
+    alive: bool
+    workers: int
+    memory_bytes: int
+
+
+class Pool(Protocol):
+    """Runs steps, each on one thread. No method blocks or calls back before it returns."""
+
+    name: str
+
+    def start(self, on_change: Callable[[], None]) -> None:
+        """Start in the background; `on_change` is called whenever `nodes` has changed."""
+
+    def nodes(self) -> list[Node]:
+        """The machines; none while the pool is starting or away."""
+
+    def submit(self, parcel: Parcel, step: bytes, on_reply: Callable[[Reply], None]) -> None:
+        """Run a step once. `on_reply` is called exactly once, whatever dies, unless the pool is closed."""
+
+    def forget(self, parcel: Parcel) -> None:
+        """Free what is kept for a job, and end its running steps if they do not end soon."""
+
+    def close(self) -> None:
+        """Stop all that the pool started. This one may block for a few seconds."""

@@ -1,0 +1,117 @@
+"""The process that talks to Ray for the service.
+
+Ray ends a driver whose head or node is gone, so the driver is a child that the service can replace.
+"""
+
+import functools
+import os
+import socket
+import sys
+import threading
+import time
+from concurrent.futures import Future
+from typing import Any
+
+import ray
+
+from spinsmith_workers.pool import ray_start
+from spinsmith_workers.pool.channel import Channel
+from spinsmith_workers.pool.interface import Fault, Node, Parcel, Reply
+
+CANCEL_GRACE_S = 2.0
+"""How long the steps of an ended job may run on. Most end sooner, which spares their workers a restart."""
+_INLINE_BYTES = 50_000
+
+
+@functools.cache
+def _worker() -> Any:
+    from spinsmith_workers.pool.worker import Worker
+
+    return Worker()
+
+
+def execute(parcel: Parcel, step: bytes, live: frozenset[int]) -> Reply:
+    """A Ray task."""
+    _worker().keep_only(live)
+    reply: Reply = _worker().execute(parcel, step)
+    return reply
+
+
+class Driver:
+    """Turns the service's messages into Ray tasks, and their ends into replies."""
+
+    def __init__(self, channel: Channel) -> None:
+        self._channel = channel
+        # The scheduler does the retrying, so that it is counted in one place.
+        self._task: Any = ray.remote(num_cpus=1, max_retries=0)(execute)
+        self._parcels: dict[int, Any] = {}
+        self._running: dict[int, tuple[int, Any]] = {}
+
+    def put(self, parcel: Parcel) -> None:
+        self._parcels[parcel.key] = parcel if parcel.size_bytes < _INLINE_BYTES else ray.put(parcel)
+
+    def submit(self, number: int, key: int, step: bytes) -> None:
+        reference = self._task.remote(self._parcels[key], step, frozenset(self._parcels))
+        self._running[number] = key, reference
+        reference.future().add_done_callback(functools.partial(self._reply, number))
+
+    def forget(self, key: int) -> None:
+        del self._parcels[key]
+        if numbers := [number for number, (owner, _) in self._running.copy().items() if owner == key]:
+            threading.Timer(CANCEL_GRACE_S, self._kill, [numbers]).start()
+
+    def _kill(self, numbers: list[int]) -> None:
+        for number in numbers:
+            if running := self._running.get(number):
+                ray.cancel(running[1], force=True)
+
+    def _reply(self, number: int, future: Future[Reply]) -> None:
+        del self._running[number]
+        if error := future.exception():
+            reason = str(error).strip().partition("\n")[0].partition(" Check ")[0]
+            self._channel.send("reply", number, Fault("died", f"{type(error).__name__}: {reason}"))
+        else:
+            self._channel.send("reply", number, future.result())
+
+
+def _report_nodes(channel: Channel, own_node: str) -> None:
+    """Tell the service of the nodes each second, which also tells it that the head still answers."""
+    try:
+        while True:
+            nodes = [
+                Node(
+                    id=node["NodeID"][:12],
+                    address=node["NodeManagerAddress"],
+                    alive=node["Alive"],
+                    workers=int(node["Resources"].get("CPU", 0)),
+                    memory_bytes=int(node["Resources"].get("memory", 0)),
+                )
+                for node in ray.nodes()  # type: ignore[no-untyped-call]
+            ]
+            if not any(node.alive and own_node.startswith(node.id) for node in nodes):
+                return
+            channel.send("nodes", nodes)
+            time.sleep(1)
+    finally:
+        channel.hang_up()
+
+
+def main() -> None:
+    """Arguments: the channel's descriptor, the number of local workers, and a head's address if any."""
+    channel = Channel(socket.socket(fileno=int(sys.argv[1])))
+    os.set_inheritable(int(sys.argv[1]), False)
+    address = sys.argv[3] if sys.argv[3:] else None
+    # A driver needs a node on its own machine. In a cluster that is one without workers.
+    node = ray_start.start_node(address, head=address is None, workers=int(sys.argv[2]))
+    ray.init(
+        address=node.gcs_address,
+        _node_ip_address=node.node_ip_address,
+        _temp_dir=node.temp_dir,
+        log_to_driver=False,
+    )
+    driver = Driver(channel)
+    threading.Thread(target=_report_nodes, args=(channel, node.node_id), daemon=True).start()
+    while message := channel.receive():
+        getattr(driver, message[0])(*message[1:])
+        del message
+    os._exit(0)

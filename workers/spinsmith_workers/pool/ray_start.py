@@ -1,0 +1,117 @@
+"""The one way in which Ray is started, so that it contacts nothing but its own cluster.
+
+By default Ray asks cloud metadata addresses where it runs, reports its usage, finds its own address by
+way of a public DNS server and listens on every interface. `ray.init` and `ray start` cannot turn all of
+that off, so this module builds the node itself, from private parts of a pinned Ray. A test traces it.
+"""
+
+import ipaddress
+import os
+import secrets
+import socket
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+_SETTINGS = {
+    "RAY_USAGE_STATS_ENABLED": "0",
+    "RAY_USAGE_STATS_REPORT_URL": "disabled",
+    "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
+    "RAY_DISABLE_IMPORT_WARNING": "1",
+    "RAY_enable_metrics_collection": "0",
+    "RAY_task_events_report_interval_ms": "0",
+}
+# A dead node is noticed in about 5 s, and a dead head in 10 s. Ray's own defaults are 15 s and 60 s.
+_SYSTEM_CONFIG: dict[str, Any] = {
+    "health_check_initial_delay_ms": 0,
+    "health_check_period_ms": 1000,
+    "health_check_timeout_ms": 10_000,
+    "health_check_failure_threshold": 5,
+    "gcs_rpc_server_reconnect_timeout_s": 10,
+    "process_group_cleanup_enabled": False,  # Workers stay in our process group, and so end with it.
+    "worker_niceness": 0,
+}
+
+
+def split_address(address: str) -> tuple[str, int]:
+    """The host and port of a Ray head, or a `ValueError` that says how to write them."""
+    host, _, port = address.rpartition(":")
+    if not host or "/" in host or not port.isdecimal() or not 0 < int(port) < 65536:
+        raise ValueError(f"the Ray address is {address!r}; give the head's HOST:PORT, such as ray-head:6380")
+    return host.strip("[]"), int(port)
+
+
+def is_loopback(host: str) -> bool:
+    """Whether a name or address can only mean this machine."""
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host.lower() == "localhost"
+
+
+def environment(address: str | None, scratch: Path) -> dict[str, str]:
+    """The variables of a process that will start a node: of the cluster at `address`, or of a private one."""
+    variables = os.environ | _SETTINGS | {"RAY_TMPDIR": str(scratch)}
+    variables.pop("RAY_ADDRESS", None)
+    variables.pop("SPINSMITH_TOKENS", None)
+    if address is None or is_loopback(split_address(address)[0]):
+        variables["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"  # Else 127.0.0.1 becomes the outside address.
+    if address is None:
+        variables.pop("RAY_REDIS_ADDRESS", None)
+        variables |= {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex(32)}
+    elif "RAY_AUTH_TOKEN" in variables:
+        variables.setdefault("RAY_AUTH_MODE", "token")
+    return variables
+
+
+def start_node(address: str | None, *, head: bool, workers: int) -> Any:
+    """Start a Ray node, in a process that has the `environment` of the same address."""
+    from ray._private.node import Node
+    from ray._private.parameter import RayParams
+
+    class QuietNode(Node):
+        def start_api_server(self, **_: object) -> None:
+            """Left out: this process probes for clouds, even with the dashboard and statistics off."""
+
+    host, port = split_address(address) if address else ("127.0.0.1", 0)
+    own_ip, head_ip = _route_to(host, port)
+    parameters = RayParams(
+        node_ip_address=own_ip,
+        gcs_address=None if head else f"{head_ip}:{port}",
+        gcs_server_port=port if head else None,
+        num_cpus=workers,
+        num_gpus=0,
+        resources={"TPU": 0},
+        object_store_memory=_object_store_bytes(),
+        temp_dir=os.environ["RAY_TMPDIR"],
+        include_dashboard=False,
+        include_log_monitor=False,  # type: ignore[arg-type]
+        no_monitor=True,
+        _system_config=_SYSTEM_CONFIG if head else None,
+    )
+    return QuietNode(parameters, head=head, shutdown_at_exit=False, spawn_reaper=False)
+
+
+def _route_to(host: str, port: int) -> tuple[str, str]:
+    """The two ends of the way to the head. Connecting a datagram socket sends nothing."""
+    if is_loopback(host):
+        return "127.0.0.1", "127.0.0.1"
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
+        probe.connect((host, port))
+        return probe.getsockname()[0], probe.getpeername()[0]
+
+
+def _object_store_bytes() -> int:
+    """Room for the arrays of the running jobs. It is only reserved; past it Ray spills to disk."""
+    room = psutil.disk_usage("/dev/shm").free if Path("/dev/shm").is_dir() else 2 * 10**9
+    return max(80 * 2**20, min(4 * 10**9, psutil.virtual_memory().total // 4, int(0.9 * room)))
+
+
+def head_answers(address: str) -> bool:
+    """Whether anything listens at the head's address."""
+    try:
+        socket.create_connection(split_address(address), timeout=3).close()
+    except OSError:
+        return False
+    return True

@@ -1,0 +1,83 @@
+"""A worker's side of a step, the same in this process and on Ray.
+
+Pickles pass only between the processes of one running service. None is stored or comes from a user.
+"""
+
+import itertools
+import pickle
+import traceback
+from collections.abc import Callable, Collection
+from typing import Any
+
+import numpy as np
+import psutil
+from numpy.typing import NDArray
+
+from spinsmith_workers.job import AnyJob, JobError
+from spinsmith_workers.pool.interface import Fault, Parcel, Reply
+from spinsmith_workers.pool.threads import use_one_thread
+
+SHARED_BYTES = 32 * 10**6
+"""Arrays of a spec over this size reach a worker as read-only views, not as copies."""
+MEMORY_BYTES = 900 * 10**6
+MOST_JOBS = 64
+_keys = itertools.count()
+
+
+def pack_job(job: AnyJob) -> Parcel:
+    """What a worker needs to build its own instance of a job."""
+    buffers: list[NDArray[np.uint8]] = []
+
+    def is_copied(buffer: pickle.PickleBuffer) -> bool:
+        view = buffer.raw()
+        if view.nbytes > SHARED_BYTES:
+            buffers.append(np.frombuffer(view.toreadonly(), np.uint8))
+        return view.nbytes <= SHARED_BYTES
+
+    body = pickle.dumps((type(job), job.spec), protocol=5, buffer_callback=is_copied)
+    return Parcel(next(_keys), body, buffers, job.memory_bytes())
+
+
+def pack_step(function: Callable[..., object], *arguments: object) -> bytes:
+    """The call `function(job, *arguments)`."""
+    return pickle.dumps((function, arguments), protocol=5)
+
+
+def unpack_value(reply: bytes) -> Any:
+    """What a step returned."""
+    return pickle.loads(reply)
+
+
+class Worker:
+    """Runs steps, and keeps their jobs, with all that those derive from their specs, while memory allows."""
+
+    def __init__(self) -> None:
+        self._jobs: dict[int, AnyJob] = {}
+
+    def execute(self, parcel: Parcel, step: bytes) -> Reply:
+        """Run a step of a job."""
+        try:
+            job = self._jobs.pop(parcel.key) if parcel.key in self._jobs else self._build(parcel)
+            self._jobs[parcel.key] = job  # The least recently used comes first.
+            function, arguments = pickle.loads(step)
+            return pickle.dumps(function(job, *arguments), protocol=5)
+        except JobError as error:
+            return Fault("refused", str(error))
+        except (Exception, SystemExit) as error:
+            self._jobs.pop(parcel.key, None)
+            return Fault("raised", f"{type(error).__name__}: {error}", traceback.format_exc())
+
+    def keep_only(self, keys: Collection[int]) -> None:
+        """Drop the jobs that have ended."""
+        self._jobs = {key: job for key, job in self._jobs.items() if key in keys}
+
+    def _build(self, parcel: Parcel) -> AnyJob:
+        process = psutil.Process()
+        while self._jobs and (
+            len(self._jobs) >= MOST_JOBS or process.memory_info().rss + parcel.memory_bytes > MEMORY_BYTES
+        ):
+            del self._jobs[next(iter(self._jobs))]
+        job_type, spec = pickle.loads(parcel.body, buffers=parcel.buffers)
+        use_one_thread()
+        job: AnyJob = job_type(spec)
+        return job
