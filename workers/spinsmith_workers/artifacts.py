@@ -18,6 +18,7 @@ from spinsmith_workers.report import Report
 from spinsmith_workers.spec import Spec
 
 RESULT_FORMAT_VERSION = 1
+_MAT_HEADER = b"MATLAB 5.0 MAT-file, written by Spinsmith".ljust(116)
 _PACKAGES = "spinsmith", "numpy", "scipy", "numba", "finufft"
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader(__package__), autoescape=True, undefined=jinja2.StrictUndefined
@@ -37,6 +38,7 @@ class Outcome:
 def render(spec: Spec, report: Report) -> Outcome:
     """Write a report's data, its figures, `result.json` and `report.html`."""
     files = {name: _data_file(name, arrays) for name, arrays in report.data.items()} | report.files
+    files |= _mat_files(report.data)
     for picture in report.pictures:
         stream = io.BytesIO()
         picture.figure.savefig(stream, format="png", pil_kwargs={"compress_level": 3})
@@ -49,6 +51,9 @@ def render(spec: Spec, report: Report) -> Outcome:
         "metrics": metrics,
         "warnings": report.warnings,
         "error": report.failure,
+        "figures": [
+            {"file": f"{p.name}.png", "title": p.title, "caption": p.caption} for p in report.pictures
+        ],
     }
     files["result.json"] = to_json(result, indent=1) + b"\n"
     page = _TEMPLATES.get_template("report.html").render(
@@ -73,6 +78,23 @@ def _data_file(name: str, arrays: dict[str, NDArray[Any]]) -> bytes:
     return stream.getvalue()
 
 
+def _mat_files(data: dict[str, dict[str, NDArray[Any]]]) -> dict[str, bytes]:
+    """The same arrays for MATLAB. A table and an archive of one name share a file; the first wins."""
+    import scipy.io
+
+    variables: dict[str, dict[str, NDArray[Any]]] = {}
+    for name, arrays in data.items():
+        name = f"{name.rpartition('.')[0]}.mat"
+        variables[name] = arrays | variables.get(name, {})
+    files = {}
+    for name, arrays in variables.items():
+        stream = io.BytesIO()
+        scipy.io.savemat(stream, arrays, oned_as="column")  # type: ignore[arg-type]
+        # SciPy puts the time into the header, and the same job should give the same bytes.
+        files[name] = _MAT_HEADER + stream.getvalue()[len(_MAT_HEADER) :]
+    return files
+
+
 def _plain(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
@@ -91,5 +113,5 @@ def _cell(value: object) -> str:
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
     if isinstance(value, float | np.floating):
-        return f"{value:.0f}" if 1e4 <= abs(value) < 1e7 else f"{value:.4g}"
+        return f"{value:.0f}" if 1e4 <= abs(float(value)) < 1e7 else f"{value:.4g}"
     return "n/a" if value is None else str(value)

@@ -7,6 +7,7 @@ from importlib import metadata
 from fastapi import FastAPI
 from fastapi_offline import FastAPIOffline
 
+from spinsmith import dashboard
 from spinsmith.http import access, campaigns, files, jobs, system
 from spinsmith.http.errors import documented, handle_errors
 from spinsmith.http.openapi import describe
@@ -35,4 +36,5 @@ def create_app(service: Service) -> FastAPI:
     handle_errors(app)
     for routes in jobs, campaigns, files, system, access:
         app.include_router(routes.router)
+    dashboard.mount(app)
     return app

@@ -11,6 +11,7 @@ from spinsmith_workers.formats.limits import MAX_DEPTH, MAX_TEXT_VALUES, MAX_YAM
 from spinsmith_workers.formats.text import UNDECODED, decode
 
 _TAG = "tag:yaml.org,2002:"
+_MAX_PLACED_FIELDS = 2000
 _UNDECODED = "\U0010fffd"
 _SURROGATE = re.compile("[\ud800-\udfff]")
 _STRING = r'"(?:[^"\\\n]|\\.)*+"?'
@@ -32,6 +33,46 @@ def read_document(data: bytes) -> Any:
         raise _too_deep() from None
     _check(document, "", 0)
     return document
+
+
+def field_lines(data: bytes) -> dict[str, int]:
+    """The line of each dotted field of a document that `read_document` accepts, as far as it is YAML."""
+    try:
+        pending = [("", yaml.compose(decode(data).replace("\t", " "), _Composer))]
+    except (yaml.YAMLError, ValueError):
+        return {}
+    lines: dict[str, int] = {}
+    while pending and len(lines) < _MAX_PLACED_FIELDS:
+        path, node = pending.pop(0)
+        children = []
+        if isinstance(node, yaml.MappingNode):
+            children = [(str(key.value), key, value) for key, value in node.value]
+        elif isinstance(node, yaml.SequenceNode):
+            children = [(str(n), item, item) for n, item in enumerate(node.value[:100])]
+        for name, start, value in children:
+            lines[field := f"{path}.{name:.200}".lstrip(".")] = start.start_mark.line + 1
+            pending.append((field, value))
+    return lines
+
+
+def write_yaml(document: Any) -> str:
+    """YAML that `read_document` reads back as `document`."""
+    return yaml.dump(document, Dumper=_Writer, sort_keys=False, allow_unicode=True, width=100)
+
+
+class _Writer(yaml.SafeDumper):
+    """Writes a list of numbers in one line, and quotes text that looks like a number."""
+
+    def represent_sequence(self, tag: str, sequence: Any, flow_style: bool | None = None) -> Any:
+        return super().represent_sequence(
+            tag, sequence, not any(isinstance(i, dict | list) for i in sequence)
+        )
+
+    def represent_scalar(self, tag: str, value: Any, style: str | None = None) -> Any:
+        quoted = tag == f"{_TAG}str" and (
+            len(value) > 100 or _scalar(value) != value or not value.isprintable()
+        )
+        return super().represent_scalar(tag, value, '"' if quoted else style)
 
 
 def _parse(text: str) -> Any:

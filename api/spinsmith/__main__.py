@@ -1,0 +1,5 @@
+"""`python -m spinsmith` is the `spinsmith` command."""
+
+from spinsmith.cli import main
+
+main()

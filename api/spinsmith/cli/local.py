@@ -1,0 +1,161 @@
+"""The commands that work on this machine, with no service to talk to."""
+
+import hashlib
+import json
+import shutil
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any, BinaryIO
+
+import typer
+
+from spinsmith import specs
+from spinsmith.cli.output import JsonFlag, note, print_json, show
+from spinsmith.cli.remote import SpecPath, wait
+from spinsmith.client import Client
+from spinsmith.errors import InputError, field_error
+from spinsmith.handles import Campaign, Job
+
+Workers = Annotated[
+    int | None, typer.Option(min=1, help="Cores to use. With 1, Ray is not started.", show_default="all")
+]
+Out = Annotated[
+    Path | None,
+    typer.Option("--out", "-o", help="The folder for the results.", show_default="SPEC's name + -result"),
+]
+
+
+def example(
+    kind: Annotated[str | None, typer.Argument(metavar="[KIND]", help="Such as shim-design.")] = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Print a commented spec to start from, or list the kinds of job."""
+    from spinsmith.examples import examples
+    from spinsmith_workers.formats.documents import read_document
+
+    texts = examples()
+    if kind and kind not in texts:
+        raise field_error("kind", f"{kind!r} is unknown; choose one of {', '.join(texts)}")
+    if as_json:
+        print_json(read_document(texts[kind].encode()) if kind else list(texts))
+    else:
+        print(texts[kind].rstrip() if kind else "\n".join(texts))
+
+
+def run(spec: SpecPath, out: Out = None, workers: Workers = None, as_json: JsonFlag = False) -> None:
+    """Run a job or a campaign to its end, and save the results.
+
+    If it is interrupted, the same command goes on from the last checkpoint.
+    """
+    document, folder = specs.load(spec)
+    run_document(document, folder, out or Path(f"{spec.stem}-result"), workers, as_json)
+
+
+def run_document(
+    document: dict[str, Any], folder: Path, out: Path, workers: int | None, as_json: bool
+) -> None:
+    """Run a spec whose paths start from `folder`, on a private service whose state lies in `out`."""
+    key = _checked_digest(document, folder)
+    state, is_new = out / ".spinsmith", not out.exists()
+    try:
+        state.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"--out: {out} cannot be written ({error.strerror}); choose another folder"
+        ) from None
+    item: Job | Campaign | None = None
+    try:
+        with Client.local(workers, state) as client:
+            submit = client.submit_campaign if specs.is_campaign(document) else client.submit
+            item = submit(document, folder=folder, idempotency_key=key)
+            _cancel_others(client, item)
+            wait(item, as_json)
+            saved = (isinstance(item, Campaign) or item.artifacts) and item.fetch(out)
+            show(item, as_json, out if saved else None)
+    except KeyboardInterrupt:
+        note("Interrupted. Repeat the command to go on from the last checkpoint.")
+        raise typer.Exit(130) from None
+    except InputError:
+        if is_new and item is None:
+            shutil.rmtree(out, ignore_errors=True)
+        raise
+    shutil.rmtree(state, ignore_errors=True)
+    raise typer.Exit(item.state != "succeeded")
+
+
+def serve(
+    host: Annotated[
+        str | None, typer.Option(help="The address to listen on.", show_default="127.0.0.1")
+    ] = None,
+    port: Annotated[int | None, typer.Option(min=0, max=65535, show_default="8000", help="The port.")] = None,
+    state: Annotated[
+        Path | None,
+        typer.Option(help="The folder that keeps the jobs.", show_default="~/.local/state/spinsmith"),
+    ] = None,
+    workers: Workers = None,
+    redis: Annotated[str | None, typer.Option(metavar="URL", help="Keep the jobs in this Redis.")] = None,
+    ray: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run them on this Ray cluster.")] = None,
+) -> None:
+    """Serve the HTTP API and the dashboard until stopped.
+
+    Each option can also be set in the environment, as SPINSMITH_PORT is. On any address but loopback,
+    SPINSMITH_TOKENS must list the users' tokens.
+    """
+    from spinsmith.http import server
+    from spinsmith_service.errors import StartError
+
+    try:
+        server.serve(host=host, port=port, state=state, workers=workers, redis=redis, ray=ray)
+    except StartError as error:
+        raise InputError(str(error)) from None
+
+
+def node(
+    ray: Annotated[str, typer.Option(metavar="HOST:PORT", help="The address of the cluster's head.")],
+    head: Annotated[bool, typer.Option("--head", help="Be that head.")] = False,
+    workers: Annotated[int | None, typer.Option(min=0, help="Cores to offer.", show_default="all")] = None,
+) -> None:
+    """Be one node of a Ray cluster, for `serve --ray`, until stopped."""
+    from spinsmith_workers.pool.node import run_node
+
+    try:
+        run_node(ray, head=head, workers=workers)
+    except ValueError as error:
+        raise InputError(str(error)) from None
+
+
+def _checked_digest(document: dict[str, Any], folder: Path) -> str:
+    """A digest of a spec and its files. A job's spec is checked first, so that no service starts in vain."""
+    from spinsmith_workers.registry import parse_job
+    from spinsmith_workers.spec import SpecError
+
+    files: dict[str, bytes] = {}
+
+    def keep(name: str, stream: BinaryIO) -> str:
+        content = stream.read()
+        reference = f"{hashlib.sha256(content).hexdigest()}/{name}"
+        files[reference] = b"" if specs.is_campaign(document) else content
+        return reference
+
+    def read(reference: str) -> bytes:
+        if reference not in files:
+            raise ValueError(f"names {Path(reference).name} as it was once uploaded; give that file's path")
+        return files[reference]
+
+    packed = specs.Packer(folder, keep).pack(document)
+    if not specs.is_campaign(document):
+        try:
+            parse_job(packed, read)
+        except SpecError as error:
+            raise InputError(str(error), [vars(problem) for problem in error.problems]) from None
+    return hashlib.sha256(json.dumps(packed).encode()).hexdigest()
+
+
+def _cancel_others(client: Client, item: Job | Campaign) -> None:
+    """Stop what an interrupted run of another spec has left in the same folder."""
+    for job in client.jobs():
+        if not job.finished and item.id not in (job.id, job.status["campaign"]):
+            job.cancel()
+
+
+COMMANDS: list[Callable[..., None]] = [example, run, serve, node]

@@ -1,0 +1,118 @@
+"""Requests to a service, with its failures as the client's errors."""
+
+import time
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import httpx
+
+from spinsmith.errors import AwayError, InputError, NotFoundError, SpinsmithError
+
+_RETRY_DELAYS_S = 0.2, 1.0, 3.0
+_AWAY = {502, 503, 504}
+_BAD_INPUT = {400, 401, 403, 409, 413, 422}
+_LOOPBACK = {"127.0.0.1", "localhost", "::1"}
+
+
+class Connection:
+    """A service's address and token. Every request that is sent here is safe to repeat."""
+
+    def __init__(self, url: str, token: str | None) -> None:
+        self.url = (url if "://" in url else f"http://{url}").rstrip("/")
+        try:
+            address = httpx.URL(self.url)
+        except httpx.InvalidURL:
+            address = httpx.URL()
+        if address.scheme not in ("http", "https") or not address.host or (address.port or 0) > 65535:
+            raise InputError(f"{url!r} is no address of a service; write it as http://HOST:PORT")
+        token = (token or "").strip()
+        if not (token.isascii() and token.isprintable()):
+            raise InputError("the token holds a character that no token has; copy it again")
+        self._http = httpx.Client(
+            base_url=self.url,
+            headers={"Authorization": f"Bearer {token}"} if token else {},
+            # A submission is answered once its files have been read and checked.
+            timeout=httpx.Timeout(300, connect=10),
+            # A campus proxy cannot reach this machine's loopback.
+            trust_env=address.host not in _LOOPBACK,
+        )
+
+    def close(self) -> None:
+        self._http.close()
+
+    def get(self, path: str, **query: str | int | None) -> Any:
+        """The JSON at a path."""
+        return self.call("GET", path, params={k: v for k, v in query.items() if v is not None})
+
+    def call(self, method: str, path: str, **options: Any) -> Any:
+        """The JSON of the answer to a request, if it has any."""
+        return self._json(self._send(lambda: self._http.build_request(method, path, **options)))
+
+    def upload(self, name: str, content: BinaryIO) -> str:
+        """Store a file, and give the text by which a spec names it."""
+
+        def request() -> httpx.Request:
+            content.seek(0)
+            headers = {"Content-Type": "application/octet-stream"}
+            return self._http.build_request(
+                "POST", "/v1/files", params={"name": name}, content=content, headers=headers
+            )
+
+        return str(self._json(self._send(request))["file"])
+
+    def read(self, path: str, **query: str | None) -> bytes:
+        """The bytes at a path."""
+        params = {key: value for key, value in query.items() if value is not None}
+        return self._send(lambda: self._http.build_request("GET", path, params=params)).content
+
+    def _send(self, request: Callable[[], httpx.Request]) -> httpx.Response:
+        for delay_s in _RETRY_DELAYS_S:
+            try:
+                return self._send_once(request())
+            except AwayError as error:
+                if isinstance(error.__cause__, httpx.ConnectError | httpx.TimeoutException):
+                    raise
+                time.sleep(delay_s)
+        return self._send_once(request())
+
+    def _send_once(self, request: httpx.Request) -> httpx.Response:
+        try:
+            response = self._http.send(request)
+        except httpx.RequestError as error:
+            raise AwayError(
+                f"no service answers at {self.url} ({str(error) or 'timed out'}); "
+                "start one with `spinsmith serve`, or set SPINSMITH_URL"
+            ) from error
+        if response.is_success:
+            return response
+        try:
+            body = response.json()
+            detail, problems = str(body["detail"]), body.get("problems", [])
+        except (ValueError, KeyError, TypeError):
+            detail, problems = f"{self.url} answers {response.status_code} {response.reason_phrase}", []
+        if response.status_code == 401:
+            detail = f"{self.url} needs a valid token; set SPINSMITH_TOKEN"
+        if response.status_code == 404:
+            raise NotFoundError(detail)
+        if response.status_code in _BAD_INPUT:
+            raise InputError(detail, problems)
+        raise (AwayError if response.status_code in _AWAY else SpinsmithError)(detail)
+
+    def _json(self, response: httpx.Response) -> Any:
+        try:
+            return response.json() if response.content else None
+        except ValueError:
+            raise SpinsmithError(f"{self.url} is not a Spinsmith service; check the address") from None
+
+
+def save(files: Iterable[tuple[str, bytes]], folder: Path) -> list[Path]:
+    """Write files into a folder, so that an interruption leaves none of them half written."""
+    folder.mkdir(parents=True, exist_ok=True)
+    paths = []
+    for name, content in files:
+        path = folder / Path(name).name
+        partial = path.with_name(f".{path.name}.part")
+        partial.write_bytes(content)
+        paths.append(partial.replace(path))
+    return paths

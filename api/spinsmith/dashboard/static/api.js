@@ -1,0 +1,50 @@
+// Requests to the service, and polling that outlasts its absence.
+
+const AWAY = [502, 503, 504];
+const READ_TIMEOUT_MS = 10_000;
+
+export class ApiError extends Error {
+  constructor(status, { detail, problems = [] }) {
+    super(detail ?? `The server answers ${status}.`);
+    this.problems = problems;
+    this.away = !status || AWAY.includes(status);
+  }
+}
+
+/** The answer's JSON, or its text if `raw`. */
+export async function request(path, { raw = false, ...options } = {}) {
+  let response, text;
+  try {
+    const signal = options.method ? undefined : AbortSignal.timeout(READ_TIMEOUT_MS);
+    response = await fetch(path, { signal, ...options });
+    text = await response.text();
+  } catch {
+    response = null;
+  }
+  document.querySelector("#away").hidden = Boolean(response) && !AWAY.includes(response.status);
+  if (!response) throw new ApiError(0, { detail: "The server does not answer. Try again." });
+  if (response.status === 401) location.replace(`/signin${location.hash}`);
+  if (response.ok) return raw ? text : JSON.parse(text || "null");
+  const isJson = response.headers.get("Content-Type")?.includes("json");
+  throw new ApiError(response.status, isJson ? JSON.parse(text) : {});
+}
+
+export function post(path, body, headers = {}) {
+  return request(path, { method: "POST", body, headers: { "Content-Type": "application/json", ...headers } });
+}
+
+export function query(values) {
+  return new URLSearchParams(Object.entries(values).filter(([, value]) => value || value === 0));
+}
+
+/** Call `step` again and again until `signal` aborts. A hidden tab rests. Rejects on any error but absence. */
+export async function poll(signal, intervalMs, step) {
+  for (let first = true; !signal.aborted; first = false) {
+    try {
+      if (first || !document.hidden) await step();
+    } catch (error) {
+      if (!error.away) throw error;
+    }
+    await new Promise((resolve) => setTimeout(resolve, intervalMs));
+  }
+}

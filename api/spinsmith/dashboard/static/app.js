@@ -1,0 +1,52 @@
+// Chooses the page for the address, and keeps the bar above it current.
+
+import { poll, request } from "./api.js";
+import { campaignPage } from "./campaign.js";
+import { composePage } from "./compose.js";
+import { h, notice } from "./dom.js";
+import { jobPage } from "./job.js";
+import { campaignsPage, clusterPage, jobsPage } from "./lists.js";
+
+const LISTS = { jobs: jobsPage, campaigns: campaignsPage, cluster: clusterPage, new: composePage };
+const DETAILS = { jobs: jobPage, campaigns: campaignPage };
+let visit = new AbortController();
+
+async function navigate(event) {
+  visit.abort();
+  visit = new AbortController();
+  const [path, search] = location.hash.replace(/^#\/?/, "").split("?");
+  const [first, id] = path.split("/");
+  const section = Object.hasOwn(LISTS, first) ? first : "jobs";
+  for (const tab of document.querySelectorAll(".tabs a")) {
+    tab.ariaCurrent = tab.hash === `#/${section}` ? "page" : null;
+  }
+  // Each visit has an element of its own, so that a late answer cannot draw over the next page.
+  const main = h("main", { tabindex: -1 });
+  document.querySelector("main").replaceWith(main);
+  if (event) main.focus({ preventScroll: true });
+  scrollTo(0, 0);
+  const { signal } = visit;
+  const title = (text) => signal.aborted || (document.title = `${text} · Spinsmith`);
+  const page = (id && DETAILS[section]) || LISTS[section];
+  try {
+    await page({ main, signal, title, id: encodeURIComponent(id), options: new URLSearchParams(search) });
+  } catch (error) {
+    main.replaceChildren(notice(error.message, true), h("p", {}, h("a", { href: "#/jobs" }, "Go to the jobs")));
+  }
+}
+
+const signOut = document.querySelector("#signout");
+signOut.addEventListener("click", async () => {
+  await request("/v1/session", { method: "DELETE" });
+  location.replace("/signin");
+});
+addEventListener("hashchange", navigate);
+navigate();
+
+let session;
+poll(new AbortController().signal, 2000, async () => {
+  session ??= await request("/v1/session");
+  signOut.hidden = !session.tokens_required;
+  const { ready, busy, workers } = await request("/v1/cluster");
+  document.querySelector("#load").textContent = ready ? `${busy} of ${workers} workers busy` : "No workers yet";
+}).catch(console.warn);

@@ -1,0 +1,52 @@
+// The top of a job's or a campaign's page: what it is, and what can be done with it.
+
+import { post, request } from "./api.js";
+import { badge, fill, h, isFinished, moment, notice } from "./dom.js";
+
+export class Heading {
+  #title = h("div");
+  #actions = h("div", { class: "row" });
+  #fault = h("div", { class: "stack" });
+
+  /** `refresh` is called after an action has changed the item. */
+  constructor({ id, title }, resource, refresh) {
+    Object.assign(this, { id, title, resource, refresh });
+    const row = h("div", { class: "row spread" }, this.#title, this.#actions);
+    this.node = h("div", { class: "stack" }, row, this.#fault);
+  }
+
+  show(item) {
+    const name = item.name || item.kind;
+    this.title(name);
+    const campaign = item.campaign && [" · ", h("a", { href: `#/campaigns/${item.campaign}` }, "its campaign")];
+    fill(
+      this.#title,
+      h("div", { class: "row" }, h("h1", {}, name), h("span", { role: "status" }, badge(item.state))),
+      h("p", { class: "muted" }, `${item.kind} · `, h("code", {}, item.id), ` · ${moment(item.created_at)}`, campaign),
+    );
+    const path = `/v1/${this.resource}/${this.id}`;
+    const finished = isFinished(item);
+    const retry = item.counts ? "Retry unfinished jobs" : item.state === "cancelled" ? "Resume" : "Retry";
+    fill(
+      this.#actions,
+      !finished && this.#button("Cancel", "danger", () => post(`${path}/cancel`).then(this.refresh)),
+      finished && item.state !== "succeeded" && this.#button(retry, null, () => post(`${path}/retry`).then(this.refresh)),
+      h("a", { class: "button", href: `#/new?${this.resource}=${this.id}` }, "Run again with changes"),
+      finished && this.#button("Delete", "danger", () => this.#delete(path, name)),
+    );
+  }
+
+  async #delete(path, name) {
+    if (!confirm(`Delete "${name}" and its files? This cannot be undone.`)) return;
+    await request(path, { method: "DELETE" });
+    location.hash = `#/${this.resource}`;
+  }
+
+  #button(label, style, act) {
+    const onclick = () => {
+      fill(this.#fault);
+      act().catch((error) => fill(this.#fault, notice(error.message, true)));
+    };
+    return h("button", { class: style, onclick }, label);
+  }
+}

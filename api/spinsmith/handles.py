@@ -1,0 +1,200 @@
+"""Jobs and campaigns on a service, as the client sees them."""
+
+import io
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+from urllib.parse import quote
+
+from spinsmith.connection import Connection, save
+from spinsmith.errors import AwayError, InputError, JobFailedError
+from spinsmith.progress import progress_bar
+from spinsmith.specs import PathLike
+
+if TYPE_CHECKING:
+    from numpy.typing import NDArray
+
+_PATIENCE_S = 600
+
+
+def route(resource: str, *parts: str) -> str:
+    """The path of a job, a campaign or one of their parts."""
+    if not all(part.strip(".") for part in parts):
+        raise InputError("an id or a name is empty; give the one that the service printed")
+    return "/".join([f"/v1/{resource}", *(quote(part, safe="") for part in parts)])
+
+
+class _Handle:
+    """What jobs and campaigns share. Attributes are as of the last `refresh` or `wait`."""
+
+    _resource: ClassVar[str]
+
+    def __init__(self, connection: Connection, status: dict[str, Any]) -> None:
+        self._connection = connection
+        self.status = status
+        """All that the service tells of it, as JSON values."""
+
+    @property
+    def id(self) -> str:
+        """The id by which the service knows it."""
+        return str(self.status["id"])
+
+    @property
+    def state(self) -> str:
+        """`queued`, `running`, `succeeded`, `failed` or `cancelled`."""
+        return str(self.status["state"])
+
+    @property
+    def finished(self) -> bool:
+        """Whether it is neither queued nor running."""
+        return self.state not in ("queued", "running")
+
+    def refresh(self) -> Self:
+        """Ask the service how it stands now."""
+        self.status = self._connection.get(self._route())
+        return self
+
+    def cancel(self) -> Self:
+        """Stop it, unless it has finished."""
+        self.status = self._connection.call("POST", self._route("cancel"))
+        return self
+
+    def retry(self) -> Self:
+        """Go on from the last checkpoint with what failed or was cancelled."""
+        self.status = self._connection.call("POST", self._route("retry"))
+        return self
+
+    def delete(self) -> None:
+        """Remove it from the service, with its files. It must have finished."""
+        self._connection.call("DELETE", self._route())
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} {self.id} {self.status['kind']} {self.state}>"
+
+    def _route(self, *parts: str) -> str:
+        return route(self._resource, self.id, *parts)
+
+    def _wait(self, timeout_s: float | None, progress: bool) -> None:
+        start = seen = time.monotonic()
+        with progress_bar(progress) as show:
+            while True:
+                try:
+                    show(self.refresh().status)
+                    seen = time.monotonic()
+                except AwayError:
+                    # A service that is restarted goes on with its jobs.
+                    show(self.status | {"state": "service away", "remaining_s": None})
+                    if time.monotonic() - seen > _PATIENCE_S:
+                        raise
+                if self.finished:
+                    return
+                waited_s = time.monotonic() - start
+                if timeout_s is not None and waited_s >= timeout_s:
+                    raise TimeoutError(f"{self.id} is still {self.state} after {timeout_s:g} s, and goes on")
+                time.sleep(min(0.05 + waited_s / 100, 1.0))
+
+
+class Job(_Handle):
+    """One job, from `Client.submit` or `Client.job`."""
+
+    _resource = "jobs"
+
+    @property
+    def metrics(self) -> dict[str, Any]:
+        """The figures of the result, by the exact model. Empty until the job has finished."""
+        return dict(self.status["metrics"])
+
+    @property
+    def warnings(self) -> list[str]:
+        """What to know before trusting the result."""
+        return list(self.status["warnings"])
+
+    @property
+    def error(self) -> str | None:
+        """Why the job failed."""
+        return self.status["error"] or None
+
+    @property
+    def artifacts(self) -> list[str]:
+        """The names of the result's files."""
+        return list(self.status["artifacts"])
+
+    def wait(self, timeout_s: float | None = None, *, progress: bool = True, check: bool = True) -> Self:
+        """Wait for the end, or raise `TimeoutError`. With `check`, all but success is a `JobFailedError`."""
+        self._wait(timeout_s, progress)
+        if check and self.state != "succeeded":
+            raise JobFailedError(f"job {self.id} {self.state}" + (f": {self.error}" if self.error else ""))
+        return self
+
+    def history(self) -> list[dict[str, Any]]:
+        """The convergence curve: the work `done`, the `best` value and `elapsed_s` after each round."""
+        points: list[dict[str, Any]] = []
+        after = 0
+        while (page := self._connection.get(self._route("history"), after=after))["points"]:
+            points += page["points"]
+            after = page["next"]
+        return points
+
+    def read(self, name: str) -> bytes:
+        """The content of one of `artifacts`."""
+        return self._connection.read(self._route("artifacts", name))
+
+    def arrays(self, name: str | None = None) -> "dict[str, NDArray[Any]]":
+        """The arrays of one `.npz` or `.csv` artifact, by key. By default, of the job's main result."""
+        import numpy as np
+
+        self._require_files()
+        names = [artifact for artifact in self.artifacts if artifact.endswith((".npz", ".csv"))]
+        name = name or next(iter(names), "")
+        if name not in names:
+            raise InputError(f"job {self.id} has arrays in {', '.join(names) or 'no file'}, not in {name!r}")
+        stream = io.BytesIO(self.read(name))
+        if name.endswith(".npz"):
+            return dict(np.load(stream, allow_pickle=False))
+        keys = stream.readline().decode().strip().split(",")
+        return dict(zip(keys, np.loadtxt(stream, delimiter=",", ndmin=2).T, strict=True))
+
+    def fetch(self, folder: PathLike) -> list[Path]:
+        """Save all the result's files in a folder."""
+        self._require_files()
+        return save(((name, self.read(name)) for name in self.artifacts), Path(folder))
+
+    def _require_files(self) -> None:
+        if not self.artifacts and not self.refresh().artifacts:
+            cause = (self.error or "retry it") if self.finished else "wait for it"
+            raise InputError(f"job {self.id} has no files, as its state is {self.state}; {cause}")
+
+
+class Campaign(_Handle):
+    """Many jobs from one base spec, from `Client.submit_campaign` or `Client.campaign`."""
+
+    _resource = "campaigns"
+
+    def wait(self, timeout_s: float | None = None, *, progress: bool = True) -> Self:
+        """Wait until each of its jobs has finished, in whatever state, or raise `TimeoutError`."""
+        self._wait(timeout_s, progress)
+        return self
+
+    def summary(self, rank_by: str | None = None, pareto: Sequence[str] = ()) -> list[dict[str, Any]]:
+        """A row for each job, best first: `rank`, `id`, `state`, `parameters`, `metrics` and `error`.
+
+        Smaller is better, unless a metric's name follows a minus sign. With two metrics as `pareto`, a row's
+        `pareto` tells whether it is on their front.
+        """
+        summary = self._connection.get(
+            self._route("summary"), rank_by=rank_by, pareto=",".join(pareto) or None
+        )
+        return list(summary["rows"])
+
+    def jobs(self) -> list[Job]:
+        """Its jobs, best first."""
+        return [Job(self._connection, self._connection.get(route("jobs", r["id"]))) for r in self.summary()]
+
+    def fetch(self, folder: PathLike) -> list[Path]:
+        """Save `summary.csv` in a folder, and each job's files in a folder there that is named by its id."""
+        paths = save([("summary.csv", self._connection.read(self._route("summary.csv")))], Path(folder))
+        for job in self.jobs():
+            if job.artifacts:
+                paths += job.fetch(Path(folder) / Path(job.id).name)
+        return paths

@@ -1,0 +1,136 @@
+"""A user's spec, with its paths and NumPy arrays, as the JSON that a service takes."""
+
+import hashlib
+import io
+import math
+import os
+import re
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from spinsmith.errors import InputError, field_error
+
+PathLike = str | os.PathLike[str]
+SpecLike = Mapping[str, Any] | PathLike
+Store = Callable[[str, BinaryIO], str]
+"""Takes a file's name and content, and gives the text by which a spec names it."""
+
+UPLOADED = re.compile(r"([0-9a-f]{64})/([^/]+)")
+_MAX_INLINE_VALUES = 1000
+
+
+def load(spec: SpecLike) -> tuple[dict[str, Any], Path]:
+    """A spec, and the folder that its paths start from."""
+    if isinstance(spec, Mapping):
+        return dict(spec), Path()
+    from spinsmith_workers.formats.documents import read_document
+    from spinsmith_workers.formats.limits import MAX_TEXT_BYTES
+
+    path = Path(spec).expanduser()
+    try:
+        with path.open("rb") as stream:
+            return spec_of(read_document(stream.read(MAX_TEXT_BYTES + 1))), path.parent
+    except OSError as error:
+        mend = "give a JSON or YAML file, such as `spinsmith example KIND` prints"
+        raise InputError(f"{path}: {error.strerror}; {mend}") from None
+    except ValueError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def spec_of(document: object) -> dict[str, Any]:
+    """The spec in a document, or a `ValueError`. A job's `result.json` stands for its spec."""
+    if isinstance(document, dict) and "format_version" in document:
+        document = document.get("spec")
+    if not isinstance(document, dict):
+        raise ValueError('should be a mapping of keys to values, such as {"kind": "shim-design"}')
+    return document
+
+
+def is_campaign(document: Mapping[str, Any]) -> bool:
+    """Whether a document describes many jobs."""
+    return "base" in document and "kind" not in document
+
+
+class Packer:
+    """Hands the files and large arrays of a document to a store, each once."""
+
+    def __init__(self, folder: Path, store: Store) -> None:
+        self._folder, self._store = folder, store
+        self._stored: dict[Path, str] = {}
+
+    def pack(self, value: Any, field: str = "") -> Any:
+        """The plain JSON of a value, which stands at the dotted `field`."""
+        if field.rpartition(".")[2] == "file" and isinstance(value, str | os.PathLike):
+            return self.file(os.fspath(value), field)
+        if isinstance(value, float):
+            if not math.isfinite(value):
+                raise field_error(field, f"is {value}; give a finite number")
+            return float(value)
+        if value is None or isinstance(value, str | int):
+            return value
+        if isinstance(value, os.PathLike):
+            return {"file": self.file(os.fspath(value), field)}
+        if isinstance(value, Mapping):
+            return {str(k): self.pack(v, f"{field}.{k}".lstrip(".")) for k, v in value.items()}
+        if hasattr(value, "__array__") or isinstance(value, complex):
+            return self._array(value, field)
+        if isinstance(value, list | tuple | range):
+            return self._list(value, field)
+        raise field_error(field, f"is a {type(value).__name__}; give numbers, text, lists, arrays or paths")
+
+    def _list(self, items: Iterable[Any], field: str) -> Any:
+        if any(isinstance(item, complex) for item in items):
+            return self._array(items, field)
+        # A sweep over `b1.file` lists paths.
+        paths = field.endswith((".file", ".file.choices"))
+        place = field.removesuffix(".choices")
+        return [self.pack(item, place if paths else f"{field}.{n}") for n, item in enumerate(items)]
+
+    def _array(self, value: Any, field: str) -> Any:
+        import numpy as np
+
+        array = np.asarray(value)
+        if array.dtype.kind in "UO":
+            plain = array.tolist()
+            return self.pack(plain if plain is not value else object(), field)
+        if array.dtype.kind not in "biufc":
+            raise field_error(field, f"is an array of {array.dtype}; give numbers")
+        # Fields that take a plain list, such as a range or a sweep, take a short vector too.
+        short = array.ndim <= 1 and array.size <= _MAX_INLINE_VALUES and array.dtype.kind != "c"
+        if short and (array.ndim == 0 or np.isfinite(array).all()):
+            return self.pack(array.tolist(), field)
+        stream = io.BytesIO()
+        np.save(stream, array, allow_pickle=False)
+        stream.seek(0)
+        return {"file": self._store(re.sub(r"[^\w.]", "_", field)[-80:] + ".npy", stream)}
+
+    def file(self, name: str, field: str) -> str:
+        """What stands for the file that a spec names at `field`."""
+        try:
+            if uploaded := UPLOADED.fullmatch(name):
+                path = self._local_copy(*uploaded.groups())
+                if path is None:
+                    return name
+            else:
+                # A spec that was written on Windows runs anywhere.
+                paths = [self._folder / os.path.expanduser(n) for n in (name, name.replace("\\", "/"))]  # noqa: PTH111
+                path = next(filter(Path.exists, paths), paths[0])
+            if not path.is_file():
+                fault = "is not a file" if path.exists() else "does not exist"
+                raise field_error(field, f"{path} {fault}; paths start from {self._folder.resolve()}")
+            if path not in self._stored:
+                with path.open("rb") as stream:
+                    self._stored[path] = self._store(path.name, stream)
+        except (OSError, ValueError) as error:
+            raise field_error(field, f"{name!r:.200} cannot be read ({error}); mend the path") from None
+        return self._stored[path]
+
+    def _local_copy(self, digest: str, name: str) -> Path | None:
+        """The file that a result names by its upload, if it lies with the result, above it or here."""
+        for path in (self._folder / name, self._folder.resolve().parent / name, Path(name)):
+            if path.is_file():
+                with path.open("rb") as stream:
+                    if hashlib.file_digest(stream, "sha256").hexdigest() == digest:
+                        return path
+        return None
