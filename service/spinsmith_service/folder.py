@@ -129,6 +129,8 @@ class StateFolder:
     def remove_artifacts(self, job_id: str, token: str = "") -> None:
         """Those of one lease, or all."""
         shutil.rmtree(self.path / "artifacts" / job_id / token, ignore_errors=True)
+        with contextlib.suppress(OSError):
+            (self.path / "artifacts" / job_id).rmdir()
 
     def remove_drafts(self, older_than_s: float) -> None:
         """Clear away what a killed service was writing."""

@@ -1,7 +1,6 @@
 """Keeps the state folder in step with Redis."""
 
 import contextlib
-import logging
 import threading
 
 import redis
@@ -12,8 +11,8 @@ from spinsmith_service.folder import StateFolder
 
 DAY_S = 86_400
 _EVERY_S = 2
+_PATIENCE_S = 4 * _EVERY_S
 _SWEEP_EVERY = 300
-log = logging.getLogger(__name__)
 
 
 class Housekeeper:
@@ -48,7 +47,7 @@ class Housekeeper:
 
     def _check_folder(self) -> None:
         """Services of one Redis serve each other's files, so they need one state folder."""
-        for _ in range(8 * _EVERY_S):
+        for _ in range(2 * _PATIENCE_S + 1):
             if self._database.client.get(key("folder")) in (None, self._folder.id.encode()):
                 self._announce_folder()
                 return

@@ -24,6 +24,10 @@ class Lease:
     """How many owners have died since the job last finished a round."""
 
     @property
+    def is_suspect(self) -> bool:
+        return self.strikes >= 2
+
+    @property
     def in_campaign(self) -> bool:
         return not self.lane.startswith("kind:")
 

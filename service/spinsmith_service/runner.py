@@ -53,7 +53,7 @@ class Runner:
         """`job` saves reading the spec again. `on_start` is called once the first tasks are queued."""
         self.lease, self._using, self._job, self._on_start = lease, using, job, on_start
         self.loading = True
-        self.suspect = lease.strikes > 0
+        self.suspect = lease.is_suspect
         self.size_bytes = 0
         self._log = logging.LoggerAdapter(log, {"job": lease.job_id})
         self._stopped = threading.Event()
@@ -173,6 +173,9 @@ class Runner:
     def _finish(self, ending: Ending) -> None:
         lease, folder = self.lease, self._using.folder
         standing = self._standing.model_copy(update={"elapsed_s": round(time.monotonic() - self._origin, 3)})
+        if ending.error is None:  # A search may converge before its budget is spent.
+            total = standing.progress.total
+            standing = standing.model_copy(update={"progress": Progress(done=total, total=total)})
         earlier = set(folder.attempts(lease.job_id)) - {lease.token}
         if not self._patiently(lambda: self._using.leases.finish(lease, ending, standing)):
             folder.remove_artifacts(lease.job_id, lease.token)

@@ -167,7 +167,7 @@ function operations.delete(what, id)
 end
 
 -- Takes the oldest job of the lane that has waited longest, among those not named after the arguments.
--- A job with strikes may be what killed its owners, so a service takes only one such job at a time.
+-- A job with two strikes may be what killed its owners, so a service takes only one such job at a time.
 function operations.claim(token, lease_ms, take_suspect)
   local skip = {}
   for i = 5, #ARGV do skip[ARGV[i]] = true end
@@ -175,7 +175,7 @@ function operations.claim(token, lease_ms, take_suspect)
     for _, id in ipairs(skip[lane] and {} or call('ZRANGE', key('queue', lane), 0, 15)) do
       local job = key('job', id)
       local strikes, campaign = unpack(call('HMGET', job, 'strikes', 'campaign'))
-      if not strikes or take_suspect == '1' then
+      if tonumber(strikes or 0) < 2 or take_suspect == '1' then
         call('HSET', job, 'owner', token)
         call('HSETNX', job, 'started', whole(now))
         if campaign then call('HSETNX', key('campaign', campaign), 'started', whole(now)) end

@@ -1,6 +1,7 @@
 """Jobs and campaigns in Redis, as their users submit, read and change them."""
 
 import hashlib
+import json
 import secrets
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -38,7 +39,11 @@ class Submission:
     @property
     def digest(self) -> str:
         """The same for documents that differ only in the order of their keys."""
-        return hashlib.sha256(to_json(_sorted(self.document))).hexdigest() if self.once else ""
+        return (
+            hashlib.sha256(json.dumps(self.document, sort_keys=True).encode()).hexdigest()
+            if self.once
+            else ""
+        )
 
 
 class Store:
@@ -198,9 +203,3 @@ class Store:
 def missing(what: What, some_id: str) -> NotFoundError:
     """The error for an unknown id."""
     return NotFoundError(f"there is no {what} {some_id!r:.60}")
-
-
-def _sorted(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {name: _sorted(value[name]) for name in sorted(value)}
-    return value

@@ -47,3 +47,4 @@ class Channel:
                 pickle.dump(message, stream, protocol=5)
                 stream.flush()
                 del message
+        self.hang_up()

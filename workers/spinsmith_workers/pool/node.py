@@ -20,18 +20,13 @@ def available_cores() -> int:
 
 def run_node(address: str, *, head: bool, workers: int | None) -> None:
     """Be the head at `address`, or join it, until SIGINT or SIGTERM. A head has no workers unless given."""
-    host, _ = ray_start.split_address(address)
+    ray_start.split_address(address)
     if workers is None:
         workers = 0 if head else available_cores()
     if workers < 0:
         raise ValueError("the number of workers is negative; give 0 or more")
-    if head and not ray_start.is_loopback(host) and not os.environ.get("RAY_AUTH_TOKEN"):
-        raise ValueError(
-            "whoever reaches a Ray head can run code on it; set RAY_AUTH_TOKEN to one secret "
-            "on the head, the other nodes and the service"
-        )
-    if head and ray_start.head_answers(address):
-        raise ValueError(f"something already listens at {address}; choose another port")
+    if head:
+        _check_head(address)
     use_one_thread()
     stopping = threading.Event()
     for number in signal.SIGINT, signal.SIGTERM:
@@ -51,6 +46,24 @@ def run_node(address: str, *, head: bool, workers: int | None) -> None:
         finally:
             child.stop(grace_s=5)
         stopping.wait(1)
+
+
+def _check_head(address: str) -> None:
+    host, port = ray_start.split_address(address)
+    if not ray_start.is_loopback(host):
+        if not os.environ.get("RAY_AUTH_TOKEN"):
+            raise ValueError(
+                "whoever reaches a Ray head can run code on it; set RAY_AUTH_TOKEN to one secret "
+                "on the head, the other nodes and the service"
+            )
+        try:
+            own_ip, _ = ray_start.route_to(host, port)
+        except OSError as error:
+            raise ValueError(f"{host} cannot be found ({error}); give this machine's address") from None
+        if ray_start.is_loopback(own_ip):
+            raise ValueError(f"{host} means loopback here; give an address that the other nodes can reach")
+    if ray_start.head_answers(address):
+        raise ValueError(f"something already listens at {address}; choose another port")
 
 
 def hold_node() -> None:

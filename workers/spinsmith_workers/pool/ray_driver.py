@@ -13,6 +13,7 @@ from concurrent.futures import Future
 from typing import Any
 
 import ray
+from ray.exceptions import ObjectStoreFullError, OutOfDiskError
 
 from spinsmith_workers.pool import ray_start
 from spinsmith_workers.pool.channel import Channel
@@ -21,6 +22,7 @@ from spinsmith_workers.pool.interface import Fault, Node, Parcel, Reply
 CANCEL_GRACE_S = 2.0
 """How long the steps of an ended job may run on. Most end sooner, which spares their workers a restart."""
 _INLINE_BYTES = 50_000
+_SHOW_DEAD_S = 600
 
 
 @functools.cache
@@ -48,9 +50,16 @@ class Driver:
         self._running: dict[int, tuple[int, Any]] = {}
 
     def put(self, parcel: Parcel) -> None:
-        self._parcels[parcel.key] = parcel if parcel.size_bytes < _INLINE_BYTES else ray.put(parcel)
+        try:
+            self._parcels[parcel.key] = parcel if parcel.size_bytes < _INLINE_BYTES else ray.put(parcel)
+        except (ObjectStoreFullError, OutOfDiskError):
+            message = f"Ray has no room for the job's {parcel.size_bytes // 10**6} MB; free memory or disk"
+            self._parcels[parcel.key] = Fault("refused", message)
 
     def submit(self, number: int, key: int, step: bytes) -> None:
+        if isinstance(self._parcels[key], Fault):
+            self._channel.send("reply", number, self._parcels[key])
+            return
         reference = self._task.remote(self._parcels[key], step, frozenset(self._parcels))
         self._running[number] = key, reference
         reference.future().add_done_callback(functools.partial(self._reply, number))
@@ -76,6 +85,7 @@ class Driver:
 
 def _report_nodes(channel: Channel, own_node: str) -> None:
     """Tell the service of the nodes each second, which also tells it that the head still answers."""
+    last_alive: dict[str, float] = {}
     try:
         while True:
             nodes = [
@@ -90,7 +100,10 @@ def _report_nodes(channel: Channel, own_node: str) -> None:
             ]
             if not any(node.alive and own_node.startswith(node.id) for node in nodes):
                 return
-            channel.send("nodes", nodes)
+            now = time.monotonic()
+            last_alive |= {node.id: now for node in nodes if node.alive}
+            last_alive = {name: then for name, then in last_alive.items() if now - then < _SHOW_DEAD_S}
+            channel.send("nodes", [node for node in nodes if node.id in last_alive])
             time.sleep(1)
     finally:
         channel.hang_up()

@@ -22,11 +22,11 @@ _SETTINGS = {
     "RAY_enable_metrics_collection": "0",
     "RAY_task_events_report_interval_ms": "0",
 }
-# A dead node is noticed in about 5 s, and a dead head in 10 s. Ray's own defaults are 15 s and 60 s.
+# A killed node is noticed in about 5 s, a silent one in 30 s and a lost head in 10 s.
 _SYSTEM_CONFIG: dict[str, Any] = {
     "health_check_initial_delay_ms": 0,
     "health_check_period_ms": 1000,
-    "health_check_timeout_ms": 10_000,
+    "health_check_timeout_ms": 5000,
     "health_check_failure_threshold": 5,
     "gcs_rpc_server_reconnect_timeout_s": 10,
     "process_group_cleanup_enabled": False,  # Workers stay in our process group, and so end with it.
@@ -75,7 +75,7 @@ def start_node(address: str | None, *, head: bool, workers: int) -> Any:
             """Left out: this process probes for clouds, even with the dashboard and statistics off."""
 
     host, port = split_address(address) if address else ("127.0.0.1", 0)
-    own_ip, head_ip = _route_to(host, port)
+    own_ip, head_ip = route_to(host, port)
     parameters = RayParams(
         node_ip_address=own_ip,
         gcs_address=None if head else f"{head_ip}:{port}",
@@ -93,7 +93,7 @@ def start_node(address: str | None, *, head: bool, workers: int) -> Any:
     return QuietNode(parameters, head=head, shutdown_at_exit=False, spawn_reaper=False)
 
 
-def _route_to(host: str, port: int) -> tuple[str, str]:
+def route_to(host: str, port: int) -> tuple[str, str]:
     """The two ends of the way to the head. Connecting a datagram socket sends nothing."""
     if is_loopback(host):
         return "127.0.0.1", "127.0.0.1"

@@ -1,0 +1,18 @@
+# One image for the service, the Ray head and the workers. Build it from the top of the checkout:
+#   docker build -f deploy/Dockerfile -t spinsmith .
+FROM python:3.11-slim AS build
+COPY . /source
+RUN python -m venv /opt/spinsmith \
+    && /opt/spinsmith/bin/pip install --no-cache-dir --constraint /source/constraints.txt /source
+
+FROM python:3.11-slim
+RUN useradd --uid 10001 --create-home spinsmith \
+    && install --directory --owner spinsmith --mode 700 /var/lib/spinsmith
+COPY --from=build /opt/spinsmith /opt/spinsmith
+ENV PATH=/opt/spinsmith/bin:$PATH \
+    NUMBA_CACHE_DIR=/home/spinsmith/numba \
+    SPINSMITH_STATE=/var/lib/spinsmith
+USER 10001
+WORKDIR /home/spinsmith
+EXPOSE 8000
+CMD ["spinsmith", "serve", "--host", "0.0.0.0"]

@@ -1,0 +1,37 @@
+"""What a release has stored, every later one opens. Add a file for a new version; never edit an old one."""
+
+import json
+from pathlib import Path
+
+import redis
+
+from spinsmith_workers.inline import run_inline
+from tests.service.harness import free_port
+
+
+def test_the_state_of_version_1_opens_and_its_jobs_resume(processes, start_service, tmp_path):
+    frozen = json.loads(Path(__file__).with_name("state_version_1.json").read_text())
+    for name, text in frozen["files"].items():
+        (tmp_path / "state" / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / "state" / name).write_text(text)
+    port = free_port()
+    processes.redis(port)
+    with redis.Redis("127.0.0.1", port) as client:
+        for name, (command, *values) in frozen["redis"].items():
+            client.execute_command(command, name, *(str(value).encode("latin-1") for value in values))
+        client.zadd("spinsmith:leases", dict.fromkeys(client.zrange("spinsmith:leases", 0, -1), 0))
+
+    api = start_service(redis=f"redis://127.0.0.1:{port}", lease_s=1)
+    spec = {"kind": "walk", "name": "finished", "rounds": 1}
+    finished = api.post("/v1/jobs", json=spec, headers={"Idempotency-Key": "frozen"}).json()
+    assert finished["state"] == "succeeded"
+    assert api.result(finished["id"]) == run_inline(spec).files["walk.csv"]
+    [campaign] = api.read("/v1/campaigns")["campaigns"]
+    assert api.wait(campaign["id"], "campaigns")["counts"]["succeeded"] == 2
+    for job in api.read("/v1/jobs", campaign=campaign["id"])["jobs"]:
+        expected = run_inline({"kind": "walk", "rounds": 3, "tasks": 1, **job["parameters"]})
+        assert api.result(job["id"]) == expected.files["walk.csv"]
+        assert job["metrics"]["sum"] == 3
+    # Of the two jobs' six tasks and two reports, the checkpoints hold some.
+    done = next(line for line in api.get("/metrics").text.splitlines() if 'outcome="done"' in line)
+    assert float(done.split()[1]) <= 6

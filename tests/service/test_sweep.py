@@ -1,0 +1,58 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from spinsmith_service.summary import pareto_front
+from spinsmith_service.sweep import Sweep, member_spec
+from spinsmith_workers.spec import SpecError
+
+
+def draws(samples, seed=0, **fields):
+    sweep = Sweep(base={}, random={"samples": samples, "seed": seed, "fields": fields})
+    return [parameters for _, parameters in sweep.members()]
+
+
+def test_random_values_follow_their_ranges():
+    rows = draws(
+        4000,
+        flat={"min": 2, "max": 4},
+        log={"min": 1e-4, "max": 1, "log": True},
+        whole={"min": 0.5, "max": 3, "integer": True},
+        word={"choices": ["x", "y"]},
+    )
+    flat, log, whole, word = (
+        np.array([row[name] for row in rows]) for name in ("flat", "log", "whole", "word")
+    )
+    np.testing.assert_allclose(np.quantile(flat, [0, 0.5, 1]), [2, 3, 4], atol=0.06)
+    np.testing.assert_allclose(np.quantile(np.log10(log), [0, 0.5, 1]), [-4, -2, 0], atol=0.12)
+    np.testing.assert_allclose(np.bincount(whole) / 4000, [0, 1 / 3, 1 / 3, 1 / 3], atol=0.03)
+    assert np.mean(word == "x") == pytest.approx(0.5, abs=0.03)
+
+
+def test_more_samples_add_to_the_same_first_ones():
+    unit = {"min": 0, "max": 1}
+    assert draws(9, a=unit, b=unit)[:3] == draws(3, b=unit, a=unit) != draws(3, seed=1, a=unit, b=unit)
+
+
+def test_a_path_reaches_into_sections_and_lists_and_leaves_the_base_alone():
+    base = {"tissues": [{"t1_ms": 1}, {"t1_ms": 2}]}
+    campaign = {"base": base, "subjects": {"s": {"search": {"method": "m"}}}}
+    spec = member_spec(campaign, {"tissues.1.t1_ms": 5, "search.evaluations": 9, "subject": "s"}, "label")
+    tissues = [{"t1_ms": 1}, {"t1_ms": 5}]
+    assert spec == {"name": "label", "tissues": tissues, "search": {"method": "m", "evaluations": 9}}
+    assert base == {"tissues": [{"t1_ms": 1}, {"t1_ms": 2}]}
+    for path in "tissues.2.t1_ms", "tissues.first", "tissues.0.t1_ms.low":
+        with pytest.raises(SpecError, match=path):
+            member_spec(campaign, {path: 0}, None)
+
+
+@given(st.lists(st.tuples(st.integers(0, 5), st.integers(0, 5))))
+def test_the_pareto_front_is_what_nothing_dominates(points):
+    first, second = ({str(i): point[axis] for i, point in enumerate(points)} for axis in (0, 1))
+    naive = {
+        str(i)
+        for i, p in enumerate(points)
+        if not any(q != p and q[0] <= p[0] and q[1] <= p[1] for q in points)
+    }
+    assert set(pareto_front(first, second)) == naive
