@@ -14,6 +14,7 @@ KINDS = {
     "shim-design": "transmit.shim:ShimDesign",
     "ptx-design": "transmit.ptx:PtxDesign",
     "envelope-design": "transmit.envelope:EnvelopeDesign",
+    "sequence-export": "export.sequence:SequenceExport",
 }
 
 

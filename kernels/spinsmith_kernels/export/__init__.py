@@ -1,0 +1,1 @@
+"""Gradient waveforms on a scanner's raster. Internal."""

@@ -1,0 +1,28 @@
+# A schedule as a complete FISP spiral scan, in a Pulseq file (sequence.seq).
+# For a schedule that Spinsmith designed, `spinsmith export RESULT_FOLDER` writes this spec for you.
+kind: sequence-export
+name: Standard schedule for the scanner
+
+schedule:
+  pulses: 480              # the standard schedule; or your own:
+  # flip_deg: {file: schedule.csv}
+  # tr_ms: {file: schedule.csv}
+te_ms: 2
+round_to_raster: false     # true moves TRs and TEs onto the gradient raster
+
+matrix: 256
+trajectory:
+  spiral: {arms: 48, field_of_view_mm: 300, dwell_us: 4}
+excitation: {slice_thickness_mm: 5, duration_ms: 1.6, time_bandwidth: 4}
+inversion: true
+spoiler_cycles: 4          # across the slice
+
+scanner:                   # state your own scanner's
+  max_gradient_mt_per_m: 40
+  max_slew_t_per_m_per_s: 150
+  max_b1_ut: 20
+  gradient_raster_us: 10
+  rf_dead_time_us: 100
+  rf_ringdown_us: 30
+  adc_dead_time_us: 10
+  pulseq_version: 1.5.0    # or 1.4.1

@@ -1,0 +1,1 @@
+"""The job kinds that turn a design into a Pulseq file."""
