@@ -21,8 +21,8 @@ _pages = APIRouter()
 
 def mount(app: FastAPI) -> None:
     """Add the dashboard to the API. What lies under `/signin` holds no data and needs no token."""
-    app.include_router(_pages, include_in_schema=False)
     app.include_router(editor.router, prefix="/dashboard", include_in_schema=False)
+    app.include_router(_pages, include_in_schema=False)
 
 
 @_pages.get("/")
