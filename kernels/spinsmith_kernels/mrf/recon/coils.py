@@ -1,0 +1,54 @@
+"""Receive sensitivities: estimated from a scan, or modelled for a simulated one."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.ndimage import gaussian_filter
+
+from spinsmith_kernels.arrays import Complex64Array, FloatArray
+
+_SMOOTHING = 1 / 64
+"""The width of the neighbourhood over which a sensitivity is taken as constant, as a share of the image."""
+_POWER_ITERATIONS = 4
+_RING_RADIUS, _LOOP_RADIUS = 1.5, 0.6
+
+
+def estimate_sensitivities(coil_images: Complex64Array) -> Complex64Array:
+    """Maps (coils, rows, columns) from gridded images (coils, contrasts, rows, columns).
+
+    A voxel's sensitivities are the leading eigenvector of the coils' covariance round it. They have unit
+    length, and their phase is relative to the strongest combination of coils.
+    """
+    flat = coil_images.reshape(len(coil_images), -1)
+    reference = np.linalg.eigh(flat @ flat.conj().T)[1][:, -1]
+    width = [_SMOOTHING * length for length in coil_images.shape[2:]]
+    covariance = np.empty((len(flat), len(flat), *coil_images.shape[2:]), np.complex64)
+    for i, j in zip(*np.triu_indices(len(flat)), strict=True):
+        covariance[i, j] = gaussian_filter((coil_images[i] * coil_images[j].conj()).sum(axis=0), width)
+        covariance[j, i] = covariance[i, j].conj()
+    maps = np.broadcast_to(reference[:, None, None], covariance.shape[1:])
+    for _ in range(_POWER_ITERATIONS):
+        maps = normalised(np.einsum("ijxy,jxy->ixy", covariance, maps))[0]
+    return np.asarray(maps * np.exp(-1j * np.angle(np.tensordot(reference.conj(), maps, 1))), np.complex64)
+
+
+def normalised(maps: NDArray[Any]) -> tuple[Complex64Array, FloatArray]:
+    """Maps (coils, rows, columns) with a root sum of squares of 1 or 0, and the one that they had."""
+    gain = np.linalg.norm(maps.astype(complex), axis=0)
+    return (maps / np.where(gain > 0, gain, 1)).astype(np.complex64), gain
+
+
+def ring_of_coils(count: int, shape: tuple[int, int]) -> Complex64Array:
+    """Maps (coils, rows, columns) of loops round the image, each as two wires along the main field.
+
+    Their root sum of squares is 1 at the centre. A single coil is uniform.
+    """
+    if count == 1:
+        return np.ones((1, *shape), np.complex64)
+    rows, columns = ((np.arange(n) - n // 2) / (max(shape) / 2) for n in shape)
+    place = rows[:, None] + 1j * columns
+    centres = np.exp(2j * np.pi * np.arange(count) / count)[:, None, None]
+    near, far = (centres * (_RING_RADIUS + side * 1j * _LOOP_RADIUS) for side in (1, -1))
+    maps = 1 / (place - near) - 1 / (place - far)
+    return np.asarray(maps / np.linalg.norm(maps[:, shape[0] // 2, shape[1] // 2]), np.complex64)

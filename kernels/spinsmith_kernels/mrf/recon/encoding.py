@@ -1,0 +1,155 @@
+"""From coefficient images to k-space and back.
+
+A series is `series[frame] = sum over r of basis[r, frame] * images[r]`. Frames that share an arm of the
+trajectory share their Fourier transform, so the work grows with the rank and not with the frames.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import scipy.fft
+from numpy.typing import NDArray
+
+from spinsmith_kernels.arrays import Complex64Array, ComplexArray, FloatArray, IntArray
+from spinsmith_kernels.mrf import nufft
+from spinsmith_kernels.mrf.density import covered_area, density_weights
+from spinsmith_kernels.mrf.recon.convolution import Convolution, padded_length
+
+Operator = Callable[[Complex64Array], Complex64Array]
+
+MOST_KERNEL_BYTES = 400 * 10**6
+_TOLERANCE = 1e-6
+_VALUES_AT_ONCE = 1 << 22
+_POWER_ITERATIONS = 20
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """The distinct arms `k` (arms, samples) in cycles per pixel, and the arm of each frame."""
+
+    k: ComplexArray
+    arm: IntArray
+    rows: IntArray
+    """Where each arm first stands in the trajectory as it was given."""
+
+    @classmethod
+    def of(cls, k: ComplexArray, frames: int) -> "Sampling":
+        """Frames that take the rows of `k` in turn, and then start over."""
+        first: dict[bytes, int] = {}
+        rows = np.array([first.setdefault(row.tobytes(), index) for index, row in enumerate(k[:frames])])
+        used, arm = np.unique(np.resize(rows, frames), return_inverse=True)
+        return cls(k[used], arm, used)
+
+    def weights(self, given: FloatArray | None = None) -> FloatArray:
+        """Weights (arms, samples) under which the mean of the frames' gridded images is the mean image.
+
+        They are the `given` ones, of the trajectory's rows and at any scale, or else Voronoi areas.
+        """
+        visits = np.bincount(self.arm)[:, None]
+        if given is None:
+            return density_weights(self.k) * len(self.arm) / visits
+        weights = given[self.rows] / given.max()
+        return np.asarray(weights * covered_area(self.k) * len(self.arm) / (np.sum(weights * visits) or 1.0))
+
+    def frames_by_arm(self) -> list[IntArray]:
+        """The frames of each arm."""
+        return np.split(np.argsort(self.arm, kind="stable"), np.cumsum(np.bincount(self.arm))[:-1])
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """The operator A of a scan, for one coil at a time, with the weights W (arms, samples) of its misfit."""
+
+    sampling: Sampling
+    weights: FloatArray
+    basis: NDArray[Any]
+    shape: tuple[int, int]
+
+    def forward(self, images: NDArray[Any], tolerance: float = _TOLERANCE) -> Complex64Array:
+        """A: from images (rank, rows, columns) to samples (frames, samples)."""
+        k = self.sampling.k
+        samples = np.zeros((len(self.sampling.arm), k.shape[1]), np.complex64)
+        for ranks in self._batches():
+            spectra = nufft.sample(images[ranks], k, tolerance)
+            for arm, frames in enumerate(self._frames):
+                samples[frames] += self.basis[ranks, frames].T @ spectra[:, arm]
+        return samples
+
+    def adjoint(self, samples: NDArray[Any], tolerance: float = _TOLERANCE) -> Complex64Array:
+        """A^H W: from samples (frames, samples) to images (rank, rows, columns)."""
+        images = np.empty((len(self.basis), *self.shape), np.complex64)
+        for ranks in self._batches():
+            folded = np.stack([self.basis[ranks, f].conj() @ samples[f] for f in self._frames], axis=1)
+            images[ranks] = nufft.grid(folded * self.weights, self.sampling.k, self.shape, tolerance)
+        return images
+
+    def energy(self, samples: NDArray[Any]) -> float:
+        """`y^H W y` for samples (frames, samples)."""
+        return float(np.sum(self.weights[self.sampling.arm] * np.abs(samples).astype(float) ** 2))
+
+    def normal(self, coil_maps: NDArray[Any]) -> Operator:
+        """A^H W A, summed over coils with maps (coils, rows, columns).
+
+        It is a convolution, and needs no NUFFT, unless the rank is too high for its kernels to be kept.
+        """
+        if self._toeplitz is None:
+            return partial(self._regridded, coil_maps)
+        return partial(self._toeplitz.apply, maps=self._toeplitz.strips(coil_maps))
+
+    def norm(self, rng: np.random.Generator) -> float:
+        """The largest eigenvalue of `normal` for one uniform coil, by power iteration.
+
+        It bounds that of any coils whose squared maps sum to at most 1.
+        """
+        normal = self.normal(np.ones((1, *self.shape), np.complex64))
+        images = rng.standard_normal((len(self.basis), *self.shape), np.float32).astype(np.complex64)
+        for _ in range(_POWER_ITERATIONS):
+            images = normal(images / np.linalg.norm(images))
+        return float(np.linalg.norm(images))
+
+    @cached_property
+    def _frames(self) -> list[IntArray]:
+        return self.sampling.frames_by_arm()
+
+    def _batches(self) -> Iterator[slice]:
+        step = max(1, _VALUES_AT_ONCE // max(self.sampling.k.size, self.shape[0] * self.shape[1]))
+        return (slice(start, start + step) for start in range(0, len(self.basis), step))
+
+    def _regridded(self, coil_maps: NDArray[Any], images: Complex64Array) -> Complex64Array:
+        out, rough = np.zeros_like(images), nufft.ROUGH_TOLERANCE
+        for coil in coil_maps:
+            out += coil.conj() * self.adjoint(self.forward(coil * images, rough), rough)
+        return out
+
+    @cached_property
+    def _toeplitz(self) -> Convolution | None:
+        real = not np.iscomplexobj(self.basis)
+        if kernel_bytes(self.shape, len(self.basis), real=real) > MOST_KERNEL_BYTES:
+            return None
+        convolution = Convolution(self.shape, len(self.basis), real=real)
+        lags = 2 * self.shape[0] - 1, 2 * self.shape[1] - 1
+        wrapped = np.ix_(*(np.arange(1 - n, n) for n in self.shape))
+        # Real weights have a real spectrum, so one complex transform serves two entries.
+        for entry in range(0, len(convolution.entries), 2):
+            pair = [self._overlap(*place) for place in convolution.entries[entry : entry + 2]]
+            weights = (np.array([1, 1j])[: len(pair)] @ pair)[:, None] * self.weights
+            spread = np.zeros(convolution.padded, np.complex64)
+            spread[wrapped] = nufft.grid(weights, self.sampling.k, lags, _TOLERANCE)
+            spectrum = scipy.fft.fft2(spread, overwrite_x=True)
+            for offset, part in enumerate((spectrum.real, spectrum.imag)[: len(pair)]):
+                convolution.set_spectrum(entry + offset, part)
+        return convolution
+
+    def _overlap(self, row: int, column: int, imaginary: bool) -> NDArray[Any]:
+        """One part of `conj(basis[row]) * basis[column]`, summed over the frames of each arm."""
+        product = self.basis[row].conj() * self.basis[column]
+        return np.bincount(self.sampling.arm, product.imag if imaginary else product.real)
+
+
+def kernel_bytes(shape: tuple[int, int], rank: int, *, real: bool) -> int:
+    """The memory that the kernels of a Toeplitz normal operator take."""
+    entries = rank * (rank + 1) // 2 if real else rank**2
+    return 4 * entries * padded_length(shape[0]) * padded_length(shape[1])

@@ -1,0 +1,82 @@
+"""The k-space of an object whose maps are known, with every voxel simulated at its own values."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from spinsmith_kernels.arrays import Complex64Array, FloatArray, IntArray
+from spinsmith_kernels.mrf import nufft
+from spinsmith_kernels.mrf.recon.encoding import Encoding, Sampling
+from spinsmith_kernels.mrf.recon.fingerprints import Sequence, temporal_basis
+
+_MOST_COMPONENTS = 64
+_BASIS_TISSUES = 2048
+_VALUES_AT_ONCE = 1 << 21
+
+
+def coil_samples(
+    sequence: Sequence,
+    sampling: Sampling,
+    tissues: FloatArray,
+    density: NDArray[Any],
+    coil_maps: NDArray[Any],
+    accuracy: float = 1e-5,
+) -> Iterator[Complex64Array]:
+    """Each coil's samples (frames, samples), as a NUFFT of every frame gives them, to a relative `accuracy`.
+
+    `tissues` is (4, rows, columns), as in `Sequence.signals`; `density` may be complex. Where the object's
+    own signals are a sum of so few components that it saves work, those are transformed instead.
+    """
+    inside = density != 0
+    distinct, which = np.unique(tissues[:, inside], axis=1, return_inverse=True)
+    signals, m0 = sequence.signals(distinct), density[inside].astype(np.complex64)
+    arms, samples = sampling.k.shape
+    most = len(sampling.arm) * (density.size + samples) // (density.size + arms * samples)
+    basis = _components(signals, np.bincount(which, np.abs(density[inside]) ** 2), most, accuracy)
+
+    def images(series: NDArray[Any]) -> Complex64Array:
+        stack = np.zeros((series.shape[1], *density.shape), np.complex64)
+        stack[:, inside] = series.T[:, which] * m0
+        return stack
+
+    if basis is not None:
+        encoding = Encoding(sampling, np.ones(sampling.k.shape), basis, density.shape)
+        components = images(signals @ basis.conj().T)
+        yield from (encoding.forward(components * coil, accuracy / 10) for coil in coil_maps)
+        return
+    for coil in coil_maps:
+        kspace = np.empty((len(sampling.arm), samples), np.complex64)
+        for arm, frames in _batches(sampling, max(1, _VALUES_AT_ONCE // density.size)):
+            kspace[frames] = nufft.sample(images(signals[:, frames]) * coil, sampling.k[arm], accuracy / 10)
+        yield kspace
+
+
+def _batches(sampling: Sampling, step: int) -> Iterator[tuple[int, IntArray]]:
+    for arm, frames in enumerate(sampling.frames_by_arm()):
+        yield from ((arm, frames[start : start + step]) for start in range(0, len(frames), step))
+
+
+def _components(
+    signals: NDArray[Any], weights: NDArray[Any], most: int, accuracy: float
+) -> NDArray[Any] | None:
+    """At most so many orthonormal rows that hold the weighted signals to `accuracy`, if there are such."""
+    if not signals.any():
+        return None
+    sample = signals[:: -(-len(signals) // _BASIS_TISSUES)]
+    basis = temporal_basis(sample, min(most, _MOST_COMPONENTS), np.random.default_rng(0))[0]
+    held, outside, step = np.zeros(len(basis)), 0.0, max(1, _VALUES_AT_ONCE // signals.shape[1])
+    for start in range(0, len(signals), step):
+        rows, weight = signals[start : start + step], weights[start : start + step]
+        coefficients = rows @ basis.conj().T
+        held += weight @ np.abs(coefficients) ** 2
+        outside += weight @ np.linalg.norm(rows - coefficients @ basis, axis=1) ** 2
+    enough = np.cumsum(np.append(held[1:], outside)[::-1])[::-1] <= accuracy**2 * held.sum()
+    return basis[: enough.argmax() + 1] if enough.any() else None
+
+
+def complex_noise(shape: tuple[int, ...], sd: float, rng: np.random.Generator) -> Complex64Array:
+    """White Gaussian noise whose mean squared magnitude is `sd^2`."""
+    parts = rng.standard_normal((*shape, 2), np.float32) * np.float32(sd / np.sqrt(2))
+    return parts.view(np.complex64)[..., 0]

@@ -1,0 +1,44 @@
+"""The settings of each method, where a spec leaves them open."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from spinsmith_workers.reconstruction.spec import ReconstructionSpec
+
+RANK_LOSS = 5e-5
+"""The share of the dictionary's energy that a subspace of the default rank may leave out."""
+MOST_DEFAULT_RANK = 64
+
+_FLOR = {"regularisation": 2e-4, "step": 1.0, "max_iterations": 200, "tolerance": 2.5e-4}
+_DEFAULTS: dict[str, dict[str, float]] = {
+    "matched-filter": {},
+    "blip": {"step": 1.0, "max_iterations": 40, "tolerance": 5e-4},
+    "mbir": {"regularisation": 2e-4, "max_iterations": 20, "tolerance": 7e-3},
+    "flor": _FLOR,
+    "flor-ii": _FLOR,
+}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """As the spec's fields of these names. A method that has no use for one has zero."""
+
+    regularisation: float
+    step: float
+    max_iterations: int
+    tolerance: float
+
+
+def settings_of(spec: ReconstructionSpec) -> Settings:
+    """The settings in force. An image series has nothing to fill in, so it is not regularised unasked."""
+    defaults = _DEFAULTS[spec.method] | ({"regularisation": 0.0} if spec.images else {})
+    values: dict[str, Any] = {
+        name: value if getattr(spec, name) is None else getattr(spec, name)
+        for name, value in defaults.items()
+    }
+    return Settings(**(dict.fromkeys(_FLOR, 0) | values))
+
+
+def unused_settings(spec: ReconstructionSpec) -> list[str]:
+    """The fields that the spec sets and its method has no use for."""
+    return [name for name in _FLOR if getattr(spec, name) is not None and name not in _DEFAULTS[spec.method]]
