@@ -15,6 +15,8 @@ from typing import Any
 import psutil
 
 _SETTINGS = {
+    # Despite its name, this only stops Ray from looking for its own address, which we give it.
+    "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
     "RAY_USAGE_STATS_ENABLED": "0",
     "RAY_USAGE_STATS_REPORT_URL": "disabled",
     "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
@@ -55,8 +57,6 @@ def environment(address: str | None, scratch: Path) -> dict[str, str]:
     variables = os.environ | _SETTINGS | {"RAY_TMPDIR": str(scratch)}
     variables.pop("RAY_ADDRESS", None)
     variables.pop("SPINSMITH_TOKENS", None)
-    if address is None or is_loopback(split_address(address)[0]):
-        variables["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"  # Else 127.0.0.1 becomes the outside address.
     if address is None:
         variables.pop("RAY_REDIS_ADDRESS", None)
         variables |= {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex(32)}
