@@ -9,7 +9,7 @@ import httpx
 
 from spinsmith.errors import AwayError, InputError, NotFoundError, SpinsmithError
 
-_RETRY_DELAYS_S = 0.2, 1.0, 3.0
+_RETRY_DELAYS_S = 0.2, 0.5, 1.0, 1.0, 1.0, 2.0
 _AWAY = {502, 503, 504}
 _BAD_INPUT = {400, 401, 403, 409, 413, 422}
 _LOOPBACK = {"127.0.0.1", "localhost", "::1"}
@@ -68,10 +68,13 @@ class Connection:
 
     def _send(self, request: Callable[[], httpx.Request]) -> httpx.Response:
         for delay_s in _RETRY_DELAYS_S:
+            attempt = request()
             try:
-                return self._send_once(request())
+                return self._send_once(attempt)
             except AwayError as error:
-                if isinstance(error.__cause__, httpx.ConnectError | httpx.TimeoutException):
+                # A script may submit to a service that it has only just started. A read can fail at once.
+                refused = isinstance(error.__cause__, httpx.ConnectError) and attempt.method == "GET"
+                if refused or isinstance(error.__cause__, httpx.TimeoutException):
                     raise
                 time.sleep(delay_s)
         return self._send_once(request())

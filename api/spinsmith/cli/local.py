@@ -1,5 +1,6 @@
 """The commands that work on this machine, with no service to talk to."""
 
+import contextlib
 import hashlib
 import json
 import shutil
@@ -56,29 +57,33 @@ def run_document(
 ) -> None:
     """Run a spec whose paths start from `folder`, on a private service whose state lies in `out`."""
     key = _checked_digest(document, folder)
-    state, is_new = out / ".spinsmith", not out.exists()
+    state = out / ".spinsmith"
+    is_new = not state.exists()
     try:
         state.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(
             f"--out: {out} cannot be written ({error.strerror}); choose another folder"
         ) from None
-    item: Job | Campaign | None = None
+    refusal = None
     try:
         with Client.local(workers, state) as client:
             submit = client.submit_campaign if specs.is_campaign(document) else client.submit
-            item = submit(document, folder=folder, idempotency_key=key)
-            _cancel_others(client, item)
-            wait(item, as_json)
-            saved = (isinstance(item, Campaign) or item.artifacts) and item.fetch(out)
-            show(item, as_json, out if saved else None)
+            try:
+                item = submit(document, folder=folder, idempotency_key=key)
+            except InputError as error:
+                refusal = error
+            else:
+                _finish(client, item, out, as_json)
     except KeyboardInterrupt:
         note("Interrupted. Repeat the command to go on from the last checkpoint.")
         raise typer.Exit(130) from None
-    except InputError:
-        if is_new and item is None:
-            shutil.rmtree(out, ignore_errors=True)
-        raise
+    if refusal:
+        if is_new:
+            shutil.rmtree(state, ignore_errors=True)
+            with contextlib.suppress(OSError):
+                out.rmdir()
+        raise refusal
     shutil.rmtree(state, ignore_errors=True)
     raise typer.Exit(item.state != "succeeded")
 
@@ -151,11 +156,16 @@ def _checked_digest(document: dict[str, Any], folder: Path) -> str:
     return hashlib.sha256(json.dumps(packed).encode()).hexdigest()
 
 
-def _cancel_others(client: Client, item: Job | Campaign) -> None:
-    """Stop what an interrupted run of another spec has left in the same folder."""
-    for job in client.jobs():
+def _finish(client: Client, item: Job | Campaign, out: Path, as_json: bool) -> None:
+    # An interrupted run of another spec may have left its job here, or have cancelled this one.
+    for job in list(client.jobs()):
         if not job.finished and item.id not in (job.id, job.status["campaign"]):
             job.cancel()
+    if item.state == "cancelled":
+        item.retry()
+    wait(item, as_json)
+    saved = (isinstance(item, Campaign) or item.artifacts) and item.fetch(out)
+    show(item, as_json, out if saved else None)
 
 
 COMMANDS: list[Callable[..., None]] = [example, run, serve, node]

@@ -50,9 +50,8 @@ def show(item: Job | Campaign, as_json: bool, folder: Path | None = None) -> Non
     elif isinstance(item, Job):
         title.append(f" after {clock(status['elapsed_s'])}")
     else:
-        title.append(
-            ": " + ", ".join(f"{count} {state}" for state, count in status["counts"].items() if count)
-        )
+        counts = ", ".join(f"{count} {state}" for state, count in status["counts"].items() if count)
+        title.append(f" ({status['progress']['total']} jobs: {counts})")
     console.print(title)
     if isinstance(item, Campaign):
         _show_ranking(item)
@@ -95,7 +94,13 @@ def _show_ranking(campaign: Campaign) -> None:
     rows = campaign.summary()
     if ranked := [row for row in rows if row["rank"]][:_MAX_ROWS]:
         first = (campaign.status["rank_by"] or "").lstrip("-")
-        metrics = sorted(ranked[0]["metrics"], key=lambda name: name != first)
+        varied = {
+            name
+            for row in ranked
+            for name, v in ranked[0]["metrics"].items()
+            if row["metrics"].get(name) != v
+        }
+        metrics = sorted(ranked[0]["metrics"], key=lambda name: (name != first, name not in varied))
         values = [row["parameters"] | row["metrics"] for row in ranked]
         swept = [name for name, value in ranked[0]["parameters"].items() if not isinstance(value, dict)]
         names = list(dict.fromkeys([*swept[: _MAX_COLUMNS - 2], *metrics]))[:_MAX_COLUMNS]

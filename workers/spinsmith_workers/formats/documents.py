@@ -15,6 +15,9 @@ _MAX_PLACED_FIELDS = 2000
 _UNDECODED = "\U0010fffd"
 _SURROGATE = re.compile("[\ud800-\udfff]")
 _STRING = r'"(?:[^"\\\n]|\\.)*+"?'
+_ODD_SPACES = re.compile(
+    rf"({_STRING}|'[^'\n]*+')|^[ \xa0]++|(?<=[:,-])[ \t\xa0]++|(?<=\S)[ \t]++", re.MULTILINE
+)
 _COMMENTS = re.compile(rf"({_STRING})|(?://|#)[^\n]*|/\*.*?(?:\*/|\Z)", re.DOTALL)
 _TRAILING_COMMAS = re.compile(rf"({_STRING})|,(?=\s*+[\]}}])")
 
@@ -57,7 +60,7 @@ def field_lines(data: bytes) -> dict[str, int]:
 
 def write_yaml(document: Any) -> str:
     """YAML that `read_document` reads back as `document`."""
-    return yaml.dump(document, Dumper=_Writer, sort_keys=False, allow_unicode=True, width=100)
+    return yaml.dump(document, Dumper=_Writer, sort_keys=False, allow_unicode=True, width=MAX_TEXT_VALUES)
 
 
 class _Writer(yaml.SafeDumper):
@@ -151,9 +154,8 @@ def _yaml(text: str) -> Any:
     # YAML forbids tabs in indentation. Where a file uses nothing else, they can mean only one thing.
     if not re.search(r"^ +\S", text, re.MULTILINE):
         text = re.sub(r"^\t+", lambda tabs: "  " * len(tabs[0]), text, flags=re.MULTILINE)
-    # Text from a web page has no-break spaces in its indentation and after its keys.
-    text = re.sub(r"(?:^|(?<=[:,-]))[ \xa0]++", lambda gap: " " * len(gap[0]), text, flags=re.MULTILINE)
-    text = re.sub(rf"({_STRING})|(?<=\S)[\t ]++", lambda m: m[1] or m[0].replace("\t", " "), text)
+    # Nor does it take tabs between words, or the no-break spaces of text from a web page.
+    text = _ODD_SPACES.sub(lambda match: match[1] or " " * len(match[0]), text)
     text = re.sub(r"^[\t ]++(?=#|$)", "", text, flags=re.MULTILINE)
     try:
         roots = [root for root in yaml.compose_all(text, _Composer) if root.value != ""]

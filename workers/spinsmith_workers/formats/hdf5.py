@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spinsmith_workers.formats.catalog import NOT_NUMBERS, Entry
+from spinsmith_workers.formats.ismrmrd import is_ismrmrd, ismrmrd_entries
 from spinsmith_workers.formats.limits import MAX_DEPTH, MAX_ENTRIES, FileError, reserve
 from spinsmith_workers.formats.matlab import OPAQUE, SPARSE, TOO_MANY
 from spinsmith_workers.limits import max_array_bytes
@@ -72,6 +73,8 @@ def _dataset(node: h5py.Dataset, name: str, matlab: bool, parents: tuple[Any, ..
         for number, reference in enumerate(np.ravel(node[()]), start=1):
             path = f"{name}{{{number}}}" if kind == "cell" else f"{owner}({number}).{field}"
             yield from _walk(node.file[reference], path, matlab, (*parents, node))
+    elif is_ismrmrd(node):
+        yield from ismrmrd_entries(node, name)
     elif node.dtype.kind in "biufc" or _is_complex(node.dtype):
         # MATLAB stores its first axis fastest, so HDF5 sees the axes in reverse.
         yield Entry(name, partial(_values, node, reverse=matlab))

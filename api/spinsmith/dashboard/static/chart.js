@@ -2,7 +2,7 @@
 
 import { h, number } from "./dom.js";
 
-const MARGIN = { left: 64, right: 18, top: 10, bottom: 42 };
+const MARGIN = { left: 76, right: 18, top: 10, bottom: 42 };
 
 export class Chart {
   #plot = null;
@@ -73,8 +73,8 @@ function axis(values, from, to, spacing, mayLog, padding) {
   const log = mayLog && low > 0 && high > 20 * low;
   const scale = log ? Math.log10 : (value) => value;
   [low, high] = [scale(low), scale(high)];
-  const flat = high - low <= 1e-9 * Math.abs(high);
-  const margin = flat ? Math.abs(high) / 10 || 1 : (high - low) * padding;
+  // An axis spans at least 2% of its values, so that round-off does not look like progress.
+  const margin = Math.max((high - low) * padding, (Math.abs(high) / 50 - (high - low)) / 2) || +(high === low);
   [low, high] = [low - margin, high + margin];
   const rough = (high - low) / Math.max(2, Math.abs(to - from) / spacing);
   const power = 10 ** Math.floor(Math.log10(rough));
@@ -90,6 +90,6 @@ function axis(values, from, to, spacing, mayLog, padding) {
   return {
     ticks,
     at: (value) => Math.round((from + ((scale(value) - low) / (high - low)) * (to - from)) * 10) / 10,
-    label: (tick) => (log || step > Math.abs(tick) / 1000 ? number(+tick.toPrecision(6)) : +tick.toPrecision(10)),
+    label: (tick) => number(+tick.toPrecision(6)),
   };
 }

@@ -157,7 +157,7 @@ class Attachments {
     this.onerror = onerror;
     const about = [
       h("p", { class: "muted" }, "Attach CSV, text, MAT, NumPy, HDF5 or NIfTI files, and name them in the spec:"),
-      h("code", {}, "b1: {file: maps.mat, key: b1}"),
+      h("code", {}, "{file: maps.mat, key: b1}"),
     ];
     const picker = filePicker("Attach files", { multiple: true }, (files) => files.forEach((file) => this.#add(file)));
     this.node = card("Files", about, this.#list, picker);

@@ -11,7 +11,7 @@ export function jobPage(page) {
   const [standing, results, figures] = [1, 2, 3].map(() => h("div", { class: "stack" }));
   const [convergence, design] = [new Convergence(path), new BestDesign(path)];
   const live = h("div", { class: "columns", hidden: true }, convergence.node, design.node);
-  page.main.append(heading.node, standing, results, live, figures);
+  page.main.append(heading.node, standing, results, figures, live);
 
   let drawn = null;
   return poll(page.signal, 500, async () => {
@@ -81,7 +81,7 @@ class Convergence {
     this.#points.push(...page.points.filter((point) => point.best != null));
     if (page.points.length >= 1000) return this.update(job);
     const line = this.#points.map((point) => ({ x: point.elapsed_s, y: point.best }));
-    this.node.hidden = line.length < (isFinished(job) ? 2 : 1);
+    this.node.hidden = line.length < (isFinished(job) ? 3 : 1);
     const dots = line.slice(-1).map((point) => ({ ...point, marked: true, title: number(point.y) }));
     this.#chart.show({ xLabel: "time (s)", yLabel: `best ${job.best_label}`, line, dots, log: true });
   }

@@ -19,16 +19,14 @@ const stateColumn = { title: "State", cell: (item) => badge(item.state) };
 const progressColumn = (text) => ({
   title: "Progress",
   class: "bar",
-  cell: (item) => [bar(item), h("small", {}, text(item))],
+  cell: (item) => [bar(item), h("small", {}, text(item)), timeLeft(item) && h("small", {}, `${timeLeft(item)} left`)],
 });
-const leftColumn = { title: "Time left", class: "number wide", cell: (item) => timeLeft(item) ?? "" };
 const createdColumn = { title: "Submitted", class: "wide muted", cell: (item) => moment(item.created_at) };
 
 const JOB_COLUMNS = [
   nameColumn("jobs"),
   stateColumn,
   progressColumn((job) => (isFinished(job) ? span(job.elapsed_s) : `${Math.floor(100 * share(job))}%`)),
-  leftColumn,
   {
     title: "Best",
     class: "number wide",
@@ -40,7 +38,6 @@ const CAMPAIGN_COLUMNS = [
   nameColumn("campaigns"),
   stateColumn,
   progressColumn(({ progress }) => `${progress.done} of ${progress.total} jobs`),
-  leftColumn,
   { title: "Failed", class: "number wide", cell: (campaign) => campaign.counts.failed || "" },
   createdColumn,
 ];
