@@ -1,0 +1,113 @@
+"""A pulse as the scanner plays it, and the conditions that it meets there."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from spinsmith_kernels.arrays import ComplexArray, FloatArray
+
+
+@dataclass(frozen=True, eq=False)
+class Pulse:
+    """RF in tesla and slice gradient in tesla per metre, both (samples,) and constant over each `dt_s`."""
+
+    rf_t: ComplexArray
+    gradient_t_per_m: FloatArray
+    dt_s: float
+
+    def __post_init__(self) -> None:
+        shapes = np.shape(self.rf_t), np.shape(self.gradient_t_per_m)
+        if len(shapes[0]) != 1 or shapes[0] != shapes[1]:
+            raise ValueError(f"RF and gradient have shapes {shapes}; give two vectors of one length")
+
+    @property
+    def samples(self) -> int:
+        """The number of time steps."""
+        return self.rf_t.size
+
+    @property
+    def duration_s(self) -> float:
+        """samples * dt."""
+        return self.samples * self.dt_s
+
+    @property
+    def energy_t2_s(self) -> float:
+        """dt * sum |B1|^2, to which the absorbed energy is proportional."""
+        return self.dt_s * float(np.sum(np.abs(self.rf_t) ** 2))
+
+    @property
+    def slew_t_per_m_s(self) -> FloatArray:
+        """The gradient's rate of change between samples, (samples - 1,)."""
+        return np.diff(self.gradient_t_per_m) / self.dt_s
+
+
+@dataclass(frozen=True)
+class Condition:
+    """How the fields differ from those asked for. A positive delay makes the gradient late."""
+
+    b1_scale: float = 1.0
+    off_resonance_hz: float = 0.0
+    gradient_delay_s: float = 0.0
+
+
+NOMINAL = Condition()
+
+
+def angles_of(pulse: Pulse, gamma: float) -> FloatArray:
+    """Each sample's turn (samples, 3): about x and y in radians, and about z in radians per metre."""
+    return np.asarray(
+        gamma * pulse.dt_s * np.column_stack([pulse.rf_t.real, pulse.rf_t.imag, pulse.gradient_t_per_m])
+    )
+
+
+def pulse_of(angles: FloatArray, dt_s: float, gamma: float) -> Pulse:
+    """The inverse of `angles_of`."""
+    fields = angles / (gamma * dt_s)
+    return Pulse(fields[:, 0] + 1j * fields[:, 1], fields[:, 2].copy(), dt_s)
+
+
+class Distortion:
+    """The affine map from the angles asked for to the steps that spins feel under a condition.
+
+    A delayed gradient is interpolated linearly between samples, and held beyond its ends.
+    """
+
+    def __init__(self, condition: Condition, samples: int, dt_s: float) -> None:
+        self._scale = condition.b1_scale
+        self._offset = 2 * math.pi * condition.off_resonance_hz * dt_s
+        whole, self._fraction = divmod(condition.gradient_delay_s / dt_s, 1.0)
+        self._delayed = condition.gradient_delay_s != 0
+        self._near, self._far = (np.clip(np.arange(samples) - int(whole) - i, 0, samples - 1) for i in (0, 1))
+
+    def linear(self, angles: FloatArray) -> FloatArray:
+        """The part (samples, 3) of the steps that depends on the angles."""
+        felt = angles * (self._scale, self._scale, 1.0)
+        if self._delayed:
+            felt[:, 2] = (1 - self._fraction) * angles[self._near, 2] + self._fraction * angles[self._far, 2]
+        return felt
+
+    def steps(self, angles: FloatArray) -> FloatArray:
+        """The steps (samples, 4) of `rotations`."""
+        steps = np.full((len(angles), 4), self._offset)
+        steps[:, :3] = self.linear(angles)
+        return steps
+
+    def adjoint(self, derivative: FloatArray) -> FloatArray:
+        """The transpose of `linear`."""
+        asked = derivative * (self._scale, self._scale, 1.0)
+        if self._delayed:
+            near, far = (np.bincount(i, derivative[:, 2], len(asked)) for i in (self._near, self._far))
+            asked[:, 2] = (1 - self._fraction) * near + self._fraction * far
+        return asked
+
+
+def resampled(pulse: Pulse, samples: int, dt_s: float, stretch: FloatArray | None = None) -> Pulse:
+    """The pulse scaled in time to fill another grid, with the same RF area at each point of k-space.
+
+    `stretch` gives each of its samples a relative duration first.
+    """
+    ends = np.cumsum(np.append(0.0, np.ones(pulse.samples) if stretch is None else stretch))
+    path = CubicSpline(ends, np.vstack([np.zeros(3), np.cumsum(angles_of(pulse, 1.0), axis=0)]))
+    return pulse_of(np.diff(path(np.linspace(0, ends[-1], samples + 1)), axis=0), dt_s, 1.0)
