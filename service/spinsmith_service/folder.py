@@ -134,7 +134,7 @@ class StateFolder:
 
     def remove_drafts(self, older_than_s: float) -> None:
         """Clear away what a killed service was writing."""
-        for path in (self.path / "drafts").glob("*"):
+        for path in (self.path / "drafts").glob("[0-9a-f]" * 16):  # Nothing that a user put there.
             with contextlib.suppress(FileNotFoundError):
                 if time.time() - path.stat().st_mtime >= older_than_s:
                     _remove(path)

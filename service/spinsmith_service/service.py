@@ -23,7 +23,7 @@ from spinsmith_workers.pool.in_process import InProcessPool
 from spinsmith_workers.pool.interface import Pool
 from spinsmith_workers.pool.node import available_cores
 from spinsmith_workers.pool.on_ray import RayPool
-from spinsmith_workers.pool.threads import use_one_thread
+from spinsmith_workers.pool.threads import one_thread
 from spinsmith_workers.spec import Problem, SpecError, validate
 
 _MEMBERS_TRIED = 8
@@ -37,12 +37,13 @@ class Service:
     def __init__(self, settings: Settings, on_failure: Callable[[str], None]) -> None:
         """The pool starts in the background, and `on_failure` is told why if it cannot."""
         self.settings = settings
-        use_one_thread()
         with contextlib.ExitStack() as parts:
+            parts.enter_context(one_thread())
             self.folder = StateFolder(settings.state)
             self.database = self._open_database(parts)
             self.store = Store(self.database, settings.max_queued_jobs)
             self.statuses = Statuses(self.store)
+            parts.callback(self.statuses.close)
             self.loader = Loader(self.store, self.folder, settings.max_job_memory_mb)
             self.housekeeper = Housekeeper(self.database, self.folder, shared=settings.redis is not None)
             parts.callback(self.housekeeper.close)

@@ -17,7 +17,7 @@ from spinsmith_service.settings import load_settings
 from spinsmith_service.valkey import server_binary
 
 ROOT = Path(__file__).parents[2]
-SPINSMITH = [sys.executable, "-m", "tests.service.toy_cli"]
+SPINSMITH = [sys.executable, "-P", "-m", "tests.service.toy_cli"]
 
 
 def until(condition, timeout_s=120, every_s=0.02):

@@ -26,7 +26,7 @@ class HandPool:
         pass
 
     def begin(self, name, count, share=None):
-        seat = self.dispatcher.join(name, share or name, Parcel(0, b"", [], 0))
+        seat = self.dispatcher.join(name, share or name, Parcel(0, b"", [], 0, ""))
         self.dispatcher.begin(seat, [b"%s %d" % (name.encode(), i) for i in range(count)])
         return seat
 

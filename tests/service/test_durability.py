@@ -8,6 +8,7 @@ import subprocess
 
 import psutil
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from spinsmith_service import folder, runner
 from spinsmith_service.errors import StartError
@@ -163,3 +164,18 @@ def fill_a_small_disk(tmp_path):
         if api.wait(job_id)["state"] == "failed":
             api.post(f"/v1/jobs/{job_id}/retry").raise_for_status()
         assert_finishes_undisturbed(api, job_id)
+
+
+def test_a_start_clears_away_half_written_files_and_nothing_of_the_user(start_service, tmp_path):
+    drafts = tmp_path / "state/drafts"
+    (drafts / "0123456789abcdef").mkdir(parents=True)
+    (drafts / "thesis.tex").touch()
+    start_service()
+    assert [path.name for path in drafts.iterdir()] == ["thesis.tex"]
+
+
+def test_a_service_gives_the_process_its_threads_back(tmp_path):
+    with threadpool_limits(2):
+        with live_service(tmp_path / "state") as api:
+            assert api.wait(api.submit())["metrics"]["threads"] == 1
+        assert max(pool["num_threads"] for pool in threadpool_info()) == 2

@@ -19,6 +19,7 @@ WALK = {"kind": "walk", "rounds": 20, "tasks": 5}
 @pytest.fixture(scope="module")
 def served(tmp_path_factory):
     folder = tmp_path_factory.mktemp("ray")
+    (folder / "jinja2.py").write_text("raise ImportError('a script in the working folder was imported')")
     with contextlib.closing(Processes(folder)) as processes:
         service, api = processes.serve("--workers", 2, "--state", folder / "state", OPENBLAS_NUM_THREADS="2")
         with api:

@@ -1,3 +1,5 @@
+import dataclasses
+
 import numpy as np
 
 from spinsmith_workers import rounds
@@ -54,3 +56,10 @@ def test_a_large_array_is_shared_read_only_and_a_small_one_is_copied():
         job.spec = job.spec.model_copy(update={"data": Array(values, None)})
         address, writeable = unpack_value(Worker().execute(pack_job(job), pack_step(address_and_flag)))
         assert (address == values.ctypes.data, writeable) == (shared, not shared)
+
+
+def test_a_worker_of_another_release_refuses_the_job():
+    parcel = dataclasses.replace(pack_job(local_job({"kind": "walk"})), release="0.0.1")
+    fault = Worker().execute(parcel, TASK)
+    assert fault.cause == "refused"
+    assert "the service 0.0.1" in fault.message

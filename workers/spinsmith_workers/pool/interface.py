@@ -16,6 +16,8 @@ class Parcel:
     body: bytes
     buffers: list[NDArray[np.uint8]]
     memory_bytes: int
+    release: str
+    """The version of Spinsmith that packed it."""
 
     @property
     def size_bytes(self) -> int:

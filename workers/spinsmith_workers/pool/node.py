@@ -1,10 +1,13 @@
 """One machine of a cluster: a Ray node that starts again whenever it, or its head, is lost."""
 
+import contextlib
+import math
 import os
 import signal
 import sys
 import threading
 import time
+from pathlib import Path
 
 from spinsmith_workers.pool import ray_start
 from spinsmith_workers.pool.children import Child, scratch_folder
@@ -15,7 +18,11 @@ _NODE = "from spinsmith_workers.pool.node import hold_node; hold_node()"
 
 def available_cores() -> int:
     """The cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    with contextlib.suppress(OSError, ValueError):  # A container may have a quota of processor time.
+        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
+        cores = min(cores, math.ceil(quota / period))
+    return cores
 
 
 def run_node(address: str, *, head: bool, workers: int | None) -> None:

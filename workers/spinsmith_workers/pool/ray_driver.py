@@ -13,7 +13,7 @@ from concurrent.futures import Future
 from typing import Any
 
 import ray
-from ray.exceptions import ObjectStoreFullError, OutOfDiskError
+from ray.exceptions import ObjectStoreFullError, OutOfDiskError, RayTaskError
 
 from spinsmith_workers.pool import ray_start
 from spinsmith_workers.pool.channel import Channel
@@ -77,7 +77,8 @@ class Driver:
     def _reply(self, number: int, future: Future[Reply]) -> None:
         del self._running[number]
         if error := future.exception():
-            reason = str(error).strip().partition("\n")[0].partition(" Check ")[0]
+            lines = str(error).strip().splitlines() or [""]
+            reason = lines[-1] if isinstance(error, RayTaskError) else lines[0].partition(" Check ")[0]
             self._channel.send("reply", number, Fault("died", f"{type(error).__name__}: {reason}"))
         else:
             self._channel.send("reply", number, future.result())
@@ -116,6 +117,7 @@ def main() -> None:
     address = sys.argv[3] if sys.argv[3:] else None
     # A driver needs a node on its own machine. In a cluster that is one without workers.
     node = ray_start.start_node(address, head=address is None, workers=int(sys.argv[2]))
+    os.chdir(node.temp_dir)  # Ray puts the driver's folder first on the workers' module path.
     ray.init(
         address=node.gcs_address,
         _node_ip_address=node.node_ip_address,

@@ -55,8 +55,8 @@ def is_loopback(host: str) -> bool:
 def environment(address: str | None, scratch: Path) -> dict[str, str]:
     """The variables of a process that will start a node: of the cluster at `address`, or of a private one."""
     variables = os.environ | _SETTINGS | {"RAY_TMPDIR": str(scratch)}
-    variables.pop("RAY_ADDRESS", None)
-    variables.pop("SPINSMITH_TOKENS", None)
+    for name in "RAY_ADDRESS", "SPINSMITH_TOKENS", "SPINSMITH_REDIS":
+        variables.pop(name, None)
     if address is None:
         variables.pop("RAY_REDIS_ADDRESS", None)
         variables |= {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex(32)}

@@ -1,8 +1,10 @@
 """One thread for each numerical library, since the order of a threaded sum depends on the core count."""
 
+import contextlib
 import os
 import sys
 import threading
+from collections.abc import Iterator
 
 from threadpoolctl import threadpool_limits
 
@@ -19,3 +21,17 @@ def use_one_thread() -> None:
         os.environ["NUMBA_NUM_THREADS"] = "1"
     threadpool_limits(1)
     _this_thread.limited = True
+
+
+@contextlib.contextmanager
+def one_thread() -> Iterator[None]:
+    """The same for a while, so that a notebook that has run a service gets its threads back."""
+    before = {name: os.environ[name] for name in _VARIABLES if name in os.environ}
+    os.environ.update(dict.fromkeys(_VARIABLES, "1"))
+    try:
+        with threadpool_limits(1):
+            yield
+    finally:
+        for name in _VARIABLES:
+            os.environ.pop(name, None)
+        os.environ.update(before)

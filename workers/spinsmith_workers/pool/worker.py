@@ -7,6 +7,7 @@ import itertools
 import pickle
 import traceback
 from collections.abc import Callable, Collection
+from importlib import metadata
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ SHARED_BYTES = 32 * 10**6
 """Arrays of a spec over this size reach a worker as read-only views, not as copies."""
 MEMORY_BYTES = 900 * 10**6
 MOST_JOBS = 64
+_RELEASE = metadata.version("spinsmith")
 _keys = itertools.count()
 
 
@@ -35,7 +37,7 @@ def pack_job(job: AnyJob) -> Parcel:
         return view.nbytes <= SHARED_BYTES
 
     body = pickle.dumps((type(job), job.spec), protocol=5, buffer_callback=is_copied)
-    return Parcel(next(_keys), body, buffers, job.memory_bytes())
+    return Parcel(next(_keys), body, buffers, job.memory_bytes(), _RELEASE)
 
 
 def pack_step(function: Callable[..., object], *arguments: object) -> bytes:
@@ -72,6 +74,8 @@ class Worker:
         self._jobs = {key: job for key, job in self._jobs.items() if key in keys}
 
     def _build(self, parcel: Parcel) -> AnyJob:
+        if parcel.release != _RELEASE:
+            raise JobError(f"a worker has Spinsmith {_RELEASE} and the service {parcel.release}; install one")
         process = psutil.Process()
         while self._jobs and (
             len(self._jobs) >= MOST_JOBS or process.memory_info().rss + parcel.memory_bytes > MEMORY_BYTES
