@@ -26,3 +26,11 @@ def inlined(function: Callable[P, R]) -> Callable[P, R]:
     """Mark a small function that is compiled into each kernel that calls it."""
     compiled = numba.njit(inline="always", fastmath=_FAST_MATH, error_model="numpy")(function)
     return cast(Callable[P, R], compiled)
+
+
+def lean_kernel(function: Callable[P, R]) -> Callable[P, R]:
+    """A kernel that makes no array, and so need not count references: those atomic steps slow a branchy loop."""
+    compiled = numba.njit(cache=True, nogil=True, fastmath=_FAST_MATH, error_model="numpy", _nrt=False)(
+        function
+    )
+    return cast(Callable[P, R], compiled)

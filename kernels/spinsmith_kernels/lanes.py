@@ -8,6 +8,7 @@ import operator
 from collections.abc import Callable
 from typing import Any, Protocol, cast
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -77,6 +78,15 @@ def _store(typing_context: Any, array: Any, index: Any, value: Any) -> Any:
     return types.void(array, types.intp, _LANES), emit
 
 
+def _prefetch(typing_context: Any, array: Any, index: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        for_reading, keep, data = (ir.IntType(32)(flag) for flag in (0, 2, 1))
+        address = _address(context, builder, signature, values)
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), [address, for_reading, keep, data])
+
+    return types.void(array, types.intp), emit
+
+
 def _splat(typing_context: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         first = builder.insert_element(_FLOATS(None), values[0], ir.IntType(32)(0))
@@ -90,6 +100,31 @@ def _fma(typing_context: Any, a: Any, b: Any, c: Any) -> Any:
         return _call(builder, "llvm.fmuladd.v8f32", _FLOATS, values)
 
     return _LANES(_LANES, _LANES, _LANES), emit
+
+
+def _sqrt(typing_context: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _call(builder, "llvm.sqrt.v8f32", _FLOATS, values)
+
+    return _LANES(_LANES), emit
+
+
+def _add_pair_products(typing_context: Any, a: Any, b: Any, sums: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        short, wide = (ir.VectorType(ir.IntType(bits), 2 * WIDTH) for bits in (16, 32))
+        products = builder.mul(*(builder.sext(builder.bitcast(value, short), wide) for value in values[:2]))
+        halves = (_INTEGERS(list(range(first, 2 * WIDTH, 2))) for first in (0, 1))
+        pairs = builder.add(*(builder.shuffle_vector(products, products, half) for half in halves))
+        return builder.bitcast(builder.add(builder.bitcast(values[2], _INTEGERS), pairs), _FLOATS)
+
+    return _LANES(_LANES, _LANES, _LANES), emit
+
+
+def _from_integers(typing_context: Any, sums: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.sitofp(builder.bitcast(values[0], _INTEGERS), _FLOATS)
+
+    return _LANES(_LANES), emit
 
 
 def _where_greater(typing_context: Any, a: Any, b: Any, yes: Any, no: Any) -> Any:
@@ -140,10 +175,17 @@ def _split_power(typing_context: Any, exponent: Any) -> Any:
 
 load = cast(Callable[[Float32Array, int], Lanes], intrinsic(_load))
 store = cast(Callable[[Float32Array, int, Lanes], None], intrinsic(_store))
+prefetch = cast(Callable[[Float32Array, int], None], intrinsic(_prefetch))
+"""Ask for a cache line ahead of its use. The index may lie beyond the array."""
 splat = cast(Callable[[float], Lanes], intrinsic(_splat))
 """One number on every lane."""
 fma = cast(Callable[[Lanes, Lanes, Lanes], Lanes], intrinsic(_fma))
 """`a * b + c`."""
+sqrt = cast(Callable[[Lanes], Lanes], intrinsic(_sqrt))
+add_pair_products = cast(Callable[[Lanes, Lanes, Lanes], Lanes], intrinsic(_add_pair_products))
+"""Twice the work of `fma` in one step: the bits of each lane are two int16 in `a` and `b`, an int32 in `sums`."""
+from_integers = cast(Callable[[Lanes], Lanes], intrinsic(_from_integers))
+"""The values of lanes whose bits are int32."""
 where_greater = cast(Callable[[Lanes, Lanes, Lanes, Lanes], Lanes], intrinsic(_where_greater))
 """`yes if a > b else no`, lane by lane."""
 reached = cast(Callable[[Lanes, Lanes], int], intrinsic(_reached))
@@ -165,10 +207,18 @@ def maximum(a: Lanes, b: Lanes) -> Lanes:
 
 @inlined
 def exp(x: Lanes) -> Lanes:
-    """e to the power of `x <= 0`, to float32's precision, and never below 1e-18 so that it is no subnormal."""
+    """e to the power of `x <= 0`, to float32's precision; never below 1e-18, so never subnormal."""
     power, rest = _power_and_rest(maximum(x * splat(1.4426950408889634), splat(-60.0)))
     rest = rest * splat(0.6931471805599453)
     series = splat(1 / 5040)
     for coefficient in 1 / 720, 1 / 120, 1 / 24, 1 / 6, 1 / 2, 1.0, 1.0:
         series = fma(series, rest, splat(coefficient))
     return power * series
+
+
+@inlined
+def aligned(size: int) -> Float32Array:
+    """An empty array that starts on a cache line, so that no vector straddles two."""
+    spare = np.empty(size + 16, np.float32)
+    start = -np.int64(spare.ctypes.data) // 4 % 16
+    return spare[start : start + size]

@@ -9,6 +9,8 @@ from typing import Any, TypeVar
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from pydantic_core import ErrorDetails
 
+from spinsmith_workers.formats.limits import one_spec
+
 FileSource = Callable[[str], bytes]
 """Gives the bytes behind the `file` of an array, or raises `ValueError` with what to do about it."""
 
@@ -66,7 +68,8 @@ class FieldError(ValueError):
 def validate(section: type[SectionT], document: object, files: FileSource) -> SectionT:
     """Check a document against a section and load its arrays, or raise `SpecError`."""
     try:
-        return section.model_validate(document, context=files)
+        with one_spec():
+            return section.model_validate(document, context=files)
     except ValidationError as error:
         details = error.errors(include_url=False)[:20]
         raise SpecError(*(_problem(section, detail) for detail in details)) from None

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from spinsmith_kernels.arrays import ComplexArray, FloatArray
-from spinsmith_kernels.mrf.density import density_weights
 from spinsmith_kernels.mrf.dictionary import Grid
+from spinsmith_kernels.mrf.phantom import Trajectory
 from spinsmith_kernels.mrf.schedule import Schedule, standard_schedule
 from spinsmith_kernels.mrf.spiral import Spiral
 from spinsmith_workers.arrays import Array, Holds, RealVector
@@ -176,13 +176,17 @@ class TrajectorySpec(Section):
 
     def build(self, matrix: int) -> tuple[ComplexArray, FloatArray]:
         """k and its density weights, both (arms, samples). Computing weights can take a second."""
+        trajectory = self.first_arms(matrix, self.arms)
+        return trajectory.k, trajectory.density
+
+    def first_arms(self, matrix: int, arms: int) -> Trajectory:
+        """The trajectory of a scan that may end before it has used every arm."""
         if self.k is None:
             spiral = (self.spiral or SpiralSpec()).build(matrix)
-            return spiral.trajectory(), spiral.density()
+            return Trajectory(spiral.trajectory()[:arms], spiral.density()[:arms])
         k = self.k.values
-        return k, density_weights(k) if self.density is None else np.broadcast_to(
-            self.density.values, k.shape
-        )
+        weights = None if self.density is None else np.broadcast_to(self.density.values, k.shape)[:arms]
+        return Trajectory(k[:arms], weights)
 
 
 def expand(entries: list[str | float]) -> FloatArray:

@@ -1,0 +1,71 @@
+"""The cost of a schedule, fast enough for a search that asks for it a hundred thousand times."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from spinsmith_kernels.arrays import Float32Array, FloatArray
+from spinsmith_kernels.mrf.cost import Model, unit_variance
+from spinsmith_kernels.mrf.grid_search import GridSearch
+from spinsmith_kernels.mrf.nodes import Nodes, joined, split
+from spinsmith_kernels.mrf.phantom import fold
+from spinsmith_kernels.mrf.schedule import Schedule
+from spinsmith_kernels.mrf.subspace import atom_bases, in_blocks, project
+
+# A tissue's basis favours the nodes within these factors of e of its T1 and T2, and gives the rest this share.
+_NEAR, _FAR_IMPORTANCE = (0.4, 0.9), 0.03
+
+
+class FastCost:
+    """Every voxel is matched on the dictionary's grid, but to interpolated atoms, in a basis for its tissue.
+
+    `models` differ in anatomy and phase alone, and share one simulation.
+    """
+
+    def __init__(self, models: Sequence[Model], nodes: Nodes) -> None:
+        self._model = model = models[0]
+        self._nodes = nodes
+        self._search = GridSearch(nodes, model.grid)
+        self._voxels = [
+            [(len(rows), in_blocks(rows.reshape(len(rows), -1))) for rows in each.responses.by_tissue()]
+            for each in models
+        ]
+        self._to_tissues = nodes.weights(*model.truth.T).astype(np.float32)
+        distance = np.linalg.norm(np.log(nodes.times.T / model.truth[:, None]) / _NEAR, axis=2)
+        physical = np.where(nodes.times[1] <= 1.5 * nodes.times[0], 1.0, 0.1)
+        self._importance = ((np.exp(-(distance**2) / 2) + _FAR_IMPORTANCE) * physical).astype(np.float32)
+
+    def __call__(self, schedule: Schedule) -> FloatArray:
+        """The schedule's cost under each model."""
+        model, nodes = self._model, self._nodes
+        raw = nodes.graph.signals(schedule, phased=bool(schedule.phase.any()))
+        signals, slopes = nodes.tissues(raw)
+        variance = unit_variance(signals, slopes)
+        lengths = np.sqrt(np.einsum("cpn,cpn->n", raw, raw))
+        if not (np.isfinite(variance).all() and lengths.min() > 1e-12):
+            return np.full(len(self._voxels), np.inf)
+        raw /= lengths
+        span, bases, coefficients = atom_bases(raw.reshape(-1, len(lengths)), self._importance)
+        series = joined(span.T.reshape(*raw.shape[:2], -1))
+        folded = split(fold(signals.T.astype(series.dtype), series, model.arms))
+        folded = bases[:, None] @ folded.transpose(0, 2, 1)
+        squares = np.array([self._squares(t, folded[t], coefficients[t]) for t in range(len(signals))])
+        squares += (model.noise**2 * variance)[:, None]
+        weakest = np.abs(signals).mean(axis=1).min()
+        return np.array([model.cost(each, schedule.duration, weakest) for each in squares.transpose(1, 0, 2)])
+
+    def _squares(
+        self, tissue: int, folded: Float32Array, coefficients: Float32Array
+    ) -> list[tuple[float, float]]:
+        """One tissue's mean squared errors of matching under each model."""
+        atoms, truth = self._search.prepare(coefficients), self._model.truth[tissue]
+        signal, reach = coefficients @ self._to_tissues[tissue], np.square(coefficients).max(axis=1)
+        squares = []
+        for count, blocks in (tissues[tissue] for tissues in self._voxels):
+            voxels = project(blocks, folded[0])
+            if len(folded) == 2:
+                turned = project(blocks, folded[1])
+                voxels[:, :, 0] += turned[:, :, 1]
+                voxels[:, :, 1] -= turned[:, :, 0]
+            squares.append(self._search.squared_errors(atoms, voxels, count, signal, reach, truth))
+        return squares

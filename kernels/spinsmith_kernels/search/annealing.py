@@ -1,0 +1,155 @@
+"""Adaptive non-isotropic simulated annealing: algorithms 2 to 5 of Jordan et al. 2021."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from spinsmith_kernels.arrays import FloatArray, IntArray
+from spinsmith_kernels.search.stepping import Meter, Point, shares
+
+PROBE_SCALES = 0.03 * np.exp(-2.0 * np.arange(1, 5))
+_FIRST_STEP = 0.1
+_PROBES_A_ROUND = 16
+
+
+@dataclass(frozen=True)
+class Probe:
+    """Changes of cost when a variable of one type moves at one scale, at `count` random points."""
+
+    scale: int
+    type: int
+    count: int
+    changes: list[float]
+
+
+@dataclass(frozen=True)
+class Chain:
+    """A Markov chain: where it is, if it has begun, and how many moves it has tried."""
+
+    point: Point | None = None
+    moves: int = 0
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """A chain, the temperature of each of its next evaluations, and the scale factor of each type."""
+
+    chain: Chain
+    temperatures: FloatArray
+    factors: FloatArray
+
+
+@dataclass(frozen=True)
+class AnnealingState:
+    """The probes so far, and the chains."""
+
+    probes: list[Probe]
+    chains: list[Chain]
+
+
+def perturbed(x: FloatArray, variable: int, scale: float, rng: np.random.Generator) -> FloatArray:
+    """Algorithm 2: a Gaussian move of one variable, cut off at its bounds."""
+    moved = x.copy()
+    moved[variable] = min(max(x[variable] + scale * rng.normal(), 0.0), 1.0)
+    return moved
+
+
+def scale_factors(probes: list[Probe], types: int) -> FloatArray:
+    """Algorithms 3 and 4: for each type, the slope of the median change of cost against the size of a move."""
+    medians = np.zeros((types, len(PROBE_SCALES)))
+    for index in np.ndindex(medians.shape):
+        changes = [c for probe in probes if (probe.type, probe.scale) == index for c in probe.changes]
+        medians[index] = np.median(changes) if changes else 0.0
+    factors = medians @ PROBE_SCALES / (PROBE_SCALES @ PROBE_SCALES)
+    # A type that showed no effect moves like the least sensitive of the others.
+    return np.where(factors > 0, factors, factors[factors > 0].min() if factors.any() else 1.0)
+
+
+@dataclass(frozen=True)
+class Annealing:
+    """Independent chains that move one variable at a time, by a step that suits its type and the temperature.
+
+    `types` numbers each variable's type from 0. The budget `evaluations` includes the calibration, which takes
+    `samples` pairs for each type and scale (the paper: 499; by default 4% of the budget). `cooling` is the last
+    temperature over the first. Chains begin at `start`, and then halfway cooled, or else at random. A task
+    makes `stretch` evaluations at most.
+    """
+
+    types: IntArray
+    evaluations: int
+    chains: int = 2
+    samples: int | None = None
+    cooling: float = 1e-4
+    start: FloatArray | None = None
+    stretch: int = 100
+
+    @property
+    def calibration(self) -> int:
+        """The evaluations that the calibration takes."""
+        each = 2 * len(PROBE_SCALES) * self._type_count
+        return each * (min(499, self.evaluations // (25 * each)) if self.samples is None else self.samples)
+
+    def begin(self) -> AnnealingState:
+        return AnnealingState([], [Chain()] * self.chains)
+
+    def tasks(self, state: AnnealingState, spent: float) -> list[Probe | Stretch]:
+        left = int(self.evaluations - spent)
+        probes = self._planned_probes()[len(state.probes) :][:_PROBES_A_ROUND]
+        if probes and 2 * sum(probe.count for probe in probes) < left:
+            return list(probes)
+        factors = scale_factors(state.probes, self._type_count)
+        cooled = 0.0 if self.start is None else 0.5
+        steps = max(0, min(left, self.chains * self.stretch))
+        done = (np.array([spent, spent + steps]) - self.calibration) / max(
+            self.evaluations - self.calibration, 1
+        )
+        first, last = _FIRST_STEP * factors[0] * self.cooling ** (cooled + (1 - cooled) * np.maximum(done, 0))
+        counts = sorted(shares(steps, self.chains), reverse=True)
+        return [
+            Stretch(c, np.geomspace(first, last, n), factors)
+            for c, n in zip(state.chains, counts, strict=True)
+            if n
+        ]
+
+    def run(self, task: Probe | Stretch, cost: Meter, rng: np.random.Generator) -> Probe | Stretch:
+        if isinstance(task, Probe):
+            return replace(task, changes=self._probe(task, cost, rng))
+        point, moves = task.chain.point, task.chain.moves
+        order = np.argsort(self.types, kind="stable")
+        for temperature in task.temperatures:
+            if point is None:
+                x = rng.random(len(self.types)) if self.start is None else self.start
+                point = Point(x, cost(x))
+                continue
+            variable, moves = order[moves % len(order)], moves + 1
+            x = perturbed(point.x, variable, temperature / task.factors[self.types[variable]], rng)
+            proposed = Point(x, cost(x))
+            if proposed.cost <= point.cost + temperature * rng.exponential():  # The Metropolis rule.
+                point = proposed
+        return replace(task, chain=Chain(point, moves))
+
+    def advance(
+        self, state: AnnealingState, done: list[Probe | Stretch], rng: np.random.Generator
+    ) -> AnnealingState:
+        chains = [task.chain for task in done if isinstance(task, Stretch)]
+        probes = [task for task in done if isinstance(task, Probe)]
+        return AnnealingState(state.probes + probes, chains + state.chains[len(chains) :])
+
+    @property
+    def _type_count(self) -> int:
+        return int(self.types.max()) + 1
+
+    def _planned_probes(self) -> list[Probe]:
+        cells = list(np.ndindex(len(PROBE_SCALES), self._type_count))
+        samples = self.calibration // (2 * len(cells))
+        counts = shares(samples, math.ceil(2 * samples / self.stretch)) if samples else []
+        return [Probe(scale, kind, count, []) for count in counts for scale, kind in cells]
+
+    def _probe(self, probe: Probe, cost: Meter, rng: np.random.Generator) -> list[float]:
+        changes = []
+        for _ in range(probe.count if probe.type in self.types else 0):
+            x = rng.random(len(self.types)) if self.start is None else self.start
+            variable = rng.choice(np.flatnonzero(self.types == probe.type))
+            changes.append(abs(cost(x) - cost(perturbed(x, variable, PROBE_SCALES[probe.scale], rng))))
+        return [change for change in changes if math.isfinite(change)]
