@@ -1,5 +1,6 @@
 """What the dashboard's editor asks of the server, so that it reads YAML just as the command line does."""
 
+import contextlib
 import json
 import unicodedata
 from typing import Any
@@ -10,6 +11,7 @@ from pydantic import BaseModel
 from spinsmith import specs
 from spinsmith.examples import examples
 from spinsmith_workers.formats.documents import field_lines, read_document, write_yaml
+from spinsmith_workers.formats.limits import MAX_YAML_VALUES
 
 router = APIRouter()
 
@@ -63,8 +65,8 @@ def parse(draft: Draft) -> dict[str, Any]:
 
 @router.post("/yaml")
 def as_yaml(draft: Draft) -> dict[str, str]:
-    """A stored spec as the editor shows it."""
-    try:
-        return {"text": write_yaml(read_document(draft.text.encode(errors="replace")))}
-    except ValueError:
-        return {"text": ""}
+    """A stored spec as the editor shows it: in YAML, unless it is too long for that."""
+    if len(draft.text) <= MAX_YAML_VALUES:
+        with contextlib.suppress(ValueError):
+            return {"text": write_yaml(read_document(draft.text.encode(errors="replace")))}
+    return {"text": draft.text}

@@ -99,6 +99,7 @@ def test_a_table_without_names_is_a_matrix_whose_columns_go_by_number():
         ("11.5x\n12.5\n13\n", None, "'11.5x' on line 1"),
         ("11.5\n12.5\n13.5.\n", None, "'13.5.' on line 3"),
         ("flip_deg,tr_ms\n", "tr_ms", "holds no numbers"),
+        pytest.param("1\n" * 250_001, None, "past the limit", id="long"),
         ("", None, "holds no numbers"),
     ],
 )

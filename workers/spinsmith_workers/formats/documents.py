@@ -7,7 +7,13 @@ from typing import Any, ClassVar
 
 import yaml
 
-from spinsmith_workers.formats.limits import MAX_DEPTH, MAX_TEXT_VALUES, MAX_YAML_VALUES, FileError
+from spinsmith_workers.formats.limits import (
+    MAX_DEPTH,
+    MAX_TEXT_VALUES,
+    MAX_YAML_CHARACTERS,
+    MAX_YAML_VALUES,
+    FileError,
+)
 from spinsmith_workers.formats.text import UNDECODED, decode
 
 _TAG = "tag:yaml.org,2002:"
@@ -40,6 +46,8 @@ def read_document(data: bytes) -> Any:
 
 def field_lines(data: bytes) -> dict[str, int]:
     """The line of each dotted field of a document that `read_document` accepts, as far as it is YAML."""
+    if len(data) > MAX_YAML_VALUES:
+        return {}
     try:
         pending = [("", yaml.compose(decode(data).replace("\t", " "), _Composer))]
     except (yaml.YAMLError, ValueError):
@@ -151,6 +159,8 @@ class _Composer(yaml.SafeLoader):
 
 
 def _yaml(text: str) -> Any:
+    if len(text) > MAX_YAML_CHARACTERS:
+        raise FileError(f"is over {MAX_YAML_CHARACTERS:,} characters of YAML; put large arrays in files")
     # YAML forbids tabs in indentation. Where a file uses nothing else, they can mean only one thing.
     if not re.search(r"^ +\S", text, re.MULTILINE):
         text = re.sub(r"^\t+", lambda tabs: "  " * len(tabs[0]), text, flags=re.MULTILINE)

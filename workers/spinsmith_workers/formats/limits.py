@@ -12,6 +12,8 @@ MAX_ENTRIES = 10_000
 MAX_TEXT_BYTES = 32 * 2**20
 MAX_TEXT_VALUES = 2_000_000
 """Cells of a table, or values of a JSON document."""
+MAX_TABLE_LINES = 250_000
+MAX_YAML_CHARACTERS = 4_000_000
 MAX_YAML_VALUES = 200_000
 """With aliases expanded. YAML takes a hundred times as long to read as JSON."""
 MAX_DEPTH = 32

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from spinsmith_workers.formats.limits import FileError
 
 _REAL = r"(?:(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[ed][-+]?\d+)?|nan|inf(?:inity)?)"
+_COMMON = re.compile(r"-?\d++(?:\.\d*+)?(?:[eE][-+]?\d++)?", re.ASCII)
 _PLAIN = re.compile(rf"[-+]?{_REAL}", re.IGNORECASE | re.ASCII)
 _COMPLEX = re.compile(rf"\(?(?:[-+]?{_REAL} ?(?=[-+]))?(?:[-+] ?)?{_REAL}[ij]\)?", re.IGNORECASE | re.ASCII)
 _GROUPED = re.compile(
@@ -24,6 +25,8 @@ def is_number(cell: str) -> bool:
     """Whether a cell is a number by some convention."""
     if len(cell) > _MAX_LENGTH:
         return False
+    if _COMMON.fullmatch(cell):
+        return True
     cell = _tidy(cell)
     if cell.endswith(","):
         return False
@@ -43,6 +46,8 @@ def decimal_marks(cells: Sequence[str]) -> set[str]:
 def read_numbers(cells: Sequence[str], lines: Sequence[int], marks: set[str]) -> NDArray[Any]:
     """The values of cells, which stand on `lines` of a table that is known to use the decimal `marks`."""
     marks = decimal_marks(cells) or marks
+    if "," not in marks and all(map(_COMMON.fullmatch, cells)):
+        return np.fromiter(map(float, cells), float)
     groups = {
         match[1] for cell in cells if (match := _GROUPED.fullmatch(cell)) and not _PLAIN.fullmatch(cell)
     }

@@ -3,13 +3,14 @@
 import csv
 import re
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from spinsmith_workers.formats.catalog import find, folded, listed
-from spinsmith_workers.formats.limits import MAX_TEXT_VALUES, FileError, reserve
+from spinsmith_workers.formats.limits import MAX_TABLE_LINES, MAX_TEXT_VALUES, FileError, reserve
 from spinsmith_workers.formats.numerals import decimal_marks, is_number, read_numbers
 from spinsmith_workers.formats.text import UNDECODED
 
@@ -18,6 +19,7 @@ _SAMPLE_LINES = 200
 _MAX_LINE_LENGTH = 2**20
 _COMMENT = re.compile(r'\s*"?(?:#(?![A-Z/0]+[!?]|N/A|##+$)|%|//)+')
 _REMARK = re.compile(r'\s[#%] [^"\t,;|]*$')
+_RULE = re.compile(r"[-=:+_]{3,}|")
 _PADDING = " \t\xa0\u200b\u3000"
 _SUMMARY = re.compile(r"(?:sub|grand )?(?:totals?|sum|summe|gesamt|mean|average|avg)\b", re.IGNORECASE)
 _MISTYPED = re.compile(
@@ -25,7 +27,7 @@ _MISTYPED = re.compile(
 )
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class _Row:
     line: int
     cells: list[str]
@@ -50,7 +52,7 @@ def read_table(text: str, key: str | None, hint: str | None, whole: bool) -> NDA
     header, rows = _header_and_data(rows, key or hint or "")
     width = _width(header, rows, delimiter)
     names = [header.cell(column) for column in range(width)] if header else []
-    filled = [column for column in range(width) if any(is_number(row.cell(column)) for row in rows)]
+    filled = _numeric_columns(rows)
     if (place := find(names, key or hint or "")) is not None:
         filled = [place]
     elif key and key.isdecimal() and len(key) < 9 and 1 <= int(key) <= width:
@@ -71,8 +73,15 @@ def read_table(text: str, key: str | None, hint: str | None, whole: bool) -> NDA
     return columns[0] if len(columns) == 1 else np.stack(columns, axis=1)
 
 
+def _numeric_columns(rows: list[_Row]) -> list[int]:
+    found: set[int] = set()
+    for row in rows:
+        found.update([n for n, cell in enumerate(row.cells) if n not in found and is_number(cell)])
+    return sorted(found)
+
+
 def _lines(text: str) -> list[tuple[int, str]]:
-    if sum(map(text.count, "\n\t;|")) > MAX_TEXT_VALUES:
+    if text.count("\n") > MAX_TABLE_LINES or sum(map(text.count, "\t;|")) > MAX_TEXT_VALUES:
         raise _too_large()
     # Digits are the same in all code pages, and a name that is misread as Western is refused as unknown.
     text = UNDECODED.sub(lambda byte: bytes([ord(byte[0]) & 0xFF]).decode("cp1252", "replace"), text)
@@ -84,7 +93,8 @@ def _lines(text: str) -> list[tuple[int, str]]:
 
 def _too_large() -> FileError:
     return FileError(
-        f"is past the limit of {MAX_TEXT_VALUES:,} cells, or 1 MiB a line; save it as NumPy or MAT"
+        f"is past the limit of {MAX_TABLE_LINES:,} lines, {MAX_TEXT_VALUES:,} cells or 1 MiB a line; "
+        "save it as a NumPy or MAT file"
     )
 
 
@@ -92,7 +102,7 @@ def _delimiter(lines: list[tuple[int, str]], key: str | None) -> str:
     """The delimiter that leaves the most digits inside numbers."""
     if lines and (declared := re.fullmatch(r'"?sep=([\t;|,])"?', lines[0][1].strip(" "), re.IGNORECASE)):
         return declared[1]
-    sample = [(n, line[:2000]) for n, line in lines if not _COMMENT.match(line)][:_SAMPLE_LINES]
+    sample = list(islice(((n, line[:2000]) for n, line in lines if not _COMMENT.match(line)), _SAMPLE_LINES))
 
     def digits(delimiter: str) -> int:
         rows = [row for line in sample for row in _split([line], delimiter)]
@@ -136,25 +146,29 @@ def _commas_are_decimal(lines: list[tuple[int, str]], key: str | None) -> bool:
 def _split(lines: list[tuple[int, str]], delimiter: str) -> list[_Row]:
     """The rows that hold anything, less the empty cells at their ends."""
     rows, count = [], 0
-    remaining = iter(lines)
+    remaining, opened = iter(lines), re.compile(rf'(?:^|[{delimiter}]) *"(?:[^"]|"")*+$')
     for number, line in remaining:
         comment = _COMMENT.match(line)
-        line = line[comment.end() :] if comment else line[:-200] + _REMARK.sub("", line[-200:])
+        if comment:
+            line = line[comment.end() :]
+        elif "#" in line or "%" in line:
+            line = line[:-200] + _REMARK.sub("", line[-200:])
         if delimiter == _SPACES:
             line = " ".join(filter(None, re.split("[ \t]", line))).rstrip(";")
         elif not comment:
-            opened = re.compile(rf'(?:^|[{delimiter}]) *"(?:[^"]|"")*+$')
             while line.count('"') % 2 and opened.search(line) and (following := next(remaining, None)):
                 line += " " + following[1]  # a quoted cell with a line break
                 if len(line) > 10_000:
                     raise FileError(f"has a quote on line {number} that is never closed; remove it")
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+        cells = line.split(delimiter)
+        if '"' in line:
+            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
         cells = [re.sub(r'^="(.*)"$', r"\1", c) if "=" in c else c.strip(_PADDING) for c in cells]
         if (count := count + len(cells)) > MAX_TEXT_VALUES:
             raise _too_large()
         while cells and not cells[-1]:
             cells.pop()
-        if cells and not all(re.fullmatch(r"[-=:+_]{3,}|", cell) for cell in cells):
+        if cells and not all(map(_RULE.fullmatch, cells)):
             rows.append(_Row(number, cells, bool(comment)))
     if delimiter == "\t" and len({sum(map(bool, row.cells)) for row in rows if not row.comment}) == 1:
         return [_Row(row.line, list(filter(None, row.cells)), row.comment) for row in rows]  # aligned by tabs
@@ -187,7 +201,7 @@ def _header_and_data(rows: list[_Row], wanted: str) -> tuple[_Row | None, list[_
     if first and not rows[first - 1].comment and _is_mistyped(rows[first - 1]):
         first -= 1
         data.insert(0, rows[first])
-    above, name = rows[:first][::-1], folded(wanted)
+    above, name = rows[:first][::-1][:_SAMPLE_LINES], folded(wanted)
     named = [row for row in above if name and name in map(folded, row.cells)]
     fitting = [
         row for row in above if len(row.cells) == width or (len(row.cells) > width and not row.comment)
@@ -204,7 +218,7 @@ def _header_and_data(rows: list[_Row], wanted: str) -> tuple[_Row | None, list[_
 def _first_data_row(rows: list[_Row], numeric: list[int]) -> int:
     """Skip a title or lines such as `pulses,480`, which have text where the table has numbers."""
     typical = rows[numeric[len(numeric) // 2]]
-    columns = [column for column, cell in enumerate(typical.cells) if is_number(cell)]
+    columns = [column for column, cell in enumerate(typical.cells) if is_number(cell)][:20]
     for place in numeric:
         cells = [rows[place].cell(column) for column in columns]
         words = [cell for cell in cells if cell and not is_number(cell) and not _MISTYPED.fullmatch(cell)]

@@ -75,7 +75,7 @@ function untilAnswered(signal, ask) {
 function storedSpec(signal, resource, id) {
   return untilAnswered(signal, async () => {
     const text = await request(`/v1/${resource}/${encodeURIComponent(id)}/spec`, { raw: true });
-    return (await post("/dashboard/yaml", JSON.stringify({ text }))).text || text;
+    return (await post("/dashboard/yaml", JSON.stringify({ text }))).text;
   });
 }
 
