@@ -75,5 +75,7 @@ class Candidate:
     """Whether more work on it would be wasted."""
     multipliers: Multipliers | None = None
     """The augmented Lagrangian's."""
+    polishes: int = 0
+    """Stretches on the finest grid since the number of samples last changed."""
     weights: FloatArray | None = None
     """The L^p continuation's, as logarithms."""

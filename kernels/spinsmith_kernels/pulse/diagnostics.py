@@ -68,6 +68,16 @@ def ghost_slices(problem: DesignProblem, pulse: Pulse) -> list[tuple[float, floa
     return [(float(z_m[i]), float(signal[i])) for i in peaks if abs(z_m[i]) > target.half_fov_m]
 
 
+def slice_phases_rad(problem: DesignProblem, pulse: Pulse) -> FloatArray:
+    """The phase of the echo b^2, or of Mxy after rephasing, at each slice's centre."""
+    centres = np.array(problem.target.centres_m)
+    a, b = Simulation(pulse, centres, gamma=problem.gamma).spinors
+    if problem.target.purpose != "excitation":
+        return np.angle(b * b)
+    turn = problem.gamma * rephasing_area_t_s_per_m(problem, pulse) * centres
+    return np.angle(a.conj() * b * np.exp(-1j * turn))
+
+
 def rephasing_area_t_s_per_m(problem: DesignProblem, pulse: Pulse) -> float:
     """The gradient area that, played after an excitation, leaves the slices' phase flattest."""
     _, phases = rows_of(replace(problem.target, phase_error_rad=1.0), False)

@@ -22,6 +22,9 @@ _KNOTS = 32
 _WATCHED = 0.9
 # Keeps the multipliers of constraints that cannot be met finite.
 _MAX_SHIFT = 10.0
+_MAX_DOUBLINGS = 4
+_MAX_GROWTH = 1.05
+_SETTLED = 2e-3
 
 
 @dataclass(frozen=True)
@@ -106,7 +109,8 @@ def _needed_samples(problem: DesignProblem, reached: _Iterate) -> float:
         return problem.samples
     wanted = float(reached.stretch.sum())
     return max(
-        reached.stretch.size * math.exp(min(reached.promise, math.log(1.05 * reached.stretch.mean()))), wanted
+        reached.stretch.size * math.exp(min(reached.promise, math.log(_MAX_GROWTH * reached.stretch.mean()))),
+        wanted,
     )
 
 
@@ -134,25 +138,40 @@ def tighten(problem: DesignProblem, candidate: Candidate, plan: Stretch) -> Cand
     return reached.candidate
 
 
-def finish(problem: DesignProblem, candidate: Candidate, plan: Stretch) -> Candidate:
-    """Work on the finest grid, and keep the best pulse that the exact model has seen.
+def _promised_samples(problem: DesignProblem, candidate: Candidate, margin: float) -> int:
+    """What a score asks for, if the duration may use half of the room that the margin leaves."""
+    samples = candidate.pulse.samples
+    if problem.objective == "power":
+        return samples
+    ratio = math.exp(min(candidate.score - math.log(candidate.pulse.duration_s), math.log(_MAX_GROWTH)))
+    return min(max(math.ceil(samples * ratio * (1 + margin) / 2), MIN_SAMPLES), problem.samples)
 
-    The shortest pulse moves to as many samples as it turns out to need.
+
+def finish(problem: DesignProblem, candidate: Candidate, plan: Stretch) -> Candidate:
+    """Work on the finest grid, ever more stiffly, and keep the best pulse that the exact model has seen.
+
+    The shortest pulse first moves to as many samples as it needs, but to fewer only once it is feasible.
     """
     before = best = candidate.best
+    samples, needed = candidate.pulse.samples, _promised_samples(problem, candidate, plan.margin)
+    if needed > samples or (
+        needed < samples and (best is None or (best.safe and best.pulse.samples <= samples))
+    ):
+        # Stiff constraints would freeze the errors of resampling into a worse minimum.
+        candidate = replace(_regridded(problem, candidate, needed, np.ones(samples)), polishes=0)
+        candidate = tighten(
+            problem, candidate, replace(plan, stiffness=plan.stiffness / 5, inner=2 * plan.inner)
+        )
+    plan = replace(plan, stiffness=plan.stiffness * 2 ** min(candidate.polishes, _MAX_DOUBLINGS))
     for reached in _iterates(problem, candidate, plan, 1, fine=True):
         pulse = reached.candidate.pulse
         if best is None or not best.safe or problem.cost(pulse) < best.cost:
             best = better(best, judged(problem, pulse))
     if best is None or best.miss > 1:
         best = better(best, judged(problem, problem.limits.clipped(pulse)))
-    result = replace(reached.candidate, best=best)
+    result = replace(reached.candidate, best=best, polishes=candidate.polishes + 1)
     if problem.objective == "power":
-        held = before is not None and before.safe
-        return replace(result, settled=held and math.log(best.cost) - result.score < 2e-3)
-    # The aim leaves some room below each limit, and the duration may use half of it.
-    needed = math.ceil(_needed_samples(problem, reached) * (1 + plan.margin) / 2)
-    needed = min(max(needed, MIN_SAMPLES), problem.samples)
-    if best.safe and needed >= best.pulse.samples:
-        return replace(result, settled=True)
-    return result if needed == pulse.samples else _regridded(problem, result, needed, reached.stretch)
+        spent = before is not None and before.safe and math.log(best.cost) - result.score < _SETTLED
+    else:
+        spent = best.safe and _promised_samples(problem, result, plan.margin) >= best.pulse.samples
+    return replace(result, settled=spent)

@@ -63,9 +63,11 @@ class Round:
         ranked = sorted(elite + last if self.recall else last, key=lambda candidate: candidate.score)
         if not self.recall:
             return [candidate for candidate in ranked[: self.size] if not candidate.settled], elite
-        elite = ranked[:_PARENTS]
         if self.action == "finish":
-            return elite[: self.size], []
+            return ranked[: self.size], []
+        # One parent from each line, or the children of the first to do well would crowd out all others.
+        firsts = {candidate.origin: candidate for candidate in reversed(ranked)}
+        elite = sorted(firsts.values(), key=lambda candidate: candidate.score)[:_PARENTS]
         return list(itertools.islice(itertools.cycle(elite), self.size)), elite
 
 
@@ -82,7 +84,7 @@ def default_starts(problem: DesignProblem, solver: Solver) -> int:
 
 def default_generations(problem: DesignProblem) -> int:
     """As many generations as the budget allows."""
-    return min(round(_affordable(problem, _BUDGETS[problem.objective][1]) / _BROOD), 12)
+    return min(round(_affordable(problem, _BUDGETS[problem.objective][1]) / _BROOD), 6)
 
 
 def _fills_the_view(problem: DesignProblem) -> bool:
@@ -152,7 +154,7 @@ def lagrangian_rounds(problem: DesignProblem, starts: int, generations: int) -> 
         steps += [(_BROOD, "reshape", softer, True), (_BROOD, "reshape", soft, False)]
         steps += [(_BROOD, "reshape", firm, False), (_BROOD - 2, "tighten", hard, False)]
     for index, margin in enumerate(_FINISHING_MARGINS):
-        plan = Stretch(min(6000 * 2**index, 1e5), 1000, 125, margin=margin)
+        plan = Stretch(6000, 1000, 125, margin=margin)
         steps.append((_FINALISTS, "finish", plan, index == 0))
     return [piece for step in steps for piece in _in_tasks(problem, *step)]
 

@@ -7,20 +7,21 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy.interpolate import PchipInterpolator
+from scipy.interpolate import CubicHermiteSpline
 
 from spinsmith_kernels.arrays import ComplexArray, FloatArray
 from spinsmith_kernels.pulse.problem import DesignProblem, Limits
-from spinsmith_kernels.pulse.waveform import Pulse, pulse_of
+from spinsmith_kernels.pulse.waveform import Pulse
 
 
 @dataclass(frozen=True, eq=False)
 class Course:
-    """A pulse in pieces of unequal length: the duration, RF area and gradient area of each."""
+    """A pulse in pieces of unequal length: the duration and RF area of each, and the gradient between them."""
 
     durations_s: FloatArray
     rf_t_s: ComplexArray
-    gradient_t_s_per_m: FloatArray
+    gradient_t_per_m: FloatArray
+    """At the ends of the pieces, of which there is one more; it is linear within each."""
 
     @property
     def duration_s(self) -> float:
@@ -36,13 +37,14 @@ class Course:
         """The course, stretched to fill a time grid."""
         ends = np.cumsum(np.append(0.0, self.durations_s))
         grid = np.linspace(0, ends[-1], samples + 1)
-        areas = np.column_stack([self.rf_t_s.real, self.rf_t_s.imag, self.gradient_t_s_per_m])
-        path = PchipInterpolator(ends, np.vstack([np.zeros(3), np.cumsum(areas, axis=0)]))
-        return pulse_of(np.diff(path(grid), axis=0), dt_s, 1.0)
+        rf = np.interp(grid, ends, np.cumsum(np.append(0.0, self.rf_t_s)))
+        areas = self.durations_s * (self.gradient_t_per_m[1:] + self.gradient_t_per_m[:-1]) / 2
+        path = CubicHermiteSpline(ends, np.cumsum(np.append(0.0, areas)), self.gradient_t_per_m)
+        return Pulse(np.diff(rf).astype(np.complex128) / dt_s, np.diff(path(grid)) / dt_s, dt_s)
 
 
-def _fastest(ceiling: FloatArray, area: float, slew: float) -> FloatArray:
-    """Durations of equal steps of gradient area, with the gradient under a ceiling at each end of each.
+def _fastest(ceiling: FloatArray, area: float, slew: float) -> tuple[FloatArray, FloatArray]:
+    """Durations of equal steps of gradient area, and the gradient at their ends, under a ceiling.
 
     Along k-space the slew limit bounds the slope of G^2, so one pass each way finds the largest G.
     """
@@ -50,7 +52,7 @@ def _fastest(ceiling: FloatArray, area: float, slew: float) -> FloatArray:
     rising = ramp + np.minimum.accumulate(ceiling**2 - ramp)
     falling = np.minimum.accumulate((ceiling**2 + ramp)[::-1])[::-1] - ramp
     gradient = np.sqrt(np.maximum(np.minimum(rising, falling), 0.0))
-    return np.asarray(2 * area / (gradient[1:] + gradient[:-1]))
+    return 2 * area / (gradient[1:] + gradient[:-1]), gradient
 
 
 def variable_rate(rf_t_s: ComplexArray, area: float, limits: Limits, b1_t: float, constant: bool) -> Course:
@@ -60,7 +62,8 @@ def variable_rate(rf_t_s: ComplexArray, area: float, limits: Limits, b1_t: float
     allowed = np.clip(allowed, limits.min_gradient_t_per_m, limits.max_gradient_t_per_m)
     ceiling = np.minimum(np.append(allowed, np.inf), np.append(np.inf, allowed))
     ceiling[[0, -1]] = np.maximum(limits.end_gradients_t_per_m, 0.0)
-    return Course(_fastest(ceiling, area, limits.max_slew_t_per_m_s), rf_t_s, np.full(size.size, area))
+    durations, gradient = _fastest(ceiling, area, limits.max_slew_t_per_m_s)
+    return Course(durations, rf_t_s, gradient)
 
 
 def blipped(
@@ -70,13 +73,13 @@ def blipped(
     blips, pieces = moving_t_s.shape
     ceiling = np.full(pieces + 1, limits.max_gradient_t_per_m)
     ceiling[[0, -1]] = 0.0
-    blip = _fastest(ceiling, area / pieces, limits.max_slew_t_per_m_s)
+    blip, gradient = _fastest(ceiling, area / pieces, limits.max_slew_t_per_m_s)
     pauses = np.maximum(np.abs(pauses_t_s) / b1_t, 1e-12)
 
     def woven(still: NDArray[Any], moving: ArrayLike) -> NDArray[Any]:
         return np.append(np.column_stack([still[:-1], np.broadcast_to(moving, (blips, pieces))]), still[-1])
 
-    return Course(woven(pauses, blip), woven(pauses_t_s, moving_t_s), woven(0 * pauses, area / pieces))
+    return Course(woven(pauses, blip), woven(pauses_t_s, moving_t_s), np.pad(np.tile(gradient, blips), 1))
 
 
 def paced(course_at: Callable[[float], Course], problem: DesignProblem) -> Course:

@@ -89,6 +89,8 @@ def _metrics(problem: DesignProblem, pulse: Pulse, checks: list[Check]) -> dict[
         metrics["phase_error_rad"] = values["phase error"]
     if problem.target.purpose == "excitation":
         metrics["rephasing_area_mt_ms_per_m"] = 1e6 * diagnostics.rephasing_area_t_s_per_m(problem, pulse)
+    if problem.target.purpose != "inversion":
+        metrics["slice_phases_rad"] = diagnostics.slice_phases_rad(problem, pulse)
     return metrics
 
 

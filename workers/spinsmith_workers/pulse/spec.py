@@ -88,7 +88,7 @@ class PulseSpec(Spec):
     starts: int | None = Field(default=None, ge=1, le=256)
     """By default 6 to 24, fewer for a larger problem."""
     generations: int | None = Field(default=None, ge=0, le=200)
-    """How often the best pulses are shaken and optimised again; by default 0 to 12."""
+    """How often the best pulses are shaken and optimised again; by default 0 to 6."""
     tissue: Tissue = Tissue()
 
     @model_validator(mode="after")
