@@ -2,7 +2,6 @@
 
 import os
 import tempfile
-import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -107,9 +106,7 @@ class Client:
     def _post(self, path: str, spec: SpecLike, folder: PathLike | None, idempotency_key: str | None) -> Any:
         document, home = specs.load(spec)
         body = specs.Packer(Path(folder or home), self._connection.upload).pack(document)
-        # With a key, a request whose answer was lost can be sent again.
-        headers = {"Idempotency-Key": idempotency_key or uuid.uuid4().hex}
-        return self._connection.call("POST", path, json=body, headers=headers)
+        return self._connection.create(path, body, idempotency_key)
 
     def _pages(self, resource: str, **filters: str | None) -> Iterator[dict[str, Any]]:
         cursor, limit = None, 50

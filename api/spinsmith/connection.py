@@ -1,6 +1,7 @@
 """Requests to a service, with its failures as the client's errors."""
 
 import time
+import uuid
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -48,6 +49,12 @@ class Connection:
     def call(self, method: str, path: str, **options: Any) -> Any:
         """The JSON of the answer to a request, if it has any."""
         return self._json(self._send(lambda: self._http.build_request(method, path, **options)))
+
+    def create(self, path: str, body: Any, idempotency_key: str | None = None) -> Any:
+        """Start a job or a campaign. With its key, a request whose answer was lost can be sent again."""
+        return self.call(
+            "POST", path, json=body, headers={"Idempotency-Key": idempotency_key or uuid.uuid4().hex}
+        )
 
     def upload(self, name: str, content: BinaryIO) -> str:
         """Store a file, and give the text by which a spec names it."""

@@ -1,12 +1,15 @@
 """Jobs and campaigns on a service, as the client sees them."""
 
 import io
+import json
+import tempfile
 import time
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 from urllib.parse import quote
 
+from spinsmith import specs
 from spinsmith.connection import Connection, save
 from spinsmith.errors import AwayError, InputError, JobFailedError
 from spinsmith.progress import progress_bar
@@ -159,6 +162,18 @@ class Job(_Handle):
         """Save all the result's files in a folder."""
         self._require_files()
         return save(((name, self.read(name)) for name in self.artifacts), Path(folder))
+
+    def export(self, **settings: Any) -> "Job":
+        """Start the job that writes this one's schedule or pulse as a Pulseq file.
+
+        `settings` are fields of that job's spec, such as `scanner={"max_slew_t_per_m_per_s": 180}`.
+        """
+        self._require_files()
+        document, files = specs.export(json.loads(self.read("result.json")), settings)
+        with tempfile.TemporaryDirectory() as folder:
+            save(((name, self.read(name)) for name in files), Path(folder))
+            body = specs.Packer(Path(folder), self._connection.upload).pack(document)
+        return Job(self._connection, self._connection.create("/v1/jobs", body))
 
     def _require_files(self) -> None:
         if not self.artifacts and not self.refresh().artifacts:

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from spinsmith.errors import InputError, field_error
+from spinsmith_workers.export.results import export_spec
 
 PathLike = str | os.PathLike[str]
 SpecLike = Mapping[str, Any] | PathLike
@@ -24,18 +25,46 @@ def load(spec: SpecLike) -> tuple[dict[str, Any], Path]:
     """A spec, and the folder that its paths start from."""
     if isinstance(spec, Mapping):
         return dict(spec), Path()
+    path = Path(spec).expanduser()
+    document = read(path, "give a JSON or YAML file, such as `spinsmith example KIND` prints")
+    try:
+        return spec_of(document), path.parent
+    except ValueError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def read(path: Path, mend: str) -> Any:
+    """The values in a JSON or YAML file. `mend` says what to do if there is no such file."""
     from spinsmith_workers.formats.documents import read_document
     from spinsmith_workers.formats.limits import MAX_TEXT_BYTES
 
-    path = Path(spec).expanduser()
     try:
         with path.open("rb") as stream:
-            return spec_of(read_document(stream.read(MAX_TEXT_BYTES + 1))), path.parent
+            return read_document(stream.read(MAX_TEXT_BYTES + 1))
     except OSError as error:
-        mend = "give a JSON or YAML file, such as `spinsmith example KIND` prints"
         raise InputError(f"{path}: {error.strerror}; {mend}") from None
     except ValueError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def export(result: Any, settings: Mapping[str, Any]) -> tuple[dict[str, Any], list[str]]:
+    """The spec that exports a result, with `settings` at their dotted fields, and the result's files in it."""
+    try:
+        document, files = export_spec(result)
+    except ValueError as error:
+        raise InputError(str(error)) from None
+    for field, value in settings.items():
+        *sections, name = field.split(".")
+        for section in reversed(sections):
+            name, value = section, {name: value}
+        document = _merged(document, {name: value})
+    return document, files
+
+
+def _merged(old: Any, new: Any) -> Any:
+    if isinstance(old, Mapping) and isinstance(new, Mapping):
+        return {**old, **{key: _merged(old.get(key), value) for key, value in new.items()}}
+    return new
 
 
 def spec_of(document: object) -> dict[str, Any]:

@@ -145,3 +145,38 @@ def test_an_interrupted_run_goes_on_when_repeated(tmp_path, interruption):
     assert "Repeat the command" in err
     subprocess.run(command, check=True, capture_output=True, **options)
     assert rounds <= tasks() < rounds + 8
+
+
+def sequence_result(**changes):
+    """What `export` needs of a design's folder."""
+    model = {"te_ms": 2, "initial_mz": -0.95, "phantom": {"labels": None}, "trajectory": {"k": None}}
+    result = {"spec": {"kind": "sequence-design", "name": None, "model": model}, "metrics": {}, "error": None}
+    Path("schedule.csv").write_text("flip_deg,phase_deg,tr_ms,te_ms\n" + "20.0,0.0,12.344,2.0\n" * 8)
+    return spec(result | changes, "result.json")
+
+
+def test_export_takes_a_scanner_and_changes_to_its_spec(spinsmith):
+    sequence_result()
+    status, _, err = spinsmith("export", ".")
+    assert status == 2
+    assert "round_to_raster" in err
+    Path("scanner.yaml").write_text("max_gradient_mt_per_m: 30")
+    changes = "--set", "round_to_raster=true", "--set", "trajectory.spiral.arms=2"
+    status, out, _ = spinsmith("export", ".", "--scanner", "scanner.yaml", *changes, "--json")
+    assert status == 0
+    assert 29 < json.loads(out)["metrics"]["peak_gradient_mt_per_m"] <= 30
+    assert Path("scanner/sequence.seq").exists()
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"error": "too long"}, "breaks a limit"),
+        ({"spec": {"kind": "shim-design"}}, "shim.csv"),
+        ({"spec": 1}, "folder"),
+    ],
+)
+def test_export_says_why_a_result_has_no_pulseq_file(spinsmith, changes, cause):
+    status, _, err = spinsmith("export", sequence_result(**changes))
+    assert status == 2
+    assert cause in err

@@ -221,3 +221,20 @@ def test_no_page_is_wider_than_a_phone_even_with_values_that_are_not_numbers(pag
         page.reload()
         expect(page.locator("main").locator("td, dd, textarea").first).to_be_visible()
         assert page.evaluate("document.documentElement.scrollWidth") <= 360, path
+
+
+def test_a_designed_pulse_is_exported_for_the_scanner(page, live):
+    small = {
+        "slice_count": 1,
+        "max_duration_ms": 3,
+        "starts": 1,
+        "generations": 0,
+        "max_phase_error_rad": None,
+    }
+    job = live.client.submit({"kind": "pulse-design"} | small).wait(progress=False)
+    page.goto(f"/#/jobs/{job.id}")
+    expect(page.get_by_role("img", name="Slice profile")).not_to_have_js_property("naturalWidth", 0)
+    page.get_by_role("link", name="Export for the scanner").click()
+    page.get_by_role("button", name="Submit").click()
+    expect(tile(page, "feasible")).to_have_text("yes")
+    assert b"[GRADIENTS]" in download(page, "pulse.seq")

@@ -15,6 +15,7 @@ KINDS = {
     "ptx-design": "transmit.ptx:PtxDesign",
     "envelope-design": "transmit.envelope:EnvelopeDesign",
     "sequence-export": "export.sequence:SequenceExport",
+    "pulse-export": "export.pulse:PulseExport",
 }
 
 

@@ -49,12 +49,48 @@ def run(spec: SpecPath, out: Out = None, workers: Workers = None, as_json: JsonF
     If it is interrupted, the same command goes on from the last checkpoint.
     """
     document, folder = specs.load(spec)
-    run_document(document, folder, out or Path(f"{spec.stem}-result"), workers, as_json)
+    _run(document, folder, out or Path(f"{spec.stem}-result"), workers, as_json)
 
 
-def run_document(
-    document: dict[str, Any], folder: Path, out: Path, workers: int | None, as_json: bool
+def export(
+    result: Annotated[Path, typer.Argument(metavar="RESULT", help="The folder of a schedule or a pulse.")],
+    scanner: Annotated[
+        Path | None, typer.Option(help="A JSON or YAML file with the scanner's limits and rasters.")
+    ] = None,
+    changes: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="FIELD=VALUE", help="Set a field, such as round_to_raster=true."),
+    ] = None,
+    out: Annotated[
+        Path | None,
+        typer.Option("--out", "-o", help="The folder for the files.", show_default="RESULT/scanner"),
+    ] = None,
+    as_json: JsonFlag = False,
 ) -> None:
+    """Write a designed schedule or pulse as a Pulseq file, and check it as it reads back.
+
+    `spinsmith example sequence-export` shows the fields, and under `scanner` the keys of that file.
+    """
+    from spinsmith_workers.formats.documents import read_document
+
+    path = result if result.is_file() else result / "result.json"
+    settings = {}
+    if scanner:
+        stated = specs.read(scanner, "give a file with keys such as max_slew_t_per_m_per_s")
+        settings["scanner"] = stated.get("scanner", stated) if isinstance(stated, dict) else stated
+    for change in changes or []:
+        field, equals, text = change.partition("=")
+        try:
+            settings[field.strip()] = read_document(f"value: {text}".encode(errors="replace"))["value"]
+        except ValueError:
+            equals = ""
+        if not equals:
+            raise field_error("--set", f"{change!r} should be FIELD=VALUE, such as round_to_raster=true")
+    document, _ = specs.export(specs.read(path, "give the folder that `run` or `fetch` wrote"), settings)
+    _run(document, path.parent, out or path.parent / "scanner", 1, as_json)
+
+
+def _run(document: dict[str, Any], folder: Path, out: Path, workers: int | None, as_json: bool) -> None:
     """Run a spec whose paths start from `folder`, on a private service whose state lies in `out`."""
     key = _checked_digest(document, folder)
     state = out / ".spinsmith"
@@ -168,4 +204,4 @@ def _finish(client: Client, item: Job | Campaign, out: Path, as_json: bool) -> N
     show(item, as_json, out if saved else None)
 
 
-COMMANDS: list[Callable[..., None]] = [example, run, serve, node]
+COMMANDS: list[Callable[..., None]] = [example, run, export, serve, node]

@@ -10,8 +10,10 @@ from pydantic import BaseModel
 
 from spinsmith import specs
 from spinsmith.examples import examples
+from spinsmith_workers.export.results import export_spec
 from spinsmith_workers.formats.documents import field_lines, read_document, write_yaml
 from spinsmith_workers.formats.limits import MAX_YAML_VALUES
+from spinsmith_workers.spec import Problem, SpecError
 
 router = APIRouter()
 
@@ -63,8 +65,18 @@ def parse(draft: Draft) -> dict[str, Any]:
     }
 
 
+@router.post("/export")
+def export(draft: Draft) -> dict[str, Any]:
+    """The spec that exports the job whose `result.json` is the text, and that job's files to attach."""
+    try:
+        document, files = export_spec(read_document(draft.text.encode(errors="replace")))
+    except ValueError as error:
+        raise SpecError(Problem("", str(error))) from None
+    return as_yaml(Draft(text=json.dumps(document))) | {"files": files}
+
+
 @router.post("/yaml")
-def as_yaml(draft: Draft) -> dict[str, str]:
+def as_yaml(draft: Draft) -> dict[str, Any]:
     """A stored spec as the editor shows it: in YAML, unless it is too long for that."""
     if len(draft.text) <= MAX_YAML_VALUES:
         with contextlib.suppress(ValueError):

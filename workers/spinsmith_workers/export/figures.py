@@ -6,7 +6,6 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from spinsmith_kernels.arrays import ComplexArray, FloatArray
-from spinsmith_workers.export.scanner import HZ_PER_MT, HZ_PER_UT
 from spinsmith_workers.figures import BASELINE, RESULT, SERIES, new_figure
 
 
@@ -15,15 +14,15 @@ def timing(sequence: Any, blocks: int) -> Figure:
     figure = new_figure(4.6)
     rf_axes, gradient_axes = figure.subplots(2, sharex=True)
     corners: dict[str, list[FloatArray]] = {"x": [], "y": [], "z": []}
-    now, label = 0.0, "readout"
+    now, label, gamma = 0.0, "readout", sequence.system.gamma
     for number in list(sequence.block_events)[:blocks]:
         block = sequence.get_block(number)
         if (rf := block.rf) is not None:
-            rf_axes.plot(1e3 * (now + rf.delay + rf.t), np.abs(rf.signal) / HZ_PER_UT, color=RESULT, lw=1)
+            rf_axes.plot(1e3 * (now + rf.delay + rf.t), 1e6 * np.abs(rf.signal) / gamma, color=RESULT, lw=1)
         for axis, parts in corners.items():
             if (gradient := getattr(block, f"g{axis}")) is not None:
                 times, values = _corners(gradient)
-                parts.append(np.stack([1e3 * (now + gradient.delay + times), values / HZ_PER_MT]))
+                parts.append(np.stack([1e3 * (now + gradient.delay + times), 1e3 * values / gamma]))
         if (adc := block.adc) is not None:
             span = 1e3 * (now + adc.delay + np.array([0, adc.num_samples * adc.dwell]))
             gradient_axes.axvspan(*span, color=BASELINE, alpha=0.15, lw=0, label=label)

@@ -3,6 +3,7 @@
 import cmath
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,8 @@ import pypulseq
 import scipy.interpolate
 
 from spinsmith_kernels.arrays import ComplexArray, FloatArray
-from spinsmith_kernels.export.gradients import Trapezoid
 from spinsmith_workers.export.fisp_plan import FispPlan
+from spinsmith_workers.export.scanner import pulse_event, z_trapezoid
 
 
 def build(plan: FispPlan) -> Any:
@@ -22,22 +23,7 @@ def build(plan: FispPlan) -> Any:
     sequence = plan.scanner.new_sequence()
     system, raster, readout = sequence.system, plan.system.raster, plan.readout
 
-    def on_z(shape: Trapezoid, delay: int = 0) -> Any:
-        times = {"rise_time": shape.ramp * raster, "flat_time": shape.flat * raster, "delay": delay * raster}
-        return pypulseq.make_trapezoid("z", amplitude=shape.amplitude, system=system, **times)
-
-    def pulse(signal: Any, start: int, use: str, phase: float = 0.0) -> Any:
-        delay, centre = max(start * raster, system.rf_dead_time), len(signal) * system.rf_raster_time / 2
-        return pypulseq.make_arbitrary_rf(
-            signal,
-            0,
-            no_signal_scaling=True,
-            phase_offset=phase,
-            delay=delay,
-            center=centre,
-            use=use,
-            system=system,
-        )
+    on_z, pulse = partial(z_trapezoid, sequence), partial(pulse_event, sequence)
 
     def block(steps: int, *events: Any) -> None:
         sequence.add_block(*events, pypulseq.make_delay(steps * raster))

@@ -9,12 +9,11 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from spinsmith_kernels.constants import GAMMA_HZ_PER_T
-from spinsmith_kernels.export.gradients import GradientSystem
+from spinsmith_kernels.export.gradients import GradientSystem, Trapezoid
 from spinsmith_workers.job import Job, JobError, Progress, SpecT
 from spinsmith_workers.report import Table
 from spinsmith_workers.spec import FieldError, Section
 
-HZ_PER_MT, HZ_PER_UT = GAMMA_HZ_PER_T / 1e3, GAMMA_HZ_PER_T / 1e6
 _MARGIN = 0.999
 """Of the limits, for the gradients that are designed here: a Pulseq file keeps only six digits."""
 
@@ -33,6 +32,7 @@ class Scanner(Section):
     rf_dead_time_us: float = Field(default=100, ge=0, le=5000)
     rf_ringdown_us: float = Field(default=30, ge=0, le=5000)
     adc_dead_time_us: float = Field(default=10, ge=0, le=5000)
+    gamma_mhz_per_t: float = Field(default=GAMMA_HZ_PER_T / 1e6, ge=0.1, le=200)
     pulseq_version: Literal["1.5.0", "1.4.1"] = "1.5.0"
     """The format that the scanner's interpreter reads."""
 
@@ -43,17 +43,25 @@ class Scanner(Section):
         return self
 
     @property
+    def gamma(self) -> float:
+        """Hz for each tesla: Pulseq gives fields in Hz."""
+        return 1e6 * self.gamma_mhz_per_t
+
+    @property
     def gradients(self) -> GradientSystem:
         """The limits for the ramps, rewinders and spoilers that an export adds."""
-        gradient, slew = self.max_gradient_mt_per_m * HZ_PER_MT, self.max_slew_t_per_m_per_s * GAMMA_HZ_PER_T
+        gradient, slew = (
+            self.max_gradient_mt_per_m * self.gamma / 1e3,
+            self.max_slew_t_per_m_per_s * self.gamma,
+        )
         return GradientSystem(_MARGIN * gradient, _MARGIN * slew, self.gradient_raster_us / 1e6)
 
     def check(self, what: str, mend: str, gradient: float = 0, slew: float = 0, b1: float = 0) -> None:
         """Refuse a waveform whose peaks, in Hz/m, Hz/m/s and Hz, are past a limit."""
         needs = {
-            "max_gradient_mt_per_m": gradient / HZ_PER_MT,
-            "max_slew_t_per_m_per_s": slew / GAMMA_HZ_PER_T,
-            "max_b1_ut": b1 / HZ_PER_UT,
+            "max_gradient_mt_per_m": 1e3 * gradient / self.gamma,
+            "max_slew_t_per_m_per_s": slew / self.gamma,
+            "max_b1_ut": 1e6 * b1 / self.gamma,
         }
         for name, needed in needs.items():
             if needed > (limit := getattr(self, name)) * (1 + 1e-10):
@@ -64,9 +72,9 @@ class Scanner(Section):
         import pypulseq
 
         system = pypulseq.Opts(
-            gamma=GAMMA_HZ_PER_T,
-            max_grad=self.max_gradient_mt_per_m * HZ_PER_MT * (1 + 1e-9),
-            max_slew=self.max_slew_t_per_m_per_s * GAMMA_HZ_PER_T,
+            gamma=self.gamma,
+            max_grad=self.max_gradient_mt_per_m * self.gamma / 1e3 * (1 + 1e-9),
+            max_slew=self.max_slew_t_per_m_per_s * self.gamma,
             grad_raster_time=self.gradient_raster_us / 1e6,
             block_duration_raster=self.gradient_raster_us / 1e6,
             rf_raster_time=self.rf_raster_us / 1e6,
@@ -97,6 +105,25 @@ class Scanner(Section):
     def table(self) -> Table:
         """The settings, for a report."""
         return Table("Scanner", ["setting", "value"], list(self))
+
+
+def pulse_event(sequence: Any, signal: Any, start: int, use: str, phase: float = 0.0) -> Any:
+    """An RF event of `signal`, in Hz on the RF raster, that starts after so many gradient steps."""
+    import pypulseq
+
+    system = sequence.system
+    delay = max(start * system.grad_raster_time, system.rf_dead_time)  # They differ by round-off at most.
+    options = {"phase_offset": phase, "delay": delay, "center": len(signal) * system.rf_raster_time / 2}
+    return pypulseq.make_arbitrary_rf(signal, 0, no_signal_scaling=True, use=use, system=system, **options)
+
+
+def z_trapezoid(sequence: Any, shape: Trapezoid, start: int = 0) -> Any:
+    """A gradient event along the slice axis."""
+    import pypulseq
+
+    raster = sequence.system.grad_raster_time
+    times = {"rise_time": shape.ramp * raster, "flat_time": shape.flat * raster, "delay": start * raster}
+    return pypulseq.make_trapezoid("z", amplitude=shape.amplitude, system=sequence.system, **times)
 
 
 def off_raster(values: Any, raster: float) -> Any:

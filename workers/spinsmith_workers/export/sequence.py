@@ -4,10 +4,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from spinsmith_kernels.constants import GAMMA_HZ_PER_T
 from spinsmith_kernels.export.gradients import peaks
 from spinsmith_workers.export.fisp_plan import FispPlan, SequenceExportSpec
-from spinsmith_workers.export.scanner import HZ_PER_MT, HZ_PER_UT, Export, Unstarted
+from spinsmith_workers.export.scanner import Export, Unstarted
 from spinsmith_workers.report import Picture, Report
 
 if TYPE_CHECKING:
@@ -74,9 +73,9 @@ def _metrics(plan: FispPlan, played: "Played") -> dict[str, Any]:
         "inversion_time_ms": played.inversion_time and 1e3 * played.inversion_time,
         "readout_ms": 1e3 * plan.readout.adc_samples * plan.dwell,
         "samples": plan.readout.adc_samples,
-        "peak_b1_ut": b1 / HZ_PER_UT,
-        "peak_gradient_mt_per_m": gradient / HZ_PER_MT,
-        "peak_slew_t_per_m_per_s": slew / GAMMA_HZ_PER_T,
+        "peak_b1_ut": 1e6 * b1 / plan.scanner.gamma,
+        "peak_gradient_mt_per_m": 1e3 * gradient / plan.scanner.gamma,
+        "peak_slew_t_per_m_per_s": slew / plan.scanner.gamma,
     }
 
 

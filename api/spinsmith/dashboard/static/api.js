@@ -11,22 +11,22 @@ export class ApiError extends Error {
   }
 }
 
-/** The answer's JSON, or its text if `raw`. */
-export async function request(path, { raw = false, ...options } = {}) {
-  let response, text;
+/** The answer's JSON, or its content `as` text or a blob. */
+export async function request(path, { as, ...options } = {}) {
+  let response, content;
   try {
     const signal = options.method ? undefined : AbortSignal.timeout(READ_TIMEOUT_MS);
     response = await fetch(path, { signal, ...options });
-    text = await response.text();
+    content = await response[(response.ok && as) || "text"]();
   } catch {
     response = null;
   }
   document.querySelector("#away").hidden = Boolean(response) && !AWAY.includes(response.status);
   if (!response) throw new ApiError(0, { detail: "The server does not answer. Try again." });
   if (response.status === 401) location.replace(`/signin${location.hash}`);
-  if (response.ok) return raw ? text : JSON.parse(text || "null");
+  if (response.ok) return as ? content : JSON.parse(content || "null");
   const isJson = response.headers.get("Content-Type")?.includes("json");
-  throw new ApiError(response.status, isJson ? JSON.parse(text) : {});
+  throw new ApiError(response.status, isJson ? JSON.parse(content) : {});
 }
 
 export function post(path, body, headers = {}) {

@@ -6,11 +6,12 @@ import { card, choice, fill, h, notice } from "./dom.js";
 export async function composePage({ main, signal, title, options }) {
   title("New job");
   const examples = await untilAnswered(signal, () => request("/dashboard/examples"));
-  const resource = ["jobs", "campaigns"].find((name) => options.has(name));
   const kind = Object.hasOwn(examples, options.get("kind")) ? options.get("kind") : Object.keys(examples)[0];
-  const editor = new Editor(resource ? await storedSpec(signal, resource, options.get(resource)) : examples[kind]);
+  const earlier = await untilAnswered(signal, () => earlierSpec(options));
+  const editor = new Editor(earlier?.text ?? examples[kind]);
   const faults = h("div", { class: "stack" });
   const attachments = new Attachments((error) => fill(faults, notice(error.message, true)));
+  for (const file of earlier?.files ?? []) attachments.add(file);
   const button = h("button", { class: "primary" }, "Submit");
   const keys = new Map();
 
@@ -50,16 +51,16 @@ export async function composePage({ main, signal, title, options }) {
     fill(faults);
   }
 
-  const kinds = [...(resource ? [["", "choose…"]] : []), ...Object.keys(examples)];
+  const kinds = [...(earlier ? [["", "choose…"]] : []), ...Object.keys(examples)];
   const starts = [
-    choice("Example", kinds, resource ? "" : kind, (chosen) => chosen && replace(examples[chosen])),
+    choice("Example", kinds, earlier ? "" : kind, (chosen) => chosen && replace(examples[chosen])),
     filePicker("Open a spec", { accept: ".yaml,.yml,.json" }, async ([file]) => replace(await readText(file))),
   ];
   const hint = h("span", { class: "muted wide" }, "YAML or JSON. Ctrl+Enter submits.");
   const spec = card(null, h("div", { class: "row spread" }, starts), editor.node, faults, h("div", { class: "row" }, button, hint));
   const onkeydown = (event) => event.key === "Enter" && (event.ctrlKey || event.metaKey) && submit(event);
   main.append(
-    h("h1", {}, resource ? "Run again with changes" : "New job or campaign"),
+    h("h1", {}, earlier?.heading ?? "New job or campaign"),
     h("form", { class: "compose", onsubmit: submit, onkeydown }, spec, attachments.node),
   );
 }
@@ -72,11 +73,19 @@ function untilAnswered(signal, ask) {
   });
 }
 
-function storedSpec(signal, resource, id) {
-  return untilAnswered(signal, async () => {
-    const text = await request(`/v1/${resource}/${encodeURIComponent(id)}/spec`, { raw: true });
-    return (await post("/dashboard/yaml", JSON.stringify({ text }))).text;
-  });
+/** The spec that the address derives from an earlier job or campaign, if it names one. */
+async function earlierSpec(options) {
+  const convert = async (route, path) => post(route, JSON.stringify({ text: await request(path, { as: "text" }) }));
+  if (options.has("export")) {
+    const artifacts = `/v1/jobs/${encodeURIComponent(options.get("export"))}/artifacts`;
+    const { text, files } = await convert("/dashboard/export", `${artifacts}/result.json`);
+    const download = async (name) => new File([await request(`${artifacts}/${name}`, { as: "blob" })], name);
+    return { heading: "Export for the scanner", text, files: await Promise.all(files.map(download)) };
+  }
+  const resource = ["jobs", "campaigns"].find((name) => options.has(name));
+  if (!resource) return null;
+  const { text } = await convert("/dashboard/yaml", `/v1/${resource}/${encodeURIComponent(options.get(resource))}/spec`);
+  return { heading: "Run again with changes", text };
 }
 
 /** The line of a problem's field, or else of the nearest section around it. */
@@ -159,7 +168,7 @@ class Attachments {
       h("p", { class: "muted" }, "Attach CSV, text, MAT, NumPy, HDF5 or NIfTI files, and name them in the spec:"),
       h("code", {}, "{file: maps.mat, key: b1}"),
     ];
-    const picker = filePicker("Attach files", { multiple: true }, (files) => files.forEach((file) => this.#add(file)));
+    const picker = filePicker("Attach files", { multiple: true }, (files) => files.forEach((file) => this.add(file)));
     this.node = card("Files", about, this.#list, picker);
   }
 
@@ -169,7 +178,7 @@ class Attachments {
     return Object.fromEntries(await Promise.all(named));
   }
 
-  async #add(file) {
+  async add(file) {
     const headers = { "Content-Type": "application/octet-stream" };
     const entry = { note: "uploading…", upload: post(`/v1/files?${query({ name: file.name })}`, file, headers) };
     this.#files.set(file.name, entry);

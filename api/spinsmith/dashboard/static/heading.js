@@ -3,6 +3,8 @@
 import { post, request } from "./api.js";
 import { badge, fill, h, isFinished, moment, notice } from "./dom.js";
 
+const EXPORTABLE = ["sequence-design", "sequence-evaluation", "pulse-design"];
+
 export class Heading {
   #title = h("div");
   #actions = h("div", { class: "row" });
@@ -26,11 +28,13 @@ export class Heading {
     );
     const path = `/v1/${this.resource}/${this.id}`;
     const finished = isFinished(item);
+    const exportable = !item.counts && item.state === "succeeded" && EXPORTABLE.includes(item.kind);
     const retry = item.counts ? "Retry unfinished jobs" : item.state === "cancelled" ? "Resume" : "Retry";
     fill(
       this.#actions,
       !finished && this.#button("Cancel", "danger", () => post(`${path}/cancel`).then(this.refresh)),
       finished && item.state !== "succeeded" && this.#button(retry, null, () => post(`${path}/retry`).then(this.refresh)),
+      exportable && h("a", { class: "button", href: `#/new?export=${this.id}` }, "Export for the scanner"),
       h("a", { class: "button", href: `#/new?${this.resource}=${this.id}` }, "Run again with changes"),
       finished && this.#button("Delete", "danger", () => this.#delete(path, name)),
     );
