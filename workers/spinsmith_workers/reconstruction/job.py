@@ -20,7 +20,11 @@ from spinsmith_workers.report import Report
 
 _WORKING_BYTES = 128 * 10**6
 """What the slices in work may take of a checkpoint, unless one alone takes more."""
+_ROUND_BYTES = 400 * 10**6
+_BASE_BYTES = 400 * 10**6
+"""The sample of atoms that gives the basis, and the chunks in which all else is done."""
 _FISP_RANK = 24
+_LEAST_VOXELS = 256
 
 # Rough seconds of one core. They only size the tasks, and no result depends on them.
 _TASK_S = 1.5
@@ -53,7 +57,7 @@ class Reconstruction(Job[ReconstructionSpec, State, Task, Result]):
             samples = k.shape[1] if k is not None else spec.trajectory.build(max(spec.shape))[0].shape[1]
             simulated = 8 * frames * samples * spec.coils if spec.simulation else 0
             checking = (8 if real else 16) * pixels * frames + 64 * frames * samples + simulated
-        return 200 * 10**6 + given + dictionary + kernels + solving + checking + 100 * pixels * spec.slices
+        return _BASE_BYTES + given + dictionary + kernels + solving + checking + 100 * pixels * spec.slices
 
     def start(self) -> State:
         return State()
@@ -68,9 +72,10 @@ class Reconstruction(Job[ReconstructionSpec, State, Task, Result]):
         found: list[Task] = [tasks.GridSlice(subspace, index) for index in fresh]
         if not state.blocks:
             return found + self._block_tasks(subspace)
-        return found + [
-            task for work in state.working for task in self._slice_tasks(subspace, state.blocks, work)
-        ]
+        found += [task for work in state.working for task in self._slice_tasks(subspace, state.blocks, work)]
+        # Most tasks carry the dictionary, so a large one leaves room for few in a round.
+        carried = sum(block.weights.nbytes + block.directions.nbytes for block in state.blocks)
+        return found[: max(2, _ROUND_BYTES // carried)]
 
     def run(self, task: Task, rng: np.random.Generator) -> Result:
         return task.run(self.spec, self._source, rng)
@@ -78,7 +83,6 @@ class Reconstruction(Job[ReconstructionSpec, State, Task, Result]):
     def advance(self, state: State, results: list[Result], rng: np.random.Generator) -> State:
         subspace, blocks, finished = state.subspace, [*state.blocks], [*state.finished]
         working = {work.index: work for work in state.working}
-        pieces: dict[int, list[Maps]] = {}
         for result in results:
             match result:
                 case Subspace():
@@ -86,19 +90,12 @@ class Reconstruction(Job[ReconstructionSpec, State, Task, Result]):
                 case Slice():
                     working[result.index] = result
                 case tasks.Matched():
-                    pieces.setdefault(result.index, []).append(result.maps)
+                    working[result.index] = _extended(working[result.index], result.maps)
                 case Finished():
                     del working[result.index]
                     finished.append(result)
                 case _:
                     blocks += result
-        for index, parts in pieces.items():
-            maps = Maps(
-                np.hstack([part.values for part in parts]), np.hstack([part.density for part in parts])
-            )
-            working[index] = replace(
-                working[index], maps=maps, iterate=Iterate(working[index].iterate.images[:0])
-            )
         return State(subspace, blocks, list(working.values()), finished)
 
     def progress(self, state: State) -> Progress:
@@ -145,18 +142,20 @@ class Reconstruction(Job[ReconstructionSpec, State, Task, Result]):
 
     def _slice_tasks(self, subspace: Subspace, blocks: list[Block], work: Slice) -> list[Task]:
         spec, rank = self.spec, len(subspace.basis)
-        if work.maps is not None:
+        if work.settled and not work.iterate.images.size:
             return [tasks.Check(subspace, work)]
         # Most blocks of other off-resonances are ruled out unscored.
-        voxel_s = _SCORE_S * spec.dictionary.axes().size / len(spec.dictionary.axes().off_resonance) ** 0.5
+        axes = spec.dictionary.axes()
+        voxel_s = (
+            _SCORE_S * axes.grid.size * len(axes.off_resonance) ** 0.5 * (1 if spec.b1_map else len(axes.b1))
+        )
         if work.settled:
             voxels = work.iterate.images.reshape(rank, -1).T
-            step = max(256, int(_TASK_S / (voxel_s + 2 * _ATOM_PULSE_S * spec.schedule.length)))
+            step = max(_LEAST_VOXELS, int(_TASK_S / (voxel_s + 2 * _ATOM_PULSE_S * spec.schedule.length)))
+            starts = range(len(work.maps.density) if work.maps else 0, len(voxels), step)
             return [
-                tasks.Match(
-                    subspace, blocks, work.index, start, voxels[start : start + step].copy(), work.data.scale
-                )
-                for start in range(0, len(voxels), step)
+                tasks.Match(subspace, blocks, work.index, at, voxels[at : at + step], work.data.scale)
+                for at in starts
             ]
         pixels, projects = math.prod(spec.shape), spec.method in ("blip", "mbir")
         normal_s = _COEFFICIENT_S * pixels
@@ -166,3 +165,13 @@ class Reconstruction(Job[ReconstructionSpec, State, Task, Result]):
             rank * spec.coils * normal_s * (4 if spec.method == "mbir" else 1) + projects * pixels * voxel_s
         )
         return [tasks.Solve(subspace, blocks if projects else [], work, max(1, int(_TASK_S / iteration_s)))]
+
+
+def _extended(work: Slice, more: Maps) -> Slice:
+    """A slice with the maps of its next voxels. With the last of them, its images are dropped."""
+    if work.maps is not None:
+        more = Maps(np.hstack([work.maps.values, more.values]), np.hstack([work.maps.density, more.density]))
+    images = work.iterate.images
+    return replace(
+        work, maps=more, iterate=Iterate(images[:0] if len(more.density) == images[0].size else images)
+    )

@@ -58,8 +58,9 @@ def reconstruction_report(spec: ReconstructionSpec, state: State) -> Report:
 
 
 def _metrics(spec: ReconstructionSpec, state: State, volumes: Volumes) -> dict[str, Any]:
-    subspace, finished, settings = state.subspace, state.finished, settings_of(spec)
+    subspace, finished = state.subspace, state.finished
     assert subspace is not None
+    settings = settings_of(spec, subspace.loss)
     metrics = {
         "iterations": max(len(work.history.changes) for work in finished),
         "converged": all(w.history.changes[-1] <= settings.tolerance for w in finished if w.history.changes),

@@ -15,6 +15,7 @@ MAX_CONDITIONS = 2_000
 MAX_COILS = 128
 MAX_B1 = 3.0
 MAX_OFF_RESONANCE_HZ = 10_000.0
+_MAX_VALUE = 1e12
 
 Map = Annotated[Array, Holds(np.float64, axes=(2, 3))]
 
@@ -68,8 +69,10 @@ class KnownMaps(Section):
             if array.values.shape != given["t1_ms"].values.shape:
                 shapes = f"{array.values.shape} but t1_ms {given['t1_ms'].values.shape}"
                 raise FieldError(name, f"has shape {shapes}; make them equal")
-            if array.values.min() < 0:
-                raise FieldError(name, "holds negative values; set air to zero")
+            if array.values.min() < 0 or array.values.max() > _MAX_VALUE:
+                raise FieldError(
+                    name, f"holds values outside 0 to {_MAX_VALUE:g}; scale them, and set air to zero"
+                )
         t1, t2, density = (array.values for array in given.values())
         tissue = (t1 > 0) & (t2 > 0) & (density > 0)
         if not tissue.any():

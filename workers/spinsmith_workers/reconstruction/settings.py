@@ -9,11 +9,14 @@ RANK_LOSS = 5e-5
 """The share of the dictionary's energy that a subspace of the default rank may leave out."""
 MOST_DEFAULT_RANK = 64
 
-_FLOR = {"regularisation": 2e-4, "step": 1.0, "max_iterations": 200, "tolerance": 2.5e-4}
+_LEAST_REGULARISATION = 2e-4
+_REGULARISATION_PER_LOST_AMPLITUDE = 0.03
+
+_FLOR = {"regularisation": _LEAST_REGULARISATION, "step": 1.0, "max_iterations": 200, "tolerance": 2.5e-4}
 _DEFAULTS: dict[str, dict[str, float]] = {
     "matched-filter": {},
     "blip": {"step": 1.0, "max_iterations": 40, "tolerance": 5e-4},
-    "mbir": {"regularisation": 2e-4, "max_iterations": 20, "tolerance": 7e-3},
+    "mbir": {"regularisation": _LEAST_REGULARISATION, "max_iterations": 30, "tolerance": 4e-3},
     "flor": _FLOR,
     "flor-ii": _FLOR,
 }
@@ -29,9 +32,16 @@ class Settings:
     tolerance: float
 
 
-def settings_of(spec: ReconstructionSpec) -> Settings:
-    """The settings in force. An image series has nothing to fill in, so it is not regularised unasked."""
-    defaults = _DEFAULTS[spec.method] | ({"regularisation": 0.0} if spec.images else {})
+def settings_of(spec: ReconstructionSpec, subspace_loss: float = 0.0) -> Settings:
+    """The settings in force.
+
+    Signal outside the subspace aliases into it like noise, so the more is lost, the more FLOR and MBIR
+    regularise. An image series has no aliasing to remove, so it is not regularised unasked.
+    """
+    defaults = dict(_DEFAULTS[spec.method])
+    if "regularisation" in defaults:
+        needed = _REGULARISATION_PER_LOST_AMPLITUDE * subspace_loss**0.5
+        defaults["regularisation"] = 0.0 if spec.images else max(defaults["regularisation"], needed)
     values: dict[str, Any] = {
         name: value if getattr(spec, name) is None else getattr(spec, name)
         for name, value in defaults.items()

@@ -194,12 +194,8 @@ class Kspace:
         if self._simulated is None or self._simulated[0] != index:
             phantom, sequence = true_slice(spec, index), spec.played(spec.receiver_phase != "fixed")
             phase = quadratic_phase(spec.shape, scan.phase.edge_rad, math.radians(scan.phase.direction_deg))
-            samples = np.empty((spec.coils, spec.schedule.length, self._sampling.k.shape[1]), np.complex64)
             density, maps = phantom.density * phase, self._true_maps(index)
-            for coil, clean in enumerate(
-                coil_samples(sequence, self._sampling, phantom.tissues, density, maps)
-            ):
-                samples[coil] = clean
+            samples = coil_samples(sequence, self._sampling, phantom.tissues, density, maps)
             sd = scan.kspace_noise_sd
             if sd is None:
                 sd = math.sqrt(sum(map(_energy, samples)) / samples.size) * 10 ** (-(scan.snr_db or 0) / 20)

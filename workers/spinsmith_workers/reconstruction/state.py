@@ -59,6 +59,7 @@ class Slice:
     history: History
     settled: bool
     maps: Maps | None = None
+    """Of the voxels that have been matched so far."""
 
 
 @dataclass(frozen=True)

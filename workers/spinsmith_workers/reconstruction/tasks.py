@@ -107,7 +107,7 @@ class Solve:
         )
 
     def _stepper(self, spec: ReconstructionSpec, source: Source) -> Callable[[Iterate], Iterate]:
-        settings, data, index = settings_of(spec), self.work.data, self.work.index
+        settings, data, index = settings_of(spec, self.subspace.loss), self.work.data, self.work.index
         normal = source.normal(index, self.subspace, data)
         problem = LeastSquares(normal, self.subspace.norm, data.target, data.energy)
         threshold = settings.regularisation * methods.largest_singular_value(data.target)

@@ -14,7 +14,7 @@ from spinsmith_kernels.arrays import Complex64Array, FloatArray
 from spinsmith_kernels.mrf.recon.encoding import Operator
 
 _BLIP_LONGEST_STEP = 8.0
-_MBIR_PENALTY = 0.02
+_MBIR_PENALTY = 0.005
 _MBIR_POWER = 0.5
 _MBIR_INNER_ITERATIONS = 4
 
@@ -57,7 +57,8 @@ def flor_step(problem: LeastSquares, last: Iterate, step: float, threshold: floa
 def blip_step(problem: LeastSquares, last: Iterate, step: float, project: Operator) -> Iterate:
     """Algorithm 2: a gradient step, and a projection of each voxel onto the dictionary.
 
-    The step starts long, and is halved whenever the curvature along the move forbids it.
+    A short step cannot reach the next atom. So it starts long, and is halved only when the curvature
+    along the move forbids it.
     """
     (normal_images,) = last.carried or (np.zeros_like(last.images),)
     stretch = last.scalar or _BLIP_LONGEST_STEP

@@ -23,8 +23,8 @@ def coil_samples(
     density: NDArray[Any],
     coil_maps: NDArray[Any],
     accuracy: float = 1e-5,
-) -> Iterator[Complex64Array]:
-    """Each coil's samples (frames, samples), as a NUFFT of every frame gives them, to a relative `accuracy`.
+) -> Complex64Array:
+    """Samples (coils, frames, samples), as a NUFFT of every frame gives them, to a relative `accuracy`.
 
     `tissues` is (4, rows, columns), as in `Sequence.signals`; `density` may be complex. Where the object's
     own signals are a sum of so few components that it saves work, those are transformed instead.
@@ -34,23 +34,24 @@ def coil_samples(
     signals, m0 = sequence.signals(distinct), density[inside].astype(np.complex64)
     arms, samples = sampling.k.shape
     most = len(sampling.arm) * (density.size + samples) // (density.size + arms * samples)
-    basis = _components(signals, np.bincount(which, np.abs(density[inside]) ** 2), most, accuracy)
+    basis = _components(signals, np.bincount(which, np.abs(m0).astype(float) ** 2), most, accuracy)
 
     def images(series: NDArray[Any]) -> Complex64Array:
         stack = np.zeros((series.shape[1], *density.shape), np.complex64)
         stack[:, inside] = series.T[:, which] * m0
         return stack
 
+    kspace = np.empty((len(coil_maps), len(sampling.arm), samples), np.complex64)
     if basis is not None:
         encoding = Encoding(sampling, np.ones(sampling.k.shape), basis, density.shape)
         components = images(signals @ basis.conj().T)
-        yield from (encoding.forward(components * coil, accuracy / 10) for coil in coil_maps)
-        return
-    for coil in coil_maps:
-        kspace = np.empty((len(sampling.arm), samples), np.complex64)
-        for arm, frames in _batches(sampling, max(1, _VALUES_AT_ONCE // density.size)):
-            kspace[frames] = nufft.sample(images(signals[:, frames]) * coil, sampling.k[arm], accuracy / 10)
-        yield kspace
+        for out, coil in zip(kspace, coil_maps, strict=True):
+            out[:] = encoding.forward(components * coil, accuracy / 2)
+    else:
+        for arm, frames in _batches(sampling, max(1, _VALUES_AT_ONCE // coil_maps.size)):
+            seen = coil_maps[:, None] * images(signals[:, frames])
+            kspace[:, frames] = nufft.sample(seen, sampling.k[arm], accuracy / 2)
+    return kspace
 
 
 def _batches(sampling: Sampling, step: int) -> Iterator[tuple[int, IntArray]]:

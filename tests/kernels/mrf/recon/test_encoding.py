@@ -1,0 +1,73 @@
+import numpy as np
+import pytest
+
+from spinsmith_kernels.mrf.recon import encoding as module
+from spinsmith_kernels.mrf.recon.encoding import Encoding, Sampling
+from tests.kernels.mrf.test_nufft import fourier_matrix
+
+
+def noise(rng, *shape):
+    return (rng.standard_normal((*shape, 2)) @ [1, 1j]).astype(np.complex64)
+
+
+def scan(shape, *, real, rank=3, frames=11, arms=4):
+    """An encoding, and the same as a matrix from images to weighted samples."""
+    rng = np.random.default_rng(0)
+    k = rng.uniform(-0.5, 0.5, (arms, 15, 2)) @ [1, 1j]
+    weights, basis = rng.uniform(0.5, 2, k.shape), noise(rng, rank, frames)
+    basis = basis.real.copy() if real else basis
+    matrix = np.vstack([np.kron(basis[:, t], fourier_matrix(k[t % arms], shape)) for t in range(frames)])
+    return (
+        Encoding(Sampling.of(k, frames), weights, basis, shape),
+        matrix,
+        np.resize(weights, (frames, 15)).ravel(),
+    )
+
+
+def error(found, expected):
+    return np.linalg.norm(found.ravel() - expected) / np.linalg.norm(expected)
+
+
+@pytest.mark.parametrize("real", [True, False])
+def test_forward_and_adjoint_equal_the_matrix_of_a_transform_for_each_frame(real, monkeypatch):
+    monkeypatch.setattr(module, "_VALUES_AT_ONCE", 200)
+    encoding, matrix, weights = scan((9, 10), real=real)
+    rng = np.random.default_rng(1)
+    images, samples = noise(rng, 3, 9, 10), noise(rng, 11, 15)
+    assert error(encoding.forward(images), matrix @ images.ravel()) < 1e-5
+    assert error(encoding.adjoint(samples), matrix.conj().T @ (weights * samples.ravel())) < 1e-5
+    assert encoding.energy(samples) == pytest.approx(weights @ np.abs(samples.ravel()) ** 2)
+
+
+@pytest.mark.parametrize("real", [True, False])
+@pytest.mark.parametrize("shape", [(4, 5), (16, 16), (21, 35), (56, 43), (57, 8), (5, 230)])
+@pytest.mark.parametrize(("kernel_bytes", "accuracy"), [(10**9, 1e-5), (0, 1e-3)])
+def test_normal_operator_equals_the_matrix_product(shape, real, kernel_bytes, accuracy, monkeypatch):
+    monkeypatch.setattr(module, "MOST_KERNEL_BYTES", kernel_bytes)
+    encoding, matrix, weights = scan(shape, real=real)
+    rng = np.random.default_rng(2)
+    images, maps = noise(rng, 3, *shape), noise(rng, 2, *shape)
+    expected = sum(
+        coil.conj() * (matrix.conj().T @ (weights * (matrix @ (coil * images).ravel()))).reshape(images.shape)
+        for coil in maps
+    )
+    assert error(encoding.normal(maps)(images), expected.ravel()) < accuracy
+
+
+def test_power_iteration_finds_the_norm():
+    encoding, matrix, weights = scan((8, 8), real=True)
+    expected = np.linalg.norm(np.sqrt(weights)[:, None] * matrix, 2) ** 2
+    assert encoding.norm(np.random.default_rng(0)) == pytest.approx(expected, rel=0.05)
+
+
+def test_arms_that_repeat_are_transformed_once():
+    k = noise(np.random.default_rng(0), 3, 5)[[0, 1, 0, 2, 1]]
+    sampling = Sampling.of(k, 7)
+    assert len(sampling.k) == 3
+    np.testing.assert_array_equal(sampling.k[sampling.arm], k[np.arange(7) % 5])
+
+
+def test_given_weights_are_brought_to_the_scale_of_computed_ones():
+    axis = np.arange(-32, 32) / 64
+    sampling = Sampling.of(axis[:, None] + 1j * axis, 128)
+    assert sampling.weights(np.full((64, 64), 3e7)).sum() == pytest.approx(sampling.weights().sum(), rel=0.04)
