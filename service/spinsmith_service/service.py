@@ -24,6 +24,7 @@ from spinsmith_workers.pool.interface import Pool
 from spinsmith_workers.pool.node import available_cores
 from spinsmith_workers.pool.on_ray import RayPool
 from spinsmith_workers.pool.threads import one_thread
+from spinsmith_workers.pool.worker import import_kinds
 from spinsmith_workers.spec import Problem, SpecError, validate
 
 _MEMBERS_TRIED = 8
@@ -89,6 +90,13 @@ class Service:
         if self.settings.ray is None and workers == 1:
             return InProcessPool()
         return RayPool(self.settings.ray, workers, on_failure)
+
+    def warm_up(self) -> None:
+        """Import the kinds of job, here and in the workers, unless jobs are doing so already."""
+        if not self.scheduler.dispatcher.busy:
+            self.pool.warm_up()
+            if not isinstance(self.pool, InProcessPool):
+                import_kinds()
 
     def submit_job(self, document: object, idempotency_key: str | None = None) -> Job:
         """Check a spec and queue its job. When this returns, the job is on disk."""

@@ -18,6 +18,7 @@ from spinsmith_service.valkey import server_binary
 
 ROOT = Path(__file__).parents[2]
 SPINSMITH = [sys.executable, "-P", "-m", "tests.service.toy_cli"]
+INHERITED_PATH = [os.environ["PYTHONPATH"]] if os.environ.get("PYTHONPATH") else []
 
 
 def until(condition, timeout_s=120, every_s=0.02):
@@ -107,7 +108,7 @@ class Processes:
 
     def start(self, command, **environment):
         log = self.folder / f"process-{len(self.started)}.log"
-        variables = os.environ | {"PYTHONPATH": str(ROOT)} | environment
+        variables = os.environ | {"PYTHONPATH": os.pathsep.join([str(ROOT), *INHERITED_PATH])} | environment
         with log.open("wb") as stream:
             process = subprocess.Popen(
                 list(map(str, command)), stdout=stream, stderr=stream, env=variables, cwd=self.folder

@@ -1,17 +1,26 @@
 """`kill -9` of each part of a cluster during a real design, whose result must not change by one bit."""
 
 import contextlib
+from unittest import mock
 
 import psutil
 import pytest
+from threadpoolctl import threadpool_limits
 
-from spinsmith_workers.inline import run_inline
+from spinsmith_workers import rounds
+from spinsmith_workers.inline import final_state, local_job
 from spinsmith_workers.pool.ray_start import head_answers
 from tests.service.harness import SPINSMITH, Processes, family, free_port, kill, until
 
 pytestmark = pytest.mark.slow
 
-DESIGN = {"kind": "sequence-design", "seed": 3, "search": {"evaluations": 2000}}
+DESIGN = {
+    "kind": "sequence-design",
+    "seed": 3,
+    "pulses": 120,
+    "search": {"evaluations": 2000},
+    "model": {"dictionary": {"t1_ms": ["100:50:3000"], "t2_ms": ["10:5:200", "250:250:2000"]}},
+}
 RESULT = "schedule.csv"
 
 
@@ -61,7 +70,17 @@ def cluster(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def undisturbed():
-    return run_inline(DESIGN)
+    """The outcome with no service at all, and the number of its rounds."""
+    job = local_job(DESIGN)
+    with mock.patch.object(job, "advance", wraps=job.advance) as advance:
+        state = final_state(job)
+    with threadpool_limits(1):
+        return rounds.finish(job, state), advance.call_count
+
+
+def kill_machine(node):
+    """All of a node at once, but for the shell that then removes its scratch folder."""
+    kill(*(process for process in family(node) if not title(process).startswith("/bin/sh")))
 
 
 def kill_a_worker(cluster):
@@ -71,7 +90,7 @@ def kill_a_worker(cluster):
 def kill_a_node(cluster):
     """Another node joins in its place, as the job goes on."""
     until(lambda: len(cluster.busy_workers()) == 2)
-    kill(*family(cluster.nodes.pop()))
+    kill_machine(cluster.nodes.pop())
     cluster.nodes.append(cluster.start_node())
 
 
@@ -82,6 +101,7 @@ def kill_redis(cluster):
     assert cluster.api.post("/v1/jobs", json=DESIGN).status_code == 503
     until(lambda: "Redis is away" in cluster.service.log.read_text())
     cluster.start_redis()
+    until(lambda: cluster.api.get("/readyz").is_success)
 
 
 def kill_the_service(cluster):
@@ -92,20 +112,25 @@ def kill_the_service(cluster):
 
 def kill_the_head(cluster):
     """The nodes and the service find the new head by themselves."""
-    kill(*family(cluster.head))
+    kill_machine(cluster.head)
     until(lambda: not head_answers(cluster.ray))
     cluster.start_head()
+    # Ray runs on for some seconds without a head. Hold the workers, so that the job cannot end meanwhile.
+    for node in cluster.nodes:
+        for process in family(node):
+            if title(process).startswith(("ray::execute", "ray::IDLE")):
+                with contextlib.suppress(psutil.NoSuchProcess):
+                    process.suspend()
 
 
 @pytest.mark.parametrize("fault", [kill_a_worker, kill_redis, kill_the_service, kill_a_node, kill_the_head])
 def test_a_design_survives(cluster, undisturbed, fault):
+    outcome, round_count = undisturbed
     until(lambda: cluster.api.read("/v1/cluster")["workers"] == 2, every_s=0.2)
     job_id = cluster.api.submit(DESIGN)
-    cluster.api.wait_for_rounds(job_id, 2)
-    progress = cluster.api.job(job_id)["progress"]
-    assert progress["done"] < progress["total"]
+    cluster.api.wait_for_rounds(job_id)
     fault(cluster)
-    assert cluster.api.result(job_id, RESULT) == undisturbed.files[RESULT]
-    assert cluster.api.job(job_id)["metrics"]["cost"] == undisturbed.metrics["cost"]
-    done = [point["done"] for point in cluster.api.read(f"/v1/jobs/{job_id}/history")["points"]]
-    assert done == sorted(set(done))
+    assert cluster.api.job(job_id)["finished_at"] is None
+    assert cluster.api.result(job_id, RESULT) == outcome.files[RESULT]
+    assert cluster.api.job(job_id)["metrics"] == outcome.metrics
+    assert len(cluster.api.read(f"/v1/jobs/{job_id}/history")["points"]) == round_count

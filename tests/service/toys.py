@@ -19,6 +19,8 @@ from spinsmith_workers.job import Curve, Job, JobError, Progress
 from spinsmith_workers.report import Report
 from spinsmith_workers.spec import Spec
 
+REAL_EXAMPLE = registry.example
+
 
 class WalkSpec(Spec):
     kind: Literal["walk"]
@@ -115,4 +117,5 @@ class WalkJob(Job[WalkSpec, Walk, int, tuple[np.ndarray, int]]):
 def register(set_item=dict.__setitem__):
     """Make `walk` a kind. Workers find its class by this module's own name."""
     set_item(sys.modules, "spinsmith_workers.toys", sys.modules[__name__])
+    set_item(vars(registry), "example", lambda kind: "kind: walk" if kind == "walk" else REAL_EXAMPLE(kind))
     set_item(registry.KINDS, "walk", "toys:WalkJob")

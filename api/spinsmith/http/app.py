@@ -1,7 +1,6 @@
 """The routes of a service, put together."""
 
 import asyncio
-import functools
 from importlib import metadata
 
 from fastapi import FastAPI
@@ -10,7 +9,7 @@ from fastapi_offline import FastAPIOffline
 from spinsmith import dashboard
 from spinsmith.http import access, campaigns, files, jobs, system
 from spinsmith.http.errors import documented, handle_errors
-from spinsmith.http.openapi import describe
+from spinsmith.http.openapi import serve_document
 from spinsmith_service.service import Service
 
 _SUBMISSIONS_AT_ONCE = 4
@@ -31,7 +30,7 @@ def create_app(service: Service) -> FastAPI:
     app.state.service = service
     app.state.tokens = access.Tokens(service.settings)
     app.state.submissions = asyncio.Semaphore(_SUBMISSIONS_AT_ONCE)
-    app.openapi = functools.partial(describe, app)  # type: ignore[method-assign]
+    serve_document(app)
     app.add_middleware(access.Gate, settings=service.settings)
     handle_errors(app)
     for routes in jobs, campaigns, files, system, access:

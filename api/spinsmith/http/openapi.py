@@ -4,9 +4,9 @@ from typing import Any
 
 from fastapi import FastAPI
 from fastapi.openapi.utils import get_openapi
+from fastapi.responses import JSONResponse
 from pydantic.json_schema import models_json_schema
 
-from spinsmith.http.system import examples
 from spinsmith_service.sweep import Sweep
 from spinsmith_workers import registry
 from spinsmith_workers.formats.documents import read_document
@@ -22,14 +22,20 @@ _SWEEP_EXAMPLE = {
 }
 
 
-def describe(app: FastAPI) -> dict[str, Any]:
+def serve_document(app: FastAPI) -> None:
+    """Replace FastAPI's own route, which would hold up all other requests while the document is made."""
+    app.router.routes[:] = [route for route in app.routes if getattr(route, "path", "") != "/openapi.json"]
+    app.get("/openapi.json", include_in_schema=False)(lambda: JSONResponse(_describe(app)))
+
+
+def _describe(app: FastAPI) -> dict[str, Any]:
     """FastAPI's document, plus the bodies that the routes read themselves."""
     if app.openapi_schema:
         return app.openapi_schema
     document = get_openapi(
         title=app.title, version=app.version, description=app.description, routes=app.routes
     )
-    specs = [registry.job_type(kind).spec_type for kind in examples()]
+    specs = [registry.job_type(kind).spec_type for kind in registry.KINDS]
     models: list[type[Section]] = [*specs, Sweep]
     references, definitions = models_json_schema(
         [(model, "validation") for model in models], ref_template="#/components/schemas/spec.{model}"
@@ -41,7 +47,7 @@ def describe(app: FastAPI) -> dict[str, Any]:
     for path, method in _OPEN:
         document["paths"][path][method]["security"] = []
     any_spec = {"anyOf": [references[spec, "validation"] for spec in specs]}
-    documents = {kind: read_document(text.encode()) for kind, text in examples().items()}
+    documents = {kind: read_document(registry.example(kind).encode()) for kind in registry.KINDS}
     document["paths"]["/v1/jobs"]["post"]["requestBody"] = _body(any_spec, documents)
     sweep = _body(references[Sweep, "validation"], {"grid": _SWEEP_EXAMPLE})
     document["paths"]["/v1/campaigns"]["post"]["requestBody"] = sweep

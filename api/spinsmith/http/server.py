@@ -22,6 +22,10 @@ from spinsmith_service.service import Service
 from spinsmith_service.settings import Settings, load_settings
 from spinsmith_workers.pool.ray_start import is_loopback
 
+_TICK_S = 0.1
+WARM_UP_TICK = 10
+"""A second after the pool is there, so that jobs which were waiting for it go first."""
+
 log = logging.getLogger(__name__)
 
 
@@ -51,10 +55,14 @@ def serve(
     with contextlib.ExitStack() as stack:
         for number in signal.SIGINT, signal.SIGTERM:
             stack.callback(signal.signal, number, signal.signal(number, lambda n, _: signals.append(n)))
-        url = stack.enter_context(running(settings, failures.append))
+        service, url = stack.enter_context(_running(settings, failures.append))
         log.info("serving at %s, with the state in %s", url, settings.state)
+        ticks_ready = 0
         while not signals and not failures:
-            time.sleep(0.1)
+            time.sleep(_TICK_S)
+            ticks_ready = ticks_ready + 1 if service.scheduler.dispatcher.workers else 0
+            if ticks_ready == WARM_UP_TICK:
+                service.warm_up()
         log.info("stopping")
     if failures:
         raise StartError(failures[0])
@@ -85,6 +93,12 @@ def embedded(state: Path, workers: int | None) -> Iterator[Endpoint]:
 @contextlib.contextmanager
 def running(settings: Settings, on_failure: Callable[[str], None]) -> Iterator[str]:
     """Serve in a thread, and give the URL. `on_failure` is told if the pool then fails to start."""
+    with _running(settings, on_failure) as (_, url):
+        yield url
+
+
+@contextlib.contextmanager
+def _running(settings: Settings, on_failure: Callable[[str], None]) -> Iterator[tuple[Service, str]]:
     with _listen(settings) as listener, contextlib.closing(_start(settings, on_failure)) as service:
         config = uvicorn.Config(
             create_app(service),
@@ -102,7 +116,7 @@ def running(settings: Settings, on_failure: Callable[[str], None]) -> Iterator[s
         host, port = listener.getsockname()[:2]
         thread.start()
         try:
-            yield f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+            yield service, f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
         finally:
             server.should_exit = True
             thread.join()

@@ -82,18 +82,7 @@ def read_cluster(request: Request) -> Cluster:
 @router.get("/v1/kinds")
 def list_kinds() -> Kinds:
     """Each kind of job, with an example."""
-    return Kinds(kinds=[Kind(kind=kind, example=text) for kind, text in examples().items()])
-
-
-def examples() -> dict[str, str]:
-    """The example of each kind."""
-    found = {}
-    for kind in registry.KINDS:
-        try:
-            found[kind] = registry.example(kind)
-        except FileNotFoundError:
-            continue
-    return found
+    return Kinds(kinds=[Kind(kind=kind, example=registry.example(kind)) for kind in registry.KINDS])
 
 
 @router.get(

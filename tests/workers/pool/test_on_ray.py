@@ -3,6 +3,7 @@
 import contextlib
 import io
 import re
+import sys
 
 import numpy as np
 import psutil
@@ -107,3 +108,26 @@ def test_a_head_that_others_can_reach_needs_a_token(monkeypatch):
         run_node("head.invalid:6380", head=True, workers=0)
     with pytest.raises(ValueError, match="HOST:PORT"):
         run_node("ray://head:10001", head=False, workers=1)
+
+
+@pytest.mark.slow
+def test_an_idle_service_and_its_workers_load_the_kernels(processes, tmp_path):
+    command = [
+        sys.executable,
+        "-m",
+        "spinsmith",
+        "serve",
+        "--port",
+        0,
+        "--workers",
+        2,
+        "--state",
+        tmp_path / "state",
+    ]
+    service = processes.start(command)
+
+    def have_numba():
+        with contextlib.suppress(psutil.Error):
+            return sum(any("llvmlite" in m.path for m in p.memory_maps()) for p in family(service)) >= 2
+
+    until(have_numba, every_s=1)

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import psutil
 
 from spinsmith_workers.pool.interface import Fault, Node, Parcel, Reply
-from spinsmith_workers.pool.worker import Worker
+from spinsmith_workers.pool.worker import Worker, import_kinds
 
 
 class InProcessPool:
@@ -39,6 +39,9 @@ class InProcessPool:
     def forget(self, parcel: Parcel) -> None:
         self._live.discard(parcel.key)
         self._calls.put(lambda: self._worker.keep_only(self._live))
+
+    def warm_up(self) -> None:
+        self._calls.put(import_kinds)
 
     def close(self) -> None:
         self._live.clear()

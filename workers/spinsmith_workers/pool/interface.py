@@ -65,5 +65,8 @@ class Pool(Protocol):
     def forget(self, parcel: Parcel) -> None:
         """Free what is kept for a job, and end its running steps if they do not end soon."""
 
+    def warm_up(self) -> None:
+        """Have the idle workers import what jobs need."""
+
     def close(self) -> None:
         """Stop all that the pool started. This one may block for a few seconds."""

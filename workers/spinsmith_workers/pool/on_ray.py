@@ -64,6 +64,11 @@ class RayPool:
                 self._sent.remove(parcel.key)
                 self._channel.send("forget", parcel.key)
 
+    def warm_up(self) -> None:
+        with self._lock:
+            if self._channel:
+                self._channel.send("warm_up", sum(node.workers for node in self._nodes))
+
     def close(self) -> None:
         with self._lock:
             self._closing.set()

@@ -39,6 +39,13 @@ def execute(parcel: Parcel, step: bytes, live: frozenset[int]) -> Reply:
     return reply
 
 
+def warm_up() -> None:
+    """A Ray task. It takes long enough that each of several lands on a worker of its own."""
+    from spinsmith_workers.pool.worker import import_kinds
+
+    import_kinds()
+
+
 class Driver:
     """Turns the service's messages into Ray tasks, and their ends into replies."""
 
@@ -48,6 +55,7 @@ class Driver:
         self._task: Any = ray.remote(num_cpus=1, max_retries=0)(execute)
         self._parcels: dict[int, Any] = {}
         self._running: dict[int, tuple[int, Any]] = {}
+        self._warming: list[Any] = []
 
     def put(self, parcel: Parcel) -> None:
         try:
@@ -68,6 +76,10 @@ class Driver:
         del self._parcels[key]
         if numbers := [number for number, (owner, _) in self._running.copy().items() if owner == key]:
             threading.Timer(CANCEL_GRACE_S, self._kill, [numbers]).start()
+
+    def warm_up(self, workers: int) -> None:
+        task = ray.remote(num_cpus=1, max_retries=0)(warm_up)
+        self._warming = [task.remote() for _ in range(workers)]
 
     def _kill(self, numbers: list[int]) -> None:
         for number in numbers:

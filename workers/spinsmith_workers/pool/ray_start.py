@@ -54,7 +54,8 @@ def is_loopback(host: str) -> bool:
 
 def environment(address: str | None, scratch: Path) -> dict[str, str]:
     """The variables of a process that will start a node: of the cluster at `address`, or of a private one."""
-    variables = os.environ | _SETTINGS | {"RAY_TMPDIR": str(scratch)}
+    # Ray opens its own folder to all users, so that one lies inside the private one.
+    variables = os.environ | _SETTINGS | {"RAY_TMPDIR": str(scratch / "r")}
     for name in "RAY_ADDRESS", "SPINSMITH_TOKENS", "SPINSMITH_REDIS":
         variables.pop(name, None)
     if address is None:

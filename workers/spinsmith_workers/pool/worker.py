@@ -3,6 +3,8 @@
 Pickles pass only between the processes of one running service. None is stored or comes from a user.
 """
 
+import contextlib
+import importlib
 import itertools
 import pickle
 import traceback
@@ -14,6 +16,7 @@ import numpy as np
 import psutil
 from numpy.typing import NDArray
 
+from spinsmith_workers import registry
 from spinsmith_workers.job import AnyJob, JobError
 from spinsmith_workers.pool.interface import Fault, Parcel, Reply
 from spinsmith_workers.pool.threads import use_one_thread
@@ -48,6 +51,16 @@ def pack_step(function: Callable[..., object], *arguments: object) -> bytes:
 def unpack_value(reply: bytes) -> Any:
     """What a step returned."""
     return pickle.loads(reply)
+
+
+def import_kinds() -> None:
+    """Import now what the first job would wait a few seconds for. A fault is left for that job to report."""
+    with contextlib.suppress(Exception):
+        use_one_thread()
+        for kind in registry.KINDS.copy():
+            registry.job_type(kind)
+        for module in "spinsmith_workers.rounds", "matplotlib.figure", "matplotlib.backends.backend_agg":
+            importlib.import_module(module)
 
 
 class Worker:
