@@ -22,7 +22,9 @@ Workers = Annotated[
 ]
 Out = Annotated[
     Path | None,
-    typer.Option("--out", "-o", help="The folder for the results.", show_default="SPEC's name + -result"),
+    typer.Option(
+        "--out", "-o", help="The folder for the results.", show_default="NAME-result, for NAME.yaml"
+    ),
 ]
 
 

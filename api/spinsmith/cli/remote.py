@@ -32,8 +32,7 @@ def submit(spec: SpecPath, url: Url = DEFAULT_URL, as_json: JsonFlag = False) ->
 def campaign(spec: SpecPath, url: Url = DEFAULT_URL, as_json: JsonFlag = False) -> None:
     """Start many jobs from one base spec, and print the campaign's id.
 
-    The file has a `base` spec and any of `grid`, `random`, `seeds` and `subjects`, as in
-    {"base": {"kind": "sequence-design"}, "grid": {"pulses": [240, 480]}, "seeds": [0, 1, 2]}.
+    The file has a `base` spec, and a sweep or subjects. `spinsmith example campaign` prints one.
     """
     with Client(url) as client:
         _started(client.submit_campaign(spec), as_json)

@@ -30,7 +30,8 @@ def timing(sequence: Any, blocks: int) -> Figure:
         now += sequence.block_durations[number]
     for (axis, parts), colour in zip(corners.items(), SERIES, strict=False):
         if parts:
-            gradient_axes.plot(*np.concatenate(parts, axis=1), color=colour, lw=1, label=f"G{axis}")
+            line = np.concatenate([[[0], [0]], *parts, [[1e3 * now], [0]]], axis=1)
+            gradient_axes.plot(*line, color=colour, lw=1, label=f"G{axis}")
     rf_axes.set(ylabel="|B1| (µT)", ylim=(0, None))
     gradient_axes.set(xlabel="time (ms)", ylabel="gradient (mT/m)", xlim=(0, 1e3 * now))
     gradient_axes.legend(ncols=4, loc="lower left", bbox_to_anchor=(0, 1))
@@ -39,7 +40,7 @@ def timing(sequence: Any, blocks: int) -> Figure:
 
 def _corners(gradient: Any) -> tuple[FloatArray, FloatArray]:
     if gradient.type != "trap":
-        return gradient.tt, gradient.waveform
+        return np.concatenate([[0], gradient.tt, [gradient.shape_dur]]), np.pad(gradient.waveform, 1)
     times = np.cumsum([0, gradient.rise_time, gradient.flat_time, gradient.fall_time])
     return times, gradient.amplitude * np.array([0.0, 1, 1, 0])
 

@@ -31,7 +31,10 @@ async function navigate(event) {
   try {
     await page({ main, signal, title, id: encodeURIComponent(id), options: new URLSearchParams(search) });
   } catch (error) {
-    main.replaceChildren(notice(error.message, true), h("p", {}, h("a", { href: "#/jobs" }, "Go to the jobs")));
+    main.replaceChildren(
+      notice(error.message, true),
+      h("p", {}, h("a", { href: "#/jobs" }, "Go to the jobs")),
+    );
   }
 }
 
@@ -48,5 +51,7 @@ poll(new AbortController().signal, 2000, async () => {
   session ??= await request("/v1/session");
   signOut.hidden = !session.tokens_required;
   const { ready, busy, workers } = await request("/v1/cluster");
-  document.querySelector("#load").textContent = ready ? `${busy} of ${workers} workers busy` : "No workers yet";
+  document.querySelector("#load").textContent = ready
+    ? `${busy} of ${workers} workers busy`
+    : "No workers yet";
 }).catch(console.warn);

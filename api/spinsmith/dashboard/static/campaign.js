@@ -50,7 +50,8 @@ class Pareto {
 
   constructor(onchange) {
     this.onchange = onchange;
-    const note = "Blue jobs are the front: no other job beats one of them on both axes. Click a job to open it.";
+    const note =
+      "Blue jobs are the front: no other job beats one of them on both axes. Click a job to open it.";
     this.node = card(null, h("div", { class: "row spread" }, h("h2", {}, "Pareto front"), this.#choices));
     this.node.append(this.#chart.node, h("p", { class: "muted" }, note));
     this.node.hidden = true;
@@ -59,7 +60,9 @@ class Pareto {
   /** Offer the summary's numbers as axes. Gives true if it chose the first two, whose front is yet to be read. */
   offer({ rows, metrics, parameters, rank_by }) {
     const values = (name) => new Set(rows.map((row) => valueOf(row, name)).filter(Number.isFinite));
-    const names = [...new Set([...metrics, ...parameters])].filter((name) => name !== "seed" && values(name).size);
+    const names = [...new Set([...metrics, ...parameters])].filter(
+      (name) => name !== "seed" && values(name).size,
+    );
     if (!metrics.length || names.length < 2 || this.#offered === String(names)) return false;
     this.#offered = String(names);
     const isFirst = !this.axes.length;
@@ -69,8 +72,12 @@ class Pareto {
       const varied = others.filter((name) => values(name).size > 1);
       this.axes = [varied.find((name) => /duration|power/.test(name)) ?? varied[0] ?? others[0], y];
     }
-    const options = [...names.map((name) => [name, `low ${name}`]), ...names.map((name) => [`-${name}`, `high ${name}`])];
-    const select = (label, n) => choice(label, options, this.axes[n], (name) => this.onchange((this.axes[n] = name)));
+    const options = [
+      ...names.map((name) => [name, `low ${name}`]),
+      ...names.map((name) => [`-${name}`, `high ${name}`]),
+    ];
+    const select = (label, n) =>
+      choice(label, options, this.axes[n], (name) => this.onchange((this.axes[n] = name)));
     this.#choices.replaceChildren(select("Across", 0), select("Up", 1));
     return isFirst;
   }
@@ -86,23 +93,43 @@ class Pareto {
         y: valueOf(row, yLabel),
         marked: row.pareto,
         href: `#/jobs/${row.id}`,
-        title: Object.entries(row.parameters).map(([name, value]) => `${name} ${number(value)}`).join(", "),
+        title: Object.entries(row.parameters)
+          .map(([name, value]) => `${name} ${number(value)}`)
+          .join(", "),
       }))
       .sort((a, b) => a.marked - b.marked);
-    this.#chart.show({ xLabel, yLabel, dots, line: dots.filter((dot) => dot.marked).sort((a, b) => a.x - b.x) });
+    this.#chart.show({
+      xLabel,
+      yLabel,
+      dots,
+      line: dots.filter((dot) => dot.marked).sort((a, b) => a.x - b.x),
+    });
   }
 }
 
 class Ranking {
   #table = new LiveTable("Results", "No jobs.");
-  #more = h("button", { hidden: true, onclick: () => this.show(this.#summary, (this.#room += PAGE)) }, "Show more");
+  #more = h(
+    "button",
+    { hidden: true, onclick: () => this.show(this.#summary, (this.#room += PAGE)) },
+    "Show more",
+  );
   #summary = null;
   #room = PAGE;
   #order = { place: 0, sign: 1 };
 
   constructor(path) {
-    const csv = h("a", { class: "button", href: `${path}/summary.csv`, download: "summary.csv" }, "Download CSV");
-    this.node = card(null, h("div", { class: "row spread" }, h("h2", {}, "Results"), csv), this.#table.node, this.#more);
+    const csv = h(
+      "a",
+      { class: "button", href: `${path}/summary.csv`, download: "summary.csv" },
+      "Download CSV",
+    );
+    this.node = card(
+      null,
+      h("div", { class: "row spread" }, h("h2", {}, "Results"), csv),
+      this.#table.node,
+      this.#more,
+    );
   }
 
   show(summary) {
@@ -112,8 +139,16 @@ class Ranking {
     const metrics = summary.metrics.toSorted((a, b) => (b === first) - (a === first));
     const columns = [
       numeric("Rank", (row) => row.rank),
-      { name: "Job", value: (row) => row.id, cell: (row) => h("a", { href: `#/jobs/${row.id}` }, h("code", {}, row.id)) },
-      { name: "State", value: (row) => row.state, cell: (row) => h("span", { title: row.error }, badge(row.state)) },
+      {
+        name: "Job",
+        value: (row) => row.id,
+        cell: (row) => h("a", { href: `#/jobs/${row.id}` }, h("code", {}, row.id)),
+      },
+      {
+        name: "State",
+        value: (row) => row.state,
+        cell: (row) => h("span", { title: row.error }, badge(row.state)),
+      },
       { name: "Front", value: (row) => !row.pareto, cell: (row) => row.pareto && "yes" },
       ...summary.parameters.map((name) => numeric(name, (row) => row.parameters[name])),
       ...metrics.map((name) => numeric(name, (row) => row.metrics[name])),

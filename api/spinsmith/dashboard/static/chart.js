@@ -31,9 +31,28 @@ export class Chart {
     if (!this.#plot || !width) return;
     const { xLabel, yLabel, line, dots, log } = this.#plot;
     const points = [...line, ...dots];
-    const [left, right, top, bottom] = [MARGIN.left, width - MARGIN.right, MARGIN.top, height - MARGIN.bottom];
-    const x = axis(points.map((point) => point.x), left, right, 90, false, dots.length ? 0.05 : 0);
-    const y = axis(points.map((point) => point.y), bottom, top, 40, log, 0.06);
+    const [left, right, top, bottom] = [
+      MARGIN.left,
+      width - MARGIN.right,
+      MARGIN.top,
+      height - MARGIN.bottom,
+    ];
+    const x = axis(
+      points.map((point) => point.x),
+      left,
+      right,
+      90,
+      false,
+      dots.length ? 0.05 : 0,
+    );
+    const y = axis(
+      points.map((point) => point.y),
+      bottom,
+      top,
+      40,
+      log,
+      0.06,
+    );
     const text = (x, y, anchor, label, more) => h("text", { x, y, "text-anchor": anchor, ...more }, label);
     const path = line.map((point, n) => `${n ? "L" : "M"}${x.at(point.x)},${y.at(point.y)}`).join("");
     const circle = (dot) =>
@@ -74,7 +93,8 @@ function axis(values, from, to, spacing, mayLog, padding) {
   const scale = log ? Math.log10 : (value) => value;
   [low, high] = [scale(low), scale(high)];
   // An axis spans at least 2% of its values, so that round-off does not look like progress.
-  const margin = Math.max((high - low) * padding, (Math.abs(high) / 50 - (high - low)) / 2) || +(high === low);
+  const margin =
+    Math.max((high - low) * padding, (Math.abs(high) / 50 - (high - low)) / 2) || +(high === low);
   [low, high] = [low - margin, high + margin];
   const rough = (high - low) / Math.max(2, Math.abs(to - from) / spacing);
   const power = 10 ** Math.floor(Math.log10(rough));

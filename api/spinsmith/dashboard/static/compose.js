@@ -21,14 +21,22 @@ export async function composePage({ main, signal, title, options }) {
     button.disabled = true;
     let draft = { lines: {} };
     try {
-      draft = await post("/dashboard/parse", JSON.stringify({ text: editor.text, files: await attachments.uploads() }));
+      draft = await post(
+        "/dashboard/parse",
+        JSON.stringify({ text: editor.text, files: await attachments.uploads() }),
+      );
       if (draft.problems.length) return showProblems(draft.problems, draft.lines);
       // The same text keeps its key, so a second try after a lost answer starts no second job.
       if (!keys.has(draft.body)) keys.set(draft.body, crypto.getRandomValues(new Uint32Array(4)).join("-"));
-      const { id } = await post(`/v1/${draft.resource}`, draft.body, { "Idempotency-Key": keys.get(draft.body) });
+      const { id } = await post(`/v1/${draft.resource}`, draft.body, {
+        "Idempotency-Key": keys.get(draft.body),
+      });
       location.hash = `#/${draft.resource}/${id}`;
     } catch (error) {
-      showProblems(error.problems?.length ? error.problems : [{ field: "", message: error.message }], draft.lines);
+      showProblems(
+        error.problems?.length ? error.problems : [{ field: "", message: error.message }],
+        draft.lines,
+      );
     } finally {
       button.disabled = false;
     }
@@ -38,7 +46,11 @@ export async function composePage({ main, signal, title, options }) {
     const placed = problems.map((problem) => ({ ...problem, line: lineOf(problem, lines) }));
     const entry = ({ field, message, line }) => {
       const label = [line && `Line ${line}`, field].filter(Boolean).join(", ");
-      const jump = h("button", { type: "button", class: "plain", onclick: () => editor.goTo(line ?? 1) }, label);
+      const jump = h(
+        "button",
+        { type: "button", class: "plain", onclick: () => editor.goTo(line ?? 1) },
+        label,
+      );
       return notice(field ? [jump, `: ${message}`] : message, true);
     };
     fill(faults, placed.map(entry));
@@ -54,10 +66,18 @@ export async function composePage({ main, signal, title, options }) {
   const kinds = [...(earlier ? [["", "choose…"]] : []), ...Object.keys(examples)];
   const starts = [
     choice("Example", kinds, earlier ? "" : kind, (chosen) => chosen && replace(examples[chosen])),
-    filePicker("Open a spec", { accept: ".yaml,.yml,.json" }, async ([file]) => replace(await readText(file))),
+    filePicker("Open a spec", { accept: ".yaml,.yml,.json" }, async ([file]) =>
+      replace(await readText(file)),
+    ),
   ];
   const hint = h("span", { class: "muted wide" }, "YAML or JSON. Ctrl+Enter submits.");
-  const spec = card(null, h("div", { class: "row spread" }, starts), editor.node, faults, h("div", { class: "row" }, button, hint));
+  const spec = card(
+    null,
+    h("div", { class: "row spread" }, starts),
+    editor.node,
+    faults,
+    h("div", { class: "row" }, button, hint),
+  );
   const onkeydown = (event) => event.key === "Enter" && (event.ctrlKey || event.metaKey) && submit(event);
   main.append(
     h("h1", {}, earlier?.heading ?? "New job or campaign"),
@@ -75,7 +95,8 @@ function untilAnswered(signal, ask) {
 
 /** The spec that the address derives from an earlier job or campaign, if it names one. */
 async function earlierSpec(options) {
-  const convert = async (route, path) => post(route, JSON.stringify({ text: await request(path, { as: "text" }) }));
+  const convert = async (route, path) =>
+    post(route, JSON.stringify({ text: await request(path, { as: "text" }) }));
   if (options.has("export")) {
     const artifacts = `/v1/jobs/${encodeURIComponent(options.get("export"))}/artifacts`;
     const { text, files } = await convert("/dashboard/export", `${artifacts}/result.json`);
@@ -84,7 +105,10 @@ async function earlierSpec(options) {
   }
   const resource = ["jobs", "campaigns"].find((name) => options.has(name));
   if (!resource) return null;
-  const { text } = await convert("/dashboard/yaml", `/v1/${resource}/${encodeURIComponent(options.get(resource))}/spec`);
+  const { text } = await convert(
+    "/dashboard/yaml",
+    `/v1/${resource}/${encodeURIComponent(options.get(resource))}/spec`,
+  );
   return { heading: "Run again with changes", text };
 }
 
@@ -165,10 +189,16 @@ class Attachments {
   constructor(onerror) {
     this.onerror = onerror;
     const about = [
-      h("p", { class: "muted" }, "Attach CSV, text, MAT, NumPy, HDF5 or NIfTI files, and name them in the spec:"),
+      h(
+        "p",
+        { class: "muted" },
+        "Attach CSV, text, MAT, NumPy, HDF5 or NIfTI files, and name them in the spec:",
+      ),
       h("code", {}, "{file: maps.mat, key: b1}"),
     ];
-    const picker = filePicker("Attach files", { multiple: true }, (files) => files.forEach((file) => this.add(file)));
+    const picker = filePicker("Attach files", { multiple: true }, (files) =>
+      files.forEach((file) => this.add(file)),
+    );
     this.node = card("Files", about, this.#list, picker);
   }
 
@@ -180,12 +210,16 @@ class Attachments {
 
   async add(file) {
     const headers = { "Content-Type": "application/octet-stream" };
-    const entry = { note: "uploading…", upload: post(`/v1/files?${query({ name: file.name })}`, file, headers) };
+    const entry = {
+      note: "uploading…",
+      upload: post(`/v1/files?${query({ name: file.name })}`, file, headers),
+    };
     this.#files.set(file.name, entry);
     this.#draw();
     try {
       await entry.upload;
-      entry.note = file.size < 1e6 ? `${Math.ceil(file.size / 1e3)} kB` : `${(file.size / 1e6).toFixed(1)} MB`;
+      entry.note =
+        file.size < 1e6 ? `${Math.ceil(file.size / 1e3)} kB` : `${(file.size / 1e6).toFixed(1)} MB`;
     } catch (error) {
       this.#files.delete(file.name);
       this.onerror(new Error(`${file.name} was not uploaded. ${error.message}`));
@@ -194,6 +228,9 @@ class Attachments {
   }
 
   #draw() {
-    fill(this.#list, [...this.#files].map(([name, { note }]) => h("li", {}, h("code", {}, name), h("small", {}, note))));
+    fill(
+      this.#list,
+      [...this.#files].map(([name, { note }]) => h("li", {}, h("code", {}, name), h("small", {}, note))),
+    );
   }
 }

@@ -91,14 +91,19 @@ export class LiveTable {
   }
 
   show(columns, items) {
-    const heading = (column) => h("th", { scope: "col", class: column.class, "aria-sort": column.sort }, column.title);
+    const heading = (column) =>
+      h("th", { scope: "col", class: column.class, "aria-sort": column.sort }, column.title);
     fill(this.#head, columns.map(heading));
     const rows = new Map(items.map((item) => [item.id, this.#rows.get(item.id) ?? h("tr")]));
     for (const [id, row] of this.#rows) if (!rows.has(id)) row.remove();
     items.forEach((item, place) => {
       const row = rows.get(item.id);
-      fill(row, columns.map((column) => h("td", { class: column.class }, column.cell(item))));
-      if (this.#body.children[place] !== row) this.#body.insertBefore(row, this.#body.children[place] ?? null);
+      fill(
+        row,
+        columns.map((column) => h("td", { class: column.class }, column.cell(item))),
+      );
+      if (this.#body.children[place] !== row)
+        this.#body.insertBefore(row, this.#body.children[place] ?? null);
     });
     this.#rows = rows;
     this.table.hidden = !items.length;

@@ -20,11 +20,21 @@ export class Heading {
   show(item) {
     const name = item.name || item.kind;
     this.title(name);
-    const campaign = item.campaign && [" · ", h("a", { href: `#/campaigns/${item.campaign}` }, "its campaign")];
+    const campaign = item.campaign && [
+      " · ",
+      h("a", { href: `#/campaigns/${item.campaign}` }, "its campaign"),
+    ];
     fill(
       this.#title,
       h("div", { class: "row" }, h("h1", {}, name), h("span", { role: "status" }, badge(item.state))),
-      h("p", { class: "muted" }, `${item.kind} · `, h("code", {}, item.id), ` · ${moment(item.created_at)}`, campaign),
+      h(
+        "p",
+        { class: "muted" },
+        `${item.kind} · `,
+        h("code", {}, item.id),
+        ` · ${moment(item.created_at)}`,
+        campaign,
+      ),
     );
     const path = `/v1/${this.resource}/${this.id}`;
     const finished = isFinished(item);
@@ -33,7 +43,9 @@ export class Heading {
     fill(
       this.#actions,
       !finished && this.#button("Cancel", "danger", () => post(`${path}/cancel`).then(this.refresh)),
-      finished && item.state !== "succeeded" && this.#button(retry, null, () => post(`${path}/retry`).then(this.refresh)),
+      finished &&
+        item.state !== "succeeded" &&
+        this.#button(retry, null, () => post(`${path}/retry`).then(this.refresh)),
       exportable && h("a", { class: "button", href: `#/new?export=${this.id}` }, "Export for the scanner"),
       h("a", { class: "button", href: `#/new?${this.resource}=${this.id}` }, "Run again with changes"),
       finished && this.#button("Delete", "danger", () => this.#delete(path, name)),

@@ -17,7 +17,12 @@ export function jobPage(page) {
   return poll(page.signal, 500, async () => {
     const job = await request(path);
     heading.show(job);
-    fill(standing, progressCard(job), job.error && notice(job.error, true), job.warnings.map((text) => notice(text)));
+    fill(
+      standing,
+      progressCard(job),
+      job.error && notice(job.error, true),
+      job.warnings.map((text) => notice(text)),
+    );
     if (job.revision === drawn) return;
     fill(results, metricsCard(job), downloadsCard(job, path));
     await Promise.all([convergence.update(job), design.update(job)]);

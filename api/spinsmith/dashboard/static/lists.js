@@ -19,7 +19,11 @@ const stateColumn = { title: "State", cell: (item) => badge(item.state) };
 const progressColumn = (text) => ({
   title: "Progress",
   class: "bar",
-  cell: (item) => [bar(item), h("small", {}, text(item)), timeLeft(item) && h("small", {}, `${timeLeft(item)} left`)],
+  cell: (item) => [
+    bar(item),
+    h("small", {}, text(item)),
+    timeLeft(item) && h("small", {}, `${timeLeft(item)} left`),
+  ],
 });
 const createdColumn = { title: "Submitted", class: "wide muted", cell: (item) => moment(item.created_at) };
 
@@ -59,7 +63,9 @@ export function jobsPage(page) {
   const filter = choice("State", [["", "all"], ...STATES], state, (chosen) => {
     location.hash = `#/jobs?${query({ state: chosen })}`;
   });
-  const empty = state ? `No ${state} jobs.` : ["No jobs yet. ", h("a", { href: "#/new" }, "Start from an example.")];
+  const empty = state
+    ? `No ${state} jobs.`
+    : ["No jobs yet. ", h("a", { href: "#/new" }, "Start from an example.")];
   let jobs = new Map();
   let [revision, cursor, room] = [null, null, PAGE];
   const show = listFrame(page, "Jobs", JOB_COLUMNS, empty, filter, () => load((room += PAGE)));
@@ -84,7 +90,8 @@ export function jobsPage(page) {
     // After a flood of changes, or a restore from a backup, one list is cheaper than catching up.
     if (changes.more || changes.revision < revision) return load();
     revision = changes.revision;
-    for (const job of changes.jobs) state && job.state !== state ? jobs.delete(job.id) : jobs.set(job.id, job);
+    for (const job of changes.jobs)
+      state && job.state !== state ? jobs.delete(job.id) : jobs.set(job.id, job);
     for (const id of changes.deleted) jobs.delete(id);
     return cursor && jobs.size < room ? load() : draw();
   });
@@ -109,7 +116,8 @@ const NODE_COLUMNS = [
   { title: "Node", class: "wide", cell: (node) => h("code", {}, node.id.slice(0, 12)) },
   {
     title: "State",
-    cell: ({ alive }) => h("span", { class: `badge ${alive ? "succeeded" : "failed"}` }, alive ? "alive" : "gone"),
+    cell: ({ alive }) =>
+      h("span", { class: `badge ${alive ? "succeeded" : "failed"}` }, alive ? "alive" : "gone"),
   },
   { title: "Workers", class: "number", cell: (node) => node.workers },
   { title: "Memory", class: "number", cell: (node) => `${(node.memory_bytes / 2 ** 30).toFixed(1)} GiB` },
@@ -125,7 +133,14 @@ export function clusterPage({ main, signal, title }) {
     fill(
       load,
       !ready && notice("No worker is ready. Jobs are accepted, and start when one is."),
-      card("Load", meter, tiles([["workers busy", `${busy} of ${workers}`], ["pool", pool]])),
+      card(
+        "Load",
+        meter,
+        tiles([
+          ["workers busy", `${busy} of ${workers}`],
+          ["pool", pool],
+        ]),
+      ),
       card("Jobs", tiles(STATES.map((state) => [state, jobs[state] ?? 0]))),
     );
     nodes.show(NODE_COLUMNS, cluster.nodes);
