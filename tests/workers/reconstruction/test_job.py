@@ -256,6 +256,13 @@ def test_doubtful_results_come_with_a_warning(fields, warning):
     assert warning in " ".join(reconstruct(kspace=kspace(series()), **fields)[1].warnings)
 
 
+def test_noise_that_matches_faint_atoms_is_not_taken_for_the_object():
+    images = series() + 0.005 * np.random.default_rng(0).standard_normal((*SHAPE, FRAMES))
+    maps, _ = reconstruct(images=images, dictionary=DICTIONARY | {"t2_ms": [0.1, 0.5, "30:10:150"]})
+    assert maps["proton_density"][~TISSUE].max() > DENSITY.max()
+    np.testing.assert_array_equal(maps["foreground"], TISSUE)
+
+
 def test_a_trajectory_along_one_line_fails_with_the_reason():
     with pytest.raises(JobError, match=r"trajectory\.k: the samples lie on one line"):
         reconstruct(kspace=kspace(series()), trajectory={"k": 1j * scans.K.real})

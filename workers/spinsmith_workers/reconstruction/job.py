@@ -1,7 +1,7 @@
 """The rounds of a reconstruction: the subspace, the dictionary's blocks, and then slices, a few at a time."""
 
 import math
-from dataclasses import replace
+from dataclasses import astuple, replace
 from functools import cached_property
 
 import numpy as np
@@ -170,7 +170,7 @@ class Reconstruction(Job[ReconstructionSpec, State, Task, Result]):
 def _extended(work: Slice, more: Maps) -> Slice:
     """A slice with the maps of its next voxels. With the last of them, its images are dropped."""
     if work.maps is not None:
-        more = Maps(np.hstack([work.maps.values, more.values]), np.hstack([work.maps.density, more.density]))
+        more = Maps(*map(np.hstack, zip(astuple(work.maps), astuple(more), strict=True)))
     images = work.iterate.images
     return replace(
         work, maps=more, iterate=Iterate(images[:0] if len(more.density) == images[0].size else images)

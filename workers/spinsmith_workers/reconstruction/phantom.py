@@ -14,6 +14,7 @@ from spinsmith_workers.sequence.anatomy import brain_labels
 _BRAIN = np.array([[0, 0, 0], [800, 40, 0.77], [1400, 60, 0.86], [3000, 2000, 1.0]])
 """T1 and T2 in ms, and proton density, of air, white matter, grey matter and cerebrospinal fluid."""
 _B1_DIGITS = 3
+_LEAST_MS = 1e-6
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,8 @@ def true_slice(spec: ReconstructionSpec, index: int) -> Phantom:
     if simulation and simulation.off_resonance_hz:
         off_resonance = of_slice(simulation.off_resonance_hz.values, index)
     return Phantom(
-        np.array([t1 / 1000, t2 / 1000, b1, off_resonance]), np.where((t1 > 0) & (t2 > 0), density, 0)
+        np.array([*np.maximum([t1, t2], _LEAST_MS) / 1000, b1, off_resonance]),
+        np.where((t1 > 0) & (t2 > 0), density, 0),
     )
 
 

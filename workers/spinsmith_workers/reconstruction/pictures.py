@@ -73,12 +73,12 @@ def maps_picture(volumes: Volumes, ends: dict[str, BoolArray]) -> Picture:
             bar.formatter = StrMethodFormatter("{x:g}")
             bar.ax.xaxis.set_minor_formatter(NullFormatter())
         else:
-            bar.set_ticks(MaxNLocator(4))
+            bar.set_ticks(MaxNLocator(4 if len(names) == 3 else 3))
     states = inside.astype(int)
     for end, mask in ends.items():
         states[mask] = 2 if end.startswith("least") else 3
     colours_of_states = ListedColormap(["black", "#55585e", "#4db3ff", "#ff7a45"])
-    bar = panels.add("At the dictionary's edge", states, colours_of_states, Normalize(-0.5, 3.5))
+    bar = panels.add("Dictionary's edge", states, colours_of_states, Normalize(-0.5, 3.5))
     bar.set_ticks(range(4), labels=["air", "no", "low", "high"])
     caption = (
         "The first image axis runs down. Colour scales are perceptually uniform and span the 1st to 99th "

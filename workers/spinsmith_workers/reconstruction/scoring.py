@@ -14,8 +14,8 @@ from spinsmith_workers.reconstruction.state import Finished
 Volumes = dict[str, NDArray[Any]]
 """Arrays (slices, rows, columns) by their keys in `maps.npz`."""
 
-_FOREGROUND = 0.15
-"""Of the 99th percentile of the proton density."""
+_FOREGROUND = 0.08
+"""Of the signal's 99th percentile. Density will not do: noise that matches a faint atom has much of it."""
 _MOST_TISSUES = 12
 _AXES = "t1_ms", "t2_ms", "b1", "off_resonance_hz"
 
@@ -36,9 +36,9 @@ def found_volumes(spec: ReconstructionSpec, finished: list[Finished]) -> Volumes
         for (name, axis), volume in zip(axis_values(spec).items(), values, strict=True)
         if name in _AXES[:2] or len(axis) > 1
     }
-    magnitude = np.abs(density)
-    volumes |= {"proton_density": magnitude, "phase_rad": np.angle(density)}
-    volumes["foreground"] = magnitude > _FOREGROUND * np.percentile(magnitude, 99)
+    signal = np.array([work.maps.signal for work in finished]).reshape(density.shape)
+    volumes |= {"proton_density": np.abs(density), "phase_rad": np.angle(density)}
+    volumes["foreground"] = signal > _FOREGROUND * np.percentile(signal, 99)
     return volumes
 
 

@@ -47,6 +47,8 @@ class Maps:
 
     values: Float32Array
     density: Complex64Array
+    signal: Float32Array
+    """The length of the fitted fingerprint."""
 
 
 @dataclass(frozen=True)

@@ -156,7 +156,10 @@ class Match:
         gain = source.gain(self.index).ravel()
         gain = np.where(gain > _LEAST_GAIN * gain.max(), gain, np.inf)[run]
         density = densities(self.voxels, coefficients) * (self.scale / gain)
-        return Matched(self.index, Maps((tissues * _TO_MS).astype(np.float32), density.astype(np.complex64)))
+        signal = (np.abs(density) * np.linalg.norm(coefficients, axis=1)).astype(np.float32)
+        return Matched(
+            self.index, Maps((tissues * _TO_MS).astype(np.float32), density.astype(np.complex64), signal)
+        )
 
     def _coefficients(self, spec: ReconstructionSpec, tissues: FloatArray) -> NDArray[Any]:
         """Those of tissues between the atoms, simulated anew."""

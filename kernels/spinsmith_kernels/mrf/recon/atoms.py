@@ -16,6 +16,8 @@ from spinsmith_kernels.mrf.recon.fingerprints import Sequence, unit_rows
 BLOCK_ATOMS = 4096
 _BLOCK_LOSS = 1e-9
 """The share of a block's energy that its own subspace may leave out."""
+_NO_SIGNAL = 1e-12
+"""The energy of an atom that has decayed before its echoes, and so explains nothing."""
 _VALUES_AT_ONCE = 1 << 21
 
 
@@ -152,4 +154,4 @@ def densities(voxels: NDArray[Any], atoms: NDArray[Any]) -> NDArray[Any]:
     It is complex. The paper keeps its positive real part, which an object's phase can take to zero.
     """
     energy = np.vecdot(atoms, atoms).real
-    return np.asarray(np.vecdot(atoms, voxels) / np.where(energy > 0, energy, 1))
+    return np.asarray(np.vecdot(atoms, voxels) / np.where(energy > _NO_SIGNAL, energy, np.inf))
