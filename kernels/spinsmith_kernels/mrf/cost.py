@@ -53,7 +53,7 @@ class Model:
     @cached_property
     def weights(self) -> FloatArray:
         """What an error of one second adds to equation 1's bracket, which counts in ms: (tissues, 2)."""
-        return 1000 * np.outer([tissue.weight for tissue in self.phantom.tissues], [1, self.t2_weight])
+        return np.outer([1000.0 * tissue.weight for tissue in self.phantom.tissues], [1, self.t2_weight])
 
     def cost(self, squared_errors: FloatArray, duration: float, weakest_signal: float) -> float:
         """Equations 1 and 2, in ms sqrt(s). It is infinite if the signals do not determine T1 and T2."""

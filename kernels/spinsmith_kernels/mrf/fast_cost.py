@@ -12,8 +12,8 @@ from spinsmith_kernels.mrf.phantom import fold
 from spinsmith_kernels.mrf.schedule import Schedule
 from spinsmith_kernels.mrf.subspace import atom_bases, in_blocks, project
 
-# A tissue's basis favours the nodes within these factors of e of its T1 and T2, and gives the rest this share.
-_NEAR, _FAR_IMPORTANCE = (0.4, 0.9), 0.03
+_NEAR = 0.4, 0.9  # Widths in log T1 and log T2.
+_MIXED_IMPORTANCE, _FAR_IMPORTANCE = 0.5, 0.007
 
 
 class FastCost:
@@ -30,10 +30,8 @@ class FastCost:
             [(len(rows), in_blocks(rows.reshape(len(rows), -1))) for rows in each.responses.by_tissue()]
             for each in models
         ]
-        self._to_tissues = nodes.weights(*model.truth.T).astype(np.float32)
-        distance = np.linalg.norm(np.log(nodes.times.T / model.truth[:, None]) / _NEAR, axis=2)
-        physical = np.where(nodes.times[1] <= 1.5 * nodes.times[0], 1.0, 0.1)
-        self._importance = ((np.exp(-(distance**2) / 2) + _FAR_IMPORTANCE) * physical).astype(np.float32)
+        self._to_tissues = nodes.weights(model.truth).astype(np.float32)
+        self._importance = _importance(nodes.times.T, model.truth)
 
     def __call__(self, schedule: Schedule) -> FloatArray:
         """The schedule's cost under each model."""
@@ -69,3 +67,21 @@ class FastCost:
                 voxels[:, :, 1] -= turned[:, :, 0]
             squares.append(self._search.squared_errors(atoms, voxels, count, signal, reach, truth))
         return squares
+
+
+def _importance(times: FloatArray, truth: FloatArray) -> Float32Array:
+    """How well each tissue's basis should hold each node, as (tissues, nodes).
+
+    Most of its voxels match atoms nearby. Those that are mixed with a tissue of longer T2 match atoms on the
+    way there, and their errors are the largest.
+    """
+    places, tissues = np.log(times) / _NEAR, np.log(truth) / _NEAR
+
+    def closeness(centres: FloatArray) -> FloatArray:
+        return np.asarray(np.exp(-np.sum((places - centres[:, None]) ** 2, axis=2).min(axis=0) / 2))
+
+    rows = []
+    for own in tissues:
+        ways = np.linspace(own, tissues[tissues[:, 1] >= own[1]], 12).reshape(-1, 2)
+        rows.append(closeness(own[None]) + _MIXED_IMPORTANCE * closeness(ways) + _FAR_IMPORTANCE)
+    return np.asarray(rows * np.where(times[:, 1] <= 1.5 * times[:, 0], 1.0, 0.1), np.float32)

@@ -31,8 +31,8 @@ from spinsmith_kernels.mrf.subspace import RANK, aligned_array
 
 _TILE_ROWS, _TILE_STEP = 4, WIDTH // 2
 _LOOKUP_STEPS = 64
-_RIVAL_MARGIN = 1.5e-2
-_CAUTION, _FAR = 4e-3, 3.0
+_RIVAL_MARGIN = 1e-2
+_CAUTION, _FAR = 3e-3, 3.0
 _STRAY_ANGLE, _STRAY_SHARE = 0.2, 1 / 64
 # Finer steps than these change an inner product by less than float32 resolves, and the errors hardly at all.
 _FINEST_STEPS = 0.004, 0.01
@@ -61,7 +61,7 @@ class GridSearch:
         tiled_t2 = t2[np.arange(tiles)[:, None] * _TILE_STEP + np.arange(WIDTH)]
         splines = nodes.t1.splines(np.maximum(t1, grid.t1[0]))
         first = np.minimum(np.argmax(splines > 1e-12, axis=1), splines.shape[1] - 4)
-        places = np.linspace(*nodes.t1.place(grid.t1[[0, -1]]), 2 * nodes.t1.count)
+        places = np.linspace(nodes.t1.place(grid.t1[0]), nodes.t1.place(grid.t1[-1]), 2 * nodes.t1.count)
         self._layout = _Layout(
             t1,
             grid.t2,

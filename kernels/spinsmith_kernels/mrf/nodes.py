@@ -90,11 +90,12 @@ class Nodes:
         states = np.ceil(1.8 * t2 / shortest_tr * np.minimum(t1 / t2, 1) ** 3) + 3
         states = np.minimum(states, _ROUGH_STATES) if rough else states
         self.graph = PhaseGraph(t1, t2, states, model.initial_mz, SPINS)
-        rows = [self.weights(*model.truth.T, slopes) for slopes in ((0, 0), (1, 0), (0, 1))]
+        rows = [self.weights(model.truth, slopes) for slopes in ((0, 0), (1, 0), (0, 1))]
         self.to_tissues = np.ascontiguousarray(np.stack(rows, axis=1).reshape(-1, len(t1)).T, np.float32)
 
-    def weights(self, t1: FloatArray, t2: FloatArray, slopes: tuple[int, int] = (0, 0)) -> FloatArray:
+    def weights(self, pairs: FloatArray, slopes: tuple[int, int] = (0, 0)) -> FloatArray:
         """From values at the nodes to values, or slopes, at pairs of T1 and T2: (pairs, nodes)."""
+        t1, t2 = pairs.T
         first, second = self.t1.weights(t1, bool(slopes[0])), self.t2.weights(t2, bool(slopes[1]))
         return (second[:, :, None] * first[:, None, :]).reshape(len(t1), -1)
 

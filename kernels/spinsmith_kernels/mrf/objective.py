@@ -57,10 +57,10 @@ class Objective:
         """What an evaluation takes on the reference machine. Unlike a clock, a formula repeats itself."""
         nodes, parts, pulses = self.nodes[not rough], 1 + self.phased, self.limits.pulses
         steps, samples = parts**1.4 * nodes.graph.work(pulses), parts**1.4 * pulses * nodes.times.shape[1]
-        responses = parts * self.models[0].arms * len(self.models[0].truth)
+        responses: float = parts * self.models[0].arms * len(self.models[0].truth)
         if gradient:
-            return 1e-9 * (1.5e6 + 9 * steps + 22 * samples + voxels * (500 + 4 * responses))
-        return 1e-9 * (0.8e6 + 1.7 * steps + 9 * samples + voxels * (100 + 0.4 * responses))
+            return 1e-9 * float(1.5e6 + 9 * steps + 22 * samples + voxels * (700 + 4 * responses))
+        return 1e-9 * float(0.8e6 + 1.7 * steps + 9 * samples + voxels * (100 + 0.4 * responses))
 
     @property
     def evaluation_seconds(self) -> float:

@@ -17,7 +17,7 @@ from spinsmith_kernels.lanes import WIDTH, Lanes, aligned, exp, fma, load, splat
 from spinsmith_kernels.mrf.schedule import Schedule
 
 _COS, _SIN, _TR, _TE, _COS_TWIST, _SIN_TWIST = range(6)
-_TISSUES_AT_ONCE = 128
+_TISSUES_AT_ONCE = 264  # No power of two, whose rows would share cache sets.
 
 
 def simulate_fisp(
@@ -37,8 +37,8 @@ def simulate_fisp(
     for start in range(0, len(t1), _TISSUES_AT_ONCE):
         chosen = order[start : start + _TISSUES_AT_ONCE]
         parts = PhaseGraph(t1[chosen], t2[chosen], states[chosen], initial_mz).signals(schedule, phased)
-        in_rf_frame = parts[0] + 1j * parts[1] if phased else parts[0]
-        signals[chosen] = in_rf_frame.T * np.exp(-1j * schedule.phase) if phased else in_rf_frame.T
+        in_rf_frame = np.ascontiguousarray((parts[0] + 1j * parts[1] if phased else parts[0]).T)
+        signals[chosen] = in_rf_frame * np.exp(-1j * schedule.phase) if phased else in_rf_frame
     return signals
 
 

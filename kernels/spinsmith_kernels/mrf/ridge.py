@@ -49,7 +49,8 @@ def trace_ridge(
             ridge[j, RANK + k] = (coarse[k, j, count + best] - along * ridge[j, k]) * scale[best]
             length += ridge[j, RANK + k] ** 2
         ridge[j, -2], ridge[j, -1] = places[best], 1 / np.sqrt(length + 1e-12)
-        ridge[j, RANK:-2] *= ridge[j, -1]
+        for k in range(RANK):
+            ridge[j, RANK + k] *= ridge[j, -1]
     return atoms, ridge
 
 

@@ -148,7 +148,7 @@ class SmoothCost:
             parts.append(values.reshape(len(values), -1)[own])
             first += len(values)
         rows = np.vstack(parts)
-        return _padded(np.stack(split(np.hstack([rows, -1j * rows]) if self._phased else rows), axis=1))
+        return _padded(split(np.hstack([rows, -1j * rows]) if self._phased else rows).transpose(1, 0, 2))
 
     def _errors(
         self, table: Float32Array, voxels: Float32Array, group: IntArray

@@ -138,7 +138,7 @@ class ControlPoints:
         """From one curve's control points to its pulses."""
         spans = max(1, round(self.limits.pulses / self.spacing))
         places = np.linspace(0, spans, self.limits.pulses)
-        return csr_array(BSpline.design_matrix(places, np.arange(-3.0, spans + 4), 3))
+        return csr_array(BSpline.design_matrix(places, np.clip(np.arange(-3.0, spans + 4), 0, spans), 3))
 
     @cached_property
     def units(self) -> FloatArray:
@@ -174,4 +174,4 @@ class ControlPoints:
         return csr_array(self.basis.T)
 
     def _excess(self, x: FloatArray) -> FloatArray:
-        return np.asarray(self.basis @ x.reshape(len(self.units), -1).T).T * self.units
+        return np.asarray((self.basis @ x.reshape(len(self.units), -1).T).T * self.units)

@@ -63,10 +63,13 @@ class Spiral:
         """Speed along the path: whatever slew the bend leaves goes into speeding up."""
         # The margin covers the corners of the discrete path.
         acceleration, top = 0.99 * GAMMA_HZ_PER_T * self.max_slew, 0.999 * GAMMA_HZ_PER_T * self.max_gradient
-        squares = [0.0]
-        for length, curvature in zip(lengths.tolist(), curvatures.tolist(), strict=True):
-            spare = max(acceleration**2 - (squares[-1] * curvature) ** 2, 0.0) ** 0.5
-            squares.append(
-                min(squares[-1] + 2 * spare * length, acceleration / max(curvature, 1e-12), top**2)
-            )
-        return np.sqrt(squares)
+        sharpest = np.maximum(np.append(curvatures, curvatures[-1]), np.append(curvatures[0], curvatures))
+        squares = np.minimum(acceleration / np.maximum(sharpest, 1e-12), top**2).tolist()
+        squares[0] = 0.0
+        steps = [(i, i + 1) for i in range(len(lengths))]
+        # The way back makes room to brake before a bend that tightens.
+        for start, end in steps + [step[::-1] for step in reversed(steps)]:
+            step = min(start, end)
+            spare = max(acceleration**2 - (squares[start] * curvatures[step]) ** 2, 0.0) ** 0.5
+            squares[end] = min(squares[end], squares[start] + 2 * spare * lengths[step])
+        return np.asarray(np.sqrt(squares))

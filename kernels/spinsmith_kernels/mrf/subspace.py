@@ -3,12 +3,12 @@
 import numpy as np
 
 from spinsmith_kernels.arrays import Complex64Array, Float32Array
-from spinsmith_kernels.jit import kernel
+from spinsmith_kernels.jit import inlined, kernel
 from spinsmith_kernels.lanes import WIDTH, aligned, from_integers, load, prefetch, splat, store
 from spinsmith_kernels.lanes import add_pair_products as add
 
 RANK = 12
-_PICKED = 22
+PICKED = 22
 _PASS = 6
 # Vectors of this length fit int16, and their inner products int32.
 _LENGTH = 32700.0
@@ -23,34 +23,51 @@ def atom_bases(
     Returns the span's orthonormal rows (m, samples), the bases in it (bases, RANK, m), and the atoms'
     coefficients (bases, RANK, n).
     """
-    span, coefficients = _pick(atoms, importance.max(axis=0), _PICKED)
+    span, coefficients = _pick(atoms, importance.max(axis=0), PICKED)
     weighted = (coefficients * importance[:, None]).astype(float)
     vectors = np.linalg.eigh(weighted @ weighted.transpose(0, 2, 1))[1]
     bases = np.ascontiguousarray(vectors[:, :, : -RANK - 1 : -1].transpose(0, 2, 1), np.float32)
     return span, bases, bases @ coefficients
 
 
+@inlined
+def _dot(a: Float32Array, b: Float32Array) -> np.float32:
+    result = np.float32(0)
+    for i in range(len(a)):
+        result += a[i] * b[i]
+    return result
+
+
 @kernel
 def _pick(atoms: Float32Array, importance: Float32Array, count: int) -> tuple[Float32Array, Float32Array]:
+    # Plain loops, because array expressions take ten times as long to compile.
     samples, n = atoms.shape
     rows, coefficients = np.zeros((count, samples), np.float32), np.zeros((count, n), np.float32)
     missing = np.ones(n)
     for k in range(min(count, samples, n)):
         # Below the rounding of `missing` the choice is arbitrary but harmless, as long as no atom repeats.
-        pivot = np.argmax(importance**2 * np.where(missing > -1, np.maximum(missing, 1e-8), -1.0))
-        row = atoms[:, pivot].copy()
-        for _ in range(2):
-            for earlier in range(k):
-                overlap = np.float32(0)
-                for p in range(samples):
-                    overlap += row[p] * rows[earlier, p]
-                for p in range(samples):
-                    row[p] -= overlap * rows[earlier, p]
-        length = np.sqrt(np.sum(row * row))
-        if length > 1e-6:
-            rows[k] = row / length
-            np.dot(rows[k], atoms, coefficients[k])
-            missing -= coefficients[k] ** 2
+        row = rows[k]
+        pivot = 0
+        greatest = -1.0
+        for i in range(n):
+            need = importance[i] ** 2 * max(missing[i], 1e-8)
+            if missing[i] > -1 and need > greatest:
+                pivot = i
+                greatest = need
+        for p in range(samples):
+            row[p] = atoms[p, pivot]
+        for earlier in range(2 * k):  # Twice over, since once leaves rounding errors as large as the rest.
+            other = rows[earlier % k]
+            overlap = _dot(row, other)
+            for p in range(samples):
+                row[p] -= overlap * other[p]
+        length = np.sqrt(_dot(row, row))
+        scale = np.float32(1 / length if length > 1e-6 else 0)
+        for p in range(samples):
+            row[p] *= scale
+        np.dot(row, atoms, coefficients[k])
+        for i in range(n):
+            missing[i] -= coefficients[k, i] ** 2
         missing[pivot] = -2
     return rows, coefficients
 
@@ -87,7 +104,7 @@ def project(blocks: Float32Array, folded: Float32Array) -> Float32Array:
     count, pairs, row = blocks.shape[0], blocks.shape[1], 2 * WIDTH
     whole, scales = np.zeros((pairs, 2 * RANK), np.int16), np.empty(RANK, np.float32)
     for k in range(RANK):
-        length = np.sqrt(np.sum(folded[k] * folded[k])) + 1e-30
+        length = np.sqrt(_dot(folded[k], folded[k])) + 1e-30
         scales[k] = length / _LENGTH**2
         for j in range(folded.shape[1]):
             whole[j // 2, 2 * k + j % 2] = np.rint(folded[k, j] / length * _LENGTH)

@@ -9,7 +9,7 @@ from spinsmith_kernels.arrays import FloatArray, IntArray
 from spinsmith_kernels.search.stepping import Meter, Point, shares
 
 PROBE_SCALES = 0.03 * np.exp(-2.0 * np.arange(1, 5))
-_FIRST_STEP = 0.1
+_FIRST_STEP = 0.1  # Of the most sensitive type, so that no type is frozen from the start.
 _PROBES_A_ROUND = 16
 
 
@@ -104,12 +104,14 @@ class Annealing:
         done = (np.array([spent, spent + steps]) - self.calibration) / max(
             self.evaluations - self.calibration, 1
         )
-        first, last = _FIRST_STEP * factors[0] * self.cooling ** (cooled + (1 - cooled) * np.maximum(done, 0))
+        first, last = cooled + (1 - cooled) * np.maximum(done, 0)
         counts = sorted(shares(steps, self.chains), reverse=True)
         return [
-            Stretch(c, np.geomspace(first, last, n), factors)
-            for c, n in zip(state.chains, counts, strict=True)
-            if n
+            Stretch(
+                chain, _FIRST_STEP * factors.max() * self.cooling ** np.linspace(first, last, count), factors
+            )
+            for chain, count in zip(state.chains, counts, strict=True)
+            if count
         ]
 
     def run(self, task: Probe | Stretch, cost: Meter, rng: np.random.Generator) -> Probe | Stretch:

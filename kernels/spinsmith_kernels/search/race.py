@@ -14,7 +14,7 @@ from spinsmith_kernels.search.stepping import Meter, Point, QuotaError
 
 Smooth = Callable[[FloatArray], tuple[float, FloatArray]]
 
-_RUNGS = (0.30, 1.0, 0), (0.24, 0.36, 0), (0.20, 0.14, 0), (0.14, 0.06, 1), (0.12, 0.03, 2)
+_RUNGS = (0.34, 1.0, 0), (0.29, 0.40, 0), (0.19, 0.16, 0), (0.10, 0.06, 1), (0.08, 0.03, 2)
 """Each rung's share of the budget, its share of the starts, and its level of detail."""
 _FIRST_GRADIENTS, _TASK_GRADIENTS, _LEAST_GRADIENTS = 70, 100, 12
 _MOST_STARTS = 2048

@@ -8,6 +8,6 @@ tr_range_ms: [10, 100]
 max_duration_s: 6.2        # no longer than the standard schedule
 search:
   method: auto             # or anisa, ssmc, l-bfgs-b, slsqp
-  evaluations: 8000        # under a minute on two cores; the default is 30000
+  evaluations: 6000        # about 20 s on two cores; the default is 30000
 # robust: {directions_deg: [0, 45, 90, 135], objective: mean}
 # start: {flip_deg: {file: schedule.csv}, tr_ms: {file: schedule.csv}}

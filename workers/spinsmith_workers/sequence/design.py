@@ -140,6 +140,7 @@ class SequenceDesign(Job[DesignSpec, DesignState, Any, Searched | list[Scored]])
         metrics = report.metrics | {"evaluations": round(state.spent), "search_cost": fast_cost}
         if self.spec.robust:
             metrics |= {"robust_cost": cost, "standard_robust_cost": standard_cost}
+        metrics["matrix"] = max(self.spec.model.phantom.image.shape)
         history = np.vstack([state.history, [state.spent, state.leaders[-1].cost]])
         pictures = [
             report.pictures[0],
@@ -233,8 +234,9 @@ class SequenceDesign(Job[DesignSpec, DesignState, Any, Searched | list[Scored]])
 
     @cached_property
     def _start(self) -> Schedule | None:
-        start = self.spec.start
-        return start and start.model_copy(update={"pulses": self.spec.pulses}).build(self.spec.model.te_ms)
+        if (start := self.spec.start) is None:
+            return None
+        return start.model_copy(update={"pulses": self.spec.pulses}).build(self.spec.model.te_ms)
 
     @cached_property
     def _optimiser(self) -> tuple[Search[Any, Any], Space]:

@@ -121,10 +121,9 @@ class DesignSpec(Spec):
             raise FieldError("search.calibration_samples", message)
 
     def _check_start(self, start: ScheduleSpec) -> None:
-        if (
-            (start.flip_deg is not None
-            and start.length != self.pulses)
-            or start.pulses not in (None, self.pulses)
+        if (start.flip_deg is not None and start.length != self.pulses) or start.pulses not in (
+            None,
+            self.pulses,
         ):
             raise FieldError(
                 "start", f"has {start.length} pulses, not {self.pulses}; set one of the two `pulses`"

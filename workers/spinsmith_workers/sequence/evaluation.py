@@ -72,7 +72,11 @@ class SequenceEvaluation(Job[EvaluationSpec, EvaluationState, Scoring, list[Scor
     def report(self, state: EvaluationState) -> Report:
         report = comparison(self.spec.model, self._scorer, state.scores, _GIVEN, self._schedule, "Yours")
         t1, t2 = np.round(1000 * scores_of(_GIVEN, [self._scorer.own_case], state.scores)[0].maps, 9)
-        return replace(report, data={"maps.npz": {"t1_ms": t1, "t2_ms": t2}})
+        return replace(
+            report,
+            metrics=report.metrics | {"matrix": max(t1.shape)},
+            data={"maps.npz": {"t1_ms": t1, "t2_ms": t2}},
+        )
 
     @cached_property
     def _schedule(self) -> Schedule:

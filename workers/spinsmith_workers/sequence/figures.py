@@ -56,7 +56,7 @@ def maps_picture(axis: int, label: str, model: Model, score: Score, standard: Sc
     rows, across = (slice(max(found.min() - 2, 0), found.max() + 3) for found in np.nonzero(truth > 0))
     truth = truth[rows, across]
     maps = [np.where(truth > 0, 1000 * each.maps[axis][rows, across], np.nan) for each in (score, standard)]
-    figure = new_figure(3.1)
+    figure = new_figure(3.6)
     panels = figure.subplots(1, 5)
     norm = LogNorm(np.nanmin(truth) / 2, np.nanmax(truth) * 1.1)
     colours = colormaps[("inferno", "viridis")[axis]].with_extremes(bad="black")

@@ -1,0 +1,38 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt
+
+.PHONY: setup demo test test-slow lint bench
+
+setup: .venv/ready  ## Make .venv and compile the kernels. After this, demo and test need no network.
+
+demo: setup  ## Design an MR fingerprinting sequence on Ray.
+	mkdir -p out
+	$(BIN)/spinsmith example sequence-design > out/demo.yaml
+	$(BIN)/spinsmith run out/demo.yaml --out out/demo
+
+test: setup  ## The quick tests.
+	$(BIN)/pytest -q -m "not slow"
+
+test-slow: .venv/dev  ## Faults, the browser, the referees and the examples. See docs/development.md.
+	$(BIN)/pytest -q -m slow
+
+lint: .venv/dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: .venv/peers  ## Every figure of docs/performance.md. It takes about two hours on an idle machine.
+	$(BIN)/python benchmarks/run_all.py
+
+.venv/ready: pyproject.toml constraints.txt
+	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Spinsmith needs Python 3.11 or newer: make PYTHON=python3.11")'
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(INSTALL) --editable '.[test]'
+	$(BIN)/python scripts/compile_kernels.py
+	touch $@
+
+.venv/dev .venv/peers: .venv/ready
+	$(INSTALL) --editable '.[$(@F)]'
+	touch $@

@@ -1,0 +1,64 @@
+"""Precision against duration, for designs and for the standard schedule cut short: figure 4 of Jordan et al.
+
+usage: python benchmarks/sequence_duration.py     (five minutes)
+
+The error is the bracket of equation 1, in ms, as the mean over four phase directions; a design saw only one.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from matplotlib.ticker import NullFormatter, ScalarFormatter
+from threadpoolctl import threadpool_limits
+
+from sequence_case import FIGURES, case, design, jiang_schedule
+from spinsmith_kernels.mrf import Model, Schedule
+from spinsmith_kernels.mrf.cost import fingerprints, score_fingerprints
+from spinsmith_workers.figures import BASELINE, RESULT, new_figure
+from timing import print_table
+
+STANDARD_PULSES = 480, 672, 1000, 2000, 3000
+DESIGNED_PULSES = 96, 144, 240, 480
+EVALUATIONS = 5000
+
+
+def precision(models: list[Model], schedule: Schedule) -> list[float]:
+    """Duration, the whole error, and the noise alone in white matter's T1 and T2."""
+    prints = fingerprints(models[0], schedule)
+    scores = [score_fingerprints(model, prints) for model in models]
+    error = np.mean([score.cost for score in scores]) / np.sqrt(schedule.duration)
+    return [schedule.duration, float(error), *(1000 * scores[0].random[0]).tolist()]
+
+
+def main() -> None:
+    own = case().spec.model.build(480)
+    models = [replace(own, phantom=replace(own.phantom, direction=np.deg2rad(d))) for d in (0, 45, 90, 135)]
+    standard = np.array([precision(models, jiang_schedule(pulses)) for pulses in STANDARD_PULSES])
+    jobs = (case({"evaluations": EVALUATIONS}, pulses=n, max_duration_s=0.013 * n) for n in DESIGNED_PULSES)
+    designed = np.array([precision(models, design(job).schedule) for job in jobs])
+    rows = [["Standard", n, *row] for n, row in zip(STANDARD_PULSES, standard.tolist(), strict=True)]
+    rows += [["Design", n, *row] for n, row in zip(DESIGNED_PULSES, designed.tolist(), strict=True)]
+    print_table(
+        ["Schedule", "Pulses", "Duration (s)", "Error (ms)", "Noise in T1 (ms)", "Noise in T2 (ms)"], rows
+    )
+    for duration, error in standard[:, :2]:
+        if len(equal := designed[designed[:, 1] <= error, 0]):
+            print(
+                f"A design of {equal.min():.2f} s is as precise as {duration:.1f} s: {duration / equal.min():.1f} times shorter."
+            )
+    figure = new_figure(3.4)
+    titles = "Whole error (ms)", "Noise alone, white matter T1 (ms)", "Noise alone, white matter T2 (ms)"
+    for column, (panel, title) in enumerate(zip(figure.subplots(1, 3), titles, strict=True), 1):
+        panel.loglog(standard[:, 0], standard[:, column], "o-", color=BASELINE, label="Jiang et al.")
+        panel.loglog(designed[:, 0], designed[:, column], "o-", color=RESULT, label="Spinsmith")
+        panel.set(
+            title=title, xlabel="Duration (s)", yscale="linear", ylim=(0, None), xticks=[1, 2, 5, 10, 20, 40]
+        )
+        panel.xaxis.set(major_formatter=ScalarFormatter(), minor_formatter=NullFormatter())
+    panel.legend()
+    figure.savefig(FIGURES / "duration.png")
+
+
+if __name__ == "__main__":
+    with threadpool_limits(1):
+        main()

@@ -1,0 +1,67 @@
+"""All optimisers at an equal budget on the reference case, scored by the referee: figure 3 of Jordan et al.
+
+usage: python benchmarks/sequence_search.py [--evaluations N] [--seeds N] [--methods auto anisa ...]
+
+`auto` runs with every seed, and the others with the first. The defaults take half an hour.
+"""
+
+import argparse
+
+import numpy as np
+from matplotlib.ticker import NullFormatter, ScalarFormatter
+
+from sequence_case import FIGURES, case, design, jiang_schedule, referee
+from spinsmith_kernels.mrf import exact_score
+from spinsmith_workers.figures import BASELINE, SERIES, new_figure
+from timing import print_table
+
+METHODS = "auto", "anisa", "ssmc", "l-bfgs-b", "slsqp"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--evaluations", type=int, default=30_000)
+    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
+    options = parser.parse_args()
+    for method in "auto", "anisa":
+        design(case({"method": method, "evaluations": 100}))  # Compiling is no part of a search's time.
+    figure, rows = new_figure(3.6), []
+    panel = figure.subplots()
+    for method, colour in zip(options.methods, SERIES, strict=False):
+        for seed in range(options.seeds if method == "auto" else 1):
+            found = design(case({"method": method, "evaluations": options.evaluations}, seed=seed))
+            metrics, cost = found.metrics, referee(found.schedule)["cost"]
+            gap = f"{100 * (metrics['search_cost'] / cost - 1):+.2f}%"
+            worst, duration = metrics["worst_direction_cost"], metrics["duration_s"]
+            rows.append(
+                [f"`{method}`", seed, cost, metrics["cost"], gap, worst, duration, round(found.cpu_s)]
+            )
+            print(*rows[-1], flush=True)
+            panel.step(*found.history.T, where="post", color=colour, label=None if seed else method)
+    header = (
+        "Method",
+        "Seed",
+        "Referee's cost",
+        "Reported",
+        "Fast model",
+        "Worst direction",
+        "Duration (s)",
+        "CPU (s)",
+    )
+    print_table(header, rows)
+    if automatic := [row[2] for row in rows if row[0] == "`auto`"]:
+        print(f"Median of auto: {np.median(automatic):.1f}")
+    if len(options.methods) == len(METHODS):
+        standard = exact_score(case().spec.model.build(480), jiang_schedule(480)).cost
+        panel.axhline(standard, color=BASELINE, linestyle="--", label="Jiang et al.")
+        panel.set(xlabel="Evaluations", ylabel="Best cost (ms √s)", xscale="log", yscale="log")
+        panel.set(xlim=(100, options.evaluations), ylim=(700, 10_000), yticks=[700, 1000, 2000, 5000, 10_000])
+        for axis in panel.xaxis, panel.yaxis:
+            axis.set(major_formatter=ScalarFormatter(), minor_formatter=NullFormatter())
+        panel.legend(ncols=6, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)
+        figure.savefig(FIGURES / "optimisers.png")
+
+
+if __name__ == "__main__":
+    main()

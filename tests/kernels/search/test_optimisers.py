@@ -1,0 +1,122 @@
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+
+from spinsmith_kernels.search import Annealing, LocalRestarts, SubstochasticMonteCarlo, minimise
+from spinsmith_kernels.search.annealing import scale_factors
+from spinsmith_kernels.search.race import Race
+from spinsmith_kernels.search.stepping import Meter
+from spinsmith_kernels.search.walkers import Walkers, replication_rates
+
+CENTRE, TYPES = np.array([0.2, 0.7, 0.4, 1.0]), np.array([0, 0, 1, 1])
+SEARCHES = {
+    "anisa": lambda budget, **more: Annealing(TYPES, budget, **more),
+    "ssmc": lambda budget, **more: SubstochasticMonteCarlo(4, budget, **more),
+    "l-bfgs-b": lambda budget, **more: LocalRestarts(4, budget, **more),
+    "slsqp": lambda budget, **more: LocalRestarts(4, budget, "SLSQP", **more),
+}
+
+
+def bowl(x):
+    return 1 + np.sum((x - CENTRE) ** 2)
+
+
+def cone(x):
+    return 1 + np.abs(x - CENTRE) @ [1, 1, 20, 20]
+
+
+def visits(search, cost):
+    points = []
+    minimise(search, lambda x: points.append(x.copy()) or cost(x))
+    return np.array(points)
+
+
+@pytest.mark.parametrize("name", SEARCHES)
+def test_each_finds_the_minimum_past_a_region_of_nan(name):
+    cost = cone if name == "anisa" else bowl  # Its steps assume that cost changes in proportion to them.
+    best = minimise(SEARCHES[name](3000), lambda x: np.nan if x[0] > 0.8 else cost(x))
+    assert best.x == pytest.approx(CENTRE, abs=0.02)
+
+
+@pytest.mark.parametrize("budget", [1, 37, 1001])
+@pytest.mark.parametrize("name", SEARCHES)
+def test_each_spends_exactly_its_budget_inside_the_cube_even_on_a_flat_cost(name, budget):
+    points = visits(SEARCHES[name](budget), lambda x: 5.0)
+    assert len(points) == budget
+    assert 0 <= points.min() <= points.max() <= 1
+
+
+@pytest.mark.parametrize("name", SEARCHES)
+def test_the_costs_unit_changes_nothing(name):
+    search = SEARCHES[name](900)
+    assert np.array_equal(visits(search, bowl), visits(search, lambda x: 1024 * bowl(x)))
+
+
+@pytest.mark.parametrize("name", SEARCHES)
+def test_a_warm_start_is_never_lost(name):
+    assert minimise(SEARCHES[name](50, start=CENTRE), bowl).cost == 1
+
+
+def test_the_calibration_measures_each_types_slope_and_counts_in_the_budget():
+    search, rng = Annealing(TYPES, 10_000, samples=499), np.random.default_rng(0)
+    meter, state = Meter(lambda x: x @ [1, 1, 30, 30]), search.begin()
+    while meter.spent < search.calibration:
+        state = search.advance(
+            state, [search.run(t, meter, rng) for t in search.tasks(state, meter.spent)], rng
+        )
+    assert meter.spent == 2 * 499 * 4 * 2
+    # The median size of a standard normal number is 0.6745.
+    assert scale_factors(state.probes, 2) == pytest.approx(0.6745 * np.array([1, 30]), rel=0.15)
+
+
+def test_a_local_run_is_the_same_however_it_is_cut_into_tasks():
+    whole, cut = (visits(LocalRestarts(4, 300, runs=1, stretch=stretch), bowl) for stretch in (300, 7))
+    assert np.array_equal(whole, cut)
+
+
+def test_cheap_walkers_multiply_and_the_population_is_held_near_its_target():
+    assert replication_rates(np.array([10.0, 30.0]), 5) == pytest.approx(1.05 * np.exp([0.5, -0.5]))
+    assert replication_rates(np.full(3, 7.0), 2) == pytest.approx(0.96)
+
+
+def test_the_last_walker_does_not_die():
+    search, rng = SubstochasticMonteCarlo(4, 100, walkers=0), np.random.default_rng(0)
+    alone = Walkers(np.zeros((1, 4)), np.ones(1))
+    assert all(len(search.advance(alone, [alone], rng).costs) == 1 for _ in range(200))
+
+
+@dataclass
+class Ripples:
+    """Many local minima; the best is 1, at 0.5 in each variable."""
+
+    upper = np.ones(2)
+    gradients: int = 0
+
+    def cost(self, x):
+        return 1 + np.sum((x - 0.5) ** 2 + 0.1 * np.sin(4 * np.pi * x) ** 2)
+
+    def draw(self, index, rng):
+        return rng.random(2)
+
+    def smoothed(self, x, level, rng):
+        def smooth(x):
+            self.gradients += 1
+            return self.cost(x), 2 * (x - 0.5) + 0.4 * np.pi * np.sin(8 * np.pi * x)
+
+        return smooth
+
+    def prices(self, level):
+        return 0.0, 2.0
+
+
+@pytest.mark.parametrize("budget", [10, 200, 6000])
+def test_a_race_pays_for_its_gradients_within_the_budget(budget):
+    landscape = Ripples()
+    costs = len(visits(Race(landscape, budget), landscape.cost))
+    assert 0.9 * budget <= costs + 2 * landscape.gradients <= budget
+
+
+def test_a_race_finds_the_best_of_many_minima():
+    landscape = Ripples()
+    assert minimise(Race(landscape, 6000), landscape.cost).cost == pytest.approx(1, abs=1e-8)
