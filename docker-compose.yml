@@ -29,6 +29,7 @@ services:
       RAY_AUTH_TOKEN: ${RAY_AUTH_TOKEN:?set it to a secret}
       SPINSMITH_TOKENS: ${SPINSMITH_TOKENS:?set it to the tokens of the users, with commas between them}
       SPINSMITH_REDIS: redis://:${REDIS_PASSWORD:?set it to a secret of letters and digits}@redis:6379/0
+      SPINSMITH_FILES: folder
       SPINSMITH_ALLOWED_HOSTS: ${SPINSMITH_ALLOWED_HOSTS:-}
     ports: ["${SPINSMITH_PORT:-8000}:8000"]
     volumes: ["state:/var/lib/spinsmith"]

@@ -121,6 +121,7 @@ spec:
           env:
             - {name: SPINSMITH_TOKENS, valueFrom: {secretKeyRef: {name: spinsmith, key: tokens}}}
             - {name: RAY_AUTH_TOKEN, valueFrom: {secretKeyRef: {name: spinsmith, key: ray}}}
+            - {name: SPINSMITH_FILES, value: folder}
             - {name: PASSWORD, valueFrom: {secretKeyRef: {name: spinsmith, key: redis}}}
             - {name: SPINSMITH_REDIS, value: "redis://:$(PASSWORD)@spinsmith-redis:6379/0"}
           resources:

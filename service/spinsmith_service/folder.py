@@ -5,7 +5,6 @@ import errno
 import hashlib
 import json
 import os
-import re
 import shutil
 import time
 from collections.abc import Iterator, Mapping
@@ -13,30 +12,24 @@ from pathlib import Path
 from typing import BinaryIO
 
 from spinsmith_service.errors import DiskFullError, StartError
+from spinsmith_service.files import CHUNK_BYTES, Download
 from spinsmith_service.store import new_id
 
 FORMAT_VERSION = 1
 RESERVE_BYTES = 8 * 10**6
 """Kept free, so that an embedded Valkey can still record that a job failed for lack of room."""
-_REFERENCE = re.compile(r"([0-9a-f]{64})/.+")
-
-
-def upload_digest(reference: object) -> str | None:
-    """The digest in the `file` text of an uploaded array; None for any other text."""
-    match = _REFERENCE.fullmatch(reference) if isinstance(reference, str) else None
-    return match[1] if match else None
 
 
 class Draft:
     """An upload on its way to disk."""
 
     def __init__(self, folder: "StateFolder", stream: BinaryIO) -> None:
-        self._folder, self._stream, self._hash = folder, stream, hashlib.sha256()
+        self._folder, self.stream, self._hash = folder, stream, hashlib.sha256()
         self.size_bytes = 0
 
     def write(self, chunk: bytes) -> None:
         self._folder.require_room(len(chunk))
-        self._stream.write(chunk)
+        self.stream.write(chunk)
         self._hash.update(chunk)
         self.size_bytes += len(chunk)
 
@@ -44,13 +37,9 @@ class Draft:
     def digest(self) -> str:
         return self._hash.hexdigest()
 
-    def keep(self) -> None:
-        _flush(self._stream)
-        _move(Path(self._stream.name), self._folder.path / "uploads" / self.digest)
-
 
 class StateFolder:
-    """No path in it is made from a request's text: uploads are named by digest, artifacts by the job."""
+    """The service's own folder, which can also be its `Files`."""
 
     def __init__(self, path: Path) -> None:
         self.path = path.expanduser().absolute()
@@ -88,25 +77,22 @@ class StateFolder:
     @contextlib.contextmanager
     def new_upload(self) -> Iterator[Draft]:
         """A file that is removed unless it is kept."""
-        with self._draft_path() as path, path.open("wb") as stream:
+        with self._draft_path() as path, path.open("w+b") as stream:
             yield Draft(self, stream)
 
-    def read_upload(self, reference: str) -> bytes:
-        """The `FileSource` of the service's specs."""
-        if digest := upload_digest(reference):
-            with contextlib.suppress(FileNotFoundError):
-                return (self.path / "uploads" / digest).read_bytes()
-            raise ValueError(f"the upload of {reference[65:]!r:.80} is not here any more; upload it again")
-        raise ValueError(
-            f"{reference!r:.80} is not an upload, and the service opens no paths; "
-            'send the file to POST /v1/files and use the "file" that it returns, or use `spinsmith submit`'
-        )
+    def keep_upload(self, digest: str, draft: BinaryIO) -> None:
+        _flush(draft)
+        _move(Path(draft.name), self.path / "uploads" / digest)
+
+    def upload(self, digest: str) -> bytes | None:
+        with contextlib.suppress(FileNotFoundError):
+            return (self.path / "uploads" / digest).read_bytes()
+        return None
 
     def remove_upload(self, digest: str) -> None:
         (self.path / "uploads" / digest).unlink(missing_ok=True)
 
     def write_artifacts(self, job_id: str, token: str, files: Mapping[str, bytes]) -> None:
-        """Each lease writes a folder of its own, so one that was lost cannot overwrite its successor's."""
         self.require_room(sum(map(len, files.values())))
         with self._draft_path() as draft:
             draft.mkdir()
@@ -119,15 +105,19 @@ class StateFolder:
             _move(draft, self.path / "artifacts" / job_id / token)
             _sync_folder(self.path / "artifacts")
 
-    def artifact(self, job_id: str, token: str, name: str) -> Path:
-        return self.path / "artifacts" / job_id / token / name
+    def artifact(self, job_id: str, token: str, name: str) -> Download | None:
+        def chunks() -> Iterator[bytes]:
+            with path.open("rb") as stream:
+                while chunk := stream.read(CHUNK_BYTES):
+                    yield chunk
 
-    def attempts(self, job_id: str) -> list[str]:
-        """The tokens under which a job has artifacts."""
-        return [path.name for path in (self.path / "artifacts" / job_id).glob("*")]
+        path = self.path / "artifacts" / job_id / token / name
+        return Download(path.stat().st_size, chunks()) if path.is_file() else None
+
+    def attempts(self, job_id: str) -> set[str]:
+        return {path.name for path in (self.path / "artifacts" / job_id).glob("*")}
 
     def remove_artifacts(self, job_id: str, token: str = "") -> None:
-        """Those of one lease, or all."""
         shutil.rmtree(self.path / "artifacts" / job_id / token, ignore_errors=True)
         with contextlib.suppress(OSError):
             (self.path / "artifacts" / job_id).rmdir()

@@ -1,4 +1,4 @@
-"""Keeps the state folder in step with Redis."""
+"""Keeps the stored files in step with the jobs."""
 
 import contextlib
 import threading
@@ -7,7 +7,8 @@ import redis
 
 from spinsmith_service.database import Database, key
 from spinsmith_service.errors import StartError
-from spinsmith_service.folder import StateFolder
+from spinsmith_service.files import Files
+from spinsmith_service.folder import Draft, StateFolder
 
 DAY_S = 86_400
 _EVERY_S = 2
@@ -18,35 +19,37 @@ _SWEEP_EVERY = 300
 class Housekeeper:
     """Removes the files of deleted jobs and unused uploads, also those that a killed service left."""
 
-    def __init__(self, database: Database, folder: StateFolder, shared: bool) -> None:
+    def __init__(self, database: Database, folder: StateFolder, files: Files, shared: bool) -> None:
         """`shared` says that other services may use the same Redis."""
-        self._database, self._folder, self._shared = database, folder, shared
+        self._database, self._folder, self._files = database, folder, files
+        self._shares_folder = shared and files is folder
         self._closing = threading.Event()
-        if shared:
+        if self._shares_folder:
             self._check_folder()
         folder.remove_drafts(DAY_S if shared else 0)
         self._thread = threading.Thread(target=self._work, name="housekeeper", daemon=True)
         self._thread.start()
 
-    def keep_upload(self, digest: str) -> None:
-        """Give an upload a day in which to be used."""
-        self._database.change("keep_upload", digest, DAY_S * 1000)
+    def keep_upload(self, draft: Draft) -> None:
+        """Store an upload, and give it a day in which to be used."""
+        self._database.change("keep_upload", draft.digest, DAY_S * 1000)
+        self._files.keep_upload(draft.digest, draft.stream)
 
     def sweep(self) -> None:
         client = self._database.client
         if trash := client.smembers(key("trash")):
             for job_id in trash:
-                self._folder.remove_artifacts(job_id.decode())
+                self._files.remove_artifacts(job_id.decode())
             client.srem(key("trash"), *trash)
         for digest in self._database.change("expire_uploads"):
-            self._folder.remove_upload(digest.decode())
+            self._files.remove_upload(digest.decode())
 
     def close(self) -> None:
         self._closing.set()
         self._thread.join(timeout=1)
 
     def _check_folder(self) -> None:
-        """Services of one Redis serve each other's files, so they need one state folder."""
+        """Services that keep files in the state folder serve each other's, so they need the same one."""
         for _ in range(2 * _PATIENCE_S + 1):
             if self._database.client.get(key("folder")) in (None, self._folder.id.encode()):
                 self._announce_folder()
@@ -64,7 +67,7 @@ class Housekeeper:
         turn = 0
         while not self._closing.wait(_EVERY_S):
             with contextlib.suppress(redis.RedisError, OSError):
-                if self._shared:
+                if self._shares_folder:
                     self._announce_folder()
                 if turn % _SWEEP_EVERY == 0:
                     self.sweep()

@@ -3,7 +3,9 @@
 import logging
 from typing import Any
 
-from spinsmith_service.folder import StateFolder
+import redis
+
+from spinsmith_service.files import Files, read_upload
 from spinsmith_service.records import Job
 from spinsmith_service.settings import MB
 from spinsmith_service.store import Store
@@ -19,8 +21,8 @@ log = logging.getLogger(__name__)
 class Loader:
     """Reads specs, with their uploads."""
 
-    def __init__(self, store: Store, folder: StateFolder, max_memory_mb: int) -> None:
-        self._store, self._folder, self._max_memory_mb = store, folder, max_memory_mb
+    def __init__(self, store: Store, files: Files, max_memory_mb: int) -> None:
+        self._store, self._files, self._max_memory_mb = store, files, max_memory_mb
 
     def spec(self, job: Job) -> Any:
         """A job's document. A campaign's jobs store only what sets them apart."""
@@ -28,13 +30,16 @@ class Loader:
             return self._store.document("job", job.id)
         return member_spec(self._store.document("campaign", job.campaign), job.parameters, job.name)
 
+    def read_upload(self, reference: str) -> bytes:
+        return read_upload(self._files, reference)
+
     def load(self, document: object) -> AnyJob:
         """The job of a document, or a `SpecError`."""
         try:
             with one_spec():
-                job = parse_job(document, self._folder.read_upload)
+                job = parse_job(document, self.read_upload)
             memory_mb = job.memory_bytes() // MB
-        except SpecError:
+        except (SpecError, redis.RedisError):
             raise
         except JobError as error:
             raise SpecError(Problem("", str(error))) from None

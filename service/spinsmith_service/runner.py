@@ -13,6 +13,7 @@ import redis
 
 from spinsmith_service.dispatcher import Dispatcher, Seat, StoppedError
 from spinsmith_service.errors import DiskFullError, NotFoundError
+from spinsmith_service.files import Files
 from spinsmith_service.folder import StateFolder
 from spinsmith_service.leases import Lease, Leases
 from spinsmith_service.loading import Loader
@@ -40,6 +41,7 @@ class Facilities:
     store: Store
     leases: Leases
     folder: StateFolder
+    files: Files
     loader: Loader
     dispatcher: Dispatcher
 
@@ -78,9 +80,12 @@ class Runner:
                 self._using.leases.release(self.lease)
 
     def _ending(self) -> Ending:
+        lease = self.lease
         try:
             outcome = self._outcome()
-            self._using.folder.write_artifacts(self.lease.job_id, self.lease.token, outcome.files)
+            self._patiently(
+                lambda: self._using.files.write_artifacts(lease.job_id, lease.token, outcome.files)
+            )
         except (StoppedError, NotFoundError):
             raise
         except (JobError, SpecError, DiskFullError) as error:
@@ -105,7 +110,7 @@ class Runner:
             raise JobError(
                 f"the service died {lease.strikes} times during one round of this job, which may be the cause"
             )
-        job = self._job or using.loader.load(self._patiently(lambda: using.loader.spec(record)))
+        job = self._job or self._patiently(lambda: using.loader.load(using.loader.spec(record)))
         parcel = pack_job(job)
         self.size_bytes = parcel.size_bytes
         share = lease.lane if lease.in_campaign else lease.job_id
@@ -171,17 +176,21 @@ class Runner:
         )
 
     def _finish(self, ending: Ending) -> None:
-        lease, folder = self.lease, self._using.folder
+        lease, files = self.lease, self._using.files
         standing = self._standing.model_copy(update={"elapsed_s": round(time.monotonic() - self._origin, 3)})
         if ending.error is None:  # A search may converge before its budget is spent.
             total = standing.progress.total
             standing = standing.model_copy(update={"progress": Progress(done=total, total=total)})
-        earlier = set(folder.attempts(lease.job_id)) - {lease.token}
-        if not self._patiently(lambda: self._using.leases.finish(lease, ending, standing)):
-            folder.remove_artifacts(lease.job_id, lease.token)
+        earlier = self._patiently(lambda: files.attempts(lease.job_id)) - {lease.token}
+        finished = self._patiently(lambda: self._using.leases.finish(lease, ending, standing))
+        unwanted = earlier if finished else set()
+        if not finished or not ending.artifacts:
+            unwanted.add(lease.token)
+        with contextlib.suppress(redis.RedisError):  # What stays goes when the job is deleted.
+            for token in unwanted:
+                files.remove_artifacts(lease.job_id, token)
+        if not finished:
             raise StoppedError
-        for token in earlier:
-            folder.remove_artifacts(lease.job_id, token)
         if ending.error is None:
             self._log.info("job succeeded")
         else:
@@ -192,6 +201,10 @@ class Runner:
         while True:
             try:
                 return call()
+            except redis.OutOfMemoryError:
+                raise JobError(
+                    "Redis is out of memory; delete finished jobs or give it more, then retry"
+                ) from None
             except redis.RedisError:
                 if self._stopped.wait(0.25):
                     raise StoppedError from None

@@ -9,6 +9,7 @@ from collections.abc import Callable
 import redis
 
 from spinsmith_service.dispatcher import Dispatcher
+from spinsmith_service.files import Files
 from spinsmith_service.folder import StateFolder
 from spinsmith_service.leases import Lease, Leases
 from spinsmith_service.loading import Loader
@@ -38,6 +39,7 @@ class Scheduler:
         store: Store,
         leases: Leases,
         folder: StateFolder,
+        files: Files,
         loader: Loader,
         pool: Pool,
         workers: int | None,
@@ -45,7 +47,7 @@ class Scheduler:
         self._leases = leases
         self._room, self._news, self._closing = threading.Event(), threading.Event(), threading.Event()
         self.dispatcher = Dispatcher(pool, workers, self._room.set)
-        self._facilities = Facilities(store, leases, folder, loader, self.dispatcher)
+        self._facilities = Facilities(store, leases, folder, files, loader, self.dispatcher)
         self._runners: dict[Runner, threading.Thread] = {}
         self._offered: dict[str, AnyJob] = {}
         self._had_workers = self._steady_since = time.monotonic()
@@ -93,8 +95,8 @@ class Scheduler:
                 away = False
             except redis.RedisError as error:
                 self._steady_since = time.monotonic()
-                if not away and signal is self._news:
-                    log.warning("Redis is away, and jobs wait for it: %s", error)
+                if not away:
+                    log.warning("Redis is away or refuses, and jobs wait for it: %s", error)
                 away = True
             except Exception:
                 log.exception("the scheduler met a fault, and goes on")

@@ -3,16 +3,17 @@
 import contextlib
 import logging
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
 
-from spinsmith_service.database import Database
+from spinsmith_service.database import Database, key
 from spinsmith_service.errors import NotFoundError, StartError
-from spinsmith_service.folder import StateFolder, upload_digest
+from spinsmith_service.files import Download, Files, upload_digest
+from spinsmith_service.folder import StateFolder
 from spinsmith_service.housekeeping import Housekeeper
 from spinsmith_service.leases import Leases
 from spinsmith_service.loading import Loader
 from spinsmith_service.records import About, Campaign, Job
+from spinsmith_service.redis_files import RedisFiles
 from spinsmith_service.scheduler import Scheduler
 from spinsmith_service.settings import Settings
 from spinsmith_service.statuses import Statuses
@@ -45,15 +46,18 @@ class Service:
             self.store = Store(self.database, settings.max_queued_jobs)
             self.statuses = Statuses(self.store)
             parts.callback(self.statuses.close)
-            self.loader = Loader(self.store, self.folder, settings.max_job_memory_mb)
-            self.housekeeper = Housekeeper(self.database, self.folder, shared=settings.redis is not None)
+            self._files = self._choose_files()
+            self.loader = Loader(self.store, self._files, settings.max_job_memory_mb)
+            self.housekeeper = Housekeeper(
+                self.database, self.folder, self._files, shared=settings.redis is not None
+            )
             parts.callback(self.housekeeper.close)
             leases = Leases(self.database, settings.lease_s)
             if settings.redis is None:
                 leases.reap(everything=True)  # The folder is locked, so their owner is dead.
             self.pool = self._choose_pool(on_failure)
             self.scheduler = Scheduler(
-                self.store, leases, self.folder, self.loader, self.pool, settings.workers
+                self.store, leases, self.folder, self._files, self.loader, self.pool, settings.workers
             )
             self.pool.start(self.scheduler.dispatcher.resize)
             parts.callback(self.pool.close)
@@ -84,6 +88,16 @@ class Service:
         except StartError as error:
             raise StartError(f"{error} ({valkey.last_words()})") from None
         return database
+
+    def _choose_files(self) -> Files:
+        """The first service of an external Redis decides, for as long as that holds its data."""
+        if self.settings.redis is None:
+            return self.folder
+        self.database.client.set(key("files_in"), self.settings.files or "redis", nx=True)
+        place = self.database.client.get(key("files_in")).decode()
+        if self.settings.files not in (None, place):
+            raise StartError(f"the jobs of this Redis were made with SPINSMITH_FILES={place}; keep to that")
+        return self.folder if place == "folder" else RedisFiles(self.database)
 
     def _choose_pool(self, on_failure: Callable[[str], None]) -> Pool:
         workers = self.settings.workers or available_cores()
@@ -117,7 +131,7 @@ class Service:
         submission = Submission("campaign", document, idempotency_key)
         if not (campaign_id := self.store.earlier(submission)):
             self.folder.require_room()
-            sweep = validate(Sweep, document, self.folder.read_upload)
+            sweep = validate(Sweep, document, self.loader.read_upload)
             if (size := sweep.size()) > (most := self.settings.max_campaign_jobs):
                 count = f"{size} jobs" if size < 10**12 else "too many jobs"
                 raise SpecError(Problem("", f"the sweep has {count}, over the limit of {most}; split it"))
@@ -160,16 +174,15 @@ class Service:
         self.housekeeper.sweep()
         log.info("%s deleted", what, extra={what: some_id})
 
-    def artifact(self, job_id: str, name: str) -> Path:
-        """Where one of a job's files is."""
+    def artifact(self, job_id: str, name: str) -> Download:
+        """One of a job's files."""
         names = self.store.job(job_id).artifacts
         if name not in names:
             has = f"it has {', '.join(names)}" if names else "it has no files"
             raise NotFoundError(f"the job has no file {name!r:.60}; {has}")
-        path = self.folder.artifact(job_id, self.store.finisher(job_id), name)
-        if not path.is_file():
+        if not (download := self._files.artifact(job_id, self.store.finisher(job_id), name)):
             raise NotFoundError(f"{name} is gone from the service's state folder; submit the job again")
-        return path
+        return download
 
 
 def _uploads(node: object) -> Iterator[str]:

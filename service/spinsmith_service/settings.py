@@ -33,6 +33,7 @@ class Settings(BaseSettings):
     workers: int | None = Field(default=None, ge=1, le=100_000)
     redis: SecretStr | None = None
     ray: str | None = None
+    files: Literal["redis", "folder"] | None = None
     tokens: Annotated[list[SecretStr], NoDecode, BeforeValidator(_split)] = []
     allowed_hosts: Annotated[list[str], NoDecode, BeforeValidator(_split)] = []
     log_format: Literal["auto", "json", "text"] = "auto"

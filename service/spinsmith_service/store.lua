@@ -235,9 +235,9 @@ end
 function operations.finish(id, token, state, ending, standing)
   local job = key('job', id)
   if not owns(id, token) then return call('HGET', job, 'finisher') == token and 1 or 0 end
+  move(id, state)  -- It begins by removing, after which even a Redis that is out of memory lets a script go on.
   if state == 'succeeded' then call('DEL', key('checkpoint', id)) end
   call('HSET', job, 'ending', ending, 'standing', standing, 'finisher', token)
-  move(id, state)
   local campaign = call('HGET', job, 'campaign')
   if campaign then
     call('HSETNX', key('campaign', campaign), 'started', whole(now))

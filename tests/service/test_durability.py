@@ -8,6 +8,7 @@ import subprocess
 
 import psutil
 import pytest
+import redis
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from spinsmith_service import folder, runner
@@ -80,27 +81,44 @@ def test_an_interrupted_run_resumes_when_repeated(processes, tmp_path):
 def test_a_paused_service_loses_its_job_to_another_and_cannot_spoil_it(processes, tmp_path):
     port = free_port()
     processes.redis(port)
-    url, state = f"redis://127.0.0.1:{port}", tmp_path / "state"
-    paused, first = processes.serve("--workers", 1, "--state", state, "--redis", url, SPINSMITH_LEASE_S="1")
+    url = f"redis://127.0.0.1:{port}"
+    paused, first = processes.serve("--workers", 1, "--state", "first", "--redis", url, SPINSMITH_LEASE_S="1")
     with first:
-        job_id = first.submit(SLOW_WALK)
+        job_id = first.submit(SLOW_WALK | {"data": {"file": first.upload("data.csv", b"1\n2\n")}})
         first.wait_for_rounds(job_id)
         paused.send_signal(signal.SIGSTOP)
-        with live_service(state, redis=url, lease_s=1) as second:
+        with live_service(tmp_path / "second", redis=url, lease_s=1) as second:
             second.wait_for_rounds(job_id, 20)
             paused.send_signal(signal.SIGCONT)
             assert_finishes_undisturbed(second, job_id)
+        # The two share nothing but Redis, through which the upload went one way and the result the other.
         assert first.result(job_id) == undisturbed()
+        assert first.job(job_id)["metrics"]["sum"] == 3
     until(lambda: "job stopped" in paused.log.read_text())
-    assert len(list((state / "artifacts" / job_id).iterdir())) == 1
+
+
+def test_a_redis_that_is_out_of_memory_fails_jobs_clearly(processes, start_service):
+    port = free_port()
+    processes.redis(port)
+    api = start_service(redis=f"redis://127.0.0.1:{port}")
+    finished, job_id = api.wait(api.submit())["id"], api.submit(SLOW_WALK)
+    api.wait_for_rounds(job_id)
+    with redis.Redis("127.0.0.1", port) as client:
+        client.config_set("maxmemory", 1)
+        assert "Redis is out of memory" in api.wait(job_id)["error"]
+        assert api.post("/v1/jobs", json=WALK).status_code == 507
+        assert api.delete(f"/v1/jobs/{finished}").status_code == 204
+        client.config_set("maxmemory", 0)
+    api.post(f"/v1/jobs/{job_id}/retry")
+    assert_finishes_undisturbed(api, job_id)
 
 
 def test_two_services_share_a_campaign_and_run_each_job_once(processes, start_service, tmp_path, monkeypatch):
     port, diary = free_port(), tmp_path / "diary"
     processes.redis(port)
     url = f"redis://127.0.0.1:{port}"
-    first, second = start_service(redis=url, lease_s=60), start_service(redis=url, lease_s=60)
-    base = {"rounds": 1, "tasks": 1, "sleep_s": 0.05, "diary": str(diary)}
+    first, second = start_service(redis=url, lease_s=60, files="folder"), start_service(redis=url, lease_s=60)
+    base = {"rounds": 1, "tasks": 1, "sleep_s": 0.08, "diary": str(diary)}
     campaign_id = first.campaign(base, seeds=list(range(40)))
     assert second.wait(campaign_id, "campaigns")["counts"]["succeeded"] == 40
     tasks = [line.split()[1] for line in diary.read_text().splitlines() if line.startswith("task")]
@@ -109,6 +127,8 @@ def test_two_services_share_a_campaign_and_run_each_job_once(processes, start_se
     monkeypatch.setattr("spinsmith_service.housekeeping._PATIENCE_S", 0)
     with pytest.raises(StartError, match="the same --state"), live_service(tmp_path / "other", redis=url):
         pass
+    with pytest.raises(StartError, match="SPINSMITH_FILES=folder"):
+        start_service(redis=url, files="redis")
 
 
 @pytest.mark.slow

@@ -1,6 +1,8 @@
 """The storage contract, on a real Valkey."""
 
 import contextlib
+import io
+import random
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -8,10 +10,12 @@ import pytest
 
 from spinsmith_service.database import Database, key
 from spinsmith_service.errors import StartError
+from spinsmith_service.files import CHUNK_BYTES
 from spinsmith_service.folder import StateFolder
 from spinsmith_service.housekeeping import Housekeeper
 from spinsmith_service.leases import Leases
 from spinsmith_service.records import About, Ending, Progress, Standing
+from spinsmith_service.redis_files import RedisFiles
 from spinsmith_service.store import Store, Submission, new_id
 from spinsmith_service.valkey import EmbeddedValkey
 
@@ -28,6 +32,7 @@ def database(valkey):
         connection.open(patience_s=10)
         connection.client.flushall()
         yield connection
+        connection.client.flushall()
 
 
 @pytest.fixture
@@ -133,10 +138,13 @@ def test_deleting_leaves_only_counters_and_tombstones(database, store, tmp_path)
     members = [About(kind="walk")] * 3
     submission = Submission("campaign", {}, "key")
     campaign_id = store.add_campaign(submission, [upload], members, name=None, rank_by=None)
-    leases.save(leases.claim(), *after(1))
+    lease, files = leases.claim(), RedisFiles(database)
+    leases.save(lease, *after(1))
+    files.keep_upload(upload, io.BytesIO(b"1"))
+    files.write_artifacts(lease.job_id, lease.token, {"a": b"2"})
     store.cancel("campaign", campaign_id)
     store.delete("campaign", campaign_id)
-    with contextlib.closing(Housekeeper(database, StateFolder(tmp_path), shared=False)) as housekeeper:
+    with contextlib.closing(Housekeeper(database, StateFolder(tmp_path), files, shared=False)) as housekeeper:
         housekeeper.sweep()
     assert {name.decode() for name in database.client.scan_iter()} == {
         key("number"),
@@ -160,3 +168,26 @@ def test_data_of_a_later_release_are_refused(database, tmp_path):
     (tmp_path / "spinsmith.json").write_text('{"format_version": 2, "id": "x"}')
     with pytest.raises(StartError, match="newer Spinsmith"):
         StateFolder(tmp_path)
+
+
+@pytest.mark.parametrize("place", ["folder", "redis"])
+def test_files_come_back_whole_and_each_attempt_has_its_own(database, tmp_path, place):
+    folder = StateFolder(tmp_path)
+    files = folder if place == "folder" else RedisFiles(database)
+    large = random.Random(0).randbytes(2 * CHUNK_BYTES + 1)
+    with folder.new_upload() as draft:
+        draft.write(large)
+        assert files.upload(draft.digest) is None
+        files.keep_upload(draft.digest, draft.stream)
+    assert files.upload(draft.digest) == large
+    files.write_artifacts("job", "new", {"large": large, "empty": b""})
+    files.write_artifacts("job", "old", {"large": b"late"})
+    assert files.attempts("job") == {"old", "new"}
+    files.remove_artifacts("job", "old")
+    assert files.artifact("job", "old", "large") is None
+    for name, content in ("large", large), ("empty", b""):
+        download = files.artifact("job", "new", name)
+        assert (download.size_bytes, b"".join(download.chunks)) == (len(content), content)
+    files.remove_artifacts("job")
+    files.remove_upload(draft.digest)
+    assert (files.attempts("job"), files.upload(draft.digest)) == (set(), None)

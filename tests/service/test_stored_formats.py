@@ -3,21 +3,23 @@
 import json
 from pathlib import Path
 
+import pytest
 import redis
 
 from spinsmith_workers.inline import run_inline
 from tests.service.harness import free_port
 
 
-def test_the_state_of_version_1_opens_and_its_jobs_resume(processes, start_service, tmp_path):
+@pytest.mark.parametrize("place", ["folder", "redis"])
+def test_the_state_of_version_1_opens_and_its_jobs_resume(processes, start_service, tmp_path, place):
     frozen = json.loads(Path(__file__).with_name("state_version_1.json").read_text())
-    for name, text in frozen["files"].items():
+    for name, text in frozen["files"].items() if place == "folder" else ():
         (tmp_path / "state" / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / "state" / name).write_text(text)
     port = free_port()
     processes.redis(port)
     with redis.Redis("127.0.0.1", port) as client:
-        for name, (command, *values) in frozen["redis"].items():
+        for name, (command, *values) in (frozen["redis"] | frozen[f"files_in_{place}"]).items():
             client.execute_command(command, name, *(str(value).encode("latin-1") for value in values))
         client.zadd("spinsmith:leases", dict.fromkeys(client.zrange("spinsmith:leases", 0, -1), 0))
 

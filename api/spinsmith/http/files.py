@@ -58,8 +58,7 @@ async def upload_file(
         draft.write(bytes(pending))
         if not draft.size_bytes:
             raise SpecError(Problem("file", "is empty; send the bytes as the body, or as a form's one file"))
-        await run_in_threadpool(service.housekeeper.keep_upload, draft.digest)
-        await run_in_threadpool(draft.keep)
+        await run_in_threadpool(service.housekeeper.keep_upload, draft)
     return Upload(
         file=f"{draft.digest}/{_plain_name(name or (form.name if form else None))}",
         size_bytes=draft.size_bytes,

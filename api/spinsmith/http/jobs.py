@@ -1,9 +1,10 @@
 """The routes of jobs."""
 
 from typing import Annotated, Any
+from urllib.parse import quote
 
 from fastapi import APIRouter, Query, Request, Response
-from fastapi.responses import FileResponse
+from fastapi.responses import StreamingResponse
 
 from spinsmith.http.errors import documented
 from spinsmith.http.inputs import LARGEST_COUNT, Cursor, IdempotencyKey, Limit, service_of, with_document
@@ -110,19 +111,19 @@ def read_spec(request: Request, id: str) -> dict[str, Any]:
 
 @router.get(
     "/jobs/{id}/artifacts/{name}",
-    response_class=FileResponse,
+    response_class=StreamingResponse,
     responses={200: {"content": {"*/*": {}}}, **documented(404)},
 )
-def download_artifact(request: Request, id: str, name: str) -> FileResponse:
+def download_artifact(request: Request, id: str, name: str) -> StreamingResponse:
     """One of the files that the job's `artifacts` names."""
     shown = _SHOWN.get(name.rpartition(".")[2])
-    return FileResponse(
-        service_of(request).artifact(id, name),
-        headers=_ARTIFACT_HEADERS,
-        media_type=shown or ("text/csv" if name.endswith(".csv") else "application/octet-stream"),
-        filename=name,
-        content_disposition_type="inline" if shown else "attachment",
-    )
+    download = service_of(request).artifact(id, name)
+    headers = _ARTIFACT_HEADERS | {
+        "Content-Length": str(download.size_bytes),
+        "Content-Disposition": f'{"inline" if shown else "attachment"}; filename="{quote(name)}"',
+    }
+    media_type = shown or ("text/csv" if name.endswith(".csv") else "application/octet-stream")
+    return StreamingResponse(download.chunks, headers=headers, media_type=media_type)
 
 
 @router.post("/jobs/{id}/cancel", responses=documented(404))

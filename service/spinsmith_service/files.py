@@ -1,0 +1,59 @@
+"""Where uploads and artifacts are kept, and how a spec names an upload."""
+
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import BinaryIO, Protocol
+
+CHUNK_BYTES = 4 * 2**20
+_REFERENCE = re.compile(r"([0-9a-f]{64})/.+")
+
+
+@dataclass(frozen=True)
+class Download:
+    """A stored file, which is read as it is sent."""
+
+    size_bytes: int
+    chunks: Iterator[bytes]
+
+
+class Files(Protocol):
+    """A file is there whole or not at all. No name comes from a request.
+
+    Each lease writes artifacts under its own token, so one that was lost cannot overwrite its successor's.
+    """
+
+    def keep_upload(self, digest: str, draft: BinaryIO) -> None:
+        """Take over a draft of the state folder."""
+
+    def upload(self, digest: str) -> bytes | None: ...
+
+    def remove_upload(self, digest: str) -> None: ...
+
+    def write_artifacts(self, job_id: str, token: str, files: Mapping[str, bytes]) -> None: ...
+
+    def artifact(self, job_id: str, token: str, name: str) -> Download | None: ...
+
+    def attempts(self, job_id: str) -> set[str]:
+        """The tokens under which a job has artifacts."""
+
+    def remove_artifacts(self, job_id: str, token: str = "") -> None:
+        """Those of one lease, or all."""
+
+
+def upload_digest(reference: object) -> str | None:
+    """The digest in the `file` text of an uploaded array; None for any other text."""
+    match = _REFERENCE.fullmatch(reference) if isinstance(reference, str) else None
+    return match[1] if match else None
+
+
+def read_upload(files: Files, reference: str) -> bytes:
+    """The bytes behind an array's `file`, or a `ValueError` that says what to do."""
+    if not (digest := upload_digest(reference)):
+        raise ValueError(
+            f"{reference!r:.80} is not an upload, and the service opens no paths; "
+            'send the file to POST /v1/files and use the "file" that it returns, or use `spinsmith submit`'
+        )
+    if (content := files.upload(digest)) is None:
+        raise ValueError(f"the upload of {reference[65:]!r:.80} is not here any more; upload it again")
+    return content
