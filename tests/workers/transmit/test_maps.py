@@ -56,6 +56,12 @@ def test_channels_are_told_from_as_many_slices(job_of, refusal, head):
     assert "set channel_axis to 2, or to -1" in refusal("shim", b1=b1.swapaxes(2, 3), mask=head.mask)
 
 
+def test_a_list_of_voxels_in_any_order_is_taken_unless_it_is_transposed(job_of, refusal, head):
+    rows = np.random.default_rng(0).permutation(head.b1[head.mask])[:40]
+    assert job_of("shim", b1=rows).spec.regions[0].mask.sum() == 40
+    assert "set channel_axis to 0" in refusal("shim", b1=rows.T)
+
+
 def test_nan_and_dead_voxels_are_left_out_and_counted(design, job_of, head):
     b1, clean = head.b1.copy(), head.mask.copy()
     b1[10, 8:11, 2, 3], b1[8, 8:10, 2] = np.nan, 0

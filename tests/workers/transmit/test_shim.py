@@ -146,6 +146,11 @@ def test_a_near_null_and_a_weak_field_draw_warnings(design, head):
     assert "The mean field is only" in warnings[1]
 
 
+def test_a_shim_whose_channels_mostly_cancel_draws_a_warning(design):
+    report = design("shim", b1={"real": [[1, 1], [2, 1.99]], "imag": [[0, 0], [0.1, 0.1]]}, starts=2)
+    assert "times the power of the circularly polarised mode" in report.warnings[-1]
+
+
 @pytest.mark.parametrize(("case", "bar"), [("shim_brain", 0.1084), ("shim_heart_sar", 0.1037)])
 @pytest.mark.slow
 def test_the_referee_agrees_on_the_reference_cases(reference_dir, tmp_path, case, bar):

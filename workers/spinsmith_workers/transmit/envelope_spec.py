@@ -13,9 +13,8 @@ from spinsmith_kernels.ptx.envelope import EnvelopeProblem, Method, first_differ
 from spinsmith_kernels.ptx.excitation import Fit, Matrix, Operator, excitation_operator
 from spinsmith_workers.arrays import Array, Holds
 from spinsmith_workers.spec import FieldError, Section
-from spinsmith_workers.transmit.maps import MapsSpec
+from spinsmith_workers.transmit.maps import MapsSpec, PowerWeight
 from spinsmith_workers.transmit.regions import Region, on_grid
-from spinsmith_workers.transmit.shim_spec import PowerWeight
 
 ComplexMatrix = Annotated[Array, Holds(np.complex128, axes=(2,))]
 ComplexValues = Annotated[Array, Holds(np.complex128, axes=(1, 2, 3))]

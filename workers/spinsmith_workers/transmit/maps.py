@@ -10,10 +10,12 @@ from pydantic import Field
 from spinsmith_kernels.ptx.head import Head, simulated_head
 from spinsmith_workers.arrays import Array, Holds
 from spinsmith_workers.spec import FieldError, Section, Spec
+from spinsmith_workers.transmit.limits import Budget, Limits, read_budget
 from spinsmith_workers.transmit.regions import Region, read_region
 
 B1Maps = Annotated[Array, Holds(np.complex128, axes=(2, 3, 4), finite=False)]
 RealMap = Annotated[Array, Holds(np.float64, axes=(1, 2, 3), finite=False)]
+PowerWeight = Annotated[float, Field(ge=0, lt=1e60)]
 MAX_SUBJECTS = 200
 
 
@@ -90,6 +92,23 @@ class MapsSpec(Spec):
     def _read_region(self, owner: Section, name: str, path: str) -> Region:
         b1, mask, b0 = (_values(owner, key) for key in ("b1", "mask", "b0_hz"))
         return read_region(name, path, b1, mask, b0, self.channel_axis)
+
+
+class DriveSpec(MapsSpec):
+    """A spec for a drive that serves one or several subjects, within limits."""
+
+    subjects: Sequence[Subject] | None = Field(default=None, min_length=1, max_length=MAX_SUBJECTS)
+    """Several subjects in place of `b1` and `mask`, for one universal design."""
+    limits: Limits = Field(default_factory=Limits)
+    """Hard limits on a shim's weights, or on a pulse's `rf_ut`."""
+
+    @cached_property
+    def regions(self) -> list[Region]:
+        return self._read_regions(self.subjects)
+
+    @cached_property
+    def budget(self) -> Budget:
+        return read_budget(self.limits, self.regions[0].channels, self.heads)
 
 
 def _values(owner: Section, key: str) -> Any:

@@ -18,6 +18,7 @@ from spinsmith_workers.transmit.regions import Region
 
 _MAX_PLANES = 6
 _SCALE_INCHES = 1.0
+_WORST_SHOWN = 5
 
 
 def plot_axes(figure: Figure, box: tuple[float, float, float, float], x_label: str, y_label: str) -> Axes:
@@ -97,8 +98,11 @@ def summary_picture(
     if costs.size:
         axes = plot_axes(figure, (0.73, 0.16, 0.255, 0.74), "Starts, best first (%)", "Cost over the best")
         ratios = np.sort(np.ravel(costs / np.maximum(costs.min(axis=-1, keepdims=True), 1e-300)))
+        if ratios[-1] > _WORST_SHOWN:
+            ratios = np.minimum(ratios, _WORST_SHOWN)
+            axes.set_ylabel(f"Cost over the best, cut off at {_WORST_SHOWN}")
         axes.plot(100 * (np.arange(ratios.size) + 0.5) / ratios.size, ratios, ".", color=RESULT)
-        span = max(min(ratios[-1], 10.0) - 1, 0.05)
+        span = max(ratios[-1] - 1, 0.05)
         axes.set(xlim=(0, 100), ylim=(1 - 0.05 * span, 1 + 1.05 * span))
     return Picture("summary", "Histogram, weights and starts", caption, figure)
 

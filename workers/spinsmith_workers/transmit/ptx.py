@@ -15,7 +15,7 @@ from spinsmith_workers.transmit.voxels import Voxels
 _TASKS_PER_ROUND = 16
 _FINALISTS = 3
 _SPINS_TO_SEARCH, _SPINS_TO_REFINE = 2048, 12_000
-_REFINEMENTS, _STEPS_PER_REFINEMENT = 2, 200
+_REFINEMENTS, _STEPS_PER_REFINEMENT = 2, 400
 
 
 @dataclass(frozen=True)

@@ -83,6 +83,11 @@ def ptx_report(spec: PtxSpec, design: Design, start_costs: FloatArray) -> Report
     data = {"pulse.npz": arrays, "fields.npz": whole.named_maps(maps)}
     warnings = [warning for region in spec.regions for warning in region.warnings]
     warnings += spec.budget.warnings + whole.field_warnings(water / spec.flip_deg, "flip angle")
+    if spec.fat_hz and not spec.flyback:
+        warnings.append(
+            "Without flyback, fat is excited towards the edges of the slice. The metrics are for its centre; "
+            "see the profiles."
+        )
     places = [
         (n + 1, *design.k[n] + 0.0, np.sum(np.abs(design.weights[n]) ** 2)) for n in range(len(design.k))
     ]
@@ -101,7 +106,7 @@ def ptx_report(spec: PtxSpec, design: Design, start_costs: FloatArray) -> Report
     )
     images = {name: whole.images(values) for name, values in rows.items()}
     pictures = [
-        *map_pictures(spec.regions, images, label, 1.6 * spec.flip_deg, caption),
+        *map_pictures(spec.regions, images, label, min(1.6 * spec.flip_deg, 180), caption),
         summary_picture(water_before, water, label, design.weights, start_costs, summary),
         _waveform_picture(pulse),
         _profile_picture(spec, pulse, whole),

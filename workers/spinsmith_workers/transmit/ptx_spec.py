@@ -13,10 +13,7 @@ from spinsmith_kernels.constants import GAMMA_HZ_PER_T
 from spinsmith_kernels.ptx.subpulses import Spins
 from spinsmith_kernels.ptx.waveforms import GradientSystem, Train, windowed_sinc
 from spinsmith_workers.spec import FieldError
-from spinsmith_workers.transmit.limits import Budget, Limits, read_budget
-from spinsmith_workers.transmit.maps import MAX_SUBJECTS, MapsSpec, RealMap, Subject
-from spinsmith_workers.transmit.regions import Region
-from spinsmith_workers.transmit.shim_spec import PowerWeight
+from spinsmith_workers.transmit.maps import MAX_SUBJECTS, DriveSpec, PowerWeight, RealMap, Subject
 from spinsmith_workers.transmit.voxels import Voxels
 
 _AS_LIST = BeforeValidator(lambda value: [value] if isinstance(value, int | float) else value)
@@ -61,7 +58,7 @@ class PtxSubject(Subject):
     """This subject's voxel size, if it is not the spec's."""
 
 
-class PtxSpec(MapsSpec):
+class PtxSpec(DriveSpec):
     """A train of subpulses whose channel weights and gradient blips make the flip angle uniform."""
 
     kind: Literal["ptx-design"]
@@ -79,8 +76,6 @@ class PtxSpec(MapsSpec):
     """By default 2 spokes, 5 kT-points, or 4 for a spectral-spatial pulse."""
     power_weight: PowerWeight | None = None
     """The cost of a unit of power. By default a thousandth of the mean of `sum(|b1|^2)` over the voxels."""
-    limits: Limits = Field(default_factory=Limits)
-    """Hard limits on `rf_ut`."""
     tr_ms: float | None = Field(default=None, gt=0, le=1e6)
     """The time over which power and SAR are averaged. By default the pulse's own duration."""
     subpulse_ms: float | None = Field(default=None, gt=0, le=20)
@@ -140,14 +135,6 @@ class PtxSpec(MapsSpec):
                 "tr_ms", f"is less than the pulse's {1e3 * self.train.duration:.4g} ms; raise it"
             )
         return self
-
-    @cached_property
-    def regions(self) -> list[Region]:
-        return self._read_regions(self.subjects)
-
-    @cached_property
-    def budget(self) -> Budget:
-        return read_budget(self.limits, self.regions[0].channels, self.heads)
 
     @property
     def flip(self) -> float:

@@ -61,19 +61,19 @@ def read_region(
         )
     grid = b1.shape[:-1]
     finite, live = np.asarray(np.isfinite(b1).all(axis=-1)), np.asarray(b1.any(axis=-1))
+    faults = {"NaN or infinite": ~finite, "zero on every channel": ~live}
     notes = []
     if mask is None:
         wanted = derive_mask(b1, finite & live)
+        others = _counts(faults | {"noisy or faint": finite & live}, ~wanted)
         notes.append(
-            f"No mask was given, so {wanted.sum()} of the {wanted.size} voxels were taken for tissue, "
-            f"leaving out {np.sum(~finite)} with NaN, {np.sum(~live)} that are zero on every channel and "
-            f"{np.sum(finite & live & ~wanted)} of noise or weak signal. Check the maps in the report."
+            f"No mask was given, so {wanted.sum()} voxels were taken for tissue"
+            + (f" and the rest left out: {others}." if others else ".")
         )
     else:
         wanted = on_grid(f"{path}mask", mask, grid) > 0
         if not wanted.any():
             raise FieldError(f"{path}mask", "selects no voxel; make it positive where the design counts")
-    faults = {"NaN or infinite": ~finite, "zero on every channel": ~live}
     if b0 is not None:
         b0 = on_grid(f"{path}b0_hz", b0, grid)
         faults["without a B0 value"] = finite & live & ~np.isfinite(b0)
@@ -81,12 +81,11 @@ def read_region(
             raise FieldError(
                 f"{path}b0_hz", "reaches beyond 100 kHz; give the offset from resonance in hertz"
             )
-    counts = [f"{count} {fault}" for fault, bad in faults.items() if (count := np.sum(wanted & bad))]
-    if counts:
-        notes.append(f"Voxels of the mask were left out: {', '.join(counts)}.")
+    if counts := _counts(faults, wanted):
+        notes.append(f"Voxels of the mask were left out: {counts}.")
     usable = wanted & ~np.any(list(faults.values()), axis=0)
     if not usable.any():
-        found = f" ({', '.join(counts)})" if counts else ""
+        found = f" ({counts})" if counts else ""
         raise FieldError(f"{path}b1", f"has no usable voxel{found}; check the maps and the mask")
     notes += _check_values(path, b1.reshape(-1, b1.shape[-1])[spread_sample(np.flatnonzero(usable), 20_000)])
     return Region(name, b1, usable, b0, [f"{name}: {note}" if name else note for note in notes])
@@ -148,7 +147,10 @@ def _check_channel_axis(path: str, b1: ComplexArray, mask: FloatArray | None) ->
     if not suspects or b1.shape[last] == 1:
         return
     axis = max(suspects, key=lambda axis: _roughness(b1, axis))
-    if not fits_last or _roughness(b1, axis) > max(0.2, 3 * _roughness(b1, last)):
+    rough = _roughness(b1, axis) > max(0.2, 3 * _roughness(b1, last))
+    # A list of voxels need not be smooth, but it is unlikely to be shorter than the list of channels.
+    doubtful = b1.shape[0] < b1.shape[1] if b1.ndim == 2 else rough
+    if doubtful or not fits_last:
         unless = ", or to -1 if the last axis is right" if fits_last else ""
         raise FieldError(
             f"{path}b1",
@@ -180,6 +182,10 @@ def _check_values(path: str, rows: ComplexArray) -> list[str]:
             "The maps are real, so their phase is missing; give complex maps, or magnitude with phase."
         )
     return notes
+
+
+def _counts(faults: dict[str, BoolArray], among: BoolArray) -> str:
+    return ", ".join(f"{count} {fault}" for fault, bad in faults.items() if (count := np.sum(among & bad)))
 
 
 def _squeezed(shape: tuple[int, ...]) -> tuple[int, ...]:

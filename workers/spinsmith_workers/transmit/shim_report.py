@@ -14,6 +14,8 @@ from spinsmith_workers.transmit.pictures import limit_pictures, map_pictures, pl
 from spinsmith_workers.transmit.shim_spec import ShimSpec
 from spinsmith_workers.transmit.voxels import Voxels, record_tables, uniformity
 
+_WASTEFUL = 30
+
 
 def circular_shim(spec: ShimSpec, voxels: Voxels, power_weight: float) -> ComplexArray:
     """The circularly polarised mode at its best amplitude within the limits."""
@@ -39,6 +41,7 @@ def shim_report(spec: ShimSpec, shims: ComplexArray, start_costs: FloatArray) ->
 
     warnings = [warning for region in spec.regions for warning in region.warnings]
     warnings += spec.budget.warnings + whole.field_warnings(field, "field")
+    warnings += _power_warnings(spec, own, circular)
     data = {
         "shim.npz": {"weights": _stack(spec, own)},
         "shim.csv": _columns(_stack(spec, own)),
@@ -92,6 +95,17 @@ def _fields(spec: ShimSpec, shims: ComplexArray) -> tuple[FloatArray, list[Float
 
 def _merits(field: FloatArray, shims: ComplexArray) -> dict[str, Any]:
     return uniformity(field) | {"power": float(np.sum(np.abs(shims) ** 2) / len(shims))}
+
+
+def _power_warnings(spec: ShimSpec, shims: ComplexArray, circular: ComplexArray) -> list[str]:
+    ratios = np.sum(np.abs(shims) ** 2, axis=1) / np.sum(np.abs(circular) ** 2, axis=1)
+    if ratios.max() <= _WASTEFUL:
+        return []
+    shim = f"The shim of slice {list(spec.parts)[ratios.argmax()]}" if spec.slice_by_slice else "The shim"
+    return [
+        f"{shim} takes {ratios.max():.0f} times the power of the circularly polarised mode, so its channels "
+        "mostly cancel and errors in the maps will show. Raise power_weight, or set limits."
+    ]
 
 
 def _worst_use(spec: ShimSpec, shims: ComplexArray) -> dict[str, Use]:

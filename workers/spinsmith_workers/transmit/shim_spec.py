@@ -1,34 +1,27 @@
 """The spec of a `shim-design` job."""
 
 from functools import cached_property
-from typing import Annotated, Literal, Self
+from typing import Literal, Self
 
 import numpy as np
 from pydantic import Field, field_validator, model_validator
 
 from spinsmith_workers.spec import FieldError
-from spinsmith_workers.transmit.limits import Budget, Limits, read_budget
-from spinsmith_workers.transmit.maps import MAX_SUBJECTS, MapsSpec, Subject
-from spinsmith_workers.transmit.regions import Region
+from spinsmith_workers.transmit.maps import DriveSpec, PowerWeight
 from spinsmith_workers.transmit.voxels import Voxels
 
-PowerWeight = Annotated[float, Field(ge=0, lt=1e60)]
 _MAX_STARTS_IN_ALL = 2_000_000
 _L_CURVE = np.logspace(-5, 0.5, 12)
 
 
-class ShimSpec(MapsSpec):
+class ShimSpec(DriveSpec):
     """One complex weight for each channel, to minimise `mean((|b1 w| - target)^2) + power_weight |w|^2`."""
 
     kind: Literal["shim-design"]
-    subjects: list[Subject] | None = Field(default=None, min_length=1, max_length=MAX_SUBJECTS)
-    """Several subjects in place of `b1` and `mask`, for one universal shim."""
     target: float = Field(default=1.0, gt=1e-30, lt=1e30)
     """The wanted magnitude of the field, in the maps' unit."""
     power_weight: PowerWeight = 0.0
     """The cost of a unit of power, in the maps' unit squared."""
-    limits: Limits = Field(default_factory=Limits)
-    """Hard limits, which each slice's shim keeps on its own."""
     phase_only: bool = False
     """Give all channels one amplitude."""
     slice_by_slice: bool = False
@@ -59,14 +52,6 @@ class ShimSpec(MapsSpec):
         if count > _MAX_STARTS_IN_ALL:
             raise FieldError("starts", f"come to {count} in all; ask for at most {_MAX_STARTS_IN_ALL}")
         return self
-
-    @cached_property
-    def regions(self) -> list[Region]:
-        return self._read_regions(self.subjects)
-
-    @cached_property
-    def budget(self) -> Budget:
-        return read_budget(self.limits, self.regions[0].channels, self.heads)
 
     @cached_property
     def parts(self) -> dict[int, Voxels]:

@@ -1,0 +1,100 @@
+"""Shims and pulses on measured maps: minibatches against exact updates, SigPy, and whole jobs.
+
+usage: python benchmarks/shim.py [--seeds N]     (needs SPINSMITH_REFERENCE_DIR; SigPy is optional)
+"""
+
+import argparse
+import json
+import time
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from scipy.io import loadmat
+from threadpoolctl import threadpool_limits
+
+from spinsmith_kernels.ptx import MagnitudeProblem
+from spinsmith_workers.inline import final_state, local_job, run_inline
+from timing import cpu_seconds, print_table, reference_dir
+
+BEST_KNOWN_COST = 0.01171958
+STARTS = np.random.default_rng(0).standard_normal((100, 16)).view(complex)
+
+
+def compare_methods(problem: MagnitudeProblem) -> None:
+    rng = np.random.default_rng(1)
+    methods = {
+        "Exact, 350 updates": problem.exact,
+        "Minibatch, 117 cycles": partial(problem.minibatch, rng=rng, cycles=117),
+        "Minibatch, 299 cycles": partial(problem.minibatch, rng=rng, cycles=299),
+    }
+    rows = []
+    for name, method in methods.items():
+        excess = np.array([problem.cost(method(start)) for start in STARTS]) / BEST_KNOWN_COST
+        milliseconds = 1e3 * cpu_seconds(partial(method, STARTS[0]), 21)
+        rows.append(
+            [name, float(np.median(excess)), np.sum(excess < 1.01), np.sum(excess > 1.25), milliseconds]
+        )
+    print_table(["100 starts", "Median cost / best", "Within 1%", "25% above", "ms a start"], rows)
+
+
+def compare_with_sigpy(b1: np.ndarray, mask: np.ndarray) -> None:
+    try:
+        from sigpy.mri.rf import calc_shims
+    except ImportError:
+        print("SigPy is not installed; add the extra `peers` to compare with it.\n")
+        return
+    start, matrix, rows = STARTS[0], b1[mask], []
+    # SigPy works on the whole grid, so it is also given the mask's voxels alone, as Spinsmith is.
+    forms = {
+        "whole grid": (b1 * mask[..., None], mask),
+        "mask's voxels": (b1[mask][:, None], mask[mask][:, None]),
+    }
+    for form, (maps, region) in forms.items():
+        maps = np.ascontiguousarray(np.moveaxis(maps, -1, 0))
+        ours = cpu_seconds(lambda: MagnitudeProblem(matrix, 1.0).exact(start, 350), 21) / 350
+        theirs = cpu_seconds(
+            lambda m=maps, r=region: calc_shims(r * 1.0, m, start[:, None].copy(), 4e-6, 0, 350), 3
+        )
+        rows.append([f"SigPy on the {form}", 1e6 * theirs / 350, 1e6 * ours, theirs / 350 / ours])
+    print_table(["One of 350 updates, with set-up", "SigPy (µs)", "Spinsmith (µs)", "Ratio"], rows)
+
+
+def run_cases(cases: Path, seeds: int) -> None:
+    rows = []
+    for name, bar in ("shim_brain", 0.1084), ("shim_heart_sar", 0.1037):
+        document = json.loads((cases / f"{name}.json").read_text())
+        seconds = cpu_seconds(partial(run_inline, document, cases), 3)
+        errors = []
+        for seed in range(seeds):
+            job = local_job(document | {"seed": seed}, cases)
+            weights = final_state(job).best[0].weights[0]
+            assert all(use.fraction <= 1 for use in job.spec.budget.measure(weights[None]).values())
+            errors.append(MagnitudeProblem(job.spec.parts[0].b1(), 1.0).cost(weights) ** 0.5)
+        rows.append([name, f"{max(errors):.5f}", f"{np.sum(np.array(errors) <= bar)} of {seeds}", seconds])
+    print_table(["Case", "Worst NRMSE", "Seeds at the optimum", "CPU s with report"], rows)
+
+    document = json.loads((cases / "shim_brain.json").read_text())
+    spokes = {key: document[key] for key in ("b1", "mask")}
+    spokes |= {"kind": "ptx-design", "voxel_size_mm": 3.5, "power_weight": 1e-4}
+    run_inline(spokes | {"starts": 1}, cases)
+    started = time.process_time()
+    metrics = run_inline(spokes, cases).metrics
+    row = ["Two spokes", metrics["nrmse"], metrics["power"], time.process_time() - started]
+    print_table(["7 T slice", "NRMSE", "Power", "CPU s with report"], [row])
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=10, help="seeds for each reference case")
+    seeds, folder = parser.parse_args().seeds, reference_dir()
+    data = loadmat(folder / "data/b1/demo_invivo_b1_slice.mat")
+    mask = (data["mask"] > 0) & data["b1"].any(axis=2)
+    with threadpool_limits(1):
+        compare_methods(MagnitudeProblem(data["b1"][mask], 1.0, 1e-8))
+        compare_with_sigpy(data["b1"], mask)
+        run_cases(folder / "cases", seeds)
+
+
+if __name__ == "__main__":
+    main()
