@@ -8,6 +8,7 @@ from spinsmith_workers import checkpoint, rounds
 from spinsmith_workers.job import JobError
 from spinsmith_workers.reconstruction import job as job_module
 from spinsmith_workers.reconstruction import pictures
+from spinsmith_workers.reconstruction import tasks as tasks_module
 from tests.workers.reconstruction import scans
 from tests.workers.reconstruction.scans import (
     COLUMNS,
@@ -145,18 +146,31 @@ def test_a_b1_map_overrules_the_data_and_is_checked_against_the_dictionary():
     assert f"dictionary.b1 in {np.sum(TISSUE & (ROWS > 0))} voxels" in report.warnings[-1]
 
 
-@pytest.mark.parametrize("method", ["mbir", "flor"])
-def test_balanced_ssfp_gives_the_off_resonance_too(method):
-    phase, offsets = np.pi * (np.arange(FRAMES) % 2), 5.0 * (ROWS // 3)
-    schedule = Schedule(np.deg2rad(FLIP_DEG), phase, TR_MS / 1000, TR_MS / 2000)
+def balanced_scan(offsets, dictionary_hz):
+    schedule = Schedule(np.deg2rad(FLIP_DEG), np.pi * (np.arange(FRAMES) % 2), TR_MS / 1000, TR_MS / 2000)
     signals = simulate_bssfp(schedule, np.maximum(T1_MS, 1) / 1000, np.maximum(T2_MS, 1) / 1000, offsets)
     data = kspace(DENSITY[..., None] * signals.reshape(*SHAPE, -1), COILS)
-    dictionary = DICTIONARY | {"off_resonance_hz": ["-20:5:20"]}
-    maps, _ = reconstruct(
-        method=method, sequence="bssfp", kspace=data, coil_maps=COILS, dictionary=dictionary
-    )
+    dictionary = DICTIONARY | {"off_resonance_hz": dictionary_hz}
+    return {"sequence": "bssfp", "kspace": data, "coil_maps": COILS, "dictionary": dictionary}
+
+
+@pytest.mark.parametrize("method", ["mbir", "flor"])
+def test_balanced_ssfp_gives_the_off_resonance_too(method):
+    offsets = 5.0 * (ROWS // 3)
+    maps, _ = reconstruct(method=method, **balanced_scan(offsets, "-20:5:20"))
     assert_true_maps(maps)
     np.testing.assert_array_equal(maps["off_resonance_hz"][TISSUE], offsets[TISSUE])
+
+
+def test_flor_narrows_a_subspace_that_cannot_hold_the_dictionary(monkeypatch):
+    monkeypatch.setattr(tasks_module, "MOST_DEFAULT_RANK", 20)
+    scan = balanced_scan(np.where(ROWS > 0, 20.0, -10.0), "-100:10:100") | {"method": "flor"}
+    maps, report = reconstruct(**scan)
+    wide, narrow = reconstruct(**scan, rank=20)[1].metrics, report.metrics
+    assert_true_maps(maps)
+    assert narrow["rank"] <= 20
+    assert narrow["subspace_loss"] < wide["subspace_loss"] / 3
+    assert narrow["residual"] < wide["residual"]
 
 
 @pytest.mark.parametrize("receiver", ["follows-rf", "fixed"])

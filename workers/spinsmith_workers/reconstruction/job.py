@@ -11,7 +11,7 @@ from spinsmith_kernels.mrf.recon.encoding import MOST_KERNEL_BYTES, kernel_bytes
 from spinsmith_kernels.mrf.recon.methods import Iterate
 from spinsmith_workers.job import Curve, Job, Progress
 from spinsmith_workers.reconstruction import tasks
-from spinsmith_workers.reconstruction.settings import MOST_DEFAULT_RANK, settings_of
+from spinsmith_workers.reconstruction.settings import MOST_DEFAULT_RANK, narrows_subspace, settings_of
 from spinsmith_workers.reconstruction.sources import Source, source_of
 from spinsmith_workers.reconstruction.spec import ReconstructionSpec
 from spinsmith_workers.reconstruction.state import Finished, Maps, Slice, State, Subspace
@@ -29,7 +29,7 @@ _LEAST_VOXELS = 256
 # Rough seconds of one core. They only size the tasks, and no result depends on them.
 _TASK_S = 1.5
 _ATOM_PULSE_S = 3e-8
-_COEFFICIENT_S, _SAMPLE_S = 4e-8, 2e-7
+_COEFFICIENT_S, _SAMPLE_S = 4e-8, 1e-7
 _SCORE_S = 2e-9
 
 
@@ -141,7 +141,7 @@ class Reconstruction(Job[ReconstructionSpec, State, Task, Result]):
         ]
 
     def _slice_tasks(self, subspace: Subspace, blocks: list[Block], work: Slice) -> list[Task]:
-        spec, rank = self.spec, len(subspace.basis)
+        spec, rank = self.spec, len(work.iterate.images)
         if work.settled and not work.iterate.images.size:
             return [tasks.Check(subspace, work)]
         # Most blocks of other off-resonances are ruled out unscored.
@@ -157,6 +157,8 @@ class Reconstruction(Job[ReconstructionSpec, State, Task, Result]):
                 tasks.Match(subspace, blocks, work.index, at, voxels[at : at + step], work.data.scale)
                 for at in starts
             ]
+        if work.own is None and narrows_subspace(spec, subspace.loss):
+            return [tasks.Narrow(subspace, blocks, work)]
         pixels, projects = math.prod(spec.shape), spec.method in ("blip", "mbir")
         normal_s = _COEFFICIENT_S * pixels
         if kernel_bytes(spec.shape, rank, real=np.isrealobj(subspace.basis)) > MOST_KERNEL_BYTES:

@@ -112,7 +112,8 @@ def errors_picture(comparison: Comparison) -> Picture:
         panels.add(title, errors, colours, Normalize(-reach, reach), "both")
     caption = (
         "Found less true, as a share of the truth; each scale holds 95% of the voxels. The proton density is "
-        "first fitted to the truth by one factor. Ripples at borders come from unsampled k-space."
+        "first fitted to the truth by one factor. Ripples at borders come from unsampled k-space. "
+        "The NMSE is relative to the truth's variance, so it is large for a map that hardly varies."
     )
     return Picture("errors", "Errors", caption, panels.figure)
 
@@ -134,6 +135,7 @@ def convergence_picture(histories: list[History], tolerance: float) -> Picture:
     for axes, title in (misfit, "Misfit to the data"), (change, "Change of the series"):
         axes.set(title=title, xlabel="Iteration")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        axes.set_ylim(bottom=10 ** np.floor(np.log10(axes.get_ylim()[0])))
         axes.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
         axes.yaxis.set_minor_formatter(NullFormatter())
         axes.grid(color=BASELINE, alpha=0.2)

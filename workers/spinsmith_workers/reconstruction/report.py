@@ -60,15 +60,16 @@ def reconstruction_report(spec: ReconstructionSpec, state: State) -> Report:
 def _metrics(spec: ReconstructionSpec, state: State, volumes: Volumes) -> dict[str, Any]:
     subspace, finished = state.subspace, state.finished
     assert subspace is not None
-    settings = settings_of(spec, subspace.loss)
+    loss = max((work.loss for work in finished if work.energy), default=subspace.loss)
+    settings = settings_of(spec, loss)
     metrics = {
         "iterations": max(len(work.history.changes) for work in finished),
         "converged": all(w.history.changes[-1] <= settings.tolerance for w in finished if w.history.changes),
         "residual": math.sqrt(
             sum(w.unexplained for w in finished) / (sum(w.energy for w in finished) or 1.0)
         ),
-        "rank": len(subspace.basis),
-        "subspace_loss": subspace.loss,
+        "rank": max(work.rank for work in finished),
+        "subspace_loss": loss,
         "atoms": spec.dictionary.axes().size,
         "edge_fraction": volumes["at_edge"].sum() / max(volumes["foreground"].sum(), 1),
         "settings": asdict(settings),

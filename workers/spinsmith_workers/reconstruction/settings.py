@@ -9,10 +9,11 @@ RANK_LOSS = 5e-5
 """The share of the dictionary's energy that a subspace of the default rank may leave out."""
 MOST_DEFAULT_RANK = 64
 
+_TOLERABLE_LOSS = 1e-3
 _LEAST_REGULARISATION = 2e-4
 _REGULARISATION_PER_LOST_AMPLITUDE = 0.03
 
-_FLOR = {"regularisation": _LEAST_REGULARISATION, "step": 1.0, "max_iterations": 200, "tolerance": 2.5e-4}
+_FLOR = {"regularisation": _LEAST_REGULARISATION, "step": 1.0, "max_iterations": 300, "tolerance": 2.5e-4}
 _DEFAULTS: dict[str, dict[str, float]] = {
     "matched-filter": {},
     "blip": {"step": 1.0, "max_iterations": 40, "tolerance": 5e-4},
@@ -47,6 +48,15 @@ def settings_of(spec: ReconstructionSpec, subspace_loss: float = 0.0) -> Setting
         for name, value in defaults.items()
     }
     return Settings(**(dict.fromkeys(_FLOR, 0) | values))
+
+
+def narrows_subspace(spec: ReconstructionSpec, subspace_loss: float) -> bool:
+    """Whether FLOR should work in the subspace of each slice's own tissues.
+
+    No affordable rank holds a dictionary of many off-resonances, but one slice has few of them.
+    """
+    free = spec.rank is None and spec.images is None
+    return free and spec.method in ("flor", "flor-ii") and subspace_loss > _TOLERABLE_LOSS
 
 
 def unused_settings(spec: ReconstructionSpec) -> list[str]:

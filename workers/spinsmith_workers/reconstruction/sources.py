@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from spinsmith_kernels.arrays import Complex64Array, FloatArray
+from spinsmith_kernels.arrays import Complex64Array, Float32Array, FloatArray
 from spinsmith_kernels.mrf.phantom import quadratic_phase
 from spinsmith_kernels.mrf.recon.coils import estimate_sensitivities, normalised, ring_of_coils
 from spinsmith_kernels.mrf.recon.encoding import Encoding, Operator, Sampling
@@ -30,8 +30,11 @@ class Source(Protocol):
     def probes(self) -> NDArray[Any]:
         """A few time courses (count, frames) in the data, each a sum of fingerprints."""
 
-    def complete(self, subspace: Subspace, rng: np.random.Generator) -> Subspace:
-        """The subspace with its weights, and with its norm if the method iterates."""
+    def weights(self) -> Float32Array | None:
+        """The density weights (arms, samples), if there is a trajectory."""
+
+    def norm(self, subspace: Subspace, rng: np.random.Generator) -> float:
+        """A bound on the norm of every slice's normal operator."""
 
     def grid(self, index: int, subspace: Subspace) -> Gridded:
         """A slice's data in the subspace."""
@@ -66,8 +69,11 @@ class Series:
         voxels = self._slices.reshape(-1, self._slices.shape[-1])
         return voxels[:: len(voxels) // _PROBES | 1]
 
-    def complete(self, subspace: Subspace, rng: np.random.Generator) -> Subspace:
-        return subspace
+    def weights(self) -> Float32Array | None:
+        return None
+
+    def norm(self, subspace: Subspace, rng: np.random.Generator) -> float:
+        return 1.0
 
     def grid(self, index: int, subspace: Subspace) -> Gridded:
         series = self._slices[index]
@@ -98,7 +104,7 @@ class Series:
 
 
 class Kspace:
-    """Samples along a trajectory. A worker keeps the operator, and the last slice that it simulated."""
+    """Samples along a trajectory. A worker keeps its last operator, and the last slice that it simulated."""
 
     def __init__(self, spec: ReconstructionSpec) -> None:
         self._spec = spec
@@ -110,14 +116,14 @@ class Kspace:
         samples = self._spec.samples[:, np.arange(len(centre)), :, centre]
         return samples.reshape(len(centre), -1).T
 
-    def complete(self, subspace: Subspace, rng: np.random.Generator) -> Subspace:
+    def weights(self) -> Float32Array | None:
         try:
-            weights = self._sampling.weights(self._trajectory[1]).astype(np.float32)
+            return self._sampling.weights(self._trajectory[1]).astype(np.float32)
         except ValueError as error:
             raise JobError(f"trajectory.k: {error}; give a 2D trajectory") from None
-        weighted = Subspace(subspace.basis, subspace.loss, subspace.receiver_follows_rf, weights)
-        norm = 1.0 if self._spec.method == "matched-filter" else self._encoding(weighted).norm(rng)
-        return Subspace(subspace.basis, subspace.loss, subspace.receiver_follows_rf, weights, norm)
+
+    def norm(self, subspace: Subspace, rng: np.random.Generator) -> float:
+        return self._encoding(subspace).norm(rng)
 
     def grid(self, index: int, subspace: Subspace) -> Gridded:
         encoding, samples = self._encoding(subspace), self._samples(index)
@@ -167,7 +173,7 @@ class Kspace:
         return Sampling.of(self._trajectory[0], self._spec.schedule.length)
 
     def _encoding(self, subspace: Subspace) -> Encoding:
-        if self._kept_encoding is None:
+        if self._kept_encoding is None or not np.array_equal(self._kept_encoding.basis, subspace.basis):
             assert subspace.weights is not None
             weights = subspace.weights.astype(float)
             self._kept_encoding = Encoding(self._sampling, weights, subspace.basis, self._spec.shape)

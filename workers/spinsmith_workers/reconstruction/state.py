@@ -62,6 +62,8 @@ class Slice:
     settled: bool
     maps: Maps | None = None
     """Of the voxels that have been matched so far."""
+    own: Subspace | None = None
+    """A narrower subspace, which then holds `data`, and the images until they have settled."""
 
 
 @dataclass(frozen=True)
@@ -74,6 +76,9 @@ class Finished:
     energy: float
     unexplained: float
     noise_sd: float | None
+    rank: int
+    loss: float
+    """Both are of the subspace in which the slice was solved."""
 
 
 @dataclass(frozen=True)

@@ -16,13 +16,20 @@ from spinsmith_kernels.mrf.recon.interpolation import interpolate
 from spinsmith_kernels.mrf.recon.methods import Iterate, LeastSquares
 from spinsmith_workers.job import JobError
 from spinsmith_workers.reconstruction.phantom import usable_b1
-from spinsmith_workers.reconstruction.settings import MOST_DEFAULT_RANK, RANK_LOSS, settings_of
+from spinsmith_workers.reconstruction.settings import (
+    MOST_DEFAULT_RANK,
+    RANK_LOSS,
+    narrows_subspace,
+    settings_of,
+)
 from spinsmith_workers.reconstruction.sources import Source
 from spinsmith_workers.reconstruction.spec import ReconstructionSpec, of_slice
 from spinsmith_workers.reconstruction.state import Finished, History, Maps, Slice, Subspace
 
 _BASIS_ATOMS = 8192
 _BASIS_VALUES = 1 << 24
+_NARROWING_VOXELS = 4096
+_NARROW_LOSS = 2e-4
 _LEAST_RANK = 3
 _LEAST_GAIN = 1e-6
 _TO_MS = np.array([[1000.0], [1000.0], [1.0], [1.0]])
@@ -40,8 +47,7 @@ class FindSubspace:
             raise JobError(
                 "schedule: it gives no signal from the dictionary's tissues; check flip_deg and te_ms"
             )
-        basis, losses = temporal_basis(signals, spec.rank or min(MOST_DEFAULT_RANK, spec.most_rank), rng)
-        basis = basis[: spec.rank or max(_LEAST_RANK, 1 + int(np.count_nonzero(losses > RANK_LOSS)))]
+        basis, loss = _basis(spec, signals, RANK_LOSS, rng)
         follows_rf = spec.receiver_phase != "fixed"
         if sequence.schedule.phase.any():
             fixed = (basis * np.exp(-1j * sequence.schedule.phase)).astype(np.complex64)
@@ -50,8 +56,10 @@ class FindSubspace:
                 held = [np.linalg.norm(probes @ rows.conj().T) for rows in (basis, fixed)]
                 follows_rf = bool(1.0001 * held[0] >= held[1])
             basis = basis if follows_rf else fixed
-        subspace = Subspace(np.ascontiguousarray(basis), float(losses[len(basis) - 1]), follows_rf)
-        return source.complete(subspace, rng)
+        subspace = Subspace(np.ascontiguousarray(basis), loss, follows_rf, source.weights())
+        if spec.method == "matched-filter" or narrows_subspace(spec, loss):
+            return subspace
+        return replace(subspace, norm=source.norm(subspace, rng))
 
 
 @dataclass(frozen=True)
@@ -81,6 +89,29 @@ class GridSlice:
 
 
 @dataclass(frozen=True)
+class Narrow:
+    """Match a sample of a slice's gridded voxels, and grid it again in the subspace of their atoms."""
+
+    subspace: Subspace
+    blocks: list[Block]
+    work: Slice
+
+    def run(self, spec: ReconstructionSpec, source: Source, rng: np.random.Generator) -> Slice:
+        index, voxels = self.work.index, self.work.data.target.reshape(len(self.subspace.basis), -1).T
+        lengths = np.linalg.norm(voxels, axis=1).astype(float)
+        count = min(_NARROWING_VOXELS, _BASIS_VALUES // spec.schedule.length)
+        chosen = rng.choice(len(voxels), count, p=lengths**2 / (lengths @ lengths))
+        dictionary, b1_index = Dictionary(spec.dictionary.axes(), self.blocks), _b1_index(spec, index)
+        atoms = dictionary.match(voxels[chosen], None if b1_index is None else b1_index[chosen])
+        signals = spec.played(self.subspace.receiver_follows_rf).signals(dictionary.axes.tissues(atoms))
+        basis, loss = _basis(spec, signals, _NARROW_LOSS, rng)
+        own = replace(self.subspace, basis=np.ascontiguousarray(basis), loss=loss)
+        data = source.grid(index, own)
+        start = Iterate(np.zeros_like(data.target))
+        return replace(self.work, data=data, iterate=start, own=replace(own, norm=source.norm(own, rng)))
+
+
+@dataclass(frozen=True)
 class Solve:
     """Take up to `count` iterations on a slice. Only BLIP and MBIR need the `blocks`."""
 
@@ -102,14 +133,17 @@ class Solve:
             changes.append(methods.relative_change(iterate.images, before))
             if settled := changes[-1] <= settings.tolerance or len(changes) >= settings.max_iterations:
                 break
+        if settled and self.work.own:
+            widening = self.subspace.basis.conj() @ self.work.own.basis.T
+            iterate = Iterate(np.tensordot(widening, iterate.images, 1))
         return _lightened(
             replace(self.work, iterate=iterate, history=History(misfits, changes), settled=settled)
         )
 
     def _stepper(self, spec: ReconstructionSpec, source: Source) -> Callable[[Iterate], Iterate]:
-        settings, data, index = settings_of(spec, self.subspace.loss), self.work.data, self.work.index
-        normal = source.normal(index, self.subspace, data)
-        problem = LeastSquares(normal, self.subspace.norm, data.target, data.energy)
+        subspace, data, index = self.work.own or self.subspace, self.work.data, self.work.index
+        settings = settings_of(spec, subspace.loss)
+        problem = LeastSquares(source.normal(index, subspace, data), subspace.norm, data.target, data.energy)
         threshold = settings.regularisation * methods.largest_singular_value(data.target)
         dictionary, b1_index = Dictionary(spec.dictionary.axes(), self.blocks), _b1_index(spec, index)
 
@@ -182,11 +216,23 @@ class Check:
         energies = source.energies(
             work.index, work.data, sequence, tissues, work.maps.density.reshape(spec.shape)
         )
-        return Finished(work.index, work.maps, work.history, *energies, source.noise_sd(work.index))
+        solved_in, noise_sd = work.own or self.subspace, source.noise_sd(work.index)
+        return Finished(
+            work.index, work.maps, work.history, *energies, noise_sd, len(solved_in.basis), solved_in.loss
+        )
 
 
-Task = FindSubspace | BuildBlocks | GridSlice | Solve | Match | Check
+Task = FindSubspace | BuildBlocks | GridSlice | Narrow | Solve | Match | Check
 Result = Subspace | list[Block] | Slice | Matched | Finished
+
+
+def _basis(
+    spec: ReconstructionSpec, signals: NDArray[Any], loss: float, rng: np.random.Generator
+) -> tuple[NDArray[Any], float]:
+    """A basis of the spec's rank, or else of the least that keeps to `loss`; and what it does lose."""
+    basis, losses = temporal_basis(signals, spec.rank or min(MOST_DEFAULT_RANK, spec.most_rank), rng)
+    basis = basis[: spec.rank or max(_LEAST_RANK, 1 + int(np.count_nonzero(losses > loss)))]
+    return basis, float(losses[len(basis) - 1])
 
 
 def _lightened(work: Slice) -> Slice:
