@@ -25,6 +25,7 @@ _MAX_SHIFT = 10.0
 _MAX_DOUBLINGS = 4
 _MAX_GROWTH = 1.05
 _SETTLED = 2e-3
+_HOPELESS = 1.3
 
 
 @dataclass(frozen=True)
@@ -174,4 +175,5 @@ def finish(problem: DesignProblem, candidate: Candidate, plan: Stretch) -> Candi
         spent = before is not None and before.safe and math.log(best.cost) - result.score < _SETTLED
     else:
         spent = best.safe and _promised_samples(problem, result, plan.margin) >= best.pulse.samples
-    return replace(result, settled=spent)
+    hopeless = result.polishes > _MAX_DOUBLINGS and best.miss > _HOPELESS
+    return replace(result, settled=spent or hopeless)

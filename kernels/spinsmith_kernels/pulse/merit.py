@@ -29,6 +29,7 @@ _UNEVENNESS = 0.5
 # The share of its stiffness that the preconditioner gives a limit that is not active.
 _IDLE = 0.1
 _PRECONDITIONER_LIFE = 4
+_WIDE_BAND, _MAX_BOOST = 0.08, 10.0
 
 
 @dataclass(frozen=True)
@@ -70,17 +71,24 @@ class Merit:
         self._set_profile(bounds, setting)
         self._set_waveform(samples, setting)
         self._stiffness[[HIGH, LOW]] *= free[:, 2]
-        self._set_curvature(samples, setting.stiffness * (4 if symmetry.mirror else 1))
+        self._set_curvature(samples, self._boost * setting.stiffness * (4 if symmetry.mirror else 1))
 
     def _set_profile(self, bounds: Bounds, setting: Setting) -> None:
         target = self._problem.target
         aim = bounds.ideal + setting.margin * (bounds.limit - bounds.ideal)
         # Gains turn a change of |b| into one of the flip angle, as a share of the target's.
         gain = np.sign(bounds.limit - bounds.ideal) * 2 / (target.flip_rad * np.sqrt(1 - aim))
+        # A narrow band has larger multipliers, and must be stiffer to be broken by the same share.
+        width = np.abs(np.arcsin(np.sqrt(aim)) - np.arcsin(np.sqrt(bounds.ideal))) * 2 / target.flip_rad
+        boost = np.clip(_WIDE_BAND / width, 1.0, _MAX_BOOST)
+        gain *= boost
+        self._boost = float(np.mean(boost[: bounds.coarse] ** 2))
         stiffness = setting.stiffness / len(self._problem.conditions)
         self._tip_rows = np.array([gain, np.sqrt(aim), stiffness * bounds.weight])
         self._phase_limit = setting.margin * (target.phase_error_rad or 0.0)
-        self._phase_stiffness = _PHASE * stiffness * (self._phases.weight if self._phases else np.empty(0))
+        self._phase_stiffness = (
+            _PHASE * self._boost * stiffness * (self._phases.weight if self._phases else np.empty(0))
+        )
 
     def _set_waveform(self, samples: int, setting: Setting) -> None:
         problem, limits, margin = self._problem, self._problem.limits, setting.margin

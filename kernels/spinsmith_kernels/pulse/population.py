@@ -27,8 +27,9 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 _OVERHEAD = 1e5
 _TASK = 8e8
 _DESCENT = 2600
-_BUDGETS = {"power": (1.6e10, 6e9), "duration": (3.6e10, 4.6e10)}
+_BUDGETS = {"power": (1.1e10, 5e9), "duration": (2.8e10, 4e10)}
 """For the starts, and for the generations after them."""
+_LONGER = 1.45
 _BROOD, _PARENTS, _FINALISTS = 6, 3, 2
 _FINISHING_MARGINS = (0.997,) * 6 + (0.995, 0.995, 0.99, 0.99, 0.98, 0.96)
 
@@ -118,8 +119,10 @@ def recipes(problem: DesignProblem, solver: Solver, family: Family | None, count
         if len(target.centres_m) == 1:
             unsuitable.add("superposition")
         kinds = [kind for kind in kinds if kind.family not in unsuitable]
-    # The paper's solver moves the gradient little, and a robust pulse needs steeper flanks.
+    # The paper's solver moves the gradient little, the ripples of an excitation's slices add up, and a
+    # robust pulse needs steeper flanks.
     shortest = 1.0 if solver == "augmented-lagrangian" else 1.2
+    shortest *= 1.25 if target.purpose == "excitation" else 1.0
     reach = 1.4 if len(problem.conditions) == 1 else 2.0
     chosen = []
     for index, kind in zip(range(count), itertools.cycle(kinds)):
@@ -139,7 +142,7 @@ def _in_tasks(problem: DesignProblem, size: int, action: Action, plan: Stretch, 
     return [Round(size, piece, each, recall and i == 0) for i, each in enumerate([*actions, action])]
 
 
-def lagrangian_rounds(problem: DesignProblem, starts: int, generations: int) -> list[Round]:
+def _lagrangian_rounds(problem: DesignProblem, starts: int, generations: int) -> list[Round]:
     """Soft constraints first, so that a pulse can change its shape; then ever harder ones."""
     soft, softer = Stretch(300, 500, 500, trust=0.5), Stretch(150, 500, 500, trust=0.5)
     firm, hard = Stretch(1000, 750, 250, trust=0.9), Stretch(2000, 800, 200)
@@ -159,9 +162,31 @@ def lagrangian_rounds(problem: DesignProblem, starts: int, generations: int) -> 
     return [piece for step in steps for piece in _in_tasks(problem, *step)]
 
 
-def continuation_rounds(starts: int, exact: bool) -> list[Round]:
+def _continuation_rounds(starts: int, exact: bool) -> list[Round]:
     """The paper's orders 2, 4, ..., 1024, and the last again until a pulse is feasible."""
     evaluations = 1000 if exact else 350
     orders = [Order(2**k, evaluations, exact, fine=k > 8) for k in range(1, 11)]
     orders += [replace(orders[-1], margin=margin) for margin in (0.995, 0.99, 0.98, 0.96)]
     return [Round(starts if order.p <= 16 else min(starts, _FINALISTS), order) for order in orders]
+
+
+@dataclass(frozen=True)
+class Wave:
+    """Starts, and the rounds that lead from them to a finished pulse."""
+
+    recipes: list[Recipe]
+    rounds: list[Round]
+
+
+def waves(
+    problem: DesignProblem, solver: Solver, family: Family | None, starts: int, generations: int
+) -> list[Wave]:
+    """The search, and a second one from longer starts for when the first finds nothing feasible."""
+    first = recipes(problem, solver, family, starts)
+    longer = [replace(recipe, span=round(_LONGER * recipe.span, 3)) for recipe in first[:4]]
+    if solver == "augmented-lagrangian":
+        plans = [(first, generations), (longer, 0)]
+        return [Wave(chosen, _lagrangian_rounds(problem, len(chosen), count)) for chosen, count in plans]
+    return [
+        Wave(chosen, _continuation_rounds(len(chosen), solver == "lp-newton")) for chosen in (first, longer)
+    ]

@@ -185,9 +185,10 @@ def test_a_guard_removes_the_ghost_slices(plain):
 @pytest.mark.slow
 @pytest.mark.parametrize("flip_deg", [10, 90, 130])
 def test_an_excitation_has_flat_phase_after_the_reported_rephaser(flip_deg):
-    document = SMALL | {"pulse_type": "excitation", "flip_deg": flip_deg}
+    document = SMALL | {"pulse_type": "excitation", "flip_deg": flip_deg, "starts": 1}
     outcome = run_inline(document)
     found = Design(outcome.files["pulse.npz"], local_job(document).spec)
+    assert outcome.failure is None
     mx, my, mz = found.rotation()[:, :, 2].T
     signal = (mx + 1j * my) / np.sin(np.radians(flip_deg))
     turn = found.spec.gamma_rad_per_s_per_ut * 1e-3 * outcome.metrics["rephasing_area_mt_ms_per_m"] * found.z

@@ -23,8 +23,9 @@ _RECIPE_TOLERANCE, _OWN_TOLERANCE = 0.2, 1e-9
 
 @dataclass(frozen=True, eq=False)
 class Search:
-    """The checkpoint. Round 0 makes the starts, and the population's rounds follow."""
+    """The checkpoint. Round 0 of a wave makes its starts, and the wave's own rounds follow."""
 
+    wave: int = 0
     round_index: int = 0
     starts: list[Pulse] = field(default_factory=list)
     candidates: list[Candidate] = field(default_factory=list)
@@ -35,8 +36,8 @@ class Search:
     """For each start, the last score of its line."""
 
 
-Task = int | tuple[int, Candidate]
-"""The index of a start to make, or a round's index and a candidate."""
+Task = int | tuple[population.Round, Candidate]
+"""The index of a start to make, or a candidate and what to do with it."""
 
 
 class PulseDesign(Job[PulseSpec, Search, Task, Candidate]):
@@ -51,16 +52,16 @@ class PulseDesign(Job[PulseSpec, Search, Task, Candidate]):
         return problem_of(self.spec)
 
     @cached_property
-    def _recipes(self) -> list[Recipe]:
-        family = None if self.spec.start == "auto" else self.spec.start
-        return population.recipes(self.problem, self.spec.solver, family, given(self.spec.starts))
+    def _waves(self) -> list[population.Wave]:
+        spec, family = self.spec, None if self.spec.start == "auto" else self.spec.start
+        waves = population.waves(
+            self.problem, spec.solver, family, given(spec.starts), given(spec.generations)
+        )
+        return waves[:1] if spec.start_pulse else waves
 
     @cached_property
-    def _rounds(self) -> list[population.Round]:
-        spec = self.spec
-        if spec.solver == "augmented-lagrangian":
-            return population.lagrangian_rounds(self.problem, given(spec.starts), given(spec.generations))
-        return population.continuation_rounds(given(spec.starts), exact=spec.solver == "lp-newton")
+    def _recipes(self) -> list[Recipe]:
+        return [recipe for wave in self._waves for recipe in wave.recipes]
 
     def memory_bytes(self) -> int:
         target = self.problem.target
@@ -71,13 +72,14 @@ class PulseDesign(Job[PulseSpec, Search, Task, Candidate]):
         return Search()
 
     def tasks(self, state: Search) -> list[Task]:
+        wave = self._waves[state.wave]
         if state.round_index == 0:
-            return list(range(given(self.spec.starts)))
-        return [(state.round_index - 1, candidate) for candidate in state.candidates]
+            return [len(state.starts) + index for index in range(len(wave.recipes))]
+        return [(wave.rounds[state.round_index - 1], candidate) for candidate in state.candidates]
 
     def run(self, task: Task, rng: np.random.Generator) -> Candidate:
         if not isinstance(task, int):
-            return self._rounds[task[0]].apply(self.problem, task[1], rng)
+            return task[0].apply(self.problem, task[1], rng)
         if self.spec.start_pulse:
             return self._own_start(self.spec.start_pulse.pulse())
         pulse = starting_pulse(self.problem, self._recipes[task], rng)
@@ -100,24 +102,24 @@ class PulseDesign(Job[PulseSpec, Search, Task, Candidate]):
         if state.round_index == 0:
             # A start that is feasible already is the result to beat, but its line has yet to find one.
             results = [replace(result, best=None) for result in results]
-            state = replace(
-                state, starts=[result.pulse for result in results], scores=[math.inf] * len(results)
-            )
+            starts = state.starts + [result.pulse for result in results]
+            state = replace(state, starts=starts, scores=state.scores + [math.inf] * len(results))
         ranked = sorted(results + state.elite, key=lambda candidate: -candidate.score)
         latest = {candidate.origin: candidate.score for candidate in ranked}
-        candidates: list[Candidate] = []
-        elite = state.elite
-        if state.round_index < len(self._rounds):
-            candidates, elite = self._rounds[state.round_index].select(results, elite)
-        scores = [latest.get(origin, score) for origin, score in enumerate(state.scores)]
-        return replace(
-            state, round_index=state.round_index + 1, candidates=candidates, elite=elite, scores=scores
+        state = replace(
+            state, scores=[latest.get(origin, score) for origin, score in enumerate(state.scores)]
         )
+        rounds = self._waves[state.wave].rounds[state.round_index :]
+        candidates, elite = rounds[0].select(results, state.elite) if rounds else ([], [])
+        if not candidates and given(state.best).miss > 1 and state.wave + 1 < len(self._waves):
+            return replace(state, wave=state.wave + 1, round_index=0, candidates=[], elite=[])
+        return replace(state, round_index=state.round_index + 1, candidates=candidates, elite=elite)
 
     def progress(self, state: Search) -> Progress:
-        sizes = [each.size for each in self._rounds]
+        sizes = [each.size for wave in self._waves[: state.wave + 1] for each in wave.rounds]
+        ahead = self._waves[state.wave].rounds[max(state.round_index - 1, 0) :]
         finished = state.round_index > 0 and not state.candidates
-        done = sum(sizes) if finished else sum(sizes[: max(state.round_index - 1, 0)])
+        done = sum(sizes) - (0 if finished else sum(each.size for each in ahead))
         label, unit = (
             ("power_100ut2_ms", POWER_UNIT_T2_S) if self.spec.objective == "power" else ("duration_ms", 1e-3)
         )
@@ -141,6 +143,6 @@ class PulseDesign(Job[PulseSpec, Search, Task, Candidate]):
     def report(self, state: Search) -> Report:
         from spinsmith_workers.pulse.report import Line, build_report
 
-        names = ["your own"] if self.spec.start_pulse else list(map(str, self._recipes))
+        names = ["your own"] if self.spec.start_pulse else list(map(str, self._recipes[: len(state.starts)]))
         lines = [Line(*line) for line in zip(names, state.starts, state.scores, strict=True)]
         return build_report(self.spec, given(state.best).pulse, lines, state.best_origin)
