@@ -13,6 +13,7 @@ import numpy as np
 from scipy.io import loadmat
 from threadpoolctl import threadpool_limits
 
+from spinsmith import Client
 from spinsmith_kernels.ptx import MagnitudeProblem
 from spinsmith_workers.inline import final_state, local_job, run_inline
 from timing import cpu_seconds, print_table, reference_dir
@@ -84,6 +85,20 @@ def run_cases(cases: Path, seeds: int) -> None:
     print_table(["7 T slice", "NRMSE", "Power", "CPU s with report"], [row])
 
 
+def time_service(cases: Path) -> None:
+    rows = []
+    with Client.local(workers=1) as client:
+        for name in "shim_brain", "shim_heart_sar":
+            seconds = []
+            for _ in range(4):
+                started = time.perf_counter()
+                job = client.submit(cases / f"{name}.json").wait(progress=False)
+                seconds.append(time.perf_counter() - started)
+                assert job.state == "succeeded"
+            rows.append([name, seconds[0], float(np.median(seconds[1:]))])
+    print_table(["Submission to result, one worker", "First job (wall s)", "Later jobs (wall s)"], rows)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=10, help="seeds for each reference case")
@@ -94,6 +109,7 @@ def main() -> None:
         compare_methods(MagnitudeProblem(data["b1"][mask], 1.0, 1e-8))
         compare_with_sigpy(data["b1"], mask)
         run_cases(folder / "cases", seeds)
+    time_service(folder / "cases")
 
 
 if __name__ == "__main__":

@@ -60,7 +60,7 @@ def _pattern_pictures(spec: EnvelopeSpec, pattern: ComplexArray) -> list[Picture
     caption = "The magnitudes of the target, of what the waveform excites, and of their complex difference."
     if region := spec.region:
         rows = {name: [region.image(values)] for name, values in sizes.items()}
-        return map_pictures([region], rows, "Magnitude", 1.1 * sizes["Target"].max(), caption)
+        return map_pictures([region], rows, "Magnitude", (0, 1.1 * sizes["Target"].max()), caption)
     figure = new_figure(2.8, layout=None)
     axes = plot_axes(figure, (0.08, 0.18, 0.9, 0.7), "Row of the matrix", "Magnitude")
     for (name, values), colour in zip(sizes.items(), [BASELINE, RESULT, LIMIT], strict=True):

@@ -33,11 +33,14 @@ def map_pictures(
     regions: list[Region],
     rows: dict[str, list[FloatArray]],
     label: str,
-    top: float,
+    span: tuple[float, float],
     caption: str,
     axis: int = 2,
 ) -> list[Picture]:
-    """Each row's images, one for each region, in up to six planes across `axis`; none for voxel lists."""
+    """Each row's images, one for each region, in up to six planes across `axis`; none for voxel lists.
+
+    A `span` of values that does not start at zero has the target in its middle, where the colours diverge.
+    """
     planes = _planes(regions, axis)
     if not planes:
         return []
@@ -57,14 +60,16 @@ def map_pictures(
     room = WIDTH_INCHES - _SCALE_INCHES - 0.5
     inches = float(np.clip(room * mosaic.shape[0] / mosaic.shape[1], 1.8, 1.2 + 2 * len(panels))) + 0.5
     figure = new_figure(inches, layout=None)
-    axes = figure.add_axes((0.04, 0.1 / inches, room / WIDTH_INCHES, 1 - 0.5 / inches))
+    filled = min(room, (inches - 0.5) * mosaic.shape[1] / mosaic.shape[0]) / WIDTH_INCHES
+    margin = 0.04 + (room / WIDTH_INCHES - filled) / 2
+    axes = figure.add_axes((margin, 0.1 / inches, filled, 1 - 0.5 / inches))
     axes.set_axis_off()
-    image = axes.imshow(mosaic, vmin=0, vmax=top, cmap="viridis")
+    image = axes.imshow(mosaic, vmin=span[0], vmax=span[1], cmap="coolwarm" if span[0] else "viridis")
     for column, title in enumerate(titles):
         axes.text((column + 0.5) * width, -0.5, literal(title), ha="center", va="bottom")
     for row, side in enumerate(sides):
         axes.text(-0.5, (row + 0.5) * height, side, ha="right", va="center", rotation=90)
-    scale = figure.add_axes((0.91, 0.12, 0.015, 0.72))
+    scale = figure.add_axes((margin + filled + 0.02, 0.12, 0.015, 0.72))
     figure.colorbar(image, cax=scale, label=label, ticks=_ticks())
     return [Picture("maps", "Maps", caption, figure)]
 

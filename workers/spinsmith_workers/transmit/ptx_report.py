@@ -104,9 +104,10 @@ def ptx_report(spec: PtxSpec, design: Design, start_costs: FloatArray) -> Report
         "The polar plot has a dot for each subpulse of each numbered channel. If only one start ends near "
         "the lowest cost, more starts may find a better pulse."
     )
+    span = (0 if spec.fat_hz else 0.5 * spec.flip_deg, 1.5 * spec.flip_deg)
     images = {name: whole.images(values) for name, values in rows.items()}
     pictures = [
-        *map_pictures(spec.regions, images, label, min(1.6 * spec.flip_deg, 180), caption),
+        *map_pictures(spec.regions, images, label, span, caption),
         summary_picture(water_before, water, label, design.weights, start_costs, summary),
         _waveform_picture(pulse),
         _profile_picture(spec, pulse, whole),

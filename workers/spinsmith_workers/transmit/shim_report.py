@@ -142,7 +142,7 @@ def _pictures(
         "numbered channel. If only one start ends at the lowest cost, more starts may find a better shim."
     )
     return [
-        *map_pictures(spec.regions, rows, label, 1.6, maps, spec.slice_axis),
+        *map_pictures(spec.regions, rows, label, (0.5, 1.5), maps, spec.slice_axis),
         summary_picture(before, after, label, shims, start_costs, summary),
     ]
 

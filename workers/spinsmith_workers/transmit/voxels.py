@@ -92,10 +92,10 @@ def uniformity(field: FloatArray) -> dict[str, Any]:
     """The figures of merit of a field that is given as a share of its target."""
     mean = float(field.mean()) or np.nan
     return {
-        "voxels": len(field),
         "nrmse": float(np.sqrt(np.mean((field - 1) ** 2))),
         "cov": float(field.std()) / mean,
         "min_over_mean": float(field.min()) / mean,
+        "voxels": len(field),
     }
 
 
