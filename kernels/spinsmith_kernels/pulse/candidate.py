@@ -50,7 +50,9 @@ def judged(problem: DesignProblem, pulse: Pulse) -> Attempt:
     if not all(check.holds for check in checks):
         miss = max(math.inf if math.isnan(check.ratio) else check.ratio for check in checks)
         return Attempt(pulse, miss, problem.cost(pulse), False)
-    given = {"duration", "samples", "least gradient", "greatest gradient", problem.fixed_gradient and "slew"}
+    # A pulse may be asked to sit exactly on these.
+    given = {"duration", "samples", "least gradient", "greatest gradient"}
+    given |= {"slew"} if problem.fixed_gradient else set()
     safe = all(check.ratio <= SAFE for check in checks if check.name not in given)
     return Attempt(pulse, 1.0, problem.cost(pulse), safe)
 

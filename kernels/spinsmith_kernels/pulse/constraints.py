@@ -172,4 +172,6 @@ class SlicePhases:
 @functools.lru_cache(maxsize=4)
 def rows_of(target: Target, folded: bool) -> tuple[Bounds, SlicePhases | None]:
     """A target's constraints; if `folded`, only those of z >= 0, which is enough for real RF."""
-    return _tip_bounds(target, folded), SlicePhases(target, folded) if target.phase_error_rad else None
+    phases = SlicePhases(target, folded) if target.phase_error_rad else None
+    # A slice that holds one point or none has no phase error.
+    return _tip_bounds(target, folded), phases if phases and phases.z_m.size else None

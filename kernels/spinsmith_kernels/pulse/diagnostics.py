@@ -8,7 +8,7 @@ from scipy.signal import find_peaks
 from scipy.spatial.transform import Rotation
 
 from spinsmith_kernels.arrays import FloatArray
-from spinsmith_kernels.pulse.constraints import rows_of
+from spinsmith_kernels.pulse.constraints import SlicePhases
 from spinsmith_kernels.pulse.problem import DesignProblem
 from spinsmith_kernels.pulse.simulator import Simulation
 from spinsmith_kernels.pulse.spinors import Spinors
@@ -73,15 +73,15 @@ def slice_phases_rad(problem: DesignProblem, pulse: Pulse) -> FloatArray:
     centres = np.array(problem.target.centres_m)
     a, b = Simulation(pulse, centres, gamma=problem.gamma).spinors
     if problem.target.purpose != "excitation":
-        return np.angle(b * b)
+        return np.asarray(np.angle(b * b))
     turn = problem.gamma * rephasing_area_t_s_per_m(problem, pulse) * centres
-    return np.angle(a.conj() * b * np.exp(-1j * turn))
+    return np.asarray(np.angle(a.conj() * b * np.exp(-1j * turn)))
 
 
 def rephasing_area_t_s_per_m(problem: DesignProblem, pulse: Pulse) -> float:
     """The gradient area that, played after an excitation, leaves the slices' phase flattest."""
-    _, phases = rows_of(replace(problem.target, phase_error_rad=1.0), False)
-    assert phases is not None
+    half_width = max(problem.target.in_slice_half_width_m, problem.target.ripple_m / 16)
+    phases = SlicePhases(replace(problem.target, in_slice_half_width_m=half_width), False)
     return phases.slope(Simulation(pulse, phases.z_m, gamma=problem.gamma).spinors) / problem.gamma
 
 

@@ -48,7 +48,7 @@ class _Iterate:
     stretch: FloatArray
     """How many time steps each sample wants to last."""
     promise: float
-    """The logarithm of the objective over that of the samples as they are."""
+    """The merit's estimate: for the shortest pulse, the logarithm of its duration over the present one."""
 
 
 def _watched(problem: DesignProblem, pulse: Pulse, bounds: Bounds, shifts: FloatArray) -> IntArray:

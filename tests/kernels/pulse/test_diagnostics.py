@@ -1,4 +1,5 @@
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -89,3 +90,10 @@ def test_after_an_instant_pulse_the_signal_relaxes_exponentially(make_problem, p
     rf[0] = math.pi / (problem.gamma * 1e-5)
     signal = diagnostics.relaxed_signal(problem, Pulse(rf, np.zeros(1000), 1e-5), np.zeros(1), 0.05, 0.02)
     assert signal == pytest.approx([expected], rel=1e-3)
+
+
+def test_a_slice_of_one_point_has_no_phase_error_but_still_a_rephaser(small_tip):
+    problem = replace(small_tip, target=replace(small_tip.target, in_slice_half_width_m=0.0))
+    assert "phase error" not in [check.name for check in assess(problem, gaussian(problem))]
+    area = diagnostics.rephasing_area_t_s_per_m(problem, gaussian(problem))
+    assert area == pytest.approx(-GRADIENT * 1e-3, rel=1e-3)

@@ -1,7 +1,6 @@
 """Pictures of a pulse and its profile."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -108,7 +107,7 @@ def slices(problem: DesignProblem, pulse: Pulse, widths_mm: FloatArray) -> Pictu
     figure = new_figure(blocks * sum(heights) * 0.95 + 0.3)
     grid = figure.subplots(blocks * len(heights), columns, squeeze=False, height_ratios=heights * blocks)
     offsets = np.linspace(-1.6, 1.6, 401) * target.out_of_slice_distance_m
-    phases = SlicePhases(replace(target, phase_error_rad=1.0), False)
+    phases = SlicePhases(target, False)
     errors = (
         phases.errors(Simulation(pulse, phases.z_m, gamma=problem.gamma).spinors) if phased else phases.z_m
     )
