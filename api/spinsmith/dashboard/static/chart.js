@@ -96,7 +96,7 @@ function axis(values, from, to, spacing, mayLog, padding) {
   const margin =
     Math.max((high - low) * padding, (Math.abs(high) / 50 - (high - low)) / 2) || +(high === low);
   [low, high] = [low - margin, high + margin];
-  const rough = (high - low) / Math.max(2, Math.abs(to - from) / spacing);
+  const rough = (high - low) / Math.max(4, Math.abs(to - from) / spacing);
   const power = 10 ** Math.floor(Math.log10(rough));
   const round = power * [1, 2, 5, 10].find((factor) => factor * power * 1.4 >= rough);
   const step = log ? Math.max(1, round) : round;
