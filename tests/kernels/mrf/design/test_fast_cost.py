@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from spinsmith_kernels.mrf import Grid, Tissue, exact_score
-from spinsmith_kernels.mrf.fast_cost import FastCost
-from spinsmith_kernels.mrf.nodes import Axis, Nodes
-from spinsmith_kernels.mrf.subspace import RANK, in_blocks, project
+from spinsmith_kernels.mrf.design.fast_cost import FastCost
+from spinsmith_kernels.mrf.design.nodes import Axis, Nodes
+from spinsmith_kernels.mrf.design.subspace import RANK, in_blocks, project
 from tests.kernels.mrf.small_scan import COARSE_GRID, TISSUES, rings, small_model, wavy_schedule
 
 BODY = Tissue(1, 0.38, 0.11, 0.9), Tissue(2, 1.1, 0.033, 0.7, 2.0), Tissue(3, 1.9, 0.25)

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from spinsmith_kernels.mrf import Tissue, exact_score
-from spinsmith_kernels.mrf.nodes import Nodes
-from spinsmith_kernels.mrf.rivals import Rivals
-from spinsmith_kernels.mrf.smooth_cost import SmoothCost
+from spinsmith_kernels.mrf.design.nodes import Nodes
+from spinsmith_kernels.mrf.design.rivals import Rivals
+from spinsmith_kernels.mrf.design.smooth_cost import SmoothCost
 from tests.kernels.mrf.small_scan import TISSUES, shifted, small_model, wavy_schedule
 
 SOLID = (*TISSUES[:2], Tissue(3, 2.0, 0.15, 1.0, 0.5))

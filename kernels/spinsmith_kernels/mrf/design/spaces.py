@@ -13,6 +13,7 @@ from spinsmith_kernels.mrf.schedule import Schedule
 
 FLIP, PHASE, TR = range(3)
 _ROUNDING = 1e-12
+_POWERS = np.array([[1], [1], [3]])
 
 
 @dataclass(frozen=True)
@@ -84,7 +85,8 @@ class Limits:
 class MovableKnots:
     """Appendix E of Jordan et al. 2021: a cubic spline through `knots` points for each curve, on the unit cube.
 
-    A curve's variables are its knots' heights and then the places of its inner knots.
+    A curve's variables are its knots' heights and then the places of its inner knots. TR follows the cube of
+    its spline, since good schedules keep close to the shortest TR but for a few rests.
     """
 
     limits: Limits
@@ -103,15 +105,19 @@ class MovableKnots:
             self._curve(part[: self.knots], part[self.knots :])
             for part in x.reshape(len(self.limits.free), -1)
         ]
-        return self.limits.schedule(np.clip(curves, 0, 1) * np.diff(self.limits.ranges)[self.limits.free])
+        return self.limits.schedule(np.clip(curves, 0, 1) ** _POWERS[self.limits.free] * np.diff(self.limits.ranges)[self.limits.free])
 
     def nearest(self, schedule: Schedule) -> FloatArray:
         """A point with evenly spaced knots whose schedule is close to this one."""
         places = np.linspace(0, 1, self.knots)[1:-1]
         basis = np.column_stack([self._curve(heights, places) for heights in np.eye(self.knots)])
         curves = self.limits.excess(schedule) / np.diff(self.limits.ranges)[self.limits.free]
-        heights = np.clip(np.linalg.lstsq(basis, curves.T)[0].T, 0, 1)
-        return np.concatenate([np.append(row, places) for row in heights])
+        point = []
+        for curve, (power,) in zip(curves, _POWERS[self.limits.free], strict=True):
+            spline = curve ** (1 / power)
+            weights = spline ** (power - 1) + 0.01  # The fit should be close after the power, not before it.
+            point += [np.clip(np.linalg.lstsq(basis * weights[:, None], spline * weights)[0], 0, 1), places]
+        return np.concatenate(point)
 
     def _curve(self, heights: FloatArray, places: FloatArray) -> FloatArray:
         # Knots may pass each other, but never meet.

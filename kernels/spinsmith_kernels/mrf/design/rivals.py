@@ -10,7 +10,7 @@ from scipy.special import expit
 
 from spinsmith_kernels.arrays import Float32Array, FloatArray, IntArray
 from spinsmith_kernels.mrf.cost import Model
-from spinsmith_kernels.mrf.nodes import Nodes
+from spinsmith_kernels.mrf.design.nodes import Nodes
 
 _FAR = 6.0
 """A node is a tissue's rival if its T2 is so many times longer."""

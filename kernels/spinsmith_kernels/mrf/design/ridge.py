@@ -10,7 +10,7 @@ import numpy as np
 from spinsmith_kernels.arrays import Float32Array, FloatArray
 from spinsmith_kernels.jit import inlined, kernel
 from spinsmith_kernels.lanes import WIDTH, Lanes, aligned, fma, load, maximum, splat, store, where_greater
-from spinsmith_kernels.mrf.subspace import RANK
+from spinsmith_kernels.mrf.design.subspace import RANK
 
 DISTANCE, FIRST_PEAK, SECOND_PEAK = 0, 1, 4
 """Rows of a survey. A peak takes three: its height, and its places along T1 and T2."""

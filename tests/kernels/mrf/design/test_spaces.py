@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from spinsmith_kernels.mrf.spaces import ControlPoints, Limits, MovableKnots
+from spinsmith_kernels.mrf.design.spaces import ControlPoints, Limits, MovableKnots
 from tests.kernels.mrf.small_scan import wavy_schedule
 
 LIMITS = Limits(150, (0.05, 1.3), (-2.0, 2.0), (0.01, 0.1), 0.002, duration=2.6)

@@ -25,9 +25,9 @@ from spinsmith_kernels.lanes import (
     store,
 )
 from spinsmith_kernels.mrf.dictionary import Grid
-from spinsmith_kernels.mrf.nodes import Axis, Nodes
-from spinsmith_kernels.mrf.ridge import DISTANCE, FIRST_PEAK, SECOND_PEAK, survey, trace_ridge
-from spinsmith_kernels.mrf.subspace import RANK, aligned_array
+from spinsmith_kernels.mrf.design.nodes import Axis, Nodes
+from spinsmith_kernels.mrf.design.ridge import DISTANCE, FIRST_PEAK, SECOND_PEAK, survey, trace_ridge
+from spinsmith_kernels.mrf.design.subspace import RANK, aligned_array
 
 _TILE_ROWS, _TILE_STEP = 4, WIDTH // 2
 _LOOKUP_STEPS = 64
