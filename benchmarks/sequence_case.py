@@ -4,7 +4,6 @@ import json
 import subprocess
 import sys
 import tempfile
-import time
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -25,7 +24,6 @@ class Design:
     schedule: Schedule
     metrics: dict[str, Any]
     history: np.ndarray
-    cpu_s: float
 
 
 def case(search: dict[str, Any] | None = None, **fields: Any) -> SequenceDesign:
@@ -37,15 +35,12 @@ def case(search: dict[str, Any] | None = None, **fields: Any) -> SequenceDesign:
 
 
 def design(job: SequenceDesign) -> Design:
-    """Run a job on one thread. The time includes its responses and its exact scores."""
-    started = time.process_time()
+    """Run a job on one thread."""
     state = final_state(job)
-    cpu_s, report = time.process_time() - started, job.report(state)
+    report = job.report(state)
     flip, phase, tr, te = report.data["schedule.csv"].values()
     history = np.vstack([state.history, [state.spent, state.history[-1, 1]]])
-    return Design(
-        Schedule(np.deg2rad(flip), np.deg2rad(phase), tr / 1e3, te / 1e3), report.metrics, history, cpu_s
-    )
+    return Design(Schedule(np.deg2rad(flip), np.deg2rad(phase), tr / 1e3, te / 1e3), report.metrics, history)
 
 
 def jiang_schedule(pulses: int) -> Schedule:

@@ -44,7 +44,7 @@ def main() -> None:
     for duration, error in standard[:, :2]:
         if len(equal := designed[designed[:, 1] <= error, 0]):
             print(
-                f"A design of {equal.min():.2f} s is as precise as {duration:.1f} s: {duration / equal.min():.1f} times shorter."
+                f"{equal.min():.2f} s equal the standard's {duration:.1f} s: {duration / equal.min():.1f} times shorter"
             )
     figure = new_figure(3.4)
     titles = "Whole error (ms)", "Noise alone, white matter T1 (ms)", "Noise alone, white matter T2 (ms)"

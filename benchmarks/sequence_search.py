@@ -24,19 +24,16 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
     options = parser.parse_args()
-    for method in "auto", "anisa":
-        design(case({"method": method, "evaluations": 100}))  # Compiling is no part of a search's time.
     figure, rows = new_figure(3.6), []
     panel = figure.subplots()
-    for method, colour in zip(options.methods, SERIES, strict=False):
+    for method in options.methods:
+        colour = SERIES[METHODS.index(method)]
         for seed in range(options.seeds if method == "auto" else 1):
             found = design(case({"method": method, "evaluations": options.evaluations}, seed=seed))
             metrics, cost = found.metrics, referee(found.schedule)["cost"]
             gap = f"{100 * (metrics['search_cost'] / cost - 1):+.2f}%"
             worst, duration = metrics["worst_direction_cost"], metrics["duration_s"]
-            rows.append(
-                [f"`{method}`", seed, cost, metrics["cost"], gap, worst, duration, round(found.cpu_s)]
-            )
+            rows.append([f"`{method}`", seed, cost, metrics["cost"], gap, worst, duration])
             print(*rows[-1], flush=True)
             panel.step(*found.history.T, where="post", color=colour, label=None if seed else method)
     header = (
@@ -47,7 +44,6 @@ def main() -> None:
         "Fast model",
         "Worst direction",
         "Duration (s)",
-        "CPU (s)",
     )
     print_table(header, rows)
     if automatic := [row[2] for row in rows if row[0] == "`auto`"]:

@@ -15,8 +15,9 @@ from scipy import ndimage
 from threadpoolctl import threadpool_limits
 
 from sequence_case import case, design, referee
-from spinsmith_kernels.mrf import Model, Schedule, exact_score, fast_cost, grid_search, subspace
-from spinsmith_kernels.mrf.nodes import Nodes
+from spinsmith_kernels.mrf import Model, Schedule, exact_score
+from spinsmith_kernels.mrf.design import fast_cost, grid_search, subspace
+from spinsmith_kernels.mrf.design.nodes import Nodes
 from spinsmith_kernels.mrf.phase_graph import PhaseGraph
 from spinsmith_workers import rounds
 from spinsmith_workers.sequence.design import Searched
@@ -40,7 +41,7 @@ def search_seconds(method: str) -> float:
 
 def against_referee(model: Model, schedule: Schedule) -> None:
     slow = referee(schedule)["cpu_s"]
-    times = {f"An evaluation of `{method}`": search_seconds(method) for method in ("anisa", "ssmc")}
+    times = {f"An evaluation of `{method}`": search_seconds(method) for method in ("anisa", "ssmc", "auto")}
     times["The exact model"] = cpu_seconds(lambda: exact_score(model, schedule), 3)
     rows = [[name, 1000 * seconds, round(slow / seconds)] for name, seconds in times.items()]
     print_table(

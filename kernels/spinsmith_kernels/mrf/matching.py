@@ -6,43 +6,52 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spinsmith_kernels.arrays import Float32Array, FloatArray, IntArray
-from spinsmith_kernels.jit import kernel
-from spinsmith_kernels.lanes import WIDTH, fma, largest, load, lowest_bit, maximum, reached, splat
+from spinsmith_kernels.jit import inlined, kernel
+from spinsmith_kernels.lanes import (
+    WIDTH,
+    fma,
+    largest,
+    load,
+    lowest_bit,
+    maximum,
+    reached,
+    splat,
+    sqrt,
+    store,
+)
 
+_RUN = 2 * WIDTH
 _SCREEN_TOLERANCE = 1e-4
 _ROUNDING = 2e-6
-_VOXELS_AT_ONCE = 4096
-_SCORES_AT_ONCE = 1 << 20
+_SCORES_AT_ONCE = 1 << 19
 
 
 def best_matches(series: NDArray[Any], atoms: NDArray[Any]) -> IntArray:
     """For each row of `series`, the first row of `atoms` with the largest `|<atom, series>|`.
 
-    Either may be complex; normalise the atoms first. A product of low rank in float32 screens the atoms.
-    Each one that its error bound cannot rule out is scored in double precision.
+    Either may be complex; normalise the atoms first. It is fastest when neighbouring rows are similar atoms.
     """
+    # Two bounds prove the match. No atom of a run beats the run's ends by more than its distance from their
+    # chord. The runs that remain are screened at low rank in float32, and what that cannot rule out is scored
+    # in double precision.
     phased = np.iscomplexobj(atoms)
     atoms = np.ascontiguousarray(np.hstack([atoms.real, atoms.imag]) if phased else atoms, float)
     atoms = atoms / (np.linalg.norm(atoms, axis=1).max() or 1.0)
     basis = _leading_basis(atoms)
     leading = atoms @ basis
-    left_out = np.sqrt(np.maximum(np.einsum("an,an->a", atoms, atoms) - (leading**2).sum(axis=1), 0)).max()
-    screen = np.zeros((basis.shape[1], -(-len(atoms) // WIDTH) * WIDTH), np.float32)
-    screen[:, : len(atoms)] = leading.T
-    step = max(8, _SCORES_AT_ONCE // 2 // len(atoms))
-    scores = np.empty((2 * step, screen.shape[1]), np.float32)
-    matches = np.empty(len(series), np.int64)
-    for start in range(0, len(series), _VOXELS_AT_ONCE):
-        voxels = np.array(series[start : start + _VOXELS_AT_ONCE], complex, order="C")
-        voxels = np.hstack([voxels, -1j * voxels]) if phased else voxels
-        voxels /= np.maximum(np.linalg.norm(voxels, axis=1, keepdims=True), np.finfo(float).tiny)
-        parts = np.stack([voxels.real, voxels.imag], axis=1)
+    left_out = np.sqrt(max(np.max(np.einsum("an,an->a", atoms, atoms) - (leading**2).sum(axis=1)), 0))
+    runs, ends, bulges = _runs(leading)
+    step, matches = max(WIDTH, _SCORES_AT_ONCE // ends.shape[1]), np.empty(len(series), np.int64)
+    for start in range(0, len(series), step):
+        voxels = np.asarray(series[start : start + step])
+        parts = np.stack([voxels.real, voxels.imag], axis=1, dtype=float)
+        if phased:
+            parts = np.concatenate([parts, parts[:, ::-1] * [[1], [-1]]], axis=2)
+        parts = np.ascontiguousarray(parts)
+        parts /= np.sqrt(np.einsum("vcn,vcn->v", parts, parts) + np.finfo(float).tiny)[:, None, None]
         reduced = (parts.reshape(-1, len(basis)) @ basis).astype(np.float32)
-        for first in range(0, len(voxels), step):
-            rows = reduced[2 * first : 2 * (first + step)]
-            np.matmul(rows, screen, out=scores[: len(rows)])
-            found = _rescore(scores[: len(rows)], 2 * (left_out + _ROUNDING), parts[first:], atoms)
-            matches[start + first : start + first + len(found)] = found
+        slack = 2 * (left_out + _ROUNDING)
+        matches[start : start + step] = _search(reduced, reduced @ ends, bulges, runs, slack, parts, atoms)
     return matches
 
 
@@ -55,29 +64,85 @@ def _leading_basis(atoms: FloatArray) -> FloatArray:
     else:
         energy, vectors = (result[..., ::-1] for result in np.linalg.eigh(sample.T @ sample))
     beyond = np.cumsum(energy[::-1])[::-1] / len(sample)
-    rank = max(1, np.count_nonzero(beyond > (_SCREEN_TOLERANCE / 4) ** 2))
+    rank = max(1, int(np.count_nonzero(beyond > (_SCREEN_TOLERANCE / 4) ** 2)))
     return np.ascontiguousarray(vectors[:, :rank])
 
 
+def _runs(atoms: FloatArray) -> tuple[Float32Array, Float32Array, Float32Array]:
+    """Runs (count, rank, run), each one's first atom (rank, count + lanes), and how far it bulges from its chord.
+
+    A run's chord ends at the next one's first atom. The last atom fills up to whole vectors.
+    """
+    count = -(-len(atoms) // (_RUN * WIDTH)) * WIDTH
+    filled = atoms[np.minimum(np.arange((count + WIDTH) * _RUN), len(atoms) - 1)]
+    runs, ends = filled.reshape(-1, _RUN, atoms.shape[1])[:count], filled[::_RUN]
+    offsets, chords = runs - ends[:count, None], np.diff(ends[: count + 1], axis=0)[:, None]
+    along = np.sum(offsets * chords, axis=2) / (np.sum(chords**2, axis=2) + np.finfo(float).tiny)
+    bulges = np.linalg.norm(offsets - np.clip(along, 0, 1)[..., None] * chords, axis=2).max(axis=1)
+    single = np.float32
+    return (
+        np.ascontiguousarray(runs.transpose(0, 2, 1), single),
+        np.ascontiguousarray(ends.T, single),
+        bulges.astype(single),
+    )
+
+
+@inlined
+def _screen(
+    runs: Float32Array, run: int, reduced: Float32Array, voxel: int, out: Float32Array, at: int
+) -> float:
+    """Store the sizes of a voxel's inner products with one run, and return the largest."""
+    rank = runs.shape[1]
+    r0 = r1 = i0 = i1 = splat(0.0)
+    for k in range(rank):
+        real, imag = splat(reduced[2 * voxel, k]), splat(reduced[2 * voxel + 1, k])
+        a, b = load(runs, (run * rank + k) * _RUN), load(runs, (run * rank + k) * _RUN + WIDTH)
+        r0, r1, i0, i1 = fma(a, real, r0), fma(b, real, r1), fma(a, imag, i0), fma(b, imag, i1)
+    first, second = sqrt(fma(r0, r0, i0 * i0)), sqrt(fma(r1, r1, i1 * i1))
+    store(out, at, first)
+    store(out, at + WIDTH, second)
+    return largest(maximum(first, second))
+
+
 @kernel
-def _rescore(scores: Float32Array, slack: float, parts: FloatArray, atoms: FloatArray) -> IntArray:
-    width = scores.shape[1]
-    matches = np.zeros(len(scores) // 2, np.int64)
-    for voxel in range(len(matches)):
-        row = 2 * voxel * width
-        top = splat(0.0)
-        for at in range(row, row + width, WIDTH):
-            real, imag = load(scores, at), load(scores, at + width)
-            top = maximum(top, fma(real, real, imag * imag))
-        if not largest(top) > 0:
-            continue
-        needed, best = splat(max(np.sqrt(largest(top)) - slack, 0.0) ** 2), -1.0
+def _search(
+    reduced: Float32Array,
+    at_ends: Float32Array,
+    bulges: Float32Array,
+    runs: Float32Array,
+    slack: float,
+    parts: FloatArray,
+    atoms: FloatArray,
+) -> IntArray:
+    width, matches = at_ends.shape[1], np.zeros(len(parts), np.int64)
+    ends, sizes = np.empty(width, np.float32), np.empty(len(runs) * _RUN, np.float32)
+    screened = np.empty(len(runs), np.int64)
+    for voxel in range(len(parts)):
+        tops, energy = splat(0.0), 0.0
         for at in range(0, width, WIDTH):
-            real, imag = load(scores, row + at), load(scores, row + at + width)
-            survivors = reached(fma(real, real, imag * imag), needed)
-            while survivors and at + lowest_bit(survivors) < len(atoms):
-                atom = at + lowest_bit(survivors)
-                survivors &= survivors - 1
+            real, imag = load(at_ends, 2 * voxel * width + at), load(at_ends, (2 * voxel + 1) * width + at)
+            store(ends, at, sqrt(fma(real, real, imag * imag)))
+            tops = maximum(tops, load(ends, at))
+        for n in range(atoms.shape[1]):
+            energy += parts[voxel, 0, n] ** 2 + parts[voxel, 1, n] ** 2
+        if not energy > 0:
+            continue
+        top, count = largest(tops), 0
+        for at in range(0, len(runs), WIDTH):
+            alive = reached(
+                maximum(load(ends, at), load(ends, at + 1)) + load(bulges, at), splat(top - slack)
+            )
+            while alive:
+                screened[count] = at + lowest_bit(alive)
+                alive &= alive - 1
+                top = max(top, _screen(runs, screened[count], reduced, voxel, sizes, count * _RUN))
+                count += 1
+        best = -1.0
+        for at in range(0, count * _RUN, WIDTH):
+            alive = reached(load(sizes, at), splat(top - slack))
+            while alive:
+                atom = min(screened[at // _RUN] * _RUN + at % _RUN + lowest_bit(alive), len(atoms) - 1)
+                alive &= alive - 1
                 x, y = 0.0, 0.0
                 for n in range(atoms.shape[1]):
                     x += parts[voxel, 0, n] * atoms[atom, n]

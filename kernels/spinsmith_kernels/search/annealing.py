@@ -25,7 +25,7 @@ class Probe:
 
 @dataclass(frozen=True)
 class Chain:
-    """A Markov chain: where it is, if it has begun, and how many moves it has tried."""
+    """A Markov chain: where it is and its energy, if it has begun, and how many moves it has tried."""
 
     point: Point | None = None
     moves: int = 0
@@ -73,16 +73,18 @@ class Annealing:
     `types` numbers each variable's type from 0. The budget `evaluations` includes the calibration, which takes
     `samples` pairs for each type and scale (the paper: 499; by default 4% of the budget). `cooling` is the last
     temperature over the first. Chains begin at `start`, and then halfway cooled, or else at random. A task
-    makes `stretch` evaluations at most.
+    makes `stretch` evaluations at most. With `relative`, the energy is the logarithm of a positive cost:
+    then a calibration at random points still holds where the cost is many times lower.
     """
 
     types: IntArray
     evaluations: int
     chains: int = 2
     samples: int | None = None
-    cooling: float = 1e-4
+    cooling: float = 3e-3
     start: FloatArray | None = None
     stretch: int = 100
+    relative: bool = False
 
     @property
     def calibration(self) -> int:
@@ -122,11 +124,11 @@ class Annealing:
         for temperature in task.temperatures:
             if point is None:
                 x = rng.random(len(self.types)) if self.start is None else self.start
-                point = Point(x, cost(x))
+                point = Point(x, self._energy(cost(x)))
                 continue
             variable, moves = order[moves % len(order)], moves + 1
             x = perturbed(point.x, variable, temperature / task.factors[self.types[variable]], rng)
-            proposed = Point(x, cost(x))
+            proposed = Point(x, self._energy(cost(x)))
             if proposed.cost <= point.cost + temperature * rng.exponential():  # The Metropolis rule.
                 point = proposed
         return replace(task, chain=Chain(point, moves))
@@ -142,6 +144,9 @@ class Annealing:
     def _type_count(self) -> int:
         return int(self.types.max()) + 1
 
+    def _energy(self, cost: float) -> float:
+        return math.log(max(cost, 1e-300)) if self.relative else cost
+
     def _planned_probes(self) -> list[Probe]:
         cells = list(np.ndindex(len(PROBE_SCALES), self._type_count))
         samples = self.calibration // (2 * len(cells))
@@ -153,5 +158,6 @@ class Annealing:
         for _ in range(probe.count if probe.type in self.types else 0):
             x = rng.random(len(self.types)) if self.start is None else self.start
             variable = rng.choice(np.flatnonzero(self.types == probe.type))
-            changes.append(abs(cost(x) - cost(perturbed(x, variable, PROBE_SCALES[probe.scale], rng))))
+            moved = perturbed(x, variable, PROBE_SCALES[probe.scale], rng)
+            changes.append(abs(self._energy(cost(x)) - self._energy(cost(moved))))
         return [change for change in changes if math.isfinite(change)]

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from spinsmith_kernels.mrf.objective import Objective
+from spinsmith_kernels.mrf.design.objective import Objective
 from spinsmith_workers import checkpoint, rounds
 from spinsmith_workers.inline import final_state, local_job, run_inline
 from tests.kernels.mrf.small_scan import rings

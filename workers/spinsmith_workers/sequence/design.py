@@ -10,7 +10,7 @@ import numpy as np
 
 from spinsmith_kernels.arrays import FloatArray, IntArray
 from spinsmith_kernels.mrf import Schedule
-from spinsmith_kernels.mrf.objective import Objective
+from spinsmith_kernels.mrf.design.objective import Objective
 from spinsmith_kernels.search.stepping import Meter, Point, Search
 from spinsmith_workers.job import Curve, Job, Progress
 from spinsmith_workers.report import Report
@@ -31,6 +31,7 @@ from spinsmith_workers.sequence.scoring import (
 
 _START = "start"
 _AGREEMENT = 0.02
+_ENDING = 1500  # About what the exact scores and the report take, in evaluations.
 _LEADERS, _LEADER_GAP = 8, 0.97
 _ANGLE_STEP, _TR_STEP = math.radians(0.01), 10e-6
 
@@ -113,10 +114,10 @@ class SequenceDesign(Job[DesignSpec, DesignState, Any, Searched | list[Scored]])
         return state
 
     def progress(self, state: DesignState) -> Progress:
-        budget, best = self.spec.search.evaluations, state.leaders[-1].cost if state.leaders else None
+        total = self.spec.search.evaluations + _ENDING
         if state.scores:
-            return Progress(budget, budget, min(self._confirmed(state).values()))
-        return Progress(min(int(self._used(state)), budget - 1), budget, best)
+            return Progress(total - _ENDING // 4, total, min(self._confirmed(state).values()))
+        return Progress(int(self._used(state)), total, state.leaders[-1].cost if state.leaders else None)
 
     def preview(self, state: DesignState) -> list[Curve]:
         if not state.leaders:

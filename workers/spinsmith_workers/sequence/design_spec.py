@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from spinsmith_kernels.mrf.spaces import Limits
+from spinsmith_kernels.mrf.design.spaces import Limits
 from spinsmith_workers.sequence.model import Degrees, Labels, ModelSpec
 from spinsmith_workers.sequence.scan import Pulses, ScheduleSpec, refuse_seconds
 from spinsmith_workers.spec import FieldError, Section, Spec

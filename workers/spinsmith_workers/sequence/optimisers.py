@@ -3,8 +3,8 @@
 from typing import Any
 
 from spinsmith_kernels.mrf import Schedule
-from spinsmith_kernels.mrf.objective import Objective, ScheduleLandscape
-from spinsmith_kernels.mrf.spaces import ControlPoints, MovableKnots
+from spinsmith_kernels.mrf.design.objective import Objective, ScheduleLandscape
+from spinsmith_kernels.mrf.design.spaces import ControlPoints, MovableKnots
 from spinsmith_kernels.search import Annealing, LocalRestarts, SubstochasticMonteCarlo
 from spinsmith_kernels.search.annealing import AnnealingState
 from spinsmith_kernels.search.local import Run
@@ -38,7 +38,14 @@ def optimiser(
     cooling: dict[str, Any] = {} if spec.cooling is None else {"cooling": spec.cooling}
     if spec.method == "anisa":
         return Annealing(
-            space.types, budget, chains, spec.calibration_samples, start=x, stretch=stretch, **cooling
+            space.types,
+            budget,
+            chains,
+            spec.calibration_samples,
+            start=x,
+            stretch=stretch,
+            relative=True,
+            **cooling,
         ), space
     if spec.method == "ssmc":
         return SubstochasticMonteCarlo(dimensions, budget, spec.population or 20, start=x, **cooling), space

@@ -8,9 +8,9 @@ from spinsmith_kernels.arrays import Float32Array, FloatArray
 from spinsmith_kernels.mrf.cost import Model, unit_variance
 from spinsmith_kernels.mrf.design.grid_search import GridSearch
 from spinsmith_kernels.mrf.design.nodes import Nodes, joined, split
+from spinsmith_kernels.mrf.design.subspace import atom_bases, in_blocks, project
 from spinsmith_kernels.mrf.phantom import fold
 from spinsmith_kernels.mrf.schedule import Schedule
-from spinsmith_kernels.mrf.design.subspace import atom_bases, in_blocks, project
 
 _NEAR = 0.4, 0.9  # Widths in log T1 and log T2.
 _MIXED_IMPORTANCE, _FAR_IMPORTANCE = 0.5, 0.007

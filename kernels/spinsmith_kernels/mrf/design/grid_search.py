@@ -24,10 +24,10 @@ from spinsmith_kernels.lanes import (
     sqrt,
     store,
 )
-from spinsmith_kernels.mrf.dictionary import Grid
 from spinsmith_kernels.mrf.design.nodes import Axis, Nodes
 from spinsmith_kernels.mrf.design.ridge import DISTANCE, FIRST_PEAK, SECOND_PEAK, survey, trace_ridge
 from spinsmith_kernels.mrf.design.subspace import RANK, aligned_array
+from spinsmith_kernels.mrf.dictionary import Grid
 
 _TILE_ROWS, _TILE_STEP = 4, WIDTH // 2
 _LOOKUP_STEPS = 64

@@ -10,9 +10,9 @@ from spinsmith_kernels.arrays import FloatArray
 from spinsmith_kernels.mrf.cost import Model
 from spinsmith_kernels.mrf.design.fast_cost import FastCost
 from spinsmith_kernels.mrf.design.nodes import Nodes
-from spinsmith_kernels.mrf.schedule import Schedule
 from spinsmith_kernels.mrf.design.smooth_cost import SmoothCost
 from spinsmith_kernels.mrf.design.spaces import FLIP, PHASE, TR, ControlPoints, Limits
+from spinsmith_kernels.mrf.schedule import Schedule
 from spinsmith_kernels.search.race import Smooth
 
 _SAMPLE_SIZES = 1000, 3000, 8000

@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 
 from spinsmith_kernels.arrays import Float32Array, FloatArray, IntArray
 from spinsmith_kernels.lanes import WIDTH
-from spinsmith_kernels.mrf.design.ascent import HEIGHT, PLACE, climb, climb_adjoint
 from spinsmith_kernels.mrf.cost import Model, information
+from spinsmith_kernels.mrf.design.ascent import HEIGHT, PLACE, climb, climb_adjoint
 from spinsmith_kernels.mrf.design.nodes import Nodes, joined, split
-from spinsmith_kernels.mrf.phantom import by_arm, fold
 from spinsmith_kernels.mrf.design.rivals import Rivals
+from spinsmith_kernels.mrf.phantom import by_arm, fold
 from spinsmith_kernels.mrf.schedule import Schedule
 
 _WATCHED_SHARE = 1 / 12

@@ -105,7 +105,9 @@ class MovableKnots:
             self._curve(part[: self.knots], part[self.knots :])
             for part in x.reshape(len(self.limits.free), -1)
         ]
-        return self.limits.schedule(np.clip(curves, 0, 1) ** _POWERS[self.limits.free] * np.diff(self.limits.ranges)[self.limits.free])
+        return self.limits.schedule(
+            np.clip(curves, 0, 1) ** _POWERS[self.limits.free] * np.diff(self.limits.ranges)[self.limits.free]
+        )
 
     def nearest(self, schedule: Schedule) -> FloatArray:
         """A point with evenly spaced knots whose schedule is close to this one."""
