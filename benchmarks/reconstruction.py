@@ -3,7 +3,7 @@
 usage: reconstruction.py [--coils] [--large]
 
 `--coils` adds a scan with eight coils (half a minute more), and `--large` one of 256 x 256 pixels, 1000 frames
-and 16 coils (a minute more).
+and 16 coils (a minute or two more).
 """
 
 import argparse
@@ -111,7 +111,7 @@ def exact_signals(schedule: Schedule, t1: Any, t2: Any) -> Any:
 
 
 def dictionary_rows(spec: Any) -> list[list[object]]:
-    """Errors are the largest at unit m0, over a sample of the atoms."""
+    """Each side's time is its best of four turns. Errors are the largest at unit m0, over a sample of atoms."""
     if importlib.util.find_spec("torchsim") is None:
         print("torchsim is not installed, so the dictionary is not compared; install the extra `peers`.\n")
         return []
@@ -132,7 +132,7 @@ def dictionary_rows(spec: Any) -> list[list[object]]:
         peer = partial(
             MRFSimulator(flip=flip, TR=tr, TI=0.0, states=their_states).simulate, T1=t1_ms, T2=t2_ms
         )
-        ours, theirs = cpu_seconds(simulate, 15), cpu_seconds(peer, 3)
+        ours, theirs = np.min([[cpu_seconds(simulate, 5), cpu_seconds(peer, 1)] for _ in range(4)], axis=0)
         errors = [np.abs(np.asarray(work())[::CHECKED_EVERY] - exact).max() for work in (simulate, peer)]
         times = f"{1e3 * ours:.0f} ms", f"{1e3 * theirs:.0f} ms", f"{theirs / ours:.0f}"
         name = f"Dictionary with {label}, against torchsim with {their_states}"
@@ -159,7 +159,7 @@ def large_scan(folder: Path) -> None:
         "--workers",
         "1",
     ]
-    process = subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL)
+    process = subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
     usage = os.wait4(process.pid, 0)[2]
     iterations = json.loads((folder / "large" / "result.json").read_text())["metrics"]["iterations"]
     row = [
