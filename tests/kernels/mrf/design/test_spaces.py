@@ -29,7 +29,7 @@ def test_the_papers_space_has_2k_minus_2_variables_a_curve_in_four_types():
     assert np.bincount(types).tolist() == [10, 8, 10, 8]
 
 
-@pytest.mark.parametrize("space", [MovableKnots(LIMITS, 20), ControlPoints(LIMITS)])
+@pytest.mark.parametrize("space", [MovableKnots(LIMITS, 28), ControlPoints(LIMITS)])
 def test_a_smooth_schedule_is_found_again(space):
     schedule = wavy_schedule(phased=True)
     found = space.schedule(space.nearest(schedule))
