@@ -73,7 +73,9 @@ def _iterates(
     )
     if candidate.multipliers:
         shifts = candidate.multipliers.scaled(1 / plan.stiffness)
-        tips[:, : shifts.tips.shape[1]] = shifts.tips
+        # The coarse rows come first, so multipliers pass between the two grids in either direction.
+        shared = min(tips.shape[1], shifts.tips.shape[1])
+        tips[:, :shared] = shifts.tips[:, :shared]
     setting = Setting(plan.stiffness, plan.margin, knots)
     unit = pulse.duration_s if problem.objective == "duration" else 1 / (problem.gamma**2 * problem.dt_s)
     solver = QuasiNewton(int(symmetry.free(samples, problem.fixed_gradient).sum()) + knots, _MEMORY)

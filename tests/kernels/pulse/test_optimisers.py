@@ -1,10 +1,15 @@
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from scipy.optimize import rosen, rosen_der, rosen_hess_prod
 
+from spinsmith_kernels.pulse.candidate import Candidate
+from spinsmith_kernels.pulse.lagrangian import Stretch, finish
 from spinsmith_kernels.pulse.quasi_newton import QuasiNewton
+from spinsmith_kernels.pulse.starts import Recipe, starting_pulse
+from spinsmith_kernels.pulse.symmetry import Symmetry
 from spinsmith_kernels.pulse.trust_region import CompactBfgs, TrustRegion
 
 
@@ -52,3 +57,12 @@ def test_trust_region_finds_a_minimum_on_a_bound(exact):
     for _ in range(100):
         x, point = solver.step(penalty, x, point)
     np.testing.assert_allclose(x, [0.5, 0.25], atol=1e-6)
+
+
+def test_a_pulse_on_the_finest_grid_can_grow_again_and_again(make_problem, rng):
+    problem = make_problem(objective="duration", samples=400)
+    candidate = Candidate(0, starting_pulse(problem, Recipe("verse", 1.3), rng), Symmetry(True, 1))
+    for _ in range(3):
+        samples = candidate.pulse.samples
+        candidate = finish(problem, replace(candidate, score=np.inf), Stretch(6000, 10, 10))
+        assert candidate.pulse.samples > samples
