@@ -1,4 +1,6 @@
-"""Names for the array types that the kernels take and return."""
+"""The arrays that the kernels take and return."""
+
+import math
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,5 +10,11 @@ Float32Array = NDArray[np.float32]
 ComplexArray = NDArray[np.complex128]
 Complex64Array = NDArray[np.complex64]
 IntArray = NDArray[np.int64]
-Int32Array = NDArray[np.int32]
 BoolArray = NDArray[np.bool_]
+
+
+def aligned_zeros(*shape: int) -> Float32Array:
+    """Zeros that start on a cache line, so that no vector straddles two. Inside a kernel, use `lanes.aligned`."""
+    size = math.prod(shape)
+    spare = np.zeros(size + 16, np.float32)
+    return spare[-spare.ctypes.data % 64 // 4 :][:size].reshape(shape)

@@ -19,13 +19,6 @@ _TINY = 1e-18
 _TILES_PER_SUM = 64
 
 
-def empty_tiles(rows: int, columns: int) -> Float32Array:
-    """Room for a matrix, starting on a cache line so that no load straddles two."""
-    size = -(-rows // TILE) * columns * 2 * TILE
-    room = np.empty(size + 16, np.float32)
-    return room[-room.ctypes.data % 64 // 4 :][:size].reshape(-1, columns, 2, TILE)
-
-
 @inlined
 def _add_product(
     array: Float32Array,

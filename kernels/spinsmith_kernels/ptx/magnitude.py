@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.linalg import blas
 
-from spinsmith_kernels.arrays import ComplexArray, FloatArray
-from spinsmith_kernels.ptx.alternation import TILE, empty_tiles, exact_updates, interleaved_updates, sweep
+from spinsmith_kernels.arrays import ComplexArray, FloatArray, aligned_zeros
+from spinsmith_kernels.ptx.alternation import TILE, exact_updates, interleaved_updates, sweep
 
 _ROWS_AT_ONCE = 256 * TILE
 # Relative to the strongest mode. It keeps a dead or repeated channel from making the system singular.
@@ -39,7 +39,7 @@ class MagnitudeProblem:
         self._from_weights = np.ascontiguousarray((self._modes * stretch).conj().T)
 
         unit = 1 / np.sqrt(rows * self.idle_cost)
-        self._tiles = empty_tiles(rows, columns)
+        self._tiles = aligned_zeros(-(-rows // TILE), columns, 2, TILE)
         self._target = np.zeros(len(self._tiles) * TILE, np.float32)
         self._target[:rows] = self.target * unit
         for first in range(0, rows, _ROWS_AT_ONCE):

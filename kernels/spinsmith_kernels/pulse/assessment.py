@@ -43,7 +43,7 @@ def waveform_checks(problem: DesignProblem, pulse: Pulse) -> list[Check]:
         _ceiling("peak B1", np.abs(pulse.rf_t).max(), limits.max_b1_t),
         _ceiling("greatest gradient", gradient.max(), high),
         Check("least gradient", lowest, low, 1 + (low - lowest) / high),
-        _ceiling("slew", np.abs(pulse.slew_t_per_m_s).max(), limits.max_slew_t_per_m_s),
+        _ceiling("slew", np.abs(pulse.slew_t_per_m_per_s).max(), limits.max_slew_t_per_m_per_s),
         Check(
             "end gradient error", offset, 0.0, 0.0 if offset <= _END_TOLERANCE_T_PER_M else 1 + offset / high
         ),

@@ -5,7 +5,7 @@ import numpy as np
 from spinsmith_kernels.arrays import ComplexArray, FloatArray
 from spinsmith_kernels.pulse.constraints import REGIONS, rows_of
 from spinsmith_kernels.pulse.problem import DesignProblem
-from spinsmith_kernels.pulse.response import Model, Response
+from spinsmith_kernels.pulse.response import FastModel, Response
 from spinsmith_kernels.pulse.symmetry import Symmetry
 from spinsmith_kernels.pulse.waveform import Pulse, angles_of
 
@@ -70,10 +70,10 @@ class LpPenalty:
         bounds, self.phases = rows_of(problem.target, real)
         self.bounds = bounds if fine else bounds.subset(np.arange(bounds.coarse))
         z_m = np.concatenate([self.bounds.z_m, self.phases.z_m]) if self.phases else self.bounds.z_m
-        self.model, self.controls = Model(problem, Symmetry(real), len(angles), angles, z_m), controls
+        self.model, self.controls = FastModel(problem, Symmetry(real), len(angles), angles, z_m), controls
         self.tip_span = margin * (self.bounds.limit - self.bounds.ideal)
         self.phase_span = margin * (problem.target.phase_error_rad or 1.0)
-        slew = np.inf if problem.fixed_gradient else problem.limits.max_slew_t_per_m_s
+        slew = np.inf if problem.fixed_gradient else problem.limits.max_slew_t_per_m_per_s
         self.slew_span = margin * problem.gamma * problem.dt_s**2 * slew
         self.weights, self.order = np.ones(TERMS), 2.0
 

@@ -19,7 +19,7 @@ from spinsmith_kernels.pulse.candidate import Multipliers
 from spinsmith_kernels.pulse.constraints import Bounds, SlicePhases
 from spinsmith_kernels.pulse.penalties import HIGH, LOW, PEAK, SLEW
 from spinsmith_kernels.pulse.problem import DesignProblem
-from spinsmith_kernels.pulse.response import Model
+from spinsmith_kernels.pulse.response import FastModel
 from spinsmith_kernels.pulse.symmetry import Symmetry
 
 # Stiffness beside that of the profile. A soft slew limit lets the gradient's corners slide.
@@ -60,7 +60,7 @@ class Merit:
         self._problem, self._angles, self._shifts, self.pressed = problem, angles.copy(), shifts, shifts
         bounds, self._phases = rows
         z_m = np.concatenate([bounds.z_m, self._phases.z_m]) if self._phases else bounds.z_m
-        self._model = Model(problem, symmetry, samples, angles, z_m)
+        self._model = FastModel(problem, symmetry, samples, angles, z_m)
         self._lengths = symmetry.lengths(samples) * (2 if symmetry.mirror else 1)
         self._share = self._lengths / samples
         free = symmetry.free(samples, problem.fixed_gradient)
@@ -96,7 +96,7 @@ class Merit:
         low, high = turn * limits.min_gradient_t_per_m, turn * limits.max_gradient_t_per_m
         typical = problem.target.k_span_rad_per_m / samples
         room = (1 - margin) * min(typical, high - low)
-        peak, slew = turn * limits.max_b1_t, turn * limits.max_slew_t_per_m_s * problem.dt_s
+        peak, slew = turn * limits.max_b1_t, turn * limits.max_slew_t_per_m_per_s * problem.dt_s
         self._limits = np.array([margin * peak, high - room, low + room, margin * slew, typical])
         self._max_energy = margin * problem.gamma * turn * limits.max_energy_t2_s
         self._energy_stiffness = _ENERGY * setting.stiffness

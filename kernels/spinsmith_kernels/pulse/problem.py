@@ -26,7 +26,7 @@ class Limits:
     max_b1_t: float
     min_gradient_t_per_m: float
     max_gradient_t_per_m: float
-    max_slew_t_per_m_s: float
+    max_slew_t_per_m_per_s: float
     end_gradients_t_per_m: tuple[float, float] = (0.0, 0.0)
     max_energy_t2_s: float = math.inf
     max_duration_s: float = math.inf
@@ -35,7 +35,7 @@ class Limits:
     def clipped(self, pulse: Pulse) -> Pulse:
         """A pulse nearby that keeps the limits on peak RF, gradient, slew and end gradients."""
         rf = pulse.rf_t * (self.max_b1_t / np.maximum(np.abs(pulse.rf_t), self.max_b1_t))
-        ramp = self.max_slew_t_per_m_s * pulse.dt_s * np.arange(pulse.samples)
+        ramp = self.max_slew_t_per_m_per_s * pulse.dt_s * np.arange(pulse.samples)
 
         def under(ceiling: FloatArray) -> FloatArray:
             rising = ramp + np.minimum.accumulate(ceiling - ramp)
@@ -188,6 +188,6 @@ def rough_duration_s(target: Target, limits: Limits, gamma: float) -> float:
     area = target.flip_rad / gamma
     lobes = math.sqrt(len(target.centres_m)) * max(target.k_span_rad_per_m * target.thickness_m / 16, 1.0)
     sweep = target.k_span_rad_per_m / gamma
-    by_gradient = sweep / limits.max_gradient_t_per_m + 2 * math.sqrt(sweep / limits.max_slew_t_per_m_s)
+    by_gradient = sweep / limits.max_gradient_t_per_m + 2 * math.sqrt(sweep / limits.max_slew_t_per_m_per_s)
     by_rf = max(area * lobes / limits.max_b1_t, area**2 * lobes / limits.max_energy_t2_s)
     return by_gradient + by_rf

@@ -12,7 +12,7 @@ from spinsmith_kernels.pulse.symmetry import Symmetry
 from spinsmith_kernels.pulse.waveform import Distortion
 
 
-class Model:
+class FastModel:
     """Holds for pulses whose gradient covers no more of k-space than that of `angles`, or a little more.
 
     A mirrored pulse is the transpose of its first half times that half, so that b = a'* b' - mirror a' b'*.
@@ -39,7 +39,7 @@ class Model:
 class Response:
     """Spinors (2, points) under one condition, with derivatives. Row a counts only where a phase needs it."""
 
-    def __init__(self, model: Model, distortion: Distortion, angles: FloatArray) -> None:
+    def __init__(self, model: FastModel, distortion: Distortion, angles: FloatArray) -> None:
         self._model, self._distortion = model, distortion
         self._nodes = Spinors(distortion.steps(angles) * model.lengths, model.interpolator.nodes_m)
         self.spinors = self._played = model.interpolator.forward(self._nodes.values)

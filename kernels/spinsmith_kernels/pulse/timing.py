@@ -62,7 +62,7 @@ def variable_rate(rf_t_s: ComplexArray, area: float, limits: Limits, b1_t: float
     allowed = np.clip(allowed, limits.min_gradient_t_per_m, limits.max_gradient_t_per_m)
     ceiling = np.minimum(np.append(allowed, np.inf), np.append(np.inf, allowed))
     ceiling[[0, -1]] = np.maximum(limits.end_gradients_t_per_m, 0.0)
-    durations, gradient = _fastest(ceiling, area, limits.max_slew_t_per_m_s)
+    durations, gradient = _fastest(ceiling, area, limits.max_slew_t_per_m_per_s)
     return Course(durations, rf_t_s, gradient)
 
 
@@ -73,7 +73,7 @@ def blipped(
     blips, pieces = moving_t_s.shape
     ceiling = np.full(pieces + 1, limits.max_gradient_t_per_m)
     ceiling[[0, -1]] = 0.0
-    blip, gradient = _fastest(ceiling, area / pieces, limits.max_slew_t_per_m_s)
+    blip, gradient = _fastest(ceiling, area / pieces, limits.max_slew_t_per_m_per_s)
     pauses = np.maximum(np.abs(pauses_t_s) / b1_t, 1e-12)
 
     def woven(still: NDArray[Any], moving: ArrayLike) -> NDArray[Any]:

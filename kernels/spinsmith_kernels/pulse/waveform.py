@@ -38,7 +38,7 @@ class Pulse:
         return self.dt_s * float(np.sum(np.abs(self.rf_t) ** 2))
 
     @property
-    def slew_t_per_m_s(self) -> FloatArray:
+    def slew_t_per_m_per_s(self) -> FloatArray:
         """The gradient's rate of change between samples, (samples - 1,)."""
         return np.diff(self.gradient_t_per_m) / self.dt_s
 

@@ -10,7 +10,7 @@ from spinsmith_kernels.pulse.candidate import Multipliers
 from spinsmith_kernels.pulse.constraints import rows_of
 from spinsmith_kernels.pulse.lp_penalty import LpPenalty, PolarControls
 from spinsmith_kernels.pulse.merit import Merit, Setting
-from spinsmith_kernels.pulse.response import Model
+from spinsmith_kernels.pulse.response import FastModel
 from spinsmith_kernels.pulse.sampling import Interpolator
 from spinsmith_kernels.pulse.starts import Recipe, starting_pulse
 from spinsmith_kernels.pulse.symmetry import Symmetry, symmetry_of
@@ -37,7 +37,7 @@ def test_fast_model_agrees_with_the_exact_one(make_problem, rng, symmetry, sampl
     angles = rough_angles(problem, symmetry, samples, rng)
     pulse = pulse_of(symmetry.expand(angles, samples), problem.dt_s, problem.gamma)
     assert symmetry_of(pulse, problem, 1e-12) == symmetry
-    responses = Model(problem, symmetry, samples, angles, z).respond(angles)
+    responses = FastModel(problem, symmetry, samples, angles, z).respond(angles)
     for condition, response in zip(SPREAD, responses, strict=True):
         np.testing.assert_allclose(response.spinors[1], Simulation(pulse, z, condition).spinors[1], atol=2e-5)
 

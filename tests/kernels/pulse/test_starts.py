@@ -45,7 +45,7 @@ def test_each_family_refocuses_its_slices_and_no_more(make_problem, rng, family,
     z = np.linspace(-0.02, 0.02, 401)
     assert signal_at(problem, pulse, np.array(centres)).min() > 0.85
     assert signal_at(problem, pulse, z[problem.target.distance(z) > 3e-3]).max() < 0.05
-    assert np.abs(pulse.slew_t_per_m_s[1:-1]).max() < 1.001 * 150
+    assert np.abs(pulse.slew_t_per_m_per_s[1:-1]).max() < 1.001 * 150
 
 
 def test_families_save_what_they_are_known_for(make_problem, rng):
@@ -89,6 +89,6 @@ def test_clipping_keeps_every_limit_and_leaves_a_legal_pulse_alone(make_problem,
     limits = make_problem(end_gradients_t_per_m=(0.01, -0.02)).limits
     pulse = limits.clipped(Pulse(40e-6 * rng.normal(size=99) + 0j, 0.05 * rng.normal(size=99), 1e-5))
     assert np.abs(pulse.rf_t).max() == pytest.approx(18e-6)
-    assert np.abs(pulse.slew_t_per_m_s).max() == pytest.approx(150)
+    assert np.abs(pulse.slew_t_per_m_per_s).max() == pytest.approx(150)
     assert tuple(pulse.gradient_t_per_m[[0, -1]]) == (0.01, -0.02)
     np.testing.assert_allclose(limits.clipped(pulse).gradient_t_per_m, pulse.gradient_t_per_m, atol=1e-15)

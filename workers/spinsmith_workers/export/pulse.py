@@ -91,7 +91,7 @@ class PulseExport(Export[PulseExportSpec]):
             "rf_duration_ms": 1e3 * played.duration_s,
             "peak_b1_ut": 1e6 * np.abs(played.rf_t).max(),
             "peak_gradient_mt_per_m": 1e3 * np.abs(played.gradient_t_per_m).max(),
-            "peak_slew_t_per_m_per_s": np.abs(played.slew_t_per_m_s).max(),
+            "peak_slew_t_per_m_per_s": np.abs(played.slew_t_per_m_per_s).max(),
         }
         tables, warnings, failure = [spec.scanner.table()], self._warnings(), None
         if design:

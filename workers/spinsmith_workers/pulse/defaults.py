@@ -173,7 +173,7 @@ def _search(spec: "PulseSpec") -> None:
             field, f"{fault}; use a longer time step, a smaller field of view or narrower ranges"
         )
     first, last = problem.limits.end_gradients_t_per_m
-    if abs(last - first) > problem.limits.max_slew_t_per_m_s * problem.dt_s * (problem.samples - 1):
+    if abs(last - first) > problem.limits.max_slew_t_per_m_per_s * problem.dt_s * (problem.samples - 1):
         raise FieldError(
             "boundary_gradient_mt_per_m", "differ by more than the slew allows; bring them closer"
         )

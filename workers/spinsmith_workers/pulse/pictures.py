@@ -39,10 +39,10 @@ def waveforms(problem: DesignProblem, pulse: Pulse, start: Pulse, start_name: st
             rf.stairs(shown.rf_t.imag * 1e6, edges, baseline=None, color=SERIES[1], lw=0.8, label="imaginary")
         rf.stairs(shown.rf_t.real * 1e6, edges, baseline=None, color=colour, lw=0.9, label="real")
         gradient.stairs(shown.gradient_t_per_m * 1e3, edges, baseline=None, color=colour)
-        slew.plot(edges[1:-1], shown.slew_t_per_m_s, color=colour, linewidth=0.7, drawstyle="steps-mid")
+        slew.plot(edges[1:-1], shown.slew_t_per_m_per_s, color=colour, linewidth=0.7, drawstyle="steps-mid")
         _limit_lines(rf, -limits.max_b1_t * 1e6, limits.max_b1_t * 1e6)
         _limit_lines(gradient, limits.min_gradient_t_per_m * 1e3, limits.max_gradient_t_per_m * 1e3)
-        _limit_lines(slew, -limits.max_slew_t_per_m_s, limits.max_slew_t_per_m_s)
+        _limit_lines(slew, -limits.max_slew_t_per_m_per_s, limits.max_slew_t_per_m_per_s)
         power = shown.energy_t2_s / POWER_UNIT_T2_S
         rf.set_title(f"{name}: {shown.duration_s * 1e3:.4g} ms, power {power:.4g}", loc="left")
         slew.set_xlabel("time (ms)")

@@ -72,7 +72,7 @@ def limits_of(spec: "PulseSpec") -> Limits:
         max_b1_t=1e-6 * spec.max_b1_ut,
         min_gradient_t_per_m=1e-3 * given(spec.min_gradient_mt_per_m),
         max_gradient_t_per_m=1e-3 * spec.max_gradient_mt_per_m,
-        max_slew_t_per_m_s=spec.max_slew_t_per_m_per_s,
+        max_slew_t_per_m_per_s=spec.max_slew_t_per_m_per_s,
         end_gradients_t_per_m=(1e-3 * first, 1e-3 * last),
         max_energy_t2_s=POWER_UNIT_T2_S * (spec.max_power_100ut2_ms or math.inf),
         max_duration_s=1e-3 * (spec.max_duration_ms or math.inf),

@@ -7,6 +7,7 @@ from pydantic import Field, model_validator
 
 from spinsmith_kernels.mrf.recon.atoms import Axes
 from spinsmith_workers.arrays import Array, Holds
+from spinsmith_workers.sequence.model import PhaseSpec
 from spinsmith_workers.sequence.scan import DictionarySpec, Ranges, expand, refuse_seconds
 from spinsmith_workers.spec import FieldError, Section
 
@@ -82,13 +83,11 @@ class KnownMaps(Section):
         return self
 
 
-class ObjectPhase(Section):
-    """A phase that grows with the square of the distance along a direction."""
+class ObjectPhase(PhaseSpec):
+    """The object's phase, as in sequence design, but none by default."""
 
-    edge_rad: float = Field(default=0.0, ge=-1000, le=1000)
-    """Its value at the edge of the image."""
-    direction_deg: float = Field(default=0.0, ge=-360, le=360)
-    """From the first image axis towards the second."""
+    edge_rad: float = Field(default=0.0, ge=-100, le=100)
+    """The phase at the edge of the field of view."""
 
 
 class SimulationSpec(KnownMaps):

@@ -112,7 +112,7 @@ class SpiralSpec(Section):
     """So many arms would sample the edge of k-space fully."""
     field_of_view_mm: float = Field(default=300, ge=10, le=1000)
     max_gradient_mt_per_m: float = Field(default=22, ge=5, le=1000)
-    max_slew_t_per_m_s: float = Field(default=120, ge=10, le=10_000)
+    max_slew_t_per_m_per_s: float = Field(default=120, ge=10, le=10_000)
     dwell_us: float = Field(default=4, ge=1, le=50)
 
     def build(self, matrix: int) -> Spiral:
@@ -124,7 +124,7 @@ class SpiralSpec(Section):
             self.centre_arms,
             self.edge_arms,
             self.max_gradient_mt_per_m / 1e3,
-            self.max_slew_t_per_m_s,
+            self.max_slew_t_per_m_per_s,
             self.dwell_us / 1e6,
         )
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spinsmith_kernels.arrays import Float32Array, FloatArray, IntArray
+from spinsmith_kernels.arrays import Float32Array, FloatArray, IntArray, aligned_zeros
 from spinsmith_kernels.jit import inlined, lean_kernel
 from spinsmith_kernels.lanes import (
     WIDTH,
@@ -26,7 +26,7 @@ from spinsmith_kernels.lanes import (
 )
 from spinsmith_kernels.mrf.design.nodes import Axis, Nodes
 from spinsmith_kernels.mrf.design.ridge import DISTANCE, FIRST_PEAK, SECOND_PEAK, survey, trace_ridge
-from spinsmith_kernels.mrf.design.subspace import RANK, aligned_array
+from spinsmith_kernels.mrf.design.subspace import RANK
 from spinsmith_kernels.mrf.dictionary import Grid
 
 _TILE_ROWS, _TILE_STEP = 4, WIDTH // 2
@@ -79,7 +79,7 @@ class GridSearch:
         self._coarse_valid = (nodes.t2.nodes[:, None] <= coarse_t1 * (1 + 1e-9)).astype(np.float32)
         self._to_splines = nodes.t1.coefficients.astype(np.float32)
         self._to_columns = nodes.t2.weights(np.minimum(t2, grid.t2[-1])).T.astype(np.float32)
-        self._table = aligned_array(tiles * len(t1) * RANK * WIDTH)
+        self._table = aligned_zeros(tiles * len(t1) * RANK * WIDTH)
 
     def prepare(self, coefficients: Float32Array) -> tuple[Float32Array, Float32Array]:
         """From the nodes' coefficients (RANK, nodes), what `squared_errors` needs of the atoms."""

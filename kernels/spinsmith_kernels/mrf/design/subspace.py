@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from spinsmith_kernels.arrays import Complex64Array, Float32Array
+from spinsmith_kernels.arrays import Complex64Array, Float32Array, aligned_zeros
 from spinsmith_kernels.jit import inlined, kernel
 from spinsmith_kernels.lanes import WIDTH, aligned, from_integers, load, prefetch, splat, store
 from spinsmith_kernels.lanes import add_pair_products as add
@@ -78,7 +78,7 @@ def in_blocks(voxels: Complex64Array) -> Float32Array:
     Each voxel gets its own scale, which no match depends on.
     """
     blocks, pairs = -(-len(voxels) // WIDTH), -(-voxels.shape[1] // 2)
-    out = aligned_array(blocks * pairs * 2 * WIDTH).reshape(blocks, pairs, 2, WIDTH)
+    out = aligned_zeros(blocks, pairs, 2, WIDTH)
     for lane in range(WIDTH):
         rows = voxels[np.minimum(np.arange(blocks) * WIDTH + lane, len(voxels) - 1)]
         rows = rows * (_LENGTH / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-30))
@@ -86,12 +86,6 @@ def in_blocks(voxels: Complex64Array) -> Float32Array:
         for part, values in enumerate((rows.real, rows.imag)):
             out.view(np.int32)[:, :, part, lane] = np.rint(values).astype(np.int16).view(np.int32)
     return out
-
-
-@kernel
-def aligned_array(size: int) -> Float32Array:
-    """An empty array that starts on a cache line."""
-    return aligned(size)
 
 
 @kernel

@@ -11,7 +11,7 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from spinsmith_kernels.arrays import Complex64Array, Float32Array, IntArray
+from spinsmith_kernels.arrays import Complex64Array, Float32Array, IntArray, aligned_zeros
 from spinsmith_kernels.jit import inlined, kernel
 from spinsmith_kernels.lanes import WIDTH, Lanes, fma, load, splat, store
 
@@ -70,7 +70,7 @@ class Convolution:
             self._slots[1, r, s] = self._slots[1, s, r] = len(self.entries)
             self.entries.append((int(r), int(s), True))
         self.padded = len(self._rows.frequencies), len(self._columns.frequencies)
-        self._spectra = _aligned((self.padded[0] // WIDTH, self.padded[1], len(self.entries), WIDTH))
+        self._spectra = aligned_zeros(self.padded[0] // WIDTH, self.padded[1], len(self.entries), WIDTH)
 
     def set_spectrum(self, entry: int, spectrum: NDArray[Any]) -> None:
         """Give one of `entries` its real spectrum, of shape `padded` and in the order of `numpy.fft`."""
@@ -82,17 +82,17 @@ class Convolution:
         count, rows, columns = images.shape
         wide = np.pad(images, ((0, 0), (0, 0), (0, -columns % WIDTH))) if columns % WIDTH else images
         split = wide.reshape(count, rows, -1, WIDTH).transpose(0, 2, 1, 3)
-        strips = _aligned((*split.shape[:3], 2, WIDTH))
+        strips = aligned_zeros(*split.shape[:3], 2, WIDTH)
         strips[:, :, :, 0], strips[:, :, :, 1] = split.real, split.imag
         return strips
 
     def apply(self, images: Complex64Array, maps: Float32Array) -> Complex64Array:
         """Convolve images (rank, rows, columns), seen through coil `maps` that are given as `strips`."""
         rows, columns, given = self._rows, self._columns, self.strips(images)
-        out = _aligned(given.shape)
+        out = aligned_zeros(*given.shape)
         # The spare cells keep lines that are used together out of one set of the cache.
-        half = _aligned((self.padded[0] // WIDTH, len(images), given.shape[1] * WIDTH + 1, _CELL))
-        lines = _aligned((len(images), max(self.padded) + 1, _CELL))
+        half = aligned_zeros(self.padded[0] // WIDTH, len(images), given.shape[1] * WIDTH + 1, _CELL)
+        lines = aligned_zeros(len(images), max(self.padded) + 1, _CELL)
         for coil in maps:
             _down_columns(given, coil, rows.first, rows.twiddles, lines, half)
             _along_rows(half, self._spectra, WIDTH * self._slots, columns.first, columns.twiddles, lines)
@@ -100,13 +100,6 @@ class Convolution:
         result = np.empty((len(images), self._shape[0], out.shape[1], WIDTH), np.complex64)
         result.real, result.imag = (out[:, :, :, part].transpose(0, 2, 1, 3) for part in (0, 1))
         return np.ascontiguousarray(result.reshape(*result.shape[:2], -1)[:, :, : self._shape[1]])
-
-
-def _aligned(shape: tuple[int, ...]) -> Float32Array:
-    size = int(np.prod(shape))
-    spare = np.zeros(size + _CELL, np.float32)
-    start = -spare.ctypes.data // 4 % _CELL
-    return spare[start : start + size].reshape(shape)
 
 
 @inlined
