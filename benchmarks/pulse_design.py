@@ -1,7 +1,8 @@
-"""Designs of the reference cases, judged by the referee on its own grid and on its finer one.
+"""Designs of the reference cases on a service with two workers, judged by the referee on both of its grids.
 
-By default each case gets one start and no generations, and the table takes about a minute. `--full` runs
-the product's defaults, and `--paper` the paper's solver from the paper's starts.
+usage: python benchmarks/pulse_design.py [--paper] [CASE ...]
+
+Each case runs with the defaults and no starting pulse. `--paper` takes the paper's solver and starts instead.
 """
 
 import argparse
@@ -13,45 +14,53 @@ import time
 from pathlib import Path
 from typing import Any
 
-from spinsmith_workers.inline import run_inline
+from spinsmith import Client
 from timing import print_table, reference_dir
 
-PAPER = {"sup_mb3": "slr", "root_flipped_mb6": "root-flipped", "pins_mb10": "pins"}
-QUICK = ["sup_mb3", "root_flipped_mb6", "mb5", "challenge_diffusion_mb3_2mm"]
-FULL = [*PAPER, "mb5", "challenge_tse_mb12_1mm", "challenge_diffusion_mb3_2mm"]
+DIFFUSION = "challenge_diffusion_mb3_2mm"
+PAPER_POWERS = {
+    "sup_mb3": "0.767 / 0.744",
+    "root_flipped_mb6": "2.199 / 1.041",
+    "pins_mb10": "0.819 / 0.803",
+    "mb5": "0.416 / 0.411",
+}
+PAPER_STARTS = {"sup_mb3": "slr", "root_flipped_mb6": "root-flipped", "pins_mb10": "pins"}
 
 
-def row(name: str, fields: dict[str, Any]) -> list[object]:
-    """Design one case on one thread, report included."""
-    case = reference_dir() / "cases" / f"pulse_{name}.json"
-    started = time.process_time()
-    outcome = run_inline(json.loads(case.read_text()) | fields)
-    seconds = time.process_time() - started
+def case(name: str) -> dict[str, Any]:
+    return json.loads((reference_dir() / "cases" / f"pulse_{name}.json").read_text())
+
+
+def row(client: Client, name: str, spec: dict[str, Any]) -> list[object]:
+    """The time runs from submission to the finished report."""
+    started = time.perf_counter()
+    job = client.submit(spec).wait(progress=False)
+    seconds = time.perf_counter() - started
     with tempfile.TemporaryDirectory() as folder:
-        pulse = Path(folder) / "pulse.npz"
-        pulse.write_bytes(outcome.files["pulse.npz"])
-        command = [sys.executable, reference_dir() / "referee" / "check_pulse.py", case, pulse]
+        files = Path(folder) / "case.json", Path(folder) / "pulse.npz"
+        files[0].write_text(json.dumps(spec))
+        files[1].write_bytes(job.read("pulse.npz"))
+        command = [sys.executable, "-B", reference_dir() / "referee" / "check_pulse.py", *files]
         lines = subprocess.run(command, capture_output=True, text=True, check=False).stdout.splitlines()
     finer = max(float(line.split()[0]) for line in lines if "finer grid" in line)
-    metrics = outcome.metrics
-    return [name, metrics["power_100ut2_ms"], metrics["duration_ms"], lines[-1], finer, round(seconds)]
+    power, duration = job.metrics["power_100ut2_ms"], job.metrics["duration_ms"]
+    return [f"`{name}`", power, PAPER_POWERS.get(name, ""), duration, lines[-1], finer, round(seconds)]
 
 
 def main() -> None:
-    """Print the table."""
     parser = argparse.ArgumentParser(description=__doc__)
-    mode = parser.add_mutually_exclusive_group()
-    mode.add_argument("--full", action="store_true")
-    mode.add_argument("--paper", action="store_true")
+    parser.add_argument("--paper", action="store_true")
     parser.add_argument("cases", nargs="*", help="only these")
-    arguments = parser.parse_args()
-    runs: dict[str, dict[str, Any]] = {name: {"starts": 1, "generations": 0} for name in QUICK}
-    if arguments.full:
-        runs = {name: {} for name in FULL}
-    elif arguments.paper:
-        runs = {name: {"solver": "lp-quasi-newton", "start": start} for name, start in PAPER.items()}
-    rows = [row(name, fields) for name, fields in runs.items() if name in (arguments.cases or runs)]
-    print_table(["Case", "Power S", "Duration (ms)", "Referee", "Worst ratio, finer grid", "CPU (s)"], rows)
+    options = parser.parse_args()
+    if options.paper:
+        specs = {n: case(n) | {"solver": "lp-quasi-newton", "start": s} for n, s in PAPER_STARTS.items()}
+    else:
+        specs = {name: case(name) for name in (*PAPER_POWERS, "challenge_tse_mb12_1mm", DIFFUSION)}
+        specs["uneven"] = case(DIFFUSION) | {"slice_centres_mm": [-31, 2, 47]}
+    with Client.local(workers=2) as client:
+        rows = [row(client, name, spec) for name, spec in specs.items() if name in (options.cases or specs)]
+    header = "Case", "Power S", "The paper's S, standard / best", "Duration (ms)", "Referee"
+    print_table([*header, "Error over limit, finer grid", "Wall (s)"], rows)
 
 
 if __name__ == "__main__":

@@ -6,9 +6,10 @@ import numpy as np
 
 from spinsmith_kernels.constants import GAMMA_RAD_PER_S_T
 from spinsmith_kernels.pulse import Pulse, Simulation
-from timing import cpu_seconds, print_table
+from timing import cpu_seconds, multiplication_seconds, print_table
 
 DT_S = 1e-5
+OPERATIONS = 85  # Of one spin and sample, forward and back, at small angles.
 SIZES = [(515, 2401, 0.06, 10e-3), (946, 4801, 0.12, 24e-3), (416, 9601, 0.12, 80e-3)]
 """Samples, spins, half the field of view, and peak gradient."""
 
@@ -39,10 +40,11 @@ def row(samples: int, spins: int, half_fov_m: float, peak_t_per_m: float) -> lis
     return [
         f"{samples} x {spins}",
         f"{turn * peak_t_per_m * half_fov_m:.1f}",
-        fast,
-        slow,
-        slow / fast,
-        peak_mb,
+        f"{fast:.2f}",
+        f"{1e9 * OPERATIONS * multiplication_seconds(np.float64):.2f}",
+        round(slow),
+        round(slow / fast),
+        f"{peak_mb:.1f}",
     ]
 
 
@@ -53,8 +55,8 @@ def main() -> None:
     except ModuleNotFoundError:
         print("Skipped: this benchmark needs SigPy; install the extra `peers`.")
         return
-    header = ["Samples x spins", "Largest step (rad)", "Spinsmith (ns)", "SigPy (ns)", "Ratio", "Memory (MB)"]
-    print_table(header, rows)
+    times = "Spinsmith (ns)", "Bound (ns)", "SigPy (ns)"
+    print_table(["Samples x spins", "Largest step (rad)", *times, "Ratio", "Memory (MB)"], rows)
 
 
 if __name__ == "__main__":

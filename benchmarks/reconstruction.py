@@ -22,12 +22,12 @@ import finufft
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from spinsmith_kernels.mrf.phase_graph import simulate_fisp
+from spinsmith_kernels.mrf.phase_graph import PhaseGraph, simulate_fisp, states_needed
 from spinsmith_kernels.mrf.recon.encoding import Encoding, Sampling
 from spinsmith_kernels.mrf.recon.fingerprints import temporal_basis
 from spinsmith_kernels.mrf.schedule import Schedule
 from spinsmith_workers.inline import final_state, local_job
-from timing import cpu_seconds, print_table, reference_dir
+from timing import cpu_seconds, multiplication_seconds, print_table, reference_dir
 
 METHODS = "matched-filter", "blip", "mbir", "flor", "flor-ii"
 CHECKED_EVERY = 29
@@ -63,6 +63,11 @@ def compare_methods(case: dict[str, Any], folder: Path, with_coils: bool) -> Non
     print_table(["Method", "Iterations", "CPU s", "NMSE T1", "T2", "Density"], rows)
 
 
+def compared(ours: float, operations: float, theirs: float) -> list[str]:
+    bound = operations * multiplication_seconds(np.float32)
+    return [*(f"{1e3 * seconds:.1f}" for seconds in (ours, bound, theirs)), f"{theirs / ours:.0f}"]
+
+
 def normal_operator_row(spec: Any) -> list[object]:
     """The baseline plans each arm's transforms once, in single precision, and applies them to every frame."""
     axes, rng = spec.dictionary.axes(), np.random.default_rng(0)
@@ -87,7 +92,10 @@ def normal_operator_row(spec: Any) -> list[object]:
 
     ours, theirs = cpu_seconds(lambda: toeplitz(images), 21), cpu_seconds(frame_by_frame, 3)
     difference = np.linalg.norm(toeplitz(images) - frame_by_frame()) / np.linalg.norm(toeplitz(images))
-    times = f"{1e3 * ours:.1f} ms", f"{1e3 * theirs:.0f} ms", f"{theirs / ours:.0f}"
+    # Each padded image goes there and back through three quarters of a 2D FFT, and is mixed with the others.
+    points = 4 * np.prod(spec.shape)
+    operations = len(basis) * points * (2 * 0.75 * 3.5 * np.log2(points) + 2 * len(basis))
+    times = compared(ours, operations, theirs)
     return [
         "Normal operator at rank 10, against a NUFFT for each frame",
         *times,
@@ -113,7 +121,7 @@ def exact_signals(schedule: Schedule, t1: Any, t2: Any) -> Any:
 def dictionary_rows(spec: Any) -> list[list[object]]:
     """Each side's time is its best of four turns. Errors are the largest at unit m0, over a sample of atoms."""
     if importlib.util.find_spec("torchsim") is None:
-        print("torchsim is not installed, so the dictionary is not compared; install the extra `peers`.\n")
+        print("Skipped: the comparison needs torchsim; install the extra `peers`.\n")
         return []
     import torch
     from torchsim.simulators import MRFSimulator
@@ -134,7 +142,8 @@ def dictionary_rows(spec: Any) -> list[list[object]]:
         )
         ours, theirs = np.min([[cpu_seconds(simulate, 5), cpu_seconds(peer, 1)] for _ in range(4)], axis=0)
         errors = [np.abs(np.asarray(work())[::CHECKED_EVERY] - exact).max() for work in (simulate, peer)]
-        times = f"{1e3 * ours:.0f} ms", f"{1e3 * theirs:.0f} ms", f"{theirs / ours:.0f}"
+        graph = PhaseGraph(t1, t2, np.sort(states_needed(schedule, t2, our_states)), -1)
+        times = compared(ours, 6 * 8 * graph.work(schedule.pulses), theirs)
         name = f"Dictionary with {label}, against torchsim with {their_states}"
         rows.append([name, *times, f"errors {errors[0]:.1e} and {errors[1]:.1e}"])
     return rows
@@ -183,7 +192,7 @@ def main() -> None:
             large_scan(Path(folder))  # First, because a child's peak memory starts at its parent's.
         compare_methods(case, Path(folder), options.coils)
         rows = [normal_operator_row(spec), *dictionary_rows(spec)]
-    print_table(["Step", "Ours", "Baseline", "Ratio", "Accuracy"], rows)
+    print_table(["Step", "Spinsmith (ms)", "Bound (ms)", "Baseline (ms)", "Ratio", "Accuracy"], rows)
 
 
 if __name__ == "__main__":

@@ -43,9 +43,8 @@ def main() -> None:
     )
     for duration, error in standard[:, :2]:
         if len(equal := designed[designed[:, 1] <= error, 0]):
-            print(
-                f"{equal.min():.2f} s equal the standard's {duration:.1f} s: {duration / equal.min():.1f} times shorter"
-            )
+            times = f"{equal.min():.2f} s match the standard's {duration:.1f} s"
+            print(f"- {times}: {duration / equal.min():.1f} times shorter.")
     figure = new_figure(3.4)
     titles = "Whole error (ms)", "Noise alone, white matter T1 (ms)", "Noise alone, white matter T2 (ms)"
     for column, (panel, title) in enumerate(zip(figure.subplots(1, 3), titles, strict=True), 1):

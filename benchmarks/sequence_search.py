@@ -6,6 +6,7 @@ usage: python benchmarks/sequence_search.py [--evaluations N] [--seeds N] [--met
 """
 
 import argparse
+import sys
 
 import numpy as np
 from matplotlib.ticker import NullFormatter, ScalarFormatter
@@ -34,7 +35,7 @@ def main() -> None:
             gap = f"{100 * (metrics['search_cost'] / cost - 1):+.2f}%"
             worst, duration = metrics["worst_direction_cost"], metrics["duration_s"]
             rows.append([f"`{method}`", seed, cost, metrics["cost"], gap, worst, duration])
-            print(*rows[-1], flush=True)
+            print(*rows[-1], file=sys.stderr)
             panel.step(*found.history.T, where="post", color=colour, label=None if seed else method)
     header = (
         "Method",
@@ -46,8 +47,8 @@ def main() -> None:
         "Duration (s)",
     )
     print_table(header, rows)
-    if automatic := [row[2] for row in rows if row[0] == "`auto`"]:
-        print(f"Median of auto: {np.median(automatic):.1f}")
+    if len(automatic := [row[2] for row in rows if row[0] == "`auto`"]) > 1:
+        print(f"The median of `auto` is {np.median(automatic):.1f}.")
     if len(options.methods) == len(METHODS):
         standard = exact_score(case().spec.model.build(480), jiang_schedule(480)).cost
         panel.axhline(standard, color=BASELINE, linestyle="--", label="Jiang et al.")

@@ -1,9 +1,13 @@
 """A search's evaluation against the referee, each stage against its bound, and growth with the problem's size.
 
-usage: python benchmarks/sequence_speed.py     (three minutes)
+usage: python benchmarks/sequence_speed.py [--avx2]
+
+`--avx2` gives the first table alone, with no wider instructions in our kernels or our BLAS.
 """
 
+import os
 import resource
+import sys
 import time
 from collections import Counter
 from contextlib import ExitStack
@@ -22,9 +26,10 @@ from spinsmith_kernels.mrf.phase_graph import PhaseGraph
 from spinsmith_workers import rounds
 from spinsmith_workers.sequence.design import Searched
 from spinsmith_workers.sequence.scoring import Scoring
-from timing import cpu_seconds, print_table
+from timing import cpu_seconds, multiplication_seconds, print_table
 
 EVALUATIONS = 3000
+AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "", "OPENBLAS_CORETYPE": "Haswell"}
 
 
 def search_seconds(method: str) -> float:
@@ -52,15 +57,8 @@ def against_referee(model: Model, schedule: Schedule) -> None:
 
 def stages(model: Model, schedule: Schedule) -> None:
     """Bounds count vector multiplications at the rate of a large BLAS product, or bytes at that of a plain scan."""
-    nodes, square, stream = (
-        Nodes(model, 0.01),
-        np.ones((800, 800), np.float32),
-        np.ones(2_000_000, np.float32),
-    )
-    product_s, byte_s = (
-        cpu_seconds(lambda: square @ square) / (800**3 / 8),
-        cpu_seconds(stream.max, 50) / stream.nbytes,
-    )
+    nodes, stream = Nodes(model, 0.01), np.ones(2_000_000, np.float32)
+    product_s, byte_s = 8 * multiplication_seconds(np.float32), cpu_seconds(stream.max, 50) / stream.nbytes
     voxels, columns = len(model.responses.pixel), model.responses.values[0].size
     rank, samples = subspace.RANK, schedule.pulses * nodes.times.shape[1]
     projection = max(voxels / 8 * columns * rank * product_s, voxels * columns * 4 * byte_s)
@@ -129,10 +127,13 @@ def growth(model: Model, schedule: Schedule) -> None:
 
 
 def main() -> None:
+    narrow = "--avx2" in sys.argv
+    if narrow and not AVX2.items() <= os.environ.items():  # The libraries read these when they load.
+        os.execve(sys.executable, [sys.executable, *sys.argv], os.environ | AVX2)
     job = case({"evaluations": 2000})
     model, schedule = job.spec.model.build(480), design(job).schedule
     with threadpool_limits(1):
-        for table in against_referee, stages, growth:
+        for table in [against_referee] if narrow else [against_referee, stages, growth]:
             table(model, schedule)
 
 

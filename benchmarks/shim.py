@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 from spinsmith import Client
 from spinsmith_kernels.ptx import MagnitudeProblem
 from spinsmith_workers.inline import final_state, local_job, run_inline
-from timing import cpu_seconds, print_table, reference_dir
+from timing import cpu_seconds, multiplication_seconds, print_table, reference_dir
 
 BEST_KNOWN_COST = 0.01171958
 STARTS = np.random.default_rng(0).standard_normal((100, 16)).view(complex)
@@ -43,9 +43,10 @@ def compare_with_sigpy(b1: np.ndarray, mask: np.ndarray) -> None:
     try:
         from sigpy.mri.rf import calc_shims
     except ImportError:
-        print("SigPy is not installed; add the extra `peers` to compare with it.\n")
+        print("Skipped: the comparison needs SigPy; install the extra `peers`.\n")
         return
     start, matrix, rows = STARTS[0], b1[mask], []
+    bound = 8 * matrix.size * multiplication_seconds(np.float32)  # A complex product there, and one back.
     # SigPy works on the whole grid, so it is also given the mask's voxels alone, as Spinsmith is.
     forms = {
         "whole grid": (b1 * mask[..., None], mask),
@@ -57,8 +58,12 @@ def compare_with_sigpy(b1: np.ndarray, mask: np.ndarray) -> None:
         theirs = cpu_seconds(
             lambda m=maps, r=region: calc_shims(r * 1.0, m, start[:, None].copy(), 4e-6, 0, 350), 3
         )
-        rows.append([f"SigPy on the {form}", 1e6 * theirs / 350, 1e6 * ours, theirs / 350 / ours])
-    print_table(["One of 350 updates, with set-up", "SigPy (µs)", "Spinsmith (µs)", "Ratio"], rows)
+        rows.append(
+            [f"SigPy on the {form}", 1e6 * theirs / 350, 1e6 * ours, 1e6 * bound, theirs / 350 / ours]
+        )
+    print_table(
+        ["One of 350 updates, with set-up", "SigPy (µs)", "Spinsmith (µs)", "Bound (µs)", "Ratio"], rows
+    )
 
 
 def run_cases(cases: Path, seeds: int) -> None:

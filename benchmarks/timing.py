@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 
@@ -19,6 +20,12 @@ def cpu_seconds(work: Callable[[], object], repeats: int = 5) -> float:
             work()
             times.append(time.process_time() - started)
     return sorted(times)[len(times) // 2]
+
+
+def multiplication_seconds(dtype: type) -> float:
+    """The time of one multiply-add in a large BLAS product. No kernel beats its own count at this rate."""
+    square = np.ones((800, 800), dtype)
+    return cpu_seconds(lambda: square @ square) / 800**3
 
 
 def reference_dir() -> Path:

@@ -2,7 +2,6 @@
 
 import os
 import re
-import shutil
 import socket
 import subprocess
 import sys
@@ -90,8 +89,6 @@ class Reader:
     ],
 )
 def test_every_snippet_runs(page, makes, tmp_path):
-    if (ROOT / "examples").is_dir():
-        shutil.copytree(ROOT / "examples", tmp_path / "examples")
     write_maps(tmp_path / "maps.mat")
     with ExitStack() as stack:
         reader = Reader(tmp_path, stack)

@@ -31,7 +31,7 @@ def simulate_fisp(
     """
     t1, t2 = np.broadcast_arrays(np.ravel(t1).astype(float), np.ravel(t2).astype(float))
     order = np.argsort(t2, kind="stable")
-    states = np.minimum(np.ceil(5 * t2 / schedule.tr.min()) + 2, max_states or schedule.pulses)
+    states = states_needed(schedule, t2, max_states)
     phased = bool(schedule.phase.any())
     signals = np.empty((len(t1), schedule.pulses), np.complex64 if phased else np.float32)
     for start in range(0, len(t1), _TISSUES_AT_ONCE):
@@ -40,6 +40,11 @@ def simulate_fisp(
         in_rf_frame = np.ascontiguousarray((parts[0] + 1j * parts[1] if phased else parts[0]).T)
         signals[chosen] = in_rf_frame * np.exp(-1j * schedule.phase) if phased else in_rf_frame
     return signals
+
+
+def states_needed(schedule: Schedule, t2: FloatArray, max_states: int | None) -> FloatArray:
+    """For each tissue, the states that it fills in five times its T2."""
+    return np.asarray(np.minimum(np.ceil(5 * t2 / schedule.tr.min()) + 2, max_states or schedule.pulses))
 
 
 class PhaseGraph:
