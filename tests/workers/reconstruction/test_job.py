@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_limits
 
 from spinsmith_kernels.mrf.balanced import simulate_bssfp
 from spinsmith_kernels.mrf.recon.coils import ring_of_coils
@@ -205,8 +206,9 @@ def test_slices_are_reconstructed_each_as_if_alone():
         np.testing.assert_array_equal(maps["t2_ms"][index], alone["t2_ms"])
 
 
+@threadpool_limits.wrap(1)
 def run_on_fresh_workers(fields):
-    """Every task goes to a worker that has seen no other, as after a crash."""
+    """Every task goes to a worker that has seen no other, as after a crash. Like any worker it has one thread."""
     job, index, done = scans.job(**fields), 0, []
     state = job.start()
     while tasks := job.tasks(state := checkpoint.decode(job, checkpoint.encode(job, state))):
