@@ -4,6 +4,7 @@ import json
 import subprocess
 import sys
 import tempfile
+import time
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -24,6 +25,7 @@ class Design:
     schedule: Schedule
     metrics: dict[str, Any]
     history: np.ndarray
+    seconds: float
 
 
 def case(search: dict[str, Any] | None = None, **fields: Any) -> SequenceDesign:
@@ -36,11 +38,14 @@ def case(search: dict[str, Any] | None = None, **fields: Any) -> SequenceDesign:
 
 def design(job: SequenceDesign) -> Design:
     """Run a job on one thread."""
+    started = time.process_time()
     state = final_state(job)
+    seconds = time.process_time() - started
     report = job.report(state)
     flip, phase, tr, te = report.data["schedule.csv"].values()
     history = np.vstack([state.history, [state.spent, state.history[-1, 1]]])
-    return Design(Schedule(np.deg2rad(flip), np.deg2rad(phase), tr / 1e3, te / 1e3), report.metrics, history)
+    schedule = Schedule(np.deg2rad(flip), np.deg2rad(phase), tr / 1e3, te / 1e3)
+    return Design(schedule, report.metrics, history, seconds)
 
 
 def jiang_schedule(pulses: int) -> Schedule:

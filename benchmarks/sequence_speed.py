@@ -12,6 +12,7 @@ import time
 from collections import Counter
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from unittest import mock
 
 import numpy as np
@@ -45,13 +46,15 @@ def search_seconds(method: str) -> float:
 
 
 def against_referee(model: Model, schedule: Schedule) -> None:
-    slow = referee(schedule)["cpu_s"]
-    times = {f"An evaluation of `{method}`": search_seconds(method) for method in ("anisa", "ssmc", "auto")}
-    times["The exact model"] = cpu_seconds(lambda: exact_score(model, schedule), 3)
-    rows = [[name, 1000 * seconds, round(slow / seconds)] for name, seconds in times.items()]
-    print_table(
-        ["One candidate", "ms", "Times the referee's speed"], [["The referee", round(1000 * slow), 1], *rows]
-    )
+    """The referee is timed anew beside each, since a shared machine changes its pace."""
+    timers = {f"An evaluation of `{m}`": partial(search_seconds, m) for m in ("anisa", "ssmc", "auto")}
+    timers["The exact model"] = partial(cpu_seconds, partial(exact_score, model, schedule), 3)
+    rows, before = [], referee(schedule)["cpu_s"]
+    for name, timer in timers.items():
+        seconds, after = timer(), referee(schedule)["cpu_s"]
+        slow, before = (before + after) / 2, after
+        rows.append([name, 1000 * seconds, round(1000 * slow), round(slow / seconds)])
+    print_table(["One candidate", "Spinsmith (ms)", "Referee (ms)", "Ratio"], rows)
     print(f"Peak memory of this worker: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} MB\n")
 
 

@@ -3,7 +3,8 @@
 Each voxel climbs the grid from its highest peak on the ridge, and from its second peak if that could win. Only
 a voxel far from its tissue's signal can match an atom off the ridge; the farthest also climb from the best of
 all coarse atoms. A step scores a tile of 4 rows by 8 columns, with the columns on the vector lanes. Tiles
-overlap by half, so every load is aligned, and are interpolated only when first visited.
+overlap by half, so every load is aligned, and are interpolated only when first visited. A long way is covered
+in leaps: along T1 to the top of a parabola, and along T2 by doubling. After one too long, a shorter is tried.
 """
 
 from typing import NamedTuple
@@ -30,6 +31,7 @@ from spinsmith_kernels.mrf.design.subspace import RANK
 from spinsmith_kernels.mrf.dictionary import Grid
 
 _TILE_ROWS, _TILE_STEP = 4, WIDTH // 2
+_LONGEST_LEAP = 32
 _LOOKUP_STEPS = 64
 _RIVAL_MARGIN = 1e-2
 _CAUTION, _FAR = 3e-3, 3.0
@@ -79,7 +81,8 @@ class GridSearch:
         self._coarse_valid = (nodes.t2.nodes[:, None] <= coarse_t1 * (1 + 1e-9)).astype(np.float32)
         self._to_splines = nodes.t1.coefficients.astype(np.float32)
         self._to_columns = nodes.t2.weights(np.minimum(t2, grid.t2[-1])).T.astype(np.float32)
-        self._table = aligned_zeros(tiles * len(t1) * RANK * WIDTH)
+        # The unit atoms, as (tiles, rows, RANK, lanes), and then the scores of the last step.
+        self._table = aligned_zeros((tiles * len(t1) * RANK + _TILE_ROWS) * WIDTH)
 
     def prepare(self, coefficients: Float32Array) -> tuple[Float32Array, Float32Array]:
         """From the nodes' coefficients (RANK, nodes), what `squared_errors` needs of the atoms."""
@@ -165,10 +168,21 @@ def _best_of_tile(
         r0, r1, r2, r3 = fma(a, real, r0), fma(b, real, r1), fma(c, real, r2), fma(d, real, r3)
         i0, i1, i2, i3 = fma(a, imag, i0), fma(b, imag, i1), fma(c, imag, i2), fma(d, imag, i3)
     r0, r1, r2, r3 = fma(r0, r0, i0 * i0), fma(r1, r1, i1 * i1), fma(r2, r2, i2 * i2), fma(r3, r3, i3 * i3)
+    for row, scores in enumerate((r0, r1, r2, r3)):
+        store(table, len(table) - (_TILE_ROWS - row) * WIDTH, scores)
     height = largest(maximum(maximum(r0, r1), maximum(r2, r3)))
     goal = splat(height)
     bits = reached(r0, goal) | reached(r1, goal) << 8 | reached(r2, goal) << 16 | reached(r3, goal) << 24
     return height, lowest_bit(bits)
+
+
+@inlined
+def _rows_to_summit(table: Float32Array, side: int, way: int) -> int:
+    """How far beyond the last tile's edge a parabola through one of its columns peaks."""
+    at = len(table) - (1 if way > 0 else _TILE_ROWS) * WIDTH + side
+    edge, second, third = table[at], table[at - way * WIDTH], table[at - 2 * way * WIDTH]
+    slope, bend = edge - second, 2 * second - edge - third
+    return int(slope / max(bend, slope / _LONGEST_LEAP, 1e-30))
 
 
 @inlined
@@ -220,12 +234,10 @@ def _climb(
                 u, v = layout.coarse_places[index], float(node)
             column = _lookup(layout.column_at, v)
             row = max(_lookup(layout.row_at, u), layout.first_row[column])
-            best, top, stride = 0.0, row - 1, 0
+            best, up, across = 0.0, 0, 0
             while True:
-                top, tile = (
-                    min(max(top, 0), rows - _TILE_ROWS),
-                    min(max(column - 2, 0) // _TILE_STEP, tiles - 1),
-                )
+                top = min(max(row + up - 1 - int(up < 0), 0), rows - _TILE_ROWS)
+                tile = min(max(column + across - 2, 0) // _TILE_STEP, tiles - 1)
                 first = tile * rows + top
                 if not ready[first] & ready[first + 1] & ready[first + 2] & ready[first + 3]:
                     for i in range(_TILE_ROWS):
@@ -234,19 +246,16 @@ def _climb(
                             ready[first + i] = 1
                 height, found = _best_of_tile(table, first, voxels, block, lane)
                 if height > best:
-                    best, row, column = height, top + found // WIDTH, tile * _TILE_STEP + found % WIDTH
+                    side = found % WIDTH
+                    best, row, column = height, top + found // WIDTH, tile * _TILE_STEP + side
                     way = int(row == top + _TILE_ROWS - 1 and row < rows - 1) - int(row == top and row > 0)
-                    left, right = (
-                        found % WIDTH == 0 and tile > 0,
-                        found % WIDTH == WIDTH - 1 and tile < tiles - 1,
-                    )
-                    if not (way or left or right):
+                    sideways = int(side == WIDTH - 1 and tile < tiles - 1) - int(side == 0 and tile > 0)
+                    if not (way or sideways):
                         break
-                    # A long way along T1 is covered in growing strides.
-                    stride = 2 * stride + way if stride * way > 0 else way
-                    top = row - 1 - int(way < 0) + stride - way
-                elif abs(stride) > 1:
-                    top, stride = row - 1 - int(stride < 0), 0
+                    up = way * _rows_to_summit(table, side, way) if way else 0
+                    across = 2 * across + 2 * sideways if across * sideways > 0 else sideways
+                elif abs(up) > 1 or abs(across) > 1:
+                    up, across = int(up / 4), int(across / 4)
                 else:
                     break
             # A search presses against the edge where a far-off atom wins, so a close call goes to that atom.

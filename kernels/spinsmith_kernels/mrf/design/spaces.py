@@ -4,11 +4,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.interpolate import BSpline, CubicSpline
+from scipy.interpolate import BSpline
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import spsolve
 
 from spinsmith_kernels.arrays import FloatArray, IntArray
+from spinsmith_kernels.mrf.design.knots import spline_through
 from spinsmith_kernels.mrf.schedule import Schedule
 
 FLIP, PHASE, TR = range(3)
@@ -101,9 +102,9 @@ class MovableKnots:
 
     def schedule(self, x: FloatArray) -> Schedule:
         """Splines overshoot, so they are cut to the limits."""
+        parts = np.ascontiguousarray(x, float).reshape(len(self.limits.free), -1)
         curves = [
-            self._curve(part[: self.knots], part[self.knots :])
-            for part in x.reshape(len(self.limits.free), -1)
+            spline_through(part[: self.knots], part[self.knots :], self.limits.pulses) for part in parts
         ]
         return self.limits.schedule(
             np.clip(curves, 0, 1) ** _POWERS[self.limits.free] * np.diff(self.limits.ranges)[self.limits.free]
@@ -111,8 +112,8 @@ class MovableKnots:
 
     def nearest(self, schedule: Schedule) -> FloatArray:
         """A point with evenly spaced knots whose schedule is close to this one."""
-        places = np.linspace(0, 1, self.knots)[1:-1]
-        basis = np.column_stack([self._curve(heights, places) for heights in np.eye(self.knots)])
+        places, pulses = np.linspace(0, 1, self.knots)[1:-1], self.limits.pulses
+        basis = np.column_stack([spline_through(heights, places, pulses) for heights in np.eye(self.knots)])
         curves = self.limits.excess(schedule) / np.diff(self.limits.ranges)[self.limits.free]
         point = []
         for curve, (power,) in zip(curves, _POWERS[self.limits.free], strict=True):
@@ -120,15 +121,6 @@ class MovableKnots:
             weights = spline ** (power - 1) + 0.01  # The fit should be close after the power, not before it.
             point += [np.clip(np.linalg.lstsq(basis * weights[:, None], spline * weights)[0], 0, 1), places]
         return np.concatenate(point)
-
-    def _curve(self, heights: FloatArray, places: FloatArray) -> FloatArray:
-        # Knots may pass each other, but never meet.
-        order, gap = np.argsort(places, kind="stable"), 0.02 / self.knots
-        at = np.concatenate([[0], places[order], [1]]) * (1 - gap * (self.knots - 1)) + gap * np.arange(
-            self.knots
-        )
-        through = np.concatenate([heights[:1], heights[1:-1][order], heights[-1:]])
-        return np.asarray(CubicSpline(at, through, bc_type="natural")(np.linspace(0, 1, self.limits.pulses)))
 
 
 @dataclass(frozen=True)
