@@ -64,10 +64,14 @@ class PhaseGraph:
         self._states = np.minimum(states[index].max(axis=1), self._closed or np.inf).astype(np.int64)
         self._initial_mz = float(initial_mz)
 
-    def signals(self, schedule: Schedule, phased: bool) -> Float32Array:
-        """Signals in the RF's frame as (parts, pulses, tissues): real, and imaginary if `phased`."""
+    def signals(self, schedule: Schedule, phased: bool, most: IntArray | None = None) -> Float32Array:
+        """Signals in the RF's frame as (parts, pulses, tissues): real, and imaginary if `phased`.
+
+        `most` caps the states of each run of eight.
+        """
+        states = self._states if most is None else np.minimum(self._states, most)
         out = np.empty((1 + phased, schedule.pulses, len(self._states) * WIDTH), np.float32)
-        _forward(_pulse_table(schedule), self._rates, self._states, self._closed, self._initial_mz, out)
+        _forward(_pulse_table(schedule), self._rates, states, self._closed, self._initial_mz, out)
         return out[:, :, : self._tissues]
 
     def gradient(self, schedule: Schedule, seeds: Float32Array) -> FloatArray:

@@ -36,7 +36,7 @@ class FastCost:
     def __call__(self, schedule: Schedule) -> FloatArray:
         """The schedule's cost under each model."""
         model, nodes = self._model, self._nodes
-        raw = nodes.graph.signals(schedule, phased=bool(schedule.phase.any()))
+        raw = nodes.signals(schedule)
         signals, slopes = nodes.tissues(raw)
         variance = unit_variance(signals, slopes)
         lengths = np.sqrt(np.einsum("cpn,cpn->n", raw, raw))

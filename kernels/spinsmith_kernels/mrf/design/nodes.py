@@ -8,13 +8,15 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.interpolate import BSpline, make_interp_spline
 
-from spinsmith_kernels.arrays import Float32Array, FloatArray
+from spinsmith_kernels.arrays import Float32Array, FloatArray, IntArray
+from spinsmith_kernels.jit import kernel
 from spinsmith_kernels.lanes import WIDTH
 from spinsmith_kernels.mrf.cost import Model
 from spinsmith_kernels.mrf.isochromats import SPINS
 from spinsmith_kernels.mrf.phase_graph import PhaseGraph
+from spinsmith_kernels.mrf.schedule import Schedule
 
-_ROUGH_STATES = 56
+_ROUGH_STATES, _SPARE_STATES = 56, 3
 
 
 @dataclass(frozen=True)
@@ -87,11 +89,20 @@ class Nodes:
         self.t2 = _axis(model.grid.t2, model.truth[:, 1], shortest_t2 / 2, 0.4)
         t1, t2 = self.times = np.reshape(np.meshgrid(self.t1.nodes, self.t2.nodes), (2, -1))
         # Nodes with T2 > T1 only steady the splines, and need less care.
-        states = np.ceil(1.8 * t2 / shortest_tr * np.minimum(t1 / t2, 1) ** 3) + 3
+        memory = 1.8 * t2 * np.minimum(t1 / t2, 1) ** 3
+        self._memory, states = (
+            memory.reshape(-1, WIDTH).max(axis=1),
+            np.ceil(memory / shortest_tr) + _SPARE_STATES,
+        )
         states = np.minimum(states, _ROUGH_STATES) if rough else states
         self.graph = PhaseGraph(t1, t2, states, model.initial_mz, SPINS)
         rows = [self.weights(model.truth, slopes) for slopes in ((0, 0), (1, 0), (0, 1))]
         self.to_tissues = np.ascontiguousarray(np.stack(rows, axis=1).reshape(-1, len(t1)).T, np.float32)
+
+    def signals(self, schedule: Schedule) -> Float32Array:
+        """As `graph.signals`, without the states that this schedule's long TRs let decay on their way out and back."""
+        trips = _most_pulses_within(np.cumsum(schedule.tr), 2 * self._memory)
+        return self.graph.signals(schedule, bool(schedule.phase.any()), trips // 2 + _SPARE_STATES + 1)
 
     def weights(self, pairs: FloatArray, slopes: tuple[int, int] = (0, 0)) -> FloatArray:
         """From values at the nodes to values, or slopes, at pairs of T1 and T2: (pairs, nodes)."""
@@ -103,6 +114,15 @@ class Nodes:
         """The tissues' signals (tissues, pulses) and slopes (tissues, 2, pulses), from those of the nodes."""
         series = joined((raw @ self.to_tissues).astype(float)).T.reshape(-1, 3, raw.shape[1])
         return series[:, 0], series[:, 1:]
+
+
+@kernel
+def _most_pulses_within(times: FloatArray, spans: FloatArray) -> IntArray:
+    counts = np.zeros(len(spans), np.int64)
+    for i in range(len(spans)):
+        for last in range(len(times)):
+            counts[i] += times[last] - times[last - counts[i]] <= spans[i]
+    return counts
 
 
 def joined(parts: NDArray[Any]) -> NDArray[Any]:

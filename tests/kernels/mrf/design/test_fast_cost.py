@@ -78,3 +78,14 @@ def test_an_axis_interpolates_values_and_slopes():
     axis, times = Axis(0.02, 3.0, 0.8, 16), np.linspace(0.02, 3.0, 50)
     assert axis.weights(times) @ np.exp(-axis.nodes) == pytest.approx(np.exp(-times), abs=1e-5)
     assert axis.weights(times, slope=True) @ np.exp(-axis.nodes) == pytest.approx(-np.exp(-times), abs=1e-3)
+
+
+@pytest.mark.parametrize("short", [slice(0, 0), slice(0, 120), slice(150, 330)])
+def test_states_that_long_trs_let_decay_are_dropped_without_harm(short):
+    schedule, nodes = wavy_schedule(480), Nodes(small_model(), 0.01)
+    tr = np.full(480, 0.06)
+    tr[short] = 0.01
+    schedule, real = replace(schedule, tr=tr), nodes.times[1] <= nodes.times[0]
+    trimmed, whole = nodes.signals(schedule)[0], nodes.graph.signals(schedule, phased=False)[0]
+    assert not np.array_equal(trimmed, whole)
+    np.testing.assert_allclose(trimmed[:, real], whole[:, real], atol=1e-3)
