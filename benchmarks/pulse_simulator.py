@@ -9,7 +9,7 @@ from spinsmith_kernels.pulse import Pulse, Simulation
 from timing import cpu_seconds, multiplication_seconds, print_table
 
 DT_S = 1e-5
-OPERATIONS = 85  # Of one spin and sample, forward and back, at small angles.
+OPERATIONS = 75  # Products for one spin and sample, forward and back, at small angles.
 SIZES = [(515, 2401, 0.06, 10e-3), (946, 4801, 0.12, 24e-3), (416, 9601, 0.12, 80e-3)]
 """Samples, spins, half the field of view, and peak gradient."""
 

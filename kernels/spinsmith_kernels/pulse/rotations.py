@@ -18,9 +18,9 @@ from spinsmith_kernels.jit import inlined, kernel
 
 Vector = tuple[float, float, float]
 
-BLOCK = 128
+BLOCK = 256
 LANES = 8
-Z, COS, SINC, R0, R1, R2, R3, R4, R5, SCRATCH = range(0, 10 * BLOCK, BLOCK)
+Z, COS, SINC, SQUARE, R0, R1, R2, R3, R4, R5, SCRATCH = range(0, 11 * BLOCK, BLOCK)
 
 # The polynomials hold to 1e-13 up to this squared half angle.
 RANGE = 2.5
@@ -50,28 +50,26 @@ def _half_angle_functions(
 ) -> None:
     """Fill the rows COS and SINC with cos(h) and sin(h) / h, for h = |w| / 2."""
     largest = transverse + (abs(slope) * reach + abs(offset)) ** 2
-    scale = 0.25
-    doublings = 0
-    while largest * scale > RANGE and doublings < _MAX_DOUBLINGS:
-        scale *= 0.25
+    scale, doublings = 0.5, 0
+    while largest * scale * scale > RANGE and doublings < _MAX_DOUBLINGS:
+        scale *= 0.5
         doublings += 1
+    transverse, slope, offset = transverse * scale * scale, slope * scale, offset * scale
     for j in range(width):
         w = slope * work[Z + j] + offset
-        s = scale * (transverse + w * w)
-        # Estrin's scheme: Horner's long chain of dependent steps would leave the processor idle.
+        work[SQUARE + j] = s = transverse + w * w
+        # Terms go in pairs: Horner's long chain of dependent steps would leave the processor idle.
         c, k, s2 = _COS, _SINC, s * s
-        s4 = s2 * s2
-        work[COS + j] = (c[0] + s * c[1] + s2 * (c[2] + s * c[3])) + s4 * (
-            c[4] + s * c[5] + s2 * (c[6] + s * c[7])
+        work[COS + j] = (
+            c[0] + s * c[1] + s2 * (c[2] + s * c[3] + s2 * (c[4] + s * c[5] + s2 * (c[6] + s * c[7])))
         )
-        work[SINC + j] = (k[0] + s * k[1] + s2 * (k[2] + s * k[3])) + s4 * (k[4] + s * k[5] + s2 * k[6])
+        work[SINC + j] = k[0] + s * k[1] + s2 * (k[2] + s * k[3] + s2 * (k[4] + s * k[5] + s2 * k[6]))
+    factor = 2.0
     for _ in range(doublings):
         for j in range(width):
-            w = slope * work[Z + j] + offset
             cos, sinc = work[COS + j], work[SINC + j]
-            work[COS + j] = cos * cos - scale * (transverse + w * w) * sinc * sinc
-            work[SINC + j] = sinc * cos
-        scale *= 4.0
+            work[COS + j], work[SINC + j] = 1.0 - factor * work[SQUARE + j] * sinc * sinc, sinc * cos
+        factor *= 4.0
 
 
 @inlined
@@ -105,9 +103,10 @@ def compose(steps: FloatArray, z: FloatArray, a: ComplexArray, b: ComplexArray) 
         for m in range(steps.shape[0]):
             u, v, slope, offset = steps[m, 0], steps[m, 1], steps[m, 2], steps[m, 3]
             _half_angle_functions(work, width, reach, u * u + v * v, slope, offset)
+            u, v, slope, offset = 0.5 * u, 0.5 * v, 0.5 * slope, 0.5 * offset
             for j in range(width):
-                c, half = work[COS + j], 0.5 * work[SINC + j]
-                x, y, w = half * u, half * v, half * (slope * work[Z + j] + offset)
+                c, sinc = work[COS + j], work[SINC + j]
+                x, y, w = sinc * u, sinc * v, sinc * (slope * work[Z + j] + offset)
                 ar, ai, br, bi = work[R0 + j], work[R1 + j], work[R2 + j], work[R3 + j]
                 work[R0 + j] = c * ar - w * ai + y * br - x * bi
                 work[R1 + j] = c * ai + w * ar + x * br + y * bi
@@ -120,31 +119,46 @@ def compose(steps: FloatArray, z: FloatArray, a: ComplexArray, b: ComplexArray) 
 
 @kernel
 def pull_back(steps: FloatArray, z: FloatArray, torque: FloatArray, out: FloatArray) -> None:
-    """Add to out (samples, 3) the derivative by (u, v, slope), given that by a final turn (3, spins)."""
-    work = np.empty(SCRATCH)
+    """Add to out (samples, 3) the derivative by (u, v, slope), given that by a final turn (3, spins).
+
+    Each step works in the frame of its own RF, where v = 0 saves a third of the products.
+    """
+    work, frames = np.empty(SCRATCH), np.empty((steps.shape[0], 3))
+    for m in range(steps.shape[0]):
+        size = np.hypot(steps[m, 0], steps[m, 1])
+        frames[m, 0] = size
+        frames[m, 1], frames[m, 2] = (steps[m, 0] / size, steps[m, 1] / size) if size > 1e-150 else (1.0, 0.0)
     for first in range(0, z.size, BLOCK):
         count, width, reach = _load_block(work, z, first)
         for axis in range(3):
             for j in range(count):
                 work[R0 + axis * BLOCK + j] = torque[axis, first + j]
+        cos, sin = 1.0, 0.0
         for m in range(steps.shape[0] - 1, -1, -1):
-            u, v, slope, offset = steps[m, 0], steps[m, 1], steps[m, 2], steps[m, 3]
-            transverse = u * u + v * v
+            size, slope, offset = frames[m, 0], steps[m, 2], steps[m, 3]
+            turn_cos, turn_sin = (
+                frames[m, 1] * cos + frames[m, 2] * sin,
+                frames[m, 2] * cos - frames[m, 1] * sin,
+            )
+            cos, sin, transverse = frames[m, 1], frames[m, 2], size * size
             _half_angle_functions(work, width, reach, transverse, slope, offset)
-            by_u = by_v = by_slope = 0.0
+            along = across = by_slope = 0.0
             for j in range(width):
-                w = (u, v, slope * work[Z + j] + offset)
-                f, g, h = _rodrigues(work[COS + j], work[SINC + j], transverse + w[2] * w[2])
-                t = (work[R0 + j], work[R1 + j], work[R2 + j])
-                once = _cross(w, t)
-                twice = _cross(w, once)
-                work[R0 + j], work[R1 + j], work[R2 + j] = _combine(t, f, once, g, twice)
-                mean = _combine(t, g, once, h, twice)
-                by_u += mean[0]
-                by_v += mean[1]
-                by_slope += mean[2] * work[Z + j]
-            out[m, 0] += by_u
-            out[m, 1] += by_v
+                w = slope * work[Z + j] + offset
+                f, g, h = _rodrigues(work[COS + j], work[SINC + j], transverse + w * w)
+                tx = turn_cos * work[R0 + j] + turn_sin * work[R1 + j]
+                ty, tz = turn_cos * work[R1 + j] - turn_sin * work[R0 + j], work[R2 + j]
+                # The torque's mean over the step; its change is the rotation vector times that mean.
+                lead = w * tx - size * tz
+                tilt = g * ty + h * lead
+                mean_x, mean_y, mean_z = tx - w * tilt, f * ty + g * lead, tz + size * tilt
+                work[R0 + j], work[R2 + j] = tx - w * mean_y, tz + size * mean_y
+                work[R1 + j] = ty + w * mean_x - size * mean_z
+                along += mean_x
+                across += mean_y
+                by_slope += mean_z * work[Z + j]
+            out[m, 0] += cos * along - sin * across
+            out[m, 1] += sin * along + cos * across
             out[m, 2] += by_slope
 
 

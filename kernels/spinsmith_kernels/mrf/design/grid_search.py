@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spinsmith_kernels.arrays import Float32Array, FloatArray, IntArray, aligned_zeros
-from spinsmith_kernels.jit import inlined, lean_kernel
+from spinsmith_kernels.jit import inlined, kernel, lean_kernel
 from spinsmith_kernels.lanes import (
     WIDTH,
     fma,
@@ -36,6 +36,7 @@ _LOOKUP_STEPS = 64
 _RIVAL_MARGIN = 1e-2
 _CAUTION, _FAR = 3e-3, 3.0
 _STRAY_ANGLE, _STRAY_SHARE = 0.2, 1 / 64
+_BIN_BITS = 18
 # Finer steps than these change an inner product by less than float32 resolves, and the errors hardly at all.
 _FINEST_STEPS = 0.004, 0.01
 
@@ -102,8 +103,8 @@ class GridSearch:
     ) -> tuple[float, float]:
         """Mean squared errors in T1 and T2 of the first `count` voxels of a tissue, as `survey` takes them."""
         coarse, ridge = trace_ridge(atoms[0], self._coarse_valid, self._layout.coarse_places, signal)
-        peaks, kept = survey(voxels, signal, reach, ridge), int(count * (1 - _STRAY_SHARE))
-        stray = max(_STRAY_ANGLE**2, float(np.partition(peaks[DISTANCE], kept)[kept]))
+        peaks = survey(voxels, signal, reach, ridge)
+        stray = _stray_distance(peaks[DISTANCE][:count])
         ready = np.zeros(self._layout.valid.size // WIDTH, np.uint8)
         return _climb(voxels, count, peaks, stray, coarse, atoms[1], self._layout, self._table, ready, truth)
 
@@ -122,6 +123,19 @@ def _thinned(grid: Grid) -> Grid:
 def _nearest(axis: Axis, times: FloatArray) -> IntArray:
     places = np.arange((axis.count - 1) * _LOOKUP_STEPS + 1) / _LOOKUP_STEPS
     return np.rint(np.interp(places, axis.place(times), np.arange(len(times)))).astype(np.int64)
+
+
+@kernel
+def _stray_distance(distances: Float32Array) -> float:
+    """The distance that only the farthest share of the voxels reach, to within 3%, or else the least for a stray."""
+    counts, bits = np.zeros(1 << 13, np.int32), distances.view(np.uint32)
+    for i in range(len(bits)):
+        counts[bits[i] >> _BIN_BITS & 0x1FFF] += 1  # The leading bits of a positive float are its logarithm.
+    beyond, level = 0, len(counts)
+    while level and beyond <= len(bits) * _STRAY_SHARE:
+        level -= 1
+        beyond += counts[level]
+    return max(_STRAY_ANGLE**2, float(np.uint32(level << _BIN_BITS).view(np.float32)))
 
 
 @inlined

@@ -119,8 +119,8 @@ class Nodes:
 @kernel
 def _most_pulses_within(times: FloatArray, spans: FloatArray) -> IntArray:
     counts = np.zeros(len(spans), np.int64)
-    for i in range(len(spans)):
-        for last in range(len(times)):
+    for last in range(len(times)):
+        for i in range(len(spans)):
             counts[i] += times[last] - times[last - counts[i]] <= spans[i]
     return counts
 

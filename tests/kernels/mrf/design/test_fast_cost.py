@@ -5,6 +5,7 @@ import pytest
 
 from spinsmith_kernels.mrf import Grid, Tissue, exact_score
 from spinsmith_kernels.mrf.design.fast_cost import FastCost
+from spinsmith_kernels.mrf.design.grid_search import _stray_distance
 from spinsmith_kernels.mrf.design.nodes import Axis, Nodes
 from spinsmith_kernels.mrf.design.subspace import RANK, in_blocks, project
 from tests.kernels.mrf.small_scan import COARSE_GRID, TISSUES, rings, small_model, wavy_schedule
@@ -89,3 +90,9 @@ def test_states_that_long_trs_let_decay_are_dropped_without_harm(short):
     trimmed, whole = nodes.signals(schedule)[0], nodes.graph.signals(schedule, phased=False)[0]
     assert not np.array_equal(trimmed, whole)
     np.testing.assert_allclose(trimmed[:, real], whole[:, real], atol=1e-3)
+
+
+def test_the_farthest_sixty_fourth_of_the_voxels_are_strays_if_they_are_far_at_all():
+    distances = np.random.default_rng(0).lognormal(size=6400).astype(np.float32)
+    assert 0.968 < _stray_distance(distances) / np.sort(distances)[-101] <= 1
+    assert _stray_distance(distances / 1e4) == pytest.approx(0.2**2)
