@@ -1,6 +1,6 @@
 """One design on a running service with one worker and with two, and the fixed costs of `spinsmith run`.
 
-usage: python benchmarks/sequence_workers.py     (four minutes; needs two idle cores)
+usage: python benchmarks/sequence_workers.py     (five minutes; needs two idle cores)
 """
 
 import json
@@ -10,32 +10,25 @@ import tempfile
 import time
 from pathlib import Path
 
+import numpy as np
 import psutil
 
 from spinsmith import Client
 from timing import print_table, reference_dir
 
-EVALUATIONS = 15_000
+EVALUATIONS, TURNS = 10_000, 3
 
 
-def on_service(workers: int) -> tuple[float, bytes, float]:
-    """Seconds from submission to the finished report, the schedule, and the largest process's memory in MB."""
+def timed_job(client: Client, evaluations: int) -> tuple[float, float, bytes]:
+    """Seconds of the search, seconds from submission to the finished report, and the schedule."""
     folder = reference_dir() / "cases"
     spec = json.loads((folder / "sequence_design.json").read_text())
-    with Client.local(workers) as client:
-        for evaluations in 300, EVALUATIONS:  # The first job loads the kernels into every worker.
-            spec["search"]["evaluations"] = evaluations
-            started = time.perf_counter()
-            job = client.submit(spec, folder=folder).wait(progress=False)
-        seconds, family = (
-            time.perf_counter() - started,
-            [psutil.Process(), *psutil.Process().children(recursive=True)],
-        )
-        return (
-            seconds,
-            job.read("schedule.csv"),
-            max(each.memory_info().rss for each in family[workers > 1 :]) / 2**20,
-        )
+    spec["search"]["evaluations"] = evaluations
+    started = time.perf_counter()
+    job = client.submit(spec, folder=folder).wait(progress=False)
+    seconds = time.perf_counter() - started
+    searched = max(point["elapsed_s"] for point in job.history() if point["done"] <= evaluations)
+    return searched, seconds, job.read("schedule.csv")
 
 
 def least_run(workers: int) -> float:
@@ -50,27 +43,19 @@ def least_run(workers: int) -> float:
 
 
 def main() -> None:
-    runs = {workers: on_service(workers) for workers in (1, 2)}
-    rows = [
-        [
-            workers,
-            seconds,
-            runs[1][0] / seconds,
-            "yes" if schedule == runs[1][1] else "NO",
-            round(memory),
-            least_run(workers),
-        ]
-        for workers, (seconds, schedule, memory) in runs.items()
-    ]
-    header = (
-        "Workers",
-        f"{EVALUATIONS} evaluations (s)",
-        "Speed-up",
-        "Same file",
-        "Worker (MB)",
-        "Least `run` (s)",
-    )
-    print_table(header, rows)
+    with Client.local(1) as one, Client.local(2) as two:
+        for client in one, two:  # The first job loads the kernels into every worker.
+            timed_job(client, 300)
+        # They take turns, since a shared machine changes its pace.
+        runs = [timed_job(client, EVALUATIONS) for _ in range(TURNS) for client in (one, two)]
+        memory = max(each.memory_info().rss for each in psutil.Process().children(recursive=True))
+    times = np.reshape([run[:2] for run in runs], (TURNS, 2, 2)).mean(axis=0).T
+    names = f"A search of {EVALUATIONS:,} evaluations", "The whole job, with exact scores and report"
+    rows = [[name, f"{a:.1f}", f"{b:.1f}", f"{a / b:.2f}"] for name, (a, b) in zip(names, times, strict=True)]
+    rows.append(["Least `run`", f"{least_run(1):.1f}", f"{least_run(2):.1f}", ""])
+    print_table(["Wall time", "One worker (s)", "Two workers (s)", "Speed-up"], rows)
+    verdict = "identical" if len({run[2] for run in runs}) == 1 else "NOT identical"
+    print(f"The schedules are {verdict}. The largest worker holds {memory / 2**20:.0f} MB.")
 
 
 if __name__ == "__main__":
