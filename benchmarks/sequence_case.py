@@ -18,6 +18,8 @@ from spinsmith_workers.sequence.scoring import columns
 from timing import reference_dir
 
 FIGURES = Path(__file__).parents[1] / "docs" / "figures"
+SEEN_DEG, UNSEEN_DEG = [0, 45, 90, 135], [22.5, 67.5, 112.5, 157.5]
+"""Directions of the object's phase: those of a robust design, and those that it is scored at."""
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 usage: python benchmarks/sequence_duration.py     (five minutes)
 
-The error is the bracket of equation 1, in ms, as the mean over four phase directions; a design saw only one.
+The error is the bracket of equation 1, in ms, as the mean over four phase directions that no design saw.
 """
 
 from dataclasses import replace
@@ -11,15 +11,15 @@ import numpy as np
 from matplotlib.ticker import NullFormatter, ScalarFormatter
 from threadpoolctl import threadpool_limits
 
-from sequence_case import FIGURES, case, design, jiang_schedule
+from sequence_case import FIGURES, SEEN_DEG, UNSEEN_DEG, case, design, jiang_schedule
 from spinsmith_kernels.mrf import Model, Schedule
 from spinsmith_kernels.mrf.cost import fingerprints, score_fingerprints
 from spinsmith_workers.figures import BASELINE, RESULT, new_figure
 from timing import print_table
 
 STANDARD_PULSES = 480, 672, 1000, 2000, 3000
-DESIGNED_PULSES = 96, 144, 240, 480
-EVALUATIONS = 5000
+DESIGNED_PULSES = 144, 192, 240, 336, 480
+EVALUATIONS = 4000
 
 
 def precision(models: list[Model], schedule: Schedule) -> list[float]:
@@ -32,16 +32,17 @@ def precision(models: list[Model], schedule: Schedule) -> list[float]:
 
 def main() -> None:
     own = case().spec.model.build(480)
-    models = [replace(own, phantom=replace(own.phantom, direction=np.deg2rad(d))) for d in (0, 45, 90, 135)]
+    models = [replace(own, phantom=replace(own.phantom, direction=np.deg2rad(d))) for d in UNSEEN_DEG]
     standard = np.array([precision(models, jiang_schedule(pulses)) for pulses in STANDARD_PULSES])
-    jobs = (case({"evaluations": EVALUATIONS}, pulses=n, max_duration_s=0.013 * n) for n in DESIGNED_PULSES)
+    search, robust = {"evaluations": EVALUATIONS}, {"directions_deg": SEEN_DEG}
+    jobs = (case(search, pulses=n, max_duration_s=0.013 * n, robust=robust) for n in DESIGNED_PULSES)
     designed = np.array([precision(models, design(job).schedule) for job in jobs])
     rows = [["Standard", n, *row] for n, row in zip(STANDARD_PULSES, standard.tolist(), strict=True)]
     rows += [["Design", n, *row] for n, row in zip(DESIGNED_PULSES, designed.tolist(), strict=True)]
     print_table(
         ["Schedule", "Pulses", "Duration (s)", "Error (ms)", "Noise in T1 (ms)", "Noise in T2 (ms)"], rows
     )
-    for duration, error in standard[:, :2]:
+    for duration, error in standard[np.array(STANDARD_PULSES) <= 1000, :2]:
         if len(equal := designed[designed[:, 1] <= error, 0]):
             times = f"{equal.min():.2f} s match the standard's {duration:.1f} s"
             print(f"- {times}: {duration / equal.min():.1f} times shorter.")

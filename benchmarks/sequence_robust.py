@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from sequence_case import case, design, jiang_schedule
+from sequence_case import SEEN_DEG, UNSEEN_DEG, case, design, jiang_schedule
 from spinsmith_kernels.mrf import Schedule
 from spinsmith_kernels.mrf.cost import fingerprints, score_fingerprints
 from spinsmith_workers.inline import run_inline
@@ -18,7 +18,6 @@ from spinsmith_workers.sequence.anatomy import brain_labels
 from spinsmith_workers.sequence.scoring import columns
 from timing import print_table, reference_dir
 
-SEEN_DEG, UNSEEN_DEG = [0, 45, 90, 135], [22.5, 67.5, 112.5, 157.5]
 EVALUATIONS = 8000
 
 
@@ -32,7 +31,7 @@ def scanned_errors(schedule: Schedule, direction_deg: float) -> list[float]:
         "trajectory": {"k": {"file": spiral, "key": "k"}, "density": {"file": spiral, "key": "dcf"}},
         "simulation": {"phase": {"edge_rad": 12.566, "direction_deg": direction_deg}},
     }
-    tissues = list(run_inline(spec, reference_dir() / "cases").metrics["tissues"].values())
+    tissues = run_inline(spec, reference_dir() / "cases").metrics["tissues"]  # In order of T1.
     return [tissue[f"{name}_rms_error_ms"] for tissue in tissues[:2] for name in ("t1", "t2")]
 
 
