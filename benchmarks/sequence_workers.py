@@ -1,6 +1,6 @@
 """One design on a running service with one worker and with two, and the fixed costs of `spinsmith run`.
 
-usage: python benchmarks/sequence_workers.py     (five minutes; needs two idle cores)
+usage: python benchmarks/sequence_workers.py     (eight minutes; needs two idle cores)
 """
 
 import json
@@ -16,7 +16,7 @@ import psutil
 from spinsmith import Client
 from timing import print_table, reference_dir
 
-EVALUATIONS, TURNS = 10_000, 3
+EVALUATIONS, TURNS = 30_000, 2
 
 
 def timed_job(client: Client, evaluations: int) -> tuple[float, float, bytes]:
