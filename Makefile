@@ -23,7 +23,7 @@ lint: .venv/dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: .venv/peers  ## Every figure of docs/performance.md. It takes about two hours on an idle machine.
+bench: .venv/peers  ## Every figure of docs/performance.md. It takes an hour and a half on two cores.
 	$(BIN)/python benchmarks/run_all.py
 
 .venv/ready: pyproject.toml constraints.txt
