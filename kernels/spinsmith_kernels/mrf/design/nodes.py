@@ -90,10 +90,8 @@ class Nodes:
         t1, t2 = self.times = np.reshape(np.meshgrid(self.t1.nodes, self.t2.nodes), (2, -1))
         # Nodes with T2 > T1 only steady the splines, and need less care.
         memory = 1.8 * t2 * np.minimum(t1 / t2, 1) ** 3
-        self._memory, states = (
-            memory.reshape(-1, WIDTH).max(axis=1),
-            np.ceil(memory / shortest_tr) + _SPARE_STATES,
-        )
+        self._memory = memory.reshape(-1, WIDTH).max(axis=1)
+        states = np.ceil(memory / shortest_tr) + _SPARE_STATES
         states = np.minimum(states, _ROUGH_STATES) if rough else states
         self.graph = PhaseGraph(t1, t2, states, model.initial_mz, SPINS)
         rows = [self.weights(model.truth, slopes) for slopes in ((0, 0), (1, 0), (0, 1))]
