@@ -4,7 +4,7 @@ import tracemalloc
 
 import numpy as np
 
-from spinsmith_kernels.constants import GAMMA_RAD_PER_S_T
+from spinsmith_kernels.base.constants import GAMMA_RAD_PER_S_T
 from spinsmith_kernels.pulse import Pulse, Simulation
 from timing import cpu_seconds, multiplication_seconds, print_table
 

@@ -22,10 +22,10 @@ import finufft
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from spinsmith_kernels.mrf.phase_graph import PhaseGraph, simulate_fisp, states_needed
 from spinsmith_kernels.mrf.recon.encoding import Encoding, Sampling
-from spinsmith_kernels.mrf.recon.fingerprints import temporal_basis
-from spinsmith_kernels.mrf.schedule import Schedule
+from spinsmith_kernels.mrf.recon.subspace import temporal_basis
+from spinsmith_kernels.mrf.signal.epg import PhaseGraph, simulate_fisp, states_needed
+from spinsmith_kernels.mrf.signal.schedule import Schedule
 from spinsmith_workers.inline import final_state, local_job
 from timing import cpu_seconds, multiplication_seconds, print_table, reference_dir
 

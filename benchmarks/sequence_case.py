@@ -13,8 +13,8 @@ import numpy as np
 
 from spinsmith_kernels.mrf import Schedule
 from spinsmith_workers.inline import final_state, local_job
-from spinsmith_workers.sequence.design import SequenceDesign
-from spinsmith_workers.sequence.scoring import columns
+from spinsmith_workers.kinds.mrf.assessment.scoring import columns
+from spinsmith_workers.kinds.mrf.design.job import SequenceDesign
 from timing import reference_dir
 
 FIGURES = Path(__file__).parents[1] / "docs" / "figures"

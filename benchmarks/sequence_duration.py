@@ -13,8 +13,8 @@ from threadpoolctl import threadpool_limits
 
 from sequence_case import FIGURES, SEEN_DEG, UNSEEN_DEG, case, design, jiang_schedule
 from spinsmith_kernels.mrf import Model, Schedule
-from spinsmith_kernels.mrf.cost import fingerprints, score_fingerprints
-from spinsmith_workers.figures import BASELINE, RESULT, new_figure
+from spinsmith_kernels.mrf.design.cost import fingerprints, score_fingerprints
+from spinsmith_workers.framework.figures import BASELINE, RESULT, new_figure
 from timing import print_table
 
 STANDARD_PULSES = 480, 672, 1000, 2000, 3000

@@ -12,10 +12,10 @@ from threadpoolctl import threadpool_limits
 
 from sequence_case import SEEN_DEG, UNSEEN_DEG, case, design, jiang_schedule
 from spinsmith_kernels.mrf import Schedule
-from spinsmith_kernels.mrf.cost import fingerprints, score_fingerprints
+from spinsmith_kernels.mrf.design.cost import fingerprints, score_fingerprints
 from spinsmith_workers.inline import run_inline
-from spinsmith_workers.sequence.anatomy import brain_labels
-from spinsmith_workers.sequence.scoring import columns
+from spinsmith_workers.kinds.mrf.assessment.scoring import columns
+from spinsmith_workers.kinds.mrf.sections.phantom import brain_labels
 from timing import print_table, reference_dir
 
 EVALUATIONS = 8000

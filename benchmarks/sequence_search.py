@@ -13,7 +13,7 @@ from matplotlib.ticker import NullFormatter, ScalarFormatter
 
 from sequence_case import FIGURES, case, design, jiang_schedule, referee
 from spinsmith_kernels.mrf import exact_score
-from spinsmith_workers.figures import BASELINE, SERIES, new_figure
+from spinsmith_workers.framework.figures import BASELINE, SERIES, new_figure
 from timing import print_table
 
 METHODS = "auto", "anisa", "ssmc", "l-bfgs-b", "slsqp"

@@ -21,12 +21,12 @@ from threadpoolctl import threadpool_limits
 
 from sequence_case import case, design, referee
 from spinsmith_kernels.mrf import Model, Schedule, exact_score
-from spinsmith_kernels.mrf.design import fast_cost, grid_search, subspace
-from spinsmith_kernels.mrf.design.nodes import Nodes
-from spinsmith_kernels.mrf.phase_graph import PhaseGraph
-from spinsmith_workers import rounds
-from spinsmith_workers.sequence.design import Searched
-from spinsmith_workers.sequence.scoring import Scoring
+from spinsmith_kernels.mrf.design.surrogate import discrete_cost, grid_match, subspace
+from spinsmith_kernels.mrf.design.surrogate.spline_dictionary import Nodes
+from spinsmith_kernels.mrf.signal.epg import PhaseGraph
+from spinsmith_workers.framework import rounds
+from spinsmith_workers.kinds.mrf.assessment.scoring import Scoring
+from spinsmith_workers.kinds.mrf.design.job import Searched
 from timing import cpu_seconds, multiplication_seconds, print_table
 
 EVALUATIONS = 3000
@@ -67,16 +67,16 @@ def stages(model: Model, schedule: Schedule) -> None:
     projection = max(voxels / 8 * columns * rank * product_s, voxels * columns * 4 * byte_s)
     bounds = {
         "Phase graph": (PhaseGraph, "signals", 6 * nodes.graph.work(schedule.pulses) * product_s),
-        "Bases": (fast_cost, "atom_bases", subspace.PICKED * samples * 4 * byte_s),
-        "Projection": (fast_cost, "project", projection),
+        "Bases": (discrete_cost, "atom_bases", subspace.PICKED * samples * 4 * byte_s),
+        "Projection": (discrete_cost, "project", projection),
         "Survey of the ridge": (
-            grid_search,
+            grid_match,
             "survey",
             voxels / 8 * (nodes.t2.count * 4 + 7) * rank * product_s,
         ),
-        "Climb on the grid": (grid_search, "_climb", voxels * 8 * (rank + 1) * product_s),
+        "Climb on the grid": (grid_match, "_climb", voxels * 8 * (rank + 1) * product_s),
     }
-    seconds, evaluate, repeats = Counter[str](), fast_cost.FastCost([model], nodes), 200
+    seconds, evaluate, repeats = Counter[str](), discrete_cost.FastCost([model], nodes), 200
 
     def timed(name, function):
         def wrapper(*arguments, **keywords):
@@ -112,7 +112,7 @@ def growth(model: Model, schedule: Schedule) -> None:
         ("3000 pulses", model, longer),
         ("Finer", finer, schedule),
     ):
-        evaluate = fast_cost.FastCost([each], Nodes(each, 0.01))
+        evaluate = discrete_cost.FastCost([each], Nodes(each, 0.01))
         seconds = cpu_seconds(lambda: evaluate(pulses), 31)  # noqa: B023
         work = pulses.pulses * len(each.responses.pixel)
         base = base or (seconds, work)

@@ -12,7 +12,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from spinsmith_kernels.ptx import MagnitudeProblem
-from spinsmith_kernels.ptx.head import element_fields
+from spinsmith_kernels.ptx.head_phantom import element_fields
 from spinsmith_workers.inline import run_inline
 from timing import cpu_seconds, print_table
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from spinsmith.errors import InputError, field_error
-from spinsmith_workers.export.results import export_spec
+from spinsmith_workers.exports import export_spec
 
 PathLike = str | os.PathLike[str]
 SpecLike = Mapping[str, Any] | PathLike

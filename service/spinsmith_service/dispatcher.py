@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 
-from spinsmith_workers.job import JobError
+from spinsmith_workers.framework.job import JobError
 from spinsmith_workers.pool.interface import Fault, Parcel, Pool, Reply
 
 ATTEMPTS = {"refused": 1, "raised": 3, "died": 6}

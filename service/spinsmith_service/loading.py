@@ -11,9 +11,9 @@ from spinsmith_service.settings import MB
 from spinsmith_service.store import Store
 from spinsmith_service.sweep import member_spec
 from spinsmith_workers.formats.limits import one_spec
-from spinsmith_workers.job import AnyJob, JobError
+from spinsmith_workers.framework.job import AnyJob, JobError
+from spinsmith_workers.framework.spec import Problem, SpecError
 from spinsmith_workers.registry import parse_job
-from spinsmith_workers.spec import Problem, SpecError
 
 log = logging.getLogger(__name__)
 

@@ -19,12 +19,12 @@ from spinsmith_service.leases import Lease, Leases
 from spinsmith_service.loading import Loader
 from spinsmith_service.records import Curve, Ending, Preview, Progress, Standing
 from spinsmith_service.store import Store
-from spinsmith_workers import checkpoint, rounds
-from spinsmith_workers.artifacts import Outcome
-from spinsmith_workers.job import AnyJob, JobError
+from spinsmith_workers.framework import checkpoint, rounds
+from spinsmith_workers.framework.artifacts import Outcome
+from spinsmith_workers.framework.job import AnyJob, JobError
+from spinsmith_workers.framework.spec import SpecError
 from spinsmith_workers.pool.threads import use_one_thread
 from spinsmith_workers.pool.worker import pack_job, pack_step, unpack_value
-from spinsmith_workers.spec import SpecError
 
 MOST_STRIKES = 8
 _PREVIEW_EVERY_S = 1.0

@@ -15,7 +15,7 @@ from spinsmith_service.leases import Lease, Leases
 from spinsmith_service.loading import Loader
 from spinsmith_service.runner import Facilities, Runner
 from spinsmith_service.store import Store
-from spinsmith_workers.job import AnyJob
+from spinsmith_workers.framework.job import AnyJob
 from spinsmith_workers.pool.interface import Pool
 
 _LOADED_BYTES = 3 * 10**9

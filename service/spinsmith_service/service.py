@@ -20,13 +20,13 @@ from spinsmith_service.statuses import Statuses
 from spinsmith_service.store import Store, Submission, What, new_id
 from spinsmith_service.sweep import Sweep, member_spec
 from spinsmith_service.valkey import EmbeddedValkey
+from spinsmith_workers.framework.spec import Problem, SpecError, validate
 from spinsmith_workers.pool.in_process import InProcessPool
 from spinsmith_workers.pool.interface import Pool
 from spinsmith_workers.pool.node import available_cores
 from spinsmith_workers.pool.on_ray import RayPool
 from spinsmith_workers.pool.threads import one_thread
 from spinsmith_workers.pool.worker import import_kinds
-from spinsmith_workers.spec import Problem, SpecError, validate
 
 _MEMBERS_TRIED = 8
 _REDIS_PATIENCE_S = 15

@@ -8,7 +8,7 @@ from pydantic import BeforeValidator, Field, SecretStr, ValidationError, field_v
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 from spinsmith_service.errors import StartError
-from spinsmith_workers.limits import DEFAULT_MAX_ARRAY_MB
+from spinsmith_workers.formats.limits import DEFAULT_MAX_ARRAY_MB
 from spinsmith_workers.pool.ray_start import split_address
 
 MB = 10**6

@@ -12,7 +12,7 @@ from pydantic_core import from_json, to_json
 from spinsmith_service.database import Database, key
 from spinsmith_service.errors import NotFoundError, QueueFullError, WrongStateError
 from spinsmith_service.records import STATES, About, Campaign, Job, Point, Preview, State
-from spinsmith_workers.spec import Problem, SpecError
+from spinsmith_workers.framework.spec import Problem, SpecError
 
 What = Literal["job", "campaign"]
 _SCAN = 1000

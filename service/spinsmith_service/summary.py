@@ -9,7 +9,7 @@ from typing import Any
 from pydantic_core import to_json
 
 from spinsmith_service.records import Job, Record, State
-from spinsmith_workers.spec import Problem, SpecError
+from spinsmith_workers.framework.spec import Problem, SpecError
 
 BEST = "best"
 """Stands for the value that a job's search itself minimises."""

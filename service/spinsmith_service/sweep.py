@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import Field, model_validator
 from pydantic_core import to_json
 
-from spinsmith_workers.spec import FieldError, Problem, Section, SpecError
+from spinsmith_workers.framework.spec import FieldError, Problem, Section, SpecError
 
 SUBJECT = "subject"
 _LONGEST_PARAMETERS = 10_000

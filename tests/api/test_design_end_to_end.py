@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from tests.service.harness import free_port, until
-from tests.workers.sequence.small_specs import MODEL, design
+from tests.workers.kinds.mrf.small_specs import MODEL, design
 
 pytestmark = pytest.mark.slow
 SPINSMITH = Path(sys.executable).with_name("spinsmith")

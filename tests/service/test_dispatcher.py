@@ -6,7 +6,7 @@ import pytest
 
 from spinsmith_service import dispatcher as module
 from spinsmith_service.dispatcher import Dispatcher, StoppedError
-from spinsmith_workers.job import JobError
+from spinsmith_workers.framework.job import JobError
 from spinsmith_workers.pool.interface import Fault, Node, Parcel
 
 

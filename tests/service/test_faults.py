@@ -7,7 +7,7 @@ import psutil
 import pytest
 from threadpoolctl import threadpool_limits
 
-from spinsmith_workers import rounds
+from spinsmith_workers.framework import rounds
 from spinsmith_workers.inline import final_state, local_job
 from spinsmith_workers.pool.ray_start import head_answers
 from tests.service.harness import SPINSMITH, Processes, family, free_port, kill, until

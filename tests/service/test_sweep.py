@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from spinsmith_service.summary import pareto_front
 from spinsmith_service.sweep import Sweep, member_spec
-from spinsmith_workers.spec import SpecError
+from spinsmith_workers.framework.spec import SpecError
 
 
 def draws(samples, seed=0, **fields):

@@ -14,10 +14,10 @@ from pydantic import Field
 from threadpoolctl import threadpool_info
 
 from spinsmith_workers import registry
-from spinsmith_workers.arrays import Array, Holds
-from spinsmith_workers.job import Curve, Job, JobError, Progress
-from spinsmith_workers.report import Report
-from spinsmith_workers.spec import Spec
+from spinsmith_workers.framework.arrays import Array, Holds
+from spinsmith_workers.framework.job import Curve, Job, JobError, Progress
+from spinsmith_workers.framework.report import Report
+from spinsmith_workers.framework.spec import Spec
 
 REAL_EXAMPLE = registry.example
 

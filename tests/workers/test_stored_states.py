@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from spinsmith_workers import checkpoint
-from spinsmith_workers.job import JobError
+from spinsmith_workers.framework import checkpoint
+from spinsmith_workers.framework.job import JobError
 from spinsmith_workers.registry import KINDS, job_type
 
 RELEASED = json.loads(Path(__file__).with_name("state_layouts.json").read_text())

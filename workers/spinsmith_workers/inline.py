@@ -5,9 +5,9 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from spinsmith_workers import checkpoint, rounds
-from spinsmith_workers.artifacts import Outcome
-from spinsmith_workers.job import AnyJob
+from spinsmith_workers.framework import checkpoint, rounds
+from spinsmith_workers.framework.artifacts import Outcome
+from spinsmith_workers.framework.job import AnyJob
 from spinsmith_workers.registry import parse_job
 
 

@@ -3,19 +3,19 @@
 import pkgutil
 from importlib import resources
 
-from spinsmith_workers.job import AnyJob
-from spinsmith_workers.spec import FileSource, Problem, SpecError, validate
+from spinsmith_workers.framework.job import AnyJob
+from spinsmith_workers.framework.spec import FileSource, Problem, SpecError, validate
 
 KINDS = {
-    "sequence-design": "sequence.design:SequenceDesign",
-    "sequence-evaluation": "sequence.evaluation:SequenceEvaluation",
-    "mrf-reconstruction": "reconstruction.job:Reconstruction",
-    "pulse-design": "pulse.job:PulseDesign",
-    "shim-design": "transmit.shim:ShimDesign",
-    "ptx-design": "transmit.ptx:PtxDesign",
-    "envelope-design": "transmit.envelope:EnvelopeDesign",
-    "sequence-export": "export.sequence:SequenceExport",
-    "pulse-export": "export.pulse:PulseExport",
+    "sequence-design": "kinds.mrf.design.job:SequenceDesign",
+    "sequence-evaluation": "kinds.mrf.evaluation.job:SequenceEvaluation",
+    "mrf-reconstruction": "kinds.mrf.recon.job:Reconstruction",
+    "pulse-design": "kinds.pulse.design.job:PulseDesign",
+    "shim-design": "kinds.ptx.shim.job:ShimDesign",
+    "ptx-design": "kinds.ptx.spokes.job:PtxDesign",
+    "envelope-design": "kinds.ptx.envelope.job:EnvelopeDesign",
+    "sequence-export": "kinds.mrf.export.job:SequenceExport",
+    "pulse-export": "kinds.pulse.export.job:PulseExport",
 }
 
 
@@ -27,7 +27,8 @@ def job_type(kind: object) -> type[AnyJob]:
 
 def example(kind: str) -> str:
     """A commented YAML spec of the kind, which needs no files."""
-    return (resources.files(__package__) / "examples" / f"{_known(kind)}.yaml").read_text("utf-8")
+    folder = KINDS[_known(kind)].split(".")[:-1]
+    return resources.files(__package__).joinpath(*folder, "example.yaml").read_text("utf-8")
 
 
 def parse_job(document: object, files: FileSource) -> AnyJob:

@@ -169,8 +169,8 @@ def node(
 
 def _checked_digest(document: dict[str, Any], folder: Path) -> str:
     """A digest of a spec and its files. A job's spec is checked first, so that no service starts in vain."""
+    from spinsmith_workers.framework.spec import SpecError
     from spinsmith_workers.registry import parse_job
-    from spinsmith_workers.spec import SpecError
 
     files: dict[str, bytes] = {}
 

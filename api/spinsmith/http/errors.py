@@ -11,7 +11,7 @@ from starlette.requests import ClientDisconnect
 
 from spinsmith_service import errors
 from spinsmith_service.records import Record
-from spinsmith_workers.spec import Problem, SpecError
+from spinsmith_workers.framework.spec import Problem, SpecError
 
 _STATUS: dict[type[Exception], int] = {
     errors.NotFoundError: 404,

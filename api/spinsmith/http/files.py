@@ -13,7 +13,7 @@ from starlette.concurrency import run_in_threadpool
 from spinsmith.http.errors import documented
 from spinsmith.http.inputs import service_of
 from spinsmith_service.records import Record
-from spinsmith_workers.spec import Problem, SpecError
+from spinsmith_workers.framework.spec import Problem, SpecError
 
 _BINARY = {"type": "string", "format": "binary"}
 _BODY = {

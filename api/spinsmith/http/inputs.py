@@ -8,7 +8,7 @@ from starlette.concurrency import run_in_threadpool
 
 from spinsmith_service.service import Service
 from spinsmith_workers.formats.documents import read_document
-from spinsmith_workers.spec import Problem, SpecError
+from spinsmith_workers.framework.spec import Problem, SpecError
 
 T = TypeVar("T")
 LARGEST_COUNT = 2**53

@@ -10,7 +10,7 @@ from pydantic.json_schema import models_json_schema
 from spinsmith_service.sweep import Sweep
 from spinsmith_workers import registry
 from spinsmith_workers.formats.documents import read_document
-from spinsmith_workers.spec import Section
+from spinsmith_workers.framework.spec import Section
 
 _OPEN = ("/healthz", "get"), ("/readyz", "get"), ("/v1/session", "post")
 _SWEEP_EXAMPLE = {

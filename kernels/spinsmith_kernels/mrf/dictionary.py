@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spinsmith_kernels.arrays import FloatArray
+from spinsmith_kernels.base.arrays import FloatArray
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from spinsmith_kernels.arrays import Float32Array, FloatArray, IntArray
-from spinsmith_kernels.jit import inlined, kernel
-from spinsmith_kernels.lanes import (
+from spinsmith_kernels.base.arrays import Float32Array, FloatArray, IntArray
+from spinsmith_kernels.base.jit import inlined, kernel
+from spinsmith_kernels.base.simd import (
     WIDTH,
     fma,
     largest,

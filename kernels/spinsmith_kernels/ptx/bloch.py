@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from spinsmith_kernels.arrays import ComplexArray, FloatArray
-from spinsmith_kernels.constants import GAMMA_RAD_PER_S_T
-from spinsmith_kernels.jit import kernel
+from spinsmith_kernels.base.arrays import ComplexArray, FloatArray
+from spinsmith_kernels.base.constants import GAMMA_RAD_PER_S_T
+from spinsmith_kernels.base.jit import kernel
 
 
 def simulate_flip_angles(

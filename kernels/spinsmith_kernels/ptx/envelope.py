@@ -14,9 +14,9 @@ from numpy.typing import NDArray
 from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, cg, spsolve
 
-from spinsmith_kernels.arrays import ComplexArray, FloatArray, IntArray
-from spinsmith_kernels.jit import inlined, kernel
-from spinsmith_kernels.ptx.excitation import Fit, Matrix
+from spinsmith_kernels.base.arrays import ComplexArray, FloatArray, IntArray
+from spinsmith_kernels.base.jit import inlined, kernel
+from spinsmith_kernels.ptx.small_tip import Fit, Matrix
 
 Method = Literal["maco", "maco-lcqp", "iqml"]
 

@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from spinsmith_kernels.arrays import ComplexArray, FloatArray
-from spinsmith_kernels.jit import kernel
+from spinsmith_kernels.base.arrays import ComplexArray, FloatArray
+from spinsmith_kernels.base.jit import kernel
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from spinsmith_kernels.arrays import ComplexArray, FloatArray, IntArray
-from spinsmith_kernels.ptx.descent import Penalty, descend
+from spinsmith_kernels.base.arrays import ComplexArray, FloatArray, IntArray
+from spinsmith_kernels.ptx.augmented_lagrangian import Penalty, descend
 from spinsmith_kernels.ptx.limits import DriveLimits
-from spinsmith_kernels.ptx.magnitude import MagnitudeProblem, random_weights
+from spinsmith_kernels.ptx.mls import MagnitudeProblem, random_weights
 
 DEFAULT_CYCLES = 200
 # Limits and equal amplitudes both favour efficient drives, as a power weight does. These are added to it,

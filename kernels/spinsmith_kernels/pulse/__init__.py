@@ -1,6 +1,6 @@
 """Slice-selective RF pulses in the spin domain: an exact simulator, and design by optimal control."""
 
-from spinsmith_kernels.pulse.simulator import Simulation
+from spinsmith_kernels.pulse.bloch.simulator import Simulation
 from spinsmith_kernels.pulse.waveform import Condition, Pulse
 
 __all__ = ["Condition", "Pulse", "Simulation"]

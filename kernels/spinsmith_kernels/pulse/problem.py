@@ -6,8 +6,8 @@ from typing import Literal
 
 import numpy as np
 
-from spinsmith_kernels.arrays import ComplexArray, FloatArray
-from spinsmith_kernels.constants import GAMMA_RAD_PER_S_T
+from spinsmith_kernels.base.arrays import ComplexArray, FloatArray
+from spinsmith_kernels.base.constants import GAMMA_RAD_PER_S_T
 from spinsmith_kernels.pulse.waveform import NOMINAL, Condition, Pulse
 
 Purpose = Literal["refocusing", "inversion", "excitation"]

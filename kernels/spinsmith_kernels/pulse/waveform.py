@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from spinsmith_kernels.arrays import ComplexArray, FloatArray
+from spinsmith_kernels.base.arrays import ComplexArray, FloatArray
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,7 @@
 
 from spinsmith_kernels.search.annealing import Annealing
 from spinsmith_kernels.search.local import LocalRestarts
-from spinsmith_kernels.search.stepping import Point, minimise
-from spinsmith_kernels.search.walkers import SubstochasticMonteCarlo
+from spinsmith_kernels.search.protocol import Point, minimise
+from spinsmith_kernels.search.ssmc import SubstochasticMonteCarlo
 
 __all__ = ["Annealing", "LocalRestarts", "Point", "SubstochasticMonteCarlo", "minimise"]

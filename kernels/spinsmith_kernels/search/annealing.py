@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from spinsmith_kernels.arrays import FloatArray, IntArray
-from spinsmith_kernels.search.stepping import Meter, Point, shares
+from spinsmith_kernels.base.arrays import FloatArray, IntArray
+from spinsmith_kernels.search.protocol import Meter, Point, shares
 
 PROBE_SCALES = 0.03 * np.exp(-2.0 * np.arange(1, 5))
 _FIRST_STEP = 0.1  # Of the most sensitive type, so that no type is frozen from the start.

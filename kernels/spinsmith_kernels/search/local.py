@@ -7,8 +7,8 @@ from typing import Literal
 import numpy as np
 from scipy.optimize import minimize
 
-from spinsmith_kernels.arrays import FloatArray
-from spinsmith_kernels.search.stepping import Meter, QuotaError, shares
+from spinsmith_kernels.base.arrays import FloatArray
+from spinsmith_kernels.search.protocol import Meter, QuotaError, shares
 
 # A cost with a discrete match is smooth only on scales that are not too short.
 _DIFFERENCE = 1e-3

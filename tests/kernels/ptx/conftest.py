@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from spinsmith_kernels.ptx.head import simulated_head
+from spinsmith_kernels.ptx.head_phantom import simulated_head
 
 
 @pytest.fixture

@@ -5,7 +5,7 @@ from scipy.optimize import nnls
 
 from spinsmith_kernels.ptx import design_envelope
 from spinsmith_kernels.ptx.envelope import EnvelopeProblem, first_differences, nonnegative_minimum
-from spinsmith_kernels.ptx.excitation import Fit, Matrix, Transform
+from spinsmith_kernels.ptx.small_tip import Fit, Matrix, Transform
 
 
 @pytest.fixture(scope="module")

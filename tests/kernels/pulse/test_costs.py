@@ -5,15 +5,16 @@ import math
 import numpy as np
 import pytest
 
-from spinsmith_kernels.pulse import Condition, Simulation, penalties
-from spinsmith_kernels.pulse.candidate import Multipliers
-from spinsmith_kernels.pulse.constraints import rows_of
-from spinsmith_kernels.pulse.lp_penalty import LpPenalty, PolarControls
-from spinsmith_kernels.pulse.merit import Merit, Setting
-from spinsmith_kernels.pulse.response import FastModel
-from spinsmith_kernels.pulse.sampling import Interpolator
-from spinsmith_kernels.pulse.starts import Recipe, starting_pulse
-from spinsmith_kernels.pulse.symmetry import Symmetry, symmetry_of
+from spinsmith_kernels.pulse import Condition, Simulation
+from spinsmith_kernels.pulse.design.augmented_lagrangian import penalties
+from spinsmith_kernels.pulse.design.augmented_lagrangian.merit import Merit, Setting
+from spinsmith_kernels.pulse.design.candidate import Multipliers
+from spinsmith_kernels.pulse.design.constraints import rows_of
+from spinsmith_kernels.pulse.design.fast_model import FastModel
+from spinsmith_kernels.pulse.design.lp_continuation.lp_penalty import LpPenalty, PolarControls
+from spinsmith_kernels.pulse.design.sampling import Interpolator
+from spinsmith_kernels.pulse.design.symmetry import Symmetry, symmetry_of
+from spinsmith_kernels.pulse.initial.conventional import Recipe, starting_pulse
 from spinsmith_kernels.pulse.waveform import angles_of, pulse_of
 
 SPREAD = (Condition(), Condition(0.9, 40.0), Condition(0.9, -40.0))

@@ -4,9 +4,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from spinsmith_kernels.pulse import Condition, Pulse, diagnostics
-from spinsmith_kernels.pulse.assessment import assess
-from spinsmith_kernels.pulse.starts import Recipe, starting_pulse
+from spinsmith_kernels.pulse import Condition, Pulse
+from spinsmith_kernels.pulse.analysis import diagnostics
+from spinsmith_kernels.pulse.analysis.assessment import assess
+from spinsmith_kernels.pulse.initial.conventional import Recipe, starting_pulse
 
 GRADIENT = 5e-3
 

@@ -5,12 +5,12 @@ import numpy as np
 import pytest
 from scipy.optimize import rosen, rosen_der, rosen_hess_prod
 
-from spinsmith_kernels.pulse.candidate import Candidate
-from spinsmith_kernels.pulse.lagrangian import Stretch, finish
-from spinsmith_kernels.pulse.quasi_newton import QuasiNewton
-from spinsmith_kernels.pulse.starts import Recipe, starting_pulse
-from spinsmith_kernels.pulse.symmetry import Symmetry
-from spinsmith_kernels.pulse.trust_region import CompactBfgs, TrustRegion
+from spinsmith_kernels.optim.lbfgs import QuasiNewton
+from spinsmith_kernels.optim.trust_region import CompactBfgs, TrustRegion
+from spinsmith_kernels.pulse.design.augmented_lagrangian.lagrangian import Stretch, finish
+from spinsmith_kernels.pulse.design.candidate import Candidate
+from spinsmith_kernels.pulse.design.symmetry import Symmetry
+from spinsmith_kernels.pulse.initial.conventional import Recipe, starting_pulse
 
 
 class Rosenbrock:

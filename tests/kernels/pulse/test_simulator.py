@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.linalg import expm
 
-from spinsmith_kernels.constants import GAMMA_RAD_PER_S_T as GAMMA
+from spinsmith_kernels.base.constants import GAMMA_RAD_PER_S_T as GAMMA
 from spinsmith_kernels.pulse import Condition, Pulse, Simulation
 
 DT = 1e-5

@@ -4,10 +4,11 @@ from typing import get_args
 import numpy as np
 import pytest
 
-from spinsmith_kernels.pulse import Pulse, slr
-from spinsmith_kernels.pulse.diagnostics import signal_at
-from spinsmith_kernels.pulse.population import recipes
-from spinsmith_kernels.pulse.starts import Family, Recipe, starting_pulse
+from spinsmith_kernels.pulse import Pulse
+from spinsmith_kernels.pulse.analysis.diagnostics import signal_at
+from spinsmith_kernels.pulse.design.multistart import recipes
+from spinsmith_kernels.pulse.initial import slr
+from spinsmith_kernels.pulse.initial.conventional import Family, Recipe, starting_pulse
 from spinsmith_kernels.pulse.waveform import resampled
 
 SLOW = {"samples": 900, "dt_s": 1e-5}

@@ -5,9 +5,9 @@ import pytest
 
 from spinsmith_kernels.search import Annealing, LocalRestarts, SubstochasticMonteCarlo, minimise
 from spinsmith_kernels.search.annealing import scale_factors
-from spinsmith_kernels.search.race import Race
-from spinsmith_kernels.search.stepping import Meter
-from spinsmith_kernels.search.walkers import Walkers, replication_rates
+from spinsmith_kernels.search.protocol import Meter
+from spinsmith_kernels.search.ssmc import Walkers, replication_rates
+from spinsmith_kernels.search.successive_halving import Race
 
 CENTRE, TYPES = np.array([0.2, 0.7, 0.4, 1.0]), np.array([0, 0, 1, 1])
 SEARCHES = {

@@ -2,8 +2,8 @@ import dataclasses
 
 import numpy as np
 
-from spinsmith_workers import rounds
-from spinsmith_workers.arrays import Array
+from spinsmith_workers.framework import rounds
+from spinsmith_workers.framework.arrays import Array
 from spinsmith_workers.inline import local_job
 from spinsmith_workers.pool import worker
 from spinsmith_workers.pool.worker import Worker, pack_job, pack_step, unpack_value

@@ -12,9 +12,8 @@ from numpy.typing import NDArray
 
 from spinsmith_workers.formats.catalog import NOT_NUMBERS, Entry
 from spinsmith_workers.formats.ismrmrd import is_ismrmrd, ismrmrd_entries
-from spinsmith_workers.formats.limits import MAX_DEPTH, MAX_ENTRIES, FileError, reserve
+from spinsmith_workers.formats.limits import MAX_DEPTH, MAX_ENTRIES, FileError, max_array_bytes, reserve
 from spinsmith_workers.formats.matlab import OPAQUE, SPARSE, TOO_MANY
-from spinsmith_workers.limits import max_array_bytes
 
 _ELSEWHERE = "is a link, or is stored in another file; name the dataset itself, saved in this file"
 _COMPLEX_FIELDS = ("real", "imag"), ("re", "im"), ("r", "i")

@@ -1,12 +1,12 @@
 """What a file may cost to read. Each limit is checked before the memory is spent."""
 
 import math
+import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-from spinsmith_workers.limits import max_array_bytes
-
+DEFAULT_MAX_ARRAY_MB = 4000
 MAX_ENTRIES = 10_000
 """Variables, fields and datasets in one file."""
 MAX_TEXT_BYTES = 32 * 2**20
@@ -50,3 +50,8 @@ def reserve(shape: Iterable[int]) -> None:
         )
     if before is not None:
         _reserved.set(total)
+
+
+def max_array_bytes() -> int:
+    """The size of the largest array that a file may unpack to."""
+    return int(os.environ.get("SPINSMITH_MAX_ARRAY_MB") or DEFAULT_MAX_ARRAY_MB) * 10**6

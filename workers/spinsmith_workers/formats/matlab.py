@@ -16,8 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spinsmith_workers.formats.catalog import NOT_NUMBERS, Entry
-from spinsmith_workers.formats.limits import MAX_DEPTH, MAX_ENTRIES, FileError, reserve
-from spinsmith_workers.limits import max_array_bytes
+from spinsmith_workers.formats.limits import MAX_DEPTH, MAX_ENTRIES, FileError, max_array_bytes, reserve
 
 SPARSE = "is sparse; save full(...) of it"
 OPAQUE = "is a MATLAB object, such as a table; save its numbers as a plain array"

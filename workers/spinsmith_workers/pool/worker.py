@@ -17,7 +17,7 @@ import psutil
 from numpy.typing import NDArray
 
 from spinsmith_workers import registry
-from spinsmith_workers.job import AnyJob, JobError
+from spinsmith_workers.framework.job import AnyJob, JobError
 from spinsmith_workers.pool.interface import Fault, Parcel, Reply
 from spinsmith_workers.pool.threads import use_one_thread
 
@@ -59,7 +59,11 @@ def import_kinds() -> None:
         use_one_thread()
         for kind in registry.KINDS.copy():
             registry.job_type(kind)
-        for module in "spinsmith_workers.rounds", "matplotlib.figure", "matplotlib.backends.backend_agg":
+        for module in (
+            "spinsmith_workers.framework.rounds",
+            "matplotlib.figure",
+            "matplotlib.backends.backend_agg",
+        ):
             importlib.import_module(module)
 
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from spinsmith_kernels.arrays import FloatArray
-from spinsmith_kernels.jit import kernel
+from spinsmith_kernels.base.arrays import FloatArray
+from spinsmith_kernels.base.jit import kernel
 
 
 @kernel

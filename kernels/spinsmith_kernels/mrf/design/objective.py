@@ -6,14 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
-from spinsmith_kernels.arrays import FloatArray
-from spinsmith_kernels.mrf.cost import Model
-from spinsmith_kernels.mrf.design.fast_cost import FastCost
-from spinsmith_kernels.mrf.design.nodes import Nodes
-from spinsmith_kernels.mrf.design.smooth_cost import SmoothCost
-from spinsmith_kernels.mrf.design.spaces import FLIP, PHASE, TR, ControlPoints, Limits
-from spinsmith_kernels.mrf.schedule import Schedule
-from spinsmith_kernels.search.race import Smooth
+from spinsmith_kernels.base.arrays import FloatArray
+from spinsmith_kernels.mrf.design.cost import Model
+from spinsmith_kernels.mrf.design.parametrisation import FLIP, PHASE, TR, ControlPoints, Limits
+from spinsmith_kernels.mrf.design.surrogate.discrete_cost import FastCost
+from spinsmith_kernels.mrf.design.surrogate.smooth_cost import SmoothCost
+from spinsmith_kernels.mrf.design.surrogate.spline_dictionary import Nodes
+from spinsmith_kernels.mrf.signal.schedule import Schedule
+from spinsmith_kernels.search.successive_halving import Smooth
 
 _SAMPLE_SIZES = 1000, 3000, 8000
 _WORST_POWER = 24.0

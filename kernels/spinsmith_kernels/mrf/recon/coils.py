@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter
 
-from spinsmith_kernels.arrays import Complex64Array, FloatArray
+from spinsmith_kernels.base.arrays import Complex64Array, FloatArray
 
 _SMOOTHING = 1 / 64
 """The width of the neighbourhood over which a sensitivity is taken as constant, as a share of the image."""

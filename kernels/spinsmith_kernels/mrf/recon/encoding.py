@@ -13,10 +13,10 @@ import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
 
-from spinsmith_kernels.arrays import Complex64Array, ComplexArray, FloatArray, IntArray
-from spinsmith_kernels.mrf import nufft
-from spinsmith_kernels.mrf.density import covered_area, density_weights
-from spinsmith_kernels.mrf.recon.convolution import Convolution, padded_length
+from spinsmith_kernels.base.arrays import Complex64Array, ComplexArray, FloatArray, IntArray
+from spinsmith_kernels.mrf.recon.toeplitz import Convolution, padded_length
+from spinsmith_kernels.mrf.sampling import nufft
+from spinsmith_kernels.mrf.sampling.density import covered_area, density_weights
 
 Operator = Callable[[Complex64Array], Complex64Array]
 

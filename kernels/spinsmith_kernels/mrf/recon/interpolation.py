@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from spinsmith_kernels.arrays import FloatArray, IntArray
-from spinsmith_kernels.mrf.recon.atoms import Dictionary
-from spinsmith_kernels.mrf.recon.fingerprints import unit_rows
+from spinsmith_kernels.base.arrays import FloatArray, IntArray
+from spinsmith_kernels.mrf.recon.compressed_dictionary import Dictionary
+from spinsmith_kernels.mrf.recon.subspace import unit_rows
 
 FOLD = 4
 """Interpolated atoms to one step of the dictionary."""

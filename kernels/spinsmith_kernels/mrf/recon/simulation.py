@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from spinsmith_kernels.arrays import Complex64Array, FloatArray, IntArray
-from spinsmith_kernels.mrf import nufft
+from spinsmith_kernels.base.arrays import Complex64Array, FloatArray, IntArray
 from spinsmith_kernels.mrf.recon.encoding import Encoding, Sampling
-from spinsmith_kernels.mrf.recon.fingerprints import Sequence, temporal_basis
+from spinsmith_kernels.mrf.recon.subspace import temporal_basis
+from spinsmith_kernels.mrf.sampling import nufft
+from spinsmith_kernels.mrf.signal.model import Sequence
 
 _MOST_COMPONENTS = 64
 _BASIS_TISSUES = 2048

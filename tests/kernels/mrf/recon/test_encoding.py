@@ -3,7 +3,7 @@ import pytest
 
 from spinsmith_kernels.mrf.recon import encoding as module
 from spinsmith_kernels.mrf.recon.encoding import Encoding, Sampling
-from tests.kernels.mrf.test_nufft import fourier_matrix
+from tests.kernels.mrf.sampling.test_nufft import fourier_matrix
 
 
 def noise(rng, *shape):

@@ -3,10 +3,10 @@ import pytest
 
 from spinsmith_kernels.mrf.recon.coils import estimate_sensitivities, normalised, ring_of_coils
 from spinsmith_kernels.mrf.recon.encoding import Sampling
-from spinsmith_kernels.mrf.recon.fingerprints import Sequence
 from spinsmith_kernels.mrf.recon.simulation import coil_samples
-from spinsmith_kernels.mrf.schedule import standard_schedule
-from tests.kernels.mrf.test_nufft import fourier_matrix
+from spinsmith_kernels.mrf.signal.model import Sequence
+from spinsmith_kernels.mrf.signal.schedule import standard_schedule
+from tests.kernels.mrf.sampling.test_nufft import fourier_matrix
 
 
 @pytest.mark.parametrize("balanced", [False, True])

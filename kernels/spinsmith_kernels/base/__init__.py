@@ -1,0 +1,1 @@
+"""Array types, physical constants, and the means to compile hot loops. Internal."""

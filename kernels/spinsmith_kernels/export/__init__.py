@@ -1,1 +1,0 @@
-"""Gradient waveforms on a scanner's raster. Internal."""

@@ -1,0 +1,1 @@
+"""What a scanner's gradient system can play. Internal."""

@@ -1,0 +1,87 @@
+"""Gradients in Hz/m, one value for each step of the raster. A complex value is `gx + i gy`."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from spinsmith_kernels.base.arrays import ComplexArray, FloatArray
+
+_ROUND_OFF = 1e-6
+
+
+@dataclass(frozen=True)
+class Trapezoid:
+    """A gradient of `amplitude` for `flat` steps, with a ramp of `ramp` steps on either side."""
+
+    amplitude: float
+    ramp: int
+    flat: int
+
+    @property
+    def steps(self) -> int:
+        """The whole length."""
+        return 2 * self.ramp + self.flat
+
+    def waveform(self) -> FloatArray:
+        """The mean of each step."""
+        rise = (np.arange(self.ramp) + 0.5) / self.ramp
+        return np.asarray(self.amplitude * np.concatenate([rise, np.ones(self.flat), rise[::-1]]))
+
+
+@dataclass(frozen=True)
+class GradientSystem:
+    """The largest gradient (Hz/m) and slew rate (Hz/m/s), and the raster (s)."""
+
+    max_gradient: float
+    max_slew: float
+    raster: float
+
+    def steps(self, duration: float) -> int:
+        """The fewest steps that last at least `duration`."""
+        return math.ceil(duration / self.raster - _ROUND_OFF)
+
+    def ramp_steps(self, gradient: float) -> int:
+        """The fewest steps, and at least one, in which a gradient can be switched on."""
+        return max(self.steps(abs(gradient) / self.max_slew), 1)
+
+    def shortest(self, area: float) -> Trapezoid:
+        """The trapezoid that reaches an area, in 1/m, soonest."""
+        ramp = self.ramp_steps(min(math.sqrt(abs(area) * self.max_slew), self.max_gradient))
+        top = min(self.max_gradient, self.max_slew * ramp * self.raster)
+        flat = max(self.steps(abs(area) / top) - ramp, 0)
+        return Trapezoid(area / ((ramp + flat) * self.raster), ramp, flat)
+
+    def ramp_down(self, gradient: complex) -> ComplexArray:
+        """The steps that follow one of value `gradient`, down to a last step of zero."""
+        return gradient * np.linspace(1, 0, self.ramp_steps(abs(gradient)) + 1, dtype=complex)[1:]
+
+    def rewind(self, k: complex, gradient: complex) -> ComplexArray:
+        """The steps that lead from position `k` (1/m), at `gradient`, to rest at the centre of k-space.
+
+        The limits hold for the vector, so they hold on each axis however the slice is turned.
+        """
+        ramp = self.ramp_down(gradient)
+        left = k + ramp.sum() * self.raster
+        if not left:
+            return ramp
+        return np.append(ramp, -left / abs(left) * self.shortest(abs(left)).waveform())
+
+
+def follow(k: ComplexArray, times: FloatArray, raster: float) -> tuple[ComplexArray, ComplexArray]:
+    """The gradients (arms, steps) that pass through `k` (arms, samples; 1/m) at `times`, and k at time 0.
+
+    Each step has the mean gradient of a spline through the samples, so no error builds up along an arm.
+    """
+    spline = CubicSpline(times, k, axis=1)
+    edges = raster * np.arange(math.ceil(times[-1] / raster - _ROUND_OFF) + 1)
+    inside = np.clip(edges, times[0], times[-1])
+    path = spline(inside) + spline(inside, 1) * (edges - inside)
+    return np.diff(path, axis=1) / raster, path[:, 0]
+
+
+def peaks(gradient: ComplexArray | FloatArray, raster: float) -> tuple[float, float]:
+    """The largest gradient and slew rate on either axis, with time along the last axis of the array."""
+    axes = np.stack([gradient.real, gradient.imag])
+    return float(np.abs(axes).max()), float(np.abs(np.diff(axes)).max(initial=0) / raster)

@@ -1,0 +1,151 @@
+"""The cost of a schedule, exactly: equations 1, 2 and 16 of Jordan et al. 2021."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from spinsmith_kernels.base.arrays import FloatArray
+from spinsmith_kernels.mrf.design.phantom import Phantom, Responses, fold, tissue_responses
+from spinsmith_kernels.mrf.dictionary import Grid
+from spinsmith_kernels.mrf.matching import best_matches
+from spinsmith_kernels.mrf.sampling.trajectory import Trajectory
+from spinsmith_kernels.mrf.signal.isochromats import simulate_spins
+from spinsmith_kernels.mrf.signal.schedule import Schedule
+
+_STEP = 1e-3
+_SIGNALS_AT_ONCE = 1 << 20
+
+
+@dataclass(frozen=True)
+class Model:
+    """All that a schedule's cost depends on. `noise_sd` is the noise in one image, in units of m0."""
+
+    phantom: Phantom
+    trajectory: Trajectory
+    grid: Grid
+    initial_mz: float = -0.95
+    noise_sd: float = 0.02
+    t2_weight: float = 12.02
+    magnitude_weight: float = 0.0
+
+    @property
+    def arms(self) -> int:
+        """The number of arms."""
+        return len(self.trajectory.k)
+
+    @cached_property
+    def responses(self) -> Responses:
+        """The phantom's responses, computed on first use."""
+        return tissue_responses(self.phantom, self.trajectory)
+
+    @cached_property
+    def truth(self) -> FloatArray:
+        """T1 and T2 of each tissue, as (tissues, 2)."""
+        return np.array([(tissue.t1, tissue.t2) for tissue in self.phantom.tissues])
+
+    @cached_property
+    def noise(self) -> FloatArray:
+        """The noise relative to each tissue's m0, as (tissues, 1)."""
+        return np.array([[self.noise_sd / tissue.m0] for tissue in self.phantom.tissues])
+
+    @cached_property
+    def weights(self) -> FloatArray:
+        """What an error of one second adds to equation 1's bracket, which counts in ms: (tissues, 2)."""
+        return np.outer([1000.0 * tissue.weight for tissue in self.phantom.tissues], [1, self.t2_weight])
+
+    def cost(self, squared_errors: FloatArray, duration: float, weakest_signal: float) -> float:
+        """Equations 1 and 2, in ms sqrt(s). It is infinite if the signals do not determine T1 and T2."""
+        with np.errstate(all="ignore"):
+            errors = np.where(self.weights > 0, self.weights * np.sqrt(squared_errors), 0.0)
+            cost = errors.sum() * np.sqrt(duration) + self.magnitude_weight / np.float64(weakest_signal)
+        return float(cost) if np.isfinite(cost) else np.inf
+
+
+@dataclass(frozen=True)
+class Score:
+    """A cost and its parts. Errors are in seconds, as (tissues, 2) for T1 and T2."""
+
+    cost: float
+    duration: float
+    weakest_signal: float
+    systematic: FloatArray
+    """The root mean square error of matching, from undersampling and phase."""
+    random: FloatArray
+    """The standard deviation from noise."""
+    maps: FloatArray
+    """Matched T1 and T2 in seconds, as (2, rows, columns); zero in air."""
+
+
+@dataclass(frozen=True)
+class Fingerprints:
+    """All that the cost needs of a schedule. It holds for any anatomy and phase."""
+
+    duration: float
+    weakest_signal: float
+    variance: FloatArray
+    folded: NDArray[Any]
+
+
+def exact_score(model: Model, schedule: Schedule) -> Score:
+    """Score a schedule with every atom simulated by 400 spins and every voxel matched to all of them."""
+    return score_fingerprints(model, fingerprints(model, schedule))
+
+
+def fingerprints(model: Model, schedule: Schedule) -> Fingerprints:
+    """Simulate the tissues and the dictionary, and fold them by arm."""
+    factors = 1 + _STEP * np.array([[0, 0], [1, 0], [-1, 0], [0, 1], [0, -1]])
+    t1, t2 = (model.truth[:, None] * factors).reshape(-1, 2).T
+    near = simulate_spins(schedule, t1, t2, model.initial_mz).reshape(len(model.truth), len(factors), -1)
+    signals, slopes = near[:, 0], (near[:, 1::2] - near[:, 2::2]) / (2 * _STEP * model.truth[:, :, None])
+    t1, t2 = model.grid.pairs()
+    folded = np.empty((len(t1), model.arms * len(signals)), signals.dtype)
+    step = max(1, _SIGNALS_AT_ONCE // schedule.pulses // 256) * 256
+    for block in (slice(start, start + step) for start in range(0, len(t1), step)):
+        atoms = simulate_spins(schedule, t1[block], t2[block], model.initial_mz)
+        atoms /= np.maximum(np.linalg.norm(atoms, axis=1, keepdims=True), np.finfo(float).tiny)
+        folded[block] = fold(signals.T, np.ascontiguousarray(atoms.T), model.arms).T
+    weakest = float(np.abs(signals).mean(axis=1).min())
+    return Fingerprints(schedule.duration, weakest, unit_variance(signals, slopes), folded)
+
+
+def score_fingerprints(model: Model, prints: Fingerprints) -> Score:
+    """Match every voxel of the model's phantom, and add up the errors."""
+    responses = model.responses
+    best = best_matches(responses.values.reshape(len(responses.pixel), -1), prints.folded)
+    matched = np.column_stack(model.grid.pairs())[best]
+    squares = (matched - model.truth[responses.tissue]) ** 2
+    systematic = np.array([squares[responses.tissue == t].mean(axis=0) for t in range(len(model.truth))])
+    with np.errstate(invalid="ignore"):
+        random = model.noise**2 * prints.variance
+    maps = np.zeros((2, model.phantom.labels.size))
+    maps[:, responses.pixel] = matched.T
+    return Score(
+        model.cost(systematic + random, prints.duration, prints.weakest_signal),
+        prints.duration,
+        prints.weakest_signal,
+        np.sqrt(systematic),
+        np.sqrt(random),
+        maps.reshape(2, *model.phantom.labels.shape),
+    )
+
+
+def information(signals: NDArray[Any], slopes: NDArray[Any]) -> tuple[FloatArray, NDArray[Any], NDArray[Any]]:
+    """Fisher information (tissues, 2, 2) on T1 and T2 at unit noise, when m0 and its phase are unknown.
+
+    `signals` is (tissues, pulses) and `slopes` (tissues, 2, pulses). Also returns the slopes less their part
+    along the signal, and the size of that part.
+    """
+    along = slopes @ signals.conj()[:, :, None] / np.sum(np.abs(signals) ** 2, axis=1)[:, None, None]
+    across = slopes - along * signals[:, None]
+    return (across @ across.conj().transpose(0, 2, 1)).real, across, along
+
+
+def unit_variance(signals: NDArray[Any], slopes: NDArray[Any]) -> FloatArray:
+    """Variance (tissues, 2) of T1 and T2 at unit noise and m0; infinite where they cannot be told apart."""
+    with np.errstate(all="ignore"):
+        fisher = information(signals, slopes)[0]
+        determinant = (fisher[:, 0, 0] * fisher[:, 1, 1] - fisher[:, 0, 1] ** 2)[:, None]
+        return np.where(determinant > 0, fisher[:, [1, 0], [1, 0]] / determinant, np.inf)

@@ -1,0 +1,139 @@
+"""The iterations of Mazor et al. as steppers, on coefficient images (rank, rows, columns).
+
+The basis is orthonormal, so the coefficients have the singular values of the series, and the projection onto
+the dictionary's subspace is already made.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from spinsmith_kernels.base.arrays import Complex64Array, FloatArray
+from spinsmith_kernels.mrf.recon.encoding import Operator
+
+_BLIP_LONGEST_STEP = 8.0
+_MBIR_PENALTY = 0.005
+_MBIR_POWER = 0.5
+_MBIR_INNER_ITERATIONS = 4
+
+
+@dataclass(frozen=True)
+class LeastSquares:
+    """The misfit of images x to data y: `normal` is A^H W A, `target` A^H W y, and `energy` y^H W y."""
+
+    normal: Operator
+    norm: float
+    target: Complex64Array
+    energy: float
+
+    def misfit(self, images: Complex64Array, normal_images: Complex64Array) -> float:
+        """`|A x - y| / |y|` in the weighted norm. Single precision hides whatever is under 0.001."""
+        excess = _inner(images, normal_images - 2 * self.target)
+        return float(np.sqrt(max(1 + excess / self.energy, 0.0)))
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """Where a method stands: its images, whatever else it carries, and the misfit that it last measured."""
+
+    images: Complex64Array
+    carried: tuple[Complex64Array, ...] = ()
+    scalar: float = 0.0
+    misfit: float = 1.0
+
+
+def flor_step(problem: LeastSquares, last: Iterate, step: float, threshold: float) -> Iterate:
+    """Algorithm 4: a gradient step, soft thresholding of singular values, and Nesterov's extrapolation."""
+    (ahead,), momentum = last.carried or (last.images,), last.scalar or 1.0
+    normal_ahead, rate = problem.normal(ahead), step / problem.norm
+    images = shrink_singular_values(ahead - rate * (normal_ahead - problem.target), rate * threshold)
+    following = (1 + (1 + 4 * momentum**2) ** 0.5) / 2
+    extrapolated = images + (momentum - 1) / following * (images - last.images)
+    return Iterate(images, (extrapolated,), following, problem.misfit(ahead, normal_ahead))
+
+
+def blip_step(problem: LeastSquares, last: Iterate, step: float, project: Operator) -> Iterate:
+    """Algorithm 2: a gradient step, and a projection of each voxel onto the dictionary.
+
+    A short step cannot reach the next atom. So it starts long, and is halved only when the curvature
+    along the move forbids it.
+    """
+    (normal_images,) = last.carried or (np.zeros_like(last.images),)
+    stretch = last.scalar or _BLIP_LONGEST_STEP
+    while True:
+        rate = stretch * step / problem.norm
+        images = project(last.images - rate * (normal_images - problem.target))
+        move, normal_moved = images - last.images, problem.normal(images)
+        if stretch <= 1 or rate * _inner(move, normal_moved - normal_images) <= _inner(move, move):
+            return Iterate(images, (normal_moved,), stretch, problem.misfit(images, normal_moved))
+        stretch /= 2
+
+
+def mbir_step(problem: LeastSquares, last: Iterate, threshold: float, project: Operator) -> Iterate:
+    """Algorithm 3: ADMM between the data, the dictionary, and a Schatten norm of p = 1/2."""
+    zeros, penalty = np.zeros_like(last.images), _MBIR_PENALTY * problem.norm
+    # The multipliers Q and W are kept divided by their penalties. The first step only fits the data.
+    normal_images, off_atoms, off_rank = last.carried or (zeros, zeros, zeros)
+    on_atoms = project(last.images + off_atoms) if last.carried else zeros
+    low_rank = shrink_singular_values(last.images + off_rank, threshold / penalty, _MBIR_POWER)
+    off_atoms, off_rank = off_atoms + last.images - on_atoms, off_rank + last.images - low_rank
+    target = problem.target + penalty * (on_atoms - off_atoms + low_rank - off_rank)
+    images, normal_images = _conjugate_gradients(
+        problem.normal, 2 * penalty, target, last.images, normal_images
+    )
+    return Iterate(images, (normal_images, off_atoms, off_rank), 0.0, problem.misfit(images, normal_images))
+
+
+def shrink_singular_values(images: Complex64Array, threshold: float, power: float = 1.0) -> Complex64Array:
+    """Take `threshold * (sigma / threshold)^(power - 1)` from each singular value sigma, down to zero."""
+    if not threshold:
+        return images
+    singular, vectors = _singular_system(images)
+    kept = 1 - (threshold / np.maximum(singular, threshold)) ** (2 - power)
+    mixing = ((vectors * kept) @ vectors.conj().T).astype(np.complex64)
+    return np.asarray(mixing @ images.reshape(len(images), -1)).reshape(images.shape)
+
+
+def largest_singular_value(images: Complex64Array) -> float:
+    """The scale of a series, to which thresholds are relative."""
+    return float(_singular_system(images)[0][-1])
+
+
+def relative_change(images: Complex64Array, before: Complex64Array) -> float:
+    """How far an iteration has moved the images, as a share of their length."""
+    move = images - before
+    return float(np.sqrt(_inner(move, move) / (_inner(images, images) or 1.0)))
+
+
+def _singular_system(images: Complex64Array) -> tuple[FloatArray, NDArray[Any]]:
+    rows = images.reshape(len(images), -1).astype(complex)
+    energy, vectors = np.linalg.eigh(rows @ rows.conj().T)
+    return np.sqrt(np.maximum(energy, 0)), vectors
+
+
+def _conjugate_gradients(
+    normal: Operator,
+    shift: float,
+    target: Complex64Array,
+    images: Complex64Array,
+    normal_images: Complex64Array,
+) -> tuple[Complex64Array, Complex64Array]:
+    """A few steps towards `normal(x) + shift * x = target`; x is given and returned with `normal(x)`."""
+    direction = residual = target - normal_images - shift * images
+    for _ in range(_MBIR_INNER_ITERATIONS):
+        pushed, size = normal(direction), _inner(residual, residual)
+        curvature = _inner(direction, pushed + shift * direction)
+        if not (size > 0 and curvature > 0):
+            break
+        rate = size / curvature
+        images, normal_images = images + rate * direction, normal_images + rate * pushed
+        residual = residual - rate * (pushed + shift * direction)
+        direction = residual + _inner(residual, residual) / size * direction
+    return images, normal_images
+
+
+def _inner(first: Complex64Array, second: Complex64Array) -> float:
+    """The real part of the inner product. NumPy's pairwise sum keeps the precision that BLAS would lose."""
+    return float(np.sum(np.ravel(first).view(np.float32) * np.ravel(second).view(np.float32)))

@@ -1,0 +1,1 @@
+"""The signal of a tissue during a scan. Internal."""

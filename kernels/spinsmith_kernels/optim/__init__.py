@@ -1,0 +1,1 @@
+"""Local optimisers that use derivatives. Internal."""

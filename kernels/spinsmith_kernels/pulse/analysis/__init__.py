@@ -1,0 +1,1 @@
+"""What a finished pulse does, by the exact model. Internal."""

@@ -1,0 +1,106 @@
+"""What the tolerances leave unsaid: slice widths, ghost slices, bandwidth and relaxation."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy.signal import find_peaks
+from scipy.spatial.transform import Rotation
+
+from spinsmith_kernels.base.arrays import FloatArray
+from spinsmith_kernels.pulse.bloch.simulator import Simulation
+from spinsmith_kernels.pulse.bloch.spinors import Spinors
+from spinsmith_kernels.pulse.design.constraints import SlicePhases
+from spinsmith_kernels.pulse.problem import DesignProblem
+from spinsmith_kernels.pulse.waveform import NOMINAL, Condition, Pulse, angles_of
+
+GHOST_SIGNAL = 0.25
+
+
+def signal_at(
+    problem: DesignProblem, pulse: Pulse, z_m: FloatArray, condition: Condition = NOMINAL
+) -> FloatArray:
+    """The profile, as a share of an ideal slice's."""
+    return problem.target.signal(Simulation(pulse, z_m, condition, problem.gamma).spinors[1])
+
+
+def _full_width(x: FloatArray, signal: FloatArray) -> float:
+    """The width at one half of the lobe in the middle of x; NaN if there is none, or it does not end."""
+    middle = x.size // 2
+    below = np.flatnonzero(signal < 0.5)
+    left, right = below[below < middle], below[below > middle]
+    if signal[middle] < 0.5 or not left.size or not right.size:
+        return math.nan
+    ends = [[left[-1], left[-1] + 1], [right[0], right[0] - 1]]
+    first, last = (np.interp(0.5, signal[pair], x[pair]) for pair in ends)
+    return float(last - first)
+
+
+def slice_widths_m(problem: DesignProblem, pulse: Pulse) -> FloatArray:
+    """Each slice's full width at half of the ideal signal, in the order of the centres."""
+    offsets = np.linspace(-1.5, 1.5, 601) * problem.target.out_of_slice_distance_m
+    return np.array(
+        [_full_width(offsets, signal_at(problem, pulse, c + offsets)) for c in problem.target.centres_m]
+    )
+
+
+def bandwidth_hz(problem: DesignProblem, pulse: Pulse) -> float:
+    """The full width in frequency at half of the ideal signal, at the centre of the innermost slice."""
+    target = problem.target
+    cycles = max(4 * target.k_span_rad_per_m * target.out_of_slice_distance_m / math.pi, 20)
+    frequencies = np.linspace(-cycles, cycles, 2001) / pulse.duration_s
+    u, v, slope = angles_of(pulse, problem.gamma).T
+    # Frequency takes the place of position, and the slice's own field that of the offset.
+    per_hz = np.full(pulse.samples, 2 * math.pi * pulse.dt_s)
+    steps = np.column_stack([u, v, per_hz, slope * min(target.centres_m, key=abs)])
+    return _full_width(frequencies, target.signal(Spinors(steps, frequencies).values[1]))
+
+
+def ghost_slices(problem: DesignProblem, pulse: Pulse) -> list[tuple[float, float]]:
+    """Position and signal of each peak beyond the field of view, up to twice as far from the centre."""
+    target = problem.target
+    reach = max(2 * target.half_fov_m, target.half_fov_m + target.guard_m)
+    z_m = np.linspace(-reach, reach, math.ceil(16 * reach / target.ripple_m))
+    signal = signal_at(problem, pulse, z_m)
+    peaks = find_peaks(
+        signal, height=GHOST_SIGNAL, distance=max(8 * target.thickness_m / target.ripple_m, 1)
+    )[0]
+    return [(float(z_m[i]), float(signal[i])) for i in peaks if abs(z_m[i]) > target.half_fov_m]
+
+
+def slice_phases_rad(problem: DesignProblem, pulse: Pulse) -> FloatArray:
+    """The phase of the echo b^2, or of Mxy after rephasing, at each slice's centre."""
+    centres = np.array(problem.target.centres_m)
+    a, b = Simulation(pulse, centres, gamma=problem.gamma).spinors
+    if problem.target.purpose != "excitation":
+        return np.asarray(np.angle(b * b))
+    turn = problem.gamma * rephasing_area_t_s_per_m(problem, pulse) * centres
+    return np.asarray(np.angle(a.conj() * b * np.exp(-1j * turn)))
+
+
+def rephasing_area_t_s_per_m(problem: DesignProblem, pulse: Pulse) -> float:
+    """The gradient area that, played after an excitation, leaves the slices' phase flattest."""
+    half_width = max(problem.target.in_slice_half_width_m, problem.target.ripple_m / 16)
+    phases = SlicePhases(replace(problem.target, in_slice_half_width_m=half_width), False)
+    return phases.slope(Simulation(pulse, phases.z_m, gamma=problem.gamma).spinors) / problem.gamma
+
+
+def relaxed_signal(
+    problem: DesignProblem, pulse: Pulse, z_m: FloatArray, t1_s: float, t2_s: float
+) -> FloatArray:
+    """The profile by the Bloch equation: each exact rotation between two half steps of relaxation."""
+    decay = np.exp(-pulse.dt_s / 2 / np.array([t2_s, t2_s, t1_s]))[:, None]
+    # The columns are the responses to Mx and to My, and the magnetisation that began in equilibrium.
+    state = np.tile(np.eye(3), (z_m.size, 1, 1))
+    recovery = np.zeros((3, 3))
+    recovery[2, 2] = 1 - decay[2, 0]
+    for u, v, slope in angles_of(pulse, problem.gamma):
+        turns = Rotation.from_rotvec(-np.column_stack(np.broadcast_arrays(u, v, slope * z_m))).as_matrix()
+        state = decay * (turns @ (decay * state + recovery)) + recovery
+    target, transverse = problem.target, state[:, 0] + 1j * state[:, 1]
+    if target.purpose == "refocusing":
+        # Crushers keep the part of Mxy that is the conjugate of what it was.
+        return np.asarray(np.abs(transverse[:, 0] + 1j * transverse[:, 1]) / (2 * target.tip))
+    if target.purpose == "inversion":
+        return np.asarray((1 - state[:, 2, 2]) / (2 * target.tip))
+    return np.asarray(np.abs(transverse[:, 2]) / math.sin(target.flip_rad))

@@ -1,0 +1,1 @@
+"""The spin-domain simulator and its derivatives. Internal."""

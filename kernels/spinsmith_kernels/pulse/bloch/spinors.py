@@ -1,0 +1,52 @@
+"""Cayley-Klein parameters of a train of rotations, with their first and second derivatives.
+
+Spinors are arrays (2, spins) that hold a and b. The derivative of a real cost by a complex number x
+is written d/dRe(x) + i d/dIm(x), and is called a seed.
+"""
+
+import numpy as np
+
+from spinsmith_kernels.base.arrays import ComplexArray, FloatArray
+from spinsmith_kernels.pulse.bloch import rotations
+
+
+def _torque(spinors: ComplexArray, seeds: ComplexArray) -> FloatArray:
+    """Derivative of the cost by a small turn about x, y and z after the last step."""
+    (a, b), (p, q) = spinors, 0.5 * seeds.conj()
+    pb, qa = p * b, q * a
+    return np.array([-(pb + qa).imag, (pb - qa).real, (q * b - p * a).imag])
+
+
+class Spinors:
+    """The rotation that steps (samples, 4) leave at positions z; `rotations` defines a step."""
+
+    def __init__(self, steps: FloatArray, z: FloatArray) -> None:
+        self._steps, self._z = steps, z
+        self.values: ComplexArray = np.empty((2, z.size), dtype=np.complex128)
+        rotations.compose(steps, z, self.values[0], self.values[1])
+
+    def adjoint(self, seeds: ComplexArray) -> FloatArray:
+        """Derivative (samples, 3) of the cost by each step's u, v and slope."""
+        out = np.zeros((len(self._steps), 3))
+        rotations.pull_back(self._steps, self._z, _torque(self.values, seeds), out)
+        return out
+
+    def tangent(self, change: FloatArray) -> ComplexArray:
+        """Derivative of the spinors along a change (samples, 3) of the steps."""
+        turn = np.empty((3, self._z.size))
+        rotations.push_forward(self._steps, change, self._z, turn)
+        a, b = self.values
+        transverse = turn[0] + 1j * turn[1]
+        return np.asarray(
+            0.5j * np.array([turn[2] * a + transverse.conj() * b, transverse * a - turn[2] * b])
+        )
+
+    def adjoint_change(
+        self, change: FloatArray, tangent: ComplexArray, seeds: ComplexArray, seed_change: ComplexArray
+    ) -> FloatArray:
+        """The cost's Hessian times a change, given the derivatives of spinors and seeds along it."""
+        torque_change = _torque(tangent, seeds) + _torque(self.values, seed_change)
+        torques = np.concatenate([_torque(self.values, seeds), torque_change])
+        out = np.zeros((len(self._steps), 3))
+        rotations.pull_back_change(self._steps, change, self._z, torques, out)
+        return out

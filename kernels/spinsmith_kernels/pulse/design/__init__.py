@@ -1,0 +1,1 @@
+"""Pulse design by optimal control, from many starts. Internal."""

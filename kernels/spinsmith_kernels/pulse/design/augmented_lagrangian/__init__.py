@@ -1,0 +1,1 @@
+"""The default solver of pulse design. Internal."""

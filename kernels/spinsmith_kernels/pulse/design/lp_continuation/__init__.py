@@ -1,0 +1,1 @@
+"""The solver of Rund et al. 2018. Internal."""

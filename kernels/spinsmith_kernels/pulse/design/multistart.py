@@ -1,0 +1,193 @@
+"""Which starts are tried, and the rounds in which the weak are dropped and the strong are varied.
+
+The start picks the minimum, above all by its length in k-space: one that is too short cannot keep the
+tolerances, and one that is too long wastes time and power. So starts differ in family and in length.
+All sizes follow from the problem alone, never from the clock.
+"""
+
+import itertools
+import math
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from spinsmith_kernels.pulse.design.augmented_lagrangian import lagrangian
+from spinsmith_kernels.pulse.design.augmented_lagrangian.lagrangian import Stretch
+from spinsmith_kernels.pulse.design.candidate import Candidate
+from spinsmith_kernels.pulse.design.lp_continuation import continuation
+from spinsmith_kernels.pulse.design.lp_continuation.continuation import Order
+from spinsmith_kernels.pulse.initial.conventional import MAX_ROOTS, Family, Recipe, lattice_spacing_m, taps_of
+from spinsmith_kernels.pulse.problem import DesignProblem
+
+Solver = Literal["augmented-lagrangian", "lp-quasi-newton", "lp-newton"]
+Action = Literal["reshape", "tighten", "finish"]
+
+_GOLDEN = (math.sqrt(5) - 1) / 2
+# Budgets are in rotations. Each evaluation also has a fixed cost, of about this many.
+_OVERHEAD = 1e5
+_TASK = 8e8
+_DESCENT = 2600
+_BUDGETS = {"power": (1.1e10, 5e9), "duration": (2.8e10, 4e10)}
+"""For the starts, and for the generations after them."""
+_LONGER = 1.45
+_BROOD, _PARENTS, _FINALISTS = 6, 3, 2
+_FINISHING_MARGINS = (0.997,) * 6 + (0.995, 0.995, 0.99, 0.99, 0.98, 0.96)
+
+
+@dataclass(frozen=True)
+class Round:
+    """One task for each of `size` candidates: the best of the last round or, if `recall`, of all so far.
+
+    Recalled candidates are `shaken` first, unless they are to be finished.
+    """
+
+    size: int
+    plan: Stretch | Order
+    action: Action = "finish"
+    recall: bool = False
+
+    def apply(self, problem: DesignProblem, candidate: Candidate, rng: np.random.Generator) -> Candidate:
+        """The candidate after its task."""
+        if isinstance(self.plan, Order):
+            return continuation.descend(problem, candidate, self.plan)
+        if self.action == "finish":
+            return lagrangian.finish(problem, candidate, self.plan)
+        if self.recall:
+            candidate = lagrangian.shaken(candidate, rng)
+        work = lagrangian.reshape if self.action == "reshape" else lagrangian.tighten
+        return work(problem, candidate, self.plan)
+
+    def select(
+        self, last: list[Candidate], elite: list[Candidate]
+    ) -> tuple[list[Candidate], list[Candidate]]:
+        """This round's candidates, and the best of those whose descent has ended."""
+        ranked = sorted(elite + last if self.recall else last, key=lambda candidate: candidate.score)
+        if not self.recall:
+            return [candidate for candidate in ranked[: self.size] if not candidate.settled], elite
+        if self.action == "finish":
+            return ranked[: self.size], []
+        # One parent from each line, or the children of the first to do well would crowd out all others.
+        firsts = {candidate.origin: candidate for candidate in reversed(ranked)}
+        elite = sorted(firsts.values(), key=lambda candidate: candidate.score)[:_PARENTS]
+        return list(itertools.islice(itertools.cycle(elite), self.size)), elite
+
+
+def _affordable(problem: DesignProblem, budget: float) -> float:
+    return budget / (_DESCENT * (problem.work + _OVERHEAD))
+
+
+def default_starts(problem: DesignProblem, solver: Solver) -> int:
+    """As many starts as the budget allows."""
+    if solver != "augmented-lagrangian":
+        return 4
+    return 2 * min(max(round(_affordable(problem, _BUDGETS[problem.objective][0]) / 2), 3), 12)
+
+
+def default_generations(problem: DesignProblem) -> int:
+    """As many generations as the budget allows."""
+    return min(round(_affordable(problem, _BUDGETS[problem.objective][1]) / _BROOD), 6)
+
+
+def _fills_the_view(problem: DesignProblem) -> bool:
+    """Whether a PINS pulse can be played, and puts no other slice into the field of view."""
+    target, spacing = problem.target, lattice_spacing_m(problem.target)
+    if spacing is None or problem.limits.min_gradient_t_per_m > 0:
+        return False
+    low, high = min(target.centres_m), max(target.centres_m)
+    complete = round((high - low) / spacing) + 1 == len(target.centres_m)
+    return complete and min(high, -low) + spacing - target.thickness_m > target.half_fov_m + target.guard_m
+
+
+def recipes(problem: DesignProblem, solver: Solver, family: Family | None, count: int) -> list[Recipe]:
+    """Starts of one family, or of all that suit the problem."""
+    target = problem.target
+    free_phase = target.phase_error_rad is None
+    kinds = [Recipe("verse"), Recipe("pins"), Recipe("verse", minimum_phase=True)]
+    kinds += [Recipe("superposition", minimum_phase=free_phase, real=False), Recipe("slr"), Recipe("verse")]
+    kinds += [
+        Recipe("pins", minimum_phase=free_phase),
+        Recipe("superposition", real=False),
+        Recipe("multipins"),
+    ]
+    kinds += [Recipe("verse", minimum_phase=free_phase), Recipe("root-flipped", real=False)]
+    if family:
+        kinds = [kind for kind in kinds if kind.family == family]
+    else:
+        unsuitable = set() if _fills_the_view(problem) else {"pins", "multipins"}
+        if not free_phase or taps_of(target, 2.0) > MAX_ROOTS:
+            unsuitable.add("root-flipped")
+        if len(target.centres_m) == 1:
+            unsuitable.add("superposition")
+        kinds = [kind for kind in kinds if kind.family not in unsuitable]
+    # The paper's solver moves the gradient little, the ripples of an excitation's slices add up, and a
+    # robust pulse needs steeper flanks.
+    shortest = 1.0 if solver == "augmented-lagrangian" else 1.2
+    shortest *= 1.25 if target.purpose == "excitation" else 1.0
+    reach = 1.4 if len(problem.conditions) == 1 else 2.0
+    chosen = []
+    for index, kind in zip(range(count), itertools.cycle(kinds)):
+        # One long start is the safeguard against an estimate that is too low.
+        span = shortest * reach ** (1.6 if index == 5 else (0.5 + index * _GOLDEN) % 1)
+        chosen.append(replace(kind, span=round(span * (0.88 if kind.minimum_phase and free_phase else 1), 3)))
+    return chosen
+
+
+def _in_tasks(problem: DesignProblem, size: int, action: Action, plan: Stretch, recall: bool) -> list[Round]:
+    """A stretch as one round, or as a few if one would be long. Only the last may warp time."""
+    pieces = min(math.ceil(plan.evaluations * (problem.work + _OVERHEAD) / _TASK), 4)
+    piece = replace(
+        plan, evaluations=plan.evaluations // pieces, inner=min(plan.inner, plan.evaluations // pieces)
+    )
+    actions: list[Action] = ["tighten" if action == "reshape" else action] * (pieces - 1)
+    return [Round(size, piece, each, recall and i == 0) for i, each in enumerate([*actions, action])]
+
+
+def _lagrangian_rounds(problem: DesignProblem, starts: int, generations: int) -> list[Round]:
+    """Soft constraints first, so that a pulse can change its shape; then ever harder ones."""
+    soft, softer = Stretch(300, 500, 500, trust=0.5), Stretch(150, 500, 500, trust=0.5)
+    firm, hard = Stretch(1000, 750, 250, trust=0.9), Stretch(2000, 800, 200)
+    half = max(starts // 2, min(starts, 4))
+    steps: list[tuple[int, Action, Stretch, bool]] = [(starts, "reshape", soft, False)] * 3
+    steps += [
+        (starts, "reshape", firm, False),
+        (half, "reshape", firm, False),
+        (half, "tighten", hard, False),
+    ]
+    for _ in range(generations):
+        steps += [(_BROOD, "reshape", softer, True), (_BROOD, "reshape", soft, False)]
+        steps += [(_BROOD, "reshape", firm, False), (_BROOD - 2, "tighten", hard, False)]
+    for index, margin in enumerate(_FINISHING_MARGINS):
+        plan = Stretch(6000, 1000, 125, margin=margin)
+        steps.append((_FINALISTS, "finish", plan, index == 0))
+    return [piece for step in steps for piece in _in_tasks(problem, *step)]
+
+
+def _continuation_rounds(starts: int, exact: bool) -> list[Round]:
+    """The paper's orders 2, 4, ..., 1024, and the last again until a pulse is feasible."""
+    evaluations = 1000 if exact else 350
+    orders = [Order(2**k, evaluations, exact, fine=k > 8) for k in range(1, 11)]
+    orders += [replace(orders[-1], margin=margin) for margin in (0.995, 0.99, 0.98, 0.96)]
+    return [Round(starts if order.p <= 16 else min(starts, _FINALISTS), order) for order in orders]
+
+
+@dataclass(frozen=True)
+class Wave:
+    """Starts, and the rounds that lead from them to a finished pulse."""
+
+    recipes: list[Recipe]
+    rounds: list[Round]
+
+
+def waves(
+    problem: DesignProblem, solver: Solver, family: Family | None, starts: int, generations: int
+) -> list[Wave]:
+    """The search, and a second one from longer starts for when the first finds nothing feasible."""
+    first = recipes(problem, solver, family, starts)
+    longer = [replace(recipe, span=round(_LONGER * recipe.span, 3)) for recipe in first[:4]]
+    if solver == "augmented-lagrangian":
+        plans = [(first, generations), (longer, 0)]
+        return [Wave(chosen, _lagrangian_rounds(problem, len(chosen), count)) for chosen, count in plans]
+    return [
+        Wave(chosen, _continuation_rounds(len(chosen), solver == "lp-newton")) for chosen in (first, longer)
+    ]

@@ -1,0 +1,1 @@
+"""Conventional pulses, from which a design starts. Internal."""

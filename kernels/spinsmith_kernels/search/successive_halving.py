@@ -1,0 +1,168 @@
+"""Successive halving among many gradient descents on a smooth stand-in for the cost."""
+
+import contextlib
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+from scipy.optimize import minimize
+
+from spinsmith_kernels.base.arrays import FloatArray
+from spinsmith_kernels.search.protocol import Meter, Point, QuotaError
+
+Smooth = Callable[[FloatArray], tuple[float, FloatArray]]
+
+_RUNGS = (0.34, 1.0, 0), (0.29, 0.40, 0), (0.19, 0.16, 0), (0.10, 0.06, 1), (0.08, 0.03, 2)
+"""Each rung's share of the budget, its share of the starts, and its level of detail."""
+_FIRST_GRADIENTS, _TASK_GRADIENTS, _LEAST_GRADIENTS = 70, 100, 12
+_MOST_STARTS = 2048
+_DRAWS = 6
+_SETBACK = 1.02
+_MEMORY = 30
+
+
+class Landscape(Protocol):
+    """A cost's smooth stand-ins, at the levels of detail 0 to 2, on a box from zero to `upper`."""
+
+    @property
+    def upper(self) -> FloatArray: ...
+
+    def draw(self, index: int, rng: np.random.Generator) -> FloatArray:
+        """A candidate for the start with this index."""
+
+    def smoothed(self, x: FloatArray, level: int, rng: np.random.Generator) -> Smooth:
+        """A positive function with its gradient, which follows the cost near `x`."""
+
+    def prices(self, level: int) -> tuple[float, float]:
+        """What a call of `smoothed` takes, and a call of its result, in evaluations of the cost."""
+
+
+@dataclass(frozen=True)
+class Rung:
+    """A stage of the race: each of `members` gets `passes` tasks, each of `quota` evaluations."""
+
+    members: int
+    passes: int
+    quota: float
+    level: int
+
+
+@dataclass(frozen=True)
+class Heat:
+    """One member's task in a rung. A member without a point has yet to draw its start."""
+
+    rung: int
+    index: int
+    point: Point | None
+
+
+@dataclass(frozen=True)
+class Standings:
+    """The members still in the race, and how many of the rung's tasks are done."""
+
+    rung: int
+    heats: int
+    members: list[Point | None]
+
+
+class Race:
+    """Many starts descend a little; the best go on for longer, on finer stand-ins. The true cost ranks them."""
+
+    def __init__(self, landscape: Landscape, evaluations: int) -> None:
+        self._landscape, self._evaluations = landscape, evaluations
+        self._rungs = self._plan()
+
+    def begin(self) -> Standings:
+        return Standings(0, 0, [None] * self._rungs[0].members)
+
+    def tasks(self, state: Standings, spent: float) -> list[Heat]:
+        # A clock may have used up more of the budget than the tasks did; then rungs end early.
+        while state.rung < len(self._rungs):
+            rung, count = self._rungs[state.rung], len(state.members)
+            later = sum(r.members * r.passes * r.quota for r in self._rungs[state.rung + 1 :])
+            if state.heats < count * rung.passes and (spent + later < self._evaluations or not spent):
+                first = state.heats % count
+                chosen = range(first, min(count, first + max(16, count // 8 * 2)))
+                return [Heat(state.rung, index, state.members[index]) for index in chosen]
+            state = self._promoted(state, state.rung + 1)
+        return []
+
+    def run(self, task: Heat, cost: Meter, rng: np.random.Generator) -> Heat:
+        rung, point = self._rungs[task.rung], task.point
+        end, (setup, price) = cost.spent + rung.quota, self._landscape.prices(rung.level)
+        if point is None:
+            draws = [self._landscape.draw(task.index, rng) for _ in range(min(_DRAWS, int(rung.quota)))]
+            point = min((Point(x, cost(x)) for x in draws), key=lambda drawn: drawn.cost)
+        gradients = int((end - cost.spent - setup - 1) / price)
+        if gradients < 2 or math.isinf(point.cost):
+            return replace(task, point=point)
+        x = _descend(
+            self._landscape.smoothed(point.x, rung.level, rng), point.x, self._landscape.upper, gradients, rng
+        )
+        cost.spent += setup + gradients * price
+        reached = Point(x, cost(x))
+        return replace(task, point=reached if reached.cost < _SETBACK * point.cost else point)
+
+    def advance(self, state: Standings, done: list[Heat], rng: np.random.Generator) -> Standings:
+        while state.rung < done[0].rung:
+            state = self._promoted(state, state.rung + 1)
+        members = list(state.members)
+        for heat in done:
+            members[heat.index] = heat.point
+        return Standings(state.rung, state.heats + len(done), members)
+
+    def _promoted(self, state: Standings, rung: int) -> Standings:
+        ranked = sorted((point for point in state.members if point), key=lambda point: point.cost)
+        return Standings(rung, 0, list(ranked[: self._rungs[rung].members if rung < len(self._rungs) else 0]))
+
+    def _plan(self) -> list[Rung]:
+        """Whole pairs of members keep two workers busy. A rung too poor to be of use goes to the one before."""
+        setup, price = self._landscape.prices(0)
+        starts = min(
+            _RUNGS[0][0] * self._evaluations / (_DRAWS + setup + _FIRST_GRADIENTS * price), _MOST_STARTS
+        )
+        rungs: list[Rung] = []
+        budget = 0.0
+        for index, (share, kept, level) in reversed(list(enumerate(_RUNGS))):
+            members, budget = 2 * max(1, round(starts * kept / 2)), budget + share * self._evaluations
+            setup, price = self._landscape.prices(level)
+            if index == 0 or budget / members >= setup + _LEAST_GRADIENTS * price:
+                passes = max(1, round(budget / members / (setup + _TASK_GRADIENTS * price)))
+                rungs.insert(0, Rung(members, passes, budget / members / passes, level))
+                budget = 0.0
+        return rungs
+
+
+def _descend(
+    smooth: Smooth, x: FloatArray, upper: FloatArray, gradients: int, rng: np.random.Generator
+) -> FloatArray:
+    """The best point that L-BFGS-B finds with exactly so many gradients. Where it stalls, a nudge restarts it."""
+    best, left = Point(x, math.inf), gradients
+
+    def logarithm(x: FloatArray) -> tuple[float, FloatArray]:
+        nonlocal best, left
+        if not left:
+            raise QuotaError
+        left -= 1
+        value, gradient = smooth(x)
+        if not (math.isfinite(value) and np.isfinite(gradient).all()):
+            return 50.0, np.zeros_like(x)
+        if value < best.cost:
+            best = Point(x.copy(), value)
+        return math.log(value), gradient / value
+
+    with contextlib.suppress(QuotaError):
+        while True:
+            options = {"maxcor": _MEMORY, "maxls": 8, "ftol": 0.0, "gtol": 0.0}
+            minimize(
+                logarithm,
+                x,
+                jac=True,
+                method="L-BFGS-B",
+                bounds=np.column_stack([0 * upper, upper]),
+                options=options,
+            )  # type: ignore[call-overload]
+            x = np.clip(best.x + 0.01 * rng.normal(size=len(x)), 0, upper)
+    return best.x

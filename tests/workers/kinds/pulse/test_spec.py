@@ -1,0 +1,111 @@
+from pathlib import Path
+
+import pytest
+import yaml
+
+from spinsmith_workers.framework.spec import SpecError
+from spinsmith_workers.inline import local_job
+from spinsmith_workers.registry import example
+
+OWN = {"rf_ut": [1.0] * 40, "gradient_mt_per_m": 4.0, "dt_s": 2e-5}
+
+
+def job_of(**fields):
+    return local_job({"kind": "pulse-design"} | fields, Path())
+
+
+@pytest.mark.parametrize(
+    "fields",
+    [
+        {},
+        yaml.safe_load(example("pulse-design")),
+        {"objective": "duration", "slice_centres_mm": [31, -12], "robustness": {"b1_scale": [0.9, 1.1]}},
+        {"pulse_type": "inversion", "slice_count": 1, "slice_offset_mm": 12, "solver": "lp-newton"},
+        {"start_pulse": OWN, "fixed_gradient": True},
+        {"start_pulse": OWN, "objective": "duration"},
+    ],
+)
+def test_a_completed_spec_is_the_same_job(fields):
+    job = job_of(**fields)
+    again = job_of(**job.spec.model_dump(mode="json"))
+    assert again.spec.model_dump() == job.spec.model_dump()
+    assert again.problem == job.problem
+
+
+def test_count_and_spacing_give_the_centres_and_the_field_of_view():
+    spec = job_of(slice_count=4, slice_spacing_mm=20, slice_offset_mm=5, slice_thickness_mm=2).spec
+    assert spec.slice_centres_mm == [-25, -5, 15, 35]
+    assert (spec.half_fov_mm, spec.in_slice_half_width_mm, spec.out_of_slice_distance_mm) == (45, 0.5, 1.5)
+
+
+@pytest.mark.parametrize(
+    ("fields", "samples", "dt_s"),
+    [
+        ({"max_duration_ms": 6.027}, 602, 1e-5),
+        ({"max_duration_ms": 6.02, "gradient_raster_us": 4}, 1505, 4e-6),
+        ({"max_duration_ms": 30}, 1500, 2e-5),
+        ({"max_duration_ms": 7, "n_t": 200}, 200, 3e-5),
+        ({"max_duration_ms": 7, "max_samples": 300}, 233, 3e-5),
+        ({"n_t": 500}, 500, 1e-5),
+        ({"n_t": 100, "dt_s": 3.3e-5}, 100, 3.3e-5),
+        ({"start_pulse": OWN}, 40, 2e-5),
+        ({"objective": "duration", "max_duration_ms": 5}, 500, 1e-5),
+    ],
+)
+def test_the_time_grid_is_chosen_on_the_raster(fields, samples, dt_s):
+    problem = job_of(**fields).problem
+    assert (problem.samples, problem.dt_s) == (samples, dt_s)
+
+
+def test_conditions_hold_the_corners_and_points_along_each_range():
+    ranges = {"b1_scale": [0.9, 1.05], "gradient_delay_us": [-2, 2]}
+    found = {(round(c.b1_scale, 9), c.gradient_delay_s) for c in job_of(robustness=ranges).problem.conditions}
+    corners = {(scale, delay) for scale in (0.9, 1.05) for delay in (-2e-6, 2e-6)}
+    assert found == corners | {(1, 0), (0.9, 0), (0.95, 0), (1.05, 0), (1, -2e-6), (1, 2e-6)}
+
+
+@pytest.mark.parametrize(
+    ("fields", "field"),
+    [
+        ({"slice_centres_mm": [0, 4]}, "slice_centres_mm"),
+        ({"slice_centres_mm": [-0.04, 0, 0.04]}, "slice_centres_mm"),
+        ({"slice_centres_mm": [0, 40], "slice_count": 3}, "slice_centres_mm"),
+        ({"slice_spacing_mm": 4}, "slice_spacing_mm"),
+        ({"slice_count": 30, "slice_spacing_mm": 100}, "slice_spacing_mm"),
+        ({"in_slice_half_width_mm": 2}, "in_slice_half_width_mm"),
+        ({"in_slice_half_width_mm": 1, "out_of_slice_distance_mm": 1}, "out_of_slice_distance_mm"),
+        ({"half_fov_mm": 30}, "half_fov_mm"),
+        ({"slice_thickness_mm": 0.1, "half_fov_mm": 500}, "half_fov_mm"),
+        ({"min_slice_width_mm": 3.1, "max_slice_width_mm": 2.9}, "min_slice_width_mm"),
+        ({"max_slice_width_mm": 1}, "max_slice_width_mm"),
+        ({"pulse_type": "excitation", "flip_deg": 180}, "flip_deg"),
+        ({"pulse_type": "inversion", "flip_deg": 3.14}, "flip_deg"),
+        ({"pulse_type": "inversion", "max_phase_error_rad": 0.1}, "max_phase_error_rad"),
+        ({"max_b1_ut": 18e-6}, "max_b1_ut"),
+        ({"min_gradient_mt_per_m": 50}, "min_gradient_mt_per_m"),
+        ({"min_gradient_mt_per_m": 1}, "boundary_gradient_mt_per_m"),
+        ({"boundary_gradient_mt_per_m": [-40, 40], "n_t": 8, "dt_s": 1e-5}, "boundary_gradient_mt_per_m"),
+        ({"dt_s": 10}, "dt_s"),
+        ({"max_duration_ms": 0.05}, "max_duration_ms"),
+        ({"n_t": 700, "dt_s": 1e-5, "max_duration_ms": 6}, "n_t"),
+        ({"n_t": 700, "max_samples": 600}, "n_t"),
+        ({"n_t": 20000, "slice_thickness_mm": 0.5, "half_fov_mm": 150}, "dt_s"),
+        ({"robustness": {"b1_scale": [1.1, 0.9]}}, "robustness.b1_scale"),
+        ({"objective": "duration", "solver": "lp-newton"}, "solver"),
+        ({"objective": "duration", "fixed_gradient": True}, "fixed_gradient"),
+        ({"solver": "lp-newton", "generations": 2}, "generations"),
+        ({"start": "pins", "slice_centres_mm": [-20, 0, 33]}, "start"),
+        ({"start": "pins", "start_pulse": OWN}, "start"),
+        ({"start_pulse": OWN | {"rf_ut": [1e-6] * 40}}, "start_pulse.rf_ut"),
+        ({"start_pulse": OWN | {"gradient_mt_per_m": [4] * 39}}, "start_pulse.gradient_mt_per_m"),
+        ({"start_pulse": OWN, "fixed_gradient": True, "n_t": 80}, "fixed_gradient"),
+        (
+            {"start_pulse": OWN | {"gradient_mt_per_m": [0] + [9] * 38 + [0]}, "fixed_gradient": True},
+            "max_slew_t_per_m_per_s",
+        ),
+    ],
+)
+def test_a_bad_spec_names_its_field(fields, field):
+    with pytest.raises(SpecError) as raised:
+        job_of(**fields)
+    assert [problem.field for problem in raised.value.problems] == [field]

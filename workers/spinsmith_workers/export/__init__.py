@@ -1,1 +1,0 @@
-"""The job kinds that turn a design into a Pulseq file."""

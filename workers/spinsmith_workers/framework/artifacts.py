@@ -1,0 +1,117 @@
+"""A report as the files that a user downloads."""
+
+import base64
+import io
+import math
+import platform
+from collections.abc import Iterator
+from dataclasses import dataclass
+from importlib import metadata
+from typing import Any
+
+import jinja2
+import numpy as np
+from numpy.typing import NDArray
+from pydantic_core import to_json
+
+from spinsmith_workers.framework.report import Report
+from spinsmith_workers.framework.spec import Spec
+
+RESULT_FORMAT_VERSION = 1
+_MAT_HEADER = b"MATLAB 5.0 MAT-file, written by Spinsmith".ljust(116)
+_PACKAGES = "spinsmith", "numpy", "scipy", "numba", "finufft"
+_TEMPLATES = jinja2.Environment(
+    loader=jinja2.PackageLoader(__package__), autoescape=True, undefined=jinja2.StrictUndefined
+)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A finished job, in plain values: `metrics` holds no NaN or infinity."""
+
+    metrics: dict[str, Any]
+    warnings: list[str]
+    failure: str | None
+    files: dict[str, bytes]
+
+
+def render(spec: Spec, report: Report) -> Outcome:
+    """Write a report's data, its figures, `result.json` and `report.html`."""
+    files = {name: _data_file(name, arrays) for name, arrays in report.data.items()} | report.files
+    files |= _mat_files(report.data)
+    for picture in report.pictures:
+        stream = io.BytesIO()
+        picture.figure.savefig(stream, format="png", pil_kwargs={"compress_level": 3})
+        files[f"{picture.name}.png"] = stream.getvalue()
+    metrics = _plain(report.metrics)
+    result = {
+        "format_version": RESULT_FORMAT_VERSION,
+        "spec": spec.model_dump(mode="json"),
+        "versions": {"python": platform.python_version()} | {p: metadata.version(p) for p in _PACKAGES},
+        "metrics": metrics,
+        "warnings": report.warnings,
+        "error": report.failure,
+        "figures": [
+            {"file": f"{p.name}.png", "title": p.title, "caption": p.caption} for p in report.pictures
+        ],
+    }
+    files["result.json"] = to_json(result, indent=1) + b"\n"
+    page = _TEMPLATES.get_template("report.html").render(
+        spec=spec,
+        report=report,
+        metrics=list(_scalars(metrics)),
+        versions=result["versions"],
+        images=[base64.b64encode(files[f"{picture.name}.png"]).decode() for picture in report.pictures],
+        cell=_cell,
+    )
+    files["report.html"] = page.encode()
+    return Outcome(metrics, report.warnings, report.failure, files)
+
+
+def _data_file(name: str, arrays: dict[str, NDArray[Any]]) -> bytes:
+    if name.endswith(".csv"):
+        # `repr` is the shortest text that reads back as the same number.
+        rows = zip(*(column.tolist() for column in arrays.values()), strict=True)
+        return "\n".join([",".join(arrays), *(",".join(map(repr, row)) for row in rows), ""]).encode()
+    stream = io.BytesIO()
+    np.savez(stream, allow_pickle=False, **arrays)
+    return stream.getvalue()
+
+
+def _mat_files(data: dict[str, dict[str, NDArray[Any]]]) -> dict[str, bytes]:
+    """The same arrays for MATLAB. A table and an archive of one name share a file; the first wins."""
+    import scipy.io
+
+    variables: dict[str, dict[str, NDArray[Any]]] = {}
+    for name, arrays in data.items():
+        name = f"{name.rpartition('.')[0]}.mat"
+        variables[name] = arrays | variables.get(name, {})
+    files = {}
+    for name, arrays in variables.items():
+        stream = io.BytesIO()
+        scipy.io.savemat(stream, arrays, oned_as="column")  # type: ignore[arg-type]
+        # SciPy puts the time into the header, and the same job should give the same bytes.
+        files[name] = _MAT_HEADER + stream.getvalue()[len(_MAT_HEADER) :]
+    return files
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _scalars(metrics: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+    return ((name, value) for name, value in metrics.items() if not isinstance(value, dict | list))
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    if isinstance(value, float | np.floating):
+        return f"{value:.0f}" if 1e4 <= abs(float(value)) < 1e7 else f"{value:.4g}"
+    return "n/a" if value is None else str(value)

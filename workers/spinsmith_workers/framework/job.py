@@ -1,0 +1,97 @@
+"""The contract of a job kind: a spec plus a resumable sequence of rounds."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar, Generic, TypeVar
+
+import numpy as np
+
+from spinsmith_kernels.base.arrays import FloatArray
+from spinsmith_workers.framework.report import Report
+from spinsmith_workers.framework.spec import Spec
+
+SpecT = TypeVar("SpecT", bound=Spec)
+StateT = TypeVar("StateT")
+TaskT = TypeVar("TaskT")
+ResultT = TypeVar("ResultT")
+
+
+class JobError(Exception):
+    """The job cannot go on, for a reason that its message tells the user. It is never retried."""
+
+
+@dataclass(frozen=True)
+class Progress:
+    """How far a job is, in units of roughly equal work, and its best value so far, which `label` names."""
+
+    done: int
+    total: int
+    best: float | None = None
+    label: str = "cost"
+
+
+@dataclass(frozen=True)
+class Curve:
+    """One panel of the current best design, for a live view."""
+
+    x_label: str
+    y_label: str
+    x: FloatArray
+    y: FloatArray
+
+
+class Job(ABC, Generic[SpecT, StateT, TaskT, ResultT]):
+    """One job. The scheduler holds an instance, and so does each worker that has run one of its tasks.
+
+    `run` and `report` are called in workers, which keep what they derive from the spec in a
+    `cached_property`. The other methods are called in the service, so they take milliseconds and call no
+    compiled kernel. No result may depend on which worker ran which task, or on the clock.
+    """
+
+    spec_type: ClassVar[type[Spec]]
+    state_type: ClassVar[type]
+    """A dataclass of numbers, text, arrays, lists, tuples, dicts and other such dataclasses."""
+    state_version: ClassVar[int] = 1
+    """Raised whenever a released `state_type` changes, together with a step in `migrate`."""
+
+    def __init__(self, spec: SpecT) -> None:
+        self.spec = spec
+
+    @abstractmethod
+    def memory_bytes(self) -> int:
+        """A generous estimate of what one worker needs for the job's arrays, from the spec's sizes alone."""
+
+    @abstractmethod
+    def start(self) -> StateT:
+        """The state before the first round."""
+
+    @abstractmethod
+    def tasks(self, state: StateT) -> list[TaskT]:
+        """The next round's independent tasks, of 0.05 to 2 s each; none when the job is ready to report."""
+
+    @abstractmethod
+    def run(self, task: TaskT, rng: np.random.Generator) -> ResultT:
+        """Do one task, on one thread, and leave `task` as it was."""
+
+    @abstractmethod
+    def advance(self, state: StateT, results: list[ResultT], rng: np.random.Generator) -> StateT:
+        """The state after a round, from its results in task order."""
+
+    @abstractmethod
+    def progress(self, state: StateT) -> Progress:
+        """How far the job is."""
+
+    @abstractmethod
+    def report(self, state: StateT) -> Report:
+        """The metrics, files and figures of the finished job."""
+
+    def preview(self, state: StateT) -> list[Curve]:
+        """The best design so far, where curves can show it."""
+        return []
+
+    def migrate(self, state: dict[str, Any], version: int) -> dict[str, Any]:
+        """Turn a stored state of `version`, as plain dicts, into one of `version + 1`."""
+        raise NotImplementedError(f"{type(self).__name__} has no step from state version {version}")
+
+
+AnyJob = Job[Any, Any, Any, Any]

@@ -1,0 +1,1 @@
+"""The built-in kinds of job, in families. No kind imports another."""

@@ -1,0 +1,1 @@
+"""The kinds that design, evaluate, export and reconstruct fingerprinting scans."""

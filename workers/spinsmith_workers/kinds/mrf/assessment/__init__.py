@@ -1,0 +1,1 @@
+"""The exact scores and the pictures that design and evaluation both report."""

@@ -1,0 +1,54 @@
+"""From a design's `search` to an optimiser and its space."""
+
+from typing import Any
+
+from spinsmith_kernels.mrf import Schedule
+from spinsmith_kernels.mrf.design.objective import Objective, ScheduleLandscape
+from spinsmith_kernels.mrf.design.parametrisation import ControlPoints, MovableKnots
+from spinsmith_kernels.search import Annealing, LocalRestarts, SubstochasticMonteCarlo
+from spinsmith_kernels.search.annealing import AnnealingState
+from spinsmith_kernels.search.local import Run
+from spinsmith_kernels.search.protocol import Search
+from spinsmith_kernels.search.ssmc import Walkers
+from spinsmith_kernels.search.successive_halving import Race, Standings
+from spinsmith_workers.kinds.mrf.design.spec import SearchSpec
+
+SearchState = Standings | AnnealingState | Walkers | list[Run]
+Space = ControlPoints | MovableKnots
+_TASK_SECONDS = 0.6
+_EVALUATIONS_PER_CHAIN = 30_000
+
+
+def optimiser(
+    spec: SearchSpec, objective: Objective, start: Schedule | None
+) -> tuple[Search[Any, Any], Space]:
+    """The optimiser, and the space whose points it tries."""
+    limits, budget = objective.limits, spec.evaluations
+    if spec.method == "auto":
+        points = (
+            ControlPoints(limits, limits.pulses / (spec.knots - 1)) if spec.knots else ControlPoints(limits)
+        )
+        return Race(
+            ScheduleLandscape(objective, points, points.nearest(start) if start else None), budget
+        ), points
+    space = MovableKnots(limits, spec.knots or min(11, limits.pulses))
+    x, dimensions = space.nearest(start) if start else None, len(space.types)
+    stretch = max(2, round(_TASK_SECONDS / objective.evaluation_seconds))
+    chains = spec.population or min(2 * max(1, budget // _EVALUATIONS_PER_CHAIN), 1024)
+    cooling: dict[str, Any] = {} if spec.cooling is None else {"cooling": spec.cooling}
+    if spec.method == "anisa":
+        return Annealing(
+            space.types,
+            budget,
+            chains,
+            spec.calibration_samples,
+            start=x,
+            stretch=stretch,
+            relative=True,
+            **cooling,
+        ), space
+    if spec.method == "ssmc":
+        return SubstochasticMonteCarlo(dimensions, budget, spec.population or 20, start=x, **cooling), space
+    return LocalRestarts(
+        dimensions, budget, "SLSQP" if spec.method == "slsqp" else "L-BFGS-B", chains, x, stretch
+    ), space

@@ -1,0 +1,136 @@
+"""The sections of a reconstruction's spec: its dictionary, known maps, and a simulated scan."""
+
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from spinsmith_kernels.mrf.recon.compressed_dictionary import Axes
+from spinsmith_workers.framework.arrays import Array, Holds
+from spinsmith_workers.framework.spec import FieldError, Section
+from spinsmith_workers.kinds.mrf.sections.dictionary import DictionarySpec, Ranges, expand
+from spinsmith_workers.kinds.mrf.sections.phantom import PhaseSpec
+from spinsmith_workers.kinds.mrf.sections.schedule import refuse_seconds
+
+MAX_ATOMS = 2_000_000
+MAX_CONDITIONS = 2_000
+MAX_COILS = 128
+MAX_B1 = 3.0
+MAX_OFF_RESONANCE_HZ = 10_000.0
+_MAX_VALUE = 1e12
+
+Map = Annotated[Array, Holds(np.float64, axes=(2, 3))]
+
+
+class AtomsSpec(DictionarySpec):
+    """Numbers and inclusive "start:step:stop" ranges. Atoms are all their combinations with T2 <= T1."""
+
+    b1: Ranges = Field(default=[1.0])
+    """Factors on the flip angles."""
+    off_resonance_hz: Ranges = Field(default=[0.0])
+    """For balanced SSFP only."""
+
+    @model_validator(mode="after")
+    def _check_size(self) -> Self:
+        axes = self.axes()
+        if not 0 < axes.b1[0] <= axes.b1[-1] <= MAX_B1:
+            span = f"{axes.b1[0]:g} to {axes.b1[-1]:g}"
+            raise FieldError("b1", f"values are {span}; give factors near 1, above 0 and at most {MAX_B1:g}")
+        if np.abs(axes.off_resonance).max() > MAX_OFF_RESONANCE_HZ:
+            raise FieldError("off_resonance_hz", f"should lie within +-{MAX_OFF_RESONANCE_HZ:g} Hz")
+        if (conditions := len(axes.b1) * len(axes.off_resonance)) > MAX_CONDITIONS:
+            longer = "b1" if len(axes.b1) > len(axes.off_resonance) else "off_resonance_hz"
+            message = (
+                f"gives {conditions} pairs of B1 and off-resonance, over {MAX_CONDITIONS}; take larger steps"
+            )
+            raise FieldError(longer, message)
+        if axes.size > MAX_ATOMS:
+            raise ValueError(f"has {axes.size:,} atoms, over the limit of {MAX_ATOMS:,}; take larger steps")
+        return self
+
+    def axes(self) -> Axes:
+        """The values in SI units."""
+        return Axes(self.grid(), expand(self.b1), expand(self.off_resonance_hz))
+
+
+class KnownMaps(Section):
+    """An object's true maps, each (rows, columns) or (slices, rows, columns). Air has no proton density."""
+
+    t1_ms: Map | None = None
+    t2_ms: Map | None = None
+    proton_density: Map | None = None
+
+    @model_validator(mode="after")
+    def _check_maps(self) -> Self:
+        given = {name: getattr(self, name) for name in KnownMaps.model_fields}
+        if not any(given.values()):
+            return self
+        for name, array in given.items():
+            if array is None:
+                raise FieldError(name, "is missing; give t1_ms, t2_ms and proton_density together")
+            if array.values.shape != given["t1_ms"].values.shape:
+                shapes = f"{array.values.shape} but t1_ms {given['t1_ms'].values.shape}"
+                raise FieldError(name, f"has shape {shapes}; make them equal")
+            if array.values.min() < 0 or array.values.max() > _MAX_VALUE:
+                raise FieldError(
+                    name, f"holds values outside 0 to {_MAX_VALUE:g}; scale them, and set air to zero"
+                )
+        t1, t2, density = (array.values for array in given.values())
+        tissue = (t1 > 0) & (t2 > 0) & (density > 0)
+        if not tissue.any():
+            raise FieldError("proton_density", "no voxel has a positive density, T1 and T2; check the maps")
+        refuse_seconds("t1_ms", t1[tissue], 20.0, 'add "scale": 1000')
+        refuse_seconds("t2_ms", t2[tissue], 5.0, 'add "scale": 1000')
+        return self
+
+
+class ObjectPhase(PhaseSpec):
+    """The object's phase, as in sequence design, but none by default."""
+
+    edge_rad: float = Field(default=0.0, ge=-100, le=100)
+    """The phase at the edge of the field of view."""
+
+
+class SimulationSpec(KnownMaps):
+    """A scan to simulate and then reconstruct: of your maps, or else of the packaged brain slice."""
+
+    b1: Map | None = None
+    """The true factor on the flip angles; the spec's `b1_map`, or 1, if left out."""
+    off_resonance_hz: Map | None = None
+    """For balanced SSFP only; zero if left out."""
+    phase: ObjectPhase = Field(default_factory=ObjectPhase)
+    coils: int | None = Field(default=None, ge=1, le=MAX_COILS)
+    """So many loops round the object, unless the spec has `coil_maps`. One uniform coil if left out."""
+    estimate_coil_maps: bool = False
+    """Hide the true sensitivities from the reconstruction."""
+    snr_db: float | None = Field(default=None, ge=-20, le=200)
+    """The energy of k-space over that of its noise; 60 unless `kspace_noise_sd` is given."""
+    kspace_noise_sd: float | None = Field(default=None, ge=0, le=1e12)
+    """The noise of one complex sample, which does not change with the schedule as `snr_db` does."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _noise_by_default(cls, given: Any) -> Any:
+        if isinstance(given, dict) and given.get("snr_db") is None and given.get("kspace_noise_sd") is None:
+            return given | {"snr_db": 60.0}
+        return given
+
+    @model_validator(mode="after")
+    def _check_scan(self) -> Self:
+        if self.snr_db is not None and self.kspace_noise_sd is not None:
+            raise FieldError("snr_db", "cannot go with kspace_noise_sd; keep one of the two")
+        if self.b1 is not None:
+            check_b1_map("b1", self.b1)
+        if self.off_resonance_hz and np.abs(self.off_resonance_hz.values).max() > MAX_OFF_RESONANCE_HZ:
+            raise FieldError("off_resonance_hz", f"should lie within +-{MAX_OFF_RESONANCE_HZ:g} Hz")
+        return self
+
+
+def check_b1_map(field: str, b1: Array) -> None:
+    """Refuse a B1 map that is no factor on the flip angles. A few wild voxels are usual in a measured one."""
+    known = b1.values[np.isfinite(b1.values) & (b1.values > 0)]
+    if not known.size:
+        raise FieldError(field, "holds no positive value; give factors on the flip angle, near 1")
+    if not 0.1 <= (typical := float(np.median(known))) <= MAX_B1:
+        mend = 'if it is in per cent, add "scale": 0.01'
+        raise FieldError(field, f"is typically {typical:.3g}, but should be a factor near 1; {mend}")

@@ -1,0 +1,1 @@
+"""The parts of a spec that describe a fingerprinting scan and its object."""

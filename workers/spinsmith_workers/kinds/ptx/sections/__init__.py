@@ -1,0 +1,1 @@
+"""The maps, regions, limits and figures that this family's kinds share."""

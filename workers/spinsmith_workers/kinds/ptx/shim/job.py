@@ -1,0 +1,143 @@
+"""The job kind `shim-design`.
+
+There is one shim to find for each slice and power weight. Blocks of starts explore it on a sample of its
+voxels, since B1 maps are far finer than the fields they show. The best distinct ends are then refined on all.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from spinsmith_kernels.base.arrays import ComplexArray, FloatArray
+from spinsmith_kernels.ptx.mls import MagnitudeProblem, random_weights
+from spinsmith_kernels.ptx.shimming import ShimSearch, best_distinct
+from spinsmith_workers.framework.job import Job, Progress
+from spinsmith_workers.framework.report import Report
+from spinsmith_workers.kinds.ptx.sections.voxels import Voxels
+from spinsmith_workers.kinds.ptx.shim.report import circular_shim, shim_report
+from spinsmith_workers.kinds.ptx.shim.spec import ShimSpec
+
+_STARTS_PER_BLOCK = 32
+_TASKS_PER_ROUND = 64
+_FINALISTS = 6
+_SAMPLE_TO_EXPLORE, _SAMPLE_TO_RANK = 4096, 50_000
+
+
+@dataclass(frozen=True)
+class Ends:
+    """Shims (count, channels) and their costs."""
+
+    weights: ComplexArray
+    costs: FloatArray
+
+
+@dataclass(frozen=True)
+class ShimState:
+    """`best` has the leaders for each shim, by slice and then by power weight: one, once it is refined.
+
+    `start_costs` is (slices, starts), at the design's own power weight.
+    """
+
+    done: int
+    best: list[Ends]
+    start_costs: FloatArray
+
+
+@dataclass(frozen=True)
+class ShimTask:
+    """A block of starts for one shim, or with `finalists` its refinement."""
+
+    shim: int
+    block: int = 0
+    finalists: ComplexArray | None = None
+
+
+class ShimDesign(Job[ShimSpec, ShimState, ShimTask, Ends]):
+    """Static RF shims by magnitude least squares (Martin et al. 2024)."""
+
+    spec_type = ShimSpec
+    state_type = ShimState
+
+    def __init__(self, spec: ShimSpec) -> None:
+        super().__init__(spec)
+        self._channels = spec.regions[0].channels
+        self._parts = list(spec.parts.values())
+        self._per_part = len(spec.power_weights)
+        self._shims = len(self._parts) * self._per_part
+        self._blocks = -(-spec.start_count // _STARTS_PER_BLOCK)
+        self._explorations = self._shims * self._blocks
+
+    def memory_bytes(self) -> int:
+        matrices = sum(matrices.nbytes for matrices, _ in self.spec.budget.forms.values())
+        return 4 * sum(region.b1.nbytes for region in self.spec.regions) + 6 * matrices + 10**8
+
+    def start(self) -> ShimState:
+        none = Ends(np.zeros((0, self._channels), complex), np.zeros(0))
+        return ShimState(0, [none] * self._shims, np.zeros((len(self._parts), self.spec.start_count)))
+
+    def tasks(self, state: ShimState) -> list[ShimTask]:
+        if state.done < self._explorations:
+            left = range(state.done, self._explorations)
+            return [ShimTask(*divmod(index, self._blocks)) for index in left[:_TASKS_PER_ROUND]]
+        tasks = []
+        for shim in range(state.done - self._explorations, self._shims)[:_TASKS_PER_ROUND]:
+            # What is best at one power weight may be best at the next, whose own starts may have missed it.
+            kin = state.best[shim - shim % self._per_part :][: self._per_part]
+            others = [ends.weights[:1] for ends in kin if ends is not state.best[shim]]
+            tasks.append(ShimTask(shim, finalists=np.concatenate([state.best[shim].weights, *others])))
+        return tasks
+
+    def run(self, task: ShimTask, rng: np.random.Generator) -> Ends:
+        spec = self.spec
+        voxels = self._parts[task.shim // self._per_part]
+        power_weight = spec.power_weights[task.shim % self._per_part]
+        if task.finalists is not None:
+            return self._refine(voxels, power_weight, task.finalists)
+        count = min(_STARTS_PER_BLOCK, spec.start_count - task.block * _STARTS_PER_BLOCK)
+        starts = [random_weights(rng, self._channels) for _ in range(count)]
+        if task.block == 0:
+            starts[0] = voxels.circular_mode()
+        search = self._search(voxels.sample(_SAMPLE_TO_EXPLORE), power_weight)
+        return Ends(*search.explore(starts, rng, minibatches=spec.method == "minibatch"))
+
+    def advance(self, state: ShimState, results: list[Ends], rng: np.random.Generator) -> ShimState:
+        best, start_costs = list(state.best), state.start_costs.copy()
+        for task, ends in zip(self.tasks(state), results, strict=True):
+            if task.finalists is not None:
+                best[task.shim] = ends
+                continue
+            part, further = divmod(task.shim, self._per_part)
+            if not further:
+                start_costs[part, task.block * _STARTS_PER_BLOCK :][: len(ends.costs)] = ends.costs
+            weights = np.concatenate([best[task.shim].weights, ends.weights])
+            costs = np.concatenate([best[task.shim].costs, ends.costs])
+            keep = best_distinct(weights, costs, _FINALISTS)
+            best[task.shim] = Ends(weights[keep], costs[keep])
+        return replace(state, done=state.done + len(results), best=best, start_costs=start_costs)
+
+    def progress(self, state: ShimState) -> Progress:
+        costs = [ends.costs[0] for ends in state.best[:: self._per_part] if len(ends.costs)]
+        return Progress(
+            state.done, self._explorations + self._shims, float(np.mean(costs)) if costs else None
+        )
+
+    def report(self, state: ShimState) -> Report:
+        weights = np.array([ends.weights[0] for ends in state.best])
+        return shim_report(
+            self.spec, weights.reshape(len(self._parts), self._per_part, -1), state.start_costs
+        )
+
+    def _search(self, voxels: Voxels, power_weight: float) -> ShimSearch:
+        problem = MagnitudeProblem(voxels.b1(), self.spec.target, power_weight)
+        return ShimSearch(problem, self.spec.budget.drive_limits(), self.spec.phase_only)
+
+    def _refine(self, voxels: Voxels, power_weight: float, finalists: ComplexArray) -> Ends:
+        if self.spec.method == "circular":
+            weights = circular_shim(self.spec, voxels, power_weight)
+            cost = MagnitudeProblem(voxels.b1(), self.spec.target, power_weight).cost(weights)
+        else:
+            search = self._search(voxels.sample(_SAMPLE_TO_RANK), power_weight)
+            weights, cost = min(map(search.refine, finalists), key=lambda end: end[1])
+            if len(voxels) > _SAMPLE_TO_RANK:
+                weights, cost = self._search(voxels, power_weight).refine(weights, 1e-7)
+        return Ends(weights[None], np.array([cost]))

@@ -1,0 +1,87 @@
+"""The spec of a `shim-design` job."""
+
+from functools import cached_property
+from typing import Literal, Self
+
+import numpy as np
+from pydantic import Field, field_validator, model_validator
+
+from spinsmith_workers.framework.spec import FieldError
+from spinsmith_workers.kinds.ptx.sections.maps import DriveSpec, PowerWeight
+from spinsmith_workers.kinds.ptx.sections.voxels import Voxels
+
+_MAX_STARTS_IN_ALL = 2_000_000
+_L_CURVE = np.logspace(-5, 0.5, 12)
+
+
+class ShimSpec(DriveSpec):
+    """One complex weight for each channel, to minimise `mean((|b1 w| - target)^2) + power_weight |w|^2`."""
+
+    kind: Literal["shim-design"]
+    target: float = Field(default=1.0, gt=1e-30, lt=1e30)
+    """The wanted magnitude of the field, in the maps' unit."""
+    power_weight: PowerWeight = 0.0
+    """The cost of a unit of power, in the maps' unit squared."""
+    phase_only: bool = False
+    """Give all channels one amplitude."""
+    slice_by_slice: bool = False
+    """Design a shim for each slice of a volume."""
+    slice_axis: int = Field(default=2, ge=0, le=2)
+    """The axis of the grid across which slices are designed and shown."""
+    l_curve: list[PowerWeight] | None = Field(default=None, max_length=50)
+    """Further power weights at which to design, or `true` for twelve that suit the maps."""
+    method: Literal["minibatch", "exact", "circular"] = "minibatch"
+    """How a start explores: by minibatches or by exact Gerchberg-Saxton. `circular` gives that mode alone."""
+    starts: int | None = Field(default=None, ge=1, le=100_000)
+    """Starts for each shim. By default 64; twice that above 8 channels, and four times for phase only."""
+
+    @field_validator("l_curve", mode="before")
+    @classmethod
+    def _switch(cls, value: object) -> object:
+        return ([] if value else None) if isinstance(value, bool) else value
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        _ = self.budget
+        if self.slice_by_slice:
+            if any(region.mask.ndim != 3 for region in self.regions):
+                raise FieldError("slice_by_slice", "needs maps of a volume, with four axes; remove it")
+            if len({region.mask.shape[self.slice_axis] for region in self.regions}) > 1:
+                raise FieldError("subjects", "differ in their number of slices; put them on one stack")
+        count = len(self.parts) * len(self.power_weights) * self.start_count
+        if count > _MAX_STARTS_IN_ALL:
+            raise FieldError("starts", f"come to {count} in all; ask for at most {_MAX_STARTS_IN_ALL}")
+        return self
+
+    @cached_property
+    def parts(self) -> dict[int, Voxels]:
+        """The voxels of each shim, by its slice. Empty slices have none."""
+        whole = Voxels.of(self.regions)
+        if not self.slice_by_slice:
+            return {0: whole}
+        pairs = [
+            (indices, np.unravel_index(indices, region.mask.shape)[self.slice_axis])
+            for region, indices in zip(self.regions, whole.indices, strict=True)
+        ]
+        filled = np.unique(np.concatenate([levels for _, levels in pairs]))
+        return {
+            int(at): Voxels(self.regions, [indices[levels == at] for indices, levels in pairs])
+            for at in filled
+        }
+
+    @cached_property
+    def power_weights(self) -> list[float]:
+        """The design's own, then those of the L-curve."""
+        further = self.l_curve or []
+        if self.l_curve == []:
+            rows = Voxels.of(self.regions).sample(4096).b1()
+            further = [
+                float(f"{weight:.2g}") for weight in _L_CURVE * np.mean(np.abs(rows) ** 2) * rows.shape[1]
+            ]
+        return list(dict.fromkeys([self.power_weight, *further]))
+
+    @property
+    def start_count(self) -> int:
+        if self.method == "circular":
+            return 0
+        return self.starts or 64 * (2 if self.regions[0].channels > 8 else 1) * (4 if self.phase_only else 1)

@@ -1,0 +1,1 @@
+"""The kinds that design and export slice-selective RF pulses."""

@@ -1,0 +1,1 @@
+"""The checks and pictures of a finished pulse, which this family's reports share."""

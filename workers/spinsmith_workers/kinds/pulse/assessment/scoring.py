@@ -1,0 +1,27 @@
+"""A pulse, as it is written to a file, against the limits of a spec."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from spinsmith_kernels.pulse.analysis.assessment import Check, assess
+from spinsmith_kernels.pulse.waveform import Pulse
+from spinsmith_workers.kinds.pulse.sections.spec import PulseSpec
+from spinsmith_workers.kinds.pulse.sections.units import in_spec_units, problem_of
+
+
+def pulse_from(rf_ut: ArrayLike, gradient_mt_per_m: ArrayLike, dt_s: float) -> Pulse:
+    """The pulse that the keys of `pulse.npz` describe."""
+    return Pulse(
+        np.asarray(rf_ut, np.complex128) * 1e-6, np.asarray(gradient_mt_per_m, np.float64) * 1e-3, dt_s
+    )
+
+
+def score(spec: PulseSpec, rf_ut: ArrayLike, gradient_mt_per_m: ArrayLike, dt_s: float) -> list[Check]:
+    """Every limit of the spec by the exact model, for waveforms on any time grid."""
+    return assess(problem_of(spec), pulse_from(rf_ut, gradient_mt_per_m, dt_s))
+
+
+def describe_miss(check: Check) -> str:
+    """A broken limit in the spec's units, with its field."""
+    field, value, limit = in_spec_units(check)
+    return f"{field}: the {check.name} is {value:.6g} against {limit:.6g}, off by {check.ratio - 1:.2%}"

@@ -1,0 +1,1 @@
+"""The kind `pulse-design`: multiband RF pulses of least power or shortest duration."""

@@ -1,0 +1,1 @@
+"""The spec of a pulse, and the problem that it states."""

@@ -1,0 +1,96 @@
+"""The optional parts of a pulse's spec."""
+
+import itertools
+import math
+from typing import Annotated, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from spinsmith_kernels.pulse.problem import MAX_SAMPLES, MIN_SAMPLES
+from spinsmith_kernels.pulse.waveform import NOMINAL, Condition, Pulse
+from spinsmith_workers.framework.arrays import Array, Holds, RealVector
+from spinsmith_workers.framework.spec import FieldError, Section
+
+_Scale = Annotated[float, Field(ge=0.5, le=1.5)]
+_Offset = Annotated[float, Field(ge=-5000, le=5000)]
+_Delay = Annotated[float, Field(ge=-100, le=100)]
+_MAX_POINTS = 9
+
+
+def check_time_step(field: str, dt_s: float) -> None:
+    """Refuse a time step that no scanner has."""
+    if not 1e-7 <= dt_s <= 5e-4:
+        raise FieldError(field, f"is {dt_s:g} s; give 1e-7 to 5e-4 seconds, such as 1e-5 for 10 us")
+
+
+class OwnPulse(Section):
+    """A pulse to start from. The keys are those of `pulse.npz`."""
+
+    rf_ut: Annotated[Array, Holds(np.complex128, axes=(1,))]
+    gradient_mt_per_m: RealVector
+    """One value for each RF sample, or one for all."""
+    dt_s: RealVector
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        rf, gradient = self.rf_ut.values, self.gradient_mt_per_m.values
+        if not MIN_SAMPLES <= rf.size <= MAX_SAMPLES:
+            raise FieldError("rf_ut", f"has {rf.size} samples; give {MIN_SAMPLES} to {MAX_SAMPLES}")
+        if gradient.size not in (1, rf.size):
+            raise FieldError(
+                "gradient_mt_per_m", f"has {gradient.size} samples; give {rf.size}, as rf_ut has"
+            )
+        if self.dt_s.values.size != 1:
+            raise FieldError("dt_s", "holds several numbers; give one")
+        check_time_step("dt_s", self.dt_s.values[0])
+        for field, values, unit, scale in (
+            ("rf_ut", rf, "microtesla", "1e6 for tesla"),
+            ("gradient_mt_per_m", gradient, "mT/m", "1000 for T/m"),
+        ):
+            if not 0.05 <= (peak := np.abs(values).max()) <= 2000:
+                mend = f'give {unit}, or add a "scale", such as {scale}'
+                raise FieldError(field, f"peaks at {peak:.3g}, which cannot be {unit}; {mend}")
+        return self
+
+    def pulse(self) -> Pulse:
+        """The same in SI units."""
+        rf = self.rf_ut.values * 1e-6
+        return Pulse(rf, self.gradient_mt_per_m.values * np.full(rf.size, 1e-3), float(self.dt_s.values[0]))
+
+
+class Robustness(Section):
+    """Ranges, each as [low, high], over which the tolerances must hold."""
+
+    b1_scale: tuple[_Scale, _Scale] = (1.0, 1.0)
+    off_resonance_hz: tuple[_Offset, _Offset] = (0.0, 0.0)
+    gradient_delay_us: tuple[_Delay, _Delay] = (0.0, 0.0)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        for field, (low, high) in self:
+            if low > high:
+                raise FieldError(field, f"runs from {low:g} down to {high:g}; give [low, high]")
+        return self
+
+    def conditions(self, duration_s: float) -> tuple[Condition, ...]:
+        """The nominal condition, points along each range, and the corners of all ranges together.
+
+        Points are at most 5% of B1, a sixth of a turn over the pulse, or 4 us apart, and at most nine.
+        """
+        ranges = self.b1_scale, self.off_resonance_hz, tuple(1e-6 * us for us in self.gradient_delay_us)
+        nominal = (1.0, 0.0, 0.0)
+        points: list[tuple[float, ...]] = [nominal, *itertools.product(*ranges)]
+        for axis, gap in enumerate((0.05, 1 / (6 * duration_s), 4e-6)):
+            for end in ranges[axis]:
+                count = min(math.ceil(abs(end - nominal[axis]) / gap - 1e-9), _MAX_POINTS // 2)
+                for value in np.linspace(nominal[axis], end, count + 1)[1:].tolist():
+                    points.append((*nominal[:axis], value, *nominal[axis + 1 :]))
+        return tuple(dict.fromkeys([NOMINAL, *(Condition(*point) for point in points)]))
+
+
+class Tissue(Section):
+    """The tissue in which the report shows the effect of relaxation."""
+
+    t1_ms: float = Field(default=1000.0, ge=1, le=1e5)
+    t2_ms: float = Field(default=80.0, ge=0.1, le=1e5)

@@ -1,0 +1,221 @@
+"""The defaults of a pulse's spec that depend on its other fields, and the checks across fields.
+
+A completed spec is valid, and completing it again changes nothing.
+"""
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from spinsmith_kernels.pulse.analysis.assessment import waveform_checks
+from spinsmith_kernels.pulse.design import multistart
+from spinsmith_kernels.pulse.initial.conventional import MAX_ROOTS, lattice_spacing_m, taps_of
+from spinsmith_kernels.pulse.problem import MAX_SAMPLES, MIN_SAMPLES, rough_duration_s
+from spinsmith_workers.framework.spec import FieldError
+from spinsmith_workers.kinds.pulse.sections.parts import check_time_step
+from spinsmith_workers.kinds.pulse.sections.units import (
+    given,
+    in_spec_units,
+    limits_of,
+    problem_of,
+    target_of,
+)
+
+if TYPE_CHECKING:
+    from spinsmith_workers.kinds.pulse.sections.spec import PulseSpec
+
+_POINTS_PER_FLANK = 24
+_COMFORTABLE_SAMPLES = 1600
+_MAX_FLANKS = 1500
+_MAX_WORK = 3e7
+_MAX_ROWS = 3e6
+
+
+def complete(spec: "PulseSpec") -> None:
+    """Fill in what is left out, or raise `FieldError`."""
+    _slices(spec)
+    _regions(spec)
+    _purpose(spec)
+    _gradient(spec)
+    _time_grid(spec)
+    _search(spec)
+
+
+def _fill(spec: "PulseSpec", **defaults: object) -> None:
+    # The spec is frozen only for its readers.
+    spec.__dict__.update({name: value for name, value in defaults.items() if getattr(spec, name) is None})
+
+
+def _slices(spec: "PulseSpec") -> None:
+    centres = spec.slice_centres_mm
+    if centres is None or (spec.slice_count, spec.slice_spacing_mm, spec.slice_offset_mm) != (None,) * 3:
+        count = spec.slice_count or len(centres or range(3))
+        spacing = spec.slice_spacing_mm or 10 * spec.slice_thickness_mm
+        even = ((np.arange(count) - (count - 1) / 2) * spacing + (spec.slice_offset_mm or 0.0)).tolist()
+        if centres is None and max(map(abs, even)) > 500:
+            raise FieldError("slice_spacing_mm", "puts a slice more than 500 mm from the centre; reduce it")
+        counted_only = spec.slice_spacing_mm is None and spec.slice_offset_mm is None
+        if centres and (len(centres) != count or not (counted_only or np.allclose(sorted(centres), even))):
+            raise FieldError(
+                "slice_centres_mm", "disagrees with the count, spacing or offset; give one or the other"
+            )
+        _fill(spec, slice_centres_mm=even)
+
+
+def _regions(spec: "PulseSpec") -> None:
+    thickness, centres = spec.slice_thickness_mm, np.sort(given(spec.slice_centres_mm))
+    beyond = spec.out_of_slice_distance_mm
+    _fill(spec, in_slice_half_width_mm=thickness / 4 if beyond is None else max(thickness - beyond, 0.0))
+    inner = given(spec.in_slice_half_width_mm)
+    _fill(spec, out_of_slice_distance_mm=thickness - inner)
+    outer = given(spec.out_of_slice_distance_mm)
+    if inner >= outer:
+        field = (
+            "in_slice_half_width_mm"
+            if beyond is None or inner > thickness / 2
+            else "out_of_slice_distance_mm"
+        )
+        mend = "a profile needs a flank, so make the first under half the thickness and the second over it"
+        raise FieldError(field, f"the slice ends at {inner:g} mm and the outside begins at {outer:g}; {mend}")
+    gap = float(np.diff(centres).min()) if centres.size > 1 else 10 * max(thickness, outer)
+    if gap <= 2 * outer:
+        field = "slice_spacing_mm" if spec.slice_spacing_mm else "slice_centres_mm"
+        raise FieldError(
+            field, f"two slices are {gap:g} mm apart and merge; keep them over {2 * outer:g} mm apart"
+        )
+    furthest = float(np.abs(centres).max())
+    _fill(spec, half_fov_mm=min(round(furthest + max(gap / 2, 1.5 * outer), 6), 1000.0))
+    half_fov = given(spec.half_fov_mm)
+    if half_fov < furthest + outer:
+        raise FieldError(
+            "half_fov_mm", f"is {half_fov:g} and cuts a slice off; give at least {furthest + outer:g}"
+        )
+    flank = min(outer - inner, thickness)
+    if half_fov + spec.guard_mm > _MAX_FLANKS / 2 * flank:
+        field = "guard_mm" if half_fov <= _MAX_FLANKS / 2 * flank else "half_fov_mm"
+        fault = f"field of view and guard span over {_MAX_FLANKS} times the slices' flank of {flank:g} mm"
+        raise FieldError(field, f"{fault}; narrow them, or widen the flank")
+    _fill(spec, n_z=2 * math.ceil(half_fov * _POINTS_PER_FLANK / flank - 1e-6) + 1)
+    least, most = spec.min_slice_width_mm, spec.max_slice_width_mm
+    if least and least >= min(2 * outer, most or math.inf):
+        raise FieldError(
+            "min_slice_width_mm", f"is {least:g}; keep it under {min(2 * outer, most or math.inf):g}"
+        )
+    if most and most <= 2 * inner:
+        raise FieldError("max_slice_width_mm", f"is {most:g}; keep it over the in-slice width, {2 * inner:g}")
+
+
+def _purpose(spec: "PulseSpec") -> None:
+    _fill(spec, flip_deg=90.0 if spec.pulse_type == "excitation" else 180.0)
+    if spec.pulse_type == "excitation" and given(spec.flip_deg) > 175:
+        raise FieldError("flip_deg", "leaves no transverse signal; give at most 175, or pulse_type inversion")
+    if spec.pulse_type == "inversion":
+        if "max_phase_error_rad" in spec.model_fields_set and spec.max_phase_error_rad is not None:
+            raise FieldError("max_phase_error_rad", "means nothing for an inversion; remove it")
+        spec.__dict__["max_phase_error_rad"] = None
+        if target_of(spec).error_scale <= 2 * max(spec.max_in_slice_error, spec.max_out_of_slice_error):
+            raise FieldError("flip_deg", "changes Mz by little more than the errors; raise it, or lower them")
+
+
+def _gradient(spec: "PulseSpec") -> None:
+    high, own = spec.max_gradient_mt_per_m, spec.start_pulse
+    ends = tuple(own.gradient_mt_per_m.values[[0, -1]].tolist()) if own else 0.0
+    _fill(spec, min_gradient_mt_per_m=-high, boundary_gradient_mt_per_m=ends)
+    low = given(spec.min_gradient_mt_per_m)
+    if low >= high:
+        raise FieldError("min_gradient_mt_per_m", f"is {low:g}; keep it under the maximum, {high:g}")
+    for end in np.atleast_1d(given(spec.boundary_gradient_mt_per_m)):
+        if not low <= end <= high:
+            raise FieldError(
+                "boundary_gradient_mt_per_m", f"is {end:g}; keep it between {low:g} and {high:g}"
+            )
+
+
+def _time_grid(spec: "PulseSpec") -> None:
+    raster, limits = 1e-6 * spec.gradient_raster_us, limits_of(spec)
+    rough_s = rough_duration_s(target_of(spec), limits, 1e6 * spec.gamma_rad_per_s_per_ut)
+    wanted_s = min(limits.max_duration_s, 2 * rough_s, 0.2)
+    if spec.objective == "power" and spec.max_duration_ms:
+        wanted_s = limits.max_duration_s
+    if spec.start_pulse:
+        own = spec.start_pulse.pulse()
+        wanted_s = min(own.duration_s, limits.max_duration_s)
+        if spec.n_t in (None, own.samples):
+            _fill(spec, dt_s=own.dt_s)
+    if spec.n_t and spec.objective == "power":
+        multiple = math.floor(wanted_s / spec.n_t / raster + 1e-6)
+    else:
+        most = min(spec.n_t or MAX_SAMPLES, spec.max_samples, _COMFORTABLE_SAMPLES * max(1e-5 / raster, 1))
+        multiple = math.ceil(wanted_s / most / raster - 1e-6)
+    _fill(spec, dt_s=float(f"{min(max(multiple, 1), 5e-4 // raster) * raster:.12g}"))
+    dt_s = given(spec.dt_s)
+    check_time_step("dt_s", dt_s)
+    if limits.max_duration_s < MIN_SAMPLES * dt_s * (1 - 1e-9):
+        raise FieldError(
+            "max_duration_ms", f"is under {MIN_SAMPLES} samples; give milliseconds, or a smaller dt_s"
+        )
+    if spec.objective == "power":
+        _fill(
+            spec, n_t=min(max(math.floor(wanted_s / dt_s + 1e-6), MIN_SAMPLES), spec.max_samples, MAX_SAMPLES)
+        )
+        samples = given(spec.n_t)
+        if samples * dt_s > limits.max_duration_s * (1 + 1e-10):
+            fault = (
+                f"{samples} samples of {dt_s:g} s last {samples * dt_s * 1e3:.8g} ms, over max_duration_ms"
+            )
+            raise FieldError("n_t", f"{fault}; leave one of the three out")
+        if samples > spec.max_samples:
+            raise FieldError("n_t", f"is over max_samples, {spec.max_samples}; lower it")
+
+
+def _search(spec: "PulseSpec") -> None:
+    problem = problem_of(spec)
+    target, count = problem.target, len(problem.conditions)
+    if problem.work > _MAX_WORK or count * target.grid_points * target.refinement > _MAX_ROWS:
+        field = "robustness" if count > 1 else "dt_s"
+        fault = f"{problem.samples} samples, {target.grid_points} points and {count} conditions take hours"
+        raise FieldError(
+            field, f"{fault}; use a longer time step, a smaller field of view or narrower ranges"
+        )
+    first, last = problem.limits.end_gradients_t_per_m
+    if abs(last - first) > problem.limits.max_slew_t_per_m_per_s * problem.dt_s * (problem.samples - 1):
+        raise FieldError(
+            "boundary_gradient_mt_per_m", "differ by more than the slew allows; bring them closer"
+        )
+    if spec.objective == "duration" and spec.solver != "augmented-lagrangian":
+        raise FieldError("solver", "minimises power only; remove it, or set objective to power")
+    if spec.objective == "duration" and spec.fixed_gradient:
+        raise FieldError("fixed_gradient", "fixes the duration too; remove it, or set objective to power")
+    if spec.generations and spec.solver != "augmented-lagrangian":
+        raise FieldError("generations", "belongs to the solver augmented-lagrangian; remove one of the two")
+    if spec.start in ("pins", "multipins") and lattice_spacing_m(target) is None:
+        raise FieldError("start", "needs two or more evenly spaced slices; choose auto or verse")
+    if spec.start == "root-flipped" and taps_of(target, 1.4) > MAX_ROOTS:
+        raise FieldError(
+            "start", "has too many roots to flip for such thin, distant slices; choose superposition"
+        )
+    if spec.start_pulse:
+        _own_start(spec)
+    generations = multistart.default_generations(problem) if spec.solver == "augmented-lagrangian" else 0
+    _fill(spec, starts=1 if spec.start_pulse else multistart.default_starts(problem, spec.solver))
+    _fill(spec, generations=generations)
+
+
+def _own_start(spec: "PulseSpec") -> None:
+    if spec.start != "auto":
+        raise FieldError("start", "names a family, but there is a start_pulse; remove one of the two")
+    if spec.starts not in (None, 1):
+        raise FieldError("starts", "can only be 1 with a start_pulse; remove it, or raise generations")
+    if not spec.fixed_gradient:
+        return
+    problem, own = problem_of(spec), given(spec.start_pulse).pulse()
+    if (own.samples, own.dt_s) != (problem.samples, problem.dt_s):
+        raise FieldError(
+            "fixed_gradient", "needs the start's own time grid; remove n_t, dt_s or the limit on duration"
+        )
+    for check in waveform_checks(problem, own):
+        if not check.holds and ("gradient" in check.name or check.name == "slew"):
+            field, value, limit = in_spec_units(check)
+            fault = f"the fixed gradient has a {check.name} of {value:.6g}, against {limit:.6g}"
+            raise FieldError(field, f"{fault}; change the limit, or remove fixed_gradient")

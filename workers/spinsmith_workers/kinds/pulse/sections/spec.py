@@ -1,0 +1,97 @@
+"""The spec of a pulse design."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from spinsmith_kernels.base.constants import GAMMA_RAD_PER_S_T
+from spinsmith_kernels.pulse.design.multistart import Solver
+from spinsmith_kernels.pulse.initial.conventional import Family
+from spinsmith_kernels.pulse.problem import MAX_SAMPLES, MIN_SAMPLES, Objective, Purpose
+from spinsmith_workers.framework.spec import Spec
+from spinsmith_workers.kinds.pulse.sections.parts import OwnPulse, Robustness, Tissue
+from spinsmith_workers.kinds.pulse.sections.resolve import complete
+
+MAX_SLICES = 32
+Position = Annotated[float, Field(ge=-500, le=500)]
+Length = Annotated[float, Field(gt=0, le=1000)]
+Error = Annotated[float, Field(ge=1e-4, le=0.4)]
+Gradient = Annotated[float, Field(ge=-1000, le=1000)]
+Samples = Annotated[int, Field(ge=MIN_SAMPLES, le=MAX_SAMPLES)]
+
+
+class PulseSpec(Spec):
+    """A slice-selective or multiband RF pulse, designed together with its gradient."""
+
+    kind: Literal["pulse-design"]
+    objective: Objective = "power"
+    pulse_type: Purpose = "refocusing"
+    flip_deg: float | None = Field(default=None, ge=0.1, le=180)
+    """By default 90 for an excitation, and otherwise 180."""
+
+    slice_centres_mm: list[Position] | None = Field(default=None, min_length=1, max_length=MAX_SLICES)
+    """Any positions. Or give `slice_count` and `slice_spacing_mm`."""
+    slice_count: int | None = Field(default=None, ge=1, le=MAX_SLICES)
+    """By default three, if there are no centres."""
+    slice_spacing_mm: Length | None = None
+    """By default ten thicknesses."""
+    slice_offset_mm: Position | None = None
+    """The middle of the evenly spaced slices."""
+    slice_thickness_mm: float = Field(default=3.0, ge=0.05, le=300)
+    in_slice_half_width_mm: float | None = Field(default=None, ge=0, le=1000)
+    """How far from a centre the in-slice error counts; by default a quarter of the thickness."""
+    out_of_slice_distance_mm: Length | None = None
+    """From how far the out-of-slice error counts; by default as far beyond the slice's edge."""
+    half_fov_mm: Length | None = None
+    """The tolerances hold from minus this to plus this; by default half a spacing beyond the slices."""
+    n_z: int | None = Field(default=None, ge=3, le=50_001)
+    """Points in the field of view. The tolerances also hold on a grid at least four times as fine."""
+
+    max_in_slice_error: Error = 0.03
+    max_out_of_slice_error: Error = 0.02
+    max_phase_error_rad: float | None = Field(default=0.02, ge=1e-4, le=10)
+    """From the slice's mean phase; null leaves the phase free, as it is for an inversion."""
+    min_slice_width_mm: Length | None = None
+    """Of each slice's full width at half of the ideal signal."""
+    max_slice_width_mm: Length | None = None
+    guard_mm: float = Field(default=0.0, ge=0, le=1000)
+    """How far beyond each end of the field of view ghost slices are kept away."""
+    max_guard_error: Error = 0.05
+    robustness: Robustness = Robustness()
+
+    max_b1_ut: float = Field(default=18.0, ge=0.01, le=2000)
+    max_gradient_mt_per_m: float = Field(default=40.0, ge=0.1, le=1000)
+    min_gradient_mt_per_m: Gradient | None = None
+    """By default minus the maximum."""
+    max_slew_t_per_m_per_s: float = Field(default=150.0, ge=0.1, le=20_000)
+    boundary_gradient_mt_per_m: Gradient | tuple[Gradient, Gradient] | None = None
+    """The first and last sample, as one number or two; by default zero, or those of your own start."""
+    max_power_100ut2_ms: float | None = Field(default=None, ge=1e-9, le=1e9)
+    """Of dt * sum |B1|^2, in units of 100 uT^2 ms."""
+    max_duration_ms: float | None = Field(default=None, ge=0.02, le=200)
+    """A pulse of least power lasts this long, unless `n_t` says otherwise."""
+    max_samples: int = Field(default=MAX_SAMPLES, ge=MIN_SAMPLES, le=10**9)
+    n_t: Samples | None = None
+    """The number of samples; for the objective `duration`, the most that may be used."""
+    dt_s: float | None = Field(default=None, gt=0)
+    """By default the raster, or a multiple of it for a very long pulse."""
+    gradient_raster_us: float = Field(default=10.0, ge=0.1, le=100)
+    gamma_rad_per_s_per_ut: float = Field(default=GAMMA_RAD_PER_S_T * 1e-6, ge=1, le=1000)
+
+    solver: Solver = "augmented-lagrangian"
+    start: Literal["auto"] | Family = "auto"
+    """The family of starting pulses; `auto` tries all that suit."""
+    start_pulse: OwnPulse | None = None
+    """Your own start, in place of a family."""
+    fixed_gradient: bool = False
+    """Keep the start's gradient, and design the RF alone."""
+    starts: int | None = Field(default=None, ge=1, le=256)
+    """By default 6 to 24, fewer for a larger problem."""
+    generations: int | None = Field(default=None, ge=0, le=200)
+    """How often the best pulses are shaken and optimised again; by default 0 to 6."""
+    tissue: Tissue = Tissue()
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        complete(self)
+        return self

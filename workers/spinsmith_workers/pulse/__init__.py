@@ -1,1 +1,0 @@
-"""The job kind `pulse-design`: multiband RF pulses of least power or shortest duration."""

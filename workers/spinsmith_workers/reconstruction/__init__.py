@@ -1,1 +1,0 @@
-"""The job kind `mrf-reconstruction`: T1, T2 and proton-density maps from a fingerprinting scan."""

@@ -1,0 +1,1 @@
+"""The parts of a spec that several families of kinds share."""

@@ -1,0 +1,105 @@
+"""A scanner's limits, and what the kinds that write Pulseq files for it share."""
+
+import tempfile
+from pathlib import Path
+from typing import Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from spinsmith_kernels.base.constants import GAMMA_HZ_PER_T
+from spinsmith_kernels.hardware.gradients import GradientSystem
+from spinsmith_workers.framework.job import JobError
+from spinsmith_workers.framework.report import Table
+from spinsmith_workers.framework.spec import FieldError, Section
+
+_MARGIN = 0.999
+"""Of the limits, for the gradients that are designed here: a Pulseq file keeps only six digits."""
+
+
+class Scanner(Section):
+    """The limits and rasters that the file must keep to. The default rasters and dead times are Siemens's."""
+
+    max_gradient_mt_per_m: float = Field(default=40, ge=1, le=10_000)
+    """On each axis, as is the slew rate."""
+    max_slew_t_per_m_per_s: float = Field(default=150, ge=1, le=100_000)
+    max_b1_ut: float = Field(default=20, ge=0.1, le=10_000)
+    gradient_raster_us: int = Field(default=10, ge=1, le=100)
+    """Also the raster of the blocks."""
+    rf_raster_us: int = Field(default=1, ge=1, le=100)
+    adc_raster_us: float = Field(default=0.1, ge=0.001, le=100)
+    rf_dead_time_us: float = Field(default=100, ge=0, le=5000)
+    rf_ringdown_us: float = Field(default=30, ge=0, le=5000)
+    adc_dead_time_us: float = Field(default=10, ge=0, le=5000)
+    gamma_mhz_per_t: float = Field(default=GAMMA_HZ_PER_T / 1e6, ge=0.1, le=200)
+    pulseq_version: Literal["1.5.0", "1.4.1"] = "1.5.0"
+    """The format that the scanner's interpreter reads."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.gradient_raster_us % self.rf_raster_us:
+            raise FieldError("rf_raster_us", f"should divide gradient_raster_us, {self.gradient_raster_us}")
+        return self
+
+    @property
+    def gamma(self) -> float:
+        """Hz for each tesla: Pulseq gives fields in Hz."""
+        return 1e6 * self.gamma_mhz_per_t
+
+    @property
+    def gradients(self) -> GradientSystem:
+        """The limits for the ramps, rewinders and spoilers that an export adds."""
+        gradient, slew = (
+            self.max_gradient_mt_per_m * self.gamma / 1e3,
+            self.max_slew_t_per_m_per_s * self.gamma,
+        )
+        return GradientSystem(_MARGIN * gradient, _MARGIN * slew, self.gradient_raster_us / 1e6)
+
+    def check(self, what: str, mend: str, gradient: float = 0, slew: float = 0, b1: float = 0) -> None:
+        """Refuse a waveform whose peaks, in Hz/m, Hz/m/s and Hz, are past a limit."""
+        needs = {
+            "max_gradient_mt_per_m": 1e3 * gradient / self.gamma,
+            "max_slew_t_per_m_per_s": slew / self.gamma,
+            "max_b1_ut": 1e6 * b1 / self.gamma,
+        }
+        for name, needed in needs.items():
+            if needed > (limit := getattr(self, name)) * (1 + 1e-10):
+                raise FieldError(f"scanner.{name}", f"is {limit:g}, but {what} needs {needed:.5g}; {mend}")
+
+    def new_sequence(self) -> Any:
+        """An empty `pypulseq.Sequence` for this scanner."""
+        import pypulseq
+
+        system = pypulseq.Opts(
+            gamma=self.gamma,
+            max_grad=self.max_gradient_mt_per_m * self.gamma / 1e3 * (1 + 1e-9),
+            max_slew=self.max_slew_t_per_m_per_s * self.gamma,
+            grad_raster_time=self.gradient_raster_us / 1e6,
+            block_duration_raster=self.gradient_raster_us / 1e6,
+            rf_raster_time=self.rf_raster_us / 1e6,
+            adc_raster_time=self.adc_raster_us / 1e6,
+            rf_dead_time=self.rf_dead_time_us / 1e6,
+            rf_ringdown_time=self.rf_ringdown_us / 1e6,
+            adc_dead_time=self.adc_dead_time_us / 1e6,
+        )
+        return pypulseq.Sequence(system, use_block_cache=False)
+
+    def write_and_read(self, sequence: Any) -> tuple[bytes, Any]:
+        """A sequence's file, and the sequence that PyPulseq reads from it, which passes its timing check."""
+        read = self.new_sequence()
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder) / "export.seq"
+            sequence.write(str(path), check_timing=False, v141_compat=self.pulseq_version == "1.4.1")
+            read.read(str(path), remove_duplicates=False)
+            content = path.read_bytes()
+        passes, errors = read.check_timing()
+        if not passes:
+            first = errors[0]
+            raise JobError(
+                f"the file fails PyPulseq's timing check in block {first.block} ({first.error_type} of "
+                f"{first.event}.{first.field}); check the scanner's rasters and dead times"
+            )
+        return content, read
+
+    def table(self) -> Table:
+        """The settings, for a report."""
+        return Table("Scanner", ["setting", "value"], list(self))

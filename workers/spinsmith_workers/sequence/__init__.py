@@ -1,1 +1,0 @@
-"""The job kinds that design and evaluate fingerprinting sequences."""

@@ -1,1 +1,0 @@
-"""The job kinds that design with B1 maps: shims, parallel-transmit pulses and smooth envelopes."""
