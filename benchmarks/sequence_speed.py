@@ -22,7 +22,7 @@ from threadpoolctl import threadpool_limits
 from sequence_case import case, design, referee
 from spinsmith_kernels.mrf import Model, Schedule, exact_score
 from spinsmith_kernels.mrf.design.surrogate import discrete_cost, grid_match, subspace
-from spinsmith_kernels.mrf.design.surrogate.spline_dictionary import Nodes
+from spinsmith_kernels.mrf.design.surrogate.spline_dictionary import SplineDictionary
 from spinsmith_kernels.mrf.signal.epg import PhaseGraph
 from spinsmith_workers.framework import rounds
 from spinsmith_workers.kinds.mrf.assessment.scoring import Scoring
@@ -60,7 +60,7 @@ def against_referee(model: Model, schedule: Schedule) -> None:
 
 def stages(model: Model, schedule: Schedule) -> None:
     """Bounds count vector multiplications at the rate of a large BLAS product, or bytes at that of a plain scan."""
-    nodes, stream = Nodes(model, 0.01), np.ones(2_000_000, np.float32)
+    nodes, stream = SplineDictionary(model, 0.01), np.ones(2_000_000, np.float32)
     product_s, byte_s = 8 * multiplication_seconds(np.float32), cpu_seconds(stream.max, 50) / stream.nbytes
     voxels, columns = len(model.responses.pixel), model.responses.values[0].size
     rank, samples = subspace.RANK, schedule.pulses * nodes.times.shape[1]
@@ -112,7 +112,7 @@ def growth(model: Model, schedule: Schedule) -> None:
         ("3000 pulses", model, longer),
         ("Finer", finer, schedule),
     ):
-        evaluate = discrete_cost.FastCost([each], Nodes(each, 0.01))
+        evaluate = discrete_cost.FastCost([each], SplineDictionary(each, 0.01))
         seconds = cpu_seconds(lambda: evaluate(pulses), 31)  # noqa: B023
         work = pulses.pulses * len(each.responses.pixel)
         base = base or (seconds, work)

@@ -14,7 +14,7 @@ BoolArray = NDArray[np.bool_]
 
 
 def aligned_zeros(*shape: int) -> Float32Array:
-    """Zeros that start on a cache line, so that no vector straddles two. Inside a kernel, use `lanes.aligned`."""
+    """Zeros that start on a cache line, so that no vector straddles two. Inside a kernel, use `simd.aligned`."""
     size = math.prod(shape)
     spare = np.zeros(size + 16, np.float32)
     return spare[-spare.ctypes.data % 64 // 4 :][:size].reshape(shape)

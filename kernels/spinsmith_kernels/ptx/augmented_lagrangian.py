@@ -21,7 +21,7 @@ _MULTIPLIER_UPDATES = 30
 _NEWLY_WATCHED = 24
 
 
-class Landscape(Protocol):
+class Objective(Protocol):
     """A cost of order one or less over real parameters, which determine a drive."""
 
     def weights(self, point: FloatArray) -> ComplexArray:
@@ -37,7 +37,7 @@ def no_penalty(weights: ComplexArray, gradient: ComplexArray) -> float:
 
 
 def descend(
-    landscape: Landscape,
+    landscape: Objective,
     start: FloatArray,
     inverse_hessian: FloatArray,
     limits: DriveLimits,

@@ -20,7 +20,7 @@ _POINTS_PER_RIPPLE = 32
 
 
 @dataclass(frozen=True)
-class Limits:
+class PulseLimits:
     """What the waveforms may not exceed."""
 
     max_b1_t: float
@@ -160,7 +160,7 @@ class DesignProblem:
     """A design to be made. With the objective `duration`, `samples` is the most that may be used."""
 
     target: Target
-    limits: Limits
+    limits: PulseLimits
     dt_s: float
     samples: int
     objective: Objective = "power"
@@ -183,7 +183,7 @@ class DesignProblem:
         return spins * (samples + 100) * len(self.conditions)
 
 
-def rough_duration_s(target: Target, limits: Limits, gamma: float) -> float:
+def rough_duration_s(target: Target, limits: PulseLimits, gamma: float) -> float:
     """The duration of the shortest pulse, to within a factor of about two."""
     area = target.flip_rad / gamma
     lobes = math.sqrt(len(target.centres_m)) * max(target.k_span_rad_per_m * target.thickness_m / 16, 1.0)

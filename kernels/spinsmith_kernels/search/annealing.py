@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from spinsmith_kernels.base.arrays import FloatArray, IntArray
-from spinsmith_kernels.search.protocol import Meter, Point, shares
+from spinsmith_kernels.search.protocol import CountingCost, Point, shares
 
 PROBE_SCALES = 0.03 * np.exp(-2.0 * np.arange(1, 5))
 _FIRST_STEP = 0.1  # Of the most sensitive type, so that no type is frozen from the start.
@@ -32,7 +32,7 @@ class Chain:
 
 
 @dataclass(frozen=True)
-class Stretch:
+class ChainSegment:
     """A chain, the temperature of each of its next evaluations, and the scale factor of each type."""
 
     chain: Chain
@@ -95,7 +95,7 @@ class Annealing:
     def begin(self) -> AnnealingState:
         return AnnealingState([], [Chain()] * self.chains)
 
-    def tasks(self, state: AnnealingState, spent: float) -> list[Probe | Stretch]:
+    def tasks(self, state: AnnealingState, spent: float) -> list[Probe | ChainSegment]:
         left = int(self.evaluations - spent)
         probes = self._planned_probes()[len(state.probes) :][:_PROBES_A_ROUND]
         if probes and 2 * sum(probe.count for probe in probes) < left:
@@ -109,14 +109,16 @@ class Annealing:
         first, last = cooled + (1 - cooled) * np.maximum(done, 0)
         counts = sorted(shares(steps, self.chains), reverse=True)
         return [
-            Stretch(
+            ChainSegment(
                 chain, _FIRST_STEP * factors.max() * self.cooling ** np.linspace(first, last, count), factors
             )
             for chain, count in zip(state.chains, counts, strict=True)
             if count
         ]
 
-    def run(self, task: Probe | Stretch, cost: Meter, rng: np.random.Generator) -> Probe | Stretch:
+    def run(
+        self, task: Probe | ChainSegment, cost: CountingCost, rng: np.random.Generator
+    ) -> Probe | ChainSegment:
         if isinstance(task, Probe):
             return replace(task, changes=self._probe(task, cost, rng))
         point, moves = task.chain.point, task.chain.moves
@@ -134,9 +136,9 @@ class Annealing:
         return replace(task, chain=Chain(point, moves))
 
     def advance(
-        self, state: AnnealingState, done: list[Probe | Stretch], rng: np.random.Generator
+        self, state: AnnealingState, done: list[Probe | ChainSegment], rng: np.random.Generator
     ) -> AnnealingState:
-        chains = [task.chain for task in done if isinstance(task, Stretch)]
+        chains = [task.chain for task in done if isinstance(task, ChainSegment)]
         probes = [task for task in done if isinstance(task, Probe)]
         return AnnealingState(state.probes + probes, chains + state.chains[len(chains) :])
 
@@ -153,7 +155,7 @@ class Annealing:
         counts = shares(samples, math.ceil(2 * samples / self.stretch)) if samples else []
         return [Probe(scale, kind, count, []) for count in counts for scale, kind in cells]
 
-    def _probe(self, probe: Probe, cost: Meter, rng: np.random.Generator) -> list[float]:
+    def _probe(self, probe: Probe, cost: CountingCost, rng: np.random.Generator) -> list[float]:
         changes = []
         for _ in range(probe.count if probe.type in self.types else 0):
             x = rng.random(len(self.types)) if self.start is None else self.start

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from spinsmith_kernels.base.arrays import FloatArray
-from spinsmith_kernels.search.protocol import Meter, QuotaError, shares
+from spinsmith_kernels.search.protocol import CountingCost, QuotaError, shares
 
 # A cost with a discrete match is smooth only on scales that are not too short.
 _DIFFERENCE = 1e-3
@@ -46,7 +46,7 @@ class LocalRestarts:
         quotas = sorted(shares(steps, self.runs), reverse=True)
         return [Run(run.start, run.costs, quota) for run, quota in zip(state, quotas, strict=True) if quota]
 
-    def run(self, task: Run, cost: Meter, rng: np.random.Generator) -> Run:
+    def run(self, task: Run, cost: CountingCost, rng: np.random.Generator) -> Run:
         start, known, end = task.start, task.costs.tolist(), cost.spent + task.quota
         while True:
             start = rng.random(self.dimensions) if start is None else start
@@ -59,7 +59,7 @@ class LocalRestarts:
     def advance(self, state: list[Run], done: list[Run], rng: np.random.Generator) -> list[Run]:
         return done + state[len(done) :]
 
-    def _replay(self, start: FloatArray, known: list[float], cost: Meter, end: float) -> None:
+    def _replay(self, start: FloatArray, known: list[float], cost: CountingCost, end: float) -> None:
         """SciPy's optimisers cannot be stored, but they repeat themselves when given the same answers."""
         answers = iter(known.copy())
 

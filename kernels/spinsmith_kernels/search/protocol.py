@@ -22,7 +22,7 @@ class Point:
     cost: float
 
 
-class Meter:
+class CountingCost:
     """A cost function that counts its evaluations and remembers the best. NaN counts as infinity."""
 
     def __init__(self, cost: Callable[[FloatArray], float]) -> None:
@@ -52,7 +52,7 @@ class Search(Protocol[StateT, TaskT]):
     def tasks(self, state: StateT, spent: float) -> list[TaskT]:
         """The next round, once `spent` evaluations of the budget are gone; empty at the end."""
 
-    def run(self, task: TaskT, cost: Meter, rng: np.random.Generator) -> TaskT:
+    def run(self, task: TaskT, cost: CountingCost, rng: np.random.Generator) -> TaskT:
         """The task, done."""
 
     def advance(self, state: StateT, done: list[TaskT], rng: np.random.Generator) -> StateT:
@@ -61,7 +61,7 @@ class Search(Protocol[StateT, TaskT]):
 
 def minimise(search: Search[Any, Any], cost: Callable[[FloatArray], float], seed: int = 0) -> Point:
     """Run a search to its end in this thread, and return the best point that it evaluated."""
-    meter, state, rng = Meter(cost), search.begin(), np.random.default_rng(seed)
+    meter, state, rng = CountingCost(cost), search.begin(), np.random.default_rng(seed)
     while tasks := search.tasks(state, meter.spent):
         state = search.advance(state, [search.run(task, meter, rng) for task in tasks], rng)
     if meter.best is None:

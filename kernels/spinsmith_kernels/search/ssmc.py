@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from spinsmith_kernels.base.arrays import FloatArray
-from spinsmith_kernels.search.protocol import Meter
+from spinsmith_kernels.search.protocol import CountingCost
 
 SHRINK, GROW = 0.96, 1.05
 _FIRST_WIDTH = 0.1
@@ -61,7 +61,7 @@ class SubstochasticMonteCarlo:
         batches = np.array_split(places, max(2, round(self.walkers / self.batch)))
         return [Walkers(batch, np.empty(0), width) for batch in batches if len(batch)]
 
-    def run(self, task: Walkers, cost: Meter, rng: np.random.Generator) -> Walkers:
+    def run(self, task: Walkers, cost: CountingCost, rng: np.random.Generator) -> Walkers:
         if np.isinf(task.width):
             places = rng.random(task.places.shape)
         else:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from spinsmith_kernels.base.arrays import FloatArray
-from spinsmith_kernels.search.protocol import Meter, Point, QuotaError
+from spinsmith_kernels.search.protocol import CountingCost, Point, QuotaError
 
 Smooth = Callable[[FloatArray], tuple[float, FloatArray]]
 
@@ -23,7 +23,7 @@ _SETBACK = 1.02
 _MEMORY = 30
 
 
-class Landscape(Protocol):
+class Surrogate(Protocol):
     """A cost's smooth stand-ins, at the levels of detail 0 to 2, on a box from zero to `upper`."""
 
     @property
@@ -67,10 +67,10 @@ class Standings:
     members: list[Point | None]
 
 
-class Race:
+class SuccessiveHalving:
     """Many starts descend a little; the best go on for longer, on finer stand-ins. The true cost ranks them."""
 
-    def __init__(self, landscape: Landscape, evaluations: int) -> None:
+    def __init__(self, landscape: Surrogate, evaluations: int) -> None:
         self._landscape, self._evaluations = landscape, evaluations
         self._rungs = self._plan()
 
@@ -89,7 +89,7 @@ class Race:
             state = self._promoted(state, state.rung + 1)
         return []
 
-    def run(self, task: Heat, cost: Meter, rng: np.random.Generator) -> Heat:
+    def run(self, task: Heat, cost: CountingCost, rng: np.random.Generator) -> Heat:
         rung, point = self._rungs[task.rung], task.point
         end, (setup, price) = cost.spent + rung.quota, self._landscape.prices(rung.level)
         if point is None:

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from spinsmith_kernels.pulse.problem import DesignProblem, Limits, Target
+from spinsmith_kernels.pulse.problem import DesignProblem, PulseLimits, Target
 
 
 @pytest.fixture
@@ -17,7 +17,7 @@ def make_problem():
 
     def make(**changes):
         target = Target((-0.02, 0.0, 0.02), 4e-3, 1e-3, 3e-3, 0.03, 301, 0.03, 0.02)
-        limits = Limits(18e-6, -0.04, 0.04, 150.0)
+        limits = PulseLimits(18e-6, -0.04, 0.04, 150.0)
         target, limits = (
             replace(part, **{key: changes.pop(key) for key in list(changes) if key in vars(part)})
             for part in (target, limits)

@@ -14,7 +14,7 @@ from spinsmith_kernels.pulse.design.fast_model import FastModel
 from spinsmith_kernels.pulse.design.lp_continuation.lp_penalty import LpPenalty, PolarControls
 from spinsmith_kernels.pulse.design.sampling import Interpolator
 from spinsmith_kernels.pulse.design.symmetry import Symmetry, symmetry_of
-from spinsmith_kernels.pulse.initial.conventional import Recipe, starting_pulse
+from spinsmith_kernels.pulse.initial.conventional import InitialGuess, starting_pulse
 from spinsmith_kernels.pulse.waveform import angles_of, pulse_of
 
 SPREAD = (Condition(), Condition(0.9, 40.0), Condition(0.9, -40.0))
@@ -24,7 +24,7 @@ TIGHT = {"max_b1_t": 9e-6, "max_gradient_t_per_m": 0.01, "min_gradient_t_per_m":
 
 
 def rough_angles(problem, symmetry, samples, rng):
-    pulse = starting_pulse(problem, Recipe("verse", 1.2), rng)
+    pulse = starting_pulse(problem, InitialGuess("verse", 1.2), rng)
     angles = angles_of(pulse, problem.gamma)[:samples]
     return symmetry.reduce(
         angles + 0.05 * np.abs(angles).max(axis=0)[[0, 0, 2]] * rng.normal(size=angles.shape)

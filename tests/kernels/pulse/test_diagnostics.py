@@ -7,7 +7,7 @@ import pytest
 from spinsmith_kernels.pulse import Condition, Pulse
 from spinsmith_kernels.pulse.analysis import diagnostics
 from spinsmith_kernels.pulse.analysis.assessment import assess
-from spinsmith_kernels.pulse.initial.conventional import Recipe, starting_pulse
+from spinsmith_kernels.pulse.initial.conventional import InitialGuess, starting_pulse
 
 GRADIENT = 5e-3
 
@@ -70,7 +70,7 @@ def test_the_band_of_tips_ends_where_the_error_is_reached(make_problem, purpose,
 
 def test_pins_has_ghosts_on_its_lattice_and_slr_has_none(make_problem, rng):
     problem = make_problem(samples=600, dt_s=1e-5, half_fov_m=0.027)
-    pins, plain = (starting_pulse(problem, Recipe(family, 1.5), rng) for family in ("pins", "slr"))
+    pins, plain = (starting_pulse(problem, InitialGuess(family, 1.5), rng) for family in ("pins", "slr"))
     assert [z for z, _ in diagnostics.ghost_slices(problem, pins)] == pytest.approx([-0.04, 0.04], abs=1e-3)
     assert diagnostics.ghost_slices(problem, plain) == []
 
@@ -78,7 +78,7 @@ def test_pins_has_ghosts_on_its_lattice_and_slr_has_none(make_problem, rng):
 @pytest.mark.parametrize(("purpose", "flip"), [("refocusing", 3.0), ("inversion", 2.5), ("excitation", 1.0)])
 def test_bloch_equation_without_relaxation_gives_the_spin_domain_profile(make_problem, rng, purpose, flip):
     problem = make_problem(purpose=purpose, flip_rad=flip, centres_m=(-0.013, 0.007))
-    pulse, z = starting_pulse(problem, Recipe("superposition"), rng), np.linspace(-0.02, 0.02, 21)
+    pulse, z = starting_pulse(problem, InitialGuess("superposition"), rng), np.linspace(-0.02, 0.02, 21)
     relaxed = diagnostics.relaxed_signal(problem, pulse, z, 1e12, 1e12)
     np.testing.assert_allclose(relaxed, diagnostics.signal_at(problem, pulse, z), atol=1e-9)
 

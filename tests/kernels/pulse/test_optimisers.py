@@ -7,10 +7,10 @@ from scipy.optimize import rosen, rosen_der, rosen_hess_prod
 
 from spinsmith_kernels.optim.lbfgs import QuasiNewton
 from spinsmith_kernels.optim.trust_region import CompactBfgs, TrustRegion
-from spinsmith_kernels.pulse.design.augmented_lagrangian.lagrangian import Stretch, finish
+from spinsmith_kernels.pulse.design.augmented_lagrangian.lagrangian import Stage, finish
 from spinsmith_kernels.pulse.design.candidate import Candidate
 from spinsmith_kernels.pulse.design.symmetry import Symmetry
-from spinsmith_kernels.pulse.initial.conventional import Recipe, starting_pulse
+from spinsmith_kernels.pulse.initial.conventional import InitialGuess, starting_pulse
 
 
 class Rosenbrock:
@@ -61,8 +61,8 @@ def test_trust_region_finds_a_minimum_on_a_bound(exact):
 
 def test_a_pulse_on_the_finest_grid_can_grow_again_and_again(make_problem, rng):
     problem = make_problem(objective="duration", samples=400)
-    candidate = Candidate(0, starting_pulse(problem, Recipe("verse", 1.3), rng), Symmetry(True, 1))
+    candidate = Candidate(0, starting_pulse(problem, InitialGuess("verse", 1.3), rng), Symmetry(True, 1))
     for _ in range(3):
         samples = candidate.pulse.samples
-        candidate = finish(problem, replace(candidate, score=np.inf), Stretch(6000, 10, 10))
+        candidate = finish(problem, replace(candidate, score=np.inf), Stage(6000, 10, 10))
         assert candidate.pulse.samples > samples

@@ -8,7 +8,7 @@ from spinsmith_kernels.pulse import Pulse
 from spinsmith_kernels.pulse.analysis.diagnostics import signal_at
 from spinsmith_kernels.pulse.design.multistart import recipes
 from spinsmith_kernels.pulse.initial import slr
-from spinsmith_kernels.pulse.initial.conventional import Family, Recipe, starting_pulse
+from spinsmith_kernels.pulse.initial.conventional import Family, InitialGuess, starting_pulse
 from spinsmith_kernels.pulse.waveform import resampled
 
 SLOW = {"samples": 900, "dt_s": 1e-5}
@@ -42,7 +42,7 @@ def test_root_flipping_lowers_the_peak_and_keeps_the_profile(rng, real):
 @pytest.mark.parametrize("centres", [(-0.02, 0.0, 0.02), (-0.013, 0.007)])
 def test_each_family_refocuses_its_slices_and_no_more(make_problem, rng, family, centres):
     problem = make_problem(centres_m=centres, **SLOW)
-    pulse = starting_pulse(problem, Recipe(family, 2.0), rng)
+    pulse = starting_pulse(problem, InitialGuess(family, 2.0), rng)
     z = np.linspace(-0.02, 0.02, 401)
     assert signal_at(problem, pulse, np.array(centres)).min() > 0.85
     assert signal_at(problem, pulse, z[problem.target.distance(z) > 3e-3]).max() < 0.05
@@ -52,7 +52,8 @@ def test_each_family_refocuses_its_slices_and_no_more(make_problem, rng, family,
 def test_families_save_what_they_are_known_for(make_problem, rng):
     problem = make_problem(centres_m=(-0.04, -0.02, 0.0, 0.02, 0.04), half_fov_m=0.05, **SLOW)
     pulses = {
-        family: starting_pulse(problem, Recipe(family, 1.5, real=False), rng) for family in get_args(Family)
+        family: starting_pulse(problem, InitialGuess(family, 1.5, real=False), rng)
+        for family in get_args(Family)
     }
     peak = {family: np.abs(pulse.rf_t).max() for family, pulse in pulses.items()}
     assert max(peak["superposition"], peak["root-flipped"]) < 0.7 * peak["slr"]
@@ -63,7 +64,7 @@ def test_families_save_what_they_are_known_for(make_problem, rng):
 
 def test_a_short_start_keeps_the_limits_on_peak_and_energy(make_problem, rng):
     problem = make_problem(objective="duration", samples=2000, dt_s=1e-5, max_energy_t2_s=1e-13)
-    pulse = starting_pulse(problem, Recipe("verse", 1.5), rng)
+    pulse = starting_pulse(problem, InitialGuess("verse", 1.5), rng)
     assert pulse.energy_t2_s == pytest.approx(1e-13, rel=0.05)
     assert np.abs(pulse.rf_t).max() < 18e-6
 
@@ -81,7 +82,7 @@ def test_pins_is_tried_only_where_it_adds_no_slice(make_problem):
 
 def test_resampling_and_warping_keep_the_profile(make_problem, rng):
     problem = make_problem(**SLOW)
-    pulse, z = starting_pulse(problem, Recipe("slr", 1.5), rng), np.linspace(-0.03, 0.03, 200)
+    pulse, z = starting_pulse(problem, InitialGuess("slr", 1.5), rng), np.linspace(-0.03, 0.03, 200)
     warped = resampled(pulse, 777, 0.7e-5, 1 + 0.4 * np.sin(np.linspace(0, 2 * math.pi, 900)))
     np.testing.assert_allclose(signal_at(problem, warped, z), signal_at(problem, pulse, z), atol=0.01)
 

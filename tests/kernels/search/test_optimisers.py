@@ -5,9 +5,9 @@ import pytest
 
 from spinsmith_kernels.search import Annealing, LocalRestarts, SubstochasticMonteCarlo, minimise
 from spinsmith_kernels.search.annealing import scale_factors
-from spinsmith_kernels.search.protocol import Meter
+from spinsmith_kernels.search.protocol import CountingCost
 from spinsmith_kernels.search.ssmc import Walkers, replication_rates
-from spinsmith_kernels.search.successive_halving import Race
+from spinsmith_kernels.search.successive_halving import SuccessiveHalving
 
 CENTRE, TYPES = np.array([0.2, 0.7, 0.4, 1.0]), np.array([0, 0, 1, 1])
 SEARCHES = {
@@ -60,7 +60,7 @@ def test_a_warm_start_is_never_lost(name):
 
 def test_the_calibration_measures_each_types_slope_and_counts_in_the_budget():
     search, rng = Annealing(TYPES, 10_000, samples=499), np.random.default_rng(0)
-    meter, state = Meter(lambda x: x @ [1, 1, 30, 30]), search.begin()
+    meter, state = CountingCost(lambda x: x @ [1, 1, 30, 30]), search.begin()
     while meter.spent < search.calibration:
         state = search.advance(
             state, [search.run(t, meter, rng) for t in search.tasks(state, meter.spent)], rng
@@ -113,10 +113,10 @@ class Ripples:
 @pytest.mark.parametrize("budget", [10, 200, 6000])
 def test_a_race_pays_for_its_gradients_within_the_budget(budget):
     landscape = Ripples()
-    costs = len(visits(Race(landscape, budget), landscape.cost))
+    costs = len(visits(SuccessiveHalving(landscape, budget), landscape.cost))
     assert 0.9 * budget <= costs + 2 * landscape.gradients <= budget
 
 
 def test_a_race_finds_the_best_of_many_minima():
     landscape = Ripples()
-    assert minimise(Race(landscape, 6000), landscape.cost).cost == pytest.approx(1, abs=1e-8)
+    assert minimise(SuccessiveHalving(landscape, 6000), landscape.cost).cost == pytest.approx(1, abs=1e-8)

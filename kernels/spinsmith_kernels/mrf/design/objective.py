@@ -8,10 +8,10 @@ import numpy as np
 
 from spinsmith_kernels.base.arrays import FloatArray
 from spinsmith_kernels.mrf.design.cost import Model
-from spinsmith_kernels.mrf.design.parametrisation import FLIP, PHASE, TR, ControlPoints, Limits
+from spinsmith_kernels.mrf.design.parametrisation import FLIP, PHASE, TR, ControlPoints, ScheduleBounds
 from spinsmith_kernels.mrf.design.surrogate.discrete_cost import FastCost
 from spinsmith_kernels.mrf.design.surrogate.smooth_cost import SmoothCost
-from spinsmith_kernels.mrf.design.surrogate.spline_dictionary import Nodes
+from spinsmith_kernels.mrf.design.surrogate.spline_dictionary import SplineDictionary
 from spinsmith_kernels.mrf.signal.schedule import Schedule
 from spinsmith_kernels.search.successive_halving import Smooth
 
@@ -26,7 +26,7 @@ class Objective:
     """The mean, or the `worst`, of a schedule's costs under models that differ in anatomy and phase alone."""
 
     models: Sequence[Model]
-    limits: Limits
+    limits: ScheduleBounds
     worst: bool = False
 
     def combined(self, costs: Sequence[float] | FloatArray) -> float:
@@ -43,9 +43,11 @@ class Objective:
         return any(self.limits.phase)
 
     @cached_property
-    def nodes(self) -> tuple[Nodes, Nodes]:
+    def nodes(self) -> tuple[SplineDictionary, SplineDictionary]:
         """The rough nodes and the full ones."""
-        return Nodes(self.models[0], self.limits.tr[0], rough=True), Nodes(self.models[0], self.limits.tr[0])
+        return SplineDictionary(self.models[0], self.limits.tr[0], rough=True), SplineDictionary(
+            self.models[0], self.limits.tr[0]
+        )
 
     @cached_property
     def voxels(self) -> int:

@@ -18,7 +18,7 @@ _POWERS = np.array([[1], [1], [3]])
 
 
 @dataclass(frozen=True)
-class Limits:
+class ScheduleBounds:
     """Ranges in radians and seconds, and the longest duration. A range of no width fixes its curve."""
 
     pulses: int
@@ -90,7 +90,7 @@ class MovableKnots:
     its spline, since good schedules keep close to the shortest TR but for a few rests.
     """
 
-    limits: Limits
+    limits: ScheduleBounds
     knots: int = 11
 
     @property
@@ -130,7 +130,7 @@ class ControlPoints:
     Variables run from zero to `upper`, in units that move the cost by similar amounts.
     """
 
-    limits: Limits
+    limits: ScheduleBounds
     spacing: float = 8.0
 
     @cached_property

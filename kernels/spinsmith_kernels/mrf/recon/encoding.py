@@ -14,7 +14,7 @@ import scipy.fft
 from numpy.typing import NDArray
 
 from spinsmith_kernels.base.arrays import Complex64Array, ComplexArray, FloatArray, IntArray
-from spinsmith_kernels.mrf.recon.toeplitz import Convolution, padded_length
+from spinsmith_kernels.mrf.recon.toeplitz import ToeplitzNormal, padded_length
 from spinsmith_kernels.mrf.sampling import nufft
 from spinsmith_kernels.mrf.sampling.density import covered_area, density_weights
 
@@ -125,11 +125,11 @@ class Encoding:
         return out
 
     @cached_property
-    def _toeplitz(self) -> Convolution | None:
+    def _toeplitz(self) -> ToeplitzNormal | None:
         real = not np.iscomplexobj(self.basis)
         if kernel_bytes(self.shape, len(self.basis), real=real) > MOST_KERNEL_BYTES:
             return None
-        convolution = Convolution(self.shape, len(self.basis), real=real)
+        convolution = ToeplitzNormal(self.shape, len(self.basis), real=real)
         lags = 2 * self.shape[0] - 1, 2 * self.shape[1] - 1
         wrapped = np.ix_(*(np.arange(1 - n, n) for n in self.shape))
         # Real weights have a real spectrum, so one complex transform serves two entries.

@@ -54,7 +54,7 @@ class _Axis:
         return cls(first.astype(np.complex64), twiddles.astype(np.complex64), frequencies)
 
 
-class Convolution:
+class ToeplitzNormal:
     """`out[r] = sum over coils of conj(map) * (sum over s of kernel[r, s] conv (map * images[s]))`."""
 
     def __init__(self, shape: tuple[int, int], rank: int, *, real: bool) -> None:

@@ -13,11 +13,17 @@ from typing import Literal
 import numpy as np
 
 from spinsmith_kernels.pulse.design.augmented_lagrangian import lagrangian
-from spinsmith_kernels.pulse.design.augmented_lagrangian.lagrangian import Stretch
+from spinsmith_kernels.pulse.design.augmented_lagrangian.lagrangian import Stage
 from spinsmith_kernels.pulse.design.candidate import Candidate
 from spinsmith_kernels.pulse.design.lp_continuation import continuation
 from spinsmith_kernels.pulse.design.lp_continuation.continuation import Order
-from spinsmith_kernels.pulse.initial.conventional import MAX_ROOTS, Family, Recipe, lattice_spacing_m, taps_of
+from spinsmith_kernels.pulse.initial.conventional import (
+    MAX_ROOTS,
+    Family,
+    InitialGuess,
+    lattice_spacing_m,
+    taps_of,
+)
 from spinsmith_kernels.pulse.problem import DesignProblem
 
 Solver = Literal["augmented-lagrangian", "lp-quasi-newton", "lp-newton"]
@@ -43,7 +49,7 @@ class Round:
     """
 
     size: int
-    plan: Stretch | Order
+    plan: Stage | Order
     action: Action = "finish"
     recall: bool = False
 
@@ -99,18 +105,22 @@ def _fills_the_view(problem: DesignProblem) -> bool:
     return complete and min(high, -low) + spacing - target.thickness_m > target.half_fov_m + target.guard_m
 
 
-def recipes(problem: DesignProblem, solver: Solver, family: Family | None, count: int) -> list[Recipe]:
+def recipes(problem: DesignProblem, solver: Solver, family: Family | None, count: int) -> list[InitialGuess]:
     """Starts of one family, or of all that suit the problem."""
     target = problem.target
     free_phase = target.phase_error_rad is None
-    kinds = [Recipe("verse"), Recipe("pins"), Recipe("verse", minimum_phase=True)]
-    kinds += [Recipe("superposition", minimum_phase=free_phase, real=False), Recipe("slr"), Recipe("verse")]
+    kinds = [InitialGuess("verse"), InitialGuess("pins"), InitialGuess("verse", minimum_phase=True)]
     kinds += [
-        Recipe("pins", minimum_phase=free_phase),
-        Recipe("superposition", real=False),
-        Recipe("multipins"),
+        InitialGuess("superposition", minimum_phase=free_phase, real=False),
+        InitialGuess("slr"),
+        InitialGuess("verse"),
     ]
-    kinds += [Recipe("verse", minimum_phase=free_phase), Recipe("root-flipped", real=False)]
+    kinds += [
+        InitialGuess("pins", minimum_phase=free_phase),
+        InitialGuess("superposition", real=False),
+        InitialGuess("multipins"),
+    ]
+    kinds += [InitialGuess("verse", minimum_phase=free_phase), InitialGuess("root-flipped", real=False)]
     if family:
         kinds = [kind for kind in kinds if kind.family == family]
     else:
@@ -133,7 +143,7 @@ def recipes(problem: DesignProblem, solver: Solver, family: Family | None, count
     return chosen
 
 
-def _in_tasks(problem: DesignProblem, size: int, action: Action, plan: Stretch, recall: bool) -> list[Round]:
+def _in_tasks(problem: DesignProblem, size: int, action: Action, plan: Stage, recall: bool) -> list[Round]:
     """A stretch as one round, or as a few if one would be long. Only the last may warp time."""
     pieces = min(math.ceil(plan.evaluations * (problem.work + _OVERHEAD) / _TASK), 4)
     piece = replace(
@@ -145,10 +155,10 @@ def _in_tasks(problem: DesignProblem, size: int, action: Action, plan: Stretch, 
 
 def _lagrangian_rounds(problem: DesignProblem, starts: int, generations: int) -> list[Round]:
     """Soft constraints first, so that a pulse can change its shape; then ever harder ones."""
-    soft, softer = Stretch(300, 500, 500, trust=0.5), Stretch(150, 500, 500, trust=0.5)
-    firm, hard = Stretch(1000, 750, 250, trust=0.9), Stretch(2000, 800, 200)
+    soft, softer = Stage(300, 500, 500, trust=0.5), Stage(150, 500, 500, trust=0.5)
+    firm, hard = Stage(1000, 750, 250, trust=0.9), Stage(2000, 800, 200)
     half = max(starts // 2, min(starts, 4))
-    steps: list[tuple[int, Action, Stretch, bool]] = [(starts, "reshape", soft, False)] * 3
+    steps: list[tuple[int, Action, Stage, bool]] = [(starts, "reshape", soft, False)] * 3
     steps += [
         (starts, "reshape", firm, False),
         (half, "reshape", firm, False),
@@ -158,7 +168,7 @@ def _lagrangian_rounds(problem: DesignProblem, starts: int, generations: int) ->
         steps += [(_BROOD, "reshape", softer, True), (_BROOD, "reshape", soft, False)]
         steps += [(_BROOD, "reshape", firm, False), (_BROOD - 2, "tighten", hard, False)]
     for index, margin in enumerate(_FINISHING_MARGINS):
-        plan = Stretch(6000, 1000, 125, margin=margin)
+        plan = Stage(6000, 1000, 125, margin=margin)
         steps.append((_FINALISTS, "finish", plan, index == 0))
     return [piece for step in steps for piece in _in_tasks(problem, *step)]
 
@@ -172,22 +182,23 @@ def _continuation_rounds(starts: int, exact: bool) -> list[Round]:
 
 
 @dataclass(frozen=True)
-class Wave:
+class Restart:
     """Starts, and the rounds that lead from them to a finished pulse."""
 
-    recipes: list[Recipe]
+    recipes: list[InitialGuess]
     rounds: list[Round]
 
 
 def waves(
     problem: DesignProblem, solver: Solver, family: Family | None, starts: int, generations: int
-) -> list[Wave]:
+) -> list[Restart]:
     """The search, and a second one from longer starts for when the first finds nothing feasible."""
     first = recipes(problem, solver, family, starts)
     longer = [replace(recipe, span=round(_LONGER * recipe.span, 3)) for recipe in first[:4]]
     if solver == "augmented-lagrangian":
         plans = [(first, generations), (longer, 0)]
-        return [Wave(chosen, _lagrangian_rounds(problem, len(chosen), count)) for chosen, count in plans]
+        return [Restart(chosen, _lagrangian_rounds(problem, len(chosen), count)) for chosen, count in plans]
     return [
-        Wave(chosen, _continuation_rounds(len(chosen), solver == "lp-newton")) for chosen in (first, longer)
+        Restart(chosen, _continuation_rounds(len(chosen), solver == "lp-newton"))
+        for chosen in (first, longer)
     ]

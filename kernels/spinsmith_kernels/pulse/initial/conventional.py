@@ -25,7 +25,7 @@ MAX_ROOTS = 700
 
 
 @dataclass(frozen=True)
-class Recipe:
+class InitialGuess:
     """How to make a start. `span` is its length in k-space, over what a linear-phase filter would need."""
 
     family: Family
@@ -48,7 +48,7 @@ def lattice_spacing_m(target: Target) -> float | None:
     return float(gaps.min()) if on_lattice else None
 
 
-def _single_band(target: Target, recipe: Recipe, taps: int, step: float) -> ComplexArray:
+def _single_band(target: Target, recipe: InitialGuess, taps: int, step: float) -> ComplexArray:
     cycles_per_m = taps * step / (2 * math.pi)
     inside, outside = target.filter_ripples()
     inner, outer = (edge * cycles_per_m for edge in target.filter_edges_m())
@@ -91,8 +91,8 @@ def taps_of(target: Target, span: float) -> int:
 
 
 def _sweep(
-    problem: DesignProblem, recipe: Recipe, rng: np.random.Generator
-) -> Callable[[float], verse.Course]:
+    problem: DesignProblem, recipe: InitialGuess, rng: np.random.Generator
+) -> Callable[[float], verse.VerseTiming]:
     target = problem.target
     span = recipe.span * target.k_span_rad_per_m
     taps = taps_of(target, recipe.span)
@@ -118,7 +118,7 @@ def _sweep(
     return lambda b1_t: verse.variable_rate(pieces, area, limits, b1_t, constant)
 
 
-def _comb(problem: DesignProblem, recipe: Recipe) -> Callable[[float], verse.Course]:
+def _comb(problem: DesignProblem, recipe: InitialGuess) -> Callable[[float], verse.VerseTiming]:
     target = problem.target
     step = 2 * math.pi / (lattice_spacing_m(target) or 2 * target.half_fov_m)
     teeth = max(round(recipe.span * target.k_span_rad_per_m / step), 3)
@@ -136,7 +136,7 @@ def _comb(problem: DesignProblem, recipe: Recipe) -> Callable[[float], verse.Cou
     return lambda b1_t: verse.blipped(pauses, moving, step / problem.gamma, problem.limits, b1_t)
 
 
-def starting_pulse(problem: DesignProblem, recipe: Recipe, rng: np.random.Generator) -> Pulse:
+def starting_pulse(problem: DesignProblem, recipe: InitialGuess, rng: np.random.Generator) -> Pulse:
     """A pulse on the problem's time step. It keeps the limits only as far as its family can."""
     comb = recipe.family in ("pins", "multipins")
     course = verse.paced(_comb(problem, recipe) if comb else _sweep(problem, recipe, rng), problem)

@@ -10,12 +10,12 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.interpolate import CubicHermiteSpline
 
 from spinsmith_kernels.base.arrays import ComplexArray, FloatArray
-from spinsmith_kernels.pulse.problem import DesignProblem, Limits
+from spinsmith_kernels.pulse.problem import DesignProblem, PulseLimits
 from spinsmith_kernels.pulse.waveform import Pulse
 
 
 @dataclass(frozen=True, eq=False)
-class Course:
+class VerseTiming:
     """A pulse in pieces of unequal length: the duration and RF area of each, and the gradient between them."""
 
     durations_s: FloatArray
@@ -55,7 +55,9 @@ def _fastest(ceiling: FloatArray, area: float, slew: float) -> tuple[FloatArray,
     return 2 * area / (gradient[1:] + gradient[:-1]), gradient
 
 
-def variable_rate(rf_t_s: ComplexArray, area: float, limits: Limits, b1_t: float, constant: bool) -> Course:
+def variable_rate(
+    rf_t_s: ComplexArray, area: float, limits: PulseLimits, b1_t: float, constant: bool
+) -> VerseTiming:
     """VERSE (Conolly et al. 1988): as fast as keeps RF under b1_t; or, if `constant`, at one gradient."""
     size = np.maximum(np.abs(rf_t_s), 1e-9 * np.abs(rf_t_s).max())
     allowed = b1_t * area / (np.full_like(size, size.max()) if constant else size)
@@ -63,12 +65,12 @@ def variable_rate(rf_t_s: ComplexArray, area: float, limits: Limits, b1_t: float
     ceiling = np.minimum(np.append(allowed, np.inf), np.append(np.inf, allowed))
     ceiling[[0, -1]] = np.maximum(limits.end_gradients_t_per_m, 0.0)
     durations, gradient = _fastest(ceiling, area, limits.max_slew_t_per_m_per_s)
-    return Course(durations, rf_t_s, gradient)
+    return VerseTiming(durations, rf_t_s, gradient)
 
 
 def blipped(
-    pauses_t_s: ComplexArray, moving_t_s: ComplexArray, area: float, limits: Limits, b1_t: float
-) -> Course:
+    pauses_t_s: ComplexArray, moving_t_s: ComplexArray, area: float, limits: PulseLimits, b1_t: float
+) -> VerseTiming:
     """PINS: RF at b1_t in pauses between the shortest blips, and `moving_t_s` (blips, pieces) in them."""
     blips, pieces = moving_t_s.shape
     ceiling = np.full(pieces + 1, limits.max_gradient_t_per_m)
@@ -79,10 +81,12 @@ def blipped(
     def woven(still: NDArray[Any], moving: ArrayLike) -> NDArray[Any]:
         return np.append(np.column_stack([still[:-1], np.broadcast_to(moving, (blips, pieces))]), still[-1])
 
-    return Course(woven(pauses, blip), woven(pauses_t_s, moving_t_s), np.pad(np.tile(gradient, blips), 1))
+    return VerseTiming(
+        woven(pauses, blip), woven(pauses_t_s, moving_t_s), np.pad(np.tile(gradient, blips), 1)
+    )
 
 
-def paced(course_at: Callable[[float], Course], problem: DesignProblem) -> Course:
+def paced(course_at: Callable[[float], VerseTiming], problem: DesignProblem) -> VerseTiming:
     """The course whose RF level fills the given time, or is the highest that peak and energy limits allow."""
     low, high = 1e-4 * problem.limits.max_b1_t, problem.limits.max_b1_t
     for _ in range(24):

@@ -3,10 +3,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from spinsmith_kernels.mrf.design.parametrisation import ControlPoints, Limits, MovableKnots
+from spinsmith_kernels.mrf.design.parametrisation import ControlPoints, MovableKnots, ScheduleBounds
 from tests.kernels.mrf.small_scan import wavy_schedule
 
-LIMITS = Limits(150, (0.05, 1.3), (-2.0, 2.0), (0.01, 0.1), 0.002, duration=2.6)
+LIMITS = ScheduleBounds(150, (0.05, 1.3), (-2.0, 2.0), (0.01, 0.1), 0.002, duration=2.6)
 
 
 @given(st.lists(st.sampled_from([0.0, 0.5, 1.0]) | st.floats(0, 1), min_size=30, max_size=30))
@@ -20,12 +20,12 @@ def test_every_point_keeps_the_limits_even_with_coinciding_knots_and_on_the_rast
 
 
 def test_a_schedule_beyond_a_limit_is_noticed():
-    assert not Limits(150, (0, 1.3), (0, 0), (0.01, 0.1), 0.002, duration=2.0).holds(wavy_schedule())
-    assert not Limits(150, (0, 1.0), (0, 0), (0.01, 0.1), 0.002).holds(wavy_schedule())
+    assert not ScheduleBounds(150, (0, 1.3), (0, 0), (0.01, 0.1), 0.002, duration=2.0).holds(wavy_schedule())
+    assert not ScheduleBounds(150, (0, 1.0), (0, 0), (0.01, 0.1), 0.002).holds(wavy_schedule())
 
 
 def test_the_papers_space_has_2k_minus_2_variables_a_curve_in_four_types():
-    types = MovableKnots(Limits(480, (0, 1.3), (0, 0), (0.01, 0.1), 0.002), 10).types
+    types = MovableKnots(ScheduleBounds(480, (0, 1.3), (0, 0), (0.01, 0.1), 0.002), 10).types
     assert np.bincount(types).tolist() == [10, 8, 10, 8]
 
 

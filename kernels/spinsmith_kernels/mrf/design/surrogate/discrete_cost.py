@@ -8,7 +8,7 @@ from spinsmith_kernels.base.arrays import Float32Array, FloatArray
 from spinsmith_kernels.mrf.design.cost import Model, unit_variance
 from spinsmith_kernels.mrf.design.phantom import fold
 from spinsmith_kernels.mrf.design.surrogate.grid_match import GridSearch
-from spinsmith_kernels.mrf.design.surrogate.spline_dictionary import Nodes, joined, split
+from spinsmith_kernels.mrf.design.surrogate.spline_dictionary import SplineDictionary, joined, split
 from spinsmith_kernels.mrf.design.surrogate.subspace import atom_bases, in_blocks, project
 from spinsmith_kernels.mrf.signal.schedule import Schedule
 
@@ -22,7 +22,7 @@ class FastCost:
     `models` differ in anatomy and phase alone, and share one simulation.
     """
 
-    def __init__(self, models: Sequence[Model], nodes: Nodes) -> None:
+    def __init__(self, models: Sequence[Model], nodes: SplineDictionary) -> None:
         self._model = model = models[0]
         self._nodes = nodes
         self._search = GridSearch(nodes, model.grid)

@@ -32,7 +32,7 @@ from spinsmith_kernels.mrf.design.surrogate.match_seeds import (
     survey,
     trace_ridge,
 )
-from spinsmith_kernels.mrf.design.surrogate.spline_dictionary import Axis, Nodes
+from spinsmith_kernels.mrf.design.surrogate.spline_dictionary import Axis, SplineDictionary
 from spinsmith_kernels.mrf.design.surrogate.subspace import RANK
 from spinsmith_kernels.mrf.dictionary import Grid
 
@@ -62,7 +62,7 @@ class _Layout(NamedTuple):
 class GridSearch:
     """Matches voxels to a grid whose atoms are interpolated from `nodes`."""
 
-    def __init__(self, nodes: Nodes, grid: Grid) -> None:
+    def __init__(self, nodes: SplineDictionary, grid: Grid) -> None:
         grid = _thinned(grid)
         tiles = max(1, -(-len(grid.t2) // _TILE_STEP) - 1)
         t1 = np.append(grid.t1, np.zeros(max(0, _TILE_ROWS - len(grid.t1))))

@@ -10,7 +10,7 @@ from scipy.special import expit
 
 from spinsmith_kernels.base.arrays import Float32Array, FloatArray, IntArray
 from spinsmith_kernels.mrf.design.cost import Model
-from spinsmith_kernels.mrf.design.surrogate.spline_dictionary import Nodes
+from spinsmith_kernels.mrf.design.surrogate.spline_dictionary import SplineDictionary
 
 _FAR = 6.0
 """A node is a tissue's rival if its T2 is so many times longer."""
@@ -19,10 +19,10 @@ _SOFTNESS = 4e-3
 _NODES_PER_PEAK = 4
 
 
-class Rivals:
+class MismatchBarrier:
     """The far nodes of a model's tissues."""
 
-    def __init__(self, model: Model, nodes: Nodes) -> None:
+    def __init__(self, model: Model, nodes: SplineDictionary) -> None:
         t1, t2 = nodes.times
         inside = (t2 <= 1.2 * t1) & (t1 <= 1.001 * model.grid.t1[-1]) & (t2 <= 1.001 * model.grid.t2[-1])
         far = inside & (t2 >= _FAR * model.truth[:, 1:]) & (model.weights[:, :1] > 0)

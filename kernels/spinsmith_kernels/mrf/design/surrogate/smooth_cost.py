@@ -12,8 +12,8 @@ from spinsmith_kernels.base.simd import WIDTH
 from spinsmith_kernels.mrf.design.cost import Model, information
 from spinsmith_kernels.mrf.design.phantom import by_arm, fold
 from spinsmith_kernels.mrf.design.surrogate.continuous_match import HEIGHT, PLACE, climb, climb_adjoint
-from spinsmith_kernels.mrf.design.surrogate.mismatch_barrier import Rivals
-from spinsmith_kernels.mrf.design.surrogate.spline_dictionary import Nodes, joined, split
+from spinsmith_kernels.mrf.design.surrogate.mismatch_barrier import MismatchBarrier
+from spinsmith_kernels.mrf.design.surrogate.spline_dictionary import SplineDictionary, joined, split
 from spinsmith_kernels.mrf.signal.schedule import Schedule
 
 _WATCHED_SHARE = 1 / 12
@@ -52,7 +52,9 @@ class SmoothCost:
     mean, and a large one their worst.
     """
 
-    def __init__(self, models: Sequence[Model], nodes: Nodes, phased: bool, power: float = 1.0) -> None:
+    def __init__(
+        self, models: Sequence[Model], nodes: SplineDictionary, phased: bool, power: float = 1.0
+    ) -> None:
         self._models, self._nodes, self._phased, self._power = models, nodes, phased, power
         model, self._axes = models[0], (nodes.t1, nodes.t2)
         grids = model.grid.t1, model.grid.t2
@@ -63,7 +65,7 @@ class SmoothCost:
         self._rounding = np.column_stack([_rounding(g, t) for g, t in zip(grids, model.truth.T, strict=True)])
         self._splines = [axis.coefficients.astype(np.float32) for axis in self._axes]
         self._offsets, self._spacings = np.array([(axis.offset, axis.spacing) for axis in self._axes]).T
-        self._rivals = Rivals(model, nodes)
+        self._rivals = MismatchBarrier(model, nodes)
         self._lows = np.array([axis.low for axis in self._axes])
 
     def sample(self, schedule: Schedule, size: int, rng: np.random.Generator) -> Sample:

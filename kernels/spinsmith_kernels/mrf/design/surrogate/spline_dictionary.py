@@ -74,7 +74,7 @@ class Axis:
         return BSpline(np.arange(-3.0, self.count + 3), coefficients, 3)
 
 
-class Nodes:
+class SplineDictionary:
     """The atoms that are simulated for a model: node `i2 * t1.count + i1` has the i1-th T1 and i2-th T2.
 
     Tissues are interpolated like any atom. Then the error of dropping high states is common to the tissues

@@ -29,7 +29,7 @@ _HOPELESS = 1.3
 
 
 @dataclass(frozen=True)
-class Stretch:
+class Stage:
     """So many evaluations, with an update of the multipliers after each `inner` of them.
 
     An update keeps only the share `trust` of the new multipliers, which steadies it far from a solution.
@@ -60,7 +60,7 @@ def _watched(problem: DesignProblem, pulse: Pulse, bounds: Bounds, shifts: Float
 
 
 def _iterates(
-    problem: DesignProblem, candidate: Candidate, plan: Stretch, knots: int, fine: bool
+    problem: DesignProblem, candidate: Candidate, plan: Stage, knots: int, fine: bool
 ) -> Iterator[_Iterate]:
     symmetry, pulse, samples = candidate.symmetry, candidate.pulse, candidate.pulse.samples
     bounds, phases = rows_of(problem.target, symmetry.real)
@@ -126,7 +126,7 @@ def shaken(candidate: Candidate, rng: np.random.Generator) -> Candidate:
     return Candidate(candidate.origin, replace(pulse, rf_t=pulse.rf_t + noise), symmetry)
 
 
-def reshape(problem: DesignProblem, candidate: Candidate, plan: Stretch) -> Candidate:
+def reshape(problem: DesignProblem, candidate: Candidate, plan: Stage) -> Candidate:
     """Search on the coarse grid with time free to warp, and put the result back on the raster."""
     if problem.fixed_gradient:
         return tighten(problem, candidate, plan)
@@ -135,7 +135,7 @@ def reshape(problem: DesignProblem, candidate: Candidate, plan: Stretch) -> Cand
     return _regridded(problem, reached.candidate, round(_needed_samples(problem, reached)), reached.stretch)
 
 
-def tighten(problem: DesignProblem, candidate: Candidate, plan: Stretch) -> Candidate:
+def tighten(problem: DesignProblem, candidate: Candidate, plan: Stage) -> Candidate:
     """Search on the coarse grid and on the raster, so that the score can be trusted."""
     *_, reached = _iterates(problem, candidate, plan, 1, fine=False)
     return reached.candidate
@@ -150,7 +150,7 @@ def _promised_samples(problem: DesignProblem, candidate: Candidate, margin: floa
     return min(max(math.ceil(samples * ratio * (1 + margin) / 2), MIN_SAMPLES), problem.samples)
 
 
-def finish(problem: DesignProblem, candidate: Candidate, plan: Stretch) -> Candidate:
+def finish(problem: DesignProblem, candidate: Candidate, plan: Stage) -> Candidate:
     """Work on the finest grid, ever more stiffly, and keep the best pulse that the exact model has seen.
 
     The shortest pulse first moves to as many samples as it needs, but to fewer only once it is feasible.

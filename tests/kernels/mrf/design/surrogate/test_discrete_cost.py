@@ -6,7 +6,7 @@ import pytest
 from spinsmith_kernels.mrf import Grid, Tissue, exact_score
 from spinsmith_kernels.mrf.design.surrogate.discrete_cost import FastCost
 from spinsmith_kernels.mrf.design.surrogate.grid_match import _stray_distance
-from spinsmith_kernels.mrf.design.surrogate.spline_dictionary import Axis, Nodes
+from spinsmith_kernels.mrf.design.surrogate.spline_dictionary import Axis, SplineDictionary
 from spinsmith_kernels.mrf.design.surrogate.subspace import RANK, in_blocks, project
 from tests.kernels.mrf.small_scan import COARSE_GRID, TISSUES, rings, small_model, wavy_schedule
 
@@ -26,7 +26,7 @@ MODELS = {
 
 
 def fast_costs(models, schedule):
-    return FastCost(models, Nodes(models[0], schedule.tr.min()))(schedule)
+    return FastCost(models, SplineDictionary(models[0], schedule.tr.min()))(schedule)
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -83,7 +83,7 @@ def test_an_axis_interpolates_values_and_slopes():
 
 @pytest.mark.parametrize("short", [slice(0, 0), slice(0, 120), slice(150, 330)])
 def test_states_that_long_trs_let_decay_are_dropped_without_harm(short):
-    schedule, nodes = wavy_schedule(480), Nodes(small_model(), 0.01)
+    schedule, nodes = wavy_schedule(480), SplineDictionary(small_model(), 0.01)
     tr = np.full(480, 0.06)
     tr[short] = 0.01
     schedule, real = replace(schedule, tr=tr), nodes.times[1] <= nodes.times[0]

@@ -2,16 +2,16 @@ import numpy as np
 import pytest
 
 from spinsmith_kernels.mrf import Tissue, exact_score
-from spinsmith_kernels.mrf.design.surrogate.mismatch_barrier import Rivals
+from spinsmith_kernels.mrf.design.surrogate.mismatch_barrier import MismatchBarrier
 from spinsmith_kernels.mrf.design.surrogate.smooth_cost import SmoothCost
-from spinsmith_kernels.mrf.design.surrogate.spline_dictionary import Nodes
+from spinsmith_kernels.mrf.design.surrogate.spline_dictionary import SplineDictionary
 from tests.kernels.mrf.small_scan import TISSUES, shifted, small_model, wavy_schedule
 
 SOLID = (*TISSUES[:2], Tissue(3, 2.0, 0.15, 1.0, 0.5))
 
 
 def smooth_cost(models, schedule, size=10_000, power=1.0):
-    cost = SmoothCost(models, Nodes(models[0], 0.01), bool(schedule.phase.any()), power)
+    cost = SmoothCost(models, SplineDictionary(models[0], 0.01), bool(schedule.phase.any()), power)
     sample = cost.sample(schedule, size, np.random.default_rng(0))
     return lambda each: cost(each, sample)
 
@@ -46,8 +46,8 @@ def test_the_gradient_matches_finite_differences(phased, power):
 
 def test_the_barrier_rises_towards_a_flip_and_its_adjoint_matches_finite_differences():
     rng, model = np.random.default_rng(0), small_model()
-    nodes = Nodes(model, 0.01)
-    rivals, tissue, seeds = Rivals(model, nodes), np.array([0, 1, 1]), rng.random((3, 2))
+    nodes = SplineDictionary(model, 0.01)
+    rivals, tissue, seeds = MismatchBarrier(model, nodes), np.array([0, 1, 1]), rng.random((3, 2))
     by_node, voxels = rng.normal(size=(nodes.times.shape[1], 8)), rng.normal(size=(3, 2, 8))
     level = rivals.closeness(by_node, voxels, tissue, np.ones(3))
     safe, close = (rivals.squares(by_node, voxels, tissue, level * margin) for margin in (1.1, 1.002))

@@ -11,7 +11,7 @@ import numpy as np
 from spinsmith_kernels.base.arrays import FloatArray, IntArray
 from spinsmith_kernels.mrf import Schedule
 from spinsmith_kernels.mrf.design.objective import Objective
-from spinsmith_kernels.search.protocol import Meter, Point, Search
+from spinsmith_kernels.search.protocol import CountingCost, Point, Search
 from spinsmith_workers.framework.job import Curve, Job, Progress
 from spinsmith_workers.framework.report import Report
 from spinsmith_workers.kinds.mrf.assessment.comparison import comparison
@@ -89,7 +89,7 @@ class SequenceDesign(Job[DesignSpec, DesignState, Any, Searched | list[Scored]])
     def run(self, task: Any, rng: np.random.Generator) -> Searched | list[Scored]:
         if isinstance(task, Scoring):
             return self._scorer.run(task)
-        meter = Meter(lambda x: self._objective.fast_cost(self._space.schedule(x)))
+        meter = CountingCost(lambda x: self._objective.fast_cost(self._space.schedule(x)))
         return Searched(self._search.run(task, meter, rng), meter.spent, meter.best)
 
     def advance(

@@ -10,7 +10,7 @@ from spinsmith_kernels.search.annealing import AnnealingState
 from spinsmith_kernels.search.local import Run
 from spinsmith_kernels.search.protocol import Search
 from spinsmith_kernels.search.ssmc import Walkers
-from spinsmith_kernels.search.successive_halving import Race, Standings
+from spinsmith_kernels.search.successive_halving import Standings, SuccessiveHalving
 from spinsmith_workers.kinds.mrf.design.spec import SearchSpec
 
 SearchState = Standings | AnnealingState | Walkers | list[Run]
@@ -28,7 +28,7 @@ def optimiser(
         points = (
             ControlPoints(limits, limits.pulses / (spec.knots - 1)) if spec.knots else ControlPoints(limits)
         )
-        return Race(
+        return SuccessiveHalving(
             ScheduleLandscape(objective, points, points.nearest(start) if start else None), budget
         ), points
     space = MovableKnots(limits, spec.knots or min(11, limits.pulses))

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from spinsmith_kernels.mrf.design.parametrisation import Limits
+from spinsmith_kernels.mrf.design.parametrisation import ScheduleBounds
 from spinsmith_workers.framework.spec import FieldError, Section, Spec
 from spinsmith_workers.kinds.mrf.sections.model import ModelSpec
 from spinsmith_workers.kinds.mrf.sections.phantom import Degrees, Labels
@@ -134,10 +134,12 @@ class DesignSpec(Spec):
         if start.phase_deg is not None and start.phase_deg.values.any() and not any(self.phase_range_deg):
             raise FieldError("start.phase_deg", "is not zero; add a phase_range_deg that holds it")
 
-    def limits(self) -> Limits:
+    def limits(self) -> ScheduleBounds:
         """The limits in SI units."""
         flip, phase = (
             tuple(np.deg2rad(pair).tolist()) for pair in (self.flip_range_deg, self.phase_range_deg)
         )
         tr = self.tr_range_ms[0] / 1000, self.tr_range_ms[1] / 1000
-        return Limits(self.pulses, flip, phase, tr, self.model.te_ms / 1000, self.max_duration_s or np.inf)
+        return ScheduleBounds(
+            self.pulses, flip, phase, tr, self.model.te_ms / 1000, self.max_duration_s or np.inf
+        )

@@ -25,7 +25,7 @@ class SarLimit(Section):
     """The greatest SAR, in the matrices' unit."""
 
 
-class Limits(Section):
+class DriveLimitsSpec(Section):
     """Hard limits. For a pulse, power and SAR are means over `tr_ms`."""
 
     channel_amplitude: RealVector | None = None
@@ -77,7 +77,7 @@ class Budget:
         return used
 
 
-def read_budget(limits: Limits, channels: int, heads: list[Head]) -> Budget:
+def read_budget(limits: DriveLimitsSpec, channels: int, heads: list[Head]) -> Budget:
     """Check limits against the number of channels."""
     amplitude = np.full(channels, np.inf)
     if limits.channel_amplitude is not None:

@@ -10,7 +10,7 @@ from pydantic import Field
 from spinsmith_kernels.ptx.head_phantom import Head, simulated_head
 from spinsmith_workers.framework.arrays import Array, Holds
 from spinsmith_workers.framework.spec import FieldError, Section, Spec
-from spinsmith_workers.kinds.ptx.sections.limits import Budget, Limits, read_budget
+from spinsmith_workers.kinds.ptx.sections.limits import Budget, DriveLimitsSpec, read_budget
 from spinsmith_workers.kinds.ptx.sections.regions import Region, read_region
 
 B1Maps = Annotated[Array, Holds(np.complex128, axes=(2, 3, 4), finite=False)]
@@ -99,7 +99,7 @@ class DriveSpec(MapsSpec):
 
     subjects: Sequence[Subject] | None = Field(default=None, min_length=1, max_length=MAX_SUBJECTS)
     """Several subjects in place of `b1` and `mask`, for one universal design."""
-    limits: Limits = Field(default_factory=Limits)
+    limits: DriveLimitsSpec = Field(default_factory=DriveLimitsSpec)
     """Hard limits on a shim's weights, or on a pulse's `rf_ut`."""
 
     @cached_property

@@ -9,7 +9,7 @@ import numpy as np
 from spinsmith_kernels.pulse.design import multistart
 from spinsmith_kernels.pulse.design.candidate import Attempt, Candidate, judged
 from spinsmith_kernels.pulse.design.symmetry import symmetry_of
-from spinsmith_kernels.pulse.initial.conventional import Recipe, starting_pulse
+from spinsmith_kernels.pulse.initial.conventional import InitialGuess, starting_pulse
 from spinsmith_kernels.pulse.problem import MIN_SAMPLES, DesignProblem
 from spinsmith_kernels.pulse.waveform import Pulse, resampled
 from spinsmith_workers.framework.job import Curve, Job, Progress
@@ -52,7 +52,7 @@ class PulseDesign(Job[PulseSpec, Search, Task, Candidate]):
         return problem_of(self.spec)
 
     @cached_property
-    def _waves(self) -> list[multistart.Wave]:
+    def _waves(self) -> list[multistart.Restart]:
         spec, family = self.spec, None if self.spec.start == "auto" else self.spec.start
         waves = multistart.waves(
             self.problem, spec.solver, family, given(spec.starts), given(spec.generations)
@@ -60,7 +60,7 @@ class PulseDesign(Job[PulseSpec, Search, Task, Candidate]):
         return waves[:1] if spec.start_pulse else waves
 
     @cached_property
-    def _recipes(self) -> list[Recipe]:
+    def _recipes(self) -> list[InitialGuess]:
         return [recipe for wave in self._waves for recipe in wave.recipes]
 
     def memory_bytes(self) -> int:

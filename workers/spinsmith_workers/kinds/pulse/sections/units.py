@@ -4,7 +4,7 @@ import math
 from typing import TYPE_CHECKING, TypeVar
 
 from spinsmith_kernels.pulse.analysis.assessment import Check
-from spinsmith_kernels.pulse.problem import MAX_SAMPLES, DesignProblem, Limits, Target, rough_duration_s
+from spinsmith_kernels.pulse.problem import MAX_SAMPLES, DesignProblem, PulseLimits, Target, rough_duration_s
 
 if TYPE_CHECKING:
     from spinsmith_workers.kinds.pulse.sections.spec import PulseSpec
@@ -64,11 +64,11 @@ def target_of(spec: "PulseSpec") -> Target:
     )
 
 
-def limits_of(spec: "PulseSpec") -> Limits:
+def limits_of(spec: "PulseSpec") -> PulseLimits:
     """The limits on the waveforms."""
     ends = given(spec.boundary_gradient_mt_per_m)
     first, last = ends if isinstance(ends, tuple) else (ends, ends)
-    return Limits(
+    return PulseLimits(
         max_b1_t=1e-6 * spec.max_b1_ut,
         min_gradient_t_per_m=1e-3 * given(spec.min_gradient_mt_per_m),
         max_gradient_t_per_m=1e-3 * spec.max_gradient_mt_per_m,
