@@ -1,4 +1,7 @@
-"""Gradients in Hz/m, one value for each step of the raster. A complex value is `gx + i gy`."""
+"""Gradients in T/m, one value for each step of the raster. A complex value is `gx + i gy`.
+
+An area, or moment, is in T s/m: times the gyromagnetic ratio in Hz/T, it is a step in k-space.
+"""
 
 import math
 from dataclasses import dataclass
@@ -32,7 +35,7 @@ class Trapezoid:
 
 @dataclass(frozen=True)
 class GradientSystem:
-    """The largest gradient (Hz/m) and slew rate (Hz/m/s), and the raster (s)."""
+    """The largest gradient (T/m) and slew rate (T/m/s) of each axis, and the raster (s)."""
 
     max_gradient: float
     max_slew: float
@@ -47,7 +50,7 @@ class GradientSystem:
         return max(self.steps(abs(gradient) / self.max_slew), 1)
 
     def shortest(self, area: float) -> Trapezoid:
-        """The trapezoid that reaches an area, in 1/m, soonest."""
+        """The trapezoid that reaches an area soonest."""
         ramp = self.ramp_steps(min(math.sqrt(abs(area) * self.max_slew), self.max_gradient))
         top = min(self.max_gradient, self.max_slew * ramp * self.raster)
         flat = max(self.steps(abs(area) / top) - ramp, 0)
@@ -57,24 +60,52 @@ class GradientSystem:
         """The steps that follow one of value `gradient`, down to a last step of zero."""
         return gradient * np.linspace(1, 0, self.ramp_steps(abs(gradient)) + 1, dtype=complex)[1:]
 
-    def rewind(self, k: complex, gradient: complex) -> ComplexArray:
-        """The steps that lead from position `k` (1/m), at `gradient`, to rest at the centre of k-space.
+    def rewind(self, moment: complex, gradient: complex) -> ComplexArray:
+        """The steps that lead from `moment`, at `gradient`, to rest at the centre of k-space.
 
         The limits hold for the vector, so they hold on each axis however the slice is turned.
         """
         ramp = self.ramp_down(gradient)
-        left = k + ramp.sum() * self.raster
+        left = moment + ramp.sum() * self.raster
         if not left:
             return ramp
         return np.append(ramp, -left / abs(left) * self.shortest(abs(left)).waveform())
 
+    def lobe(self, area: float, samples: int) -> FloatArray:
+        """A trapezoid of `area` T s/m, which keeps the limits if it has `samples_for(area)` or more."""
+        if not area:
+            return np.zeros(samples)
+        strongest = self._strongest(samples)
+        return np.asarray(strongest * (area / self.raster / strongest.sum()))
 
-def follow(k: ComplexArray, times: FloatArray, raster: float) -> tuple[ComplexArray, ComplexArray]:
-    """The gradients (arms, steps) that pass through `k` (arms, samples; 1/m) at `times`, and k at time 0.
+    def samples_for(self, area: float) -> int:
+        """The length of the shortest lobe of that area."""
+        area = abs(area)
+        if area <= self.max_gradient**2 / self.max_slew:
+            duration = 2 * math.sqrt(area / self.max_slew)
+        else:
+            duration = area / self.max_gradient + self.max_gradient / self.max_slew
+        samples = math.ceil(duration / self.raster)
+        while self._strongest(samples).sum() * self.raster < area * (1 + 1e-9):
+            samples += 1
+        return samples
+
+    def ramp(self, level: float) -> FloatArray:
+        """The shortest way up from zero to `level`."""
+        samples = math.ceil(level / (self.max_slew * self.raster) * (1 + 1e-9))
+        return np.asarray((np.arange(samples) + 0.5) * (level / max(samples, 1)))
+
+    def _strongest(self, samples: int) -> FloatArray:
+        rising = (np.arange(samples) + 0.5) * (self.max_slew * self.raster)
+        return np.asarray(np.minimum(np.minimum(rising, rising[::-1]), self.max_gradient))
+
+
+def follow(moments: ComplexArray, times: FloatArray, raster: float) -> tuple[ComplexArray, ComplexArray]:
+    """The gradients (arms, steps) that pass through `moments` (arms, samples) at `times`, and the moments at 0.
 
     Each step has the mean gradient of a spline through the samples, so no error builds up along an arm.
     """
-    spline = CubicSpline(times, k, axis=1)
+    spline = CubicSpline(times, moments, axis=1)
     edges = raster * np.arange(math.ceil(times[-1] / raster - _ROUND_OFF) + 1)
     inside = np.clip(edges, times[0], times[-1])
     path = spline(inside) + spline(inside, 1) * (edges - inside)

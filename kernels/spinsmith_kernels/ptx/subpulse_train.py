@@ -4,50 +4,13 @@ Each sample holds for `dt`. A gradient starts and ends at zero, and each axis ke
 timing leaves room for the longest step in k-space, so it does not change while a design moves the points.
 """
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from spinsmith_kernels.base.arrays import ComplexArray, FloatArray
 from spinsmith_kernels.base.constants import GAMMA_HZ_PER_T, GAMMA_RAD_PER_S_T
-
-
-@dataclass(frozen=True)
-class GradientSystem:
-    """The raster in seconds, and each axis's limits in T/m and T/m/s."""
-
-    dt: float
-    amplitude: float
-    slew: float
-
-    def lobe(self, area: float, samples: int) -> FloatArray:
-        """A trapezoid of `area` T s/m, which keeps the limits if it has `samples_for(area)` or more."""
-        if not area:
-            return np.zeros(samples)
-        strongest = self._strongest(samples)
-        return np.asarray(strongest * (area / self.dt / strongest.sum()))
-
-    def samples_for(self, area: float) -> int:
-        """The length of the shortest lobe of that area."""
-        area = abs(area)
-        if area <= self.amplitude**2 / self.slew:
-            duration = 2 * math.sqrt(area / self.slew)
-        else:
-            duration = area / self.amplitude + self.amplitude / self.slew
-        samples = math.ceil(duration / self.dt)
-        while self._strongest(samples).sum() * self.dt < area * (1 + 1e-9):
-            samples += 1
-        return samples
-
-    def ramp(self, level: float) -> FloatArray:
-        """The shortest way up from zero to `level`."""
-        samples = math.ceil(level / (self.slew * self.dt) * (1 + 1e-9))
-        return np.asarray((np.arange(samples) + 0.5) * (level / max(samples, 1)))
-
-    def _strongest(self, samples: int) -> FloatArray:
-        rising = (np.arange(samples) + 0.5) * (self.slew * self.dt)
-        return np.asarray(np.minimum(np.minimum(rising, rising[::-1]), self.amplitude))
+from spinsmith_kernels.hardware.gradients import GradientSystem
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,27 +34,27 @@ class Train:
     ) -> "Train":
         """The shortest train whose points may lie anywhere within `reach` cycles per metre on each axis."""
         ramp = len(system.ramp(select))
-        gap = 2 * ramp + flyback * system.samples_for(select * (len(shape) + ramp) * system.dt)
+        gap = 2 * ramp + flyback * system.samples_for(select * (len(shape) + ramp) * system.raster)
         gap = max(gap, system.samples_for(2 * reach / GAMMA_HZ_PER_T))
         return cls(system, count, shape, select, flyback, len(shape) + gap)
 
     @property
     def times(self) -> FloatArray:
         """The middle of each subpulse in seconds, up to zero for the last."""
-        return np.arange(1.0 - self.count, 1.0) * (self.period * self.system.dt)
+        return np.arange(1.0 - self.count, 1.0) * (self.period * self.system.raster)
 
     @property
     def duration(self) -> float:
         """From the first ramp to the end of the rewinder, in seconds."""
-        return len(self._slice_gradient()) * self.system.dt
+        return len(self._slice_gradient()) * self.system.raster
 
     def subpulse(self, flip: float) -> FloatArray:
         """The RF in tesla that tips by `flip` radians where B1 is one."""
-        return self.shape * (flip / (GAMMA_RAD_PER_S_T * self.system.dt))
+        return self.shape * (flip / (GAMMA_RAD_PER_S_T * self.system.raster))
 
     def pieces(self, offset: FloatArray, count: int) -> ComplexArray:
         """The small-tip response of `count` successive pieces of a subpulse, as (offsets, pieces)."""
-        times = (np.arange(len(self.shape)) - (len(self.shape) - 1) / 2) * self.system.dt
+        times = (np.arange(len(self.shape)) - (len(self.shape) - 1) / 2) * self.system.raster
         distinct, back = np.unique(offset, return_inverse=True)
         spans = np.array_split(np.arange(len(times)), min(count, len(times)))
         sums = np.zeros((len(spans), len(distinct)), complex)
@@ -122,7 +85,7 @@ class Train:
     def _slice_gradient(self) -> FloatArray:
         system, ramp = self.system, self.system.ramp(self.select)
         lobe = np.r_[ramp, np.full(len(self.shape), self.select), ramp[::-1]]
-        area = float(lobe.sum()) * system.dt
+        area = float(lobe.sum()) * system.raster
         between = system.lobe(-area * self.flyback, self.period - len(lobe))
         signs = [1 if self.flyback else (-1) ** left for left in range(self.count - 1, 0, -1)]
         rewinder = system.lobe(-area / 2, system.samples_for(area / 2))

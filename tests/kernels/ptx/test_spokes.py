@@ -5,12 +5,13 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 from spinsmith_kernels.base.constants import GAMMA_HZ_PER_T, GAMMA_RAD_PER_S_T
+from spinsmith_kernels.hardware.gradients import GradientSystem
 from spinsmith_kernels.ptx import DriveLimits, simulate_flip_angles
 from spinsmith_kernels.ptx.augmented_lagrangian import no_penalty
 from spinsmith_kernels.ptx.spokes import Spins, SubpulseProblem
-from spinsmith_kernels.ptx.subpulse_train import GradientSystem, Train, windowed_sinc
+from spinsmith_kernels.ptx.subpulse_train import Train, windowed_sinc
 
-SYSTEM = GradientSystem(1e-5, 0.04, 150.0)
+SYSTEM = GradientSystem(0.04, 150.0, 1e-5)
 REACH = np.array([15.0, 10.0, 0.0])
 
 
@@ -91,7 +92,7 @@ def test_a_second_spoke_finds_the_place_that_undoes_a_cosine(rng):
 )
 def test_gradients_keep_their_limits_and_reach_their_places(count, select, flyback, reach, slew, dt):
     train = Train.shortest(
-        GradientSystem(dt, 0.02, slew), count, windowed_sinc(21, 2), select, flyback, reach
+        GradientSystem(0.02, slew, dt), count, windowed_sinc(21, 2), select, flyback, reach
     )
     k = reach * np.outer((-1.0) ** np.arange(count), [1, -0.5, 0 if select else 1])
     k[-1] = 0

@@ -25,7 +25,9 @@ def z_trapezoid(sequence: Any, shape: Trapezoid, start: int = 0) -> Any:
 
     raster = sequence.system.grad_raster_time
     times = {"rise_time": shape.ramp * raster, "flat_time": shape.flat * raster, "delay": start * raster}
-    return pypulseq.make_trapezoid("z", amplitude=shape.amplitude, system=sequence.system, **times)
+    return pypulseq.make_trapezoid(
+        "z", amplitude=shape.amplitude * sequence.system.gamma, system=sequence.system, **times
+    )
 
 
 def off_raster(values: Any, raster: float) -> Any:

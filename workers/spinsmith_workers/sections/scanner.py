@@ -1,4 +1,4 @@
-"""A scanner's limits, and what the kinds that write Pulseq files for it share."""
+"""The one description of a scanner: its limits, rasters and dead times, and their defaults."""
 
 import tempfile
 from pathlib import Path
@@ -12,6 +12,15 @@ from spinsmith_workers.framework.job import JobError
 from spinsmith_workers.framework.report import Table
 from spinsmith_workers.framework.spec import FieldError, Section
 
+MAX_GRADIENT_MT_PER_M, MAX_SLEW_T_PER_M_PER_S, MAX_B1_UT = 40.0, 150.0, 20.0
+"""What nearly every clinical system at 1.5 or 3 T can play."""
+GRADIENT_RASTER_US = 10
+DESIGN_B1_UT = 18.0
+"""A designed pulse stays a tenth under the peak, since a large patient loads the coil more."""
+READOUT_GRADIENT_MT_PER_M, READOUT_SLEW_T_PER_M_PER_S = 22.0, 120.0
+"""A spiral stays well inside the limits: it is played hundreds of times, on both axes at once."""
+LIMITS = "max_gradient_mt_per_m", "max_slew_t_per_m_per_s", "max_b1_ut"
+
 _MARGIN = 0.999
 """Of the limits, for the gradients that are designed here: a Pulseq file keeps only six digits."""
 
@@ -19,11 +28,11 @@ _MARGIN = 0.999
 class Scanner(Section):
     """The limits and rasters that the file must keep to. The default rasters and dead times are Siemens's."""
 
-    max_gradient_mt_per_m: float = Field(default=40, ge=1, le=10_000)
+    max_gradient_mt_per_m: float = Field(default=MAX_GRADIENT_MT_PER_M, ge=1, le=10_000)
     """On each axis, as is the slew rate."""
-    max_slew_t_per_m_per_s: float = Field(default=150, ge=1, le=100_000)
-    max_b1_ut: float = Field(default=20, ge=0.1, le=10_000)
-    gradient_raster_us: int = Field(default=10, ge=1, le=100)
+    max_slew_t_per_m_per_s: float = Field(default=MAX_SLEW_T_PER_M_PER_S, ge=1, le=100_000)
+    max_b1_ut: float = Field(default=MAX_B1_UT, ge=0.1, le=10_000)
+    gradient_raster_us: int = Field(default=GRADIENT_RASTER_US, ge=1, le=100)
     """Also the raster of the blocks."""
     rf_raster_us: int = Field(default=1, ge=1, le=100)
     adc_raster_us: float = Field(default=0.1, ge=0.001, le=100)
@@ -48,20 +57,12 @@ class Scanner(Section):
     @property
     def gradients(self) -> GradientSystem:
         """The limits for the ramps, rewinders and spoilers that an export adds."""
-        gradient, slew = (
-            self.max_gradient_mt_per_m * self.gamma / 1e3,
-            self.max_slew_t_per_m_per_s * self.gamma,
-        )
+        gradient, slew = self.max_gradient_mt_per_m / 1e3, self.max_slew_t_per_m_per_s
         return GradientSystem(_MARGIN * gradient, _MARGIN * slew, self.gradient_raster_us / 1e6)
 
     def check(self, what: str, mend: str, gradient: float = 0, slew: float = 0, b1: float = 0) -> None:
-        """Refuse a waveform whose peaks, in Hz/m, Hz/m/s and Hz, are past a limit."""
-        needs = {
-            "max_gradient_mt_per_m": 1e3 * gradient / self.gamma,
-            "max_slew_t_per_m_per_s": slew / self.gamma,
-            "max_b1_ut": 1e6 * b1 / self.gamma,
-        }
-        for name, needed in needs.items():
+        """Refuse a waveform whose peaks, in T/m, T/m/s and T, are past a limit."""
+        for name, needed in zip(LIMITS, (1e3 * gradient, slew, 1e6 * b1), strict=True):
             if needed > (limit := getattr(self, name)) * (1 + 1e-10):
                 raise FieldError(f"scanner.{name}", f"is {limit:g}, but {what} needs {needed:.5g}; {mend}")
 

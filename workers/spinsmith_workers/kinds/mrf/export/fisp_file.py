@@ -34,7 +34,7 @@ def build(plan: FispPlan) -> Any:
         block(plan.crusher.steps, on_z(plan.crusher))
     select, rephaser = on_z(plan.select, plan.rf_start - plan.select.ramp), on_z(plan.rephaser)
     spoiler = on_z(plan.spoiler, readout.adc_end)
-    arms = [_arm(sequence, gradients) for gradients in readout.gradients]
+    arms = [_arm(sequence, system.gamma * gradients) for gradients in readout.gradients]
     shapes = sequence.register_rf_event(pulse(plan.sinc, plan.rf_start, "excitation"))[1]
     adc_delay = max(readout.adc_delay, system.adc_dead_time)
     waits = plan.tr - plan.shortest_tr()

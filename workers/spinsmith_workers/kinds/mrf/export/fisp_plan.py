@@ -70,7 +70,7 @@ class SequenceExportSpec(Spec):
 
 @dataclass(frozen=True)
 class Readout:
-    """Gradients (arms, steps) in Hz/m, from rest to rest, and the samples of `k` (arms, samples) in 1/m."""
+    """Gradients (arms, steps) in T/m, from rest to rest, and the samples of `k` (arms, samples) in 1/m."""
 
     k: ComplexArray
     gradients: ComplexArray
@@ -96,7 +96,8 @@ class FispPlan:
         self.ringdown = self.system.steps(self.scanner.rf_ringdown_us / 1e6)
 
         duration = spec.excitation.duration_ms / 1e3
-        gradient = spec.excitation.time_bandwidth / duration / self.thickness
+        cycle = 1 / (self.scanner.gamma * self.thickness)  # The area that winds one turn across the slice.
+        gradient = spec.excitation.time_bandwidth / duration * cycle
         self.select = Trapezoid(gradient, self.system.ramp_steps(gradient), self.system.steps(duration))
         self.rf_start = max(self.select.ramp, self.dead_time)
         self.rf_centre = self.rf_start + self.select.flat // 2
@@ -104,8 +105,8 @@ class FispPlan:
         self.rephaser = self.system.shortest(
             -gradient * (duration + self.select.ramp * self.system.raster) / 2
         )
-        self.spoiler = self.system.shortest(spec.spoiler_cycles / self.thickness)
-        self.crusher = self.system.shortest(_CRUSHER_CYCLES / self.thickness)
+        self.spoiler = self.system.shortest(spec.spoiler_cycles * cycle)
+        self.crusher = self.system.shortest(_CRUSHER_CYCLES * cycle)
 
     @cached_property
     def sinc(self) -> FloatArray:
@@ -130,7 +131,9 @@ class FispPlan:
         # A sample is taken in the middle of its dwell, and the ADC can start only on the RF raster.
         rf_raster = self.scanner.rf_raster_us / 1e6
         early = math.floor(self.dwell / 2 / rf_raster + 1e-6) * rf_raster
-        middles, starts = follow(k, self.dwell * (np.arange(k.shape[1]) + 0.5) - early, raster)
+        middles, starts = follow(
+            k / self.scanner.gamma, self.dwell * (np.arange(k.shape[1]) + 0.5) - early, raster
+        )
         mend = "design the trajectory for this scanner" + (
             ", and check dwell_us" if self.spec.dwell_us else ""
         )
@@ -175,11 +178,13 @@ class FispPlan:
         """Raise a `FieldError` that says why the scan cannot be played, if it cannot."""
         self._check_rasters()
         thicker = "lengthen excitation.duration_ms, or lower excitation.time_bandwidth"
-        b1 = np.abs(self.schedule.flip).max() * self.sinc.max()
+        b1 = np.abs(self.schedule.flip).max() * self.sinc.max() / self.scanner.gamma
         self.scanner.check("the excitation", thicker, gradient=self.select.amplitude, b1=b1)
         if self.spec.inversion:
             self.scanner.check(
-                "the inversion", "raise it, or set inversion to false", b1=abs(self.secant).max()
+                "the inversion",
+                "raise it, or set inversion to false",
+                b1=abs(self.secant).max() / self.scanner.gamma,
             )
         if self.te.min() < self.shortest_te:
             raise FieldError(

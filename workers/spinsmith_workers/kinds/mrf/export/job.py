@@ -75,8 +75,8 @@ def _metrics(plan: FispPlan, played: "Played") -> dict[str, Any]:
         "readout_ms": 1e3 * plan.readout.adc_samples * plan.dwell,
         "samples": plan.readout.adc_samples,
         "peak_b1_ut": 1e6 * b1 / plan.scanner.gamma,
-        "peak_gradient_mt_per_m": 1e3 * gradient / plan.scanner.gamma,
-        "peak_slew_t_per_m_per_s": slew / plan.scanner.gamma,
+        "peak_gradient_mt_per_m": 1e3 * gradient,
+        "peak_slew_t_per_m_per_s": slew,
     }
 
 

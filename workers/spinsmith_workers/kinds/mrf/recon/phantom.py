@@ -9,10 +9,8 @@ from numpy.typing import NDArray
 from spinsmith_kernels.base.arrays import FloatArray
 from spinsmith_workers.kinds.mrf.recon.sections import MAX_B1
 from spinsmith_workers.kinds.mrf.recon.spec import ReconstructionSpec, of_slice
-from spinsmith_workers.kinds.mrf.sections.phantom import brain_labels
+from spinsmith_workers.kinds.mrf.sections.phantom import brain_labels, brain_tissues
 
-_BRAIN = np.array([[0, 0, 0], [800, 40, 0.77], [1400, 60, 0.86], [3000, 2000, 1.0]])
-"""T1 and T2 in ms, and proton density, of air, white matter, grey matter and cerebrospinal fluid."""
 _B1_DIGITS = 3
 _LEAST_MS = 1e-6
 
@@ -33,7 +31,10 @@ def true_slice(spec: ReconstructionSpec, index: int) -> Phantom:
             of_slice(m.values, index) for m in (known.t1_ms, known.t2_ms, known.proton_density)
         )
     else:
-        t1, t2, density = np.moveaxis(_BRAIN[_resampled(brain_labels(), spec.shape)], -1, 0)
+        labels = _resampled(brain_labels(), spec.shape)
+        t1, t2, density = np.sum(
+            [np.multiply.outer([t.t1_ms, t.t2_ms, t.m0], labels == t.label) for t in brain_tissues()], axis=0
+        )
     b1, off_resonance = np.ones(spec.shape), np.zeros(spec.shape)
     if given := (simulation and simulation.b1) or spec.b1_map:
         # Voxels of one B1 are simulated together.

@@ -38,7 +38,8 @@ class TissueSpec(Section):
         return self
 
 
-def _brain_tissues() -> list[TissueSpec]:
+def brain_tissues() -> list[TissueSpec]:
+    """The tissues of the packaged brain, with the values and weights of Jordan et al. 2021."""
     return [
         TissueSpec(name="wm", label=1, t1_ms=800, t2_ms=40, m0=0.77),
         TissueSpec(name="gm", label=2, t1_ms=1400, t2_ms=60, m0=0.86),
@@ -51,7 +52,7 @@ class PhantomSpec(Section):
 
     labels: Labels | None = None
     """Whole numbers. If left out, a brain slice with 1 white matter, 2 grey matter and 3 fluid."""
-    tissues: list[TissueSpec] = Field(default_factory=_brain_tissues, min_length=1, max_length=32)
+    tissues: list[TissueSpec] = Field(default_factory=brain_tissues, min_length=1, max_length=32)
 
     @model_validator(mode="after")
     def _check(self) -> Self:

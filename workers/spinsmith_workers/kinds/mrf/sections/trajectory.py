@@ -10,6 +10,7 @@ from spinsmith_kernels.mrf.sampling.spiral import Spiral
 from spinsmith_kernels.mrf.sampling.trajectory import Trajectory
 from spinsmith_workers.framework.arrays import Array, Holds
 from spinsmith_workers.framework.spec import FieldError, Section
+from spinsmith_workers.sections.scanner import READOUT_GRADIENT_MT_PER_M, READOUT_SLEW_T_PER_M_PER_S
 
 
 class SpiralSpec(Section):
@@ -21,8 +22,8 @@ class SpiralSpec(Section):
     edge_arms: float = Field(default=48, ge=1, le=2000)
     """So many arms would sample the edge of k-space fully."""
     field_of_view_mm: float = Field(default=300, ge=10, le=1000)
-    max_gradient_mt_per_m: float = Field(default=22, ge=5, le=1000)
-    max_slew_t_per_m_per_s: float = Field(default=120, ge=10, le=10_000)
+    max_gradient_mt_per_m: float = Field(default=READOUT_GRADIENT_MT_PER_M, ge=5, le=1000)
+    max_slew_t_per_m_per_s: float = Field(default=READOUT_SLEW_T_PER_M_PER_S, ge=10, le=10_000)
     dwell_us: float = Field(default=4, ge=1, le=50)
 
     def build(self, matrix: int) -> Spiral:

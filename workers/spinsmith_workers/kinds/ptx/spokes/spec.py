@@ -10,11 +10,17 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from spinsmith_kernels.base.arrays import FloatArray
 from spinsmith_kernels.base.constants import GAMMA_HZ_PER_T
+from spinsmith_kernels.hardware.gradients import GradientSystem
 from spinsmith_kernels.ptx.spokes import Spins
-from spinsmith_kernels.ptx.subpulse_train import GradientSystem, Train, windowed_sinc
+from spinsmith_kernels.ptx.subpulse_train import Train, windowed_sinc
 from spinsmith_workers.framework.spec import FieldError
 from spinsmith_workers.kinds.ptx.sections.maps import MAX_SUBJECTS, DriveSpec, PowerWeight, RealMap, Subject
 from spinsmith_workers.kinds.ptx.sections.voxels import Voxels
+from spinsmith_workers.sections.scanner import (
+    GRADIENT_RASTER_US,
+    MAX_GRADIENT_MT_PER_M,
+    MAX_SLEW_T_PER_M_PER_S,
+)
 
 _AS_LIST = BeforeValidator(lambda value: [value] if isinstance(value, int | float) else value)
 VoxelSize = Annotated[
@@ -96,11 +102,11 @@ class PtxSpec(DriveSpec):
     """The frequencies to leave alone. By default -434, which is fat at 3 T."""
     fat_weight: float | None = Field(default=None, gt=0, le=1e6)
     """The weight of each fat frequency in the cost, against 1 for each of water."""
-    dt_s: float = Field(default=1e-5, ge=1e-6, le=1e-4)
+    dt_s: float = Field(default=GRADIENT_RASTER_US / 1e6, ge=1e-6, le=1e-4)
     """The raster of RF and gradients."""
-    max_gradient_mt_per_m: float = Field(default=40.0, ge=1, le=2000)
+    max_gradient_mt_per_m: float = Field(default=MAX_GRADIENT_MT_PER_M, ge=1, le=2000)
     """On each axis."""
-    max_slew_t_per_m_per_s: float = Field(default=150.0, ge=1, le=20_000)
+    max_slew_t_per_m_per_s: float = Field(default=MAX_SLEW_T_PER_M_PER_S, ge=1, le=20_000)
     """On each axis."""
     starts: int | None = Field(default=None, ge=1, le=10_000)
     """By default 48 for up to three subpulses, and else 16."""
@@ -216,10 +222,10 @@ class PtxSpec(DriveSpec):
         return self.time_bandwidth / (GAMMA_HZ_PER_T * samples * self.dt_s * self.slice_thickness_mm / 1e3)
 
     def _train(self, samples: int) -> Train:
-        system = GradientSystem(self.dt_s, self.max_gradient_mt_per_m / 1e3, self.max_slew_t_per_m_per_s)
+        system = GradientSystem(self.max_gradient_mt_per_m / 1e3, self.max_slew_t_per_m_per_s, self.dt_s)
         select = self._select(samples)
-        if select > system.amplitude:
-            needed_ms = 1e3 * samples * self.dt_s * select / system.amplitude
+        if select > system.max_gradient:
+            needed_ms = 1e3 * samples * self.dt_s * select / system.max_gradient
             raise FieldError(
                 "slice_thickness_mm",
                 f"needs {1e3 * select:.4g} mT/m, more than max_gradient_mt_per_m; use a thicker slice, "

@@ -18,9 +18,8 @@ from spinsmith_workers.kinds.pulse.sections.parts import OwnPulse
 from spinsmith_workers.kinds.pulse.sections.spec import PulseSpec
 from spinsmith_workers.kinds.pulse.sections.units import given, in_spec_units, problem_of
 from spinsmith_workers.sections.pulseq import Export, Unstarted, off_raster, pulse_event, z_trapezoid
-from spinsmith_workers.sections.scanner import Scanner
+from spinsmith_workers.sections.scanner import LIMITS, Scanner
 
-_LIMITS = "max_b1_ut", "max_gradient_mt_per_m", "max_slew_t_per_m_per_s"
 _MAX_DURATION_S = 0.2
 _RAMP_PARTS = 4
 
@@ -40,7 +39,7 @@ class PulseExportSpec(Spec):
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.design:
-            inherited = {name: getattr(self.design, name) for name in _LIMITS}
+            inherited = {name: getattr(self.design, name) for name in LIMITS}
             inherited["gamma_mhz_per_t"] = self.design.gamma_rad_per_s_per_ut / math.tau
             unstated = {k: v for k, v in inherited.items() if k not in self.scanner.model_fields_set}
             object.__setattr__(self, "scanner", self.scanner.model_copy(update=unstated))
@@ -61,7 +60,7 @@ class PulseExportSpec(Spec):
         return self
 
     def waveforms(self) -> tuple[ComplexArray, FloatArray, bool]:
-        """RF in Hz and gradient in Hz/m for each step of the gradient raster, and if that is interpolated."""
+        """RF in T and gradient in T/m for each step of the gradient raster, and if that is interpolated."""
         pulse, scanner = self.pulse.pulse(), self.scanner
         steps = round(1e6 * pulse.dt_s / scanner.gradient_raster_us)
         rf, gradient = np.repeat(pulse.rf_t, steps), np.repeat(pulse.gradient_t_per_m, steps)
@@ -69,7 +68,7 @@ class PulseExportSpec(Spec):
         if too_steep:
             centres = (np.arange(len(gradient)) + 0.5) / steps - 0.5
             gradient = np.interp(centres, np.arange(pulse.samples), pulse.gradient_t_per_m)
-        return rf * scanner.gamma, gradient * scanner.gamma, too_steep
+        return rf, gradient, too_steep
 
 
 class PulseExport(Export[PulseExportSpec]):
@@ -129,13 +128,14 @@ class PulseExport(Export[PulseExportSpec]):
 
         scanner, design, system = self.spec.scanner, self.spec.design, self.spec.scanner.gradients
         rf, gradient, _ = self.spec.waveforms()
-        gradient = _with_exact_peak(gradient, scanner.max_gradient_mt_per_m * scanner.gamma / 1e3)
+        limit = scanner.max_gradient_mt_per_m * scanner.gamma / 1e3
+        gradient = _with_exact_peak(gradient * scanner.gamma, limit) / scanner.gamma
         before, after = system.ramp_down(gradient[0]).real[::-1], system.ramp_down(gradient[-1]).real
         after = np.append(after, 0.0)  # Format 1.4 extrapolates a gradient's end from its last two samples.
         start = max(len(before), system.steps(scanner.rf_dead_time_us / 1e6))
         end = start + len(gradient) + max(len(after), system.steps(scanner.rf_ringdown_us / 1e6))
-        waveform = np.pad(np.concatenate([before, gradient, after]), (start - len(before), 0))
-        signal = np.repeat(rf, scanner.gradient_raster_us // scanner.rf_raster_us)
+        waveform = scanner.gamma * np.pad(np.concatenate([before, gradient, after]), (start - len(before), 0))
+        signal = np.repeat(scanner.gamma * rf, scanner.gradient_raster_us // scanner.rf_raster_us)
 
         sequence = scanner.new_sequence()
         use = design.pulse_type if design else "undefined"
@@ -146,7 +146,7 @@ class PulseExport(Export[PulseExportSpec]):
         )
         if design and use == "excitation":
             area = diagnostics.rephasing_area_t_s_per_m(problem_of(design), self.spec.pulse.pulse())
-            rephaser = system.shortest(area * scanner.gamma - after.sum() * system.raster)
+            rephaser = system.shortest(area - after.sum() * system.raster)
             sequence.add_block(z_trapezoid(sequence, rephaser))
         sequence.set_definition("Name", "spinsmith_pulse")
         return sequence

@@ -11,6 +11,12 @@ from spinsmith_kernels.pulse.problem import MAX_SAMPLES, MIN_SAMPLES, Objective,
 from spinsmith_workers.framework.spec import Spec
 from spinsmith_workers.kinds.pulse.sections.parts import OwnPulse, Robustness, Tissue
 from spinsmith_workers.kinds.pulse.sections.resolve import complete
+from spinsmith_workers.sections.scanner import (
+    DESIGN_B1_UT,
+    GRADIENT_RASTER_US,
+    MAX_GRADIENT_MT_PER_M,
+    MAX_SLEW_T_PER_M_PER_S,
+)
 
 MAX_SLICES = 32
 Position = Annotated[float, Field(ge=-500, le=500)]
@@ -59,11 +65,11 @@ class PulseSpec(Spec):
     max_guard_error: Error = 0.05
     robustness: Robustness = Robustness()
 
-    max_b1_ut: float = Field(default=18.0, ge=0.01, le=2000)
-    max_gradient_mt_per_m: float = Field(default=40.0, ge=0.1, le=1000)
+    max_b1_ut: float = Field(default=DESIGN_B1_UT, ge=0.01, le=2000)
+    max_gradient_mt_per_m: float = Field(default=MAX_GRADIENT_MT_PER_M, ge=0.1, le=1000)
     min_gradient_mt_per_m: Gradient | None = None
     """By default minus the maximum."""
-    max_slew_t_per_m_per_s: float = Field(default=150.0, ge=0.1, le=20_000)
+    max_slew_t_per_m_per_s: float = Field(default=MAX_SLEW_T_PER_M_PER_S, ge=0.1, le=20_000)
     boundary_gradient_mt_per_m: Gradient | tuple[Gradient, Gradient] | None = None
     """The first and last sample, as one number or two; by default zero, or those of your own start."""
     max_power_100ut2_ms: float | None = Field(default=None, ge=1e-9, le=1e9)
@@ -75,7 +81,7 @@ class PulseSpec(Spec):
     """The number of samples; for the objective `duration`, the most that may be used."""
     dt_s: float | None = Field(default=None, gt=0)
     """By default the raster, or a multiple of it for a very long pulse."""
-    gradient_raster_us: float = Field(default=10.0, ge=0.1, le=100)
+    gradient_raster_us: float = Field(default=float(GRADIENT_RASTER_US), ge=0.1, le=100)
     gamma_rad_per_s_per_ut: float = Field(default=GAMMA_RAD_PER_S_T * 1e-6, ge=1, le=1000)
 
     solver: Solver = "augmented-lagrangian"
