@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Generic, TypeVar
 import numpy as np
 
 from spinsmith_kernels.base.arrays import FloatArray
+from spinsmith_workers.framework.guide import Guide
 from spinsmith_workers.framework.report import Report
 from spinsmith_workers.framework.spec import Spec
 
@@ -53,6 +54,7 @@ class Job(ABC, Generic[SpecT, StateT, TaskT, ResultT]):
     """A dataclass of numbers, text, arrays, lists, tuples, dicts and other such dataclasses."""
     state_version: ClassVar[int] = 1
     """Raised whenever a released `state_type` changes, together with a step in `migrate`."""
+    guide: ClassVar[Guide] = Guide()
 
     def __init__(self, spec: SpecT) -> None:
         self.spec = spec
@@ -84,6 +86,10 @@ class Job(ABC, Generic[SpecT, StateT, TaskT, ResultT]):
     @abstractmethod
     def report(self, state: StateT) -> Report:
         """The metrics, files and figures of the finished job."""
+
+    def core_seconds(self) -> float | None:
+        """The CPU time of the whole job within a factor of three, from the spec's sizes; None if unknown."""
+        return None
 
     def preview(self, state: StateT) -> list[Curve]:
         """The best design so far, where curves can show it."""

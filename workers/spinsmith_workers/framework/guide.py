@@ -1,0 +1,70 @@
+"""What a kind tells people about itself: its form, its metrics in plain words, and the jobs it leads to."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+UNITS = {
+    "t_per_m_per_s": "T/m/s",
+    "mt_per_m": "mT/m",
+    "mhz_per_t": "MHz/T",
+    "ut_per_v": "µT/V",
+    "w_per_kg": "W/kg",
+    "rad_per_m": "rad/m",
+    "percent": "%",
+    "deg": "°",
+    "rad": "rad",
+    "us": "µs",
+    "ms": "ms",
+    "s": "s",
+    "khz": "kHz",
+    "hz": "Hz",
+    "ut": "µT",
+    "t": "T",
+    "mm": "mm",
+    "px": "pixels",
+    "db": "dB",
+    "ppm": "ppm",
+    "v": "V",
+    "w": "W",
+}
+"""By the ending of a key. Of two endings that both fit, the longer comes first."""
+_CAPITALS = {"adc", "b0", "b1", "fov", "nmse", "nrmse", "rf", "rms", "sar", "snr", "t1", "t2", "te", "tr"}
+
+
+@dataclass(frozen=True)
+class FollowUp:
+    """A job that a result leads to, which the dashboard offers as a button."""
+
+    label: str
+    spec: Mapping[str, Any]
+    """The new job's spec. Each `{"file": NAME}` in it is one of the result's files."""
+    asks: Sequence[str] = ()
+    """The fields that the user has to fill in, such as `kspace`."""
+
+
+@dataclass(frozen=True)
+class Guide:
+    """All of it is optional, and none of it changes a result."""
+
+    title: str = ""
+    """Such as "RF shim". By default, the kind's name."""
+    method: str = ""
+    """A few sentences for the report: how the result was found and checked, with the paper if there is one."""
+    first: Sequence[str] = ()
+    """The dotted paths of the fields that open the form. By default, the required ones and the example's."""
+    metrics: Mapping[str, tuple[str, str]] = field(default_factory=dict)
+    """Each metric's name and unit, the most telling first. Any other is named after its key."""
+    follow_ups: Sequence[FollowUp] = ()
+
+    def metric(self, key: str) -> tuple[str, str]:
+        """The name and the unit of a metric."""
+        return self.metrics.get(key) or plain_name(key)
+
+
+def plain_name(key: str) -> tuple[str, str]:
+    """The words and the unit in a key: `max_b1_ut` gives "Max B1" and "µT"."""
+    ending = next((ending for ending in UNITS if key.endswith(f"_{ending}")), None)
+    stem = key.removesuffix(f"_{ending}") if ending else key
+    words = " ".join(word.upper() if word in _CAPITALS else word for word in stem.split("_"))
+    return words[:1].upper() + words[1:], UNITS[ending] if ending else ""
