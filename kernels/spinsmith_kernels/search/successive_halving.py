@@ -50,7 +50,7 @@ class Rung:
 
 
 @dataclass(frozen=True)
-class Heat:
+class Trial:
     """One member's task in a rung. A member without a point has yet to draw its start."""
 
     rung: int
@@ -59,67 +59,69 @@ class Heat:
 
 
 @dataclass(frozen=True)
-class Standings:
+class HalvingState:
     """The members still in the race, and how many of the rung's tasks are done."""
 
     rung: int
-    heats: int
+    trials: int
     members: list[Point | None]
 
 
 class SuccessiveHalving:
     """Many starts descend a little; the best go on for longer, on finer stand-ins. The true cost ranks them."""
 
-    def __init__(self, landscape: Surrogate, evaluations: int) -> None:
-        self._landscape, self._evaluations = landscape, evaluations
+    def __init__(self, surrogate: Surrogate, evaluations: int) -> None:
+        self._surrogate, self._evaluations = surrogate, evaluations
         self._rungs = self._plan()
 
-    def begin(self) -> Standings:
-        return Standings(0, 0, [None] * self._rungs[0].members)
+    def begin(self) -> HalvingState:
+        return HalvingState(0, 0, [None] * self._rungs[0].members)
 
-    def tasks(self, state: Standings, spent: float) -> list[Heat]:
+    def tasks(self, state: HalvingState, spent: float) -> list[Trial]:
         # A clock may have used up more of the budget than the tasks did; then rungs end early.
         while state.rung < len(self._rungs):
             rung, count = self._rungs[state.rung], len(state.members)
             later = sum(r.members * r.passes * r.quota for r in self._rungs[state.rung + 1 :])
-            if state.heats < count * rung.passes and (spent + later < self._evaluations or not spent):
-                first = state.heats % count
+            if state.trials < count * rung.passes and (spent + later < self._evaluations or not spent):
+                first = state.trials % count
                 chosen = range(first, min(count, first + max(16, count // 8 * 2)))
-                return [Heat(state.rung, index, state.members[index]) for index in chosen]
+                return [Trial(state.rung, index, state.members[index]) for index in chosen]
             state = self._promoted(state, state.rung + 1)
         return []
 
-    def run(self, task: Heat, cost: CountingCost, rng: np.random.Generator) -> Heat:
+    def run(self, task: Trial, cost: CountingCost, rng: np.random.Generator) -> Trial:
         rung, point = self._rungs[task.rung], task.point
-        end, (setup, price) = cost.spent + rung.quota, self._landscape.prices(rung.level)
+        end, (setup, price) = cost.spent + rung.quota, self._surrogate.prices(rung.level)
         if point is None:
-            draws = [self._landscape.draw(task.index, rng) for _ in range(min(_DRAWS, int(rung.quota)))]
+            draws = [self._surrogate.draw(task.index, rng) for _ in range(min(_DRAWS, int(rung.quota)))]
             point = min((Point(x, cost(x)) for x in draws), key=lambda drawn: drawn.cost)
         gradients = int((end - cost.spent - setup - 1) / price)
         if gradients < 2 or math.isinf(point.cost):
             return replace(task, point=point)
         x = _descend(
-            self._landscape.smoothed(point.x, rung.level, rng), point.x, self._landscape.upper, gradients, rng
+            self._surrogate.smoothed(point.x, rung.level, rng), point.x, self._surrogate.upper, gradients, rng
         )
         cost.spent += setup + gradients * price
         reached = Point(x, cost(x))
         return replace(task, point=reached if reached.cost < _SETBACK * point.cost else point)
 
-    def advance(self, state: Standings, done: list[Heat], rng: np.random.Generator) -> Standings:
+    def advance(self, state: HalvingState, done: list[Trial], rng: np.random.Generator) -> HalvingState:
         while state.rung < done[0].rung:
             state = self._promoted(state, state.rung + 1)
         members = list(state.members)
-        for heat in done:
-            members[heat.index] = heat.point
-        return Standings(state.rung, state.heats + len(done), members)
+        for trial in done:
+            members[trial.index] = trial.point
+        return HalvingState(state.rung, state.trials + len(done), members)
 
-    def _promoted(self, state: Standings, rung: int) -> Standings:
+    def _promoted(self, state: HalvingState, rung: int) -> HalvingState:
         ranked = sorted((point for point in state.members if point), key=lambda point: point.cost)
-        return Standings(rung, 0, list(ranked[: self._rungs[rung].members if rung < len(self._rungs) else 0]))
+        return HalvingState(
+            rung, 0, list(ranked[: self._rungs[rung].members if rung < len(self._rungs) else 0])
+        )
 
     def _plan(self) -> list[Rung]:
         """Whole pairs of members keep two workers busy. A rung too poor to be of use goes to the one before."""
-        setup, price = self._landscape.prices(0)
+        setup, price = self._surrogate.prices(0)
         starts = min(
             _RUNGS[0][0] * self._evaluations / (_DRAWS + setup + _FIRST_GRADIENTS * price), _MOST_STARTS
         )
@@ -127,7 +129,7 @@ class SuccessiveHalving:
         budget = 0.0
         for index, (share, kept, level) in reversed(list(enumerate(_RUNGS))):
             members, budget = 2 * max(1, round(starts * kept / 2)), budget + share * self._evaluations
-            setup, price = self._landscape.prices(level)
+            setup, price = self._surrogate.prices(level)
             if index == 0 or budget / members >= setup + _LEAST_GRADIENTS * price:
                 passes = max(1, round(budget / members / (setup + _TASK_GRADIENTS * price)))
                 rungs.insert(0, Rung(members, passes, budget / members / passes, level))

@@ -66,6 +66,7 @@ class SequenceDesign(Job[DesignSpec, DesignState, Any, Searched | list[Scored]])
 
     spec_type = DesignSpec
     state_type = DesignState
+    state_version = 2
 
     def memory_bytes(self) -> int:
         images = [self.spec.model.phantom.image, *self._other_anatomies]
@@ -156,6 +157,12 @@ class SequenceDesign(Job[DesignSpec, DesignState, Any, Searched | list[Scored]])
             pictures=pictures,
             warnings=warnings,
         )
+
+    def migrate(self, state: dict[str, Any], version: int) -> dict[str, Any]:
+        search = state["search"]
+        if version == 1 and isinstance(search, dict) and search["__type__"] == "Standings":
+            search["__type__"], search["trials"] = "HalvingState", search.pop("heats")
+        return state
 
     def _warnings(self, name: str, cost: float, standard_cost: float, state: DesignState) -> list[str]:
         warnings = []

@@ -10,10 +10,10 @@ from spinsmith_kernels.search.annealing import AnnealingState
 from spinsmith_kernels.search.local import Run
 from spinsmith_kernels.search.protocol import Search
 from spinsmith_kernels.search.ssmc import Walkers
-from spinsmith_kernels.search.successive_halving import Standings, SuccessiveHalving
+from spinsmith_kernels.search.successive_halving import HalvingState, SuccessiveHalving
 from spinsmith_workers.kinds.mrf.design.spec import SearchSpec
 
-SearchState = Standings | AnnealingState | Walkers | list[Run]
+SearchState = HalvingState | AnnealingState | Walkers | list[Run]
 Space = ControlPoints | MovableKnots
 _TASK_SECONDS = 0.6
 _EVALUATIONS_PER_CHAIN = 30_000
