@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from spinsmith.errors import InputError, field_error
-from spinsmith_workers.exports import export_spec
 
 PathLike = str | os.PathLike[str]
 SpecLike = Mapping[str, Any] | PathLike
@@ -49,6 +48,8 @@ def read(path: Path, mend: str) -> Any:
 
 def export(result: Any, settings: Mapping[str, Any]) -> tuple[dict[str, Any], list[str]]:
     """The spec that exports a result, with `settings` at their dotted fields, and the result's files in it."""
+    from spinsmith_workers.registry import export_spec
+
     try:
         document, files = export_spec(result)
     except ValueError as error:

@@ -13,7 +13,7 @@ from spinsmith_service.sweep import member_spec
 from spinsmith_workers.formats.limits import one_spec
 from spinsmith_workers.framework.job import AnyJob, JobError
 from spinsmith_workers.framework.spec import Problem, SpecError
-from spinsmith_workers.registry import parse_job
+from spinsmith_workers.registry import migrated_spec, parse_job
 
 log = logging.getLogger(__name__)
 
@@ -32,6 +32,10 @@ class Loader:
 
     def read_upload(self, reference: str) -> bytes:
         return read_upload(self._files, reference)
+
+    def load_stored(self, job: Job) -> AnyJob:
+        """A stored job, with the defaults under which it was submitted; or a `SpecError`."""
+        return self.load(migrated_spec(self.spec(job), job.spec_version))
 
     def load(self, document: object) -> AnyJob:
         """The job of a document, or a `SpecError`."""

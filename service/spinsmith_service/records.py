@@ -39,6 +39,8 @@ class About(Record):
     name: str | None = None
     parameters: dict[str, Any] = {}
     """What sets a campaign's job apart from the others."""
+    spec_version: int = 1
+    """The version of its kind's defaults when the job was submitted. It keeps them through any upgrade."""
 
 
 class Standing(Record):

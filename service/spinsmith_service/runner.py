@@ -110,7 +110,7 @@ class Runner:
             raise JobError(
                 f"the service died {lease.strikes} times during one round of this job, which may be the cause"
             )
-        job = self._job or self._patiently(lambda: using.loader.load(using.loader.spec(record)))
+        job = self._job or self._patiently(lambda: using.loader.load_stored(record))
         parcel = pack_job(job)
         self.size_bytes = parcel.size_bytes
         share = lease.lane if lease.in_campaign else lease.job_id

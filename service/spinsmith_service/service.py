@@ -20,6 +20,7 @@ from spinsmith_service.statuses import Statuses
 from spinsmith_service.store import Store, Submission, What, new_id
 from spinsmith_service.sweep import Sweep, member_spec
 from spinsmith_service.valkey import EmbeddedValkey
+from spinsmith_workers.framework.job import AnyJob
 from spinsmith_workers.framework.spec import Problem, SpecError, validate
 from spinsmith_workers.pool.in_process import InProcessPool
 from spinsmith_workers.pool.interface import Pool
@@ -119,7 +120,7 @@ class Service:
             self.folder.require_room()
             job = self.loader.load(document)
             self.scheduler.offer(job_id := new_id(), job)
-            about = About(kind=job.spec.kind, name=job.spec.name)
+            about = About(kind=job.spec.kind, name=job.spec.name, spec_version=job.spec_version)
             job_id = self.store.add_job(job_id, submission, set(_uploads(document)), about)
         record = self.store.job(job_id)
         self.scheduler.wake()
@@ -136,8 +137,11 @@ class Service:
                 count = f"{size} jobs" if size < 10**12 else "too many jobs"
                 raise SpecError(Problem("", f"the sweep has {count}, over the limit of {most}; split it"))
             members = list(sweep.members())
-            kind = self._kind_of_some(document, members)
-            abouts = [About(kind=kind, name=name, parameters=parameters) for name, parameters in members]
+            some = self._sound_member(document, members)
+            abouts = [
+                About(kind=some.spec.kind, name=name, parameters=parameters, spec_version=some.spec_version)
+                for name, parameters in members
+            ]
             campaign_id = self.store.add_campaign(
                 submission, set(_uploads(document)), abouts, name=sweep.name, rank_by=sweep.rank_by
             )
@@ -146,7 +150,7 @@ class Service:
         log.info("campaign submitted", extra={"campaign": campaign_id})
         return record
 
-    def _kind_of_some(self, document: Any, members: list[tuple[str | None, dict[str, Any]]]) -> str:
+    def _sound_member(self, document: Any, members: list[tuple[str | None, dict[str, Any]]]) -> AnyJob:
         """Find a sound member among a few, spread over the sweep, or raise the first one's problems."""
         errors = []
         # The steps of the golden ratio fall in with no period of a grid.
@@ -154,7 +158,7 @@ class Service:
         for index in list(dict.fromkeys(spread))[:_MEMBERS_TRIED]:
             name, parameters = members[index]
             try:
-                return str(self.loader.load(member_spec(document, parameters, name)).spec.kind)
+                return self.loader.load(member_spec(document, parameters, name))
             except SpecError as error:
                 errors.append(error)
         raise SpecError(*(Problem(f"base.{p.field}".rstrip("."), p.message) for p in errors[0].problems))

@@ -8,6 +8,7 @@ import redis
 
 from spinsmith_workers.inline import run_inline
 from tests.service.harness import free_port
+from tests.service.toys import WalkJob
 
 
 @pytest.mark.parametrize("place", ["folder", "redis"])
@@ -37,3 +38,26 @@ def test_the_state_of_version_1_opens_and_its_jobs_resume(processes, start_servi
     # Of the two jobs' six tasks and two reports, the checkpoints hold some.
     done = next(line for line in api.get("/metrics").text.splitlines() if 'outcome="done"' in line)
     assert float(done.split()[1]) <= 6
+
+
+def test_jobs_keep_the_defaults_under_which_they_were_submitted(start_service, monkeypatch, tmp_path):
+    api = start_service()
+    (switch := tmp_path / "switch").touch()
+    spec = {"kind": "walk", "fault": "refuse", "fault_while": str(switch)}
+    job = api.wait(api.post("/v1/jobs", json=spec).json()["id"])
+    campaign = api.post("/v1/campaigns", json={"base": spec, "seeds": [1]}).json()
+    assert api.wait(campaign["id"], "campaigns")["state"] == job["state"] == "failed"
+
+    # An upgrade, after which a spec of version 1 needs an offset of 3 to mean what it did.
+    monkeypatch.setattr(WalkJob, "spec_version", 2)
+    monkeypatch.setattr(WalkJob, "migrate_spec", lambda document, version: {"offset": 3} | document)
+    switch.unlink()
+    api.post(f"/v1/jobs/{job['id']}/retry")
+    api.post(f"/v1/campaigns/{campaign['id']}/retry")
+    later = api.post("/v1/campaigns", json={"base": spec, "seeds": [2]}).json()
+    for each in campaign, later:
+        api.wait(each["id"], "campaigns")
+    assert api.wait(job["id"])["metrics"]["square"] == 9
+    assert api.read(f"/v1/jobs/{job['id']}/spec") == spec
+    members = [api.read("/v1/jobs", campaign=each["id"])["jobs"][0] for each in (campaign, later)]
+    assert [(each["spec_version"], each["metrics"]["square"]) for each in members] == [(1, 9), (2, 0)]

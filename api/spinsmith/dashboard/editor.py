@@ -10,10 +10,10 @@ from pydantic import BaseModel
 
 from spinsmith import specs
 from spinsmith.examples import examples
-from spinsmith_workers.exports import export_spec
 from spinsmith_workers.formats.documents import field_lines, read_document, write_yaml
 from spinsmith_workers.formats.limits import MAX_YAML_VALUES
 from spinsmith_workers.framework.spec import Problem, SpecError
+from spinsmith_workers.registry import export_spec
 
 router = APIRouter()
 

@@ -40,6 +40,8 @@ class Kind(Record):
     kind: str
     example: str
     """A commented spec in YAML, which needs no files."""
+    export_kind: str | None
+    """The kind that writes this kind's results for a scanner, if there is one."""
 
 
 class Kinds(Record):
@@ -82,7 +84,11 @@ def read_cluster(request: Request) -> Cluster:
 @router.get("/v1/kinds")
 def list_kinds() -> Kinds:
     """Each kind of job, with an example."""
-    return Kinds(kinds=[Kind(kind=kind, example=registry.example(kind)) for kind in registry.KINDS])
+    return Kinds(kinds=[_describe(kind) for kind in registry.KINDS])
+
+
+def _describe(kind: str) -> Kind:
+    return Kind(kind=kind, example=registry.example(kind), export_kind=registry.job_type(kind).export_kind)
 
 
 @router.get(

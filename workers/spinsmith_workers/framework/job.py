@@ -41,6 +41,14 @@ class Curve:
     y: FloatArray
 
 
+@dataclass(frozen=True)
+class Export:
+    """The fields of the spec that exports a result, less `kind` and `name`, and the result's files in them."""
+
+    fields: dict[str, Any]
+    files: list[str]
+
+
 class Job(ABC, Generic[SpecT, StateT, TaskT, ResultT]):
     """One job. The scheduler holds an instance, and so does each worker that has run one of its tasks.
 
@@ -54,6 +62,10 @@ class Job(ABC, Generic[SpecT, StateT, TaskT, ResultT]):
     """A dataclass of numbers, text, arrays, lists, tuples, dicts and other such dataclasses."""
     state_version: ClassVar[int] = 1
     """Raised whenever a released `state_type` changes, together with a step in `migrate`."""
+    spec_version: ClassVar[int] = 1
+    """Raised whenever a released default changes, together with a step in `migrate_spec`."""
+    export_kind: ClassVar[str | None] = None
+    """The kind that writes this kind's result for a scanner, from the fields that `export` gives."""
     guide: ClassVar[Guide] = Guide()
 
     def __init__(self, spec: SpecT) -> None:
@@ -98,6 +110,19 @@ class Job(ABC, Generic[SpecT, StateT, TaskT, ResultT]):
     def migrate(self, state: dict[str, Any], version: int) -> dict[str, Any]:
         """Turn a stored state of `version`, as plain dicts, into one of `version + 1`."""
         raise NotImplementedError(f"{type(self).__name__} has no step from state version {version}")
+
+    @classmethod
+    def migrate_spec(cls, document: dict[str, Any], version: int) -> dict[str, Any]:
+        """Turn a spec that was submitted at `version` into one that means the same at `version + 1`.
+
+        The document is the JSON as submitted, and may be invalid. The step writes the old defaults into it.
+        """
+        raise NotImplementedError(f"{cls.__name__} has no step from spec version {version}")
+
+    @classmethod
+    def export(cls, result: dict[str, Any]) -> Export:
+        """What `export_kind` needs, from a `result.json` of any release; or a `ValueError` that says why not."""
+        raise ValueError(f"a {result['spec']['kind']} job has no Pulseq file; export a schedule or a pulse")
 
 
 AnyJob = Job[Any, Any, Any, Any]

@@ -3,9 +3,17 @@
 import { post, request } from "./api.js";
 import { badge, fill, h, isFinished, moment, notice } from "./dom.js";
 
-const EXPORTABLE = ["sequence-design", "sequence-evaluation", "pulse-design"];
+let kinds;
+
+/** The names of the kinds whose results can be exported. */
+export async function exportableKinds() {
+  kinds ??= (await request("/v1/kinds")).kinds;
+  return kinds.filter((kind) => kind.export_kind).map(({ kind }) => kind);
+}
 
 export class Heading {
+  /** The kinds for which it offers an export. */
+  exportable = [];
   #title = h("div");
   #actions = h("div", { class: "row" });
   #fault = h("div", { class: "stack" });
@@ -38,7 +46,7 @@ export class Heading {
     );
     const path = `/v1/${this.resource}/${this.id}`;
     const finished = isFinished(item);
-    const exportable = !item.counts && item.state === "succeeded" && EXPORTABLE.includes(item.kind);
+    const exportable = item.state === "succeeded" && this.exportable.includes(item.kind);
     const retry = item.counts ? "Retry unfinished jobs" : item.state === "cancelled" ? "Resume" : "Retry";
     fill(
       this.#actions,

@@ -3,7 +3,7 @@
 import { poll, request } from "./api.js";
 import { Chart } from "./chart.js";
 import { bar, card, fill, h, isFinished, notice, number, share, span, tiles, timeLeft } from "./dom.js";
-import { Heading } from "./heading.js";
+import { exportableKinds, Heading } from "./heading.js";
 
 export function jobPage(page) {
   const path = `/v1/jobs/${page.id}`;
@@ -28,6 +28,8 @@ export function jobPage(page) {
     await Promise.all([convergence.update(job), design.update(job)]);
     live.hidden = convergence.node.hidden && design.node.hidden;
     fill(figures, await figureCards(job, path));
+    if (job.state === "succeeded") heading.exportable = await exportableKinds();
+    heading.show(job);
     drawn = job.revision;
   });
 }

@@ -12,7 +12,7 @@ from spinsmith_kernels.base.arrays import FloatArray, IntArray
 from spinsmith_kernels.mrf import Schedule
 from spinsmith_kernels.mrf.design.objective import Objective
 from spinsmith_kernels.search.protocol import CountingCost, Point, Search
-from spinsmith_workers.framework.job import Curve, Job, Progress
+from spinsmith_workers.framework.job import Curve, Export, Job, Progress
 from spinsmith_workers.framework.report import Report
 from spinsmith_workers.kinds.mrf.assessment.comparison import comparison
 from spinsmith_workers.kinds.mrf.assessment.scoring import (
@@ -28,6 +28,7 @@ from spinsmith_workers.kinds.mrf.assessment.scoring import (
 )
 from spinsmith_workers.kinds.mrf.design.optimisers import SearchState, Space, optimiser
 from spinsmith_workers.kinds.mrf.design.spec import DesignSpec
+from spinsmith_workers.kinds.mrf.sections.export_spec import sequence_export
 
 _START = "start"
 _AGREEMENT = 0.02
@@ -67,6 +68,11 @@ class SequenceDesign(Job[DesignSpec, DesignState, Any, Searched | list[Scored]])
     spec_type = DesignSpec
     state_type = DesignState
     state_version = 2
+    export_kind = "sequence-export"
+
+    @classmethod
+    def export(cls, result: dict[str, Any]) -> Export:
+        return sequence_export(result)
 
     def memory_bytes(self) -> int:
         images = [self.spec.model.phantom.image, *self._other_anatomies]

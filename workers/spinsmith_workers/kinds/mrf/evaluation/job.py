@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from spinsmith_kernels.mrf import Schedule
-from spinsmith_workers.framework.job import Job, Progress
+from spinsmith_workers.framework.job import Export, Job, Progress
 from spinsmith_workers.framework.report import Report
 from spinsmith_workers.framework.spec import Spec
 from spinsmith_workers.kinds.mrf.assessment.comparison import comparison
@@ -21,6 +21,7 @@ from spinsmith_workers.kinds.mrf.assessment.scoring import (
     missing,
     scores_of,
 )
+from spinsmith_workers.kinds.mrf.sections.export_spec import sequence_export
 from spinsmith_workers.kinds.mrf.sections.model import ModelSpec
 from spinsmith_workers.kinds.mrf.sections.schedule import ScheduleSpec
 
@@ -52,6 +53,11 @@ class SequenceEvaluation(Job[EvaluationSpec, EvaluationState, Scoring, list[Scor
 
     spec_type = EvaluationSpec
     state_type = EvaluationState
+    export_kind = "sequence-export"
+
+    @classmethod
+    def export(cls, result: dict[str, Any]) -> Export:
+        return sequence_export(result)
 
     def memory_bytes(self) -> int:
         return self.spec.model.memory_bytes(self.spec.schedule.length, [self.spec.model.phantom.image] * 4)

@@ -5,13 +5,14 @@ voxels, since B1 maps are far finer than the fields they show. The best distinct
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from spinsmith_kernels.base.arrays import ComplexArray, FloatArray
 from spinsmith_kernels.ptx.mls import MagnitudeProblem, random_weights
 from spinsmith_kernels.ptx.shimming import ShimSearch, best_distinct
-from spinsmith_workers.framework.job import Job, Progress
+from spinsmith_workers.framework.job import Export, Job, Progress
 from spinsmith_workers.framework.report import Report
 from spinsmith_workers.kinds.ptx.sections.voxels import Voxels
 from spinsmith_workers.kinds.ptx.shim.report import circular_shim, shim_report
@@ -57,6 +58,12 @@ class ShimDesign(Job[ShimSpec, ShimState, ShimTask, Ends]):
 
     spec_type = ShimSpec
     state_type = ShimState
+
+    @classmethod
+    def export(cls, result: dict[str, Any]) -> Export:
+        raise ValueError(
+            "a shim-design job has no Pulseq file; its amplitudes and phases are in its shim.csv"
+        )
 
     def __init__(self, spec: ShimSpec) -> None:
         super().__init__(spec)

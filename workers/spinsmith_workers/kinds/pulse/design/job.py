@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -12,13 +13,14 @@ from spinsmith_kernels.pulse.design.symmetry import symmetry_of
 from spinsmith_kernels.pulse.initial.conventional import InitialGuess, starting_pulse
 from spinsmith_kernels.pulse.problem import MIN_SAMPLES, DesignProblem
 from spinsmith_kernels.pulse.waveform import Pulse, resampled
-from spinsmith_workers.framework.job import Curve, Job, Progress
+from spinsmith_workers.framework.job import Curve, Export, Job, Progress
 from spinsmith_workers.framework.report import Report
 from spinsmith_workers.kinds.pulse.sections.spec import PulseSpec
 from spinsmith_workers.kinds.pulse.sections.units import POWER_UNIT_T2_S, given, problem_of
 
 # Conventional pulses are symmetric only as far as the inverse SLR transform is exact.
 _RECIPE_TOLERANCE, _OWN_TOLERANCE = 0.2, 1e-9
+_SEARCH_FIELDS = "start_pulse", "fixed_gradient", "start", "starts", "generations", "solver", "name", "seed"
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +47,17 @@ class PulseDesign(Job[PulseSpec, Search, Task, Candidate]):
 
     spec_type = PulseSpec
     state_type = Search
+    export_kind = "pulse-export"
+
+    @classmethod
+    def export(cls, result: dict[str, Any]) -> Export:
+        spec, limits = result["spec"], ("max_gradient_mt_per_m", "max_slew_t_per_m_per_s", "max_b1_ut")
+        fields = {
+            "scanner": {name: spec[name] for name in limits},
+            "pulse": {key: {"file": "pulse.npz"} for key in ("rf_ut", "gradient_mt_per_m", "dt_s")},
+            "design": {key: value for key, value in spec.items() if key not in _SEARCH_FIELDS},
+        }
+        return Export(fields, ["pulse.npz"])
 
     @cached_property
     def problem(self) -> DesignProblem:
