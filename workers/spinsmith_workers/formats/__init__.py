@@ -3,6 +3,7 @@
 import io
 import re
 from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -27,8 +28,20 @@ def read_array(
     With no key, that is the file's only array, or else the one named as the spec's field, `hint`. The
     named columns of a table count as one array only if the `whole_table` will do.
     """
-    try:
+    with _blaming(name):
         return _read(data, key, hint, whole_table)
+
+
+def read_placement(name: str, data: bytes) -> NDArray[np.float64] | None:
+    """The matrix from the voxel indices of an image to mm, if its file states one."""
+    with _blaming(name):
+        return nifti.read_affine(data) if data.startswith(nifti.GZIP) or nifti.is_nifti(data) else None
+
+
+@contextmanager
+def _blaming(name: str) -> Iterator[None]:
+    try:
+        yield
     except FileError as error:
         raise ValueError(f"{name} {error}") from None
     except Exception as error:

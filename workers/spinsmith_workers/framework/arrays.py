@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from pydantic import GetCoreSchemaHandler, GetJsonSchemaHandler
 from pydantic_core import CoreSchema, core_schema
 
-from spinsmith_workers.formats import read_array
+from spinsmith_workers.formats import read_array, read_placement
+from spinsmith_workers.framework.grids import Grid
 from spinsmith_workers.framework.spec import FileSource
 
 _FORMS = 'a list of numbers, or {"file": PATH, "key": NAME, "scale": FACTOR} with the last two optional'
@@ -23,6 +24,8 @@ class Array:
 
     values: NDArray[Any]
     source: Any
+    grid: Grid | None = None
+    """Where the voxels lie, if the file says so. Its shape is the file's first three axes, even those of length one."""
 
 
 @dataclass(frozen=True)
@@ -56,8 +59,8 @@ class Holds:
 
     def _validate(self, source: Any, info: core_schema.ValidationInfo) -> Array:
         with np.errstate(all="ignore"):
-            values = _load(source, cast(FileSource, info.context), info.field_name, max(self.axes) > 1)
-            return Array(self._convert(self._shape(values)), source)
+            read = _load(source, cast(FileSource, info.context), info.field_name, max(self.axes) > 1)
+            return Array(self._convert(self._shape(read.values)), source, read.grid)
 
     def _shape(self, values: NDArray[Any]) -> NDArray[Any]:
         shape = values.shape
@@ -102,14 +105,21 @@ def _source_of(array: Array) -> Any:
     return array.source
 
 
-def _load(source: Any, files: FileSource, field: str | None, whole_table: bool) -> NDArray[Any]:
+def _load(source: Any, files: FileSource, field: str | None, whole_table: bool) -> Array:
     if not isinstance(source, dict):
-        return _inline(source)
+        return Array(_inline(source), source)
     if "file" in source:
         return _from_file(source, files, field, whole_table)
     for names in _COMPLEX_PARTS:
         if set(source) == set(names):
-            return _from_parts(names, *(_load(source[name], files, name, whole_table) for name in names))
+            first, second = (_load(source[name], files, name, whole_table) for name in names)
+            values = _from_parts(names, first.values, second.values)
+            if first.grid and second.grid and not first.grid.matches(second.grid):
+                raise ValueError(
+                    f"the headers of {names[0]} and {names[1]} put them in different places; "
+                    "give the two parts of one image"
+                )
+            return Array(values, source, first.grid or second.grid)
     raise ValueError(f"should be {_FORMS}; a complex array may be two of those, as real and imag")
 
 
@@ -127,9 +137,7 @@ def _inline(source: Any) -> NDArray[Any]:
     return values
 
 
-def _from_file(
-    source: dict[str, Any], files: FileSource, field: str | None, whole_table: bool
-) -> NDArray[Any]:
+def _from_file(source: dict[str, Any], files: FileSource, field: str | None, whole_table: bool) -> Array:
     name, key, scale = source["file"], source.get("key"), source.get("scale", 1)
     if unknown := set(source) - {"file", "key", "scale"}:
         raise ValueError(f"has the unknown key {unknown.pop()!r}; the keys here are file, key, scale")
@@ -142,8 +150,11 @@ def _from_file(
             scale = float(scale)
     if isinstance(scale, bool) or not isinstance(scale, int | float) or not abs(scale) < 1e300:
         raise ValueError(f'"scale" should be a finite number, not {scale!r:.60}')
-    values = read_array(name.rpartition("/")[2], files(name), key, hint=field, whole_table=whole_table)
-    return values if scale == 1 else values * float(scale)
+    data, name = files(name), name.rpartition("/")[2]
+    values = read_array(name, data, key, hint=field, whole_table=whole_table)
+    affine = read_placement(name, data)
+    grid = None if affine is None else Grid((*values.shape, 1, 1, 1)[:3], affine)
+    return Array(values if scale == 1 else values * float(scale), source, grid)
 
 
 def _from_parts(names: tuple[str, str], first: NDArray[Any], second: NDArray[Any]) -> NDArray[Any]:

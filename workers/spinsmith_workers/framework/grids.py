@@ -1,0 +1,148 @@
+"""Where an image lies in the scanner, and how it is brought onto the voxels of another."""
+
+import itertools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+
+SAME_PLACE_VOXELS = 1e-3
+"""Headers hold single precision, so positions closer than this share of a voxel are one position."""
+SAMPLES_PER_AXIS = 4, 16
+"""The fewest and most points along a tilted voxel at which a mask is sampled: 4 resolve 1/64 of its volume."""
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """The voxels of an image. `affine @ (i, j, k, 1)` is a voxel's centre in mm, in NIfTI's RAS+ axes."""
+
+    shape: tuple[int, int, int]
+    affine: Floats
+
+    @property
+    def voxel_mm(self) -> Floats:
+        """The spacing along each of the three axes."""
+        return np.asarray(np.linalg.norm(self.affine[:3, :3], axis=0))
+
+    def centres_mm(self) -> Floats:
+        """The centres of all voxels, of shape (*shape, 3)."""
+        return np.asarray(
+            np.moveaxis(np.indices(self.shape), 0, -1) @ self.affine[:3, :3].T + self.affine[:3, 3]
+        )
+
+    def matches(self, other: "Grid") -> bool:
+        """Whether the two have the same voxels in the same order."""
+        shift = (np.linalg.solve(self.affine, other.affine) - np.eye(4)) @ _corners(self.shape)
+        return self.shape == other.shape and bool(np.abs(shift).max() < SAME_PLACE_VOXELS)
+
+
+@dataclass(frozen=True, eq=False)
+class Resampled:
+    """An image on another's grid."""
+
+    values: NDArray[Any]
+    """Of the target's shape, followed by any axes that the image has after its third."""
+    outside: NDArray[np.bool_]
+    """The target's voxels whose centres the image does not reach."""
+    lost: float = 0.0
+    """The share of a mask's volume that lies beyond the target's voxels."""
+
+
+def resample(values: NDArray[Any], source: Grid, target: Grid, *, mask: bool = False) -> Resampled:
+    """Bring an image onto `target`, whatever the resolution, order and direction of their axes.
+
+    `values` has the axes of `source` first, of which those of length one may be missing, and then any others,
+    such as channels. A map is interpolated linearly at the centres of the target's voxels, between its finite
+    values; it is NaN outside the image, and where the nearest value is NaN. A `mask` becomes its mean over each
+    voxel, which is the covered fraction if it holds 0 and 1. A single slice that is thinner than the target's
+    voxels stands for their whole thickness.
+    """
+    volume = as_volume(values, source)
+    to_source = np.linalg.solve(source.affine, target.affine)[:3]
+    for axis in np.flatnonzero(np.array(source.shape) == 1):
+        to_source[axis] /= max(1.0, np.abs(to_source[axis, :3]).max())
+    centres = _snapped(np.tensordot(to_source[:, :3], np.indices(target.shape), 1) + _column(to_source[:, 3]))
+    outside = np.any((centres < -0.5) | (centres > _column(source.shape) - 0.5), axis=0)
+    if not mask:
+        result = _interpolate(volume, centres)
+        result[outside] = np.nan
+        return Resampled(result, np.asarray(outside))
+    volume = np.nan_to_num(volume.astype(float), posinf=0, neginf=0)
+    off_axis = np.sort(np.abs(to_source[:, :3]) * target.shape, axis=1)[:, :2]
+    along = np.abs(to_source[:, :3]).argmax(axis=1)
+    aligned = off_axis.max() < SAME_PLACE_VOXELS and len(set(along)) == 3
+    result = (_overlap if aligned else _supersample)(volume, to_source, target.shape)
+    reach = _corners(source.shape)[:3] - to_source[:, 3:]
+    reach = _snapped(np.linalg.solve(to_source[:, :3], reach))
+    contained = np.all((reach >= -0.5) & (reach <= np.array(target.shape)[:, None] - 0.5))
+    kept = result.sum() * abs(np.linalg.det(to_source[:, :3])) / volume.sum() if volume.any() else 1.0
+    return Resampled(result, np.asarray(outside), 0.0 if contained else max(0.0, round(float(1 - kept), 4)))
+
+
+def as_volume(values: NDArray[Any], grid: Grid) -> NDArray[Any]:
+    """An image with all three axes of its grid, and then its other axes that are longer than one."""
+    spatial = [length for length in grid.shape if length != 1]
+    lengths = [length for length in values.shape if length != 1]
+    if lengths[: len(spatial)] != spatial:
+        raise ValueError(f"has shape {values.shape}, which does not begin with its grid's {grid.shape}")
+    return values.reshape(*grid.shape, *lengths[len(spatial) :])
+
+
+def _interpolate(volume: NDArray[Any], centres: Floats) -> NDArray[Any]:
+    last = _column(volume.shape[:3]) - 1
+    centres = np.clip(centres, 0, last)
+    low = np.floor(centres).astype(np.intp)
+    upper_share = centres - low
+    finite = np.isfinite(volume)
+    known = np.where(finite, volume, 0)
+    total = weight = np.zeros(())
+    for step in itertools.product(*[(0, 1) if share.any() else (0,) for share in upper_share]):
+        share = np.where(_column(step), upper_share, 1 - upper_share).prod(axis=0)
+        share = share.reshape(share.shape + (1,) * (volume.ndim - 3))
+        corner = tuple(np.minimum(low + _column(step), last))
+        total, weight = total + share * known[corner], weight + share * finite[corner]
+    # Half of the weight marks the edge of the finite values, whichever way the axes run.
+    return np.where(weight >= 0.5, total / np.maximum(weight, 0.5), np.nan)
+
+
+def _overlap(volume: Floats, to_source: Floats, shape: tuple[int, int, int]) -> Floats:
+    """Exact means, for grids with parallel axes."""
+    along = np.abs(to_source[:, :3]).argmax(axis=1)
+    for axis, target_axis in enumerate(along):
+        edges = to_source[axis, target_axis] * (np.arange(shape[target_axis] + 1) - 0.5) + to_source[axis, 3]
+        edges = _snapped(edges)[:, None]
+        below = np.clip(edges - (np.arange(volume.shape[axis]) - 0.5), 0, 1)
+        shares = np.diff(below, axis=0) / np.diff(edges, axis=0)
+        volume = np.moveaxis(np.tensordot(shares, volume, (1, axis)), 0, axis)
+    return np.asarray(np.moveaxis(volume, (0, 1, 2), tuple(along)).round(12))
+
+
+def _supersample(volume: Floats, to_source: Floats, shape: tuple[int, int, int]) -> Floats:
+    from scipy.ndimage import affine_transform
+
+    if volume.ndim > 3:
+        return np.stack([_supersample(v, to_source, shape) for v in np.moveaxis(volume, -1, 0)], axis=-1)
+    matrix = to_source[:, :3]
+    counts = np.clip(np.ceil(2 * np.linalg.norm(matrix, axis=0)), *SAMPLES_PER_AXIS).astype(int)
+    total = np.zeros(shape)
+    for point in itertools.product(*[(np.arange(count) + 0.5) / count - 0.5 for count in counts]):
+        offset = to_source[:, 3] + matrix @ point
+        total += affine_transform(volume, matrix, offset, shape, order=0, mode="grid-constant")
+    return np.asarray(total / counts.prod())
+
+
+def _snapped(positions: Floats) -> Floats:
+    """Positions in voxels, with those that are next to a centre or an edge put on it."""
+    nearest = np.round(2 * positions) / 2
+    return np.where(np.abs(positions - nearest) < SAME_PLACE_VOXELS, nearest, positions)
+
+
+def _corners(shape: tuple[int, int, int]) -> Floats:
+    return np.array(list(itertools.product(*[(-0.5, length - 0.5) for length in shape], [1]))).T
+
+
+def _column(values: Any) -> NDArray[Any]:
+    return np.reshape(values, (3, 1, 1, 1))
