@@ -41,7 +41,7 @@ def simulate_flip_angles(
 @kernel
 def _rotate(
     tips: ComplexArray,
-    twists: FloatArray,
+    gradient_moments: FloatArray,
     times: FloatArray,
     b1: ComplexArray,
     position: FloatArray,
@@ -51,14 +51,14 @@ def _rotate(
     for spin in range(len(b1)):
         a, b = 1 + 0j, 0j
         for step in range(len(tips)):
-            tip, turn = 0j, times[step] * offset[spin]
+            tip, rotation = 0j, times[step] * offset[spin]
             for c in range(b1.shape[1]):
                 tip += b1[spin, c] * tips[step, c]
             for axis in range(3):
-                turn += twists[step, axis] * position[spin, axis]
-            angle = np.sqrt(tip.real**2 + tip.imag**2 + turn**2 + 1e-300)
+                rotation += gradient_moments[step, axis] * position[spin, axis]
+            angle = np.sqrt(tip.real**2 + tip.imag**2 + rotation**2 + 1e-300)
             scale = np.sin(angle / 2) / angle
-            alpha, beta = complex(np.cos(angle / 2), turn * scale), 1j * tip * scale
+            alpha, beta = complex(np.cos(angle / 2), rotation * scale), 1j * tip * scale
             a, b = alpha * a - beta.conjugate() * b, beta * a + alpha.conjugate() * b
         flips[spin] = 2 * np.arctan2(abs(b), abs(a))
     return flips
@@ -75,7 +75,7 @@ def flip_error(
     component along one unit vector, so the adjoint is that vector, rotated back through the train.
     """
     subpulses, count = drives.shape[1], pieces.shape[1]
-    axes, turns = np.empty((subpulses, count), np.complex128), np.empty((subpulses, count), np.complex128)
+    axes, rotations = np.empty((subpulses, count), np.complex128), np.empty((subpulses, count), np.complex128)
     sizes, strengths = np.empty(count), np.empty(subpulses)
     cost = 0.0
     for s in range(len(drives)):
@@ -90,22 +90,22 @@ def flip_error(
             for j in range(count):
                 angle = strengths[n] * sizes[j]
                 axes[n, j] = axis * (pieces[s, j] + 1e-100) * (1 / sizes[j])
-                turns[n, j] = complex(np.cos(angle), np.sin(angle))
+                rotations[n, j] = complex(np.cos(angle), np.sin(angle))
                 m *= axes[n, j].conjugate()
-                turned = complex(m.imag, mz) * turns[n, j]
-                m, mz = complex(m.real, turned.real) * axes[n, j], turned.imag
+                rotated = complex(m.imag, mz) * rotations[n, j]
+                m, mz = complex(m.real, rotated.real) * axes[n, j], rotated.imag
         across = np.sqrt(m.real**2 + m.imag**2 + 1e-300)
         error = np.arctan2(across, mz) - target[s]
         cost += weight[s] * error**2
         u, uz = 1j * m * (2 * weight[s] * error / across), 0.0
         for n in range(subpulses - 1, -1, -1):
-            by_strength = by_phase = 0.0
+            grad_strength = grad_phase = 0.0
             for j in range(count - 1, -1, -1):
                 u *= axes[n, j].conjugate()
-                by_strength += u.real * sizes[j]
-                by_phase += turns[n, j].imag * u.imag + (1 - turns[n, j].real) * uz
-                turned = complex(u.imag, uz) * turns[n, j].conjugate()
-                u, uz = complex(u.real, turned.real) * axes[n, j], turned.imag
-            drives[s, n] *= complex(by_strength, by_phase / strengths[n])
-            phases[s, n] = by_phase
+                grad_strength += u.real * sizes[j]
+                grad_phase += rotations[n, j].imag * u.imag + (1 - rotations[n, j].real) * uz
+                rotated = complex(u.imag, uz) * rotations[n, j].conjugate()
+                u, uz = complex(u.real, rotated.real) * axes[n, j], rotated.imag
+            drives[s, n] *= complex(grad_strength, grad_phase / strengths[n])
+            phases[s, n] = grad_phase
     return cost

@@ -21,13 +21,20 @@ from spinsmith_kernels.ptx.small_tip import Fit, Matrix
 Method = Literal["maco", "maco-lcqp", "iqml"]
 
 TOLERANCE = 1e-6
+"""It reproduces the optimum of the paper's second example to six digits."""
 MAX_ITERATIONS: dict[Method, int] = {"maco": 10_000, "maco-lcqp": 2000, "iqml": 200}
+"""Caps, which are lower for the methods that solve a whole system in each iteration."""
 CG_STEPS = 100
+"""A cap on one IQML step without a matrix. The next step goes on from where it ended."""
 
 _RIDGE = 1e-10
+"""Relative to the mean diagonal: above round-off, so that a singular system has a Cholesky factor."""
 _WINDOW = 10
+"""Iterations over which convergence is judged, since one that drops its momentum makes no progress."""
 _SURROGATE_SWEEPS = 8
+"""Sweeps cost a few operations a sample, against two transforms for a new surrogate."""
 _MAX_PIVOTS = 100
+"""A cap. A step that it cuts short is dropped if it raises the criterion."""
 
 
 @dataclass(frozen=True)

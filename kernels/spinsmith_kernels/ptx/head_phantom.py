@@ -15,6 +15,7 @@ _SLAB = 0.1
 _HALF_AXES = np.array([0.087, 0.0715, 0.07])
 _COIL_RADIUS = 0.15
 _WAVENUMBER = 27.0 - 8.0j
+"""In rad/m: a wavelength of 23 cm, between that of tissue and of air at 7 T, with a decay length of 12 cm."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -55,7 +55,7 @@ def lagrangian_term(
     amplitude: FloatArray,
     packed: FloatArray,
     multipliers: FloatArray,
-    stiffness: float,
+    penalty: float,
     gradient: ComplexArray,
 ) -> float:
     """`sum(max(0, multiplier + stiffness (usage - 1))^2 - multiplier^2) / (2 stiffness)` for flat weights.
@@ -69,9 +69,9 @@ def lagrangian_term(
         c = i % channels
         scale = 1 / amplitude[c] ** 2
         usage = scale * (weights[i].real ** 2 + weights[i].imag ** 2)
-        force = max(0.0, multipliers[i] + stiffness * (usage - 1))
-        value += force**2 - multipliers[i] ** 2
-        gradient[i] += 2 * force * scale * weights[i]
+        multiplier_estimate = max(0.0, multipliers[i] + penalty * (usage - 1))
+        value += multiplier_estimate**2 - multipliers[i] ** 2
+        gradient[i] += 2 * multiplier_estimate * scale * weights[i]
         for d in range(channels):
             product = weights[i] * weights[i - c + d].conjugate()
             outer[c * channels + d] += product.real + product.imag
@@ -80,14 +80,14 @@ def lagrangian_term(
         for j in range(len(outer)):
             usage += packed[m, j] * outer[j]
         multiplier = multipliers[len(weights) + m]
-        force = max(0.0, multiplier + stiffness * (usage - 1))
-        value += force**2 - multiplier**2
-        if force > 0:
+        multiplier_estimate = max(0.0, multiplier + penalty * (usage - 1))
+        value += multiplier_estimate**2 - multiplier**2
+        if multiplier_estimate > 0:
             for j in range(len(outer)):
-                pull[j] += force * packed[m, j]
+                pull[j] += multiplier_estimate * packed[m, j]
     for i in range(len(weights)):
         c = i % channels
         for d in range(channels):
             upper, lower = pull[c * channels + d], pull[d * channels + c]
             gradient[i] += complex(upper + lower, upper - lower) * weights[i - c + d]
-    return value / (2 * stiffness)
+    return value / (2 * penalty)

@@ -7,6 +7,7 @@ from spinsmith_kernels.base.arrays import ComplexArray, FloatArray, aligned_zero
 from spinsmith_kernels.ptx.mls_kernels import TILE, exact_updates, interleaved_updates, sweep
 
 _ROWS_AT_ONCE = 256 * TILE
+"""Whitening by blocks keeps the double-precision copy small."""
 # Relative to the strongest mode. It keeps a dead or repeated channel from making the system singular.
 _RIDGE_FLOOR = 1e-13
 
@@ -34,9 +35,9 @@ class MagnitudeProblem:
         self.gains = np.maximum(gains, 0)
         ridge = power_weight + _RIDGE_FLOOR * gains[-1]
         self._ridge = ridge / (self.gains + ridge)
-        stretch = np.sqrt((self.gains + ridge) / self.idle_cost)
-        self._to_weights: ComplexArray = self._modes / stretch
-        self._from_weights = np.ascontiguousarray((self._modes * stretch).conj().T)
+        scales = np.sqrt((self.gains + ridge) / self.idle_cost)
+        self._to_weights: ComplexArray = self._modes / scales
+        self._from_weights = np.ascontiguousarray((self._modes * scales).conj().T)
 
         unit = 1 / np.sqrt(rows * self.idle_cost)
         self._tiles = aligned_zeros(-(-rows // TILE), columns, 2, TILE)

@@ -16,6 +16,7 @@ TILE = 4 * WIDTH
 
 # Added to each field, so that 0 / |0| is 1.
 _TINY = 1e-18
+# Single-precision sums move to double precision this often, so that their error does not grow with the rows.
 _TILES_PER_SUM = 64
 
 

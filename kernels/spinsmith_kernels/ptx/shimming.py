@@ -6,16 +6,25 @@ from functools import cached_property
 import numpy as np
 
 from spinsmith_kernels.base.arrays import ComplexArray, FloatArray, IntArray
-from spinsmith_kernels.ptx.augmented_lagrangian import Penalty, descend
+from spinsmith_kernels.ptx.augmented_lagrangian import ConstraintTerm, descend
 from spinsmith_kernels.ptx.limits import DriveLimits
 from spinsmith_kernels.ptx.mls import MagnitudeProblem, random_weights
 
 DEFAULT_CYCLES = 200
+"""Between the 117 and 299 of `benchmarks/shim.py`, with which 17% and 39% of starts find the best shim."""
 # Limits and equal amplitudes both favour efficient drives, as a power weight does. These are added to it,
 # relative to the mean gain, while a start explores.
 EXTRA_POWER_WEIGHTS = 0.0, 0.001, 0.003, 0.01, 0.03, 0.1
 _EXACT_UPDATES_PER_CYCLE = 3
-_SAME_FIELD = 0.9995
+"""A cycle is three updates, so both methods make as many."""
+_SAME_START, _SAME_MINIMUM = 0.9995, 0.995
+"""Cosines between weights. Starts within 2 degrees share one descent; ends within 6 count as one shim."""
+_ROUGH_TOLERANCE = 1e-5
+"""Enough to rank the ends of the starts. Only the best are refined further."""
+_PERTURBED_CHANNELS = 4
+"""Half of a usual coil: enough to leave a minimum, while the other half keeps what was good about it."""
+LIMITED_DAMPING = 1e-2
+"""Modes that make little field take much power, so under limits the first steps along them are kept short."""
 
 
 @dataclass(frozen=True)
@@ -25,10 +34,10 @@ class _FreeWeights:
     def weights(self, point: FloatArray) -> ComplexArray:
         return point.view(complex)
 
-    def cost(self, point: FloatArray, penalty: Penalty) -> tuple[float, FloatArray]:
+    def cost(self, point: FloatArray, constraints: ConstraintTerm) -> tuple[float, FloatArray]:
         weights = point.view(complex)
         cost, gradient = self.problem.relative_cost(weights)
-        return cost + penalty(weights, gradient), gradient.view(float)
+        return cost + constraints(weights, gradient), gradient.view(float)
 
 
 @dataclass(frozen=True)
@@ -40,13 +49,13 @@ class _EqualAmplitudes:
     def weights(self, point: FloatArray) -> ComplexArray:
         return np.asarray(point[0] * np.exp(1j * point[1:]))
 
-    def cost(self, point: FloatArray, penalty: Penalty) -> tuple[float, FloatArray]:
+    def cost(self, point: FloatArray, constraints: ConstraintTerm) -> tuple[float, FloatArray]:
         phasors = np.exp(1j * point[1:])
         weights = point[0] * phasors
         cost, gradient = self.problem.relative_cost(weights)
-        cost += penalty(weights, gradient)
-        turned = gradient * phasors.conj()
-        return cost, np.concatenate([[turned.real.sum()], point[0] * turned.imag])
+        cost += constraints(weights, gradient)
+        rotated = gradient * phasors.conj()
+        return cost, np.concatenate([[rotated.real.sum()], point[0] * rotated.imag])
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,15 +83,15 @@ class ShimSearch:
             elif not restricted:
                 weights = self.problem.minibatch(start, rng, cycles)
             elif index % 2 == 0:
-                stand_in = self._stand_ins[index // 2 % len(self._stand_ins)]
-                weights = stand_in.minibatch(start, rng, cycles // 2)
+                regularised = self._regularised[index // 2 % len(self._regularised)]
+                weights = regularised.minibatch(start, rng, cycles // 2)
             else:
                 # The best restricted shim need not lie near a good free one, so look elsewhere too.
                 early = index <= len(starts) // 4
-                weights = start if early else _kicked(min(ends, key=lambda end: end[1])[0], rng)
-            twin = np.flatnonzero(_likeness(np.array([*explored, weights]), weights) > _SAME_FIELD)[0]
+                weights = start if early else _perturbed(min(ends, key=lambda end: end[1])[0], rng)
+            twin = np.flatnonzero(_similarity(np.array([*explored, weights]), weights) > _SAME_START)[0]
             explored.append(weights)
-            ends.append(ends[twin] if twin < index else self.refine(weights, 1e-5))
+            ends.append(ends[twin] if twin < index else self.refine(weights, _ROUGH_TOLERANCE))
         return np.array([weights for weights, _ in ends]), np.array([cost for _, cost in ends])
 
     def refine(self, start: ComplexArray, tolerance: float = 1e-8) -> tuple[ComplexArray, float]:
@@ -90,43 +99,43 @@ class ShimSearch:
         problem, limits = self.problem, self.limits
         start = np.exp(1j * np.angle(start)) if self.phase_only else start
         start = limits.enforce(problem.rescaled(start))
-        landscape: _FreeWeights | _EqualAmplitudes
+        objective: _FreeWeights | _EqualAmplitudes
         if self.phase_only:
-            landscape, point = _EqualAmplitudes(problem), np.r_[abs(start[0]), np.angle(start)]
+            objective, point = _EqualAmplitudes(problem), np.r_[abs(start[0]), np.angle(start)]
             inverse_hessian = np.diag([point[0] ** 2 / 2, *[len(start)] * len(start)])
         else:
-            landscape, point, inverse_hessian = (
+            objective, point, inverse_hessian = (
                 _FreeWeights(problem),
                 start.view(float),
                 self._inverse_hessian,
             )
-        end = descend(landscape, point, inverse_hessian, limits, tolerance, 300 + 20 * len(start))
+        end = descend(objective, point, inverse_hessian, limits, tolerance, 300 + 20 * len(start))
         weights = min(
-            start, limits.enforce(landscape.weights(end)), key=lambda x: problem.relative_cost(x)[0]
+            start, limits.enforce(objective.weights(end)), key=lambda x: problem.relative_cost(x)[0]
         )
         weights = np.r_[abs(weights[0]), weights[1:] * np.exp(-1j * np.angle(weights[0]))]
         return weights, problem.relative_cost(weights)[0] * problem.idle_cost
 
     @cached_property
     def _inverse_hessian(self) -> FloatArray:
-        return self.problem.inverse_curvature(1e-2 if self.limits.binding else 1e-9)
+        return self.problem.inverse_curvature(LIMITED_DAMPING if self.limits.binding else 1e-9)
 
     @cached_property
-    def _stand_ins(self) -> list[MagnitudeProblem]:
+    def _regularised(self) -> list[MagnitudeProblem]:
         problem = self.problem
         weights = [problem.power_weight + extra * problem.gains.mean() for extra in EXTRA_POWER_WEIGHTS]
         return [MagnitudeProblem(problem.matrix, problem.target, weight) for weight in weights]
 
 
-def _kicked(weights: ComplexArray, rng: np.random.Generator) -> ComplexArray:
+def _perturbed(weights: ComplexArray, rng: np.random.Generator) -> ComplexArray:
     """The weights with up to four channels turned by more than a right angle."""
-    chosen = rng.permutation(len(weights))[: min(4, len(weights) // 2)]
-    turns = np.zeros(len(weights))
-    turns[chosen] = rng.uniform(0.25, 0.75, len(chosen))
-    return np.asarray(weights * np.exp(2j * np.pi * turns))
+    chosen = rng.permutation(len(weights))[: min(_PERTURBED_CHANNELS, len(weights) // 2)]
+    rotations = np.zeros(len(weights))
+    rotations[chosen] = rng.uniform(0.25, 0.75, len(chosen))
+    return np.asarray(weights * np.exp(2j * np.pi * rotations))
 
 
-def _likeness(drives: ComplexArray, drive: ComplexArray) -> FloatArray:
+def _similarity(drives: ComplexArray, drive: ComplexArray) -> FloatArray:
     """1 for each of `drives` that is a multiple of `drive`, and less the more it differs."""
     lengths = np.linalg.norm(drives, axis=1) * np.linalg.norm(drive)
     overlaps = np.abs(drives @ drive.conj())
@@ -138,7 +147,7 @@ def best_distinct(drives: ComplexArray, costs: FloatArray, count: int) -> IntArr
     left, chosen = np.argsort(costs, kind="stable"), list[int]()
     while len(left) and len(chosen) < count:
         chosen.append(left[0])
-        left = left[_likeness(drives[left], drives[left[0]]) < 0.995]
+        left = left[_similarity(drives[left], drives[left[0]]) < _SAME_MINIMUM]
     return np.array(chosen)
 
 

@@ -11,7 +11,11 @@ from numpy.typing import NDArray
 from spinsmith_kernels.base.arrays import BoolArray, ComplexArray, FloatArray
 
 _GRAM_COLUMNS = 4096
+"""A Gram matrix of this size takes 270 MB."""
 _DENSE_COLUMNS, _DENSE_ENTRIES = 1024, 2**22
+"""Up to these sizes, 67 MB, maps become a matrix, on which MACO's steps are exact."""
+_PROBES, _POWER_ITERATIONS, _SAFETY = 24, 30, 1.1
+"""The probes give each row's length to about 10%. A power iteration approaches its gain from below."""
 
 
 class Operator(Protocol):
@@ -130,15 +134,15 @@ class Fit:
         # For random phasors p, |(G p)_n|^2 is about the squared length of row n of G. That gives the shape,
         # and a power iteration the scale.
         rng = np.random.default_rng(0)
-        probes = np.exp(2j * np.pi * rng.random((24, len(self.pull))))
+        probes = np.exp(2j * np.pi * rng.random((_PROBES, len(self.pull))))
         shape: FloatArray = np.sqrt(np.mean([np.abs(self.normal(probe)) ** 2 for probe in probes], axis=0))
         shape += 1e-6 * shape.max()
         vector, gain = probes[0], 1.0
-        for _ in range(30):
+        for _ in range(_POWER_ITERATIONS):
             vector = self.normal(vector / np.sqrt(shape)) / np.sqrt(shape)
             gain = float(np.linalg.norm(vector))
             vector /= gain
-        return 1.1 * gain * shape
+        return _SAFETY * gain * shape
 
     def _weighted(self, rows: ComplexArray) -> ComplexArray:
         return np.asarray(self.weights @ rows if self.weights.ndim == 2 else (rows.T * self.weights).T)

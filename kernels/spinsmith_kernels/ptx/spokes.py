@@ -12,15 +12,20 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from spinsmith_kernels.base.arrays import BoolArray, ComplexArray, FloatArray
-from spinsmith_kernels.ptx.augmented_lagrangian import Penalty, descend, no_penalty
+from spinsmith_kernels.ptx.augmented_lagrangian import ConstraintTerm, descend, unconstrained
 from spinsmith_kernels.ptx.bloch import flip_error
 from spinsmith_kernels.ptx.limits import DriveLimits
 from spinsmith_kernels.ptx.mls import MagnitudeProblem, random_weights
-from spinsmith_kernels.ptx.shimming import EXTRA_POWER_WEIGHTS
+from spinsmith_kernels.ptx.shimming import EXTRA_POWER_WEIGHTS, LIMITED_DAMPING
 
 _CYCLES = 40
+"""Minibatch cycles after each change of the locations: a fifth of a shim's, since a start repeats them."""
 _CANDIDATES = 48
-_ALTERNATIONS = 3
+"""Random locations tried for a new subpulse. The descent moves it on, so they need only find its basin."""
+_ALTERNATIONS, _WORTH_ANOTHER = 3, 0.99
+"""Minibatches and descent take turns so often at most, and only while the cost falls by 1%."""
+_STAGE_DESCENT, _LAST_DESCENT = (1e-4, 40), (1e-5, 150)
+"""Tolerance and steps: rough while subpulses are still to be added, and then enough to rank the starts."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +96,7 @@ class SubpulseProblem:
                 design = Design(
                     np.r_[np.zeros((1, channels)), design.weights], np.r_[[place], design.k], np.inf
                 )
-        return self.refine(design, 1e-5, 150)
+        return self.refine(design, *_LAST_DESCENT)
 
     def refine(self, design: Design, tolerance: float, steps: int) -> Design:
         """Descend on weights and locations together, within the limits."""
@@ -101,7 +106,7 @@ class SubpulseProblem:
         """A point is the weights' parts, then an angle for each free coordinate: `k = reach sin(angle)`."""
         return point[: self._weight_parts].view(complex)
 
-    def cost(self, point: FloatArray, penalty: Penalty) -> tuple[float, FloatArray]:
+    def cost(self, point: FloatArray, constraints: ConstraintTerm) -> tuple[float, FloatArray]:
         """The cost by the Bloch equation, over that of no drive, and its gradient."""
         spins, weights = self.spins, self.weights(point)
         drives = spins.b1 @ (self.flip * weights.reshape(len(self.times), -1).T)
@@ -109,18 +114,18 @@ class SubpulseProblem:
         share = spins.weight / (self._idle_cost * self.flip**2)
         cost = flip_error(drives, phases, self.pieces, self.flip * spins.target, share)
         ridge = self.power_weight / self._idle_cost
-        by_weight = self.flip * (drives.conj().T @ spins.b1).conj().ravel() + 2 * ridge * weights
-        cost += ridge * np.vdot(weights, weights).real + penalty(weights, by_weight)
-        by_k = 2 * np.pi * self.reach * (phases.T @ spins.position)
-        by_angle = by_k[self._free] * np.cos(point[self._weight_parts :])
-        return cost, np.concatenate([by_weight.view(float), by_angle])
+        grad_weights = self.flip * (drives.conj().T @ spins.b1).conj().ravel() + 2 * ridge * weights
+        cost += ridge * np.vdot(weights, weights).real + constraints(weights, grad_weights)
+        grad_k = 2 * np.pi * self.reach * (phases.T @ spins.position)
+        grad_angle = grad_k[self._free] * np.cos(point[self._weight_parts :])
+        return cost, np.concatenate([grad_weights.view(float), grad_angle])
 
     def _alternate(self, design: Design, rng: np.random.Generator) -> Design:
         for _ in range(_ALTERNATIONS):
             linear = self.small_tip(design.k)
             weights = linear.minibatch(design.weights.ravel(), rng, _CYCLES)
-            found = self._refine(replace(design, weights=weights), linear, 1e-4, 40)
-            enough = found.cost > 0.99 * design.cost
+            found = self._refine(replace(design, weights=weights), linear, *_STAGE_DESCENT)
+            enough = found.cost > _WORTH_ANOTHER * design.cost
             design = found if found.cost < design.cost else design
             if enough:
                 break
@@ -131,13 +136,13 @@ class SubpulseProblem:
         angles = np.arcsin(np.clip(design.k[self._free] / reach, -0.999, 0.999))
         start = np.r_[self.limits.enforce(design.weights).ravel().view(float), angles]
         spread = np.broadcast_to(self.spins.position.std(axis=0), design.k.shape)[self._free]
-        by_angle = np.diag(len(self.times) / (1 + (2 * np.pi * reach * spread) ** 2))
+        grad_angle = np.diag(len(self.times) / (1 + (2 * np.pi * reach * spread) ** 2))
         inverse_hessian = block_diag(
-            linear.inverse_curvature(1e-2 if self.limits.binding else 1e-4), by_angle
+            linear.inverse_curvature(LIMITED_DAMPING if self.limits.binding else 1e-4), grad_angle
         )
         end = descend(self, start, inverse_hessian, self.limits, tolerance, steps).copy()
         self.weights(end)[:] = self.limits.enforce(self.weights(end))
-        cost = self.cost(end, no_penalty)[0] * self._idle_cost
+        cost = self.cost(end, unconstrained)[0] * self._idle_cost
         return Design(self.weights(end).reshape(len(self.times), -1), self._locations(end), cost)
 
     def _next_place(self, design: Design, time: float, rng: np.random.Generator) -> FloatArray:

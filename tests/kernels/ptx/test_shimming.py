@@ -31,9 +31,9 @@ def test_the_lagrangian_term_and_its_gradient(noise, rng, finite_differences):
 
 def test_the_gradient_over_amplitude_and_phases(noise, rng, finite_differences):
     problem = MagnitudeProblem(noise(50, 4), 1.0, 0.1)
-    landscape, point = _EqualAmplitudes(problem), rng.random(5)
-    expected = finite_differences(lambda p: problem.cost(landscape.weights(p)), point, 1e-6)
-    np.testing.assert_allclose(landscape.cost(point, lambda *_: 0.0)[1], expected, atol=1e-5)
+    objective, point = _EqualAmplitudes(problem), rng.random(5)
+    expected = finite_differences(lambda p: problem.cost(objective.weights(p)), point, 1e-6)
+    np.testing.assert_allclose(objective.cost(point, lambda *_: 0.0)[1], expected, atol=1e-5)
 
 
 @pytest.mark.parametrize("phase_only", [False, True])

@@ -7,7 +7,7 @@ from scipy.spatial.transform import Rotation
 from spinsmith_kernels.base.constants import GAMMA_HZ_PER_T, GAMMA_RAD_PER_S_T
 from spinsmith_kernels.hardware.gradients import GradientSystem
 from spinsmith_kernels.ptx import DriveLimits, simulate_flip_angles
-from spinsmith_kernels.ptx.augmented_lagrangian import no_penalty
+from spinsmith_kernels.ptx.augmented_lagrangian import unconstrained
 from spinsmith_kernels.ptx.spokes import Spins, SubpulseProblem
 from spinsmith_kernels.ptx.subpulse_train import Train, windowed_sinc
 
@@ -61,15 +61,15 @@ def test_the_descents_model_is_what_the_waveforms_do_at_large_angles(spins, rng)
     waveforms = train.waveforms(weights, problem._locations(point), 2.0)
     flips = simulate_flip_angles(*waveforms, 1e-5, spins.b1, spins.position, spins.offset)
     expected = spins.weight @ (flips / 2 - spins.target) ** 2 + 0.01 * np.sum(np.abs(weights) ** 2)
-    cost = problem.cost(point, no_penalty)[0] * (spins.weight @ spins.target**2)
+    cost = problem.cost(point, unconstrained)[0] * (spins.weight @ spins.target**2)
     assert cost == pytest.approx(expected, rel=1e-3)
 
 
 @pytest.mark.parametrize(("flip", "pieces"), [(0.1, 1), (2.5, 4)])
 def test_the_gradient_over_weights_and_locations(spins, rng, finite_differences, flip, pieces):
     problem, point = problem_of(spins, flip, pieces)[1], rng.standard_normal(16)
-    expected = finite_differences(lambda p: problem.cost(p, no_penalty)[0], point, 1e-6)
-    np.testing.assert_allclose(problem.cost(point, no_penalty)[1], expected, atol=1e-6)
+    expected = finite_differences(lambda p: problem.cost(p, unconstrained)[0], point, 1e-6)
+    np.testing.assert_allclose(problem.cost(point, unconstrained)[1], expected, atol=1e-6)
 
 
 def test_a_second_spoke_finds_the_place_that_undoes_a_cosine(rng):

@@ -1,4 +1,4 @@
-"""The job kind `envelope-design`: one descent, in stretches of about a second."""
+"""The job kind `envelope-design`: one descent, in tasks of about a second."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,7 +18,7 @@ from spinsmith_workers.framework.report import Report
 from spinsmith_workers.kinds.ptx.envelope.report import envelope_report
 from spinsmith_workers.kinds.ptx.envelope.spec import EnvelopeSpec
 
-# In complex multiplications.
+# In complex multiplications: about a second, and the interpreter's overhead in one iteration.
 _WORK_PER_TASK, _WORK_OF_A_STEP = 6e8, 1e5
 
 
@@ -64,7 +64,7 @@ class EnvelopeDesign(Job[EnvelopeSpec, EnvelopeState, EnvelopeState, EnvelopeSta
                     "no waveform can excite any of the target; check it against the matrix or maps"
                 )
             return EnvelopeState(problem.begin(spec.first_waveform), False)
-        count = min(self._stretch, self._most - _iterations(task))
+        count = min(self._iterations_per_task, self._most - _iterations(task))
         at = problem.iterate(task.at, spec.method, count, TOLERANCE if spec.iterations is None else None)
         return EnvelopeState(at, converged(at.history, TOLERANCE, problem.fit.idle_error))
 
@@ -97,7 +97,7 @@ class EnvelopeDesign(Job[EnvelopeSpec, EnvelopeState, EnvelopeState, EnvelopeSta
         return self.spec.problem()
 
     @property
-    def _stretch(self) -> int:
+    def _iterations_per_task(self) -> int:
         """The iterations of one task, from sizes alone."""
         spec, size = self.spec, self._unknowns
         if self._problem.fit.gram is not None:

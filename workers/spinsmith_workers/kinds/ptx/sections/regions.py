@@ -12,8 +12,11 @@ from spinsmith_workers.framework.spec import FieldError
 
 MAX_CHANNELS = 128
 _WEAK_SIGNAL = 0.05
+"""Of the strong signal. The channels together vary far less than twentyfold across a head."""
 _COHERENT = 0.8
+"""The cosine between neighbours' channels: near 1 in tissue, and about a third in the noise of 8 channels."""
 _SMALL_ISLAND = 0.02
+"""Of the largest island. Noise that passes by chance makes specks, while a second leg is as large as the first."""
 
 
 @dataclass(frozen=True, eq=False)

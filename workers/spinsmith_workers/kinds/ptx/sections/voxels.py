@@ -12,7 +12,9 @@ from spinsmith_workers.framework.report import Table
 from spinsmith_workers.kinds.ptx.sections.regions import Region, spread_sample
 
 NEAR_NULL = 0.3
+"""Of the mean. The good shims of the measured 7 T slice stay just above it, and those with a hole fall far below."""
 _SHORTFALL = 0.8
+"""Of the target. With no limit or power weight the mean is `1 - nrmse^2`, so less means that one holds it down."""
 
 
 @dataclass(frozen=True, eq=False)

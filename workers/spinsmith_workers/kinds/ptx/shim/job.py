@@ -19,9 +19,13 @@ from spinsmith_workers.kinds.ptx.shim.report import circular_shim, shim_report
 from spinsmith_workers.kinds.ptx.shim.spec import ShimSpec
 
 _STARTS_PER_BLOCK = 32
+"""A start takes a few milliseconds, so this makes a task long enough to be worth sending to a worker."""
 _TASKS_PER_ROUND = 64
+"""Work for a small cluster between two checkpoints."""
 _FINALISTS = 6
+"""Minima whose costs are close on a sample of the voxels may change places on all of them."""
 _SAMPLE_TO_EXPLORE, _SAMPLE_TO_RANK = 4096, 50_000
+"""Voxels. The first keeps 8 channels' maps in the second-level cache; the second gives a cost to about 1%."""
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,7 @@ from spinsmith_workers.kinds.ptx.sections.voxels import Voxels, record_tables, u
 from spinsmith_workers.kinds.ptx.shim.spec import ShimSpec
 
 _WASTEFUL = 30
+"""Times the circular mode's power. The best shim of the measured 7 T slice takes 12, and should pass."""
 
 
 def circular_shim(spec: ShimSpec, voxels: Voxels, power_weight: float) -> ComplexArray:

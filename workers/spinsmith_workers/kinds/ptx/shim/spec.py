@@ -11,7 +11,9 @@ from spinsmith_workers.kinds.ptx.sections.maps import DriveSpec, PowerWeight
 from spinsmith_workers.kinds.ptx.sections.voxels import Voxels
 
 _MAX_STARTS_IN_ALL = 2_000_000
+"""Each start's cost is kept in the checkpoint, which this holds to 16 MB."""
 _L_CURVE = np.logspace(-5, 0.5, 12)
+"""Power weights over the maps' mean gain: from one that changes little to one that leaves little field."""
 
 
 class ShimSpec(DriveSpec):

@@ -13,9 +13,19 @@ from spinsmith_workers.kinds.ptx.spokes.report import ptx_report
 from spinsmith_workers.kinds.ptx.spokes.spec import PtxSpec
 
 _TASKS_PER_ROUND = 16
+"""The default starts of a long train, so that a small cluster takes them in one round."""
 _FINALISTS = 3
+"""Minima whose costs are close on a sample of the spins may change places on more of them."""
 _SPINS_TO_SEARCH, _SPINS_TO_REFINE = 2048, 12_000
+"""Maps are far finer than the fields they show, and a Bloch simulation's time grows with the spins."""
 _REFINEMENTS, _STEPS_PER_REFINEMENT = 2, 400
+"""The finalists descend for a task's time each, and the best of them for another."""
+_STARTS_PER_TASK = 24
+"""Of one subpulse. A start's time grows about as the square of the subpulses."""
+_PIECES, _ONE_PIECE_SERVES = 5, 0.1
+"""One piece to a subpulse is exact on resonance and at small angles: its error goes as drift times flip."""
+_SAME_MINIMUM = 1.001
+"""The ratio of costs within which two ends are taken for one, with their subpulses mirrored or reordered."""
 
 
 @dataclass(frozen=True)
@@ -50,7 +60,7 @@ class PtxDesign(Job[PtxSpec, PtxState, int | Design, list[Design]]):
 
     def tasks(self, state: PtxState) -> list[int | Design]:
         if left := self._starts - len(state.start_costs):
-            block = max(1, 24 // self.spec.train.count**2)
+            block = max(1, _STARTS_PER_TASK // self.spec.train.count**2)
             return [min(block, left - first) for first in range(0, left, block)[:_TASKS_PER_ROUND]]
         return list(state.leaders) if state.refinements < _REFINEMENTS else []
 
@@ -62,9 +72,9 @@ class PtxDesign(Job[PtxSpec, PtxState, int | Design, list[Design]]):
     def advance(self, state: PtxState, results: list[list[Design]], rng: np.random.Generator) -> PtxState:
         designs = [design for result in results for design in result]
         if len(state.start_costs) == self._starts:
-            return PtxState(state.start_costs, _leaders(designs)[:1], state.refinements + 1)
+            return PtxState(state.start_costs, _best_distinct(designs)[:1], state.refinements + 1)
         costs = state.start_costs + [design.cost for design in designs]
-        return PtxState(costs, _leaders(state.leaders + designs), 0)
+        return PtxState(costs, _best_distinct(state.leaders + designs), 0)
 
     def progress(self, state: PtxState) -> Progress:
         done, total = len(state.start_costs) + state.refinements, self._starts + _REFINEMENTS
@@ -86,9 +96,10 @@ class PtxDesign(Job[PtxSpec, PtxState, int | Design, list[Design]]):
         spec, train = self.spec, self.spec.train
         # Further frequencies say nothing more about space, so they do not thin out the voxels further.
         spins = spec.spins(Voxels.of(spec.regions).sample(count // min(len(spec.lines[0]), 2)))
-        # One piece to a subpulse is exact on resonance, and at small angles.
         drift = 2 * np.pi * np.abs(spins.offset).max() * len(train.shape) * spec.dt_s
-        pieces = train.pieces(spins.offset, 5 if refined and drift * spec.flip > 0.1 else 1)
+        pieces = train.pieces(
+            spins.offset, _PIECES if refined and drift * spec.flip > _ONE_PIECE_SERVES else 1
+        )
         unit_ut = 1e6 * train.subpulse(spec.flip)
         limits = spec.budget.drive_limits(np.abs(unit_ut).max(), spec.sample_share * np.sum(unit_ut**2))
         return SubpulseProblem(
@@ -96,10 +107,10 @@ class PtxDesign(Job[PtxSpec, PtxState, int | Design, list[Design]]):
         )
 
 
-def _leaders(designs: list[Design]) -> list[Design]:
+def _best_distinct(designs: list[Design]) -> list[Design]:
     """The cheapest few, of which no two are the same minimum."""
     leaders: list[Design] = []
     for design in sorted(designs, key=lambda design: design.cost):
-        if not leaders or design.cost > 1.001 * leaders[-1].cost:
+        if not leaders or design.cost > _SAME_MINIMUM * leaders[-1].cost:
             leaders.append(design)
     return leaders[:_FINALISTS]

@@ -52,7 +52,9 @@ _SETTINGS: dict[str, dict[str, Any]] = {
     },
 }
 _CYCLES_ACROSS, _MAX_DEFAULT_K = 3.0, 40.0
+"""B1 varies by a cycle or two across a head. A small mask would ask for long blips, which the cap prevents."""
 _MAX_WEIGHTS, _MAX_SAMPLES, _FEWEST_SINC_SAMPLES = 512, 100_000, 8
+"""The descent holds a dense Hessian of the weights, and fewer samples cannot draw a sinc's lobes."""
 
 
 class PtxSubject(Subject):
