@@ -1,9 +1,11 @@
 """The connection to Redis, the version of what it holds, and the script that changes it."""
 
 import logging
+import math
 import time
+from collections.abc import Callable
 from importlib import resources
-from typing import Any
+from typing import Any, TypeVar
 
 import redis
 from redis.backoff import NoBackoff
@@ -12,7 +14,9 @@ from redis.retry import Retry
 from spinsmith_service.errors import StartError
 
 FORMAT_VERSION = 1
+_WARN_EVERY_S = 60
 _SCRIPT = (resources.files(__package__) / "store.lua").read_text("utf-8")
+T = TypeVar("T")
 
 log = logging.getLogger(__name__)
 
@@ -39,24 +43,48 @@ class Database:
         except ValueError:
             raise StartError("the Redis URL cannot be read; write redis://[:PASSWORD@]HOST:PORT/0") from None
         self._script = self.client.register_script(_SCRIPT)
+        self._warned_at = -math.inf
 
     def change(self, operation: str, *arguments: str | bytes | int) -> Any:
         """Run an operation of `store.lua`."""
-        return self._script(args=[operation, *arguments])
+        return self._write(lambda: self._script(args=[operation, *arguments]))
+
+    def check_writable(self) -> None:
+        """Raise unless the server takes writes. One that is only out of memory passes: it still deletes."""
+        # A replica refuses this, as does a server that cannot save. It changes nothing, so it costs no sync.
+        self._write(lambda: self.client.delete(key("probe")))
+
+    def setdefault(self, name: str, value: str | int) -> str:
+        """The value of a key, which is set only if it has none, so that a full server can be opened."""
+        if self.client.get(key(name)) is None:
+            self.client.set(key(name), value, nx=True)
+        return str(self.client.get(key(name)).decode())
+
+    def _write(self, call: Callable[[], T]) -> T:
+        try:
+            return call()
+        except redis.ReadOnlyError:
+            # After a failover the old primary keeps our connections, as a replica. New ones find its successor.
+            if time.monotonic() - self._warned_at > _WARN_EVERY_S:
+                self._warned_at = time.monotonic()
+                log.warning("Redis has become a read-only replica; connecting again")
+            self.client.connection_pool.update_active_connections_for_reconnect()
+            self.client.connection_pool.disconnect(inuse_connections=False)
+            return call()
 
     def open(self, patience_s: float) -> None:
         """Wait for the server, and check that this release can read what it holds."""
         deadline = time.monotonic() + patience_s
         while True:
             try:
-                self.client.set(key("format_version"), FORMAT_VERSION, nx=True)
-                version = int(self.client.get(key("format_version")))
+                self.client.delete(key("probe"))
+                version = int(self.setdefault("format_version", FORMAT_VERSION))
                 break
             except redis.BusyLoadingError:
                 time.sleep(0.02)
             except redis.RedisError as error:
                 hopeless = isinstance(error, redis.AuthenticationError | redis.ResponseError)
-                if hopeless or time.monotonic() > deadline:
+                if (hopeless and not isinstance(error, redis.ReadOnlyError)) or time.monotonic() > deadline:
                     raise StartError(
                         f"Redis cannot be used; check its URL and that it runs: {error}"
                     ) from None
@@ -65,7 +93,11 @@ class Database:
             raise StartError("the jobs in Redis were stored by a newer Spinsmith; upgrade to open them")
 
     def warn_unless_durable(self) -> None:
-        """Say so if the server may lose a write that it has acknowledged."""
+        """Say so if the server may lose a write that it has acknowledged, or has no room for one."""
+        try:
+            self.client.set(key("probe"), "", xx=True)
+        except redis.OutOfMemoryError:
+            log.warning("Redis is out of memory, so no job can start; delete finished jobs or give it more")
         wanted = {"appendonly": "yes", "appendfsync": "always", "maxmemory-policy": "noeviction"}
         for name, value in wanted.items():
             try:

@@ -61,7 +61,8 @@ class Housekeeper:
         )
 
     def _announce_folder(self) -> None:
-        self._database.client.set(key("folder"), self._folder.id, ex=3 * _EVERY_S)
+        with contextlib.suppress(redis.OutOfMemoryError):  # The service must run for jobs to be deleted.
+            self._database.client.set(key("folder"), self._folder.id, ex=3 * _EVERY_S)
 
     def _work(self) -> None:
         turn = 0

@@ -5,7 +5,7 @@ import logging
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from spinsmith_service.database import Database, key
+from spinsmith_service.database import Database
 from spinsmith_service.errors import NotFoundError, StartError
 from spinsmith_service.files import Download, Files, upload_digest
 from spinsmith_service.folder import StateFolder
@@ -94,8 +94,7 @@ class Service:
         """The first service of an external Redis decides, for as long as that holds its data."""
         if self.settings.redis is None:
             return self.folder
-        self.database.client.set(key("files_in"), self.settings.files or "redis", nx=True)
-        place = self.database.client.get(key("files_in")).decode()
+        place = self.database.setdefault("files_in", self.settings.files or "redis")
         if self.settings.files not in (None, place):
             raise StartError(f"the jobs of this Redis were made with SPINSMITH_FILES={place}; keep to that")
         return self.folder if place == "folder" else RedisFiles(self.database)
@@ -138,6 +137,7 @@ class Service:
                 raise SpecError(Problem("", f"the sweep has {count}, over the limit of {most}; split it"))
             members = list(sweep.members())
             some = self._sound_member(document, members)
+            sweep.check_rank_by(some.guide.metrics)
             abouts = [
                 About(kind=some.spec.kind, name=name, parameters=parameters, spec_version=some.spec_version)
                 for name, parameters in members

@@ -192,6 +192,7 @@ end
 -- Renews the leases given as ids and tokens, and returns the tokens that no longer own their jobs. A lease
 -- that has run out is renewed too, as long as nobody has taken its job.
 function operations.renew(lease_ms)
+  call('DEL', key('probe'))  -- A write, so that an idle service too finds out that its server is a replica.
   local lost = {}
   for i = 3, #ARGV, 2 do
     if owns(ARGV[i], ARGV[i + 1]) then

@@ -1,14 +1,16 @@
 """A campaign's document, and the specs of its jobs."""
 
+import difflib
 import itertools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Annotated, Any, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 from pydantic_core import to_json
 
+from spinsmith_service.summary import BEST
 from spinsmith_workers.framework.spec import FieldError, Problem, Section, SpecError
 
 SUBJECT = "subject"
@@ -106,6 +108,15 @@ class Sweep(Section):
                 if seen.setdefault(path, part) != part:
                     raise FieldError(part, f"sets {path!r:.80}, and so does {seen[path]}; keep one")
         return self
+
+    def check_rank_by(self, metrics: Collection[str]) -> None:
+        """Refuse a ranking by what is none of a kind's scalar `metrics`, if the kind has listed them."""
+        name = (self.rank_by or BEST).removeprefix("-")
+        known = [*metrics, BEST, "seed", *self.grid, *(self.random.fields if self.random else ())]
+        if metrics and name not in known and "." not in name:  # A dot leads into a list or a mapping.
+            close = difflib.get_close_matches(name, known, n=1)
+            mend = f"did you mean {close[0]!r}?" if close else f"choose among {', '.join(known)}"
+            raise SpecError(Problem("rank_by", f"the jobs have no number {name!r:.60}; {mend}"))
 
     def size(self) -> int:
         counts = [len(self.subjects), self.random.samples if self.random else 0, len(self.seeds)]

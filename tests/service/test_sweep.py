@@ -56,3 +56,16 @@ def test_the_pareto_front_is_what_nothing_dominates(points):
         if not any(q != p and q[0] <= p[0] and q[1] <= p[1] for q in points)
     }
     assert set(pareto_front(first, second)) == naive
+
+
+def test_a_ranking_must_name_a_number_that_the_jobs_will_have():
+    def check(rank_by, metrics=("nrmse", "power")):
+        Sweep(base={}, grid={"weight": [1]}, rank_by=rank_by).check_rank_by(metrics)
+
+    for sound in None, "-nrmse", "best", "weight", "errors.0":
+        check(sound)
+    check("anything", metrics=())
+    with pytest.raises(SpecError, match=r"rank_by: .*did you mean 'nrmse'"):
+        check("nrsme")
+    with pytest.raises(SpecError, match="choose among nrmse, power"):
+        check("quality")

@@ -82,6 +82,10 @@ async def _respond(request: Request, error: Exception) -> Response:
             request.app.state.service.folder.require_room()
         except errors.DiskFullError as full:
             return refusal(507, str(full))
+        if isinstance(error, redis.ReadOnlyError):
+            return refusal(
+                503, "Redis is a read-only replica; no job is lost, so try again after its failover"
+            )
         return refusal(503, "Redis is away; no job is lost, so try again shortly")
     if type(error) in _STATUS:
         return refusal(_STATUS[type(error)], str(error))

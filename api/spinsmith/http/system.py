@@ -58,9 +58,9 @@ async def read_health() -> Health:
 
 @router.get("/readyz", responses=documented(503))
 def read_readiness(request: Request) -> Health:
-    """Redis answers and the pool has a worker. Jobs are accepted without one, and wait."""
+    """Redis takes writes and the pool has a worker. Jobs are accepted without one, and wait."""
     service = service_of(request)
-    service.store.revision()
+    service.database.check_writable()
     if not service.scheduler.dispatcher.workers:
         raise HTTPException(503, "the pool has no workers yet")
     return Health()
