@@ -1,8 +1,9 @@
 """The one description of a scanner: its limits, rasters and dead times, and their defaults."""
 
+import math
 import tempfile
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, TypeVar
 
 from pydantic import Field, model_validator
 
@@ -11,6 +12,7 @@ from spinsmith_kernels.hardware.gradients import GradientSystem
 from spinsmith_workers.framework.job import JobError
 from spinsmith_workers.framework.report import Table
 from spinsmith_workers.framework.spec import FieldError, Section
+from spinsmith_workers.sections.amplifier import TIME_CONSTANT_US, GradientAmplifier
 
 MAX_GRADIENT_MT_PER_M, MAX_SLEW_T_PER_M_PER_S, MAX_B1_UT = 40.0, 150.0, 20.0
 """What nearly every clinical system at 1.5 or 3 T can play."""
@@ -32,9 +34,14 @@ class Scanner(Section):
     """On each axis, as is the slew rate."""
     max_slew_t_per_m_per_s: float = Field(default=MAX_SLEW_T_PER_M_PER_S, ge=1, le=100_000)
     max_b1_ut: float = Field(default=MAX_B1_UT, ge=0.1, le=10_000)
-    gradient_raster_us: int = Field(default=GRADIENT_RASTER_US, ge=1, le=100)
+    amplifier: GradientAmplifier = GradientAmplifier(time_constant_us=TIME_CONSTANT_US)
+    """How the gradient follows its waveform."""
+    field_strength_t: float = Field(default=3.0, ge=0.01, le=30)
+    """It sets how far fat is off resonance."""
+    gradient_raster_us: float = Field(default=GRADIENT_RASTER_US, ge=0.1, le=100)
     """Also the raster of the blocks."""
-    rf_raster_us: int = Field(default=1, ge=1, le=100)
+    rf_raster_us: float = Field(default=1, ge=0.1, le=100)
+    """By default 1, or the gradient's raster if that is no whole number."""
     adc_raster_us: float = Field(default=0.1, ge=0.001, le=100)
     rf_dead_time_us: float = Field(default=100, ge=0, le=5000)
     rf_ringdown_us: float = Field(default=30, ge=0, le=5000)
@@ -45,9 +52,20 @@ class Scanner(Section):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.gradient_raster_us % self.rf_raster_us:
-            raise FieldError("rf_raster_us", f"should divide gradient_raster_us, {self.gradient_raster_us}")
-        return self
+        return self.with_rf_raster()
+
+    def with_rf_raster(self) -> Self:
+        """The scanner with an RF raster that divides the gradient's; or a `FieldError`, if it states another."""
+        if math.isclose(self.rf_steps * self.rf_raster_us, self.gradient_raster_us):
+            return self
+        if "rf_raster_us" in self.model_fields_set:
+            raise FieldError("rf_raster_us", f"should divide gradient_raster_us, {self.gradient_raster_us:g}")
+        return self.model_copy(update={"rf_raster_us": self.gradient_raster_us})
+
+    @property
+    def rf_steps(self) -> int:
+        """The RF samples in one step of the gradient raster."""
+        return round(self.gradient_raster_us / self.rf_raster_us)
 
     @property
     def gamma(self) -> float:
@@ -103,4 +121,38 @@ class Scanner(Section):
 
     def table(self) -> Table:
         """The settings, for a report."""
-        return Table("Scanner", ["setting", "value"], list(self))
+        described = {"amplifier": str(self.amplifier)}
+        return Table("Scanner", ["setting", "value"], list((dict(self) | described).items()))
+
+
+SpecT = TypeVar("SpecT", bound=Section)
+
+
+def following_scanner(spec: SpecT) -> SpecT:
+    """A copy of a spec whose own limits, raster and gamma agree with its section `scanner`.
+
+    What the spec leaves out is taken from the scanner, if that states it. What the scanner leaves out is
+    widened to suit the spec. A limit beyond one that the scanner states is a `FieldError`.
+    """
+    own = dict(spec)
+    scanner, filled, widened = own["scanner"], {}, {}
+    shared = [(name, name, 1.0) for name in (*LIMITS, "gradient_raster_us")]
+    for flat, name, unit in [*shared, ("gamma_rad_per_s_per_ut", "gamma_mhz_per_t", math.tau)]:
+        if flat not in own:
+            continue
+        theirs, stated = unit * getattr(scanner, name), name in scanner.model_fields_set
+        if stated and (flat not in spec.model_fields_set or own[flat] is None):
+            filled[flat] = theirs
+        elif own[flat] is None or math.isclose(own[flat], theirs) or (name in LIMITS and own[flat] < theirs):
+            continue
+        elif stated:
+            raise FieldError(
+                flat, f"is {own[flat]:g}, but the scanner's is {theirs:g}; remove one of the two"
+            )
+        else:
+            widened[name] = own[flat] / unit
+    try:
+        scanner = scanner.model_copy(update=widened).with_rf_raster()
+    except FieldError as error:
+        raise FieldError(f"scanner.{error.field}", str(error)) from None
+    return spec.model_copy(update=filled | {"scanner": scanner})

@@ -111,7 +111,7 @@ class FispPlan:
     @cached_property
     def sinc(self) -> FloatArray:
         """The excitation pulse for one radian, in Hz, on the RF raster."""
-        count = self.select.flat * self.scanner.gradient_raster_us // self.scanner.rf_raster_us
+        count = self.select.flat * self.scanner.rf_steps
         time = (np.arange(count) + 0.5) / count - 0.5
         shape = np.sinc(self.spec.excitation.time_bandwidth * time) * np.cos(np.pi * time) ** 2
         return np.asarray(shape / (2 * np.pi * shape.sum() * self.scanner.rf_raster_us / 1e6))
@@ -119,7 +119,7 @@ class FispPlan:
     @cached_property
     def secant(self) -> ComplexArray:
         """The inversion pulse, in Hz, on the RF raster."""
-        count = self.system.steps(_INVERSION_S) * self.scanner.gradient_raster_us // self.scanner.rf_raster_us
+        count = self.system.steps(_INVERSION_S) * self.scanner.rf_steps
         envelope = 1 / np.cosh(_BETA * (np.arange(count) + 0.5 - count / 2) * self.scanner.rf_raster_us / 1e6)
         peak = _BETA * math.sqrt(_MU * _ADIABATICITY) / (2 * np.pi)
         return np.asarray(peak * envelope ** (1 + 1j * _MU))
@@ -208,7 +208,7 @@ class FispPlan:
     def _check_rasters(self) -> None:
         raster, raster_us = self.system.raster, self.scanner.gradient_raster_us
         if off_raster(self.spec.excitation.duration_ms / 1e3, 2 * raster):
-            mend = f"make it a multiple of {2 * raster_us} us"
+            mend = f"make it a multiple of {2 * raster_us:g} us"
             raise FieldError("excitation.duration_ms", f"puts the pulse's centre off the raster; {mend}")
         if off_raster(self.dwell, self.scanner.adc_raster_us / 1e6) or off_raster(self.dwell, 1e-9):
             field = "dwell_us" if self.spec.dwell_us else "trajectory.spiral.dwell_us"
@@ -219,7 +219,7 @@ class FispPlan:
             if (off := np.flatnonzero(off_raster(times, raster))).size and not self.spec.round_to_raster:
                 raise FieldError(
                     self._field(name),
-                    f"{off.size} values are off the {raster_us} us raster, such as "
+                    f"{off.size} values are off the {raster_us:g} us raster, such as "
                     f"{1e3 * times[off[0]]:.7g} ms at pulse {off[0] + 1}; "
                     f"set round_to_raster to true to move them by up to {raster_us / 2:g} us",
                 )

@@ -51,7 +51,7 @@ class PulseExportSpec(Spec):
         if off_raster(pulse.dt_s, raster_us / 1e6) or pulse.dt_s < raster_us / 2e6:
             raise FieldError(
                 "pulse.dt_s",
-                f"{1e6 * pulse.dt_s:.6g} us is off the gradient raster of {raster_us} us, and resampling would "
+                f"{1e6 * pulse.dt_s:.6g} us is off the gradient raster of {raster_us:g} us, and resampling would "
                 f"change the profile; design again with dt_s {raster_us / 1e6:g} and without n_t",
             )
         rf, gradient, _ = self.waveforms()
@@ -135,7 +135,7 @@ class PulseExport(Export[PulseExportSpec]):
         start = max(len(before), system.steps(scanner.rf_dead_time_us / 1e6))
         end = start + len(gradient) + max(len(after), system.steps(scanner.rf_ringdown_us / 1e6))
         waveform = scanner.gamma * np.pad(np.concatenate([before, gradient, after]), (start - len(before), 0))
-        signal = np.repeat(scanner.gamma * rf, scanner.gradient_raster_us // scanner.rf_raster_us)
+        signal = np.repeat(scanner.gamma * rf, scanner.rf_steps)
 
         sequence = scanner.new_sequence()
         use = design.pulse_type if design else "undefined"
@@ -155,7 +155,7 @@ class PulseExport(Export[PulseExportSpec]):
         """The pulse in a file, for each step of the gradient raster, in the design's sense of rotation."""
         scanner, block = self.spec.scanner, sequence.get_block(1)
         raster = scanner.gradients.raster
-        rf = block.rf.signal.reshape(-1, scanner.gradient_raster_us // scanner.rf_raster_us).mean(axis=1)
+        rf = block.rf.signal.reshape(-1, scanner.rf_steps).mean(axis=1)
         gradient = block.gz.waveform[round((block.rf.delay - block.gz.delay) / raster) :][: len(rf)]
         return Pulse(
             (rf.conj() if self.spec.conjugate_rf else rf) / scanner.gamma, gradient / scanner.gamma, raster
