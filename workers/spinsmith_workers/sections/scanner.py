@@ -49,9 +49,21 @@ class Scanner(Section):
     gamma_mhz_per_t: float = Field(default=GAMMA_HZ_PER_T / 1e6, ge=0.1, le=200)
     pulseq_version: Literal["1.5.0", "1.4.1"] = "1.5.0"
     """The format that the scanner's interpreter reads."""
+    phase_sign: Literal[1, -1] | None = None
+    """Parallel transmit: -1 if the scanner plays phases against the sense of its B1 maps. Taken as 1."""
+    map_phase_sign: Literal[1, -1] | None = None
+    """Parallel transmit: -1 if, in the sense of the B1 maps, a stronger field advances the phase. Taken as 1."""
+    channel_order: list[int] | None = Field(default=None, min_length=1, max_length=128)
+    """Parallel transmit: the maps' channel, from 1, for each of the scanner's in turn. Taken as the same."""
+    gradient_axes: list[Literal["x", "y", "z", "-x", "-y", "-z"]] | None = None
+    """Parallel transmit: the file's gradient along each axis of the maps' coordinates. Taken as x, y, z."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        if (order := self.channel_order) and sorted(order) != list(range(1, len(order) + 1)):
+            raise FieldError("channel_order", f"should hold each of the numbers 1 to {len(order)} once")
+        if (axes := self.gradient_axes) is not None and sorted(axis[-1] for axis in axes) != ["x", "y", "z"]:
+            raise FieldError("gradient_axes", "should name each axis once, such as [-x, y, z]")
         return self.with_rf_raster()
 
     def with_rf_raster(self) -> Self:
@@ -121,8 +133,9 @@ class Scanner(Section):
 
     def table(self) -> Table:
         """The settings, for a report."""
-        described = {"amplifier": str(self.amplifier)}
-        return Table("Scanner", ["setting", "value"], list((dict(self) | described).items()))
+        rows = {key: ", ".join(map(str, value)) if isinstance(value, list) else value for key, value in self}
+        rows["amplifier"] = str(self.amplifier)
+        return Table("Scanner", ["setting", "value"], [row for row in rows.items() if row[1] is not None])
 
 
 SpecT = TypeVar("SpecT", bound=Section)
