@@ -16,9 +16,9 @@ def local_job(document: object, folder: Path = Path()) -> AnyJob:
     return parse_job(document, lambda name: (folder / name).read_bytes())
 
 
-def final_state(job: AnyJob) -> Any:
-    """Run all rounds, passing each state through its stored form as the service does."""
-    state, round_index = job.start(), 0
+def final_state(job: AnyJob, stored: bytes | None = None, round_index: int = 0) -> Any:
+    """Run all rounds, or those after a checkpoint. Each state passes through its stored form, as in the service."""
+    state = job.start() if stored is None else checkpoint.decode(job, stored)
     with threadpool_limits(1):
         while tasks := job.tasks(state := checkpoint.decode(job, checkpoint.encode(job, state))):
             results = [rounds.run_task(job, task, round_index, index) for index, task in enumerate(tasks)]
