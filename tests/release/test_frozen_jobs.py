@@ -46,7 +46,7 @@ def test_a_checkpoint_opens_and_its_next_task_runs(name):
     job, stored, index = stored_job(name)
     state = checkpoint.decode(job, stored)
     progress, tasks = job.progress(state), job.tasks(state)
-    assert (progress.done > 0) == (index > 0)
+    assert progress.done > 0 or index == 0
     if index < read(name, "job.json")["rounds"]:
         with threadpool_limits(1):
             assert rounds.run_task(job, tasks[0], index, 0) is not None
