@@ -1,7 +1,7 @@
 """The signal of a tissue in a scan."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,6 +10,13 @@ from spinsmith_kernels.base.arrays import FloatArray
 from spinsmith_kernels.mrf.signal.bssfp import simulate_bssfp
 from spinsmith_kernels.mrf.signal.epg import simulate_fisp
 from spinsmith_kernels.mrf.signal.schedule import Schedule
+
+
+class SignalModel(Protocol):
+    """What a dictionary or a simulated scan needs to know of a scan."""
+
+    def signals(self, tissues: FloatArray) -> NDArray[Any]:
+        """Signals (tissues, frames) at unit m0, for rows of T1 and T2 in seconds, B1, and hertz off resonance."""
 
 
 @dataclass(frozen=True)

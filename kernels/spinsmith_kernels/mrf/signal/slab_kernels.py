@@ -1,0 +1,243 @@
+"""Hot loops of the signal model: Bloch spins through a train of rotations in float32, and the adjoint.
+
+Eight spins share the vector lanes. A step's rotation is built once in registers, and then serves a whole group of
+tissues, whose states stay in the first cache.
+
+`steps` has a row for each step: its piece of RF, its gradient moment, and the end of its samples. `factors` has
+its cosine and sine of the RF phase and its Chebyshev polynomials, and for the adjoint their derivatives. `decays`
+(steps, tissues, 3) has the factors on Mxy and on Mz before the step, and what Mz regains.
+"""
+
+import math
+
+import numpy as np
+
+from spinsmith_kernels.base.arrays import Float32Array, FloatArray, IntArray
+from spinsmith_kernels.base.jit import inlined, kernel, lean_kernel
+from spinsmith_kernels.base.simd import WIDTH, Lanes, aligned, fma, load, splat, store, total
+
+BLOCK = 4 * WIDTH
+"""The spins that go through the scan together: few enough for the adjoint's tape to stay in the second cache."""
+_GROUP = 48
+"""Tissues that share a rotation. Their states take 18 kB."""
+_STATE = 3 * BLOCK
+
+Quaternion = tuple[Lanes, Lanes, Lanes, Lanes]
+Matrix = tuple[Lanes, Lanes, Lanes, Lanes, Lanes, Lanes, Lanes, Lanes, Lanes]
+
+
+@kernel
+def precession_tables(moments: FloatArray, places: FloatArray, weights: FloatArray) -> Float32Array:
+    """For each moment (moments, 4, spins): cosine and sine of half its angle, and the weighted ones of the whole."""
+    tables = np.empty((len(moments), 4, places.shape[1]), np.float32)
+    for row in range(len(moments)):
+        for spin in range(places.shape[1]):
+            half = 0.0
+            for axis in range(3):
+                half -= math.pi * moments[row, axis] * places[axis, spin]
+            cos, sin = math.cos(half), math.sin(half)
+            tables[row, 0, spin], tables[row, 1, spin] = cos, sin
+            tables[row, 2, spin] = weights[spin] * (cos * cos - sin * sin)
+            tables[row, 3, spin] = weights[spin] * 2 * sin * cos
+    return tables
+
+
+@inlined
+def _spread(flat: Float32Array, index: int) -> Lanes:
+    """One value on every lane. An unsigned index spares the test for a negative one."""
+    return splat(flat[np.uintp(index)])
+
+
+@inlined
+def _rf(
+    rotations: Float32Array, piece: int, spin: int, factors: Float32Array, step: int, first: int
+) -> Quaternion:
+    """Sum the series with the factors from column `first` on, and turn it by the RF phase."""
+    terms, spins = rotations.shape[1], rotations.shape[3]
+    w, x, y, z = splat(0.0), splat(0.0), splat(0.0), splat(0.0)
+    for term in range(terms):
+        at = (piece * terms + term) * 4 * spins + spin
+        even, odd = splat(factors[step, first + 2 * term]), splat(factors[step, first + 2 * term + 1])
+        w, x = fma(even, load(rotations, at), w), fma(odd, load(rotations, at + spins), x)
+        y, z = fma(odd, load(rotations, at + 2 * spins), y), fma(even, load(rotations, at + 3 * spins), z)
+    cos, sin = splat(factors[step, 0]), splat(factors[step, 1])
+    return w, cos * x - sin * y, fma(sin, x, cos * y), z
+
+
+@inlined
+def _matrix(rf: Quaternion, precessions: Float32Array, moment: int, spin: int) -> Matrix:
+    """The rotation of a precession and then a pulse, row by row."""
+    spins, one = precessions.shape[2], splat(1.0)
+    cos, sin = (
+        load(precessions, 4 * moment * spins + spin),
+        load(precessions, (4 * moment + 1) * spins + spin),
+    )
+    w, x = rf[0] * cos - rf[3] * sin, fma(rf[1], cos, rf[2] * sin)
+    y, z = rf[2] * cos - rf[1] * sin, fma(rf[3], cos, rf[0] * sin)
+    scale = splat(2.0) / fma(w, w, fma(x, x, fma(y, y, z * z)))  # Else round-off would act as relaxation.
+    sx, sy, sz = scale * x, scale * y, scale * z
+    return (
+        one - fma(sy, y, sz * z), sx * y - sz * w, fma(sx, z, sy * w),
+        fma(sx, y, sz * w), one - fma(sx, x, sz * z), sy * z - sx * w,
+        sx * z - sy * w, fma(sy, z, sx * w), one - fma(sx, x, sy * y),
+    )  # fmt: skip
+
+
+@lean_kernel
+def _evolve(
+    steps: IntArray,
+    factors: Float32Array,
+    decay: Float32Array,
+    samples: IntArray,
+    rotations: Float32Array,
+    precessions: Float32Array,
+    block: int,
+    tissues: tuple[int, int],
+    states: Float32Array,
+    stride: int,
+    sums: Float32Array,
+) -> None:
+    """Run one block of spins for a range of tissues. With a `stride`, `states` keeps every step."""
+    (first, last), spins, sample = tissues, precessions.shape[2], 0
+    count = len(decay) // (3 * len(steps))
+    for at in range(0, (last - first) * _STATE, 3 * WIDTH):
+        store(states, at, splat(0.0))
+        store(states, at + WIDTH, splat(0.0))
+        store(states, at + 2 * WIDTH, splat(1.0))
+    for step in range(len(steps)):
+        for lane in range(0, BLOCK, WIDTH):
+            rf = _rf(rotations, steps[step, 0], block + lane, factors, step, 2)
+            r = _matrix(rf, precessions, steps[step, 1], block + lane)
+            at = step * stride + 3 * lane
+            for tissue in range(first, last):
+                e2 = _spread(decay, 3 * (step * count + tissue))
+                x, y = e2 * load(states, at), e2 * load(states, at + WIDTH)
+                z = fma(
+                    _spread(decay, 3 * (step * count + tissue) + 1),
+                    load(states, at + 2 * WIDTH),
+                    _spread(decay, 3 * (step * count + tissue) + 2),
+                )
+                store(states, at + stride, fma(r[0], x, fma(r[1], y, r[2] * z)))
+                store(states, at + stride + WIDTH, fma(r[3], x, fma(r[4], y, r[5] * z)))
+                store(states, at + stride + 2 * WIDTH, fma(r[6], x, fma(r[7], y, r[8] * z)))
+                at += _STATE
+        while sample < steps[step, 2] and len(sums):
+            row = (4 * samples[sample] + 2) * spins + block
+            for tissue in range(first, last):
+                real, imag = splat(0.0), splat(0.0)
+                for lane in range(0, BLOCK, WIDTH):
+                    at = (step + 1) * stride + (tissue - first) * _STATE + 3 * lane
+                    cos, sin = load(precessions, row + lane), load(precessions, row + spins + lane)
+                    x, y = load(states, at), load(states, at + WIDTH)
+                    real, imag = fma(cos, x, real) - sin * y, fma(sin, x, fma(cos, y, imag))
+                sums[sample, tissue, 0] += total(real)
+                sums[sample, tissue, 1] += total(imag)
+            sample += 1
+
+
+@kernel
+def add_samples(
+    steps: IntArray,
+    factors: Float32Array,
+    decays: Float32Array,
+    samples: IntArray,
+    rotations: Float32Array,
+    precessions: Float32Array,
+    sums: Float32Array,
+) -> None:
+    """Add these spins' Mx and My to `sums` (samples, tissues, 2). `samples` has the moment since each one's step."""
+    states, count, decay = aligned(_GROUP * _STATE), decays.shape[1], decays.ravel()
+    for block in range(0, precessions.shape[2], BLOCK):
+        for first in range(0, count, _GROUP):
+            group = first, min(first + _GROUP, count)
+            _evolve(steps, factors, decay, samples, rotations, precessions, block, group, states, 0, sums)
+
+
+@kernel
+def step_gradients(
+    steps: IntArray,
+    factors: Float32Array,
+    decays: Float32Array,
+    samples: IntArray,
+    rotations: Float32Array,
+    precessions: Float32Array,
+    rates: Float32Array,
+    cotangents: Float32Array,
+) -> FloatArray:
+    """Derivatives (3, steps) of `sum(cotangents * sums)` by each step's amplitude, RF phase and gap.
+
+    `rates` (tissues, 2) are 1 / T1 and 1 / T2. Relaxation cannot be undone, so each block is run onto a tape.
+    """
+    count, spins, decay = decays.shape[1], precessions.shape[2], decays.ravel()
+    stride, slopes = count * _STATE, 2 + 2 * rotations.shape[1]
+    tape, adjoint = aligned((len(steps) + 1) * stride), aligned(stride)
+    sums = np.zeros((len(steps), 3, WIDTH), np.float32)
+    for block in range(0, spins, BLOCK):
+        _evolve(
+            steps,
+            factors,
+            decay,
+            samples,
+            rotations,
+            precessions,
+            block,
+            (0, count),
+            tape,
+            stride,
+            cotangents[:0],
+        )
+        adjoint[:] = 0
+        for step in range(len(steps) - 1, -1, -1):
+            for sample in range(steps[step - 1, 2] if step else 0, steps[step, 2]):
+                row = (4 * samples[sample] + 2) * spins + block
+                for tissue in range(count):
+                    real, imag = splat(cotangents[sample, tissue, 0]), splat(cotangents[sample, tissue, 1])
+                    for lane in range(0, BLOCK, WIDTH):
+                        at = tissue * _STATE + 3 * lane
+                        cos, sin = load(precessions, row + lane), load(precessions, row + spins + lane)
+                        store(adjoint, at, fma(real, cos, fma(imag, sin, load(adjoint, at))))
+                        store(adjoint, at + WIDTH, fma(imag, cos, load(adjoint, at + WIDTH)) - real * sin)
+            out = 3 * step * WIDTH
+            grad_amplitude, grad_phase = load(sums, out), load(sums, out + WIDTH)
+            grad_gap = load(sums, out + 2 * WIDTH)
+            for lane in range(0, BLOCK, WIDTH):
+                q = _rf(rotations, steps[step, 0], block + lane, factors, step, 2)
+                r = _matrix(q, precessions, steps[step, 1], block + lane)
+                tx, ty, tz = splat(0.0), splat(0.0), splat(0.0)  # The torque M x adjoint, after the pulse.
+                for tissue in range(count):
+                    at = tissue * _STATE + 3 * lane
+                    before, after = step * stride + at, (step + 1) * stride + at
+                    u, v, w = load(adjoint, at), load(adjoint, at + WIDTH), load(adjoint, at + 2 * WIDTH)
+                    x, y, z = load(tape, after), load(tape, after + WIDTH), load(tape, after + 2 * WIDTH)
+                    tx, ty, tz = fma(y, w, tx) - z * v, fma(z, u, ty) - x * w, fma(x, v, tz) - y * u
+                    e2, e1 = (
+                        _spread(decay, 3 * (step * count + tissue)),
+                        _spread(decay, 3 * (step * count + tissue) + 1),
+                    )
+                    u, v, w = (
+                        e2 * fma(r[0], u, fma(r[3], v, r[6] * w)),
+                        e2 * fma(r[1], u, fma(r[4], v, r[7] * w)),
+                        e1 * fma(r[2], u, fma(r[5], v, r[8] * w)),
+                    )
+                    x, y, z = load(tape, before), load(tape, before + WIDTH), load(tape, before + 2 * WIDTH)
+                    grad_phase = fma(y, u, grad_phase) - x * v
+                    regained = splat(rates[tissue, 0]) * w * (splat(1.0) - z)
+                    grad_gap = grad_gap + (regained - splat(rates[tissue, 1]) * fma(u, x, v * y))
+                    store(adjoint, at, u)
+                    store(adjoint, at + WIDTH, v)
+                    store(adjoint, at + 2 * WIDTH, w)
+                # A change of amplitude turns the spins about twice the vector part of dq q*.
+                d = _rf(rotations, steps[step, 0], block + lane, factors, step, slopes)
+                ox = fma(q[0], d[1], q[2] * d[3]) - fma(d[0], q[1], q[3] * d[2])
+                oy = fma(q[0], d[2], q[3] * d[1]) - fma(d[0], q[2], q[1] * d[3])
+                oz = fma(q[0], d[3], q[1] * d[2]) - fma(d[0], q[3], q[2] * d[1])
+                grad_amplitude = fma(splat(2.0), fma(ox, tx, fma(oy, ty, oz * tz)), grad_amplitude)
+                grad_phase = grad_phase + tz
+            store(sums, out, grad_amplitude)
+            store(sums, out + WIDTH, grad_phase)
+            store(sums, out + 2 * WIDTH, grad_gap)
+    gradients = np.empty((3, len(steps)))
+    for step in range(len(steps)):
+        for row in range(3):
+            gradients[row, step] = total(load(sums, (3 * step + row) * WIDTH))
+    return gradients
