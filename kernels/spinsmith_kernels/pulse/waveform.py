@@ -103,11 +103,11 @@ class Distortion:
         return asked
 
 
-def resampled(pulse: Pulse, samples: int, dt_s: float, stretch: FloatArray | None = None) -> Pulse:
+def resampled(pulse: Pulse, samples: int, dt_s: float, time_scale: FloatArray | None = None) -> Pulse:
     """The pulse scaled in time to fill another grid, with the same RF area at each point of k-space.
 
-    `stretch` gives each of its samples a relative duration first.
+    `time_scale` gives each of its samples a relative duration first.
     """
-    ends = np.cumsum(np.append(0.0, np.ones(pulse.samples) if stretch is None else stretch))
+    ends = np.cumsum(np.append(0.0, np.ones(pulse.samples) if time_scale is None else time_scale))
     path = CubicSpline(ends, np.vstack([np.zeros(3), np.cumsum(angles_of(pulse, 1.0), axis=0)]))
     return pulse_of(np.diff(path(np.linspace(0, ends[-1], samples + 1)), axis=0), dt_s, 1.0)

@@ -6,7 +6,7 @@ import pytest
 
 from spinsmith_kernels.pulse import Pulse
 from spinsmith_kernels.pulse.analysis.diagnostics import signal_at
-from spinsmith_kernels.pulse.design.multistart import recipes
+from spinsmith_kernels.pulse.design.multistart import initial_guesses
 from spinsmith_kernels.pulse.initial import slr
 from spinsmith_kernels.pulse.initial.conventional import Family, InitialGuess, starting_pulse
 from spinsmith_kernels.pulse.waveform import resampled
@@ -72,7 +72,8 @@ def test_a_short_start_keeps_the_limits_on_peak_and_energy(make_problem, rng):
 def test_pins_is_tried_only_where_it_adds_no_slice(make_problem):
     def families(**changes):
         return {
-            recipe.family for recipe in recipes(make_problem(**changes), "augmented-lagrangian", None, 24)
+            guess.family
+            for guess in initial_guesses(make_problem(**changes), "augmented-lagrangian", None, 24)
         }
 
     assert families() == set(get_args(Family))

@@ -15,6 +15,7 @@ from spinsmith_kernels.pulse.problem import DesignProblem
 from spinsmith_kernels.pulse.waveform import NOMINAL, Condition, Pulse, angles_of
 
 GHOST_SIGNAL = 0.25
+"""A peak that is counted as a slice of its own."""
 
 
 def signal_at(

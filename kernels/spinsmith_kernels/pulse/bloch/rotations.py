@@ -142,7 +142,7 @@ def pull_back(steps: FloatArray, z: FloatArray, torque: FloatArray, out: FloatAr
             )
             cos, sin, transverse = frames[m, 1], frames[m, 2], size * size
             _half_angle_functions(work, width, reach, transverse, slope, offset)
-            along = across = by_slope = 0.0
+            along = across = grad_slope = 0.0
             for j in range(width):
                 w = slope * work[Z + j] + offset
                 f, g, h = _rodrigues(work[COS + j], work[SINC + j], transverse + w * w)
@@ -156,10 +156,10 @@ def pull_back(steps: FloatArray, z: FloatArray, torque: FloatArray, out: FloatAr
                 work[R1 + j] = ty + w * mean_x - size * mean_z
                 along += mean_x
                 across += mean_y
-                by_slope += mean_z * work[Z + j]
+                grad_slope += mean_z * work[Z + j]
             out[m, 0] += cos * along - sin * across
             out[m, 1] += sin * along + cos * across
-            out[m, 2] += by_slope
+            out[m, 2] += grad_slope
 
 
 @kernel
@@ -202,7 +202,7 @@ def pull_back_change(
             du, dv, dslope = change[m, 0], change[m, 1], change[m, 2]
             transverse = u * u + v * v
             _half_angle_functions(work, width, reach, transverse, slope, offset)
-            by_u = by_v = by_slope = 0.0
+            grad_u = grad_v = grad_slope = 0.0
             for j in range(width):
                 w = (u, v, slope * work[Z + j] + offset)
                 d = (du, dv, dslope * work[Z + j])
@@ -225,9 +225,9 @@ def pull_back_change(
                 turned = _combine(_combine(dt, f, d_once, g, d_twice), df, once, dg, twice)
                 work[R3 + j], work[R4 + j], work[R5 + j] = turned
                 mean = _combine(_combine(dt, g, d_once, h, d_twice), dg, once, dh, twice)
-                by_u += mean[0]
-                by_v += mean[1]
-                by_slope += mean[2] * work[Z + j]
-            out[m, 0] += by_u
-            out[m, 1] += by_v
-            out[m, 2] += by_slope
+                grad_u += mean[0]
+                grad_v += mean[1]
+                grad_slope += mean[2] * work[Z + j]
+            out[m, 0] += grad_u
+            out[m, 1] += grad_v
+            out[m, 2] += grad_slope

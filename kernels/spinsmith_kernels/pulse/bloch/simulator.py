@@ -36,7 +36,7 @@ class Simulation:
 
     def adjoint(self, seeds: ComplexArray) -> tuple[ComplexArray, FloatArray]:
         """A cost's derivative by the waveforms, from its derivative `seeds` (2, spins) by a and b."""
-        return self._by_waveforms(self._spinors.adjoint(self._checked(seeds)))
+        return self._grad_waveforms(self._spinors.adjoint(self._checked(seeds)))
 
     def tangent(self, rf_t: ComplexArray, gradient_t_per_m: FloatArray) -> ComplexArray:
         """The derivative (2, spins) of a and b along a change of the waveforms."""
@@ -48,7 +48,7 @@ class Simulation:
         """A cost's Hessian times a change of the waveforms, given its seeds' derivative along `tangent`."""
         change = self._change(rf_t, gradient_t_per_m)
         given = self._spinors.tangent(change), self._checked(seeds), self._checked(seed_change)
-        return self._by_waveforms(self._spinors.adjoint_change(change, *given))
+        return self._grad_waveforms(self._spinors.adjoint_change(change, *given))
 
     def _checked(self, seeds: ComplexArray) -> ComplexArray:
         if seeds.shape != self.spinors.shape:
@@ -61,6 +61,6 @@ class Simulation:
             raise ValueError(f"the change has {change.samples} samples; give {self._pulse.samples}")
         return self._distortion.linear(angles_of(change, self._gamma))
 
-    def _by_waveforms(self, by_steps: FloatArray) -> tuple[ComplexArray, FloatArray]:
-        by_fields = self._gamma * self._pulse.dt_s * self._distortion.adjoint(by_steps)
-        return by_fields[:, 0] + 1j * by_fields[:, 1], by_fields[:, 2].copy()
+    def _grad_waveforms(self, grad_steps: FloatArray) -> tuple[ComplexArray, FloatArray]:
+        grad_fields = self._gamma * self._pulse.dt_s * self._distortion.adjoint(grad_steps)
+        return grad_fields[:, 0] + 1j * grad_fields[:, 1], grad_fields[:, 2].copy()

@@ -1,7 +1,7 @@
 """Cayley-Klein parameters of a train of rotations, with their first and second derivatives.
 
 Spinors are arrays (2, spins) that hold a and b. The derivative of a real cost by a complex number x
-is written d/dRe(x) + i d/dIm(x), and is called a seed.
+is written d/dRe(x) + i d/dIm(x), and is called its cotangent.
 """
 
 import numpy as np
@@ -10,9 +10,9 @@ from spinsmith_kernels.base.arrays import ComplexArray, FloatArray
 from spinsmith_kernels.pulse.bloch import rotations
 
 
-def _torque(spinors: ComplexArray, seeds: ComplexArray) -> FloatArray:
+def _torque(spinors: ComplexArray, cotangent: ComplexArray) -> FloatArray:
     """Derivative of the cost by a small turn about x, y and z after the last step."""
-    (a, b), (p, q) = spinors, 0.5 * seeds.conj()
+    (a, b), (p, q) = spinors, 0.5 * cotangent.conj()
     pb, qa = p * b, q * a
     return np.array([-(pb + qa).imag, (pb - qa).real, (q * b - p * a).imag])
 
@@ -25,10 +25,10 @@ class Spinors:
         self.values: ComplexArray = np.empty((2, z.size), dtype=np.complex128)
         rotations.compose(steps, z, self.values[0], self.values[1])
 
-    def adjoint(self, seeds: ComplexArray) -> FloatArray:
+    def adjoint(self, cotangent: ComplexArray) -> FloatArray:
         """Derivative (samples, 3) of the cost by each step's u, v and slope."""
         out = np.zeros((len(self._steps), 3))
-        rotations.pull_back(self._steps, self._z, _torque(self.values, seeds), out)
+        rotations.pull_back(self._steps, self._z, _torque(self.values, cotangent), out)
         return out
 
     def tangent(self, change: FloatArray) -> ComplexArray:
@@ -42,11 +42,15 @@ class Spinors:
         )
 
     def adjoint_change(
-        self, change: FloatArray, tangent: ComplexArray, seeds: ComplexArray, seed_change: ComplexArray
+        self,
+        change: FloatArray,
+        tangent: ComplexArray,
+        cotangent: ComplexArray,
+        cotangent_change: ComplexArray,
     ) -> FloatArray:
-        """The cost's Hessian times a change, given the derivatives of spinors and seeds along it."""
-        torque_change = _torque(tangent, seeds) + _torque(self.values, seed_change)
-        torques = np.concatenate([_torque(self.values, seeds), torque_change])
+        """The cost's Hessian times a change, given the derivatives of spinors and cotangent along it."""
+        torque_change = _torque(tangent, cotangent) + _torque(self.values, cotangent_change)
+        torques = np.concatenate([_torque(self.values, cotangent), torque_change])
         out = np.zeros((len(self._steps), 3))
         rotations.pull_back_change(self._steps, change, self._z, torques, out)
         return out

@@ -10,6 +10,7 @@ from spinsmith_kernels.pulse.problem import DesignProblem
 from spinsmith_kernels.pulse.waveform import Pulse
 
 SAFE = 0.999
+"""A pulse within this share of its limits still keeps them after a Pulseq file has rounded it to six digits."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +79,6 @@ class Candidate:
     multipliers: Multipliers | None = None
     """The augmented Lagrangian's."""
     polishes: int = 0
-    """Stretches on the finest grid since the number of samples last changed."""
+    """Stages on the finest grid since the number of samples last changed."""
     weights: FloatArray | None = None
     """The L^p continuation's, as logarithms."""

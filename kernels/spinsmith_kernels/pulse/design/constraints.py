@@ -18,6 +18,7 @@ REGIONS = (
 )
 INSIDE, OUTSIDE, GUARD, NARROW, WIDE = range(len(REGIONS))
 
+# They miss a ripple's peak by a few per cent, which the last stages mend on the finest grid.
 _SEARCH_POINTS_PER_RIPPLE = 10
 # The steep flanks press hardest on the edges of the regions, so an edge counts as this many ripples.
 _EDGE_WEIGHT = 0.5
@@ -141,7 +142,7 @@ class SlicePhases:
         return self._centred(derivative)
 
     def _rates(self, spinors: ComplexArray) -> ComplexArray:
-        """Seeds of the phase itself."""
+        """The cotangent of the phase itself."""
         factors = np.array([[-1j], [1j]] if self._excitation else [[0], [2j]])
         return np.asarray(factors * spinors / (spinors.real**2 + spinors.imag**2 + 1e-12))
 
@@ -153,20 +154,20 @@ class SlicePhases:
         """The phase's common slope in radians per metre."""
         return float(self._fit @ self._centred(self._unwrapped(spinors)))
 
-    def seeds(self, spinors: ComplexArray, derivative: FloatArray) -> ComplexArray:
-        """The seeds of a cost, given its derivative by the errors."""
+    def cotangent(self, spinors: ComplexArray, derivative: FloatArray) -> ComplexArray:
+        """The cotangent of a cost, given its derivative by the errors."""
         return self._rates(spinors) * self._project_back(derivative)
 
     def error_change(self, spinors: ComplexArray, tangent: ComplexArray) -> FloatArray:
         """The derivative of `errors` along a tangent of the spinors."""
         return self._project((self._rates(spinors).conj() * tangent).real.sum(axis=0))
 
-    def seed_change(
+    def cotangent_change(
         self, spinors: ComplexArray, tangent: ComplexArray, derivative: FloatArray
     ) -> ComplexArray:
-        """The derivative of `seeds` along a tangent of the spinors, with `derivative` held."""
+        """The derivative of `cotangent` along a tangent of the spinors, with `derivative` held."""
         relative = tangent.conj() * spinors / (spinors.real**2 + spinors.imag**2 + 1e-12)
-        return np.asarray(-relative * self.seeds(spinors, derivative))
+        return np.asarray(-relative * self.cotangent(spinors, derivative))
 
 
 @functools.lru_cache(maxsize=4)

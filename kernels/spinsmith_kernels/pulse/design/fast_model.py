@@ -48,13 +48,13 @@ class Response:
             self.spinors = np.ones_like(self._played)
             self.spinors[1] = product - model.mirror * product.conj()
 
-    def adjoint(self, seeds: ComplexArray) -> FloatArray:
-        """The derivative of a cost by the angles, given its seeds."""
+    def adjoint(self, cotangent: ComplexArray) -> FloatArray:
+        """The derivative of a cost by the angles, given its cotangent."""
         if self._model.mirror:
-            by_product = seeds[1] - self._model.mirror * seeds[1].conj()
-            seeds = np.array([self._played[1] * by_product.conj(), self._played[0] * by_product])
-        by_steps = self._nodes.adjoint(self._model.interpolator.adjoint(seeds))
-        return self._distortion.adjoint(by_steps * self._model.lengths)
+            grad_product = cotangent[1] - self._model.mirror * cotangent[1].conj()
+            cotangent = np.array([self._played[1] * grad_product.conj(), self._played[0] * grad_product])
+        grad_steps = self._nodes.adjoint(self._model.interpolator.adjoint(cotangent))
+        return self._distortion.adjoint(grad_steps * self._model.lengths)
 
     def vary(self, change: FloatArray) -> "Variation":
         """The derivatives along a change of the angles. The model must not be mirrored."""
@@ -72,7 +72,7 @@ class Variation:
         self._at_nodes = nodes.tangent(self._change)
         self.tangent = interpolator.forward(self._at_nodes)
 
-    def hessian_product(self, seeds: ComplexArray, seed_change: ComplexArray) -> FloatArray:
+    def hessian_product(self, cotangent: ComplexArray, cotangent_change: ComplexArray) -> FloatArray:
         """Given a cost's seeds and their derivative along the change."""
-        at_nodes = self._interpolator.adjoint(seeds), self._interpolator.adjoint(seed_change)
+        at_nodes = self._interpolator.adjoint(cotangent), self._interpolator.adjoint(cotangent_change)
         return self._distortion.adjoint(self._nodes.adjoint_change(self._change, self._at_nodes, *at_nodes))

@@ -27,25 +27,38 @@ from spinsmith_kernels.pulse.initial.conventional import (
 from spinsmith_kernels.pulse.problem import DesignProblem
 
 Solver = Literal["augmented-lagrangian", "lp-quasi-newton", "lp-newton"]
-Action = Literal["reshape", "tighten", "finish"]
+Action = Literal["warp_time", "refine", "finish"]
 
+# The constants and stages here were tuned on benchmarks/pulse_design.py.
 _GOLDEN = (math.sqrt(5) - 1) / 2
+"""Its multiples spread any number of starts evenly over their range of lengths."""
 # Budgets are in rotations. Each evaluation also has a fixed cost, of about this many.
 _OVERHEAD = 1e5
 _TASK = 8e8
+"""About two seconds."""
 _DESCENT = 2600
+"""The evaluations that one line of descent takes."""
 _BUDGETS = {"power": (1.1e10, 5e9), "duration": (2.8e10, 4e10)}
 """For the starts, and for the generations after them."""
 _LONGER = 1.45
-_BROOD, _PARENTS, _FINALISTS = 6, 3, 2
+"""The restart's lengths in k-space, over the first ones: just beyond their range."""
+_LP_LENGTH, _EXCITATION_LENGTH, _MINIMUM_PHASE_LENGTH = 1.2, 1.25, 0.88
+"""The paper's solver moves the gradient little, the ripples of an excitation's slices add up, and a filter
+of minimum phase is shorter than one of linear phase."""
+_LENGTH_RANGE, _ROBUST_LENGTH_RANGE = 1.4, 2.0
+"""The longest start over the shortest. A robust pulse needs steeper flanks."""
+_LONG_START, _LONG_START_EXPONENT = 5, 1.6
+"""The last of the six starts that every default search has lies beyond that range, in case it is too low."""
+_OFFSPRING, _PARENTS, _FINALISTS = 6, 3, 2
 _FINISHING_MARGINS = (0.997,) * 6 + (0.995, 0.995, 0.99, 0.99, 0.98, 0.96)
+"""The share of each limit that is aimed at. It shrinks for a candidate that will not become feasible."""
 
 
 @dataclass(frozen=True)
 class Round:
     """One task for each of `size` candidates: the best of the last round or, if `recall`, of all so far.
 
-    Recalled candidates are `shaken` first, unless they are to be finished.
+    Recalled candidates are perturbed first, unless they are to be finished.
     """
 
     size: int
@@ -60,8 +73,8 @@ class Round:
         if self.action == "finish":
             return lagrangian.finish(problem, candidate, self.plan)
         if self.recall:
-            candidate = lagrangian.shaken(candidate, rng)
-        work = lagrangian.reshape if self.action == "reshape" else lagrangian.tighten
+            candidate = lagrangian.perturb(candidate, rng)
+        work = lagrangian.warp_time if self.action == "warp_time" else lagrangian.refine
         return work(problem, candidate, self.plan)
 
     def select(
@@ -92,7 +105,7 @@ def default_starts(problem: DesignProblem, solver: Solver) -> int:
 
 def default_generations(problem: DesignProblem) -> int:
     """As many generations as the budget allows."""
-    return min(round(_affordable(problem, _BUDGETS[problem.objective][1]) / _BROOD), 6)
+    return min(round(_affordable(problem, _BUDGETS[problem.objective][1]) / _OFFSPRING), 6)
 
 
 def _fills_the_view(problem: DesignProblem) -> bool:
@@ -105,7 +118,9 @@ def _fills_the_view(problem: DesignProblem) -> bool:
     return complete and min(high, -low) + spacing - target.thickness_m > target.half_fov_m + target.guard_m
 
 
-def recipes(problem: DesignProblem, solver: Solver, family: Family | None, count: int) -> list[InitialGuess]:
+def initial_guesses(
+    problem: DesignProblem, solver: Solver, family: Family | None, count: int
+) -> list[InitialGuess]:
     """Starts of one family, or of all that suit the problem."""
     target = problem.target
     free_phase = target.phase_error_rad is None
@@ -130,26 +145,26 @@ def recipes(problem: DesignProblem, solver: Solver, family: Family | None, count
         if len(target.centres_m) == 1:
             unsuitable.add("superposition")
         kinds = [kind for kind in kinds if kind.family not in unsuitable]
-    # The paper's solver moves the gradient little, the ripples of an excitation's slices add up, and a
-    # robust pulse needs steeper flanks.
-    shortest = 1.0 if solver == "augmented-lagrangian" else 1.2
-    shortest *= 1.25 if target.purpose == "excitation" else 1.0
-    reach = 1.4 if len(problem.conditions) == 1 else 2.0
+    shortest = 1.0 if solver == "augmented-lagrangian" else _LP_LENGTH
+    shortest *= _EXCITATION_LENGTH if target.purpose == "excitation" else 1.0
+    reach = _LENGTH_RANGE if len(problem.conditions) == 1 else _ROBUST_LENGTH_RANGE
     chosen = []
     for index, kind in zip(range(count), itertools.cycle(kinds)):
-        # One long start is the safeguard against an estimate that is too low.
-        span = shortest * reach ** (1.6 if index == 5 else (0.5 + index * _GOLDEN) % 1)
-        chosen.append(replace(kind, span=round(span * (0.88 if kind.minimum_phase and free_phase else 1), 3)))
+        span = shortest * reach ** (
+            _LONG_START_EXPONENT if index == _LONG_START else (0.5 + index * _GOLDEN) % 1
+        )
+        span *= _MINIMUM_PHASE_LENGTH if kind.minimum_phase and free_phase else 1
+        chosen.append(replace(kind, span=round(span, 3)))
     return chosen
 
 
 def _in_tasks(problem: DesignProblem, size: int, action: Action, plan: Stage, recall: bool) -> list[Round]:
-    """A stretch as one round, or as a few if one would be long. Only the last may warp time."""
+    """A stage as one round, or as a few if one would be long. Only the last may warp time."""
     pieces = min(math.ceil(plan.evaluations * (problem.work + _OVERHEAD) / _TASK), 4)
     piece = replace(
         plan, evaluations=plan.evaluations // pieces, inner=min(plan.inner, plan.evaluations // pieces)
     )
-    actions: list[Action] = ["tighten" if action == "reshape" else action] * (pieces - 1)
+    actions: list[Action] = ["refine" if action == "warp_time" else action] * (pieces - 1)
     return [Round(size, piece, each, recall and i == 0) for i, each in enumerate([*actions, action])]
 
 
@@ -158,15 +173,15 @@ def _lagrangian_rounds(problem: DesignProblem, starts: int, generations: int) ->
     soft, softer = Stage(300, 500, 500, trust=0.5), Stage(150, 500, 500, trust=0.5)
     firm, hard = Stage(1000, 750, 250, trust=0.9), Stage(2000, 800, 200)
     half = max(starts // 2, min(starts, 4))
-    steps: list[tuple[int, Action, Stage, bool]] = [(starts, "reshape", soft, False)] * 3
+    steps: list[tuple[int, Action, Stage, bool]] = [(starts, "warp_time", soft, False)] * 3
     steps += [
-        (starts, "reshape", firm, False),
-        (half, "reshape", firm, False),
-        (half, "tighten", hard, False),
+        (starts, "warp_time", firm, False),
+        (half, "warp_time", firm, False),
+        (half, "refine", hard, False),
     ]
     for _ in range(generations):
-        steps += [(_BROOD, "reshape", softer, True), (_BROOD, "reshape", soft, False)]
-        steps += [(_BROOD, "reshape", firm, False), (_BROOD - 2, "tighten", hard, False)]
+        steps += [(_OFFSPRING, "warp_time", softer, True), (_OFFSPRING, "warp_time", soft, False)]
+        steps += [(_OFFSPRING, "warp_time", firm, False), (_OFFSPRING - 2, "refine", hard, False)]
     for index, margin in enumerate(_FINISHING_MARGINS):
         plan = Stage(6000, 1000, 125, margin=margin)
         steps.append((_FINALISTS, "finish", plan, index == 0))
@@ -185,16 +200,16 @@ def _continuation_rounds(starts: int, exact: bool) -> list[Round]:
 class Restart:
     """Starts, and the rounds that lead from them to a finished pulse."""
 
-    recipes: list[InitialGuess]
+    guesses: list[InitialGuess]
     rounds: list[Round]
 
 
-def waves(
+def restarts(
     problem: DesignProblem, solver: Solver, family: Family | None, starts: int, generations: int
 ) -> list[Restart]:
     """The search, and a second one from longer starts for when the first finds nothing feasible."""
-    first = recipes(problem, solver, family, starts)
-    longer = [replace(recipe, span=round(_LONGER * recipe.span, 3)) for recipe in first[:4]]
+    first = initial_guesses(problem, solver, family, starts)
+    longer = [replace(guess, span=round(_LONGER * guess.span, 3)) for guess in first[:4]]
     if solver == "augmented-lagrangian":
         plans = [(first, generations), (longer, 0)]
         return [Restart(chosen, _lagrangian_rounds(problem, len(chosen), count)) for chosen, count in plans]

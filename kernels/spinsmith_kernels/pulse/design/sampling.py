@@ -59,9 +59,9 @@ class Interpolator:
             _gather(np.array([spinors[row].real, spinors[row].imag]), self._first, self._weights, out[row])
         return out
 
-    def adjoint(self, seeds: ComplexArray) -> ComplexArray:
+    def adjoint(self, cotangent: ComplexArray) -> ComplexArray:
         """The transpose of `forward`."""
         out = np.zeros((2, self.nodes_m.size), dtype=np.complex128)
         for row in self._rows:
-            _scatter(seeds[row], self._first, self._weights, out[row])
+            _scatter(cotangent[row], self._first, self._weights, out[row])
         return out

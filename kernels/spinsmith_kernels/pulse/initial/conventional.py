@@ -17,9 +17,12 @@ from spinsmith_kernels.pulse.waveform import Pulse
 Family = Literal["slr", "superposition", "verse", "pins", "multipins", "root-flipped"]
 
 _UPSAMPLING = 4
+"""Pieces for each hard pulse, so that the outermost slice's carrier has ten in a turn."""
 _PIECES_PER_BLIP = 16
 _MULTIPINS_SHARE = 0.5
+"""Of the RF, played during the blips. It only starts the optimiser off, so it is the middle of the range."""
 _ROOT_FLIP_TRIALS = 40
+"""Each is an inverse SLR transform; more would make the start slower than a stage of the optimiser."""
 MAX_ROOTS = 700
 """Finding roots takes time with the cube of their number."""
 
@@ -48,12 +51,12 @@ def lattice_spacing_m(target: Target) -> float | None:
     return float(gaps.min()) if on_lattice else None
 
 
-def _single_band(target: Target, recipe: InitialGuess, taps: int, step: float) -> ComplexArray:
+def _single_band(target: Target, guess: InitialGuess, taps: int, step: float) -> ComplexArray:
     cycles_per_m = taps * step / (2 * math.pi)
     inside, outside = target.filter_ripples()
     inner, outer = (edge * cycles_per_m for edge in target.filter_edges_m())
     b = slr.slice_filter(taps, inner, outer, inside / outside).astype(np.complex128) * math.sqrt(target.tip)
-    return slr.minimum_phase(b) if recipe.minimum_phase else b
+    return slr.minimum_phase(b) if guess.minimum_phase else b
 
 
 def _carriers(centres_m: FloatArray, taps: int, step: float) -> ComplexArray:
@@ -91,18 +94,18 @@ def taps_of(target: Target, span: float) -> int:
 
 
 def _sweep(
-    problem: DesignProblem, recipe: InitialGuess, rng: np.random.Generator
+    problem: DesignProblem, guess: InitialGuess, rng: np.random.Generator
 ) -> Callable[[float], verse.VerseTiming]:
     target = problem.target
-    span = recipe.span * target.k_span_rad_per_m
-    taps = taps_of(target, recipe.span)
-    single = _single_band(target, recipe, taps, span / taps)
+    span = guess.span * target.k_span_rad_per_m
+    taps = taps_of(target, guess.span)
+    single = _single_band(target, guess, taps, span / taps)
     carriers = _carriers(np.sort(target.centres_m), taps, span / taps)
-    real = recipe.real and target.is_symmetric
-    if recipe.family == "superposition":
+    real = guess.real and target.is_symmetric
+    if guess.family == "superposition":
         bands = slr.inverse_slr(single) * carriers
         angles = np.exp(1j * flattest_phases(bands, real, rng)) @ bands
-    elif recipe.family == "root-flipped":
+    elif guess.family == "root-flipped":
         angles = slr.flip_roots(single * carriers.sum(axis=0), real, _ROOT_FLIP_TRIALS, rng)
     else:
         angles = slr.inverse_slr(single * carriers.sum(axis=0))
@@ -110,7 +113,7 @@ def _sweep(
     dense = np.asarray(resample_poly(np.pad(angles, 1), 2 * _UPSAMPLING, 1), dtype=np.complex128)
     pieces = dense[_UPSAMPLING + 1 :: 2][: taps * _UPSAMPLING] / (_UPSAMPLING * problem.gamma)
     area = span / pieces.size / problem.gamma
-    constant = recipe.family != "verse"
+    constant = guess.family != "verse"
     # Under a stronger gradient, RF on the time grid could not tell the slices from their aliases.
     resolved = 2 * math.pi / (problem.gamma * problem.dt_s * period_m(target) * 0.9)
     top = max(min(problem.limits.max_gradient_t_per_m, resolved), problem.limits.min_gradient_t_per_m)
@@ -118,15 +121,15 @@ def _sweep(
     return lambda b1_t: verse.variable_rate(pieces, area, limits, b1_t, constant)
 
 
-def _comb(problem: DesignProblem, recipe: InitialGuess) -> Callable[[float], verse.VerseTiming]:
+def _comb(problem: DesignProblem, guess: InitialGuess) -> Callable[[float], verse.VerseTiming]:
     target = problem.target
     step = 2 * math.pi / (lattice_spacing_m(target) or 2 * target.half_fov_m)
-    teeth = max(round(recipe.span * target.k_span_rad_per_m / step), 3)
+    teeth = max(round(guess.span * target.k_span_rad_per_m / step), 3)
     centres = np.array(target.centres_m)
-    envelope = slr.inverse_slr(_single_band(target, recipe, teeth, step)) / problem.gamma
+    envelope = slr.inverse_slr(_single_band(target, guess, teeth, step)) / problem.gamma
     pauses = envelope * _carriers(centres[:1], teeth, step)[0]
     moving = np.zeros((teeth - 1, _PIECES_PER_BLIP), dtype=np.complex128)
-    if recipe.family == "multipins":
+    if guess.family == "multipins":
         # Each slice gets the phase that the comb gives it, so that the two parts add up.
         phases = np.sign((_carriers(centres, teeth, step).conj() @ (pauses * envelope.conj())).real)
         at = (np.arange(moving.size) + 0.5) / _PIECES_PER_BLIP
@@ -136,14 +139,14 @@ def _comb(problem: DesignProblem, recipe: InitialGuess) -> Callable[[float], ver
     return lambda b1_t: verse.blipped(pauses, moving, step / problem.gamma, problem.limits, b1_t)
 
 
-def starting_pulse(problem: DesignProblem, recipe: InitialGuess, rng: np.random.Generator) -> Pulse:
+def starting_pulse(problem: DesignProblem, guess: InitialGuess, rng: np.random.Generator) -> Pulse:
     """A pulse on the problem's time step. It keeps the limits only as far as its family can."""
-    comb = recipe.family in ("pins", "multipins")
-    course = verse.paced(_comb(problem, recipe) if comb else _sweep(problem, recipe, rng), problem)
+    comb = guess.family in ("pins", "multipins")
+    timing = verse.paced(_comb(problem, guess) if comb else _sweep(problem, guess, rng), problem)
     samples = problem.samples
     if problem.objective == "duration":
-        samples = min(max(math.ceil(course.duration_s / problem.dt_s), MIN_SAMPLES), samples)
-    pulse = course.sampled(samples, problem.dt_s)
+        samples = min(max(math.ceil(timing.duration_s / problem.dt_s), MIN_SAMPLES), samples)
+    pulse = timing.sampled(samples, problem.dt_s)
     if np.abs(pulse.rf_t.real).max() < 1e-3 * np.abs(pulse.rf_t.imag).max():
         pulse.rf_t[:] *= 1j
     # An optimiser mends the profile sooner than it restores what clipping takes away.

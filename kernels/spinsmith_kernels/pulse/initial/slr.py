@@ -11,6 +11,7 @@ from scipy.signal import firls
 from spinsmith_kernels.base.arrays import ComplexArray, FloatArray
 
 _PADDING = 16
+"""Of each FFT, so that the cepstrum does not wrap around."""
 
 
 def slice_filter(taps: int, pass_edge: float, stop_edge: float, stop_weight: float) -> FloatArray:

@@ -1,4 +1,4 @@
-"""Gives a train of hard pulses in k-space a course in time, within the gradient's limits."""
+"""Gives a train of hard pulses in k-space its timing, within the gradient's limits."""
 
 import math
 from collections.abc import Callable
@@ -12,6 +12,9 @@ from scipy.interpolate import CubicHermiteSpline
 from spinsmith_kernels.base.arrays import ComplexArray, FloatArray
 from spinsmith_kernels.pulse.problem import DesignProblem, PulseLimits
 from spinsmith_kernels.pulse.waveform import Pulse
+
+_BISECTIONS = 24
+"""They find the RF level to one part in a million, from a range of four decades."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +37,7 @@ class VerseTiming:
         return float(np.sum(np.abs(self.rf_t_s) ** 2 / self.durations_s))
 
     def sampled(self, samples: int, dt_s: float) -> Pulse:
-        """The course, stretched to fill a time grid."""
+        """The pulse, stretched to fill a time grid."""
         ends = np.cumsum(np.append(0.0, self.durations_s))
         grid = np.linspace(0, ends[-1], samples + 1)
         rf = np.interp(grid, ends, np.cumsum(np.append(0.0, self.rf_t_s)))
@@ -86,15 +89,15 @@ def blipped(
     )
 
 
-def paced(course_at: Callable[[float], VerseTiming], problem: DesignProblem) -> VerseTiming:
-    """The course whose RF level fills the given time, or is the highest that peak and energy limits allow."""
+def paced(timing_at: Callable[[float], VerseTiming], problem: DesignProblem) -> VerseTiming:
+    """The timing whose RF level fills the given time, or is the highest that peak and energy limits allow."""
     low, high = 1e-4 * problem.limits.max_b1_t, problem.limits.max_b1_t
-    for _ in range(24):
+    for _ in range(_BISECTIONS):
         level = math.sqrt(low * high)
-        course = course_at(level)
+        timing = timing_at(level)
         if problem.objective == "power":
-            too_high = course.duration_s < problem.samples * problem.dt_s
+            too_high = timing.duration_s < problem.samples * problem.dt_s
         else:
-            too_high = course.energy_t2_s > problem.limits.max_energy_t2_s
+            too_high = timing.energy_t2_s > problem.limits.max_energy_t2_s
         low, high = (low, level) if too_high else (level, high)
-    return course
+    return timing

@@ -22,29 +22,34 @@ from spinsmith_kernels.pulse.design.fast_model import FastModel
 from spinsmith_kernels.pulse.design.symmetry import Symmetry
 from spinsmith_kernels.pulse.problem import DesignProblem
 
-# Stiffness beside that of the profile. A soft slew limit lets the gradient's corners slide.
+# Penalties relative to the profile's, tuned on benchmarks/pulse_design.py as the other constants here are.
+# A soft slew limit lets the gradient's corners slide.
 _PEAK, _BOUND, _SLEW, _ENERGY, _PHASE = 0.1, 0.3, 0.01, 0.1, 0.3
 # The price of an uneven warp, whose short samples resolve more than the raster will.
 _UNEVENNESS = 0.5
-# The share of its stiffness that the preconditioner gives a limit that is not active.
+# The share of its penalty that the preconditioner gives a limit that is not active.
 _IDLE = 0.1
+# Gradients between two factorisations, which cost as much as a small evaluation does.
 _PRECONDITIONER_LIFE = 4
+# A tolerance narrower than this share of the flip angle has its penalty raised in proportion, up to a limit.
 _WIDE_BAND, _MAX_BOOST = 0.08, 10.0
+# The preconditioner's estimates of the profile's curvature, by RF and by position in k-space.
+_RF_CURVATURE, _K_CURVATURE = 0.3, 0.6
 
 
 @dataclass(frozen=True)
 class Setting:
-    """How hard constraints press, the share of each limit that they aim at, and the knots of the warp."""
+    """The penalty parameter, the share of each limit that they aim at, and the knots of the warp."""
 
-    stiffness: float
+    penalty: float
     margin: float
     knots: int
 
 
 class Merit:
-    """A `Cost` of the free angles followed by the warp. After `value`, `pressed` holds the next shifts.
+    """A `Cost` of the free angles followed by the warp. After `value`, `updated` holds the next multipliers.
 
-    Shifts are multipliers over the stiffness. It holds near the `angles` that it is made for.
+    All multipliers here are scaled: divided by their penalty. It holds near the `angles` that it is made for.
     """
 
     def __init__(
@@ -54,10 +59,11 @@ class Merit:
         samples: int,
         angles: FloatArray,
         rows: tuple[Bounds, SlicePhases | None],
-        shifts: Multipliers,
+        scaled_multipliers: Multipliers,
         setting: Setting,
     ) -> None:
-        self._problem, self._angles, self._shifts, self.pressed = problem, angles.copy(), shifts, shifts
+        self._problem, self._angles = problem, angles.copy()
+        self._scaled_multipliers = self.updated = scaled_multipliers
         bounds, self._phases = rows
         z_m = np.concatenate([bounds.z_m, self._phases.z_m]) if self._phases else bounds.z_m
         self._model = FastModel(problem, symmetry, samples, angles, z_m)
@@ -70,8 +76,8 @@ class Merit:
         self._hats = np.maximum(1 - np.abs(place[:, None] - np.arange(setting.knots)), 0.0)
         self._set_profile(bounds, setting)
         self._set_waveform(samples, setting)
-        self._stiffness[[HIGH, LOW]] *= free[:, 2]
-        self._set_curvature(samples, self._boost * setting.stiffness * (4 if symmetry.mirror else 1))
+        self._penalty[[HIGH, LOW]] *= free[:, 2]
+        self._set_curvature(samples, self._boost * setting.penalty * (4 if symmetry.mirror else 1))
 
     def _set_profile(self, bounds: Bounds, setting: Setting) -> None:
         target = self._problem.target
@@ -83,11 +89,11 @@ class Merit:
         boost = np.clip(_WIDE_BAND / width, 1.0, _MAX_BOOST)
         gain *= boost
         self._boost = float(np.mean(boost[: bounds.coarse] ** 2))
-        stiffness = setting.stiffness / len(self._problem.conditions)
-        self._tip_rows = np.array([gain, np.sqrt(aim), stiffness * bounds.weight])
+        penalty = setting.penalty / len(self._problem.conditions)
+        self._tip_rows = np.array([gain, np.sqrt(aim), penalty * bounds.weight])
         self._phase_limit = setting.margin * (target.phase_error_rad or 0.0)
-        self._phase_stiffness = (
-            _PHASE * self._boost * stiffness * (self._phases.weight if self._phases else np.empty(0))
+        self._phase_penalty = (
+            _PHASE * self._boost * penalty * (self._phases.weight if self._phases else np.empty(0))
         )
 
     def _set_waveform(self, samples: int, setting: Setting) -> None:
@@ -99,18 +105,18 @@ class Merit:
         peak, slew = turn * limits.max_b1_t, turn * limits.max_slew_t_per_m_per_s * problem.dt_s
         self._limits = np.array([margin * peak, high - room, low + room, margin * slew, typical])
         self._max_energy = margin * problem.gamma * turn * limits.max_energy_t2_s
-        self._energy_stiffness = _ENERGY * setting.stiffness
+        self._energy_penalty = _ENERGY * setting.penalty
         factors = [_PEAK, _BOUND, _BOUND, 0.0 if problem.fixed_gradient else _SLEW]
-        self._stiffness = np.outer(factors, np.full(len(self._angles), setting.stiffness / len(self._angles)))
+        self._penalty = np.outer(factors, np.full(len(self._angles), setting.penalty / len(self._angles)))
 
-    def _set_curvature(self, samples: int, stiffness: float) -> None:
+    def _set_curvature(self, samples: int, penalty: float) -> None:
         """What the profile adds to the Hessian. A shift in k-space turns a sample's RF by z times it."""
         target, rf = self._problem.target, self._angles[:, :2]
-        self._rf_curvature = 0.3 * stiffness * len(rf) / (target.flip_rad**2 * len(target.centres_m))
+        self._rf_curvature = _RF_CURVATURE * penalty * len(rf) / (target.flip_rad**2 * len(target.centres_m))
         power = uniform_filter1d(np.sum(rf**2, axis=1), 3)
         power += max(power.mean(), (target.flip_rad / samples) ** 2)
         reach = max(*map(abs, target.centres_m), 2 * target.thickness_m)
-        self._node_curvature = 0.6 * self._rf_curvature * reach**2 * power[: self._slopes + 1]
+        self._node_curvature = _K_CURVATURE * self._rf_curvature * reach**2 * power[: self._slopes + 1]
         self._factors = np.empty((3, self._slopes + 1))
         self._rf_reach = 3 * max(np.abs(rf).max(), target.flip_rad / samples)
         self._gradients = 0
@@ -124,74 +130,87 @@ class Merit:
         angles = self._angles.copy()
         angles.ravel()[self._free] = x[: self._free.size]
         warp = x[self._free.size :]
-        stretch = np.exp(self._hats @ warp)
+        time_scale = np.exp(self._hats @ warp)
         timed = self._problem.objective == "duration"
-        return angles, warp, stretch if timed else stretch / (self._share @ stretch)
+        return angles, warp, time_scale if timed else time_scale / (self._share @ time_scale)
 
     def value(self, x: FloatArray) -> float:
         """The objective plus all penalties."""
-        angles, warp, stretch = self.unpack(x)
-        total, tips, phases = self._profile_penalty(angles)
+        angles, warp, time_scale = self.unpack(x)
+        total, tips, phases = self._profile_terms(angles)
 
-        parts = self._lengths * (angles[:, 0] ** 2 + angles[:, 1] ** 2) / stretch
-        energy, time = float(parts.sum()) + 1e-30, self._share * stretch
+        parts = self._lengths * (angles[:, 0] ** 2 + angles[:, 1] ** 2) / time_scale
+        energy, time = float(parts.sum()) + 1e-30, self._share * time_scale
         timed, excess = self._problem.objective == "duration", 0.0
         if timed:
-            excess = max(energy / self._max_energy - 1 + self._shifts.energy, 0.0)
-            total += math.log(time.sum()) + 0.5 * self._energy_stiffness * excess**2
-            by_energy = self._energy_stiffness * excess / self._max_energy
+            excess = max(energy / self._max_energy - 1 + self._scaled_multipliers.energy, 0.0)
+            total += math.log(time.sum()) + 0.5 * self._energy_penalty * excess**2
+            grad_energy = self._energy_penalty * excess / self._max_energy
         else:
             total += math.log(energy)
-            by_energy = 1 / energy
+            grad_energy = 1 / energy
         derivative = np.zeros((len(angles), 4))
-        derivative[:, :2] = (2 * by_energy * self._lengths / stretch)[:, None] * angles[:, :2]
-        derivative[:, 3] = -by_energy * parts
+        derivative[:, :2] = (2 * grad_energy * self._lengths / time_scale)[:, None] * angles[:, :2]
+        derivative[:, 3] = -grad_energy * parts
 
-        waveform = np.empty_like(self._shifts.waveform)
+        waveform = np.empty_like(self._scaled_multipliers.waveform)
         total += penalties.waveform_penalty(
-            angles, stretch, self._limits, self._stiffness, self._shifts.waveform, waveform, derivative
+            angles,
+            time_scale,
+            self._limits,
+            self._penalty,
+            self._scaled_multipliers.waveform,
+            waveform,
+            derivative,
         )
-        by_time = 1 / time.sum() if timed else -derivative[:, 3].sum()
+        grad_time = 1 / time.sum() if timed else -derivative[:, 3].sum()
         uneven = warp - warp.sum() / warp.size
-        self._by_warp = (derivative[:, 3] + by_time * time) @ self._hats + _UNEVENNESS * uneven / warp.size
-        self._by_angles = derivative[:, :3]
-        self.pressed = Multipliers(tips, phases, waveform, excess)
+        self._grad_warp = (
+            derivative[:, 3] + grad_time * time
+        ) @ self._hats + _UNEVENNESS * uneven / warp.size
+        self._grad_angles = derivative[:, :3]
+        self.updated = Multipliers(tips, phases, waveform, excess)
         return total + 0.5 * _UNEVENNESS * float(uneven @ uneven) / warp.size
 
-    def _profile_penalty(self, angles: FloatArray) -> tuple[float, FloatArray, FloatArray]:
-        tips, phases = np.empty_like(self._shifts.tips), np.empty_like(self._shifts.phases)
-        self._responses, self._seeds = self._model.respond(angles), []
+    def _profile_terms(self, angles: FloatArray) -> tuple[float, FloatArray, FloatArray]:
+        tips, phases = (
+            np.empty_like(self._scaled_multipliers.tips),
+            np.empty_like(self._scaled_multipliers.phases),
+        )
+        self._responses, self._cotangents = self._model.respond(angles), []
         total, points = 0.0, tips.shape[1]
         for i, response in enumerate(self._responses):
-            seeds = np.zeros(response.spinors.shape, dtype=np.complex128)
+            cotangent = np.zeros(response.spinors.shape, dtype=np.complex128)
             b = response.spinors[1]
-            total += penalties.tip_penalty(b, self._tip_rows, self._shifts.tips[i], tips[i], seeds[1])
+            total += penalties.tip_penalty(
+                b, self._tip_rows, self._scaled_multipliers.tips[i], tips[i], cotangent[1]
+            )
             if self._phases:
                 spinors = response.spinors[:, points:]
-                # One signed shift serves both sides of the band.
-                shifted = self._phases.errors(spinors) + self._shifts.phases[i]
+                # One signed multiplier serves both sides of the band.
+                shifted = self._phases.errors(spinors) + self._scaled_multipliers.phases[i]
                 phases[i] = shifted - np.clip(shifted, -self._phase_limit, self._phase_limit)
-                force = self._phase_stiffness * phases[i]
+                force = self._phase_penalty * phases[i]
                 total += 0.5 * float(force @ phases[i])
-                seeds[:, points:] = self._phases.seeds(spinors, force)
-            self._seeds.append(seeds)
+                cotangent[:, points:] = self._phases.cotangent(spinors, force)
+            self._cotangents.append(cotangent)
         return total, tips, phases
 
     def gradient(self) -> FloatArray:
         """The gradient where `value` was last called."""
-        derivative = self._by_angles
-        for response, seeds in zip(self._responses, self._seeds, strict=True):
-            derivative = derivative + response.adjoint(seeds)
+        derivative = self._grad_angles
+        for response, cotangent in zip(self._responses, self._cotangents, strict=True):
+            derivative = derivative + response.adjoint(cotangent)
         if self._gradients % _PRECONDITIONER_LIFE == 0:
             self._update_preconditioner()
         self._gradients += 1
-        return self.pack(derivative, self._by_warp)
+        return self.pack(derivative, self._grad_warp)
 
     def _update_preconditioner(self) -> None:
-        active = self._stiffness * np.where(self.pressed.waveform > 0, 1.0, _IDLE)
+        active = self._penalty * np.where(self.updated.waveform > 0, 1.0, _IDLE)
         self._rf_scale = 1 / (self._rf_curvature + active[PEAK, self._rf_at] / self._limits[PEAK] ** 2)
-        by_stretch = self._energy_stiffness * self._share + active[PEAK] + 4 * active[SLEW]
-        self._warp_scale = 1 / (by_stretch @ self._hats)
+        grad_time_scale = self._energy_penalty * self._share + active[PEAK] + 4 * active[SLEW]
+        self._warp_scale = 1 / (grad_time_scale @ self._hats)
         if self._slopes:
             slopes = (active[HIGH] + active[LOW])[1 : self._slopes + 1] / self._limits[-1] ** 2
             jumps = np.zeros(self._slopes + 1)
@@ -199,7 +218,7 @@ class Merit:
             penalties.factor_k_space_metric(self._node_curvature, slopes, jumps, self._factors)
 
     def precondition(self, vector: FloatArray) -> FloatArray:
-        """Undo the stiffness of the active waveform limits, and measure the gradient by its k-space path."""
+        """Undo the curvature of the active waveform limits, and measure the gradient by its k-space path."""
         out = vector.copy()
         out[: self._rf_at.size] *= self._rf_scale
         if self._slopes:
@@ -214,7 +233,7 @@ class Merit:
 
     def estimate(self, value: float) -> float:
         """From a `value`, the objective of a feasible pulse nearby, to first order."""
-        held = self._shifts
-        constant = np.sum(self._tip_rows[2] * held.tips**2) + np.sum(self._phase_stiffness * held.phases**2)
-        constant += np.sum(self._stiffness * held.waveform**2) + self._energy_stiffness * held.energy**2
+        held = self._scaled_multipliers
+        constant = np.sum(self._tip_rows[2] * held.tips**2) + np.sum(self._phase_penalty * held.phases**2)
+        constant += np.sum(self._penalty * held.waveform**2) + self._energy_penalty * held.energy**2
         return value - 0.5 * float(constant)

@@ -1,7 +1,7 @@
-"""Hot loops of the augmented Lagrangian: each inequality c <= 0 costs stiffness / 2 * max(c + shift, 0)^2.
+"""Hot loops of the augmented Lagrangian: each inequality c <= 0 costs penalty / 2 * max(c + u, 0)^2.
 
-A shift is a multiplier over its stiffness. Each loop leaves max(c + shift, 0) in `pressed`, which is both
-the next shift and the mark of an active constraint.
+u is the scaled multiplier, a multiplier over its penalty. Each loop leaves max(c + u, 0) in `updated`, which
+is both the next u and the mark of an active constraint.
 """
 
 import math
@@ -16,59 +16,63 @@ PEAK, HIGH, LOW, SLEW = range(4)
 
 @kernel
 def tip_penalty(
-    b: ComplexArray, rows: FloatArray, shift: FloatArray, pressed: FloatArray, seeds: ComplexArray
+    b: ComplexArray,
+    rows: FloatArray,
+    scaled_multiplier: FloatArray,
+    updated: FloatArray,
+    cotangent: ComplexArray,
 ) -> float:
-    """For c = gain * (|b| - aim), with rows (3, points) of gain, aim and stiffness."""
+    """For c = gain * (|b| - aim), with rows (3, points) of gain, aim and penalty."""
     total = 0.0
-    for i in range(shift.size):
+    for i in range(scaled_multiplier.size):
         size = math.sqrt(b[i].real ** 2 + b[i].imag ** 2) + 1e-30
-        excess = max(rows[0, i] * (size - rows[1, i]) + shift[i], 0.0)
-        pressed[i] = excess
+        excess = max(rows[0, i] * (size - rows[1, i]) + scaled_multiplier[i], 0.0)
+        updated[i] = excess
         total += 0.5 * rows[2, i] * excess * excess
         force = rows[2, i] * excess * rows[0, i] / size
-        seeds[i] = complex(force * b[i].real, force * b[i].imag)
+        cotangent[i] = complex(force * b[i].real, force * b[i].imag)
     return total
 
 
 @kernel
 def waveform_penalty(
     angles: FloatArray,
-    stretch: FloatArray,
+    time_scale: FloatArray,
     limits: FloatArray,
-    stiffness: FloatArray,
-    shift: FloatArray,
-    pressed: FloatArray,
+    penalty: FloatArray,
+    scaled_multiplier: FloatArray,
+    updated: FloatArray,
     derivative: FloatArray,
 ) -> float:
-    """For peak RF, the gradient's two bounds, and slew, in rows (4, samples) of `shift`.
+    """For peak RF, the gradient's two bounds, and slew, in rows (4, samples) of `scaled_multiplier`.
 
-    Each sample lasts `stretch` time steps. `limits` holds the four limits as angles per step, then the unit
-    of the gradient's excess. Adds the derivative by the angles and log(stretch) to `derivative` (samples, 4).
+    Each sample lasts `time_scale` time steps. `limits` holds the four limits as angles per step, then the unit
+    of the gradient's excess. Adds the derivative by the angles and log(time_scale) to `derivative` (samples, 4).
     """
     peak, high, low, slew, unit = limits[0], limits[1], limits[2], limits[3], limits[4]
     total = 0.0
     for m in range(angles.shape[0]):
-        before, pace = max(m - 1, 0), 1.0 / stretch[m]
+        before, pace = max(m - 1, 0), 1.0 / time_scale[m]
         u, v, slope = angles[m, 0] * pace, angles[m, 1] * pace, angles[m, 2] * pace
         size = math.sqrt(u * u + v * v) + 1e-30
-        previous = angles[before, 2] / stretch[before]
+        previous = angles[before, 2] / time_scale[before]
         jump = (slope - previous) * pace
-        pressed[PEAK, m] = max(size / peak - 1.0 + shift[PEAK, m], 0.0)
-        pressed[HIGH, m] = max((slope - high) / unit + shift[HIGH, m], 0.0)
-        pressed[LOW, m] = max((low - slope) / unit + shift[LOW, m], 0.0)
-        pressed[SLEW, m] = max(abs(jump) / slew - 1.0 + shift[SLEW, m], 0.0)
+        updated[PEAK, m] = max(size / peak - 1.0 + scaled_multiplier[PEAK, m], 0.0)
+        updated[HIGH, m] = max((slope - high) / unit + scaled_multiplier[HIGH, m], 0.0)
+        updated[LOW, m] = max((low - slope) / unit + scaled_multiplier[LOW, m], 0.0)
+        updated[SLEW, m] = max(abs(jump) / slew - 1.0 + scaled_multiplier[SLEW, m], 0.0)
         for row in range(4):
-            total += 0.5 * stiffness[row, m] * pressed[row, m] ** 2
-        by_size = stiffness[PEAK, m] * pressed[PEAK, m] / peak
-        by_jump = stiffness[SLEW, m] * pressed[SLEW, m] / slew * np.sign(jump)
-        by_slope = (stiffness[HIGH, m] * pressed[HIGH, m] - stiffness[LOW, m] * pressed[LOW, m]) / unit
-        by_slope += by_jump * pace
-        derivative[m, 0] += by_size * u / size * pace
-        derivative[m, 1] += by_size * v / size * pace
-        derivative[m, 2] += by_slope * pace
-        derivative[m, 3] -= by_size * size + by_slope * slope + by_jump * jump
-        derivative[before, 2] -= by_jump * pace / stretch[before]
-        derivative[before, 3] += by_jump * pace * previous
+            total += 0.5 * penalty[row, m] * updated[row, m] ** 2
+        grad_size = penalty[PEAK, m] * updated[PEAK, m] / peak
+        grad_jump = penalty[SLEW, m] * updated[SLEW, m] / slew * np.sign(jump)
+        grad_slope = (penalty[HIGH, m] * updated[HIGH, m] - penalty[LOW, m] * updated[LOW, m]) / unit
+        grad_slope += grad_jump * pace
+        derivative[m, 0] += grad_size * u / size * pace
+        derivative[m, 1] += grad_size * v / size * pace
+        derivative[m, 2] += grad_slope * pace
+        derivative[m, 3] -= grad_size * size + grad_slope * slope + grad_jump * jump
+        derivative[before, 2] -= grad_jump * pace / time_scale[before]
+        derivative[before, 3] += grad_jump * pace * previous
     return total
 
 

@@ -17,8 +17,10 @@ from spinsmith_kernels.pulse.design.lp_continuation.lp_penalty import (
 from spinsmith_kernels.pulse.problem import DesignProblem
 from spinsmith_kernels.pulse.waveform import pulse_of
 
+# Tuned on `benchmarks/pulse_design.py --paper`.
 _STEPS_PER_ADAPTATION = 20
 _ADAPTATIONS_PER_MODEL = 5
+# Keeps the weight of a term that is never active, or never met, within five decades of one.
 _MAX_LOG_WEIGHT = 12.0
 # The order is held back while the largest term would exceed e to this power.
 _MAX_LOG_TERM = 10.0

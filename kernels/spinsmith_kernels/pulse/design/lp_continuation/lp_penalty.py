@@ -41,9 +41,9 @@ class PolarControls:
         polar[self._free] = x * self._unit
         return polar
 
-    def gather(self, by_polar: FloatArray) -> FloatArray:
+    def gather(self, grad_polar: FloatArray) -> FloatArray:
         """A derivative by x from one by the result of `spread`."""
-        return np.asarray(by_polar[self._free] * self._unit)
+        return np.asarray(grad_polar[self._free] * self._unit)
 
     def angles(self, x: FloatArray) -> FloatArray:
         """The angles (samples, 3) of x."""
@@ -133,46 +133,52 @@ class LpPoint:
         """The derivative by x."""
         if self._gradient is not None:
             return self._gradient
-        by_angles, self._seeds = _by_jumps(self._slew.first), []
+        grad_angles, self._cotangents = _grad_jumps(self._slew.first), []
         for response, tips, phases in self._terms:
-            seeds, n = np.zeros_like(response.spinors), self._points
-            seeds[1, :n] = 2 * tips.first * response.spinors[1, :n]
+            cotangent, n = np.zeros_like(response.spinors), self._points
+            cotangent[1, :n] = 2 * tips.first * response.spinors[1, :n]
             if phases and self._penalty.phases:
-                seeds[:, n:] = self._penalty.phases.seeds(response.spinors[:, n:], phases.first)
-            self._seeds.append(seeds)
-            by_angles += response.adjoint(seeds)
-        self._by_rf = self._unturned(by_angles)
-        by_polar = self._by_rf.real, self._polar[:, AMPLITUDE] * self._by_rf.imag, by_angles[:, 2]
-        self._gradient = self._penalty.controls.gather(np.column_stack(by_polar))
+                cotangent[:, n:] = self._penalty.phases.cotangent(response.spinors[:, n:], phases.first)
+            self._cotangents.append(cotangent)
+            grad_angles += response.adjoint(cotangent)
+        self._grad_rf = self._unturned(grad_angles)
+        grad_polar = self._grad_rf.real, self._polar[:, AMPLITUDE] * self._grad_rf.imag, grad_angles[:, 2]
+        self._gradient = self._penalty.controls.gather(np.column_stack(grad_polar))
         return self._gradient
 
-    def _unturned(self, by_angles: FloatArray) -> ComplexArray:
+    def _unturned(self, grad_angles: FloatArray) -> ComplexArray:
         """The derivative by RF along and across its own phase."""
-        return np.asarray((by_angles[:, 0] + 1j * by_angles[:, 1]) * np.exp(-1j * self._polar[:, ANGLE]))
+        return np.asarray((grad_angles[:, 0] + 1j * grad_angles[:, 1]) * np.exp(-1j * self._polar[:, ANGLE]))
 
     def hessian_product(self, direction: FloatArray) -> FloatArray:
         """The second derivative times a direction; valid after `gradient`."""
         amplitude, phase, _ = self._polar.T
         d_amplitude, d_phase, d_slope = self._penalty.controls.spread(direction, change=True).T
         change = _columns((d_amplitude + 1j * amplitude * d_phase) * np.exp(1j * phase), d_slope)
-        product, n, rule = _by_jumps(self._slew.second * np.diff(d_slope)), self._points, self._penalty.phases
-        for (response, tips, phases), seeds in zip(self._terms, self._seeds, strict=True):
+        product, n, rule = (
+            _grad_jumps(self._slew.second * np.diff(d_slope)),
+            self._points,
+            self._penalty.phases,
+        )
+        for (response, tips, phases), cotangent in zip(self._terms, self._cotangents, strict=True):
             variation = response.vary(change)
             b, db = response.spinors[1, :n], variation.tangent[1, :n]
-            seed_change = np.zeros_like(seeds)
-            seed_change[1, :n] = 2 * tips.first * db + 4 * tips.second * (b.conj() * db).real * b
+            cotangent_change = np.zeros_like(cotangent)
+            cotangent_change[1, :n] = 2 * tips.first * db + 4 * tips.second * (b.conj() * db).real * b
             if phases and rule:
                 spinors, tangent = response.spinors[:, n:], variation.tangent[:, n:]
-                seed_change[:, n:] = rule.seeds(spinors, phases.second * rule.error_change(spinors, tangent))
-                seed_change[:, n:] += rule.seed_change(spinors, tangent, phases.first)
-            product += variation.hessian_product(seeds, seed_change)
-        d_by_rf = self._unturned(product) - 1j * d_phase * self._by_rf
-        by_phase = amplitude * d_by_rf.imag + d_amplitude * self._by_rf.imag
-        return self._penalty.controls.gather(np.column_stack([d_by_rf.real, by_phase, product[:, 2]]))
+                cotangent_change[:, n:] = rule.cotangent(
+                    spinors, phases.second * rule.error_change(spinors, tangent)
+                )
+                cotangent_change[:, n:] += rule.cotangent_change(spinors, tangent, phases.first)
+            product += variation.hessian_product(cotangent, cotangent_change)
+        d_grad_rf = self._unturned(product) - 1j * d_phase * self._grad_rf
+        grad_phase = amplitude * d_grad_rf.imag + d_amplitude * self._grad_rf.imag
+        return self._penalty.controls.gather(np.column_stack([d_grad_rf.real, grad_phase, product[:, 2]]))
 
 
-def _by_jumps(derivative: FloatArray) -> FloatArray:
+def _grad_jumps(derivative: FloatArray) -> FloatArray:
     """The derivative by the angles from that by the slope's jumps."""
-    by_angles = np.zeros((derivative.size + 1, 3))
-    by_angles[:, 2] = -np.diff(derivative, prepend=0.0, append=0.0)
-    return by_angles
+    grad_angles = np.zeros((derivative.size + 1, 3))
+    grad_angles[:, 2] = -np.diff(derivative, prepend=0.0, append=0.0)
+    return grad_angles
