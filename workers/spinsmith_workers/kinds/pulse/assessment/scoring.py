@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from spinsmith_kernels.pulse.analysis.assessment import Check, assess
 from spinsmith_kernels.pulse.waveform import Pulse
-from spinsmith_workers.kinds.pulse.sections.spec import PulseSpec
+from spinsmith_workers.kinds.pulse.sections.resolve import PulseSpec
 from spinsmith_workers.kinds.pulse.sections.units import in_spec_units, problem_of
 
 

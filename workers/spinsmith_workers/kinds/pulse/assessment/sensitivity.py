@@ -12,7 +12,7 @@ from spinsmith_kernels.pulse.waveform import Condition, Pulse
 from spinsmith_workers.framework.figures import LIMIT, new_figure
 from spinsmith_workers.framework.report import Picture
 from spinsmith_workers.kinds.pulse.assessment.figures import SIGNALS
-from spinsmith_workers.kinds.pulse.sections.spec import PulseSpec
+from spinsmith_workers.kinds.pulse.sections.resolve import PulseSpec
 
 _ROWS = 41
 _CHECKED_EVERY = 2

@@ -15,7 +15,7 @@ from spinsmith_kernels.pulse.problem import MIN_SAMPLES, DesignProblem
 from spinsmith_kernels.pulse.waveform import Pulse, resampled
 from spinsmith_workers.framework.job import Curve, Export, Job, Progress
 from spinsmith_workers.framework.report import Report
-from spinsmith_workers.kinds.pulse.sections.spec import PulseSpec
+from spinsmith_workers.kinds.pulse.sections.resolve import PulseSpec
 from spinsmith_workers.kinds.pulse.sections.units import POWER_UNIT_T2_S, given, problem_of
 
 # Conventional pulses are symmetric only as far as the inverse SLR transform is exact.
@@ -67,14 +67,14 @@ class PulseDesign(Job[PulseSpec, Search, Task, Candidate]):
     @cached_property
     def _waves(self) -> list[multistart.Restart]:
         spec, family = self.spec, None if self.spec.start == "auto" else self.spec.start
-        waves = multistart.waves(
+        waves = multistart.restarts(
             self.problem, spec.solver, family, given(spec.starts), given(spec.generations)
         )
         return waves[:1] if spec.start_pulse else waves
 
     @cached_property
     def _recipes(self) -> list[InitialGuess]:
-        return [recipe for wave in self._waves for recipe in wave.recipes]
+        return [recipe for wave in self._waves for recipe in wave.guesses]
 
     def memory_bytes(self) -> int:
         target = self.problem.target
@@ -87,7 +87,7 @@ class PulseDesign(Job[PulseSpec, Search, Task, Candidate]):
     def tasks(self, state: Search) -> list[Task]:
         wave = self._waves[state.wave]
         if state.round_index == 0:
-            return [len(state.starts) + index for index in range(len(wave.recipes))]
+            return [len(state.starts) + index for index in range(len(wave.guesses))]
         return [(wave.rounds[state.round_index - 1], candidate) for candidate in state.candidates]
 
     def run(self, task: Task, rng: np.random.Generator) -> Candidate:

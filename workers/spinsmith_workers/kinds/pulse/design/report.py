@@ -14,7 +14,7 @@ from spinsmith_kernels.pulse.waveform import Pulse
 from spinsmith_workers.framework.report import Report, Table
 from spinsmith_workers.kinds.pulse.assessment import figures, sensitivity
 from spinsmith_workers.kinds.pulse.assessment.scoring import describe_miss, pulse_from
-from spinsmith_workers.kinds.pulse.sections.spec import PulseSpec
+from spinsmith_workers.kinds.pulse.sections.resolve import PulseSpec
 from spinsmith_workers.kinds.pulse.sections.units import POWER_UNIT_T2_S, in_spec_units, problem_of
 
 _DRIFT = 0.1

@@ -15,7 +15,7 @@ from spinsmith_workers.framework.report import Picture, Report, Table
 from spinsmith_workers.framework.spec import FieldError, Spec
 from spinsmith_workers.kinds.pulse.assessment.scoring import describe_miss
 from spinsmith_workers.kinds.pulse.sections.parts import OwnPulse
-from spinsmith_workers.kinds.pulse.sections.spec import PulseSpec
+from spinsmith_workers.kinds.pulse.sections.resolve import PulseSpec
 from spinsmith_workers.kinds.pulse.sections.units import given, in_spec_units, problem_of
 from spinsmith_workers.sections.pulseq import Export, Unstarted, off_raster, pulse_event, z_trapezoid
 from spinsmith_workers.sections.scanner import LIMITS, Scanner
@@ -37,12 +37,16 @@ class PulseExportSpec(Spec):
     """Limits that are left out are the design's."""
 
     @model_validator(mode="after")
+    def _inherit(self) -> Self:
+        if not self.design:
+            return self
+        inherited = {name: getattr(self.design, name) for name in LIMITS}
+        inherited["gamma_mhz_per_t"] = self.design.gamma_rad_per_s_per_ut / math.tau
+        unstated = {k: v for k, v in inherited.items() if k not in self.scanner.model_fields_set}
+        return self.model_copy(update={"scanner": self.scanner.model_copy(update=unstated)})
+
+    @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.design:
-            inherited = {name: getattr(self.design, name) for name in LIMITS}
-            inherited["gamma_mhz_per_t"] = self.design.gamma_rad_per_s_per_ut / math.tau
-            unstated = {k: v for k, v in inherited.items() if k not in self.scanner.model_fields_set}
-            object.__setattr__(self, "scanner", self.scanner.model_copy(update=unstated))
         pulse, raster_us = self.pulse.pulse(), self.scanner.gradient_raster_us
         if pulse.duration_s > _MAX_DURATION_S:
             raise FieldError(

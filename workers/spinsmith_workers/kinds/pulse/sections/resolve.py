@@ -4,9 +4,10 @@ A completed spec is valid, and completing it again changes nothing.
 """
 
 import math
-from typing import TYPE_CHECKING
+from typing import Self, TypeVar
 
 import numpy as np
+from pydantic import model_validator
 
 from spinsmith_kernels.pulse.analysis.assessment import waveform_checks
 from spinsmith_kernels.pulse.design import multistart
@@ -14,6 +15,7 @@ from spinsmith_kernels.pulse.initial.conventional import MAX_ROOTS, lattice_spac
 from spinsmith_kernels.pulse.problem import MAX_SAMPLES, MIN_SAMPLES, rough_duration_s
 from spinsmith_workers.framework.spec import FieldError
 from spinsmith_workers.kinds.pulse.sections.parts import check_time_step
+from spinsmith_workers.kinds.pulse.sections.spec import PulseFields
 from spinsmith_workers.kinds.pulse.sections.units import (
     given,
     in_spec_units,
@@ -22,32 +24,29 @@ from spinsmith_workers.kinds.pulse.sections.units import (
     target_of,
 )
 
-if TYPE_CHECKING:
-    from spinsmith_workers.kinds.pulse.sections.spec import PulseSpec
-
 _POINTS_PER_FLANK = 24
+"""As the grids of Rund et al. have."""
 _COMFORTABLE_SAMPLES = 1600
-_MAX_FLANKS = 1500
-_MAX_WORK = 3e7
-_MAX_ROWS = 3e6
+"""With more, a search takes minutes, so a longer pulse gets a longer time step."""
+_MAX_FLANKS, _MAX_WORK, _MAX_ROWS = 1500, 3e7, 3e6
+"""Beyond these, a search would take hours."""
+
+Fields = TypeVar("Fields", bound=PulseFields)
 
 
-def complete(spec: "PulseSpec") -> None:
-    """Fill in what is left out, or raise `FieldError`."""
-    _slices(spec)
-    _regions(spec)
-    _purpose(spec)
-    _gradient(spec)
-    _time_grid(spec)
-    _search(spec)
+class PulseSpec(PulseFields):
+    """A slice-selective or multiband RF pulse, designed together with its gradient."""
+
+    @model_validator(mode="after")
+    def _resolve(self) -> Self:
+        return _search(_time_grid(_gradient(_purpose(_regions(_slices(self))))))
 
 
-def _fill(spec: "PulseSpec", **defaults: object) -> None:
-    # The spec is frozen only for its readers.
-    spec.__dict__.update({name: value for name, value in defaults.items() if getattr(spec, name) is None})
+def _fill(spec: Fields, **defaults: object) -> Fields:
+    return spec.model_copy(update={k: value for k, value in defaults.items() if getattr(spec, k) is None})
 
 
-def _slices(spec: "PulseSpec") -> None:
+def _slices(spec: Fields) -> Fields:
     centres = spec.slice_centres_mm
     if centres is None or (spec.slice_count, spec.slice_spacing_mm, spec.slice_offset_mm) != (None,) * 3:
         count = spec.slice_count or len(centres or range(3))
@@ -60,15 +59,18 @@ def _slices(spec: "PulseSpec") -> None:
             raise FieldError(
                 "slice_centres_mm", "disagrees with the count, spacing or offset; give one or the other"
             )
-        _fill(spec, slice_centres_mm=even)
+        spec = _fill(spec, slice_centres_mm=even)
+    return spec
 
 
-def _regions(spec: "PulseSpec") -> None:
+def _regions(spec: Fields) -> Fields:
     thickness, centres = spec.slice_thickness_mm, np.sort(given(spec.slice_centres_mm))
     beyond = spec.out_of_slice_distance_mm
-    _fill(spec, in_slice_half_width_mm=thickness / 4 if beyond is None else max(thickness - beyond, 0.0))
+    spec = _fill(
+        spec, in_slice_half_width_mm=thickness / 4 if beyond is None else max(thickness - beyond, 0.0)
+    )
     inner = given(spec.in_slice_half_width_mm)
-    _fill(spec, out_of_slice_distance_mm=thickness - inner)
+    spec = _fill(spec, out_of_slice_distance_mm=thickness - inner)
     outer = given(spec.out_of_slice_distance_mm)
     if inner >= outer:
         field = (
@@ -85,7 +87,7 @@ def _regions(spec: "PulseSpec") -> None:
             field, f"two slices are {gap:g} mm apart and merge; keep them over {2 * outer:g} mm apart"
         )
     furthest = float(np.abs(centres).max())
-    _fill(spec, half_fov_mm=min(round(furthest + max(gap / 2, 1.5 * outer), 6), 1000.0))
+    spec = _fill(spec, half_fov_mm=min(round(furthest + max(gap / 2, 1.5 * outer), 6), 1000.0))
     half_fov = given(spec.half_fov_mm)
     if half_fov < furthest + outer:
         raise FieldError(
@@ -96,7 +98,7 @@ def _regions(spec: "PulseSpec") -> None:
         field = "guard_mm" if half_fov <= _MAX_FLANKS / 2 * flank else "half_fov_mm"
         fault = f"field of view and guard span over {_MAX_FLANKS} times the slices' flank of {flank:g} mm"
         raise FieldError(field, f"{fault}; narrow them, or widen the flank")
-    _fill(spec, n_z=2 * math.ceil(half_fov * _POINTS_PER_FLANK / flank - 1e-6) + 1)
+    spec = _fill(spec, n_z=2 * math.ceil(half_fov * _POINTS_PER_FLANK / flank - 1e-6) + 1)
     least, most = spec.min_slice_width_mm, spec.max_slice_width_mm
     if least and least >= min(2 * outer, most or math.inf):
         raise FieldError(
@@ -104,24 +106,26 @@ def _regions(spec: "PulseSpec") -> None:
         )
     if most and most <= 2 * inner:
         raise FieldError("max_slice_width_mm", f"is {most:g}; keep it over the in-slice width, {2 * inner:g}")
+    return spec
 
 
-def _purpose(spec: "PulseSpec") -> None:
-    _fill(spec, flip_deg=90.0 if spec.pulse_type == "excitation" else 180.0)
+def _purpose(spec: Fields) -> Fields:
+    spec = _fill(spec, flip_deg=90.0 if spec.pulse_type == "excitation" else 180.0)
     if spec.pulse_type == "excitation" and given(spec.flip_deg) > 175:
         raise FieldError("flip_deg", "leaves no transverse signal; give at most 175, or pulse_type inversion")
     if spec.pulse_type == "inversion":
         if "max_phase_error_rad" in spec.model_fields_set and spec.max_phase_error_rad is not None:
             raise FieldError("max_phase_error_rad", "means nothing for an inversion; remove it")
-        spec.__dict__["max_phase_error_rad"] = None
+        spec = spec.model_copy(update={"max_phase_error_rad": None})
         if target_of(spec).error_scale <= 2 * max(spec.max_in_slice_error, spec.max_out_of_slice_error):
             raise FieldError("flip_deg", "changes Mz by little more than the errors; raise it, or lower them")
+    return spec
 
 
-def _gradient(spec: "PulseSpec") -> None:
+def _gradient(spec: Fields) -> Fields:
     high, own = spec.max_gradient_mt_per_m, spec.start_pulse
     ends = tuple(own.gradient_mt_per_m.values[[0, -1]].tolist()) if own else 0.0
-    _fill(spec, min_gradient_mt_per_m=-high, boundary_gradient_mt_per_m=ends)
+    spec = _fill(spec, min_gradient_mt_per_m=-high, boundary_gradient_mt_per_m=ends)
     low = given(spec.min_gradient_mt_per_m)
     if low >= high:
         raise FieldError("min_gradient_mt_per_m", f"is {low:g}; keep it under the maximum, {high:g}")
@@ -130,9 +134,10 @@ def _gradient(spec: "PulseSpec") -> None:
             raise FieldError(
                 "boundary_gradient_mt_per_m", f"is {end:g}; keep it between {low:g} and {high:g}"
             )
+    return spec
 
 
-def _time_grid(spec: "PulseSpec") -> None:
+def _time_grid(spec: Fields) -> Fields:
     raster, limits = 1e-6 * spec.gradient_raster_us, limits_of(spec)
     rough_s = rough_duration_s(target_of(spec), limits, 1e6 * spec.gamma_rad_per_s_per_ut)
     wanted_s = min(limits.max_duration_s, 2 * rough_s, 0.2)
@@ -142,13 +147,13 @@ def _time_grid(spec: "PulseSpec") -> None:
         own = spec.start_pulse.pulse()
         wanted_s = min(own.duration_s, limits.max_duration_s)
         if spec.n_t in (None, own.samples):
-            _fill(spec, dt_s=own.dt_s)
+            spec = _fill(spec, dt_s=own.dt_s)
     if spec.n_t and spec.objective == "power":
         multiple = math.floor(wanted_s / spec.n_t / raster + 1e-6)
     else:
         most = min(spec.n_t or MAX_SAMPLES, spec.max_samples, _COMFORTABLE_SAMPLES * max(1e-5 / raster, 1))
         multiple = math.ceil(wanted_s / most / raster - 1e-6)
-    _fill(spec, dt_s=float(f"{min(max(multiple, 1), 5e-4 // raster) * raster:.12g}"))
+    spec = _fill(spec, dt_s=float(f"{min(max(multiple, 1), 5e-4 // raster) * raster:.12g}"))
     dt_s = given(spec.dt_s)
     check_time_step("dt_s", dt_s)
     if limits.max_duration_s < MIN_SAMPLES * dt_s * (1 - 1e-9):
@@ -156,7 +161,7 @@ def _time_grid(spec: "PulseSpec") -> None:
             "max_duration_ms", f"is under {MIN_SAMPLES} samples; give milliseconds, or a smaller dt_s"
         )
     if spec.objective == "power":
-        _fill(
+        spec = _fill(
             spec, n_t=min(max(math.floor(wanted_s / dt_s + 1e-6), MIN_SAMPLES), spec.max_samples, MAX_SAMPLES)
         )
         samples = given(spec.n_t)
@@ -167,9 +172,10 @@ def _time_grid(spec: "PulseSpec") -> None:
             raise FieldError("n_t", f"{fault}; leave one of the three out")
         if samples > spec.max_samples:
             raise FieldError("n_t", f"is over max_samples, {spec.max_samples}; lower it")
+    return spec
 
 
-def _search(spec: "PulseSpec") -> None:
+def _search(spec: Fields) -> Fields:
     problem = problem_of(spec)
     target, count = problem.target, len(problem.conditions)
     if problem.work > _MAX_WORK or count * target.grid_points * target.refinement > _MAX_ROWS:
@@ -198,11 +204,11 @@ def _search(spec: "PulseSpec") -> None:
     if spec.start_pulse:
         _own_start(spec)
     generations = multistart.default_generations(problem) if spec.solver == "augmented-lagrangian" else 0
-    _fill(spec, starts=1 if spec.start_pulse else multistart.default_starts(problem, spec.solver))
-    _fill(spec, generations=generations)
+    spec = _fill(spec, starts=1 if spec.start_pulse else multistart.default_starts(problem, spec.solver))
+    return _fill(spec, generations=generations)
 
 
-def _own_start(spec: "PulseSpec") -> None:
+def _own_start(spec: PulseFields) -> None:
     if spec.start != "auto":
         raise FieldError("start", "names a family, but there is a start_pulse; remove one of the two")
     if spec.starts not in (None, 1):

@@ -1,8 +1,8 @@
-"""The spec of a pulse design."""
+"""The fields of a pulse design. `resolve.PulseSpec` has the same, with their defaults filled in."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal
 
-from pydantic import Field, model_validator
+from pydantic import Field
 
 from spinsmith_kernels.base.constants import GAMMA_RAD_PER_S_T
 from spinsmith_kernels.pulse.design.multistart import Solver
@@ -10,7 +10,6 @@ from spinsmith_kernels.pulse.initial.conventional import Family
 from spinsmith_kernels.pulse.problem import MAX_SAMPLES, MIN_SAMPLES, Objective, Purpose
 from spinsmith_workers.framework.spec import Spec
 from spinsmith_workers.kinds.pulse.sections.parts import OwnPulse, Robustness, Tissue
-from spinsmith_workers.kinds.pulse.sections.resolve import complete
 from spinsmith_workers.sections.scanner import (
     DESIGN_B1_UT,
     GRADIENT_RASTER_US,
@@ -26,7 +25,7 @@ Gradient = Annotated[float, Field(ge=-1000, le=1000)]
 Samples = Annotated[int, Field(ge=MIN_SAMPLES, le=MAX_SAMPLES)]
 
 
-class PulseSpec(Spec):
+class PulseFields(Spec):
     """A slice-selective or multiband RF pulse, designed together with its gradient."""
 
     kind: Literal["pulse-design"]
@@ -96,8 +95,3 @@ class PulseSpec(Spec):
     generations: int | None = Field(default=None, ge=0, le=200)
     """How often the best pulses are shaken and optimised again; by default 0 to 6."""
     tissue: Tissue = Tissue()
-
-    @model_validator(mode="after")
-    def _complete(self) -> Self:
-        complete(self)
-        return self

@@ -1,13 +1,11 @@
 """From a completed spec to the problem in SI units, and from results back to the spec's units."""
 
 import math
-from typing import TYPE_CHECKING, TypeVar
+from typing import TypeVar
 
 from spinsmith_kernels.pulse.analysis.assessment import Check
 from spinsmith_kernels.pulse.problem import MAX_SAMPLES, DesignProblem, PulseLimits, Target, rough_duration_s
-
-if TYPE_CHECKING:
-    from spinsmith_workers.kinds.pulse.sections.spec import PulseSpec
+from spinsmith_workers.kinds.pulse.sections.spec import PulseFields
 
 T = TypeVar("T")
 
@@ -43,7 +41,7 @@ def given(value: T | None) -> T:
     return value
 
 
-def target_of(spec: "PulseSpec") -> Target:
+def target_of(spec: PulseFields) -> Target:
     """The slices and their tolerances."""
     return Target(
         centres_m=tuple(sorted(1e-3 * centre for centre in given(spec.slice_centres_mm))),
@@ -64,7 +62,7 @@ def target_of(spec: "PulseSpec") -> Target:
     )
 
 
-def limits_of(spec: "PulseSpec") -> PulseLimits:
+def limits_of(spec: PulseFields) -> PulseLimits:
     """The limits on the waveforms."""
     ends = given(spec.boundary_gradient_mt_per_m)
     first, last = ends if isinstance(ends, tuple) else (ends, ends)
@@ -80,7 +78,7 @@ def limits_of(spec: "PulseSpec") -> PulseLimits:
     )
 
 
-def problem_of(spec: "PulseSpec") -> DesignProblem:
+def problem_of(spec: PulseFields) -> DesignProblem:
     """All that the kernels need."""
     target, limits, gamma = target_of(spec), limits_of(spec), 1e6 * spec.gamma_rad_per_s_per_ut
     dt_s, rough_s = given(spec.dt_s), rough_duration_s(target, limits, gamma)
