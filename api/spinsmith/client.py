@@ -2,10 +2,11 @@
 
 import os
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from datetime import date
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, TypedDict, Unpack
 
 from spinsmith import specs
 from spinsmith.connection import Connection
@@ -15,6 +16,16 @@ from spinsmith.specs import PathLike, SpecLike
 
 DEFAULT_URL = "http://127.0.0.1:8000"
 _PAGE = 1000
+
+
+class Filters(TypedDict, total=False):
+    """What jobs and campaigns can be found by, beside their state and kind."""
+
+    q: str | None
+    tag: str | list[str] | None
+    submitter: str | None
+    since: date | str | None
+    until: date | str | None
 
 
 class Client:
@@ -81,17 +92,54 @@ class Client:
         """The campaign that has this id."""
         return Campaign(self._connection, self._connection.get(route("campaigns", campaign_id)))
 
+    def estimate(self, spec: SpecLike, *, folder: PathLike | None = None) -> float | None:
+        """Check a spec or a campaign, and give its core-hours if they can be told. Nothing is queued."""
+        hours: float | None = self._post("/v1/estimates", spec, folder, None)["core_hours"]
+        return hours
+
     def jobs(
-        self, *, state: str | None = None, kind: str | None = None, campaign: str | None = None
+        self,
+        *,
+        state: str | None = None,
+        kind: str | None = None,
+        campaign: str | None = None,
+        **filters: Unpack[Filters],
     ) -> Iterator[Job]:
-        """All the jobs, or those of one state, kind or campaign id, newest first."""
-        for status in self._pages("jobs", state=state, kind=kind, campaign=campaign):
+        """The jobs that pass all the filters given, newest first. `search` describes them."""
+        for status in self._pages("jobs", "jobs", state=state, kind=kind, campaign=campaign, **filters):
             yield Job(self._connection, status)
 
-    def campaigns(self) -> Iterator[Campaign]:
-        """All the campaigns, newest first."""
-        for status in self._pages("campaigns"):
+    def campaigns(
+        self, *, state: str | None = None, kind: str | None = None, **filters: Unpack[Filters]
+    ) -> Iterator[Campaign]:
+        """The campaigns that pass all the filters given, or have a job that does, newest first."""
+        for status in self._pages("campaigns", "campaigns", state=state, kind=kind, **filters):
             yield Campaign(self._connection, status)
+
+    def search(
+        self, *, state: str | None = None, kind: str | None = None, **filters: Unpack[Filters]
+    ) -> Iterator[Job | Campaign]:
+        """Jobs and campaigns, newest first. A campaign stands for all its jobs.
+
+        The `filters` are `q`, a part of the name; `tag`, one or a list; `submitter`; and the times `since`
+        and `until`, as dates, datetimes or ISO text, in UTC if they have no zone.
+        """
+        for status in self._pages("search", "items", state=state, kind=kind, **filters):
+            yield (Campaign if "counts" in status else Job)(self._connection, status)
+
+    def scanners(self) -> dict[str, dict[str, Any]]:
+        """The saved scanners' descriptions, by the names that a spec's `scanner` can give."""
+        return dict(self._connection.get("/v1/scanners")["scanners"])
+
+    def save_scanner(self, name: str, scanner: SpecLike) -> None:
+        """Save a scanner's description, from a dict or a file, for everybody on this service."""
+        given = scanner if isinstance(scanner, Mapping) else Path(scanner)
+        body = specs.Packer(Path(), self._connection.upload).pack(given, "scanner")
+        self._connection.call("PUT", route("scanners", name), json=body)
+
+    def delete_scanner(self, name: str) -> None:
+        """Forget a saved scanner. Its jobs keep their copies."""
+        self._connection.call("DELETE", route("scanners", name))
 
     def close(self) -> None:
         """Close the connection. The jobs go on."""
@@ -108,11 +156,14 @@ class Client:
         body = specs.Packer(Path(folder or home), self._connection.upload).pack(document)
         return self._connection.create(path, body, idempotency_key)
 
-    def _pages(self, resource: str, **filters: str | None) -> Iterator[dict[str, Any]]:
+    def _pages(self, resource: str, items: str, **filters: Any) -> Iterator[dict[str, Any]]:
+        query = {
+            name: value.isoformat() if isinstance(value, date) else value for name, value in filters.items()
+        }
         cursor, limit = None, 50
         while True:
-            page = self._connection.get(f"/v1/{resource}", limit=limit, cursor=cursor, **filters)
-            yield from page[resource]
+            page = self._connection.get(f"/v1/{resource}", limit=limit, cursor=cursor, **query)
+            yield from page[items]
             cursor, limit = page["next_cursor"], _PAGE
             if cursor is None:
                 return

@@ -42,7 +42,7 @@ class Connection:
     def close(self) -> None:
         self._http.close()
 
-    def get(self, path: str, **query: str | int | None) -> Any:
+    def get(self, path: str, **query: str | int | list[str] | None) -> Any:
         """The JSON at a path."""
         return self.call("GET", path, params={k: v for k, v in query.items() if v is not None})
 

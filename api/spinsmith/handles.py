@@ -158,6 +158,14 @@ class Job(_Handle):
         keys = stream.readline().decode().strip().split(",")
         return dict(zip(keys, np.loadtxt(stream, delimiter=",", ndmin=2).T, strict=True))
 
+    def file(self, name: str, key: str | None = None) -> dict[str, str]:
+        """One of its files, for another job's spec. That job waits until this one has finished."""
+        return {"job": self.id, "file": name} | ({} if key is None else {"key": key})
+
+    def named_metrics(self) -> list[dict[str, Any]]:
+        """The metrics that are single values, the most telling first: `key`, `name`, `unit` and `value`."""
+        return list(self._connection.get(self._route("metrics"))["metrics"])
+
     def fetch(self, folder: PathLike) -> list[Path]:
         """Save all the result's files in a folder."""
         self._require_files()

@@ -24,10 +24,23 @@ def clock(seconds: float) -> str:
     return f"{minutes // 60}:{minutes % 60:02}:{rest:02}" if minutes >= 60 else f"{minutes}:{rest:02}"
 
 
+def core_time(hours: float) -> str:
+    """An estimate, as a sentence."""
+    value, unit = (hours, "hours") if hours >= 1 else (hours * 60, "minutes")
+    value, unit = (value, unit) if value >= 1 else (max(value * 60, 1), "seconds")
+    return f"It takes about {float(f'{value:.2g}'):,.10g} core-{unit}."
+
+
 def fraction(status: Status) -> float:
     """How much of a job or a campaign is done."""
+    if status["state"] == "succeeded":
+        return 1.0
+    return float(status["progress"].get("fraction", _counted(status)))
+
+
+def _counted(status: Status) -> float:
     done, total = status["progress"]["done"], status["progress"]["total"]
-    return 1.0 if status["state"] == "succeeded" else min(done / total, 1.0) if total else 0.0
+    return min(done / total, 1.0) if total else 0.0
 
 
 def describe(status: Status) -> str:
@@ -40,7 +53,7 @@ def describe(status: Status) -> str:
         parts.append(f"best {status['best_label']} {number(float(status['best']))}")
     if status["state"] != "running":
         parts.append(status["state"])
-    elif fraction(status) == 1:
+    elif _counted(status) == 1:
         parts.append("writing the report")
     elif status["remaining_s"] is not None:
         parts.append(f"{clock(status['remaining_s'])} left")

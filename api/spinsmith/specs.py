@@ -17,6 +17,7 @@ Store = Callable[[str, BinaryIO], str]
 """Takes a file's name and content, and gives the text by which a spec names it."""
 
 UPLOADED = re.compile(r"([0-9a-f]{64})/([^/]+)")
+DOCUMENT_SUFFIXES = ".yaml", ".yml", ".json"
 _MAX_INLINE_VALUES = 1000
 
 
@@ -68,6 +69,23 @@ def _merged(old: Any, new: Any) -> Any:
     return new
 
 
+def read_scanner(path: Path) -> Any:
+    """The description in a scanner's file, which may be a whole spec."""
+    stated = read(path, "give a file with keys such as max_slew_t_per_m_per_s")
+    stated = stated.get("scanner", stated) if isinstance(stated, dict) else stated
+    if not isinstance(stated, dict):
+        raise InputError(f"{path}: should be a mapping with keys such as max_slew_t_per_m_per_s")
+    return stated
+
+
+def _is_scanner_file(value: object, field: str) -> bool:
+    if field.rpartition(".")[2] != "scanner":
+        return False
+    return isinstance(value, os.PathLike) or (
+        isinstance(value, str) and value.lower().endswith(DOCUMENT_SUFFIXES)
+    )
+
+
 def spec_of(document: object) -> dict[str, Any]:
     """The spec in a document, or a `ValueError`. A job's `result.json` stands for its spec."""
     if isinstance(document, dict) and "format_version" in document:
@@ -93,6 +111,8 @@ class Packer:
         """The plain JSON of a value, which stands at the dotted `field`."""
         if field.rpartition(".")[2] == "file" and isinstance(value, str | os.PathLike):
             return self.file(os.fspath(value), field)
+        if _is_scanner_file(value, field):
+            return self.scanner(os.fspath(value), field)
         if isinstance(value, float):
             if not math.isfinite(value):
                 raise field_error(field, f"is {value}; give a finite number")
@@ -102,7 +122,9 @@ class Packer:
         if isinstance(value, os.PathLike):
             return {"file": self.file(os.fspath(value), field)}
         if isinstance(value, Mapping):
-            return {str(k): self.pack(v, f"{field}.{k}".lstrip(".")) for k, v in value.items()}
+            # Another job's file is on the service already.
+            kept = {"file": value["file"]} if "job" in value and isinstance(value.get("file"), str) else {}
+            return {str(k): kept.get(k) or self.pack(v, f"{field}.{k}".lstrip(".")) for k, v in value.items()}
         if hasattr(value, "__array__") or isinstance(value, complex):
             return self._array(value, field)
         if isinstance(value, list | tuple | range):
@@ -112,8 +134,8 @@ class Packer:
     def _list(self, items: Iterable[Any], field: str) -> Any:
         if any(isinstance(item, complex) for item in items):
             return self._array(items, field)
-        # A sweep over `b1.file` lists paths.
-        paths = field.endswith((".file", ".file.choices"))
+        # A sweep over `b1.file` or `scanner` lists paths.
+        paths = field.removesuffix(".choices").endswith((".file", ".scanner"))
         place = field.removesuffix(".choices")
         return [self.pack(item, place if paths else f"{field}.{n}") for n, item in enumerate(items)]
 
@@ -134,6 +156,11 @@ class Packer:
         np.save(stream, array, allow_pickle=False)
         stream.seek(0)
         return {"file": self._store(re.sub(r"[^\w.]", "_", field)[-80:] + ".npy", stream)}
+
+    def scanner(self, name: str, field: str) -> Any:
+        """The description in the file that a spec names as its scanner."""
+        path = self._folder / Path(name).expanduser()
+        return Packer(path.parent, self._store).pack(read_scanner(path), field)
 
     def file(self, name: str, field: str) -> str:
         """What stands for the file that a spec names at `field`."""

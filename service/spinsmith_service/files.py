@@ -47,6 +47,16 @@ def upload_digest(reference: object) -> str | None:
     return match[1] if match else None
 
 
+def uploads_in(node: object) -> Iterator[str]:
+    """The digests of the uploads that a document names anywhere."""
+    if digest := upload_digest(node):
+        yield digest
+    elif isinstance(node, dict | list):
+        for child in node.values() if isinstance(node, dict) else node:
+            if not isinstance(child, int | float):
+                yield from uploads_in(child)
+
+
 def read_upload(files: Files, reference: str) -> bytes:
     """The bytes behind an array's `file`, or a `ValueError` that says what to do."""
     if not (digest := upload_digest(reference)):

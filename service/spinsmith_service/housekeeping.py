@@ -1,26 +1,43 @@
-"""Keeps the stored files in step with the jobs."""
+"""Keeps the stored files in step with the jobs, and lets old jobs expire."""
 
 import contextlib
+import logging
 import threading
+from collections.abc import Callable
+from datetime import UTC, datetime, timedelta
 
 import redis
 
+from spinsmith_service.catalog import Search, What
 from spinsmith_service.database import Database, key
-from spinsmith_service.errors import StartError
+from spinsmith_service.errors import RefusalError, StartError
 from spinsmith_service.files import Files
 from spinsmith_service.folder import Draft, StateFolder
+from spinsmith_service.records import Job
+from spinsmith_service.store import Store
 
 DAY_S = 86_400
 _EVERY_S = 2
 _PATIENCE_S = 4 * _EVERY_S
 _SWEEP_EVERY = 300
+_PAGE = 500
+
+log = logging.getLogger(__name__)
 
 
 class Housekeeper:
     """Removes the files of deleted jobs and unused uploads, also those that a killed service left."""
 
-    def __init__(self, database: Database, folder: StateFolder, files: Files, shared: bool) -> None:
-        """`shared` says that other services may use the same Redis."""
+    def __init__(
+        self,
+        database: Database,
+        folder: StateFolder,
+        files: Files,
+        shared: bool,
+        chore: Callable[[], None] = lambda: None,
+    ) -> None:
+        """`shared` says that other services may use the same Redis. `chore` precedes each periodic sweep."""
+        self._chore = chore
         self._database, self._folder, self._files = database, folder, files
         self._shares_folder = shared and files is folder
         self._closing = threading.Event()
@@ -71,6 +88,25 @@ class Housekeeper:
                 if self._shares_folder:
                     self._announce_folder()
                 if turn % _SWEEP_EVERY == 0:
+                    with contextlib.suppress(redis.OutOfMemoryError):
+                        self._chore()
                     self.sweep()
                     self._folder.remove_drafts(DAY_S)
                 turn += 1
+
+
+def expire(store: Store, age: timedelta) -> None:
+    """Delete the jobs that finished longer ago than `age`. A campaign goes as a whole, with its last job."""
+    cutoff = datetime.now(UTC) - age
+    below = None
+    while True:
+        items, below = store.search(Search(before=cutoff, gives="both"), _PAGE, below)
+        for item in (item for item in items if item.state not in ("queued", "running")):
+            with contextlib.suppress(RefusalError):  # It was retried or deleted meanwhile.
+                jobs = [item] if isinstance(item, Job) else store.members(item.id)
+                if all(job.finished_at and job.finished_at < cutoff for job in jobs):
+                    what: What = "job" if isinstance(item, Job) else "campaign"
+                    store.delete(what, item.id)
+                    log.info("%s expired", what, extra={what: item.id})
+        if below is None:
+            return

@@ -71,7 +71,12 @@ class Leases:
         texts = (part.model_dump_json() if part else "" for part in parts)
         return bool(self._database.change("save", lease.job_id, lease.token, rounds, state, *texts))
 
+    def tick(self, lease: Lease, standing: Standing) -> bool:
+        """Store the standing in the middle of a round."""
+        return bool(self._database.change("tick", lease.job_id, lease.token, standing.model_dump_json()))
+
     def finish(self, lease: Lease, ending: Ending, standing: Standing) -> bool:
         state = "succeeded" if ending.error is None else "failed"
         texts = ending.model_dump_json(), standing.model_dump_json()
-        return bool(self._database.change("finish", lease.job_id, lease.token, state, *texts))
+        warned = int(state == "succeeded" and bool(ending.warnings))
+        return bool(self._database.change("finish", lease.job_id, lease.token, state, *texts, warned))

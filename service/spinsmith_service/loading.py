@@ -1,28 +1,34 @@
 """From a stored or submitted document to a job that is within the service's limits."""
 
 import logging
+import math
+from collections.abc import Mapping
 from typing import Any
 
 import redis
 
+from spinsmith_service.errors import NotFoundError
 from spinsmith_service.files import Files, read_upload
 from spinsmith_service.records import Job
-from spinsmith_service.settings import MB
+from spinsmith_service.settings import MB, Settings
 from spinsmith_service.store import Store
 from spinsmith_service.sweep import member_spec
 from spinsmith_workers.formats.limits import one_spec
+from spinsmith_workers.framework import chains
 from spinsmith_workers.framework.job import AnyJob, JobError
 from spinsmith_workers.framework.spec import Problem, SpecError
-from spinsmith_workers.registry import migrated_spec, parse_job
+from spinsmith_workers.registry import job_type, migrated_spec, parse_job
+
+_UNFINISHED = "has not finished; retry this job once it has"
 
 log = logging.getLogger(__name__)
 
 
 class Loader:
-    """Reads specs, with their uploads."""
+    """Reads specs, with their uploads, their saved scanners and the files of other jobs."""
 
-    def __init__(self, store: Store, files: Files, max_memory_mb: int) -> None:
-        self._store, self._files, self._max_memory_mb = store, files, max_memory_mb
+    def __init__(self, store: Store, files: Files, settings: Settings) -> None:
+        self._store, self._files, self._settings = store, files, settings
 
     def spec(self, job: Job) -> Any:
         """A job's document. A campaign's jobs store only what sets them apart."""
@@ -33,15 +39,71 @@ class Loader:
     def read_upload(self, reference: str) -> bytes:
         return read_upload(self._files, reference)
 
-    def load_stored(self, job: Job) -> AnyJob:
-        """A stored job, with the defaults under which it was submitted; or a `SpecError`."""
-        return self.load(migrated_spec(self.spec(job), job.spec_version))
+    def read_file(self, reference: str) -> bytes:
+        """The bytes of an upload or of a job's file, or a `ValueError` that says what to do."""
+        if not (parts := chains.job_and_file(reference)):
+            return self.read_upload(reference)
+        job_id, name = parts
+        try:
+            source = self._store.source(job_id)
+        except NotFoundError as error:
+            raise ValueError(f"{error} any more; name another") from None
+        if source.state in ("queued", "running"):
+            raise ValueError(f"job {job_id} {_UNFINISHED}")
+        if source.state != "succeeded":
+            fate = "has failed" if source.state == "failed" else "was cancelled"
+            raise ValueError(f"job {job_id} {fate}, so its files are not used; retry it first, then this one")
+        if name not in source.artifacts:
+            raise ValueError(f"job {job_id} has no file {name!r:.60}; it has {', '.join(source.artifacts)}")
+        if not (download := self._files.artifact(job_id, source.finisher, name)):
+            raise ValueError(f"{name} of job {job_id} is gone from the state folder; submit that job again")
+        return b"".join(download.chunks)
 
-    def load(self, document: object) -> AnyJob:
+    def load_stored(self, record: Job) -> AnyJob:
+        """A stored job, with the defaults under which it was submitted; or a `SpecError`."""
+        scanners = self._store.scanners(
+            "campaign" if record.campaign else "job", record.campaign or record.id
+        )
+        job = self.load(migrated_spec(self.spec(record), record.spec_version), scanners)
+        if not record.progress.done:  # Its time may have been unknown when it was submitted.
+            self.check_time(job)
+            if record.campaign and self._settings.max_campaign_core_hours:
+                campaign = self._store.campaign(record.campaign)
+                if campaign.estimated_core_hours is None:
+                    self.check_campaign_time(campaign.progress.total, core_hours(job))
+        return job
+
+    def load_unless_waiting(self, document: object, scanners: Mapping[str, Any]) -> AnyJob | None:
+        """As `load`, but None if the document's only fault is that it needs files which are yet to be made."""
+        try:
+            return self.load(document, scanners)
+        except SpecError as error:
+            if not any(_UNFINISHED in problem.message for problem in error.problems):
+                raise
+            awaited = tuple(f"{field}." for field, _ in chains.parents(chains.join(document)))
+            others = [
+                problem
+                for problem in error.problems
+                if _UNFINISHED not in problem.message and not f"{problem.field}.".startswith(awaited)
+            ]
+            if others:
+                raise SpecError(*others) from None
+            return None
+
+    def check_time(self, job: AnyJob) -> None:
+        """Refuse a job whose estimate is over the operator's limit."""
+        _check_hours("the job", core_hours(job), self._settings.max_job_core_hours, "JOB")
+
+    def check_campaign_time(self, size: int, mean_hours: float | None) -> None:
+        """Likewise for a campaign."""
+        most = self._settings.max_campaign_core_hours
+        _check_hours(f"the campaign of {size} jobs", mean_hours and size * mean_hours, most, "CAMPAIGN")
+
+    def load(self, document: object, scanners: Mapping[str, Any]) -> AnyJob:
         """The job of a document, or a `SpecError`."""
         try:
             with one_spec():
-                job = parse_job(document, self.read_upload)
+                job = parse_job(_with_scanner(chains.join(document), scanners), self.read_file)
             memory_mb = job.memory_bytes() // MB
         except (SpecError, redis.RedisError):
             raise
@@ -52,10 +114,40 @@ class Loader:
             raise SpecError(
                 Problem("", f"the spec cannot be read: {type(error).__name__}: {error}")
             ) from None
-        if memory_mb > self._max_memory_mb:
+        if memory_mb > (most := self._settings.max_job_memory_mb):
             message = (
-                f"the job needs about {memory_mb} MB, over the limit of {self._max_memory_mb} MB; "
+                f"the job needs about {memory_mb} MB, over the limit of {most} MB; "
                 "make its arrays or counts smaller, or raise SPINSMITH_MAX_JOB_MEMORY_MB"
             )
             raise SpecError(Problem("", message))
         return job
+
+
+def core_hours(job: AnyJob) -> float | None:
+    """A job's estimate of its own time, if it has one."""
+    try:
+        seconds = job.core_seconds()
+        return float(seconds) / 3600 if seconds is not None and 0 <= seconds < math.inf else None
+    except Exception:
+        log.exception("a kind failed to estimate its time")
+        return None
+
+
+def _check_hours(what: str, hours: float | None, most: float | None, setting: str) -> None:
+    if hours and most and hours > most:
+        about = f"{hours:,.0f}" if hours >= 100 else f"{hours:.2g}"
+        message = (
+            f"{what} would take about {about} core-hours, over the limit of {most:g}; "
+            f"make it smaller, or raise SPINSMITH_MAX_{setting}_CORE_HOURS"
+        )
+        raise SpecError(Problem("", message))
+
+
+def _with_scanner(document: Any, scanners: Mapping[str, Any]) -> Any:
+    """With a saved scanner in place of its name. A kind that depends on no scanner accepts the name too."""
+    name = document.get("scanner") if isinstance(document, dict) else None
+    if not isinstance(name, str) or name not in scanners:
+        return document
+    if "scanner" in job_type(document.get("kind")).spec_type.model_fields:
+        return document | {"scanner": scanners[name]}
+    return {field: value for field, value in document.items() if field != "scanner"}

@@ -32,6 +32,13 @@ class Progress(Record):
     total: int = 0
 
 
+class LiveProgress(Progress):
+    """The progress of a running job."""
+
+    fraction: float
+    """A guess at the share that is done. It also moves between the rounds, at which work is counted."""
+
+
 class About(Record):
     """What is fixed when a job is submitted."""
 
@@ -39,19 +46,26 @@ class About(Record):
     name: str | None = None
     parameters: dict[str, Any] = {}
     """What sets a campaign's job apart from the others."""
+    tags: list[str] = []
+    submitter: str | None = None
+    """The name of the token that sent it, if that has one."""
+    parents: list[str] = []
+    """The jobs whose files it takes. It stays queued until they have finished."""
+    estimated_core_hours: float | None = None
+    """Within a factor of about three. Null in a campaign, and if the job had to wait for another's files."""
     spec_version: int = 1
     """The version of its kind's defaults when the job was submitted. It keeps them through any upgrade."""
 
 
 class Standing(Record):
-    """What each round changes."""
+    """What changes while a job runs."""
 
-    progress: Progress = Progress()
+    progress: LiveProgress | Progress = Progress()
     best: float | None = None
     """The best value so far of what `best_label` names."""
     best_label: str = "cost"
     elapsed_s: float = 0
-    """Time spent running, up to the latest round."""
+    """Time spent running."""
     remaining_s: float | None = None
 
 
@@ -88,6 +102,7 @@ class Job(Ending, Standing, About, Identity):
             parts |= from_json(fields.get(name, b"{}"))
         if fields[b"state"] != b"running":
             parts["remaining_s"] = None
+            parts.get("progress", {}).pop("fraction", None)
         return cls(
             id=job_id,
             state=fields[b"state"].decode(),
@@ -135,7 +150,14 @@ class Campaign(Record):
     progress: Progress
     """In jobs."""
     counts: dict[State, int]
+    with_warnings: int
+    """How many of the jobs that succeeded have warnings."""
     remaining_s: float | None
+    tags: list[str] = []
+    submitter: str | None = None
+    parents: list[str] = []
+    """The jobs whose files it takes. All its own stay queued until they have finished."""
+    estimated_core_hours: float | None = None
 
     @classmethod
     def from_fields(cls, campaign_id: str, fields: Fields) -> Self:
@@ -156,9 +178,20 @@ class Campaign(Record):
             created_at=_time(fields[b"created"]),
             progress=Progress(done=total - left, total=total),
             counts=counts,
+            with_warnings=int(fields.get(b"warned", 0)),
+            parents=fields.get(b"parents", b"").decode().split(),
             remaining_s=remaining_s,
             **from_json(fields[b"about"]),
         )
+
+
+class Source(Record):
+    """A job as the source of others' files. It outlasts the job while they use them."""
+
+    state: State
+    artifacts: list[str]
+    finisher: str
+    """The token of the lease that finished the job, which names the folder of its artifacts."""
 
 
 def _time(milliseconds: bytes | None) -> datetime | None:

@@ -17,6 +17,7 @@ from spinsmith_service.files import Files
 from spinsmith_service.folder import StateFolder
 from spinsmith_service.leases import Lease, Leases
 from spinsmith_service.loading import Loader
+from spinsmith_service.pace import Pace
 from spinsmith_service.records import Curve, Ending, Preview, Progress, Standing
 from spinsmith_service.store import Store
 from spinsmith_workers.framework import checkpoint, rounds
@@ -27,7 +28,7 @@ from spinsmith_workers.pool.threads import use_one_thread
 from spinsmith_workers.pool.worker import pack_job, pack_step, unpack_value
 
 MOST_STRIKES = 8
-_PREVIEW_EVERY_S = 1.0
+_PREVIEW_EVERY_S = _TICK_S = 1.0
 _LARGEST_CHECKPOINT = 500 * 10**6
 T = TypeVar("T")
 
@@ -60,9 +61,7 @@ class Runner:
         self._log = logging.LoggerAdapter(log, {"job": lease.job_id})
         self._stopped = threading.Event()
         self._seat: Seat | None = None
-        self._standing = Standing()
-        self._origin = time.monotonic()
-        self._pace_mark: tuple[float, int] | None = None
+        self._pace = Pace(Standing())
         self._previewed = -_PREVIEW_EVERY_S
 
     def stop(self) -> None:
@@ -104,8 +103,7 @@ class Runner:
         use_one_thread()
         using, lease = self._using, self.lease
         record = self._patiently(lambda: using.store.job(lease.job_id))
-        self._standing = Standing(**{name: getattr(record, name) for name in Standing.model_fields})
-        self._origin -= record.elapsed_s
+        self._pace = Pace(Standing(**{name: getattr(record, name) for name in Standing.model_fields}))
         if lease.strikes >= MOST_STRIKES:
             raise JobError(
                 f"the service died {lease.strikes} times during one round of this job, which may be the cause"
@@ -135,7 +133,8 @@ class Runner:
             if self.loading:
                 self.loading = False
                 self._on_start()
-            self._save(job, state, index, stored, last=not steps)  # While the workers are busy.
+            self._save(job, state, index, stored, len(steps))  # While the workers are busy.
+            self._tick_until_ready(seat)
             values = [unpack_value(reply) for reply in dispatcher.wait(seat)]
             if not steps:
                 outcome: Outcome = values[0]
@@ -144,40 +143,26 @@ class Runner:
             index += 1
             self.suspect = False
 
-    def _save(self, job: AnyJob, state: object, index: int, stored: bytes, *, last: bool) -> None:
+    def _save(self, job: AnyJob, state: object, index: int, stored: bytes, tasks: int) -> None:
         if len(stored) > _LARGEST_CHECKPOINT:
             raise JobError(f"the job's state takes {len(stored) // 10**6} MB, more than Redis can store")
         self._using.folder.require_room(len(stored))
-        now, progress = time.monotonic(), job.progress(state)
-        self._standing = Standing(
-            progress=Progress(done=int(progress.done), total=int(progress.total)),
-            best=progress.best,
-            best_label=progress.label,
-            elapsed_s=round(now - self._origin, 3),
-            remaining_s=self._remaining_s(now, progress.done, progress.total),
-        )
+        now, standing = time.monotonic(), self._pace.begin_round(job.progress(state), tasks)
         preview = None
-        if index and (last or now - self._previewed >= _PREVIEW_EVERY_S):
+        if index and (not tasks or now - self._previewed >= _PREVIEW_EVERY_S):
             self._previewed, preview = now, _preview(job, state)
-        if not self._patiently(
-            lambda: self._using.leases.save(self.lease, index, stored, self._standing, preview)
-        ):
+        if not self._patiently(lambda: self._using.leases.save(self.lease, index, stored, standing, preview)):
             raise StoppedError
 
-    def _remaining_s(self, now: float, done: int, total: int) -> float | None:
-        """From the pace since this lease's first round, which also pays for compiling and setting up."""
-        if self._pace_mark is None:
-            if done > self._standing.progress.done:
-                self._pace_mark = now, done
-            return None
-        since, done_then = self._pace_mark
-        return (
-            round(max(total - done, 0) * (now - since) / (done - done_then), 1) if done > done_then else None
-        )
+    def _tick_until_ready(self, seat: Seat) -> None:
+        while not seat.ready.wait(_TICK_S):
+            standing = self._pace.standing(1 - seat.missing / len(seat.replies))
+            with contextlib.suppress(redis.RedisError):  # The round's end waits for Redis.
+                self._using.leases.tick(self.lease, standing)
 
     def _finish(self, ending: Ending) -> None:
         lease, files = self.lease, self._using.files
-        standing = self._standing.model_copy(update={"elapsed_s": round(time.monotonic() - self._origin, 3)})
+        standing = self._pace.standing()
         if ending.error is None:  # A search may converge before its budget is spent.
             total = standing.progress.total
             standing = standing.model_copy(update={"progress": Progress(done=total, total=total)})

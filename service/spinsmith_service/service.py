@@ -2,26 +2,28 @@
 
 import contextlib
 import logging
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable
+from datetime import timedelta
 
+import redis
+
+from spinsmith_service.catalog import What
 from spinsmith_service.database import Database
 from spinsmith_service.errors import NotFoundError, StartError
-from spinsmith_service.files import Download, Files, upload_digest
+from spinsmith_service.files import Download, Files
 from spinsmith_service.folder import StateFolder
-from spinsmith_service.housekeeping import Housekeeper
+from spinsmith_service.housekeeping import Housekeeper, expire
+from spinsmith_service.intake import Intake
 from spinsmith_service.leases import Leases
 from spinsmith_service.loading import Loader
-from spinsmith_service.records import About, Campaign, Job
+from spinsmith_service.records import Campaign, Job
 from spinsmith_service.redis_files import RedisFiles
+from spinsmith_service.scanners import Scanners
 from spinsmith_service.scheduler import Scheduler
 from spinsmith_service.settings import Settings
 from spinsmith_service.statuses import Statuses
-from spinsmith_service.store import Store, Submission, What, new_id
-from spinsmith_service.sweep import Sweep, member_spec
+from spinsmith_service.store import Store, Submission, new_id
 from spinsmith_service.valkey import EmbeddedValkey
-from spinsmith_workers.framework.job import AnyJob
-from spinsmith_workers.framework.spec import Problem, SpecError, validate
 from spinsmith_workers.pool.in_process import InProcessPool
 from spinsmith_workers.pool.interface import Pool
 from spinsmith_workers.pool.node import available_cores
@@ -29,7 +31,6 @@ from spinsmith_workers.pool.on_ray import RayPool
 from spinsmith_workers.pool.threads import one_thread
 from spinsmith_workers.pool.worker import import_kinds
 
-_MEMBERS_TRIED = 8
 _REDIS_PATIENCE_S = 15
 log = logging.getLogger(__name__)
 
@@ -48,9 +49,17 @@ class Service:
             self.statuses = Statuses(self.store)
             parts.callback(self.statuses.close)
             self._files = self._choose_files()
-            self.loader = Loader(self.store, self._files, settings.max_job_memory_mb)
+            self.loader = Loader(self.store, self._files, settings)
+            self.scanners = Scanners(self.database)
+            self.intake = Intake(settings, self.store, self.scanners, self.loader)
+            with contextlib.suppress(redis.OutOfMemoryError):  # The housekeeper tries again.
+                self.store.catalog.complete()
             self.housekeeper = Housekeeper(
-                self.database, self.folder, self._files, shared=settings.redis is not None
+                self.database,
+                self.folder,
+                self._files,
+                shared=settings.redis is not None,
+                chore=self._tend_jobs,
             )
             parts.callback(self.housekeeper.close)
             leases = Leases(self.database, settings.lease_s)
@@ -105,6 +114,11 @@ class Service:
             return InProcessPool()
         return RayPool(self.settings.ray, workers, on_failure)
 
+    def _tend_jobs(self) -> None:
+        if self.settings.keep_days:
+            expire(self.store, timedelta(days=self.settings.keep_days))
+        self.store.catalog.complete()
+
     def warm_up(self) -> None:
         """Import the kinds of job, here and in the workers, unless jobs are doing so already."""
         if not self.scheduler.dispatcher.busy:
@@ -112,60 +126,43 @@ class Service:
             if not isinstance(self.pool, InProcessPool):
                 import_kinds()
 
-    def submit_job(self, document: object, idempotency_key: str | None = None) -> Job:
+    def submit_job(
+        self, document: object, idempotency_key: str | None = None, submitter: str | None = None
+    ) -> Job:
         """Check a spec and queue its job. When this returns, the job is on disk."""
         submission = Submission("job", document, idempotency_key)
         if not (job_id := self.store.earlier(submission)):
             self.folder.require_room()
-            job = self.loader.load(document)
-            self.scheduler.offer(job_id := new_id(), job)
-            about = About(kind=job.spec.kind, name=job.spec.name, spec_version=job.spec_version)
-            job_id = self.store.add_job(job_id, submission, set(_uploads(document)), about)
+            plan, job_id = self.intake.job(submission, submitter), new_id()
+            if plan.job:
+                self.scheduler.offer(job_id, plan.job)
+            job_id = self.store.add_job(job_id, plan.submission, plan.uploads, plan.about)
         record = self.store.job(job_id)
         self.scheduler.wake()
         log.info("job submitted", extra={"job": job_id})
         return record
 
-    def submit_campaign(self, document: Any, idempotency_key: str | None = None) -> Campaign:
-        """Queue a sweep's jobs. A bad one fails when its turn comes, unless all seem to be bad."""
+    def submit_campaign(
+        self, document: object, idempotency_key: str | None = None, submitter: str | None = None
+    ) -> Campaign:
+        """Check a sweep and queue its jobs."""
         submission = Submission("campaign", document, idempotency_key)
         if not (campaign_id := self.store.earlier(submission)):
             self.folder.require_room()
-            sweep = validate(Sweep, document, self.loader.read_upload)
-            if (size := sweep.size()) > (most := self.settings.max_campaign_jobs):
-                count = f"{size} jobs" if size < 10**12 else "too many jobs"
-                raise SpecError(Problem("", f"the sweep has {count}, over the limit of {most}; split it"))
-            members = list(sweep.members())
-            some = self._sound_member(document, members)
-            sweep.check_rank_by(some.guide.metrics)
-            abouts = [
-                About(kind=some.spec.kind, name=name, parameters=parameters, spec_version=some.spec_version)
-                for name, parameters in members
-            ]
+            plan = self.intake.campaign(submission, submitter)
+            about = plan.about.model_dump(include={"name", "estimated_core_hours"})
             campaign_id = self.store.add_campaign(
-                submission, set(_uploads(document)), abouts, name=sweep.name, rank_by=sweep.rank_by
+                plan.submission, plan.uploads, plan.members, rank_by=plan.rank_by, **about
             )
         record = self.store.campaign(campaign_id)
         self.scheduler.wake()
         log.info("campaign submitted", extra={"campaign": campaign_id})
         return record
 
-    def _sound_member(self, document: Any, members: list[tuple[str | None, dict[str, Any]]]) -> AnyJob:
-        """Find a sound member among a few, spread over the sweep, or raise the first one's problems."""
-        errors = []
-        # The steps of the golden ratio fall in with no period of a grid.
-        spread = (int(step * 0.618034 % 1 * len(members)) for step in range(4 * _MEMBERS_TRIED))
-        for index in list(dict.fromkeys(spread))[:_MEMBERS_TRIED]:
-            name, parameters = members[index]
-            try:
-                return self.loader.load(member_spec(document, parameters, name))
-            except SpecError as error:
-                errors.append(error)
-        raise SpecError(*(Problem(f"base.{p.field}".rstrip("."), p.message) for p in errors[0].problems))
-
     def cancel(self, what: What, some_id: str) -> None:
         self.store.cancel(what, some_id)
         self.scheduler.check_leases()
+        self.scheduler.wake()  # For the jobs that were waiting for it.
         log.info("%s cancelled", what, extra={what: some_id})
 
     def retry(self, what: What, some_id: str) -> None:
@@ -184,16 +181,6 @@ class Service:
         if name not in names:
             has = f"it has {', '.join(names)}" if names else "it has no files"
             raise NotFoundError(f"the job has no file {name!r:.60}; {has}")
-        if not (download := self._files.artifact(job_id, self.store.finisher(job_id), name)):
+        if not (download := self._files.artifact(job_id, self.store.source(job_id).finisher, name)):
             raise NotFoundError(f"{name} is gone from the service's state folder; submit the job again")
         return download
-
-
-def _uploads(node: object) -> Iterator[str]:
-    """The digests of the uploads that a document names anywhere."""
-    if digest := upload_digest(node):
-        yield digest
-    elif isinstance(node, dict | list):
-        for child in node.values() if isinstance(node, dict) else node:
-            if not isinstance(child, int | float):
-                yield from _uploads(child)

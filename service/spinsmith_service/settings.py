@@ -18,6 +18,11 @@ def _split(value: object) -> object:
     return [part.strip() for part in value.split(",") if part.strip()] if isinstance(value, str) else value
 
 
+def _name_and_token(entry: SecretStr) -> tuple[str, str]:
+    name, _, token = entry.get_secret_value().partition(":")
+    return name.strip(), token.strip()
+
+
 def _default_state() -> Path:
     return Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local" / "state") / "spinsmith"
 
@@ -35,6 +40,8 @@ class Settings(BaseSettings):
     ray: str | None = None
     files: Literal["redis", "folder"] | None = None
     tokens: Annotated[list[SecretStr], NoDecode, BeforeValidator(_split)] = []
+    named_tokens: Annotated[list[SecretStr], NoDecode, BeforeValidator(_split)] = []
+    """Each is NAME:TOKEN. A setting of its own, since one of `tokens` may hold a colon."""
     allowed_hosts: Annotated[list[str], NoDecode, BeforeValidator(_split)] = []
     log_format: Literal["auto", "json", "text"] = "auto"
     lease_s: float = Field(default=10, ge=0.5, le=3600)
@@ -46,6 +53,25 @@ class Settings(BaseSettings):
     max_job_memory_mb: int = Field(default=8000, ge=1)
     max_queued_jobs: int = Field(default=100_000, ge=1)
     max_campaign_jobs: int = Field(default=10_000, ge=1)
+    max_job_core_hours: float | None = Field(default=None, gt=0)
+    max_campaign_core_hours: float | None = Field(default=None, gt=0)
+    keep_days: float | None = Field(default=None, gt=0, le=36_500)
+
+    @property
+    def token_names(self) -> dict[str, str | None]:
+        """Each token, with its name if it has one."""
+        unnamed: dict[str, str | None] = {token.get_secret_value(): None for token in self.tokens}
+        return unnamed | {token: name for name, token in map(_name_and_token, self.named_tokens)}
+
+    @field_validator("named_tokens")
+    @classmethod
+    def _are_named(cls, entries: list[SecretStr]) -> list[SecretStr]:
+        pairs = list(map(_name_and_token, entries))
+        if not all(name and token for name, token in pairs):
+            raise ValueError("should be NAME:TOKEN, with commas between several")
+        if len(set(pairs)) > len({token for _, token in pairs}):
+            raise ValueError("gives one token two names; give each name its own")
+        return entries
 
     @field_validator("ray")
     @classmethod

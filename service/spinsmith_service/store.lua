@@ -4,6 +4,7 @@
 
 local function key(...) return 'spinsmith:' .. table.concat({...}, ':') end
 local call = redis.call
+local MOST_NAMED = 12  -- The operation, and the most arguments that any takes by name.
 local clock = call('TIME')
 local now = clock[1] * 1000 + math.floor(clock[2] / 1000)
 local function whole(number) return string.format('%d', number) end
@@ -13,6 +14,39 @@ local function touch(id)
   local revision = call('INCR', key('revision'))
   call('HSET', key('job', id), 'revision', revision)
   call('ZADD', key('changes'), revision, id)
+end
+
+local function state_of(id) return call('HGET', key('job', id), 'state') end
+
+-- The jobs that an id stands for: a campaign's members, or the one job.
+local function jobs_of(what, id)
+  if call('EXISTS', key(what, id)) == 0 then return nil end
+  return what == 'job' and {id} or call('ZRANGE', key('members', id), 0, -1)
+end
+
+-- A queued job enters its lane once the jobs whose files it takes, its parents, have all finished.
+local waits = {}
+local function enqueue(id)
+  local number, lane, campaign = unpack(call('HMGET', key('job', id), 'number', 'lane', 'campaign'))
+  local record = campaign and key('campaign', campaign) or key('job', id)
+  if waits[record] == nil then
+    waits[record] = false
+    for parent in string.gmatch(call('HGET', record, 'parents') or '', '%x+') do
+      if is_open(state_of(parent)) then waits[record] = true end
+    end
+  end
+  if waits[record] then return end
+  call('ZADD', key('queue', lane), number, id)
+  call('ZADD', key('lanes'), 'NX', 0, lane)
+end
+
+local function wake_children(parent)
+  waits = {}
+  for _, child in ipairs(call('SMEMBERS', key('children', parent))) do
+    for _, id in ipairs(jobs_of('job', child) or jobs_of('campaign', child) or {}) do
+      if state_of(id) == 'queued' then enqueue(id) end
+    end
+  end
 end
 
 -- The only place where a job's state changes, so that the indexes and counts always agree with it.
@@ -35,19 +69,31 @@ local function move(id, state)
   call('ZADD', key('state', state), number, id)
   if campaign then call('HINCRBY', key('campaign', campaign), state, 1) end
   if state == 'queued' then
-    call('ZADD', key('queue', lane), number, id)
-    call('ZADD', key('lanes'), 'NX', 0, lane)
+    enqueue(id)
   elseif state ~= 'running' then
     call('HSET', job, 'finished', whole(now))
+    wake_children(id)
   end
   touch(id)
 end
 
-local function add_job(id, kind, lane, about, campaign)
+-- catalog.py describes the line.
+local function add_line(what, id, number, created, campaign, terms)
+  local line = string.format('%013d', created) .. string.sub(what, 1, 1) .. id .. ' ' .. (campaign or '') .. terms
+  call('ZADD', key('catalog', 1), number, line)
+end
+
+local function remove_line(index, id)
+  local number = call('ZSCORE', key(index), id)
+  if number then call('ZREMRANGEBYSCORE', key('catalog', 1), number, number) end
+  call('ZREM', key(index), id)
+end
+
+local function add_job(id, kind, lane, about, terms, campaign)
   local number = call('INCR', key('number'))
   call('HSET', key('job', id), 'number', number, 'kind', kind, 'lane', lane, 'about', about, 'created', whole(now))
   call('ZADD', key('jobs'), number, id)
-  call('ZADD', key('kind', kind), number, id)
+  add_line('job', id, number, now, campaign, terms)
   if campaign then
     call('HSET', key('job', id), 'campaign', campaign)
     call('ZADD', key('members', campaign), number, id)
@@ -57,71 +103,112 @@ end
 
 local function has_room(count, most) return call('ZCARD', key('state', 'queued')) + count <= tonumber(most) end
 
+local function use_uploads(user, uploads)
+  for upload in string.gmatch(uploads, '%x+') do
+    call('SADD', key('users', upload), user)
+    call('ZREM', key('unused'), upload)
+  end
+end
+
+local function free_uploads(user, uploads)
+  for upload in string.gmatch(uploads or '', '%x+') do
+    call('SREM', key('users', upload), user)
+    if call('EXISTS', key('users', upload)) == 0 then call('ZADD', key('unused'), 'NX', whole(now), upload) end
+  end
+end
+
 -- Stores what a job and a campaign have in common. Returns a reply if nothing more is to be done.
-local function admit(record, id, count, most, once, digest, spec, uploads)
+local function admit(record, id, count, most, once, digest, spec, uploads, parents, scanners)
   if call('EXISTS', record) == 1 then return {'ok', id} end
   if once ~= '' then
     local earlier, earlier_digest = unpack(call('HMGET', key('once', once), 'id', 'digest'))
     if earlier then return {earlier_digest == digest and 'ok' or 'reused', earlier} end
   end
   if not has_room(count, most) then return {'full', id} end
-  call('SET', key('spec', id), spec)
-  call('HSET', record, 'once', once, 'uploads', uploads)
-  if once ~= '' then call('HSET', key('once', once), 'id', id, 'digest', digest) end
-  for upload in string.gmatch(uploads, '%x+') do
-    call('SADD', key('users', upload), id)
-    call('ZREM', key('unused'), upload)
+  for parent in string.gmatch(parents, '%x+') do
+    if call('EXISTS', key('job', parent), key('kept', parent)) == 0 then return {'orphan', parent} end
   end
+  call('SET', key('spec', id), spec)
+  call('HSET', record, 'once', once, 'uploads', uploads, 'parents', parents, 'scanners', scanners)
+  if once ~= '' then call('HSET', key('once', once), 'id', id, 'digest', digest) end
+  use_uploads(id, uploads)
+  for parent in string.gmatch(parents, '%x+') do call('SADD', key('children', parent), id) end
 end
 
 local function retract(record, id)
-  local once, uploads = unpack(call('HMGET', record, 'once', 'uploads'))
+  local once, uploads, parents = unpack(call('HMGET', record, 'once', 'uploads', 'parents'))
   if once and once ~= '' then call('DEL', key('once', once)) end
-  for upload in string.gmatch(uploads or '', '%x+') do
-    call('SREM', key('users', upload), id)
-    if call('EXISTS', key('users', upload)) == 0 then call('ZADD', key('unused'), 'NX', whole(now), upload) end
+  free_uploads(id, uploads)
+  for parent in string.gmatch(parents or '', '%x+') do
+    call('SREM', key('children', parent), id)
+    if call('EXISTS', key('children', parent)) == 0 and call('DEL', key('kept', parent)) == 1 then
+      call('SADD', key('trash'), parent)
+    end
   end
   call('DEL', record, key('spec', id))
 end
 
 local function remove_job(id)
-  local kind, campaign = unpack(call('HMGET', key('job', id), 'kind', 'campaign'))
+  local kind, campaign, state, ending, finisher, warned =
+    unpack(call('HMGET', key('job', id), 'kind', 'campaign', 'state', 'ending', 'finisher', 'warned'))
   move(id, nil)
   touch(id)  -- Its entry in `changes` stays, and tells those who poll that it is gone.
-  call('ZREM', key('jobs'), id)
-  call('ZREM', key('kind', kind), id)
+  remove_line('jobs', id)
+  call('ZREM', key('kind', kind), id)  -- An index of the first release.
   if campaign then call('ZREM', key('members', campaign), id) end
+  if campaign and warned then call('HINCRBY', key('campaign', campaign), 'warned', -1) end
   call('DEL', key('checkpoint', id), key('history', id), key('preview', id))
-  call('SADD', key('trash'), id)
+  if state == 'succeeded' and call('EXISTS', key('children', id)) == 1 then
+    -- Its files stay for as long as any job that takes one.
+    call('HSET', key('kept', id), 'state', state, 'ending', ending, 'finisher', finisher)
+  else
+    call('SADD', key('trash'), id)
+  end
   retract(key('job', id), id)
 end
 
-local function state_of(id) return call('HGET', key('job', id), 'state') end
 local function owns(id, token) return call('HGET', key('job', id), 'owner') == token end
-
--- The jobs that an id stands for: a campaign's members, or the one job.
-local function jobs_of(what, id)
-  if call('EXISTS', key(what, id)) == 0 then return nil end
-  return what == 'job' and {id} or call('ZRANGE', key('members', id), 0, -1)
-end
 
 local operations = {}
 
-function operations.submit_job(id, most, once, digest, spec, uploads, kind, about)
-  local reply = admit(key('job', id), id, 1, most, once, digest, spec, uploads)
+function operations.submit_job(id, most, once, digest, spec, uploads, parents, scanners, kind, about, terms)
+  local reply = admit(key('job', id), id, 1, most, once, digest, spec, uploads, parents, scanners)
   if reply then return reply end
-  add_job(id, kind, 'kind:' .. kind, about, nil)
+  add_job(id, kind, 'kind:' .. kind, about, terms, nil)
   return {'ok', id}
 end
 
--- After the named arguments come the members, each as its id and its `about`.
-function operations.submit_campaign(id, most, once, digest, spec, uploads, kind, about)
-  local reply = admit(key('campaign', id), id, (#ARGV - 9) / 2, most, once, digest, spec, uploads)
+-- After the named arguments come the members, each as its id, its `about` and its `terms`.
+function operations.submit_campaign(id, most, once, digest, spec, uploads, parents, scanners, kind, about, terms)
+  local count = (#ARGV - MOST_NAMED) / 3
+  local reply = admit(key('campaign', id), id, count, most, once, digest, spec, uploads, parents, scanners)
   if reply then return reply end
+  local number = call('INCR', key('number'))
   call('HSET', key('campaign', id), 'about', about, 'created', whole(now))
-  call('ZADD', key('campaigns'), call('INCR', key('number')), id)
-  for i = 10, #ARGV, 2 do add_job(ARGV[i], kind, id, ARGV[i + 1], id) end
+  call('ZADD', key('campaigns'), number, id)
+  add_line('campaign', id, number, now, nil, terms)
+  for i = MOST_NAMED + 1, #ARGV, 3 do add_job(ARGV[i], kind, id, ARGV[i + 1], ARGV[i + 2], id) end
   return {'ok', id}
+end
+
+-- Adds to the catalog those of the jobs or campaigns, given as ids and `terms`, that still exist.
+function operations.catalog(what)
+  for i = 3, #ARGV, 2 do
+    local number = call('ZSCORE', key(what .. 's'), ARGV[i])
+    local created, campaign = unpack(call('HMGET', key(what, ARGV[i]), 'created', 'campaign'))
+    if number and created then add_line(what, ARGV[i], number, created, campaign, ARGV[i + 1]) end
+  end
+  return 1
+end
+
+-- An empty description removes the scanner.
+function operations.save_scanner(name, description, uploads)
+  free_uploads('scanner:' .. name, call('HGET', key('scanner_uploads'), name))
+  use_uploads('scanner:' .. name, uploads)
+  for hash, value in pairs({scanners = description, scanner_uploads = uploads}) do
+    if value == '' then call('HDEL', key(hash), name) else call('HSET', key(hash), name, value) end
+  end
+  return 1
 end
 
 function operations.cancel(what, id)
@@ -160,7 +247,7 @@ function operations.delete(what, id)
   end
   for _, job in ipairs(jobs) do remove_job(job) end
   if what == 'campaign' then
-    call('ZREM', key('campaigns'), id)
+    remove_line('campaigns', id)
     retract(key('campaign', id), id)
   end
   return 'ok'
@@ -233,7 +320,15 @@ function operations.save(id, token, round, checkpoint, standing, point, preview)
   return 1
 end
 
-function operations.finish(id, token, state, ending, standing)
+-- The standing in the middle of a round.
+function operations.tick(id, token, standing)
+  if not owns(id, token) then return 0 end
+  call('HSET', key('job', id), 'standing', standing)
+  touch(id)
+  return 1
+end
+
+function operations.finish(id, token, state, ending, standing, warned)
   local job = key('job', id)
   if not owns(id, token) then return call('HGET', job, 'finisher') == token and 1 or 0 end
   move(id, state)  -- It begins by removing, after which even a Redis that is out of memory lets a script go on.
@@ -244,6 +339,10 @@ function operations.finish(id, token, state, ending, standing)
     call('HSETNX', key('campaign', campaign), 'started', whole(now))
     call('HSET', key('campaign', campaign), 'last_ended', whole(now))
     call('HINCRBY', key('campaign', campaign), 'ended', 1)
+    if warned == '1' then
+      call('HSET', job, 'warned', 1)
+      call('HINCRBY', key('campaign', campaign), 'warned', 1)
+    end
   end
   return 1
 end
@@ -262,4 +361,4 @@ function operations.expire_uploads()
   return expired
 end
 
-return operations[ARGV[1]](unpack(ARGV, 2, math.min(#ARGV, 9)))
+return operations[ARGV[1]](unpack(ARGV, 2, math.min(#ARGV, MOST_NAMED)))

@@ -3,24 +3,22 @@
 import hashlib
 import json
 import secrets
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
-from typing import Any, Literal
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
 from pydantic_core import from_json, to_json
 
+from spinsmith_service.catalog import Catalog, Search, What, terms
 from spinsmith_service.database import Database, key
 from spinsmith_service.errors import NotFoundError, QueueFullError, WrongStateError
-from spinsmith_service.records import STATES, About, Campaign, Job, Point, Preview, State
+from spinsmith_service.records import STATES, About, Campaign, Job, Point, Preview, Source, State
 from spinsmith_workers.framework.spec import Problem, SpecError
-
-What = Literal["job", "campaign"]
-_SCAN = 1000
 
 
 def new_id() -> str:
-    """A name that nobody has used or can guess."""
-    return secrets.token_hex(8)
+    """A name that nobody has used or can guess. It starts with a letter, so YAML takes it for no number."""
+    return secrets.choice("abcdef") + secrets.token_hex(8)[1:]
 
 
 @dataclass(frozen=True)
@@ -30,6 +28,10 @@ class Submission:
     what: What
     document: Any
     idempotency_key: str | None = None
+    parents: Sequence[str] = ()
+    """The jobs whose files it takes."""
+    scanners: Mapping[str, Any] = field(default_factory=dict)
+    """The saved scanners that it names, as they are at this moment."""
 
     @property
     def once(self) -> str:
@@ -51,6 +53,7 @@ class Store:
 
     def __init__(self, database: Database, max_queued: int) -> None:
         self._database, self._redis, self._max_queued = database, database.client, max_queued
+        self.catalog = Catalog(database)
 
     def earlier(self, submission: Submission) -> str | None:
         """The id that this submission's idempotency key already stands for."""
@@ -63,20 +66,22 @@ class Store:
 
     def add_job(self, job_id: str, submission: Submission, uploads: Collection[str], about: About) -> str:
         """Queue a job. The id returned is another if the idempotency key was used meanwhile."""
-        return self._add(job_id, submission, uploads, about.kind, about.model_dump_json())
+        return self._add(job_id, submission, uploads, about.kind, about.model_dump_json(), _terms(about))
 
     def add_campaign(
-        self, submission: Submission, uploads: Collection[str], members: Sequence[About], **about: str | None
+        self, submission: Submission, uploads: Collection[str], members: Sequence[About], **about: Any
     ) -> str:
-        """Queue all the jobs of a campaign, or none."""
-        kind = members[0].kind
-        pairs = (part for member in members for part in (new_id(), member.model_dump_json()))
-        return self._add(new_id(), submission, uploads, kind, to_json(about | {"kind": kind}), *pairs)
+        """Queue all the jobs of a campaign, or none. It has their kind, tags and submitter."""
+        own = members[0].model_copy(update={"name": about["name"]})
+        stored = to_json(about | own.model_dump(include={"kind", "tags", "submitter"}))
+        parts = (part for member in members for part in (new_id(), member.model_dump_json(), _terms(member)))
+        return self._add(new_id(), submission, uploads, own.kind, stored, _terms(own), *parts)
 
     def _add(self, new: str, submission: Submission, uploads: Collection[str], *rest: str | bytes) -> str:
         common = submission.once, submission.digest, to_json(submission.document), " ".join(uploads)
+        sources = " ".join(submission.parents), to_json(submission.scanners)
         operation = f"submit_{submission.what}"
-        verdict, found = self._database.change(operation, new, self._max_queued, *common, *rest)
+        verdict, found = self._database.change(operation, new, self._max_queued, *common, *sources, *rest)
         self._check(verdict, submission.what, found.decode())
         return str(found.decode())
 
@@ -98,6 +103,8 @@ class Store:
             raise WrongStateError(if_wrong)
         if verdict == b"full":
             raise QueueFullError(f"the queue holds at most {self._max_queued} jobs; try again later")
+        if verdict == b"orphan":
+            raise SpecError(Problem("", f"job {some_id}, whose file it takes, has just been deleted"))
         if verdict == b"reused":
             message = f"was used for {what} {some_id}, which has another spec; use a new key"
             raise SpecError(Problem("Idempotency-Key", message))
@@ -136,44 +143,37 @@ class Store:
             raise missing(what, some_id)
         return part
 
-    def finisher(self, job_id: str) -> str:
-        """The token of the lease that finished a job, which names the folder of its artifacts."""
-        return str((self._redis.hget(key("job", job_id), "finisher") or b"").decode())
+    def scanners(self, what: What, some_id: str) -> dict[str, Any]:
+        """The saved scanners that a submission names, as they were at that time."""
+        return dict(from_json(self._part(what, some_id, "HGET", key(what, some_id), "scanners") or b"{}"))
 
-    def jobs(
-        self, limit: int, before: int | None = None, **filters: str | None
-    ) -> tuple[list[Job], int | None]:
-        """A page of jobs, newest first, and the next page's `before`. Filters: campaign, state and kind."""
-        names = {"campaign": "members", "state": "state", "kind": "kind"}
-        indexes = [key(index, value) for name, index in names.items() if (value := filters.get(name))]
-        ids, following = self._page(indexes or [key("jobs")], limit, before)
-        return self.find(ids), following
+    def source(self, job_id: str) -> Source:
+        """Where a job's files are, also if it was deleted while other jobs use them."""
+        pipeline = self._redis.pipeline()
+        for record in "job", "kept":
+            pipeline.hmget(key(record, job_id), "state", "ending", "finisher")
+        for state, ending, finisher in pipeline.execute():
+            if state:
+                artifacts = from_json(ending)["artifacts"] if ending else []
+                return Source(state=state.decode(), artifacts=artifacts, finisher=finisher or "")
+        raise missing("job", job_id)
+
+    def search(
+        self, search: Search, limit: int, below: int | None = None
+    ) -> tuple[list[Job | Campaign], int | None]:
+        """A page of matches, newest first, and the next page's `below`."""
+        page, following = self.catalog.find(search, limit, below)
+        found: dict[str, Job | Campaign] = {
+            job.id: job for job in self.find([i for w, i in page if w == "job"])
+        }
+        for campaign_id, fields in self._fields("campaign", [i for what, i in page if what == "campaign"]):
+            found[campaign_id] = Campaign.from_fields(campaign_id, fields)
+        return [found[some_id] for _, some_id in page if some_id in found], following
 
     def members(self, campaign_id: str) -> list[Job]:
         """All the jobs of a campaign, in the order of its sweep."""
         ids = self._part("campaign", campaign_id, "ZRANGE", key("members", campaign_id), 0, -1)
         return self.find([job_id.decode() for job_id in ids])
-
-    def campaigns(self, limit: int, before: int | None) -> tuple[list[Campaign], int | None]:
-        ids, following = self._page([key("campaigns")], limit, before)
-        return [Campaign.from_fields(*found) for found in self._fields("campaign", ids)], following
-
-    def _page(self, indexes: list[str], limit: int, before: int | None) -> tuple[list[str], int | None]:
-        found: list[tuple[bytes, float]] = []
-        count = _SCAN if indexes[1:] else limit + 1
-        while len(found) <= limit:
-            top = "+inf" if before is None else f"({before}"
-            scanned = self._redis.zrevrangebyscore(indexes[0], top, "-inf", 0, count, withscores=True)
-            matching = scanned
-            for index in indexes[1:]:
-                scores = self._redis.zmscore(index, [entry[0] for entry in matching]) if matching else []
-                matching = [entry for entry, score in zip(matching, scores, strict=True) if score is not None]
-            found += matching
-            if len(scanned) < count:
-                break
-            before = int(scanned[-1][1])
-        following = int(found[limit - 1][1]) if len(found) > limit else None
-        return [name.decode() for name, _ in found[:limit]], following
 
     def _fields(self, what: What, ids: list[str]) -> list[tuple[str, dict[bytes, bytes]]]:
         pipeline = self._redis.pipeline(transaction=False)
@@ -198,6 +198,10 @@ class Store:
         for state in STATES:
             pipeline.zcard(key("state", state))
         return dict(zip(STATES, pipeline.execute(), strict=True))
+
+
+def _terms(about: About) -> str:
+    return terms(about.kind, about.name, about.tags, about.submitter)
 
 
 def missing(what: What, some_id: str) -> NotFoundError:

@@ -9,6 +9,8 @@ from typing import Any
 from pydantic_core import to_json
 
 from spinsmith_service.records import Job, Record, State
+from spinsmith_workers import registry
+from spinsmith_workers.framework.guide import Guide
 from spinsmith_workers.framework.spec import Problem, SpecError
 
 BEST = "best"
@@ -25,6 +27,7 @@ class Row(Record):
     state: State
     parameters: dict[str, Any]
     metrics: dict[str, bool | int | float | str | None]
+    warnings: list[str]
     error: str | None
     pareto: bool
 
@@ -35,6 +38,8 @@ class Summary(Record):
     rank_by: str
     parameters: list[str]
     metrics: list[str]
+    labels: dict[str, str]
+    """Each metric's plain name, with its unit."""
     rows: list[Row]
     pareto: list[str]
     """The jobs that no other beats in both metrics, in the order of the first."""
@@ -74,18 +79,30 @@ def summarise(jobs: Sequence[Job], rank_by: str | None, pareto: str | None, defa
             state=job.state,
             parameters=job.parameters,
             metrics=metrics[job.id],
+            warnings=job.warnings,
             error=job.error,
             pareto=job.id in on_front,
         )
         for job in sorted(jobs, key=lambda job: ranks.get(job.id, math.inf))
     ]
+    guide = guide_of(jobs[0].kind) if jobs else Guide()
+    names = list(dict.fromkeys(name for row in rows for name in row.metrics))
     return Summary(
         rank_by=rank_by or default or BEST,
         parameters=list(dict.fromkeys(name for job in jobs for name in job.parameters)),
-        metrics=list(dict.fromkeys(name for row in rows for name in row.metrics)),
+        metrics=names,
+        labels={metric.key: metric.label for metric in guide.named(dict.fromkeys(names))},
         rows=rows,
         pareto=front,
     )
+
+
+def guide_of(kind: str) -> Guide:
+    """A kind's guide. The jobs of a plug-in that is gone can still be read, with an empty one."""
+    try:
+        return registry.job_type(kind).guide
+    except SpecError:
+        return Guide()
 
 
 def pareto_front(first: Mapping[str, float], second: Mapping[str, float]) -> list[str]:

@@ -11,7 +11,7 @@ from pydantic import Field, model_validator
 from pydantic_core import to_json
 
 from spinsmith_service.summary import BEST
-from spinsmith_workers.framework.spec import FieldError, Problem, Section, SpecError
+from spinsmith_workers.framework.spec import FieldError, Problem, Section, SpecError, Tags
 
 SUBJECT = "subject"
 _LONGEST_PARAMETERS = 10_000
@@ -78,6 +78,8 @@ class Sweep(Section):
     """
 
     name: str | None = Field(default=None, max_length=200)
+    tags: Tags = Field(default=[])
+    """Words to find it by. Its jobs have them too."""
     base: dict[str, Any]
     """A spec of any kind."""
     subjects: dict[Annotated[str, Field(min_length=1, max_length=200)], dict[str, Any]] = Field(default={})

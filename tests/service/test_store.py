@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from spinsmith_service import catalog
 from spinsmith_service.database import Database, key
 from spinsmith_service.errors import StartError
 from spinsmith_service.files import CHUNK_BYTES
@@ -191,3 +192,65 @@ def test_files_come_back_whole_and_each_attempt_has_its_own(database, tmp_path, 
     files.remove_artifacts("job")
     files.remove_upload(draft.digest)
     assert (files.attempts("job"), files.upload(draft.digest)) == (set(), None)
+
+
+@pytest.mark.parametrize("is_rebuilt", [False, True])
+def test_a_search_agrees_with_a_naive_one_over_all_its_pages(database, store, monkeypatch, is_rebuilt):
+    monkeypatch.setattr(catalog, "_LINES_PER_CALL", 50)
+    rng, stored = random.Random(0), []
+
+    def about(**shared):
+        return About(name=rng.choice([None, "Ab", "bc", "abc", "rare" * (rng.random() < 0.1)]), **shared)
+
+    for _ in range(60):
+        shared = {"kind": rng.choice(["a", "ab"]), "tags": rng.sample("xyz", rng.randrange(3))}
+        if rng.random() < 0.2:
+            members = [about(**shared) for _ in range(rng.choice([1, 70]))]
+            made = store.add_campaign(
+                Submission("campaign", {}), [], members, name=about(**shared).name, rank_by=None
+            )
+            jobs = [job.id for job in store.members(made)]
+        else:
+            jobs = [made := store.add_job(new_id(), Submission("job", {}), [], about(**shared))]
+        if rng.random() < 0.5:
+            store.cancel("job", job_id := rng.choice(jobs))
+            if rng.random() < 0.3:
+                store.delete("job", job_id)
+        stored += (
+            [(store.campaign(made), store.members(made))]
+            if made not in jobs
+            else [(j, [j]) for j in store.find(jobs)]
+        )
+    if is_rebuilt:
+        database.client.delete(catalog.CATALOG)
+    store.catalog.complete()
+
+    for _ in range(60):
+        choices = {"q": [None, "B", "abc", "rare"], "kind": [None, "a"], "tags": [(), "x", "xy"]}
+        choices |= {"state": [None, "queued", "cancelled"], "gives": ["jobs", "campaigns", "both"]}
+        search = catalog.Search(**{name: rng.choice(values) for name, values in choices.items()})
+
+        def passes(item, s=search):
+            states = (
+                {k for k, count in item.counts.items() if count} if hasattr(item, "counts") else {item.state}
+            )
+            named = (s.q or "").lower() in (item.name or "").lower()
+            return (
+                named
+                and s.kind in (None, item.kind)
+                and set(s.tags) <= set(item.tags)
+                and s.state in {None, *states}
+            )
+
+        if search.gives == "jobs":
+            expected = [job for _, jobs in stored for job in jobs if passes(job)]
+        else:
+            expected = [item for item, jobs in stored if any(map(passes, [item, *jobs]))]
+            expected = [item for item in expected if search.gives == "both" or hasattr(item, "counts")]
+        limit = rng.choice([3, 100])
+        found, below = store.search(search, limit)
+        while below:
+            more, below = store.search(search, limit, below)
+            assert more
+            found += more
+        assert found == expected[::-1], search

@@ -30,6 +30,8 @@ def test_the_state_of_version_1_opens_and_its_jobs_resume(processes, start_servi
     assert finished["state"] == "succeeded"
     assert api.result(finished["id"]) == run_inline(spec).files["walk.csv"]
     [campaign] = api.read("/v1/campaigns")["campaigns"]
+    for query, found in [({"q": "FINISH"}, finished), ({"q": "seed=2", "kind": "walk"}, campaign)]:
+        assert [item["id"] for item in api.read("/v1/search", **query)["items"]] == [found["id"]]
     assert api.wait(campaign["id"], "campaigns")["counts"]["succeeded"] == 2
     for job in api.read("/v1/jobs", campaign=campaign["id"])["jobs"]:
         expected = run_inline({"kind": "walk", "rounds": 3, "tasks": 1, **job["parameters"]})

@@ -15,9 +15,11 @@ from threadpoolctl import threadpool_info
 
 from spinsmith_workers import registry
 from spinsmith_workers.framework.arrays import Array, Holds
+from spinsmith_workers.framework.guide import FollowUp, Guide
 from spinsmith_workers.framework.job import Curve, Job, JobError, Progress
 from spinsmith_workers.framework.report import Report
 from spinsmith_workers.framework.spec import Spec
+from spinsmith_workers.sections.scanner import Scanner
 
 REAL_EXAMPLE = registry.example
 
@@ -34,6 +36,8 @@ class WalkSpec(Spec):
     fault: Literal["raise", "refuse", "crash", "nan", "limit", "advance"] | None = None
     fault_while: str | None = None
     """The fault strikes only while this path exists."""
+    warn: bool = False
+    scanner: Scanner = Scanner()
     diary: str | None = None
     """Each build of the job and each task adds a line to this file."""
 
@@ -48,6 +52,11 @@ class Walk:
 class WalkJob(Job[WalkSpec, Walk, int, tuple[np.ndarray, int]]):
     spec_type = WalkSpec
     state_type = Walk
+    guide = Guide(
+        first=["rounds", "data"],
+        metrics={"sum": ("Sum of the data", "mm")},
+        follow_ups=[FollowUp("Add it up", {"kind": "walk", "data": {"file": "walk.csv"}})],
+    )
 
     def note(self, event):
         if self.spec.diary:
@@ -65,6 +74,9 @@ class WalkJob(Job[WalkSpec, Walk, int, tuple[np.ndarray, int]]):
 
     def memory_bytes(self):
         return self.spec.memory_mb * 10**6
+
+    def core_seconds(self):
+        return self.spec.rounds * self.spec.tasks * (self.spec.sleep_s + self.spec.busy_s)
 
     def start(self):
         return Walk(0, np.zeros(4), 0)
@@ -108,10 +120,12 @@ class WalkJob(Job[WalkSpec, Walk, int, tuple[np.ndarray, int]]):
             "square": offset**2,
             "shifted": (offset - 2) ** 2,
             "threads": state.threads,
+            "max_b1_ut": self.spec.scanner.max_b1_ut,
             "sum": data.values.sum() if data else 0,
         }
         failure = "the toy breaks its limit" if self.strikes("limit") else None
-        return Report(metrics, {"walk.csv": {"position": state.position}}, [], failure=failure)
+        warnings = ["the toy is unsure"] if self.spec.warn else []
+        return Report(metrics, {"walk.csv": {"position": state.position}}, [], [], warnings, failure=failure)
 
 
 def register(set_item=dict.__setitem__):

@@ -60,7 +60,8 @@ def export_spec(result: Any) -> tuple[dict[str, Any], list[str]]:
             raise ValueError(f"the design breaks a limit, so it is not exported: {result['error']}")
         export = kind.export(result)
         name = spec["name"] and f"{spec['name']:.180}, exported"
-        return {"kind": kind.export_kind, "name": name} | export.fields, export.files
+        tags = {"tags": spec["tags"]} if spec.get("tags") else {}
+        return {"kind": kind.export_kind, "name": name} | tags | export.fields, export.files
     except SpecError as error:
         raise ValueError(str(error)) from None
     except (KeyError, TypeError, AttributeError):

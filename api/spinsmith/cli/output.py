@@ -44,7 +44,7 @@ def show(item: Job | Campaign, as_json: bool, folder: Path | None = None) -> Non
         print_json(status | ranking | ({"folder": str(folder)} if folder else {}))
         return
     console = Console(soft_wrap=True)
-    title = Text.assemble(_text(status["name"] or status["kind"], "bold"), " ", _state(item.state))
+    title = Text.assemble(_text(status["name"] or status["kind"], "bold"), " ", _state(item))
     if not item.finished:
         title.append(f"  {describe(status | {'state': 'running'}).strip()}")
     elif isinstance(item, Job):
@@ -69,19 +69,23 @@ def show_list(items: Sequence[Job | Campaign]) -> None:
             item.id,
             item.status["kind"] + (" campaign" if isinstance(item, Campaign) else ""),
             item.status["name"] or "",
-            _state(item.state),
+            _state(item),
             f"{fraction(item.status):.0%}",
             item.status.get("best") if item.status.get("best") is not None else "",
+            item.status["created_at"][:16].replace("T", " "),
+            item.status.get("submitter") or "",
         ]
         for item in items
     ]
-    _table(["id", "kind", "name", "state", "done", "best"], rows)
+    _table(["id", "kind", "name", "state", "done", "best", "submitted (UTC)", "by"], rows)
 
 
 def _show_result(job: Job) -> None:
-    scalars = [[name, value] for name, value in job.metrics.items() if not isinstance(value, dict | list)]
-    if scalars:
-        _table(["metric", "value"], scalars[:_MAX_METRICS])
+    if job.metrics:
+        rows = (
+            [m["name"], f"{number(m['value'])} {m['unit']}".rstrip(), m["key"]] for m in job.named_metrics()
+        )
+        _table(["metric", "value", "key"], list(rows)[:_MAX_METRICS])
     if job.artifacts:
         print("Files:", ", ".join(name for name in job.artifacts if not name.endswith(".png")))
     for warning in job.warnings:
@@ -121,8 +125,10 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     (console if console.is_terminal else Console(width=400)).print(table)
 
 
-def _state(state: str) -> Text:
-    return Text(state, _COLOURS.get(state, ""))
+def _state(item: Job | Campaign) -> Text:
+    if item.state == "succeeded" and (item.status.get("warnings") or item.status.get("with_warnings")):
+        return Text("succeeded with warnings", "yellow")
+    return Text(item.state, _COLOURS.get(item.state, ""))
 
 
 def _text(text: str, style: str = "") -> Text:

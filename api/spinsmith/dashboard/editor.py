@@ -33,6 +33,10 @@ class _Attachments(specs.Packer):
         self._paths: dict[str, str] = {}
         self.problems: list[dict[str, str]] = []
 
+    def scanner(self, name: str, field: str) -> Any:
+        self.problems.append({"field": field, "message": "names a file; save the scanner, and give its name"})
+        return name
+
     def file(self, name: str, field: str) -> str:
         if specs.UPLOADED.fullmatch(name):
             return name

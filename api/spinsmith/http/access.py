@@ -27,8 +27,8 @@ class Tokens:
     """The service's tokens, and the cookies that stand for them in a browser."""
 
     def __init__(self, settings: Settings) -> None:
-        self._cookies = [self.cookie(token.get_secret_value()) for token in settings.tokens]
-        self.required = bool(self._cookies)
+        self._names = {self.cookie(token): name for token, name in settings.token_names.items()}
+        self.required = bool(self._names)
 
     @staticmethod
     def cookie(token: str) -> str:
@@ -36,15 +36,18 @@ class Tokens:
         return hmac.new(token.encode(errors="replace"), b"spinsmith session", hashlib.sha256).hexdigest()
 
     def knows(self, cookie: str) -> bool:
-        return any(hmac.compare_digest(cookie.encode(), known.encode()) for known in self._cookies)
+        return any(hmac.compare_digest(cookie.encode(), known.encode()) for known in self._names)
 
     def admit(self, request: HTTPConnection) -> bool:
-        if not self.required:
-            return True
+        return not self.required or self.knows(self._presented(request))
+
+    def name(self, request: HTTPConnection) -> str | None:
+        """The name of an admitted request's token, if it has one."""
+        return self._names.get(self._presented(request))
+
+    def _presented(self, request: HTTPConnection) -> str:
         scheme, _, token = request.headers.get("authorization", "").partition(" ")
-        if scheme.lower() == "bearer":
-            return self.knows(self.cookie(token.strip()))
-        return self.knows(request.cookies.get(COOKIE, ""))
+        return self.cookie(token.strip()) if scheme.lower() == "bearer" else request.cookies.get(COOKIE, "")
 
 
 class Gate:

@@ -7,7 +7,7 @@ from fastapi import FastAPI
 from fastapi_offline import FastAPIOffline
 
 from spinsmith import dashboard
-from spinsmith.http import access, campaigns, files, jobs, system
+from spinsmith.http import access, campaigns, files, jobs, scanners, search, system
 from spinsmith.http.errors import documented, handle_errors
 from spinsmith.http.openapi import serve_document
 from spinsmith_service.service import Service
@@ -33,7 +33,7 @@ def create_app(service: Service) -> FastAPI:
     serve_document(app)
     app.add_middleware(access.Gate, settings=service.settings)
     handle_errors(app)
-    for routes in jobs, campaigns, files, system, access:
+    for routes in jobs, campaigns, search, files, scanners, system, access:
         app.include_router(routes.router)
     dashboard.mount(app)
     return app

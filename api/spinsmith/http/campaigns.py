@@ -5,21 +5,15 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Query, Request, Response
 
 from spinsmith.http.errors import documented
-from spinsmith.http.inputs import Cursor, IdempotencyKey, Limit, service_of, with_document
-from spinsmith_service.records import Campaign, Record
+from spinsmith.http.inputs import IdempotencyKey, only_parameters, service_of, submitter_of, with_document
+from spinsmith_service.records import Campaign
 from spinsmith_service.summary import Summary, as_csv, summarise
 
 RankBy = Annotated[str | None, Query(description="A metric, smallest first; `-name` for largest first.")]
 Pareto = Annotated[str | None, Query(description="Two such metrics, as in `cost,duration_s`.")]
+_RANKING = only_parameters("rank_by", "pareto")
 
 router = APIRouter(prefix="/v1/campaigns", tags=["campaigns"], responses=documented(422, 503))
-
-
-class CampaignPage(Record):
-    """Campaigns, newest first."""
-
-    campaigns: list[Campaign]
-    next_cursor: str | None
 
 
 @router.post("", status_code=202, responses=documented(413, 429, 507))
@@ -27,17 +21,12 @@ async def submit_campaign(
     request: Request, response: Response, idempotency_key: IdempotencyKey = None
 ) -> Campaign:
     """Queue a job for each point of a sweep, given in JSON or YAML."""
-    service = service_of(request)
-    campaign = await with_document(request, lambda sweep: service.submit_campaign(sweep, idempotency_key))
+    service, submitter = service_of(request), submitter_of(request)
+    campaign = await with_document(
+        request, lambda sweep: service.submit_campaign(sweep, idempotency_key, submitter)
+    )
     response.headers["Location"] = f"/v1/campaigns/{campaign.id}"
     return campaign
-
-
-@router.get("")
-def list_campaigns(request: Request, limit: Limit = 50, cursor: Cursor = None) -> CampaignPage:
-    """All campaigns."""
-    campaigns, before = service_of(request).store.campaigns(limit, int(cursor) if cursor else None)
-    return CampaignPage(campaigns=campaigns, next_cursor=str(before) if before else None)
 
 
 @router.get("/{id}", responses=documented(404))
@@ -52,7 +41,7 @@ def read_sweep(request: Request, id: str) -> dict[str, Any]:
     return dict(service_of(request).store.document("campaign", id))
 
 
-@router.get("/{id}/summary", responses=documented(404))
+@router.get("/{id}/summary", responses=documented(404), dependencies=_RANKING)
 def read_summary(request: Request, id: str, rank_by: RankBy = None, pareto: Pareto = None) -> Summary:
     """The jobs with their parameters and metrics, ranked, and the Pareto front of two metrics."""
     store = service_of(request).store
@@ -63,6 +52,7 @@ def read_summary(request: Request, id: str, rank_by: RankBy = None, pareto: Pare
     "/{id}/summary.csv",
     response_class=Response,
     responses={200: {"content": {"text/csv": {}}}, **documented(404)},
+    dependencies=_RANKING,
 )
 def download_summary(request: Request, id: str, rank_by: RankBy = None, pareto: Pareto = None) -> Response:
     """The summary as a table."""

@@ -1,9 +1,10 @@
 """What the routes of jobs and campaigns read from a request in the same way."""
 
+import difflib
 from collections.abc import Callable
 from typing import Annotated, Any, TypeVar
 
-from fastapi import Header, Query, Request
+from fastapi import Depends, Header, Query, Request
 from starlette.concurrency import run_in_threadpool
 
 from spinsmith_service.service import Service
@@ -27,6 +28,27 @@ def service_of(request: Request) -> Service:
     """The service behind the app."""
     service: Service = request.app.state.service
     return service
+
+
+def submitter_of(request: Request) -> str | None:
+    """The name of the request's token."""
+    name: str | None = request.app.state.tokens.name(request)
+    return name
+
+
+def only_parameters(*known: str, repeatable: str = "") -> list[Any]:
+    """A route's dependencies that refuse any other query: a misspelt filter would seem to match everything."""
+
+    async def check(request: Request) -> None:
+        for name in request.query_params:
+            if name not in known and name != "_":  # With `_`, scripts defeat caches.
+                close = difflib.get_close_matches(name[:100], known, n=1)
+                mend = f"did you mean {close[0]!r}?" if close else f"the parameters are {', '.join(known)}"
+                raise SpecError(Problem(name[:100], f"unknown parameter; {mend}"))
+            if name != repeatable and len(set(request.query_params.getlist(name))) > 1:
+                raise SpecError(Problem(name, "is given twice; keep one"))
+
+    return [Depends(check)]
 
 
 async def with_document(request: Request, use: Callable[[Any], T]) -> T:

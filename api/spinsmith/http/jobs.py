@@ -7,8 +7,21 @@ from fastapi import APIRouter, Query, Request, Response
 from fastapi.responses import StreamingResponse
 
 from spinsmith.http.errors import documented
-from spinsmith.http.inputs import LARGEST_COUNT, Cursor, IdempotencyKey, Limit, service_of, with_document
-from spinsmith_service.records import Job, Point, Preview, Record, State
+from spinsmith.http.inputs import (
+    LARGEST_COUNT,
+    IdempotencyKey,
+    Limit,
+    only_parameters,
+    service_of,
+    submitter_of,
+    with_document,
+)
+from spinsmith.specs import is_campaign
+from spinsmith_service.intake import Plan
+from spinsmith_service.records import Job, Point, Preview, Record
+from spinsmith_service.store import Submission
+from spinsmith_service.summary import guide_of
+from spinsmith_workers.framework.guide import Metric
 
 _MOST_POINTS = 5000
 _SHOWN = {"png": "image/png", "html": "text/html; charset=utf-8", "json": "application/json"}
@@ -21,15 +34,6 @@ _ARTIFACT_HEADERS = {
 After = Annotated[int, Query(ge=0, le=LARGEST_COUNT)]
 
 router = APIRouter(prefix="/v1", tags=["jobs"], responses=documented(422, 503))
-
-
-class JobPage(Record):
-    """Jobs, newest first."""
-
-    jobs: list[Job]
-    next_cursor: str | None
-    revision: int
-    """Where to start asking for changes."""
 
 
 class Changes(Record):
@@ -50,6 +54,20 @@ class History(Record):
     """The next request's `after`."""
 
 
+class Estimate(Record):
+    """What a submission would queue."""
+
+    jobs: int
+    core_hours: float | None
+    """Within a factor of about three. Null if the kind cannot tell, or the spec waits for a job's files."""
+
+
+class Metrics(Record):
+    """A job's metrics that are single values, the most telling first."""
+
+    metrics: list[Metric]
+
+
 @router.get("/jobs/{id}", responses=documented(404))
 async def read_job(request: Request, id: str) -> Job:
     """A job's state, progress and best value so far; at its end, its metrics and the names of its files."""
@@ -59,41 +77,45 @@ async def read_job(request: Request, id: str) -> Job:
 @router.post("/jobs", status_code=202, responses=documented(413, 429, 507))
 async def submit_job(request: Request, response: Response, idempotency_key: IdempotencyKey = None) -> Job:
     """Queue a spec, in JSON or YAML. Once this has answered, the job survives any crash."""
-    job = await with_document(request, lambda spec: service_of(request).submit_job(spec, idempotency_key))
+    service, submitter = service_of(request), submitter_of(request)
+    job = await with_document(request, lambda spec: service.submit_job(spec, idempotency_key, submitter))
     response.headers["Location"] = f"/v1/jobs/{job.id}"
     return job
 
 
-@router.get("/jobs")
-def list_jobs(
-    request: Request,
-    state: State | None = None,
-    kind: str | None = None,
-    campaign: str | None = None,
-    limit: Limit = 50,
-    cursor: Cursor = None,
-) -> JobPage:
-    """The jobs that pass all the filters given."""
-    store = service_of(request).store
-    revision = store.revision()
-    jobs, before = store.jobs(
-        limit, int(cursor) if cursor else None, state=state, kind=kind, campaign=campaign
-    )
-    return JobPage(jobs=jobs, next_cursor=str(before) if before else None, revision=revision)
+@router.post("/estimates", responses=documented(413))
+async def estimate(request: Request) -> Estimate:
+    """Check a spec or a campaign as its submission would, and tell its time. Nothing is queued."""
+    intake = service_of(request).intake
+
+    def plan(document: Any) -> Plan:
+        if isinstance(document, dict) and is_campaign(document):
+            return intake.campaign(Submission("campaign", document), None)
+        return intake.job(Submission("job", document), None)
+
+    planned = await with_document(request, plan)
+    return Estimate(jobs=len(planned.members) or 1, core_hours=planned.about.estimated_core_hours)
 
 
-@router.get("/changes")
+@router.get("/changes", dependencies=only_parameters("after", "limit"))
 def list_changes(request: Request, after: After = 0, limit: Limit = 500) -> Changes:
     """Keeps a list of jobs up to date without reading it again."""
     jobs, deleted, revision = service_of(request).store.changes(after, limit)
     return Changes(jobs=jobs, deleted=deleted, revision=revision, more=len(jobs) + len(deleted) == limit)
 
 
-@router.get("/jobs/{id}/history", responses=documented(404))
+@router.get("/jobs/{id}/history", responses=documented(404), dependencies=only_parameters("after"))
 def read_history(request: Request, id: str, after: After = 0) -> History:
     """The points of the convergence curve after the first `after`."""
     points = service_of(request).store.history(id, after, _MOST_POINTS)
     return History(points=points, next=after + len(points))
+
+
+@router.get("/jobs/{id}/metrics", responses=documented(404))
+def read_job_metrics(request: Request, id: str) -> Metrics:
+    """The metrics with their plain names and units."""
+    job = service_of(request).store.job(id)
+    return Metrics(metrics=guide_of(job.kind).named(job.metrics))
 
 
 @router.get("/jobs/{id}/preview", responses=documented(404))

@@ -82,7 +82,9 @@ def embedded(state: Path, workers: int | None) -> Iterator[Endpoint]:
     for package in "spinsmith_service", "spinsmith_workers":
         logging.getLogger(package).addHandler(logging.NullHandler())
     try:
-        with running(settings.model_copy(update={"redis": None, "ray": None}), give_up) as url:
+        with running(
+            settings.model_copy(update={"redis": None, "ray": None, "named_tokens": []}), give_up
+        ) as url:
             yield Endpoint(url, token)
     except KeyboardInterrupt:
         if failures:
@@ -131,7 +133,7 @@ def _start(settings: Settings, on_failure: Callable[[str], None]) -> Service:
 
 def _listen(settings: Settings) -> socket.socket:
     host, port = settings.host, settings.port
-    if not is_loopback(host) and not settings.tokens:
+    if not is_loopback(host) and not settings.token_names:
         raise StartError(
             f"others can reach {host}, so the service needs tokens; set SPINSMITH_TOKENS to one or more "
             "secrets with commas between them, such as those of `openssl rand -hex 24`"

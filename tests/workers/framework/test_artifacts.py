@@ -1,9 +1,12 @@
 import json
+import re
+from datetime import date
 
 import numpy as np
 
 from spinsmith_workers.formats import read_array
 from spinsmith_workers.framework.artifacts import render
+from spinsmith_workers.framework.guide import Guide
 from spinsmith_workers.framework.report import Report, Table
 from spinsmith_workers.framework.spec import Spec
 
@@ -29,3 +32,31 @@ def test_a_result_is_strict_json_and_its_page_shows_markup_as_text():
     assert json.loads(files["result.json"])["metrics"] == {"cost": None, "ratios": [None, 1]}
     assert b"<script>" not in files["report.html"]
     assert files["report.html"].count(b"&lt;script&gt;") == 7
+
+
+def test_a_report_tells_its_inputs_method_and_date_and_names_its_metrics():
+    class Inputs(Spec):
+        b1: dict
+        mask: dict
+        flips: list[float]
+        stated: float = 1
+        unstated: float = 7
+
+    upload, chained = {"file": "ab" * 32 + "/my.mat", "key": "B1"}, {"file": f"job:{'c' * 16}/maps.npz"}
+    spec = Inputs(kind="any", b1=upload, mask=chained, flips=list(range(100)), stated=2.5)
+    guide = Guide(method="By trying.", metrics={"power_100ut2_ms": ("RF power", "100 µT² ms")})
+    files = render(spec, Report({"peak_b1_ut": 3, "power_100ut2_ms": 0.5}, {}, []), guide).files
+    result = json.loads(files["result.json"])
+    assert result["spec"]["mask"] == {"job": "c" * 16, "file": "maps.npz"}
+    assert abs(date.fromisoformat(result["date"]) - date.today()).days <= 1
+    shown, folded = (
+        " ".join(re.sub("<.*?>", " ", part).split())
+        for part in files["report.html"].decode().split("<details>")
+    )
+    assert "RF power 0.5 100 µT² ms Peak B1 3 µT" in shown
+    assert "b1 my.mat, key B1 SHA-256 abababababab mask maps.npz job cccccccccccccccc" in shown
+    assert "flips 100 values, from 0 to 99 stated 2.5" in shown
+    assert result["date"] in shown
+    assert "By trying." in shown
+    assert "unstated" not in shown
+    assert "unstated 7" in folded

@@ -4,8 +4,8 @@ import base64
 import io
 import math
 import platform
-from collections.abc import Iterator
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from importlib import metadata
 from typing import Any
 
@@ -14,6 +14,8 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic_core import to_json
 
+from spinsmith_workers.framework import chains, inputs
+from spinsmith_workers.framework.guide import Guide
 from spinsmith_workers.framework.report import Report
 from spinsmith_workers.framework.spec import Spec
 
@@ -35,7 +37,7 @@ class Outcome:
     files: dict[str, bytes]
 
 
-def render(spec: Spec, report: Report) -> Outcome:
+def render(spec: Spec, report: Report, guide: Guide | None = None) -> Outcome:
     """Write a report's data, its figures, `result.json` and `report.html`."""
     files = {name: _data_file(name, arrays) for name, arrays in report.data.items()} | report.files
     files |= _mat_files(report.data)
@@ -43,10 +45,14 @@ def render(spec: Spec, report: Report) -> Outcome:
         stream = io.BytesIO()
         picture.figure.savefig(stream, format="png", pil_kwargs={"compress_level": 3})
         files[f"{picture.name}.png"] = stream.getvalue()
-    metrics = _plain(report.metrics)
+    metrics, guide = _plain(report.metrics), guide or Guide()
+    document = chains.split(spec.model_dump(mode="json"))
     result = {
         "format_version": RESULT_FORMAT_VERSION,
-        "spec": spec.model_dump(mode="json"),
+        "spec": document,
+        "date": datetime.now(UTC)
+        .date()
+        .isoformat(),  # With no time of day, a repeated job gives the same bytes.
         "versions": {"python": platform.python_version()} | {p: metadata.version(p) for p in _PACKAGES},
         "metrics": metrics,
         "warnings": report.warnings,
@@ -59,7 +65,12 @@ def render(spec: Spec, report: Report) -> Outcome:
     page = _TEMPLATES.get_template("report.html").render(
         spec=spec,
         report=report,
-        metrics=list(_scalars(metrics)),
+        guide=guide,
+        metrics=guide.named(metrics),
+        date=result["date"],
+        files=inputs.file_rows(document),
+        stated=inputs.setting_rows(chains.split(spec.model_dump(mode="json", exclude_unset=True))),
+        settings=inputs.setting_rows(document),
         versions=result["versions"],
         images=[base64.b64encode(files[f"{picture.name}.png"]).decode() for picture in report.pictures],
         cell=_cell,
@@ -103,10 +114,6 @@ def _plain(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def _scalars(metrics: dict[str, Any]) -> Iterator[tuple[str, Any]]:
-    return ((name, value) for name, value in metrics.items() if not isinstance(value, dict | list))
 
 
 def _cell(value: object) -> str:

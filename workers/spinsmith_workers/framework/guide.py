@@ -33,6 +33,20 @@ _CAPITALS = {"adc", "b0", "b1", "fov", "nmse", "nrmse", "rf", "rms", "sar", "snr
 
 
 @dataclass(frozen=True)
+class Metric:
+    """One value of a result, with its key in `metrics`, its plain name and its unit."""
+
+    key: str
+    name: str
+    unit: str
+    value: bool | int | float | str | None
+
+    @property
+    def label(self) -> str:
+        return f"{self.name} ({self.unit})" if self.unit else self.name
+
+
+@dataclass(frozen=True)
 class FollowUp:
     """A job that a result leads to, which the dashboard offers as a button."""
 
@@ -57,14 +71,19 @@ class Guide:
     """Each metric's name and unit, the most telling first. Any other is named after its key."""
     follow_ups: Sequence[FollowUp] = ()
 
-    def metric(self, key: str) -> tuple[str, str]:
-        """The name and the unit of a metric."""
-        return self.metrics.get(key) or plain_name(key)
+    def named(self, metrics: Mapping[str, Any]) -> list[Metric]:
+        """Those of a result's metrics that are single values, the most telling first."""
+        keys = dict.fromkeys(key for key in (*self.metrics, *metrics) if key in metrics)
+        single = (key for key in keys if not isinstance(metrics[key], dict | list))
+        return [Metric(key, *(self.metrics.get(key) or plain_name(key)), metrics[key]) for key in single]
 
 
 def plain_name(key: str) -> tuple[str, str]:
     """The words and the unit in a key: `max_b1_ut` gives "Max B1" and "µT"."""
     ending = next((ending for ending in UNITS if key.endswith(f"_{ending}")), None)
     stem = key.removesuffix(f"_{ending}") if ending else key
-    words = " ".join(word.upper() if word in _CAPITALS else word for word in stem.split("_"))
+    words = " ".join(
+        word.upper() if word in _CAPITALS else word
+        for word in stem.replace(".", ", ").replace("_", " ").split(" ")
+    )
     return words[:1].upper() + words[1:], UNITS[ending] if ending else ""

@@ -20,7 +20,7 @@ def advance(job: AnyJob, state: object, results: list[Any], round_index: int) ->
 
 def finish(job: AnyJob, state: object) -> Outcome:
     """The metrics and files of a job that has no tasks left."""
-    return render(job.spec, job.report(state))
+    return render(job.spec, job.report(state), job.guide)
 
 
 def _generator(job: AnyJob, *place: int) -> np.random.Generator:

@@ -4,7 +4,7 @@ import difflib
 import typing
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Annotated, Any, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from pydantic_core import ErrorDetails
@@ -25,12 +25,17 @@ class Section(BaseModel):
     )
 
 
+Tags = Annotated[list[Annotated[str, Field(min_length=1, max_length=50)]], Field(max_length=20)]
+
+
 class Spec(Section):
     """The fields of every job. A kind narrows `kind` to its own name."""
 
     kind: str
     name: str | None = Field(default=None, max_length=200)
     """Your own label for the job."""
+    tags: Tags = Field(default=[])
+    """Words to find the job by, such as a study's name."""
     seed: int = Field(default=0, ge=0, lt=2**63)
     """The source of all the job's randomness."""
 
