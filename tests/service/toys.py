@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_info
 
 from spinsmith_workers import registry
 from spinsmith_workers.framework.arrays import Array, Holds
-from spinsmith_workers.framework.guide import FollowUp, Guide
+from spinsmith_workers.framework.guide import FollowUp, Guide, plain_name
 from spinsmith_workers.framework.job import Curve, Job, JobError, Progress
 from spinsmith_workers.framework.report import Report
 from spinsmith_workers.framework.spec import Spec
@@ -54,7 +54,8 @@ class WalkJob(Job[WalkSpec, Walk, int, tuple[np.ndarray, int]]):
     state_type = Walk
     guide = Guide(
         first=["rounds", "data"],
-        metrics={"sum": ("Sum of the data", "mm")},
+        metrics={"sum": ("Sum of the data", "mm")}
+        | {key: plain_name(key) for key in ("distance", "square", "shifted", "threads", "max_b1_ut")},
         follow_ups=[FollowUp("Add it up", {"kind": "walk", "data": {"file": "walk.csv"}})],
     )
 

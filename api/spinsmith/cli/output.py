@@ -82,16 +82,19 @@ def show_list(items: Sequence[Job | Campaign]) -> None:
 
 def _show_result(job: Job) -> None:
     if job.metrics:
-        rows = (
-            [m["name"], f"{number(m['value'])} {m['unit']}".rstrip(), m["key"]] for m in job.named_metrics()
-        )
-        _table(["metric", "value", "key"], list(rows)[:_MAX_METRICS])
+        rows = [[m["key"], m["value"], m["unit"], _meaning(m)] for m in job.named_metrics()]
+        _table(["metric", "value", "unit", "meaning"], rows[:_MAX_METRICS])
     if job.artifacts:
         print("Files:", ", ".join(name for name in job.artifacts if not name.endswith(".png")))
     for warning in job.warnings:
         note(warning, "warning: ", "bold yellow")
     if job.error:
         note(job.error, "error: ", "bold red")
+
+
+def _meaning(metric: dict[str, Any]) -> str:
+    """A metric's plain name, unless its key says the same."""
+    return "" if metric["name"].lower() == metric["key"].replace("_", " ") else str(metric["name"])
 
 
 def _show_ranking(campaign: Campaign) -> None:

@@ -23,7 +23,7 @@ class Filters(BaseModel):
     """A match passes all that are given. Case does not count."""
 
     q: _Text | None = Field(default=None, description="A part of the name.")
-    kind: _Text | None = None
+    kind: str | None = None
     state: State | None = None
     tag: list[_Text] = Field(default=[], max_length=20, description="Repeat it to ask for several at once.")
     submitter: _Text | None = Field(default=None, description="The name of a token.")

@@ -68,7 +68,10 @@ class Guide:
     first: Sequence[str] = ()
     """The dotted paths of the fields that open the form. By default, the required ones and the example's."""
     metrics: Mapping[str, tuple[str, str]] = field(default_factory=dict)
-    """Each metric's name and unit, the most telling first. Any other is named after its key."""
+    """Each metric's name and unit, the most telling first. Any other is named after its key.
+
+    List all or none: a campaign can be ranked only by those listed.
+    """
     follow_ups: Sequence[FollowUp] = ()
 
     def named(self, metrics: Mapping[str, Any]) -> list[Metric]:
