@@ -1,8 +1,9 @@
 """Files as people save them. A file's format is told by its content, whatever its name."""
 
 import io
+import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -13,7 +14,7 @@ from numpy.typing import NDArray
 from spinsmith_workers.formats import matlab, nifti, numpy_files
 from spinsmith_workers.formats.catalog import NOT_NUMBERS, Entry, pick
 from spinsmith_workers.formats.documents import read_document
-from spinsmith_workers.formats.limits import FileError, reserve
+from spinsmith_workers.formats.limits import MAX_ENTRIES, FileError, reserve
 from spinsmith_workers.formats.tables import read_table
 from spinsmith_workers.formats.text import decode
 
@@ -38,6 +39,13 @@ def read_placement(name: str, data: bytes) -> NDArray[np.float64] | None:
         return nifti.read_affine(data) if data.startswith(nifti.GZIP) or nifti.is_nifti(data) else None
 
 
+def read_catalog(name: str, data: bytes) -> dict[str, Callable[[], NDArray[Any]]]:
+    """The arrays of an NPZ, HDF5 or MAT file by their names, each read when it is called; none for other files."""
+    with _blaming(name):
+        entries = itertools.islice(_entries(data) or [], MAX_ENTRIES)
+        return {entry.name: _blaming(name)(entry.content) for entry in entries if callable(entry.content)}
+
+
 @contextmanager
 def _blaming(name: str) -> Iterator[None]:
     try:
@@ -53,14 +61,8 @@ def _blaming(name: str) -> Iterator[None]:
 def _read(data: bytes, key: str | None, hint: str | None, whole_table: bool) -> NDArray[Any]:
     if data.startswith(b"\x93NUMPY"):
         return _only(numpy_files.read_npy(io.BytesIO(data)), key)
-    if data.startswith((b"PK\3\4", b"PK\5\6")):
-        return pick(numpy_files.npz_entries(data), key, hint)
-    if _HDF5 in (data[:8], data[512:520]):
-        from spinsmith_workers.formats.hdf5 import hdf5_entries
-
-        return pick(hdf5_entries(data), key, hint)
-    if matlab.is_mat(data):
-        return pick(matlab.mat_entries(data), key, hint)
+    if entries := _entries(data):
+        return pick(entries, key, hint)
     if data.startswith(nifti.GZIP) or nifti.is_nifti(data):
         return _only(nifti.read_nifti(data), key)
     if re.match(b"\x80[\2-\5]", data):
@@ -69,6 +71,17 @@ def _read(data: bytes, key: str | None, hint: str | None, whole_table: bool) -> 
     if re.match(r'\s*(?:\{\s*"|\[[\s\[]*[-\d])', text):
         return pick(_json_entries(read_document(data), ""), key, hint)
     return read_table(text, key, hint, whole_table)
+
+
+def _entries(data: bytes) -> Iterator[Entry] | None:
+    """The contents of a binary file that names its arrays."""
+    if data.startswith((b"PK\3\4", b"PK\5\6")):
+        return numpy_files.npz_entries(data)
+    if _HDF5 in (data[:8], data[512:520]):
+        from spinsmith_workers.formats.hdf5 import hdf5_entries
+
+        return hdf5_entries(data)
+    return matlab.mat_entries(data) if matlab.is_mat(data) else None
 
 
 def _only(values: NDArray[Any], key: str | None) -> NDArray[Any]:
