@@ -120,8 +120,11 @@ class Packer:
         if value is None or isinstance(value, str | int):
             return value
         if isinstance(value, os.PathLike):
-            return {"file": self.file(os.fspath(value), field)}
+            value = {"file": value}
         if isinstance(value, Mapping):
+            path = str(value.get("file"))
+            if path.endswith(".cfl") and not {"header", "job"} & set(value) and not UPLOADED.fullmatch(path):
+                value = {**value, "header": {"file": path.removesuffix(".cfl") + ".hdr"}}  # BART's other half
             # Another job's file is on the service already.
             kept = {"file": value["file"]} if "job" in value and isinstance(value.get("file"), str) else {}
             return {str(k): kept.get(k) or self.pack(v, f"{field}.{k}".lstrip(".")) for k, v in value.items()}

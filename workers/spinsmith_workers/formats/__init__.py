@@ -1,36 +1,66 @@
 """Files as people save them. A file's format is told by its content, whatever its name."""
 
 import io
-import itertools
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from spinsmith_workers.formats import matlab, nifti, numpy_files
-from spinsmith_workers.formats.catalog import NOT_NUMBERS, Entry, pick
+from spinsmith_workers.formats import bart, matlab, nifti, numpy_files, xlsx
+from spinsmith_workers.formats.catalog import NOT_NUMBERS, Entry, bounded, pick
+from spinsmith_workers.formats.delimited import read_rows
 from spinsmith_workers.formats.documents import read_document
-from spinsmith_workers.formats.limits import MAX_ENTRIES, FileError, reserve
-from spinsmith_workers.formats.tables import read_table
+from spinsmith_workers.formats.labels import Wanted
+from spinsmith_workers.formats.limits import FileError, reserve
+from spinsmith_workers.formats.literals import literal_entries
+from spinsmith_workers.formats.tables import Table
 from spinsmith_workers.formats.text import decode
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
+_ZIP = b"PK\3\4", b"PK\5\6"
+_OLD_OFFICE = b"\xd0\xcf\x11\xe0"
+
+
+@dataclass(frozen=True)
+class _Contents:
+    """A file whose format is known, and whose arrays are not yet unpacked."""
+
+    read: Callable[[], NDArray[Any]]
+    keys: Callable[[], list[str | None]]
 
 
 def read_array(
-    name: str, data: bytes, key: str | None, hint: str | None = None, *, whole_table: bool = True
+    name: str,
+    data: bytes,
+    key: str | None,
+    hint: str | None = None,
+    *,
+    whole_table: bool = True,
+    converted: bool = False,
+    header: bytes | None = None,
 ) -> NDArray[Any]:
     """The numeric array `key` in the file `name`, or a `ValueError` that says why not.
 
-    With no key, that is the file's only array, or else the one named as the spec's field, `hint`. The
-    named columns of a table count as one array only if the `whole_table` will do.
+    With no key, that is the one named as the spec's field, `hint`, or else the file's only array. The named
+    columns of a table count as one array only if the `whole_table` will do. Values in another unit than the
+    field's are refused unless they will be `converted`. A `header` is the `.hdr` of BART's `.cfl`.
     """
+    wanted = Wanted(key, hint, whole_table, converted)
     with _blaming(name):
-        return _read(data, key, hint, whole_table)
+        if header is not None:
+            return _nameless(partial(bart.read_cfl, data, header), wanted).read()
+        return _open(data, wanted).read()
+
+
+def array_keys(name: str, data: bytes) -> list[str | None]:
+    """The keys that `read_array` takes for a file, None among them if it can be read whole; or a `ValueError`."""
+    with _blaming(name):
+        return [None] if name.lower().endswith(".cfl") else _open(data, Wanted()).keys()
 
 
 def read_placement(name: str, data: bytes) -> NDArray[np.float64] | None:
@@ -42,7 +72,7 @@ def read_placement(name: str, data: bytes) -> NDArray[np.float64] | None:
 def read_catalog(name: str, data: bytes) -> dict[str, Callable[[], NDArray[Any]]]:
     """The arrays of an NPZ, HDF5 or MAT file by their names, each read when it is called; none for other files."""
     with _blaming(name):
-        entries = itertools.islice(_entries(data) or [], MAX_ENTRIES)
+        entries = bounded(_entries(data) or [])
         return {entry.name: _blaming(name)(entry.content) for entry in entries if callable(entry.content)}
 
 
@@ -58,24 +88,31 @@ def _blaming(name: str) -> Iterator[None]:
         raise ValueError(f"{name} is damaged or cut short ({cause:.100}); save it again") from error
 
 
-def _read(data: bytes, key: str | None, hint: str | None, whole_table: bool) -> NDArray[Any]:
+def _open(data: bytes, wanted: Wanted) -> _Contents:
     if data.startswith(b"\x93NUMPY"):
-        return _only(numpy_files.read_npy(io.BytesIO(data)), key)
-    if entries := _entries(data):
-        return pick(entries, key, hint)
+        return _nameless(partial(numpy_files.read_npy, io.BytesIO(data)), wanted)
+    if data.startswith(_ZIP) and xlsx.is_xlsx(data):
+        return _Contents(partial(xlsx.read_xlsx, data, wanted), partial(xlsx.xlsx_keys, data))
+    if binary := _entries(data):
+        return _named(binary, wanted)
     if data.startswith(nifti.GZIP) or nifti.is_nifti(data):
-        return _only(nifti.read_nifti(data), key)
+        return _nameless(partial(nifti.read_nifti, data), wanted)
+    if data.startswith(_OLD_OFFICE):
+        raise FileError(numpy_files.OTHER_SPREADSHEET)
     if re.match(b"\x80[\2-\5]", data):
         raise FileError("is a Python pickle, which is never read; save the array with numpy.save")
     text = decode(data)
+    if entries := literal_entries(text):
+        return _named(entries, wanted)
     if re.match(r'\s*(?:\{\s*"|\[[\s\[]*[-\d])', text):
-        return pick(_json_entries(read_document(data), ""), key, hint)
-    return read_table(text, key, hint, whole_table)
+        return _named(_json_entries(read_document(data), ""), wanted)
+    table = Table.among(*read_rows(text, by_number=(wanted.key or "").isdecimal()), wanted)
+    return _Contents(partial(table.read, wanted), table.choices)
 
 
 def _entries(data: bytes) -> Iterator[Entry] | None:
     """The contents of a binary file that names its arrays."""
-    if data.startswith((b"PK\3\4", b"PK\5\6")):
+    if data.startswith(_ZIP):
         return numpy_files.npz_entries(data)
     if _HDF5 in (data[:8], data[512:520]):
         from spinsmith_workers.formats.hdf5 import hdf5_entries
@@ -84,10 +121,17 @@ def _entries(data: bytes) -> Iterator[Entry] | None:
     return matlab.mat_entries(data) if matlab.is_mat(data) else None
 
 
-def _only(values: NDArray[Any], key: str | None) -> NDArray[Any]:
-    if key:
-        raise FileError(f'holds one array, which has no name; leave out "key": {key!r:.60}')
-    return values
+def _nameless(read: Callable[[], NDArray[Any]], wanted: Wanted) -> _Contents:
+    if wanted.key:
+        raise FileError(f'holds one array, which has no name; leave out "key": {wanted.key!r:.60}')
+    return _Contents(read, lambda: [None])
+
+
+def _named(entries: Iterable[Entry], wanted: Wanted) -> _Contents:
+    return _Contents(
+        partial(pick, entries, wanted),
+        lambda: [e.name or None for e in bounded(entries) if callable(e.content)],
+    )
 
 
 def _json_entries(value: Any, name: str) -> Iterator[Entry]:

@@ -8,6 +8,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
+from spinsmith_workers.formats.labels import Wanted
 from spinsmith_workers.formats.limits import MAX_ENTRIES, FileError
 
 NOT_NUMBERS = "holds no numbers; name a numeric array"
@@ -48,13 +49,13 @@ def listed(names: Iterable[str]) -> str:
     return ", ".join(shown[:30]) + (", ..." if len(shown) > 30 else "")
 
 
-def pick(entries: Iterable[Entry], key: str | None, hint: str | None) -> NDArray[Any]:
-    """The values of the entry `key`. With no key, those of the only array, or of the one named `hint`."""
-    found = list(itertools.islice(entries, MAX_ENTRIES + 1))
-    if len(found) > MAX_ENTRIES:
-        raise FileError(f"has over {MAX_ENTRIES:,} items; save the array in a file of its own")
+def pick(entries: Iterable[Entry], wanted: Wanted) -> NDArray[Any]:
+    """The values of the entry that the key names. With none, of the one named as the field, or the only one."""
+    found, key = bounded(entries), wanted.key
     arrays = [entry for entry in found if callable(entry.content)]
-    entry = _named(found, key or hint or "")
+    entry = _named(found, key or wanted.field or "")
+    if entry is None and not key and len(alike := [e for e in arrays if wanted.is_named(e.name)]) == 1:
+        (entry,) = alike
     if entry is None and not key and (len(arrays) == 1 or len(found) == 1):
         (entry,) = arrays or found
     if entry is None:
@@ -66,7 +67,16 @@ def pick(entries: Iterable[Entry], key: str | None, hint: str | None) -> NDArray
         raise FileError(f'holds several arrays; add "key" with one of {present}')
     if isinstance(entry.content, str):
         raise FileError(f"has {entry.name!r:.60}, but that {entry.content}")
+    wanted.check(entry.name.replace("/", ".").rpartition(".")[2])
     return entry.content()
+
+
+def bounded(entries: Iterable[Entry]) -> list[Entry]:
+    """All the entries of a file, unless they are too many."""
+    found = list(itertools.islice(entries, MAX_ENTRIES + 1))
+    if len(found) > MAX_ENTRIES:
+        raise FileError(f"has over {MAX_ENTRIES:,} items; save the array in a file of its own")
+    return found
 
 
 def _named(entries: list[Entry], key: str) -> Entry | None:

@@ -43,6 +43,17 @@ def decimal_marks(cells: Sequence[str]) -> set[str]:
     return marks
 
 
+def has_mixed_commas(items: str) -> bool:
+    """Whether a list such as `0,1, 0,5` seems to use commas both as decimal marks and between its items."""
+    if not (re.search(r"\d,\d", items) and re.fullmatch(r"[-\d,; ]+", items)):
+        return False
+    groups = re.split(r"[,;] +|;| +", items.strip())
+    pairs = [group for group in groups if "," in group]
+    if not all(re.fullmatch(r"-?\d+(?:,\d+)?", group) for group in groups):
+        return False
+    return len(pairs) > 1 or bool(re.search(r",0\d", items)) or (len(groups) > 1 and pairs[0][:2] == "0,")
+
+
 def read_numbers(cells: Sequence[str], lines: Sequence[int], marks: set[str]) -> NDArray[Any]:
     """The values of cells, which stand on `lines` of a table that is known to use the decimal `marks`."""
     marks = decimal_marks(cells) or marks

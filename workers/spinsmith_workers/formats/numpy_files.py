@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from spinsmith_workers.formats.catalog import Entry
 from spinsmith_workers.formats.limits import FileError, reserve
 
+OTHER_SPREADSHEET = "is a spreadsheet of another format, or has a password; save it as plain .xlsx or as CSV"
 _MAX_HEADER_BYTES = 10_000
 
 
@@ -32,9 +33,8 @@ def read_npy(stream: IO[bytes]) -> NDArray[Any]:
 def npz_entries(data: bytes) -> Iterator[Entry]:
     """The arrays of an `.npz` file."""
     archive = zipfile.ZipFile(io.BytesIO(data))
-    names = archive.namelist()
-    if "xl/workbook.xml" in names or "content.xml" in names:
-        raise FileError("is a spreadsheet's own format; save the sheet as CSV")
+    if {"content.xml", "xl/workbook.bin"} & set(archive.namelist()):
+        raise FileError(OTHER_SPREADSHEET)
     for member in archive.infolist():
         if member.filename.endswith(".npy"):
             yield Entry(member.filename.removesuffix(".npy"), partial(_read_member, archive, member))

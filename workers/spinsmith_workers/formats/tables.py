@@ -1,243 +1,237 @@
-"""Tables in text: CSV, TSV and columns of numbers, with whatever people put around them."""
+"""A table among what people put around it, from text or from a spreadsheet.
 
-import csv
+A cell with a digit is left out only where it is plainly words: in a title, a label or a note.
+"""
+
 import re
 from dataclasses import dataclass
-from itertools import islice
+from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from spinsmith_workers.formats.catalog import find, folded, listed
-from spinsmith_workers.formats.limits import MAX_TABLE_LINES, MAX_TEXT_VALUES, FileError, reserve
+from spinsmith_workers.formats.delimited import SAMPLE_LINES, SPACES, Row, is_value
+from spinsmith_workers.formats.labels import Wanted, split_unit, unit_of
+from spinsmith_workers.formats.limits import FileError, reserve
 from spinsmith_workers.formats.numerals import decimal_marks, is_number, read_numbers
-from spinsmith_workers.formats.text import UNDECODED
 
-_SPACES = " "
-_SAMPLE_LINES = 200
-_MAX_LINE_LENGTH = 2**20
-_COMMENT = re.compile(r'\s*"?(?:#(?![A-Z/0]+[!?]|N/A|##+$)|%|//)+')
-_REMARK = re.compile(r'\s[#%] [^"\t,;|]*$')
-_RULE = re.compile(r"[-=:+_]{3,}|")
-_PADDING = " \t\xa0\u200b\u3000"
 _SUMMARY = re.compile(r"(?:sub|grand )?(?:totals?|sum|summe|gesamt|mean|average|avg)\b", re.IGNORECASE)
-_MISTYPED = re.compile(
-    r"[-+.<>~]?\d[\d.,]*\s?\S{0,3}|\S+ \d+[.,]\d+|n/?a|null|none|-+|\?|#\S+", re.IGNORECASE
-)
+_MISSING = re.compile(r"n/?a|null|none|-+|\?|#\S+", re.IGNORECASE)
+_WORD = re.compile(r"[^\W\d_]{2,}")
+_FEWEST_SUMMED = 3
+"""Among fewer rows, one is often the count or the sum of the others by chance."""
+_SUM_TOLERANCE = 1e-3
+"""A total that was rounded to four digits still shows."""
 
 
-@dataclass(slots=True)
-class _Row:
-    line: int
-    cells: list[str]
-    comment: bool = False
+@dataclass(frozen=True)
+class Table:
+    """Rows of values, with the names and units of their columns where the file gives them."""
 
-    def cell(self, column: int) -> str:
-        return self.cells[column] if column < len(self.cells) else ""
+    names: list[str]
+    units: list[str | None]
+    rows: list[Row]
+    width: int
+    delimiter: str
 
-    @property
-    def has_numbers(self) -> bool:
-        return not self.comment and any(map(is_number, self.cells))
+    @classmethod
+    def among(cls, rows: list[Row], delimiter: str, wanted: Wanted) -> "Table":
+        """The one table in some rows."""
+        rows = _labels_to_top(rows)
+        first = _first_data_row(rows)
+        above, body = rows[:first][-SAMPLE_LINES:], rows[first:]
+        while body[-1].comment or not _is_data(body[-1]):
+            body.pop()
+        width = max(len(row.cells) for row in body[:SAMPLE_LINES] if not row.comment)
+        header, units = _header(above, width, wanted)
+        _refuse_second_table(above, body, header, units)
+        repeats = [row.cells for row in (header, units) if row]
+        data = [row for row in body if not row.comment and row.cells not in repeats]
+        model = header or max(data[:2], key=lambda row: len(row.cells))
+        _refuse_labelled_summary(data)
+        _refuse_slipped_cells(model, data, delimiter)
+        width = len(model.cells)
+        unit_names = [unit_of(units.cell(column)) if units else None for column in range(width)]
+        return cls(header.cells if header else [], unit_names, data, width, delimiter)
+
+    @cached_property
+    def numeric_columns(self) -> list[int]:
+        return [c for c in range(self.width) if any(_is_meant_as_value(row.cell(c)) for row in self.rows)]
+
+    def choices(self) -> list[str | None]:
+        """What can be asked for: each column of numbers, and with None all of them."""
+        names = self.names or [""] * self.width
+        columns = [names[column] or str(column + 1) for column in self.numeric_columns]
+        return [None] if not self.names and 1 in (len(columns), len(self.rows)) else [*columns, None]
+
+    def place(self, wanted: Wanted) -> int | None:
+        """The column that the key names or numbers from 1, or with no key the one that is named as the field."""
+        key = wanted.key
+        if (place := find(self.names, key or wanted.field or "")) is not None:
+            return place
+        if key:
+            return int(key) - 1 if key.isdecimal() and len(key) < 9 and 1 <= int(key) <= self.width else None
+        alike = [place for place, name in enumerate(self.names) if wanted.is_named(name)]
+        return alike[0] if len(alike) == 1 else None
+
+    def read(self, wanted: Wanted) -> NDArray[Any]:
+        """The wanted column, or else the only one, or else all, if they have no names or will do as a whole."""
+        names, place = self.names, self.place(wanted)
+        if place is None and wanted.key:
+            present = (
+                f"its columns are {listed(names)}" if names else f"with no header, use 1 to {self.width}"
+            )
+            raise FileError(f"has no column {wanted.key!r:.60}; {present}")
+        columns = self.numeric_columns if place is None else [place]
+        if names and place is None:
+            columns = [column for column in columns if names[column]] or columns  # less pandas' index
+            if len(columns) > 1 and not wanted.whole_table:
+                raise FileError(
+                    f'has several columns; add "key" with one of {listed(names[c] for c in columns)}'
+                )
+        reserve((len(self.rows), len(columns)))
+        self._refuse_count()
+        values = np.stack([self._column(column, wanted, len(columns) == 1) for column in columns], axis=1)
+        self._refuse_total(values)
+        return values[:, 0] if len(columns) == 1 else values
+
+    @cached_property
+    def _marks(self) -> set[str]:
+        cells = [split_unit(cell)[0] for row in self.rows[:SAMPLE_LINES] for cell in row.cells]
+        european = self.delimiter == ";" and self.width > 1 and any("," in cell for cell in cells)
+        return decimal_marks(cells) or ({","} if european else set())
+
+    def _column(self, column: int, wanted: Wanted, alone: bool) -> NDArray[Any]:
+        cells, units = zip(*(split_unit(row.cell(column)) for row in self.rows), strict=True)
+        name = self.names[column] if self.names else ""
+        stated = {unit for unit in (*units, self.units[column]) if unit}
+        if len(stated) > 1:
+            raise FileError(f"has {' and '.join(sorted(stated))} in column {column + 1}; use one unit")
+        if alone or stated:
+            wanted.check(name if alone else "", *stated)
+        return read_numbers(cells, [row.line for row in self.rows], self._marks)
+
+    def _refuse_count(self) -> None:
+        first, count = self.rows[0], len(self.rows) - 1
+        sizes = [[str(count)], [str(count), str(self.width)]]
+        alone = len(first.cells) < self.width
+        if count == 0 and not self.names:
+            count, sizes = self.width - 1, [[str(self.width - 1), *first.cells[1:]]]
+        if first.cells in sizes and count >= _FEWEST_SUMMED and (alone or not self.names):
+            raise FileError(
+                f"begins with {count} on line {first.line}, and then has {count} more; "
+                f"remove it if it is their count, or else write it as {count}.0"
+            )
+
+    def _refuse_total(self, values: NDArray[Any]) -> None:
+        if len(values) <= _FEWEST_SUMMED:
+            return
+        before, last, line = values[:-1], values[-1], self.rows[-1].line
+        is_sum = np.isclose(last, before.sum(axis=0), _SUM_TOLERANCE, 0).all()
+        is_mean = np.isclose(last, before.mean(axis=0), _SUM_TOLERANCE, 0).all() and (before != last).any()
+        # A ramp or a wave may end on its mean, so that is queried only where it stands apart.
+        apart = line - self.rows[-2].line > self.rows[1].line - self.rows[0].line
+        if (is_sum and (np.abs(last) > 1.01 * np.abs(before).max(axis=0)).any()) or (is_mean and apart):
+            raise FileError(
+                f"ends on line {line} with the {'sum' if is_sum else 'mean'} of the rows above; "
+                "remove that row, or if it is data, save the table as a NumPy or MAT file"
+            )
 
 
-def read_table(text: str, key: str | None, hint: str | None, whole: bool) -> NDArray[Any]:
-    """The column that `key` names or numbers from 1, or else the one named `hint`, or else the only one.
-
-    Failing those it is all the columns, if they have no names or if the `whole` table will do.
-    """
-    lines = _lines(text)
-    delimiter = _delimiter(lines, key)
-    rows = _labels_to_top(_split(lines, delimiter))
-    header, rows = _header_and_data(rows, key or hint or "")
-    width = _width(header, rows, delimiter)
-    names = [header.cell(column) for column in range(width)] if header else []
-    filled = _numeric_columns(rows)
-    if (place := find(names, key or hint or "")) is not None:
-        filled = [place]
-    elif key and key.isdecimal() and len(key) < 9 and 1 <= int(key) <= width:
-        filled = [int(key) - 1]
-    elif key:
-        present = f"its columns are {listed(names)}" if names else f"it has no header, so use 1 to {width}"
-        raise FileError(f"has no column {key!r:.60}; {present}")
-    elif names:
-        filled = [column for column in filled if names[column]] or filled  # less an index, as pandas writes
-        if len(filled) > 1 and not whole:
-            raise FileError(f'has several columns; add "key" with one of {listed(names[c] for c in filled)}')
-    reserve((len(rows), len(filled)))
-    marks = decimal_marks([cell for row in rows[:_SAMPLE_LINES] for cell in row.cells])
-    if delimiter == ";" and not marks and any("," in cell for row in rows for cell in row.cells):
-        marks = {","}
-    numbers = [row.line for row in rows]
-    columns = [read_numbers([row.cell(column) for row in rows], numbers, marks) for column in filled]
-    return columns[0] if len(columns) == 1 else np.stack(columns, axis=1)
-
-
-def _numeric_columns(rows: list[_Row]) -> list[int]:
-    found: set[int] = set()
-    for row in rows:
-        found.update([n for n, cell in enumerate(row.cells) if n not in found and is_number(cell)])
-    return sorted(found)
-
-
-def _lines(text: str) -> list[tuple[int, str]]:
-    if text.count("\n") > MAX_TABLE_LINES or sum(map(text.count, "\t;|")) > MAX_TEXT_VALUES:
-        raise _too_large()
-    # Digits are the same in all code pages, and a name that is misread as Western is refused as unknown.
-    text = UNDECODED.sub(lambda byte: bytes([ord(byte[0]) & 0xFF]).decode("cp1252", "replace"), text)
-    lines = [(number, line) for number, line in enumerate(text.split("\n"), start=1) if line.strip()]
-    if any(len(line) > _MAX_LINE_LENGTH for _, line in lines):
-        raise _too_large()
-    return lines
-
-
-def _too_large() -> FileError:
-    return FileError(
-        f"is past the limit of {MAX_TABLE_LINES:,} lines, {MAX_TEXT_VALUES:,} cells or 1 MiB a line; "
-        "save it as a NumPy or MAT file"
-    )
-
-
-def _delimiter(lines: list[tuple[int, str]], key: str | None) -> str:
-    """The delimiter that leaves the most digits inside numbers."""
-    if lines and (declared := re.fullmatch(r'"?sep=([\t;|,])"?', lines[0][1].strip(" "), re.IGNORECASE)):
-        return declared[1]
-    sample = list(islice(((n, line[:2000]) for n, line in lines if not _COMMENT.match(line)), _SAMPLE_LINES))
-
-    def digits(delimiter: str) -> int:
-        rows = [row for line in sample for row in _split([line], delimiter)]
-        return sum(sum(map(str.isdigit, cell)) for row in rows for cell in row.cells if is_number(cell))
-
-    numeric = [line for _, line in sample if re.search(r"\d", line)]
-    common = [d for d in "\t;|," if 2 * sum(d in line for line in numeric) >= max(len(numeric), 1)]
-    scores: dict[str, float] = {delimiter: digits(delimiter) for delimiter in common}
-    # Spaces also find the numbers in remarks, so they must win clearly over a tab, semicolon or bar.
-    scores[_SPACES] = digits(_SPACES) * (0.6 if set(common) - {","} else 1)
-    best = max(scores, key=lambda delimiter: scores[delimiter])
-    if best == "," and _commas_are_decimal(lines[:_SAMPLE_LINES], key):
-        return ";"
-    if best == _SPACES and all(len(row.cells) == 1 for row in _split(sample, best) if is_number(row.cell(0))):
-        has_one_column = any(is_number(line.strip(_PADDING + '"')) for line in numeric)
-        return "\t" if has_one_column else best  # so that its name may have spaces
-    return best
-
-
-def _commas_are_decimal(lines: list[tuple[int, str]], key: str | None) -> bool:
-    """Whether lines such as `5,94` are one column, and not two of whole numbers."""
-    rows = _split(lines, ",")
-    data = [row for row in rows if row.has_numbers and is_number(row.cells[0])]
-    pattern = r"[-+\u2212]?\d+(,\d+(e[-+]?\d+)?)?"
-    texts = dict(lines)
-    if not data or not all(re.fullmatch(pattern, texts[r.line].strip(), re.IGNORECASE) for r in data):
-        return False
-    above = [row for row in rows if row.line < data[0].line]
-    if above and (len(above[-1].cells) == 2 or not above[-1].comment):
-        return len(above[-1].cells) == 1
-    if any(len(row.cells) == 1 or re.match(r"0\d", row.cells[1]) for row in data):
+def _is_meant_as_value(cell: str) -> bool:
+    """Whether a cell is a number, even a mistyped one, and not words such as `run 1 of 2` or `pulse_7`."""
+    if is_value(cell):
         return True
-    if key:
+    if not any(map(str.isdigit, cell)) or re.fullmatch(r"[^\W\d]+[ _-]?\d+", cell):
         return False
-    raise FileError(
-        f"has {texts[data[0].line].strip()!r:.60} on line {data[0].line}, which may be two columns or "
-        "a decimal comma; add a first line that names each column"
-    )
+    words = [word for word in _WORD.findall(cell[:200]) if not unit_of(word)]
+    return len(words) < (1 if re.search(r"\d[-/:]\d+[-/:]\d", cell) else 2)
 
 
-def _split(lines: list[tuple[int, str]], delimiter: str) -> list[_Row]:
-    """The rows that hold anything, less the empty cells at their ends."""
-    rows, count = [], 0
-    remaining, opened = iter(lines), re.compile(rf'(?:^|[{delimiter}]) *"(?:[^"]|"")*+$')
-    for number, line in remaining:
-        comment = _COMMENT.match(line)
-        if comment:
-            line = line[comment.end() :]
-        elif "#" in line or "%" in line:
-            line = line[:-200] + _REMARK.sub("", line[-200:])
-        if delimiter == _SPACES:
-            line = " ".join(filter(None, re.split("[ \t]", line))).rstrip(";")
-        elif not comment:
-            while line.count('"') % 2 and opened.search(line) and (following := next(remaining, None)):
-                line += " " + following[1]  # a quoted cell with a line break
-                if len(line) > 10_000:
-                    raise FileError(f"has a quote on line {number} that is never closed; remove it")
-        cells = line.split(delimiter)
-        if '"' in line:
-            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-        cells = [re.sub(r'^="(.*)"$', r"\1", c) if "=" in c else c.strip(_PADDING) for c in cells]
-        if (count := count + len(cells)) > MAX_TEXT_VALUES:
-            raise _too_large()
-        while cells and not cells[-1]:
-            cells.pop()
-        if cells and not all(map(_RULE.fullmatch, cells)):
-            rows.append(_Row(number, cells, bool(comment)))
-    if delimiter == "\t" and len({sum(map(bool, row.cells)) for row in rows if not row.comment}) == 1:
-        return [_Row(row.line, list(filter(None, row.cells)), row.comment) for row in rows]  # aligned by tabs
-    return rows
+def _is_data(row: Row) -> bool:
+    cells = [cell for cell in row.cells if cell]
+    missing = all(map(_MISSING.fullmatch, cells)) and set(cells) != {"-"}
+    return not row.comment and (missing or any(map(_is_meant_as_value, cells)))
 
 
-def _labels_to_top(rows: list[_Row]) -> list[_Row]:
+def _labels_to_top(rows: list[Row]) -> list[Row]:
     """Turn a table in which each row is a name and then its values."""
     plain = [row for row in rows if not row.comment]
     if not plain or not all(
         len(row.cells) == len(plain[0].cells) > len(plain)
-        and not is_number(row.cells[0])
         and row.cells[0]
-        and all(map(is_number, row.cells[1:]))
+        and not _is_meant_as_value(row.cells[0])
+        and all(map(is_value, row.cells[1:]))
         for row in plain
     ):
         return rows
-    return [_Row(plain[0].line, list(cells)) for cells in zip(*(row.cells for row in plain), strict=True)]
+    return [Row(plain[0].line, list(cells)) for cells in zip(*(row.cells for row in plain), strict=True)]
 
 
-def _header_and_data(rows: list[_Row], wanted: str) -> tuple[_Row | None, list[_Row]]:
+def _first_data_row(rows: list[Row]) -> int:
+    """The row after the header; with no header, the first that does not begin with words."""
     numeric = [place for place, row in enumerate(rows) if row.has_numbers]
     if not numeric:
         raise FileError("holds no numbers; check that it is the right file")
-    first = _first_data_row(rows, numeric)
-    data = [row for row in rows[first:] if not row.comment]
-    width = max(len(row.cells) for row in data[:_SAMPLE_LINES] if row.has_numbers)
-    while not data[-1].has_numbers and not _is_mistyped(data[-1]):
-        data.pop()  # a note below the table
-    if first and not rows[first - 1].comment and _is_mistyped(rows[first - 1]):
-        first -= 1
-        data.insert(0, rows[first])
-    above, name = rows[:first][::-1][:_SAMPLE_LINES], folded(wanted)
-    named = [row for row in above if name and name in map(folded, row.cells)]
-    fitting = [
-        row for row in above if len(row.cells) == width or (len(row.cells) > width and not row.comment)
-    ]
-    choices = [row for row in named if row in fitting] or [row for row in named if not row.comment]
-    # Of two full rows, the lower is likely to hold the units.
-    choices = choices or [row for row in fitting if not row.comment][:2][::-1] or fitting
-    header = choices[0] if choices else None
-    data = [row for row in data if not header or row.cells != header.cells]
-    _refuse_summary(data)
-    return header, data
+    first = numeric[len(numeric) // 2]
+    typical = rows[first]
+    columns = [column for column, cell in enumerate(typical.cells) if is_value(cell)][:SAMPLE_LINES]
+    for place in range(first - 1, -1, -1):
+        row = rows[place]
+        values = sum(
+            _is_meant_as_value(row.cell(c)) or bool(_MISSING.fullmatch(row.cell(c))) for c in columns
+        )
+        words = sum(bool(row.cell(column)) for column in columns) - values
+        if row.comment:
+            continue
+        # A row of the table's own width with some numbers is more likely data with a mistake than a title.
+        mistaken = len(row.cells) == len(typical.cells) and values >= words and rows[place + 1].has_numbers
+        if _is_data(row) and values and (not words or mistaken) and not _is_preamble(rows, place, first):
+            first = place
+    return first
 
 
-def _first_data_row(rows: list[_Row], numeric: list[int]) -> int:
-    """Skip a title or lines such as `pulses,480`, which have text where the table has numbers."""
-    typical = rows[numeric[len(numeric) // 2]]
-    columns = [column for column, cell in enumerate(typical.cells) if is_number(cell)][:20]
-    for place in numeric:
-        cells = [rows[place].cell(column) for column in columns]
-        words = [cell for cell in cells if cell and not is_number(cell) and not _MISTYPED.fullmatch(cell)]
-        above_header = place + 1 < len(rows) and not rows[place + 1].has_numbers and not all(cells)
-        if not (words or above_header):
-            break
-    # A skipped line of the table's own width, right above it, is more likely a row with a mistake.
-    before = rows[place - 1]
-    similar = 2 * sum(is_number(before.cell(column)) for column in columns) >= len(columns)
-    return place - (place - 1 in numeric and similar and len(before.cells) == len(typical.cells))
-
-
-def _is_mistyped(row: _Row) -> bool:
-    return all(_MISTYPED.fullmatch(cell) for cell in row.cells if cell) and row.cells != ["-"] * len(
-        row.cells
+def _is_preamble(rows: list[Row], place: int, first: int) -> bool:
+    """Whether a row such as `Version,2` stands above a header, and not in a block of values."""
+    between = (row for row in rows[place + 1 : first] if not row.comment and not _is_data(row))
+    return not is_value(rows[place].cells[0]) and any(
+        len(row.cells) >= len(rows[first].cells) for row in between
     )
 
 
-def _refuse_summary(data: list[_Row]) -> None:
+def _header(above: list[Row], width: int, wanted: Wanted) -> tuple[Row | None, Row | None]:
+    """The row of names and the row of units, either of which may be a comment."""
+    units = None
+    if above and any(map(unit_of, above[-1].cells)) and all(len(cell) < 16 for cell in above[-1].cells):
+        *above, units = above
+    above, name = above[::-1], folded(wanted.key or wanted.field or "")
+    named = [r for r in above if name and any(folded(c) == name or wanted.is_named(c) for c in r.cells)]
+    fitting = [r for r in above if len(r.cells) == width or (len(r.cells) > width and not r.comment)]
+    choices = [row for row in named if row in fitting] or [row for row in named if not row.comment]
+    # Of two full rows the lower is likely to hold units, unless those are known.
+    choices = choices or [row for row in fitting if not row.comment][: 1 if units or width == 1 else 2][::-1]
+    return next(iter(choices or fitting), None), units
+
+
+def _refuse_second_table(above: list[Row], body: list[Row], header: Row | None, units: Row | None) -> None:
+    """A header may be repeated, as on each page. After a gap, or with a like title, it is another table."""
+    titles = {
+        row.cells[0].split(" ")[0] for row in above if row is not units and (row.comment or row is not header)
+    }
+    for before, row in pairwise(body):
+        gap = row.line > before.line + 1
+        if header and row.cells == header.cells:
+            begins = gap or not before.has_numbers
+        else:
+            begins = row.comment and row.cells[0].split(" ")[0] in titles
+        if begins:
+            raise FileError(f"has a second table from line {row.line}; keep one table in a file")
+
+
+def _refuse_labelled_summary(data: list[Row]) -> None:
     numbered = is_number(data[0].cell(0))
     for row in data[1:]:
         label = next(filter(None, row.cells))
@@ -246,19 +240,16 @@ def _refuse_summary(data: list[_Row]) -> None:
             raise FileError(f"has {label!r:.60} on line {row.line}, which is no row of data; remove it")
 
 
-def _width(header: _Row | None, rows: list[_Row], delimiter: str) -> int:
-    """The number of columns, once it is sure that no row's cells have slipped sideways."""
-    model = header or rows[0]
+def _refuse_slipped_cells(model: Row, rows: list[Row], delimiter: str) -> None:
     width = len(model.cells)
     for row in rows:
-        extra = any(map(is_number, row.cells[width:]))
-        if extra or (delimiter == _SPACES and row.has_numbers and len(row.cells) < width):
+        extra = any(map(_is_meant_as_value, row.cells[width:]))
+        if extra or (delimiter == SPACES and row.has_numbers and len(row.cells) < width):
             mend = "make them equal"
             if extra and delimiter == ",":
                 mend += "; with decimal commas, separate the columns by semicolons"
-            elif delimiter == _SPACES:
+            elif delimiter == SPACES:
                 mend += "; if a name has spaces, separate the columns by commas"
             raise FileError(
                 f"has {len(row.cells)} cells on line {row.line} but {width} on line {model.line}; {mend}"
             )
-    return width

@@ -28,7 +28,9 @@ def decode(data: bytes) -> str:
         text = "\1"
     text = text.replace("\ufeff", "").rstrip("\0\x1a")
     if _CONTROL.search(text):
-        raise FileError("is neither text nor a NumPy, MAT (v5 to v7.3), HDF5 or NIfTI file; save it as one")
+        raise FileError(
+            "is neither text nor a NumPy, MAT (v5 to v7.3), HDF5, NIfTI or .xlsx file; save it as one"
+        )
     return re.sub("\r\r\n|\r\n?", "\n", text)
 
 

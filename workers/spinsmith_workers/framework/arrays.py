@@ -15,6 +15,9 @@ from spinsmith_workers.framework.grids import Grid
 from spinsmith_workers.framework.spec import FileSource
 
 _FORMS = 'a list of numbers, or {"file": PATH, "key": NAME, "scale": FACTOR} with the last two optional'
+_KEYS = "file", "key", "scale", "offset", "axes", "header"
+_MAX_PHASE_RAD = 8 * math.pi
+"""Four turns: more than an unwrapped phase map spans, and less than any phase in degrees."""
 _COMPLEX_PARTS = ("real", "imag"), ("magnitude", "phase_rad"), ("magnitude", "phase_deg")
 
 
@@ -26,6 +29,8 @@ class Array:
     source: Any
     grid: Grid | None = None
     """Where the voxels lie, if the file says so. Its shape is the file's first three axes, even those of length one."""
+    axes: tuple[str, ...] | None = None
+    """The names of the axes of `values`, if the spec states them."""
 
 
 @dataclass(frozen=True)
@@ -34,11 +39,14 @@ class Holds:
 
     Values are converted to `dtype` and are C-contiguous. Axes of length one are dropped if there are
     too many, so a row or a column serves as a vector; one number serves as a vector of length one.
+    If the axes have `names`, a spec may state the order in which some or all of them are stored, and
+    they are put into the order of `names`.
     """
 
     dtype: type[np.generic]
     axes: tuple[int, ...]
     finite: bool = True
+    names: tuple[str, ...] = ()
 
     def __get_pydantic_core_schema__(self, source: Any, handler: GetCoreSchemaHandler) -> CoreSchema:
         return core_schema.with_info_plain_validator_function(
@@ -47,7 +55,10 @@ class Holds:
 
     def __get_pydantic_json_schema__(self, schema: CoreSchema, handler: GetJsonSchemaHandler) -> Any:
         text, number = {"type": "string"}, {"type": "number"}
-        reference = {"file": text, "key": {"type": ["string", "integer"]}, "scale": number}
+        reference: dict[str, Any] = {"file": text, "key": {"type": ["string", "integer"]}}
+        reference |= {"scale": number, "offset": number, "header": {"type": "object", "required": ["file"]}}
+        if self.names:
+            reference["axes"] = {"type": "array", "items": {"enum": list(self.names)}}
         forms = [
             number,
             {"type": "array", "items": {"anyOf": [number, {"type": "array"}]}},
@@ -60,7 +71,27 @@ class Holds:
     def _validate(self, source: Any, info: core_schema.ValidationInfo) -> Array:
         with np.errstate(all="ignore"):
             read = _load(source, cast(FileSource, info.context), info.field_name, max(self.axes) > 1)
-            return Array(self._convert(self._shape(read.values)), source, read.grid)
+            values, names = self._in_order(read.values, read.axes) if read.axes else (read.values, None)
+            return Array(self._convert(self._shape(values)), source, read.grid, names)
+
+    def _in_order(
+        self, values: NDArray[Any], stored: tuple[str, ...]
+    ) -> tuple[NDArray[Any], tuple[str, ...]]:
+        if not self.names:
+            raise ValueError('takes no "axes"; leave that out')
+        if not set(stored) <= set(self.names) or len(set(stored)) < len(stored):
+            raise ValueError(f'"axes" should name each axis once, from among {", ".join(self.names)}')
+        shape = values.shape
+        if values.ndim > len(stored):
+            values = values.squeeze()
+        if values.ndim > len(stored) or values.ndim < len(stored) < len(shape):
+            raise ValueError(
+                f'has shape {shape}, but "axes" has {len(stored)} names; name the axes longer than 1'
+            )
+        # MATLAB and BART leave out the last axes if their length is one.
+        values = values.reshape(values.shape + (1,) * (len(stored) - values.ndim))
+        names = tuple(name for name in self.names if name in stored)
+        return values.transpose([stored.index(name) for name in names]), names
 
     def _shape(self, values: NDArray[Any]) -> NDArray[Any]:
         shape = values.shape
@@ -108,19 +139,30 @@ def _source_of(array: Array) -> Any:
 def _load(source: Any, files: FileSource, field: str | None, whole_table: bool) -> Array:
     if not isinstance(source, dict):
         return Array(_inline(source), source)
+    parts = next((names for names in _COMPLEX_PARTS if set(source) - {"scale", "axes"} == set(names)), None)
     if "file" in source:
-        return _from_file(source, files, field, whole_table)
-    for names in _COMPLEX_PARTS:
-        if set(source) == set(names):
-            first, second = (_load(source[name], files, name, whole_table) for name in names)
-            values = _from_parts(names, first.values, second.values)
-            if first.grid and second.grid and not first.grid.matches(second.grid):
-                raise ValueError(
-                    f"the headers of {names[0]} and {names[1]} put them in different places; "
-                    "give the two parts of one image"
-                )
-            return Array(values, source, first.grid or second.grid)
-    raise ValueError(f"should be {_FORMS}; a complex array may be two of those, as real and imag")
+        read = _from_file(source, files, field, whole_table)
+    elif parts:
+        read = _joined(parts, *(_load(source[name], files, name, whole_table) for name in parts))
+    else:
+        raise ValueError(f"should be {_FORMS}; a complex array may be two of those, as real and imag")
+    scale, offset, axes = _number(source, "scale", 1), _number(source, "offset", 0), source.get("axes")
+    values = read.values if scale == 1 else read.values * scale
+    if isinstance(axes, str):
+        axes = axes.replace(",", " ").split()
+    if axes is not None and not (isinstance(axes, list) and all(isinstance(name, str) for name in axes)):
+        raise ValueError('"axes" should be a list of names, in the order in which the axes are stored')
+    return Array(values + offset if offset else values, source, read.grid, tuple(axes) if axes else read.axes)
+
+
+def _number(source: dict[str, Any], key: str, default: float) -> float:
+    value = source.get(key, default)
+    if isinstance(value, str):
+        with contextlib.suppress(ValueError):
+            value = float(value)
+    if isinstance(value, bool) or not isinstance(value, int | float) or not abs(value) < 1e300:
+        raise ValueError(f'"{key}" should be a finite number, not {value!r:.60}')
+    return float(value)
 
 
 def _inline(source: Any) -> NDArray[Any]:
@@ -138,23 +180,47 @@ def _inline(source: Any) -> NDArray[Any]:
 
 
 def _from_file(source: dict[str, Any], files: FileSource, field: str | None, whole_table: bool) -> Array:
-    name, key, scale = source["file"], source.get("key"), source.get("scale", 1)
-    if unknown := set(source) - {"file", "key", "scale"}:
-        raise ValueError(f"has the unknown key {unknown.pop()!r}; the keys here are file, key, scale")
+    path, key = source["file"], source.get("key")
+    if unknown := set(source) - set(_KEYS):
+        raise ValueError(f"has the unknown key {unknown.pop()!r}; the keys here are {', '.join(_KEYS)}")
     if type(key) is int:
         key = str(key)  # the number of a column
-    if not isinstance(name, str) or not isinstance(key, str | None):
+    if not isinstance(path, str) or not isinstance(key, str | None):
         raise ValueError('"file" and "key" should be text; put them in quotes')
-    if isinstance(scale, str):
-        with contextlib.suppress(ValueError):
-            scale = float(scale)
-    if isinstance(scale, bool) or not isinstance(scale, int | float) or not abs(scale) < 1e300:
-        raise ValueError(f'"scale" should be a finite number, not {scale!r:.60}')
-    data, name = files(name), name.rpartition("/")[2]
-    values = read_array(name, data, key, hint=field, whole_table=whole_table)
-    affine = read_placement(name, data)
-    grid = None if affine is None else Grid((*values.shape, 1, 1, 1)[:3], affine)
-    return Array(values if scale == 1 else values * float(scale), source, grid)
+    data, name, header = files(path), path.rpartition("/")[2], _bart_header(source, files)
+    converted = "scale" in source or "offset" in source
+    values = read_array(name, data, key, field, whole_table=whole_table, converted=converted, header=header)
+    affine = read_placement(name, data) if header is None else None
+    return Array(values, source, None if affine is None else Grid((*values.shape, 1, 1, 1)[:3], affine))
+
+
+def _bart_header(source: dict[str, Any], files: FileSource) -> bytes | None:
+    """The `.hdr` of a `.cfl`. Clients name it, since the service sees no folders."""
+    path, header = source["file"], source.get("header")
+    if not path.endswith(".cfl") and header is None:
+        return None
+    beside = path.rpartition(".")[0] + ".hdr"
+    name = beside.rpartition("/")[2]
+    if header is None:
+        with contextlib.suppress(ValueError, OSError):
+            if path.endswith(".cfl") and (found := files(beside)).startswith(b"#"):
+                return found
+    elif isinstance(header, dict) and str(header.get("file")).rpartition("/")[2] == name:
+        return files(header["file"])
+    raise ValueError(
+        f'is read as BART\'s, and needs its own header; give "header": {{"file": "{name:.100}"}}'
+    )
+
+
+def _joined(names: tuple[str, str], first: Array, second: Array) -> Array:
+    values = _from_parts(names, first.values, second.values)
+    if first.grid and second.grid and not first.grid.matches(second.grid):
+        raise ValueError(
+            f"the headers of {names[0]} and {names[1]} put them in different places; give the two parts of one image"
+        )
+    if first.axes and second.axes and first.axes != second.axes:
+        raise ValueError(f'{names[0]} and {names[1]} differ in their "axes"; store both in one order')
+    return Array(values, None, first.grid or second.grid, first.axes or second.axes)
 
 
 def _from_parts(names: tuple[str, str], first: NDArray[Any], second: NDArray[Any]) -> NDArray[Any]:
@@ -164,6 +230,6 @@ def _from_parts(names: tuple[str, str], first: NDArray[Any], second: NDArray[Any
         return np.asarray(first + 1j * second)
     if names[1] == "phase_deg":
         second = second * (math.pi / 180)
-    elif np.any(np.abs(second) > 8 * math.pi):
+    elif np.any(np.abs(second) > _MAX_PHASE_RAD):
         raise ValueError("phase_rad holds values beyond 25, which looks like degrees; call it phase_deg")
     return np.asarray(first * np.exp(1j * second))
