@@ -15,14 +15,39 @@ MAX_TEXT_VALUES = 2_000_000
 MAX_TABLE_LINES = 250_000
 MAX_YAML_CHARACTERS = 4_000_000
 MAX_YAML_VALUES = 200_000
-"""With aliases expanded. YAML takes a hundred times as long to read as JSON."""
+"""With aliases expanded. YAML takes twenty times as long to read as JSON."""
 MAX_DEPTH = 32
+TEXT_WEIGHT = 200
+"""A byte of text takes about as long to read as so many bytes of an array."""
 
 _reserved: ContextVar[int | None] = ContextVar("reserved", default=None)
+_allowance: ContextVar[int | None] = ContextVar("allowance", default=None)
 
 
 class FileError(ValueError):
     """A file cannot be read as asked. The message follows the file's name, and says what to do."""
+
+
+class HeavyWork(BaseException):
+    """Reading has passed the bound of `light_work`. No reader may take this for a fault of the file."""
+
+
+@contextmanager
+def light_work(most_bytes: int) -> Iterator[None]:
+    """Raise `HeavyWork` before files or arrays of over `most_bytes` in all are unpacked in this block."""
+    token = _allowance.set(most_bytes)
+    try:
+        yield
+    finally:
+        _allowance.reset(token)
+
+
+def spend(size_bytes: int) -> None:
+    """Account for work that is about to be done, if it is in a block of `light_work`."""
+    if (left := _allowance.get()) is not None:
+        if size_bytes > left:
+            raise HeavyWork
+        _allowance.set(left - size_bytes)
 
 
 @contextmanager
@@ -48,6 +73,7 @@ def reserve(shape: Iterable[int]) -> None:
             f"holds an array of shape {shape}, which takes the spec past its limit of "
             f"{limit:,} values; crop the data, or raise SPINSMITH_MAX_ARRAY_MB"
         )
+    spend(16 * math.prod(shape))
     if before is not None:
         _reserved.set(total)
 

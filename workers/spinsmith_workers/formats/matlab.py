@@ -16,7 +16,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spinsmith_workers.formats.catalog import NOT_NUMBERS, Entry
-from spinsmith_workers.formats.limits import MAX_DEPTH, MAX_ENTRIES, FileError, max_array_bytes, reserve
+from spinsmith_workers.formats.limits import (
+    MAX_DEPTH,
+    MAX_ENTRIES,
+    FileError,
+    max_array_bytes,
+    reserve,
+    spend,
+)
 
 SPARSE = "is sparse; save full(...) of it"
 OPAQUE = "is a MATLAB object, such as a table; save its numbers as a plain array"
@@ -59,6 +66,7 @@ def mat_entries(data: bytes) -> Iterator[Entry]:
         elif size > room:
             yield Entry(matrix.name, "is too large to unpack; save the array as a variable of its own")
         else:
+            spend(size)
             room -= size
             yield from _Matrix.parse(_inflate(body, size)[8:], order).entries(matrix.name, 0)
 

@@ -45,9 +45,9 @@ def decimal_marks(cells: Sequence[str]) -> set[str]:
 
 def has_mixed_commas(items: str) -> bool:
     """Whether a list such as `0,1, 0,5` seems to use commas both as decimal marks and between its items."""
-    if not (re.search(r"\d,\d", items) and re.fullmatch(r"[-\d,; ]+", items)):
+    if not (re.search(r"\d,\d", items) and re.fullmatch(r"[-\d, ]+", items)):
         return False
-    groups = re.split(r"[,;] +|;| +", items.strip())
+    groups = re.split(r",? +", items.strip())
     pairs = [group for group in groups if "," in group]
     if not all(re.fullmatch(r"-?\d+(?:,\d+)?", group) for group in groups):
         return False

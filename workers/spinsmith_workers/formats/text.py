@@ -3,7 +3,7 @@
 import codecs
 import re
 
-from spinsmith_workers.formats.limits import MAX_TEXT_BYTES, FileError
+from spinsmith_workers.formats.limits import MAX_TEXT_BYTES, TEXT_WEIGHT, FileError, spend
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -22,6 +22,7 @@ def decode(data: bytes) -> str:
         raise FileError(
             f"is over {MAX_TEXT_BYTES >> 20} MiB of text; save large arrays as NumPy or MAT files"
         )
+    spend(TEXT_WEIGHT * len(data))
     try:
         text = data.decode(_encoding(data), errors="surrogateescape")
     except UnicodeDecodeError:

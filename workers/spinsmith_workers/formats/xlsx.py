@@ -14,7 +14,14 @@ from numpy.typing import NDArray
 from spinsmith_workers.formats.catalog import find, listed
 from spinsmith_workers.formats.delimited import Row, is_comment, too_large
 from spinsmith_workers.formats.labels import Wanted
-from spinsmith_workers.formats.limits import MAX_TABLE_LINES, MAX_TEXT_BYTES, MAX_TEXT_VALUES, FileError
+from spinsmith_workers.formats.limits import (
+    MAX_TABLE_LINES,
+    MAX_TEXT_BYTES,
+    MAX_TEXT_VALUES,
+    TEXT_WEIGHT,
+    FileError,
+    spend,
+)
 from spinsmith_workers.formats.tables import Table
 
 _NO_DELIMITER = ""
@@ -72,8 +79,9 @@ def _sheets(data: bytes) -> dict[str, list[Row]]:
     members = zipfile.ZipFile(io.BytesIO(data)).infolist()
     if any(member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for member in members):
         raise FileError("is packed by a method that Excel does not use; save it again")
-    if sum(member.file_size for member in members) > MAX_TEXT_BYTES:
+    if (size := sum(member.file_size for member in members)) > MAX_TEXT_BYTES:
         raise FileError(f"unpacks to over {MAX_TEXT_BYTES >> 20} MiB; save the sheet alone, or as a MAT file")
+    spend(TEXT_WEIGHT * size)
     with warnings.catch_warnings():
         warnings.filterwarnings(
             "ignore", module="openpyxl"

@@ -1,16 +1,24 @@
 """The trajectory of a fingerprinting scan: the user's own, or a spiral."""
 
+from dataclasses import replace
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from spinsmith_kernels.base.arrays import ComplexArray, FloatArray
 from spinsmith_kernels.mrf.sampling.spiral import Spiral
 from spinsmith_kernels.mrf.sampling.trajectory import Trajectory
-from spinsmith_workers.framework.arrays import Array, Holds
+from spinsmith_workers.formats.limits import reserve
+from spinsmith_workers.framework.arrays import Array, Holds, RealVector
 from spinsmith_workers.framework.spec import FieldError, Section
+from spinsmith_workers.kinds.mrf.sections.trajectory_axes import AXES, as_arms, weights_for
 from spinsmith_workers.sections.scanner import READOUT_GRADIENT_MT_PER_M, READOUT_SLEW_T_PER_M_PER_S
+
+MAX_ARMS = 20_000
+"""One for each pulse of the longest schedule."""
+_REACH = 0.1, 0.55
+"""Of k in cycles per pixel, whose edge is 0.5: from a fifth of the resolution to a spiral's overshoot."""
 
 
 class SpiralSpec(Section):
@@ -43,10 +51,16 @@ class SpiralSpec(Section):
 class TrajectorySpec(Section):
     """Your trajectory, or else a spiral. Pulses take the arms in turn, and then start over."""
 
-    k: Annotated[Array, Holds(np.complex128, axes=(2,))] | None = None
-    """(arms, samples), complex, in cycles per pixel, with the real part along the first image axis."""
-    density: Annotated[Array, Holds(np.float64, axes=(1, 2))] | None = None
-    """Weights in the shape of `k`, or of one arm. Computed if left out."""
+    rotations: int | None = Field(default=None, ge=1, le=MAX_ARMS)
+    """The number of arms to make, if `k` is one arm."""
+    rotation_deg: RealVector | None = None
+    """The angle from each of those to the next (by default, even over 360°), or the angle of each. A
+    positive one turns the first image axis towards the second."""
+    k: Annotated[Array, Holds(np.complex128, axes=(1, 2, 3), names=AXES)] | None = None
+    """Arms of samples in cycles per pixel: kx + i ky, or real with an axis of (kx, ky) pairs. kx runs along
+    the first image axis. Where the values do not show which axis is which, state `axes`."""
+    density: Annotated[Array, Holds(np.float64, axes=(1, 2), names=AXES[:2])] | None = None
+    """Weights for all of `k`, even as one flat list, or for one arm. Computed if left out."""
     spiral: SpiralSpec | None = None
 
     @model_validator(mode="before")
@@ -56,28 +70,51 @@ class TrajectorySpec(Section):
             return given | {"spiral": {}}
         return given
 
+    @field_validator("k")
+    @classmethod
+    def _as_arms(cls, given: Array | None, info: ValidationInfo) -> Array | None:
+        if given is None or not {"rotations", "rotation_deg"} <= set(info.data):
+            return given
+        k, angles = (
+            as_arms(given.values, given.axes),
+            _angles(info.data["rotations"], info.data["rotation_deg"]),
+        )
+        if angles is not None:
+            if len(k) > 1:
+                raise ValueError(f"has {len(k)} arms already; give one, or leave out the rotations")
+            reserve((len(angles), k.size))
+            k = k * np.exp(1j * angles)[:, None]
+        elif len(k) == 1 and given.values.shape != k.shape:
+            raise ValueError(
+                'is one arm; beside k, add "rotations" with the number of arms, even if that is 1'
+            )
+        return replace(given, values=np.ascontiguousarray(k), axes=AXES[:2])
+
+    @field_validator("density")
+    @classmethod
+    def _like_k(cls, given: Array | None, info: ValidationInfo) -> Array | None:
+        k = info.data.get("k")
+        if given is None or k is None or k.axes != AXES[:2]:
+            return given
+        if given.values.min() < 0 or not given.values.any():
+            raise ValueError("should be positive; leave it out to have it computed")
+        return replace(given, values=weights_for(k.values, given.values, bool(given.axes)), axes=AXES[:2])
+
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.k is None:
-            if self.density is not None:
-                raise FieldError("density", "belongs to a trajectory of your own; add k, or leave it out")
+            for name in "density", "rotations", "rotation_deg":
+                if getattr(self, name) is not None:
+                    raise FieldError(name, "belongs to a trajectory of your own; add k, or leave it out")
             return self
         if self.spiral is not None:
             raise FieldError("spiral", "cannot go with k; keep one of the two")
         k = self.k.values
         reach = max(np.abs(k.real).max(), np.abs(k.imag).max())
-        if not k.imag.any():
-            raise FieldError("k", 'is real; give kx + i ky, or {"real": KX, "imag": KY}')
-        if not 0.1 <= reach <= 0.55:
-            looks = "radians per pixel" if 3.0 < reach < 3.3 else "other units"
+        if not _REACH[0] <= reach <= _REACH[1]:
+            looks = "radians per pixel" if abs(reach - np.pi) < 0.15 else "other units"
             mend = f'if that is the edge of k-space, add "scale": {0.5 / reach:.6g}'
             raise FieldError("k", f"reaches {reach:.4g}, not 0.5 cycles per pixel: {looks}? {mend}")
-        if self.density is not None:
-            weights = self.density.values
-            if weights.shape not in (k.shape, k.shape[1:], (1, k.shape[1])):
-                raise FieldError("density", f"has shape {weights.shape}; give {k.shape} like k, or one arm's")
-            if weights.min() < 0 or not weights.any():
-                raise FieldError("density", "should be positive; leave it out to have it computed")
         return self
 
     @property
@@ -98,3 +135,21 @@ class TrajectorySpec(Section):
         k = self.k.values
         weights = None if self.density is None else np.broadcast_to(self.density.values, k.shape)[:arms]
         return Trajectory(k[:arms], weights)
+
+
+def _angles(count: int | None, rotation_deg: Array | None) -> FloatArray | None:
+    """The angle of each arm in radians, if any rotation is asked for."""
+    if rotation_deg is None:
+        return None if count is None else 2 * np.pi * np.arange(count) / count
+    degrees = rotation_deg.values
+    if len(degrees) == 1 and count is not None:
+        return np.deg2rad(degrees[0] * np.arange(count))
+    if len(degrees) == 1 or count not in (None, len(degrees)) or len(degrees) > MAX_ARMS:
+        raise ValueError(
+            "takes one rotation_deg with the number of rotations, or one for each arm; mend those"
+        )
+    if np.abs(degrees).max() <= 2 * np.pi:
+        raise ValueError(
+            'would be turned by at most 2 pi degrees; for radians, give rotation_deg "scale": 57.29578'
+        )
+    return np.asarray(np.deg2rad(degrees))
