@@ -71,3 +71,29 @@ LAUGHS = "a0: &a0 [1, 1]\n" + "".join(f"a{n + 1}: &a{n + 1} [{f'*a{n}, ' * 9}]\n
 def test_a_bad_document_is_refused_with_its_cause(saved, cause):
     with pytest.raises(ValueError, match=cause):
         read_document(saved)
+
+
+def test_a_name_stays_as_it_is_typed():
+    assert read_document(b"name: 1.10\nx: {name: 20261214, file: 007}") == {
+        "name": "1.10",
+        "x": {"name": "20261214", "file": "007"},
+    }
+
+
+def test_a_name_that_loses_its_number_to_a_comment_warns():
+    warnings = []
+    read_document("# Größe\nname: Jörg #12\na: {name: 'b #1'}\nfile: c # mine\n".encode(), warnings.append)
+    assert len(warnings) == 1
+    assert warnings[0].startswith("name: is 'Jörg', since YAML takes '#12' on line 2")
+
+
+@pytest.mark.parametrize("items", ["0,1, 0,5", "1, 2,5, 7,5", "0,05", "0,5, 1"])
+def test_decimal_commas_in_a_list_are_queried(items):
+    for saved in f"a: [{items}]", f"{{a: [{items}]}}":
+        with pytest.raises(ValueError, match=r"line 1: .*decimal commas"):
+            read_document(saved.encode())
+    assert read_document(f'a: "[{items}]" # [{items}]'.encode()) == {"a": f"[{items}]"}
+
+
+def test_lists_of_whole_numbers_are_not_queried():
+    assert read_document(b"a: [[0,1], [0,5], [1,2,3, 4,5,6], [1,2, 3]]")["a"][2] == [1, 2, 3, 4, 5, 6]

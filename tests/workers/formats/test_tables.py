@@ -1,9 +1,11 @@
+import random
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from spinsmith_workers.formats import read_array
+from spinsmith_workers.formats import array_keys, read_array
 
 FLIP, TR = [5.94, 12.125, 70], [11.5, 1250.5, 13]
 CLEAN = "flip_deg,tr_ms\n5.94,11.5\n12.125,1250.5\n70,13\n"
@@ -116,3 +118,107 @@ def test_any_numbers_read_back_exactly(rows, convention):
     delimiter, mark = convention
     lines = [delimiter.join(repr(value).replace(".", mark) for value in row) for row in rows]
     assert np.array_equal(read("\n".join([f"a{delimiter}b", *lines])), rows)
+
+
+def column(text, field, key=None, **options):
+    return read(text, key, hint=field, whole_table=False, **options)
+
+
+@pytest.mark.parametrize(
+    "saved",
+    [
+        "flip_deg,tr_ms\n10,12 ms\n15,13 ms\n",
+        "flip tr\n10 deg 12 ms\n15 deg 13 ms\n",
+        "FA (°);TR in ms\n10°;12ms\n15°;13ms\n",
+        "FA (deg)  TR (ms)\n10 12\n15 13\n",
+        "pulse,Flip angle,Repetition time\n,[deg],[msec]\np1,10,12\np2,15,13\n",
+        "fa = [10, 15];\ntr = [12 ...\n 13]'; % ms\n",
+        "flip_deg = np.array([10.,\n  15.])\ntr_ms = [\n 12,\n 13,\n]\n",
+    ],
+)
+def test_columns_are_found_by_their_usual_names_with_their_units(saved):
+    assert (column(saved, "flip_deg"), column(saved, "tr_ms")) == ([10, 15], [12, 13])
+
+
+RAMP = "".join(f"{5.5 + 4 * n},{11.5 + n / 4}\n" for n in range(10))
+ALONE = "".join(f"{5.5 + 4 * n}\n" for n in range(10))
+
+
+@pytest.mark.parametrize(
+    ("saved", "field", "cause"),
+    [
+        ("flip,tr_ms\ndeg,us\n5,11500\n", "tr_ms", 'in us, but tr_ms is in ms; add "scale": 0.001'),
+        ("flip,TR [µs]\n5,11500\n", "tr_ms", '"scale": 0.001'),
+        ("tr\n0.012 s\n", "tr_ms", '"scale": 1000'),
+        ("fa_rad,tr\n4,12\n", "flip_deg", '"scale": 57.29578'),
+        ("tr\n12 ms\n13000 us\n", "tr_ms", "ms and us"),
+        ("value (deg)\n5.5\n", "tr_ms", "in deg, but tr_ms is in ms"),
+        ("flip_deg\n5.5\n", "tr_ms", "'flip_deg', which is not tr_ms"),
+        ("fa = [5.5 6.5];", "tr_ms", "'fa', which is not tr_ms"),
+        ('{"TR": [12, 13]}', "flip_deg", "'TR', which is not flip_deg"),
+        ("extension_of_TR\n1.5\n", "tr_ms", '"offset"'),
+        (f"# A\nfa,tr\n{RAMP}\n# B\nfa,tr\n{RAMP}", "tr_ms", "second table from line 15"),
+        (f"# Schedule A\n{ALONE}# Schedule B\n{ALONE}", "flip_deg", "second table from line 12"),
+        (f"10\n{ALONE}", "flip_deg", "their count"),
+        (f"fa,tr\n10\n{RAMP}", "flip_deg", "their count"),
+        ("4 5.5 6.5 7.5 8.5", "flip_deg", "their count"),
+        (f"fa,tr\n{RAMP}235.0,126.25\n", "tr_ms", "line 12 with the sum"),
+        (f"fa,tr\n{RAMP}\n23.5,12.625\n", "tr_ms", "line 13 with the mean"),
+        ("fa <- c(5.5, 9.5, 13.5)", "flip_deg", "where a number should be"),
+        ("fa = [5.5\n9.5\n13.5\n", "flip_deg", "line 1"),
+        ("5.5\n9.5\n13.5];\n", "flip_deg", "line 3"),
+        ("fa = [5,5 9,5];", "flip_deg", "decimal"),
+        ("10,12 ms\n15,13 ms\n", "tr_ms", "two columns or a decimal comma"),
+    ],
+)
+def test_what_would_be_misread_is_refused(saved, field, cause):
+    with pytest.raises(ValueError, match=cause):
+        column(saved, field)
+
+
+def test_a_stated_conversion_takes_charge_of_the_unit():
+    assert column("flip,TR (us)\n5,11500\n", "tr_ms", converted=True) == [11500]
+
+
+def test_the_keys_of_a_file_can_be_listed():
+    assert array_keys("t", CLEAN.encode()) == ["flip_deg", "tr_ms", None]
+    assert array_keys("t", RAMP.encode()) == ["1", "2", None]
+    assert array_keys("t", ALONE.encode()) == [None]
+    assert array_keys("t", b'{"a": {"b": [1]}, "c": "text"}') == ["a.b"]
+
+
+def written_in_some_dialect(rng):
+    """A table's text, the key of one of its columns, and that column's values."""
+    width, digits = rng.randint(1, 3), [rng.choice([0, 1, 2, 3]) for _ in range(3)]
+    peaks = [rng.choice([9, 90, 5000]) for _ in range(3)]
+    rows = [
+        [round(rng.uniform(1, peaks[c]), digits[c]) for c in range(width)] for _ in range(rng.randint(2, 12))
+    ]
+    delimiter, mark = rng.choice([",", ", ", ";", "; ", "\t", " ", "   ", " | "]), rng.choice(".,")
+    unit, quoted = rng.choice(["", "", " ms", "ms"]), rng.random() < 0.2 or mark == delimiter[0]
+
+    def cell(value, place):
+        text = f"{value:.{digits[place]}f}".replace(".", mark) + (unit if place == width - 1 else "")
+        return f'"{text}"' if quoted else text
+
+    names = ["alpha", "beta", "tr_ms"][-width:]
+    header = rng.choice([[], [delimiter.join(names)], ["# " + delimiter.join(names)]])
+    if header and rng.random() < 0.3:
+        header.append(delimiter.join(["deg", "deg", "ms"][-width:]))
+    title = rng.choice([[], [], ["Our schedule"], ["Schedule 2, for 3 T", ""], ["% made on 2026-01-02"]])
+    note = rng.choice([[], [], ["", "Checked by hand"], ["Page 1 of 2"]])
+    end = rng.choice(["", "", delimiter.strip()])
+    lines = [delimiter.join(cell(value, c) for c, value in enumerate(row)) + end for row in rows]
+    key = None if header or width == 1 else str(width)
+    return rng.choice(["\n", "\r\n"]).join([*title, *header, *lines, *note]), key, [row[-1] for row in rows]
+
+
+def test_a_table_in_any_dialect_reads_back_equal_or_is_refused():
+    rng, refused = random.Random(0), 0
+    for _ in range(1500):
+        text, key, expected = written_in_some_dialect(rng)
+        try:
+            assert column(text, "tr_ms", key) == expected, text
+        except ValueError:
+            refused += 1
+    assert refused < 300  # Most dialects are read.

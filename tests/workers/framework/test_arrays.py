@@ -69,3 +69,43 @@ def test_a_complex_array_comes_in_two_parts(parts):
 def test_a_wrong_array_is_refused_at_its_field_with_the_mend(field, source, cause):
     with pytest.raises(SpecError, match=f"^{field}: .*{cause}"):
         read(field, source)
+
+
+class Scan(Section):
+    kspace: Annotated[Array, Holds(np.complex64, axes=(2, 3), names=("frames", "coils", "samples"))]
+
+
+KSPACE = np.arange(24).reshape(2, 3, 4) * (1 + 2j)
+BART = {
+    "k.cfl": KSPACE.astype("<c8").tobytes(),
+    "k.hdr": b"# Dimensions\n1 4 1 3 1 2 1 1 1 1 1 1 1 1 1 1 \n# Command\nfft 7 a k\n",
+    "other.hdr": b"# Dimensions\n24\n",
+}
+
+
+def kspace(**source):
+    return validate(Scan, {"kspace": {"file": "k.cfl"} | source}, BART.__getitem__).kspace
+
+
+@pytest.mark.parametrize("header", [{}, {"header": {"file": "k.hdr"}}])
+def test_bart_s_k_space_comes_in_the_order_of_the_field(header):
+    array = kspace(axes=["samples", "coils", "frames"], **header)
+    assert np.array_equal(array.values, KSPACE)
+    assert array.axes == ("frames", "coils", "samples")
+
+
+@pytest.mark.parametrize(
+    ("source", "cause"),
+    [
+        ({"axes": ["samples", "frames"]}, r"shape \(1, 4, 1, 3, 1, 2\), but"),
+        ({"axes": ["samples", "coil", "frames"]}, "from among frames, coils, samples"),
+        ({"header": {"file": "other.hdr"}}, "needs its own header"),
+    ],
+)
+def test_wrong_axes_and_headers_are_refused(source, cause):
+    with pytest.raises(SpecError, match=cause):
+        kspace(**source)
+
+
+def test_an_offset_is_added_after_the_scale():
+    assert read("tr_ms", {"file": "named.csv", "scale": 2, "offset": 10}) == [12, 14]

@@ -14,6 +14,10 @@ from spinsmith_workers.framework.spec import FieldError, Section
 
 MAX_PULSES = 20_000
 MIN_PULSES = 8
+_USUAL_TR_MAX_MS = 2000
+"""No gradient echo repeats within 2000 microseconds, and a train with such waits in ms would barely encode."""
+_LONGEST_RAMP = 91
+"""Flip angles may well rise in steps of one degree, up to 90."""
 
 Pulses = Annotated[int, Field(ge=MIN_PULSES, le=MAX_PULSES)]
 
@@ -46,7 +50,24 @@ class ScheduleSpec(Section):
         if columns:
             self._check_lengths(columns)
             self._check_values({name: values[: self.length] for name, values in columns.items()})
+            self._query_files(columns)
         return self
+
+    def _query_files(self, columns: dict[str, FloatArray]) -> None:
+        """Ask about what no scan would have. A stated scale says that it is meant."""
+        for name, values in columns.items():
+            source = getattr(self, name).source
+            if not isinstance(source, dict) or "scale" in source:
+                continue
+            doubt = None
+            if name == "tr_ms" and np.median(values) >= _USUAL_TR_MAX_MS:
+                doubt = f'is mostly about {np.median(values):.5g}, which looks like microseconds; add "scale": 0.001'
+            elif len(values) > _LONGEST_RAMP and values[0] in (0, 1) and (np.diff(values) == 1).all():
+                doubt = 'counts up by one, like the numbers of the rows; check "key"'
+            elif name != "flip_deg" and np.ptp(values) and np.array_equal(values, columns["flip_deg"]):
+                doubt = 'has the values of flip_deg; check "file" and "key"'
+            if doubt:
+                raise FieldError(name, f'{doubt}, or if it is meant, add "scale": 1')
 
     def _check_lengths(self, columns: dict[str, FloatArray]) -> None:
         for name, values in columns.items():
@@ -61,11 +82,20 @@ class ScheduleSpec(Section):
         flip, tr = np.abs(columns["flip_deg"]), columns["tr_ms"]
         if not flip.any():
             raise FieldError("flip_deg", "is zero throughout, which gives no signal; check the column")
+        if flip.max() <= 1 + 1e-6:
+            raise FieldError(
+                "flip_deg",
+                f"values are at most {flip.max():.3g}, which looks like fractions of a peak angle; add that angle "
+                'in degrees as "scale", or 57.29578 if they are radians',
+            )
         if flip.max() <= math.pi + 1e-3:
             message = f'values are at most {flip.max():.3g}, which looks like radians; add "scale": 57.29578'
             raise FieldError("flip_deg", message)
         if flip.max() > 360:
             raise FieldError("flip_deg", f"holds {flip.max():.4g}; give degrees, at most 360")
+        if tr.min() == 0:
+            mend = 'if they are added to a base TR, give that as "offset" beside the file'
+            raise FieldError("tr_ms", f"values are 0 to {tr.max():.4g}; {mend}")
         refuse_seconds("tr_ms", tr, 1.0, 'add "scale": 1000')
         if tr.min() < 0.5 or tr.max() > 60_000:
             raise FieldError("tr_ms", f"values are {tr.min():.4g} to {tr.max():.4g}; give 0.5 to 60000 ms")

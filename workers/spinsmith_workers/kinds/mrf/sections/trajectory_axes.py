@@ -87,8 +87,8 @@ def _arms_first(k: ComplexArray, documented: bool) -> ComplexArray:
     elif spread[1] >= _SAME_RADIUS * spread[0] and _CLEARLY * across >= along:
         if documented or _CLEARLY * along < across:
             return k
-    elif documented and _CLEARLY * along < across and len(k) < k.shape[1]:
-        return k
+    elif documented and _CLEARLY * along < across and np.ptp(np.angle(k[1:, 0])) < _SAME_RADIUS:
+        return k  # concentric rings, which all start in one direction
     raise _unclear(k.shape, "which axis holds the arms")
 
 
