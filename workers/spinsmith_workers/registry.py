@@ -1,10 +1,11 @@
-"""The job kinds. Each is imported on first use, so that listing them loads no kernel."""
+"""The kinds of job: the built-in `KINDS` and the plug-ins. Each is imported on first use."""
 
 import copy
 import pkgutil
 from importlib import resources
 from typing import Any
 
+from spinsmith_workers.framework import plugins
 from spinsmith_workers.framework.job import AnyJob
 from spinsmith_workers.framework.spec import FileSource, Problem, SpecError, validate
 
@@ -19,17 +20,32 @@ KINDS = {
     "sequence-export": "kinds.mrf.export.job:SequenceExport",
     "pulse-export": "kinds.pulse.export.job:PulseExport",
 }
+_NO_KIND = "campaign"  # `spinsmith example` takes this word too.
+
+
+def kinds() -> list[str]:
+    """The kinds that can run: the built-in ones, and then the sound plug-ins."""
+    return [*KINDS, *(kind for kind, fault in _plugin_faults().items() if fault is None)]
+
+
+def broken_plugins() -> dict[str, str]:
+    """Why each of the other installed plug-ins cannot run."""
+    return {kind: fault for kind, fault in _plugin_faults().items() if fault}
 
 
 def job_type(kind: object) -> type[AnyJob]:
-    """The class of a kind's jobs."""
-    found: type[AnyJob] = pkgutil.resolve_name(f"{__package__}.{KINDS[_known(kind)]}")
+    """The class of a kind's jobs, or a `SpecError`."""
+    if not isinstance(kind, str) or kind not in KINDS:
+        return _plugin(kind).job_type
+    found: type[AnyJob] = pkgutil.resolve_name(f"{__package__}.{KINDS[kind]}")
     return found
 
 
 def example(kind: str) -> str:
-    """A commented YAML spec of the kind, which needs no files."""
-    folder = KINDS[_known(kind)].split(".")[:-1]
+    """A commented YAML spec of the kind, which needs no files; or a `SpecError`."""
+    if kind not in KINDS:
+        return _plugin(kind).example
+    folder = KINDS[kind].split(".")[:-1]
     return resources.files(__package__).joinpath(*folder, "example.yaml").read_text("utf-8")
 
 
@@ -68,8 +84,29 @@ def export_spec(result: Any) -> tuple[dict[str, Any], list[str]]:
         raise ValueError("that is not the result.json of a job; give a job's folder") from None
 
 
-def _known(kind: object) -> str:
-    if not isinstance(kind, str) or kind not in KINDS:
-        fault = "is missing" if kind is None else f"{kind!r:.60} is unknown"
-        raise SpecError(Problem("kind", f"{fault}; choose one of {', '.join(KINDS)}"))
-    return kind
+def _plugin(kind: object) -> plugins.Plugin:
+    try:
+        if isinstance(kind, str) and kind != _NO_KIND and (plugin := plugins.find(kind)):
+            return plugin
+    except plugins.PluginError as error:
+        raise SpecError(Problem("kind", str(error))) from error
+    choice = f"choose one of {', '.join(dict.fromkeys([*KINDS, *plugins.entries()]))}"
+    if kind is None:
+        raise SpecError(Problem("kind", f"is missing; {choice}"))
+    raise SpecError(Problem("kind", f"{kind!r:.60} is unknown; {choice}, or install the plug-in that has it"))
+
+
+def _plugin_faults() -> dict[str, str | None]:
+    faults: dict[str, str | None] = {}
+    for kind, offers in plugins.entries().items():
+        faults[kind] = None
+        if kind in KINDS or kind == _NO_KIND:
+            faults[kind] = (
+                f"{plugins.origin(offers)} offers {kind!r}, a name of Spinsmith's own; rename that kind"
+            )
+            continue
+        try:
+            plugins.find(kind)
+        except plugins.PluginError as error:
+            faults[kind] = str(error)
+    return faults

@@ -33,16 +33,18 @@ def example(
     as_json: JsonFlag = False,
 ) -> None:
     """Print a commented spec to start from, or list the kinds of job."""
-    from spinsmith.examples import examples
+    from spinsmith import examples
+    from spinsmith_workers import registry
     from spinsmith_workers.formats.documents import read_document
 
-    texts = examples()
-    if kind and kind not in texts:
-        raise field_error("kind", f"{kind!r} is unknown; choose one of {', '.join(texts)}")
+    names = [] if kind else list(examples.examples())
+    text = examples.example(kind) if kind else "\n".join(names)
     if as_json:
-        print_json(read_document(texts[kind].encode()) if kind else list(texts))
+        print_json(read_document(text.encode()) if kind else names)
     else:
-        print(texts[kind].rstrip() if kind else "\n".join(texts))
+        print(text.rstrip())
+    for fault in [] if kind else registry.broken_plugins().values():
+        note(fault)
 
 
 def run(spec: SpecPath, out: Out = None, workers: Workers = None, as_json: JsonFlag = False) -> None:

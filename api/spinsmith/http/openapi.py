@@ -30,12 +30,13 @@ def serve_document(app: FastAPI) -> None:
 
 def _describe(app: FastAPI) -> dict[str, Any]:
     """FastAPI's document, plus the bodies that the routes read themselves."""
-    if app.openapi_schema:
+    kinds = registry.kinds()
+    if app.openapi_schema and app.state.described_kinds == kinds:
         return app.openapi_schema
     document = get_openapi(
         title=app.title, version=app.version, description=app.description, routes=app.routes
     )
-    specs = [registry.job_type(kind).spec_type for kind in registry.KINDS]
+    specs = [registry.job_type(kind).spec_type for kind in kinds]
     models: list[type[Section]] = [*specs, Sweep]
     references, definitions = models_json_schema(
         [(model, "validation") for model in models], ref_template="#/components/schemas/spec.{model}"
@@ -47,11 +48,11 @@ def _describe(app: FastAPI) -> dict[str, Any]:
     for path, method in _OPEN:
         document["paths"][path][method]["security"] = []
     any_spec = {"anyOf": [references[spec, "validation"] for spec in specs]}
-    documents = {kind: read_document(registry.example(kind).encode()) for kind in registry.KINDS}
+    documents = {kind: read_document(registry.example(kind).encode()) for kind in kinds}
     document["paths"]["/v1/jobs"]["post"]["requestBody"] = _body(any_spec, documents)
     sweep = _body(references[Sweep, "validation"], {"grid": _SWEEP_EXAMPLE})
     document["paths"]["/v1/campaigns"]["post"]["requestBody"] = sweep
-    app.openapi_schema = document
+    app.openapi_schema, app.state.described_kinds = document, kinds
     return document
 
 

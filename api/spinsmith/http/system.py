@@ -48,6 +48,8 @@ class Kinds(Record):
     """The kinds of job."""
 
     kinds: list[Kind]
+    broken_plugins: dict[str, str]
+    """The plug-ins that are installed but cannot run, each with its fault."""
 
 
 @router.get("/healthz")
@@ -84,7 +86,9 @@ def read_cluster(request: Request) -> Cluster:
 @router.get("/v1/kinds")
 def list_kinds() -> Kinds:
     """Each kind of job, with an example."""
-    return Kinds(kinds=[_describe(kind) for kind in registry.KINDS])
+    return Kinds(
+        kinds=[_describe(kind) for kind in registry.kinds()], broken_plugins=registry.broken_plugins()
+    )
 
 
 def _describe(kind: str) -> Kind:

@@ -66,6 +66,8 @@ class Job(ABC, Generic[SpecT, StateT, TaskT, ResultT]):
     """Raised whenever a released default changes, together with a step in `migrate_spec`."""
     export_kind: ClassVar[str | None] = None
     """The kind that writes this kind's result for a scanner, from the fields that `export` gives."""
+    example: ClassVar[str | None] = None
+    """A plug-in's spec to start from, in YAML, which needs no files. By default, the `example.yaml` beside it."""
     guide: ClassVar[Guide] = Guide()
 
     def __init__(self, spec: SpecT) -> None:

@@ -18,6 +18,8 @@ class Parcel:
     memory_bytes: int
     release: str
     """The version of Spinsmith that packed it."""
+    plugin: tuple[str, str] | None = None
+    """For a plug-in's job: its kind, and its package with the version."""
 
     @property
     def size_bytes(self) -> int:

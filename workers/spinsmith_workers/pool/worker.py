@@ -6,7 +6,9 @@ Pickles pass only between the processes of one running service. None is stored o
 import contextlib
 import importlib
 import itertools
+import logging
 import pickle
+import socket
 import traceback
 from collections.abc import Callable, Collection
 from importlib import metadata
@@ -17,6 +19,7 @@ import psutil
 from numpy.typing import NDArray
 
 from spinsmith_workers import registry
+from spinsmith_workers.framework import plugins
 from spinsmith_workers.framework.job import AnyJob, JobError
 from spinsmith_workers.pool.interface import Fault, Parcel, Reply
 from spinsmith_workers.pool.threads import use_one_thread
@@ -27,6 +30,8 @@ MEMORY_BYTES = 900 * 10**6
 MOST_JOBS = 64
 _RELEASE = metadata.version("spinsmith")
 _keys = itertools.count()
+
+log = logging.getLogger(__name__)
 
 
 def pack_job(job: AnyJob) -> Parcel:
@@ -40,7 +45,9 @@ def pack_job(job: AnyJob) -> Parcel:
         return view.nbytes <= SHARED_BYTES
 
     body = pickle.dumps((type(job), job.spec), protocol=5, buffer_callback=is_copied)
-    return Parcel(next(_keys), body, buffers, job.memory_bytes(), _RELEASE)
+    plugin = plugins.LOADED.get(job.spec.kind)
+    origin = (job.spec.kind, f"{plugin.package} {plugin.version}") if plugin else None
+    return Parcel(next(_keys), body, buffers, job.memory_bytes(), _RELEASE, origin)
 
 
 def pack_step(function: Callable[..., object], *arguments: object) -> bytes:
@@ -65,6 +72,23 @@ def import_kinds() -> None:
             "matplotlib.backends.backend_agg",
         ):
             importlib.import_module(module)
+        for fault in registry.broken_plugins().values():
+            log.warning("%s", fault)
+
+
+def _require_plugin(kind: str, wanted: str) -> None:
+    """Raise a `JobError` unless this machine has the same plug-in as the service."""
+    place = f"the worker on {socket.gethostname()}"
+    try:
+        plugin = plugins.find(kind)
+    except plugins.PluginError as error:
+        raise JobError(f"for {place}, {error}") from None
+    if plugin is None:
+        raise JobError(
+            f"{place} lacks the plug-in {kind!r}; install {wanted} on every node, and retry the job"
+        )
+    if (found := f"{plugin.package} {plugin.version}") != wanted:
+        raise JobError(f"{place} has {found} and the service {wanted}; install one version, and restart them")
 
 
 class Worker:
@@ -93,6 +117,8 @@ class Worker:
     def _build(self, parcel: Parcel) -> AnyJob:
         if parcel.release != _RELEASE:
             raise JobError(f"a worker has Spinsmith {_RELEASE} and the service {parcel.release}; install one")
+        if parcel.plugin:
+            _require_plugin(*parcel.plugin)
         process = psutil.Process()
         while self._jobs and (
             len(self._jobs) >= MOST_JOBS or process.memory_info().rss + parcel.memory_bytes > MEMORY_BYTES
