@@ -11,8 +11,13 @@ import numpy as np
 from spinsmith_kernels.base.arrays import FloatArray, IntArray
 from spinsmith_kernels.base.jit import kernel
 
-_SUFFICIENT_DECREASE = 1e-4
-_BACKTRACKS = 12
+_SUFFICIENT_DECREASE = 1e-4  # The usual constant of Armijo's condition.
+_LEAST_SHRINK, _MOST_SHRINK = 0.5, 0.1  # The usual safeguards of backtracking by a parabola.
+_BACKTRACKS = (
+    12  # The step is then below 1/4000 of the first, so the direction is at fault and the memory goes.
+)
+_LEAST_SLOPE, _LEAST_CURVATURE = 1e-14, 1e-16  # Below these, a cost near 1 shows only rounding errors.
+_LARGEST_SCALE = 1e6  # Without curvature the steps double, but not until they overflow.
 
 
 class Cost(Protocol):
@@ -33,17 +38,22 @@ class Cost(Protocol):
 
 @kernel
 def _sweep(
-    probe: FloatArray, push: FloatArray, inverse: FloatArray, order: IntArray, sums: FloatArray, v: FloatArray
+    dotted: FloatArray,
+    subtracted: FloatArray,
+    inverse: FloatArray,
+    order: IntArray,
+    sums: FloatArray,
+    v: FloatArray,
 ) -> None:
     """Either loop of the two-loop recursion; `sums` starts at zero and carries the first to the second."""
     for pair in order:
         dot = 0.0
         for i in range(v.size):
-            dot += probe[pair, i] * v[i]
+            dot += dotted[pair, i] * v[i]
         sums[pair] = inverse[pair] * dot - sums[pair]
         factor = sums[pair]
         for i in range(v.size):
-            v[i] -= factor * push[pair, i]
+            v[i] -= factor * subtracted[pair, i]
 
 
 class QuasiNewton:
@@ -61,7 +71,7 @@ class QuasiNewton:
         while evaluations > 0:
             direction = self._direction(cost, gradient)
             slope = float(direction @ gradient)
-            if not slope < -1e-14:
+            if not slope < -_LEAST_SLOPE:
                 break
             length = min(1.0, cost.longest_step(direction))
             for _ in range(_BACKTRACKS):
@@ -70,7 +80,7 @@ class QuasiNewton:
                 if trial <= value + _SUFFICIENT_DECREASE * length * slope:
                     break
                 parabola = -slope * length / (2 * (trial - value - slope * length))
-                length *= min(0.5, parabola) if parabola > 0.1 else 0.1
+                length *= min(_LEAST_SHRINK, parabola) if parabola > _MOST_SHRINK else _MOST_SHRINK
             else:
                 self._count = 0
                 break
@@ -90,8 +100,8 @@ class QuasiNewton:
 
     def _remember(self, cost: Cost, step: FloatArray, change: FloatArray) -> None:
         curvature = float(step @ change)
-        if curvature <= 1e-16:
-            self._scale = min(2 * self._scale, 1e6)
+        if curvature <= _LEAST_CURVATURE:
+            self._scale = min(2 * self._scale, _LARGEST_SCALE)
             return
         slot = self._count % self._inverse.size
         self._steps[slot], self._changes[slot], self._inverse[slot] = step, change, 1 / curvature

@@ -6,11 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from spinsmith_kernels.base.arrays import FloatArray, IntArray
-from spinsmith_kernels.search.protocol import CountingCost, Point, shares
+from spinsmith_kernels.search.protocol import WARM_START, CountingCost, Point, shares
 
-PROBE_SCALES = 0.03 * np.exp(-2.0 * np.arange(1, 5))
+PROBE_SCALES = 0.03 * np.exp(-2.0 * np.arange(1, 5))  # Algorithm 4.
+_PAPER_SAMPLES = 499  # Algorithm 3.
+_BUDGET_PER_CALIBRATION = 25  # The paper's samples alone would outrun a budget of some thousands.
 _FIRST_STEP = 0.1  # Of the most sensitive type, so that no type is frozen from the start.
-_PROBES_A_ROUND = 16
+_PROBES_A_ROUND = 16  # So that a long calibration has checkpoints too.
 
 
 @dataclass(frozen=True)
@@ -90,7 +92,8 @@ class Annealing:
     def calibration(self) -> int:
         """The evaluations that the calibration takes."""
         each = 2 * len(PROBE_SCALES) * self._type_count
-        return each * (min(499, self.evaluations // (25 * each)) if self.samples is None else self.samples)
+        affordable = min(_PAPER_SAMPLES, self.evaluations // (_BUDGET_PER_CALIBRATION * each))
+        return each * (affordable if self.samples is None else self.samples)
 
     def begin(self) -> AnnealingState:
         return AnnealingState([], [Chain()] * self.chains)
@@ -101,7 +104,7 @@ class Annealing:
         if probes and 2 * sum(probe.count for probe in probes) < left:
             return list(probes)
         factors = scale_factors(state.probes, self._type_count)
-        cooled = 0.0 if self.start is None else 0.5
+        cooled = 0.0 if self.start is None else WARM_START
         steps = max(0, min(left, self.chains * self.stretch))
         done = (np.array([spent, spent + steps]) - self.calibration) / max(
             self.evaluations - self.calibration, 1

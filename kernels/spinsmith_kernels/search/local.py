@@ -12,7 +12,8 @@ from spinsmith_kernels.search.protocol import CountingCost, QuotaError, shares
 
 # A cost with a discrete match is smooth only on scales that are not too short.
 _DIFFERENCE = 1e-3
-_MOST_ITERATIONS = 100
+_MOST_ITERATIONS = 100  # Each task replays its run from the start, so a run must stay short.
+_WORST = 1e6  # In place of infinity, which SciPy cannot take: far above any cost that a descent would keep.
 
 
 @dataclass(frozen=True)
@@ -68,8 +69,8 @@ class LocalRestarts:
                 if cost.spent >= end:
                     raise QuotaError
                 known.append(value := cost(np.clip(x, 0, 1)))
-            # Their first steps and tolerances assume a cost near 1, and no infinity.
-            return min(value / (abs(known[0]) or 1.0), 1e6) if np.isfinite(value) else 1e6
+            # Their first steps and tolerances assume a cost near 1.
+            return min(value / (abs(known[0]) or 1.0), _WORST) if np.isfinite(value) else _WORST
 
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Values in x were outside bounds")

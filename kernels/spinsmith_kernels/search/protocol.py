@@ -13,6 +13,9 @@ from spinsmith_kernels.base.arrays import FloatArray
 StateT = TypeVar("StateT")
 TaskT = TypeVar("TaskT")
 
+WARM_START = 0.5
+"""The share of its cooling that an annealer skips when it is given a start, which the first wide steps would lose."""
+
 
 @dataclass(frozen=True)
 class Point:
@@ -61,12 +64,12 @@ class Search(Protocol[StateT, TaskT]):
 
 def minimise(search: Search[Any, Any], cost: Callable[[FloatArray], float], seed: int = 0) -> Point:
     """Run a search to its end in this thread, and return the best point that it evaluated."""
-    meter, state, rng = CountingCost(cost), search.begin(), np.random.default_rng(seed)
-    while tasks := search.tasks(state, meter.spent):
-        state = search.advance(state, [search.run(task, meter, rng) for task in tasks], rng)
-    if meter.best is None:
+    counted, state, rng = CountingCost(cost), search.begin(), np.random.default_rng(seed)
+    while tasks := search.tasks(state, counted.spent):
+        state = search.advance(state, [search.run(task, counted, rng) for task in tasks], rng)
+    if counted.best is None:
         raise ValueError("the budget allows no evaluation; raise it")
-    return meter.best
+    return counted.best
 
 
 def shares(total: int, parts: int) -> list[int]:

@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from spinsmith_kernels.base.arrays import FloatArray
-from spinsmith_kernels.search.protocol import CountingCost
+from spinsmith_kernels.search.protocol import WARM_START, CountingCost
 
-SHRINK, GROW = 0.96, 1.05
-_FIRST_WIDTH = 0.1
+SHRINK, GROW = 0.96, 1.05  # The feedback that holds the population near its target (equation 34).
+_FIRST_WIDTH = 0.1  # Of the cube's side: the same first step as in annealing.
+_MOST_COPIES = 2.0  # In one step a walker dies, stays or splits in two.
 
 
 @dataclass(frozen=True)
@@ -30,12 +31,12 @@ def replication_rates(costs: FloatArray, target_size: int) -> FloatArray:
     spread = np.ptp(costs)
     excess = (costs - costs.mean()) / spread if spread else np.zeros_like(costs)
     feedback = SHRINK if len(costs) > target_size else GROW
-    return np.asarray(np.minimum(feedback * np.exp(-excess), 2.0))
+    return np.asarray(np.minimum(feedback * np.exp(-excess), _MOST_COPIES))
 
 
 @dataclass(frozen=True)
 class SubstochasticMonteCarlo:
-    """A population of about `walkers` that diffuses, while cheap walkers multiply and dear ones die.
+    """A population of about `walkers` that diffuses, while walkers of low cost multiply and others die.
 
     The width of the diffusion falls geometrically by the factor `cooling` over the budget `evaluations`. Walkers
     begin at `start`, and then halfway cooled, or else at random. A task takes about `batch` of them.
@@ -53,7 +54,7 @@ class SubstochasticMonteCarlo:
         return Walkers(np.tile(x, (self.walkers, 1)), np.empty(0))
 
     def tasks(self, state: Walkers, spent: float) -> list[Walkers]:
-        cooled = 0.0 if self.start is None else 0.5
+        cooled = 0.0 if self.start is None else WARM_START
         width = _FIRST_WIDTH * self.cooling ** (cooled + (1 - cooled) * spent / self.evaluations)
         if not len(state.costs):
             width = np.inf if self.start is None else 0.0

@@ -1,4 +1,4 @@
-"""Successive halving among many gradient descents on a smooth stand-in for the cost."""
+"""Successive halving among many gradient descents on a smooth surrogate of the cost."""
 
 import contextlib
 import math
@@ -14,17 +14,26 @@ from spinsmith_kernels.search.protocol import CountingCost, Point, QuotaError
 
 Smooth = Callable[[FloatArray], tuple[float, FloatArray]]
 
+# These were not tuned one by one. benchmarks/sequence_search.py measures them together against other optimisers.
 _RUNGS = (0.34, 1.0, 0), (0.29, 0.40, 0), (0.19, 0.16, 0), (0.10, 0.06, 1), (0.08, 0.03, 2)
-"""Each rung's share of the budget, its share of the starts, and its level of detail."""
-_FIRST_GRADIENTS, _TASK_GRADIENTS, _LEAST_GRADIENTS = 70, 100, 12
-_MOST_STARTS = 2048
-_DRAWS = 6
-_SETBACK = 1.02
-_MEMORY = 30
+"""Each rung's share of the budget, its share of the starts, and its level of detail. Each keeps about 40%."""
+_FIRST_GRADIENTS = 70  # What a start gets before it is first ranked. This sets the number of starts.
+_TASK_GRADIENTS = (
+    100  # A surrogate holds only near the point that it was made at, so each task makes a new one.
+)
+_LEAST_GRADIENTS = 12  # With fewer, a rung would spend its budget on making surrogates.
+_MOST_STARTS = 2048  # Each is a point in the checkpoint. A larger budget goes into longer descents.
+_DRAWS = 6  # A start is the best of so many random points, which cost little beside its descent.
+_SETBACK = 1.02  # The true cost is rough, so a descent that raised it by less than this factor is kept.
+_LEAST_TRIALS, _ROUNDS_A_PASS = 16, 4  # A round has work for many workers, and a long pass has checkpoints.
+_MEMORY = 30  # Pairs of L-BFGS: three times SciPy's default, since they cost little beside a gradient.
+_LINE_SEARCH_STEPS = 8  # At a kink the line search fails however long it tries; SciPy's default is 20.
+_RESTART_SD = 0.01  # The perturbation that moves a stalled descent off such a kink.
+_WORST_LOGARITHM = 50.0  # In place of a value that is not finite: above the logarithm of any real cost.
 
 
 class Surrogate(Protocol):
-    """A cost's smooth stand-ins, at the levels of detail 0 to 2, on a box from zero to `upper`."""
+    """A cost's smooth surrogates, at the levels of detail 0 to 2, on a box from zero to `upper`."""
 
     @property
     def upper(self) -> FloatArray: ...
@@ -41,7 +50,7 @@ class Surrogate(Protocol):
 
 @dataclass(frozen=True)
 class Rung:
-    """A stage of the race: each of `members` gets `passes` tasks, each of `quota` evaluations."""
+    """A stage of the halving: each of `members` gets `passes` tasks, each of `quota` evaluations."""
 
     members: int
     passes: int
@@ -60,7 +69,7 @@ class Trial:
 
 @dataclass(frozen=True)
 class HalvingState:
-    """The members still in the race, and how many of the rung's tasks are done."""
+    """The members that are left, and how many of the rung's tasks are done."""
 
     rung: int
     trials: int
@@ -68,7 +77,7 @@ class HalvingState:
 
 
 class SuccessiveHalving:
-    """Many starts descend a little; the best go on for longer, on finer stand-ins. The true cost ranks them."""
+    """Many starts descend a little; the best go on for longer, on finer surrogates. The true cost ranks them."""
 
     def __init__(self, surrogate: Surrogate, evaluations: int) -> None:
         self._surrogate, self._evaluations = surrogate, evaluations
@@ -84,7 +93,9 @@ class SuccessiveHalving:
             later = sum(r.members * r.passes * r.quota for r in self._rungs[state.rung + 1 :])
             if state.trials < count * rung.passes and (spent + later < self._evaluations or not spent):
                 first = state.trials % count
-                chosen = range(first, min(count, first + max(16, count // 8 * 2)))
+                chosen = range(
+                    first, min(count, first + max(_LEAST_TRIALS, count // (2 * _ROUNDS_A_PASS) * 2))
+                )
                 return [Trial(state.rung, index, state.members[index]) for index in chosen]
             state = self._promoted(state, state.rung + 1)
         return []
@@ -140,7 +151,7 @@ class SuccessiveHalving:
 def _descend(
     smooth: Smooth, x: FloatArray, upper: FloatArray, gradients: int, rng: np.random.Generator
 ) -> FloatArray:
-    """The best point that L-BFGS-B finds with exactly so many gradients. Where it stalls, a nudge restarts it."""
+    """The best point that L-BFGS-B finds with exactly so many gradients. Where it stalls, it restarts nearby."""
     best, left = Point(x, math.inf), gradients
 
     def logarithm(x: FloatArray) -> tuple[float, FloatArray]:
@@ -150,14 +161,14 @@ def _descend(
         left -= 1
         value, gradient = smooth(x)
         if not (math.isfinite(value) and np.isfinite(gradient).all()):
-            return 50.0, np.zeros_like(x)
+            return _WORST_LOGARITHM, np.zeros_like(x)
         if value < best.cost:
             best = Point(x.copy(), value)
         return math.log(value), gradient / value
 
     with contextlib.suppress(QuotaError):
         while True:
-            options = {"maxcor": _MEMORY, "maxls": 8, "ftol": 0.0, "gtol": 0.0}
+            options = {"maxcor": _MEMORY, "maxls": _LINE_SEARCH_STEPS, "ftol": 0.0, "gtol": 0.0}
             minimize(
                 logarithm,
                 x,
@@ -166,5 +177,5 @@ def _descend(
                 bounds=np.column_stack([0 * upper, upper]),
                 options=options,
             )  # type: ignore[call-overload]
-            x = np.clip(best.x + 0.01 * rng.normal(size=len(x)), 0, upper)
+            x = np.clip(best.x + _RESTART_SD * rng.normal(size=len(x)), 0, upper)
     return best.x
