@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic_core import to_json
 
-from spinsmith_workers.framework import chains, inputs
+from spinsmith_workers.framework import chains, inputs, plugins
 from spinsmith_workers.framework.guide import Guide
 from spinsmith_workers.framework.report import Report
 from spinsmith_workers.framework.spec import Spec
@@ -53,7 +53,9 @@ def render(spec: Spec, report: Report, guide: Guide | None = None) -> Outcome:
         "date": datetime.now(UTC)
         .date()
         .isoformat(),  # With no time of day, a repeated job gives the same bytes.
-        "versions": {"python": platform.python_version()} | {p: metadata.version(p) for p in _PACKAGES},
+        "versions": {"python": platform.python_version()}
+        | {p: metadata.version(p) for p in _PACKAGES}
+        | plugins.versions(spec.kind),
         "metrics": metrics,
         "warnings": report.warnings,
         "error": report.failure,
