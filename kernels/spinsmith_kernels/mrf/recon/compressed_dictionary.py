@@ -11,15 +11,16 @@ from numpy.typing import NDArray
 from spinsmith_kernels.base.arrays import FloatArray, IntArray
 from spinsmith_kernels.mrf.dictionary import Grid
 from spinsmith_kernels.mrf.matching import best_matches
-from spinsmith_kernels.mrf.recon.subspace import unit_rows
-from spinsmith_kernels.mrf.signal.model import Sequence
+from spinsmith_kernels.mrf.recon.subspace import Signals, unit_rows
 
 BLOCK_ATOMS = 4096
+"""Few enough to span a small subspace, and enough to make a task of about 0.1 s."""
 _BLOCK_LOSS = 1e-9
 """The share of a block's energy that its own subspace may leave out."""
 _NO_SIGNAL = 1e-12
 """The energy of an atom that has decayed before its echoes, and so explains nothing."""
 _VALUES_AT_ONCE = 1 << 21
+"""32 MB in double precision."""
 
 
 @dataclass(frozen=True)
@@ -80,11 +81,11 @@ class Block:
     directions: NDArray[Any]
 
 
-def build_block(sequence: Sequence, axes: Axes, basis: NDArray[Any], start: int, stop: int) -> Block:
+def build_block(signals: Signals, axes: Axes, basis: NDArray[Any], start: int, stop: int) -> Block:
     """Simulate a run of atoms, and keep only their coefficients."""
     tissues, step = axes.tissues(np.arange(start, stop)), max(1, 2 * _VALUES_AT_ONCE // basis.shape[1])
     parts = [
-        sequence.signals(tissues[:, at : at + step]) @ basis.conj().T for at in range(0, stop - start, step)
+        signals(tissues[:, at : at + step]) @ basis.conj().T for at in range(0, stop - start, step)
     ]
     atoms = np.vstack(parts).astype(np.result_type(basis, float))
     unit = unit_rows(atoms)

@@ -4,9 +4,10 @@ A series is `series[frame] = sum over r of basis[r, frame] * images[r]`. Frames 
 trajectory share their Fourier transform, so the work grows with the rank and not with the frames.
 """
 
+import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ import scipy.fft
 from numpy.typing import NDArray
 
 from spinsmith_kernels.base.arrays import Complex64Array, ComplexArray, FloatArray, IntArray
+from spinsmith_kernels.mrf.recon.off_resonance import OffResonance, Segment
 from spinsmith_kernels.mrf.recon.toeplitz import ToeplitzNormal, padded_length
 from spinsmith_kernels.mrf.sampling import nufft
 from spinsmith_kernels.mrf.sampling.density import covered_area, density_weights
@@ -21,9 +23,14 @@ from spinsmith_kernels.mrf.sampling.density import covered_area, density_weights
 Operator = Callable[[Complex64Array], Complex64Array]
 
 MOST_KERNEL_BYTES = 400 * 10**6
+"""Under half of what a worker keeps for all its jobs."""
 _TOLERANCE = 1e-6
+"""Of the NUFFTs: the precision of the single-precision images that they give."""
 _VALUES_AT_ONCE = 1 << 22
+"""64 MB in double precision."""
 _POWER_ITERATIONS = 20
+"""The norm is then low by a few per cent at most, and accelerated steps stay stable up to a third too long."""
+_ON_RESONANCE = [Segment(np.ones((1, 1), np.complex64), np.ones((1, 1), np.float32))]
 
 
 @dataclass(frozen=True)
@@ -67,24 +74,32 @@ class Encoding:
     weights: FloatArray
     basis: NDArray[Any]
     shape: tuple[int, int]
+    off_resonance: OffResonance | None = None
 
     def forward(self, images: NDArray[Any], tolerance: float = _TOLERANCE) -> Complex64Array:
         """A: from images (rank, rows, columns) to samples (frames, samples)."""
         k = self.sampling.k
         samples = np.zeros((len(self.sampling.arm), k.shape[1]), np.complex64)
-        for ranks in self._batches():
-            spectra = nufft.sample(images[ranks], k, tolerance)
+        for ranks, segment in itertools.product(self._batches(), self._segments):
+            spectra = nufft.sample(images[ranks] * segment.phase, k, tolerance)
             for arm, frames in enumerate(self._frames):
-                samples[frames] += self.basis[ranks, frames].T @ spectra[:, arm]
+                samples[frames] += _of(segment.share, frames) * (self.basis[ranks, frames].T @ spectra[:, arm])
         return samples
 
     def adjoint(self, samples: NDArray[Any], tolerance: float = _TOLERANCE) -> Complex64Array:
         """A^H W: from samples (frames, samples) to images (rank, rows, columns)."""
-        images = np.empty((len(self.basis), *self.shape), np.complex64)
-        for ranks in self._batches():
-            folded = np.stack([self.basis[ranks, f].conj() @ samples[f] for f in self._frames], axis=1)
-            images[ranks] = nufft.grid(folded * self.weights, self.sampling.k, self.shape, tolerance)
+        images = np.zeros((len(self.basis), *self.shape), np.complex64)
+        for ranks, segment in itertools.product(self._batches(), self._segments):
+            shared = samples * segment.share.conj()
+            folded = np.stack([self.basis[ranks, f].conj() @ shared[f] for f in self._frames], axis=1)
+            gridded = nufft.grid(folded * self.weights, self.sampling.k, self.shape, tolerance)
+            images[ranks] += gridded * segment.phase.conj()
         return images
+
+    @property
+    def noise_gain(self) -> float:
+        """The noise of one value of `adjoint`, for samples with white noise of 1."""
+        return float(np.sqrt(np.sum(self.weights**2, axis=1)[self.sampling.arm].mean()))
 
     def energy(self, samples: NDArray[Any]) -> float:
         """`y^H W y` for samples (frames, samples)."""
@@ -95,9 +110,10 @@ class Encoding:
 
         It is a convolution, and needs no NUFFT, unless the rank is too high for its kernels to be kept.
         """
-        if self._toeplitz is None:
+        if not self._toeplitz:
             return partial(self._regridded, coil_maps)
-        return partial(self._toeplitz.apply, maps=self._toeplitz.strips(coil_maps))
+        terms = [partial(t.apply, maps=t.strips(coil_maps * phase)) for t, phase in self._toeplitz]
+        return lambda images: reduce(np.add, (term(images) for term in terms))
 
     def norm(self, rng: np.random.Generator) -> float:
         """The largest eigenvalue of `normal` for one uniform coil, by power iteration.
@@ -114,6 +130,10 @@ class Encoding:
     def _frames(self) -> list[IntArray]:
         return self.sampling.frames_by_arm()
 
+    @property
+    def _segments(self) -> list[Segment]:
+        return self.off_resonance.segments if self.off_resonance else _ON_RESONANCE
+
     def _batches(self) -> Iterator[slice]:
         step = max(1, _VALUES_AT_ONCE // max(self.sampling.k.size, self.shape[0] * self.shape[1]))
         return (slice(start, start + step) for start in range(0, len(self.basis), step))
@@ -125,17 +145,22 @@ class Encoding:
         return out
 
     @cached_property
-    def _toeplitz(self) -> ToeplitzNormal | None:
-        real = not np.iscomplexobj(self.basis)
-        if kernel_bytes(self.shape, len(self.basis), real=real) > MOST_KERNEL_BYTES:
-            return None
-        convolution = ToeplitzNormal(self.shape, len(self.basis), real=real)
+    def _toeplitz(self) -> list[tuple[ToeplitzNormal, Complex64Array]]:
+        """Each time segment's convolution and phase; none if their kernels are too large."""
+        segments = self.off_resonance.lag_segments if self.off_resonance else _ON_RESONANCE
+        size = kernel_bytes(self.shape, len(self.basis), real=np.isrealobj(self.basis))
+        if size * len(segments) > MOST_KERNEL_BYTES:
+            return []
+        return [(self._convolution(segment.share), segment.phase) for segment in segments]
+
+    def _convolution(self, share: NDArray[Any]) -> ToeplitzNormal:
+        convolution = ToeplitzNormal(self.shape, len(self.basis), real=np.isrealobj(self.basis))
         lags = 2 * self.shape[0] - 1, 2 * self.shape[1] - 1
         wrapped = np.ix_(*(np.arange(1 - n, n) for n in self.shape))
         # Real weights have a real spectrum, so one complex transform serves two entries.
         for entry in range(0, len(convolution.entries), 2):
-            pair = [self._overlap(*place) for place in convolution.entries[entry : entry + 2]]
-            weights = (np.array([1, 1j])[: len(pair)] @ pair)[:, None] * self.weights
+            pair = [self._overlap(share, *place) for place in convolution.entries[entry : entry + 2]]
+            weights = np.tensordot(np.array([1, 1j])[: len(pair)], pair, 1) * self.weights
             spread = np.zeros(convolution.padded, np.complex64)
             spread[wrapped] = nufft.grid(weights, self.sampling.k, lags, _TOLERANCE)
             spectrum = scipy.fft.fft2(spread, overwrite_x=True)
@@ -143,10 +168,17 @@ class Encoding:
                 convolution.set_spectrum(entry + offset, part)
         return convolution
 
-    def _overlap(self, row: int, column: int, imaginary: bool) -> NDArray[Any]:
-        """One part of `conj(basis[row]) * basis[column]`, summed over the frames of each arm."""
+    def _overlap(self, share: NDArray[Any], row: int, column: int, imaginary: bool) -> NDArray[Any]:
+        """One part of `conj(basis[row]) * basis[column] * share`, summed over the frames of each arm."""
         product = self.basis[row].conj() * self.basis[column]
-        return np.bincount(self.sampling.arm, product.imag if imaginary else product.real)
+        part = product.imag if imaginary else product.real
+        if len(share) == 1:
+            return np.asarray(np.bincount(self.sampling.arm, part)[:, None] * share)
+        return np.array([part[frames] @ share[frames] for frames in self._frames])
+
+
+def _of(share: NDArray[Any], frames: IntArray) -> NDArray[Any]:
+    return share if len(share) == 1 else share[frames]
 
 
 def kernel_bytes(shape: tuple[int, int], rank: int, *, real: bool) -> int:

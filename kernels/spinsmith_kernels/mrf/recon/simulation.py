@@ -8,31 +8,34 @@ from numpy.typing import NDArray
 
 from spinsmith_kernels.base.arrays import Complex64Array, FloatArray, IntArray
 from spinsmith_kernels.mrf.recon.encoding import Encoding, Sampling
-from spinsmith_kernels.mrf.recon.subspace import temporal_basis
+from spinsmith_kernels.mrf.recon.off_resonance import OffResonance
+from spinsmith_kernels.mrf.recon.subspace import Signals, temporal_basis
 from spinsmith_kernels.mrf.sampling import nufft
-from spinsmith_kernels.mrf.signal.model import Sequence
 
 _MOST_COMPONENTS = 64
+"""Beyond this, finding the components costs about what they save."""
 _BASIS_TISSUES = 2048
 _VALUES_AT_ONCE = 1 << 21
+"""32 MB in double precision."""
 
 
 def coil_samples(
-    sequence: Sequence,
+    model: Signals,
     sampling: Sampling,
     tissues: FloatArray,
     density: NDArray[Any],
     coil_maps: NDArray[Any],
     accuracy: float = 1e-5,
+    off_resonance: OffResonance | None = None,
 ) -> Complex64Array:
     """Samples (coils, frames, samples), as a NUFFT of every frame gives them, to a relative `accuracy`.
 
-    `tissues` is (4, rows, columns), as in `Sequence.signals`; `density` may be complex. Where the object's
+    `tissues` is (4, rows, columns), as a signal `model` takes them; `density` may be complex. Where the object's
     own signals are a sum of so few components that it saves work, those are transformed instead.
     """
     inside = density != 0
     distinct, which = np.unique(tissues[:, inside], axis=1, return_inverse=True)
-    signals, m0 = sequence.signals(distinct), density[inside].astype(np.complex64)
+    signals, m0 = model(distinct), density[inside].astype(np.complex64)
     arms, samples = sampling.k.shape
     most = len(sampling.arm) * (density.size + samples) // (density.size + arms * samples)
     basis = _components(signals, np.bincount(which, np.abs(m0).astype(float) ** 2), most, accuracy)
@@ -44,10 +47,16 @@ def coil_samples(
 
     kspace = np.empty((len(coil_maps), len(sampling.arm), samples), np.complex64)
     if basis is not None:
-        encoding = Encoding(sampling, np.ones(sampling.k.shape), basis, density.shape)
+        encoding = Encoding(sampling, np.ones(sampling.k.shape), basis, density.shape, off_resonance)
         components = images(signals @ basis.conj().T)
         for out, coil in zip(kspace, coil_maps, strict=True):
             out[:] = encoding.forward(components * coil, accuracy / 2)
+    elif off_resonance:
+        kspace[:] = 0
+        for segment in off_resonance.segments:
+            kspace += segment.share * coil_samples(
+                model, sampling, tissues, density * segment.phase, coil_maps, accuracy
+            )
     else:
         for arm, frames in _batches(sampling, max(1, _VALUES_AT_ONCE // coil_maps.size)):
             seen = coil_maps[:, None] * images(signals[:, frames])

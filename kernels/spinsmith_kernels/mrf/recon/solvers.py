@@ -1,4 +1,4 @@
-"""The iterations of Mazor et al. as steppers, on coefficient images (rank, rows, columns).
+"""The default iteration and those of Mazor et al., as steppers, on coefficient images (rank, rows, columns).
 
 The basis is orthonormal, so the coefficients have the singular values of the series, and the projection onto
 the dictionary's subspace is already made.
@@ -12,11 +12,16 @@ from numpy.typing import NDArray
 
 from spinsmith_kernels.base.arrays import Complex64Array, FloatArray
 from spinsmith_kernels.mrf.recon.encoding import Operator
+from spinsmith_kernels.mrf.recon.total_variation import denoise
 
 _BLIP_LONGEST_STEP = 8.0
+"""Over the operator's norm. It is halved as needed, so too long a start costs only a few projections."""
 _MBIR_PENALTY = 0.005
+"""ADMM's two penalties, over the operator's norm: small, so that each update mostly fits the data."""
 _MBIR_POWER = 0.5
+"""The p of the Schatten norm."""
 _MBIR_INNER_ITERATIONS = 4
+"""Conjugate gradients go on from the last update, so a few suffice."""
 
 
 @dataclass(frozen=True)
@@ -44,14 +49,24 @@ class Iterate:
     misfit: float = 1.0
 
 
+def tv_step(
+    problem: LeastSquares, last: Iterate, step: float, weight: float, links: Complex64Array
+) -> Iterate:
+    """FISTA on `|A x - y|^2 / 2 + weight * TV(x)`, where the total variation has the phase `links`."""
+    ahead, dual = last.carried or (last.images, np.zeros((2, *last.images.shape), np.complex64))
+    normal_ahead, rate = problem.normal(ahead), step / problem.norm
+    images, dual = denoise(ahead - rate * (normal_ahead - problem.target), rate * weight, links, dual)
+    extrapolated, momentum = _extrapolated(images, last)
+    return Iterate(images, (extrapolated, dual), momentum, problem.misfit(ahead, normal_ahead))
+
+
 def flor_step(problem: LeastSquares, last: Iterate, step: float, threshold: float) -> Iterate:
     """Algorithm 4: a gradient step, soft thresholding of singular values, and Nesterov's extrapolation."""
-    (ahead,), momentum = last.carried or (last.images,), last.scalar or 1.0
+    (ahead,) = last.carried or (last.images,)
     normal_ahead, rate = problem.normal(ahead), step / problem.norm
     images = shrink_singular_values(ahead - rate * (normal_ahead - problem.target), rate * threshold)
-    following = (1 + (1 + 4 * momentum**2) ** 0.5) / 2
-    extrapolated = images + (momentum - 1) / following * (images - last.images)
-    return Iterate(images, (extrapolated,), following, problem.misfit(ahead, normal_ahead))
+    extrapolated, momentum = _extrapolated(images, last)
+    return Iterate(images, (extrapolated,), momentum, problem.misfit(ahead, normal_ahead))
 
 
 def blip_step(problem: LeastSquares, last: Iterate, step: float, project: Operator) -> Iterate:
@@ -61,14 +76,14 @@ def blip_step(problem: LeastSquares, last: Iterate, step: float, project: Operat
     along the move forbids it.
     """
     (normal_images,) = last.carried or (np.zeros_like(last.images),)
-    stretch = last.scalar or _BLIP_LONGEST_STEP
+    boost = last.scalar or _BLIP_LONGEST_STEP
     while True:
-        rate = stretch * step / problem.norm
+        rate = boost * step / problem.norm
         images = project(last.images - rate * (normal_images - problem.target))
         move, normal_moved = images - last.images, problem.normal(images)
-        if stretch <= 1 or rate * _inner(move, normal_moved - normal_images) <= _inner(move, move):
-            return Iterate(images, (normal_moved,), stretch, problem.misfit(images, normal_moved))
-        stretch /= 2
+        if boost <= 1 or rate * _inner(move, normal_moved - normal_images) <= _inner(move, move):
+            return Iterate(images, (normal_moved,), boost, problem.misfit(images, normal_moved))
+        boost /= 2
 
 
 def mbir_step(problem: LeastSquares, last: Iterate, threshold: float, project: Operator) -> Iterate:
@@ -105,6 +120,13 @@ def relative_change(images: Complex64Array, before: Complex64Array) -> float:
     """How far an iteration has moved the images, as a share of their length."""
     move = images - before
     return float(np.sqrt(_inner(move, move) / (_inner(images, images) or 1.0)))
+
+
+def _extrapolated(images: Complex64Array, last: Iterate) -> tuple[Complex64Array, float]:
+    """Nesterov's next point, and the next term of his sequence, which `Iterate.scalar` keeps."""
+    momentum = last.scalar or 1.0
+    following = (1 + (1 + 4 * momentum**2) ** 0.5) / 2
+    return images + (momentum - 1) / following * (images - last.images), following
 
 
 def _singular_system(images: Complex64Array) -> tuple[FloatArray, NDArray[Any]]:

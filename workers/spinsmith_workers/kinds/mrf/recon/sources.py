@@ -154,7 +154,7 @@ class Kspace:
     ) -> tuple[float, float]:
         coils = self._samples(index).transpose(1, 0, 2)
         maps = self._maps(index, data)
-        modelled = coil_samples(sequence, self._sampling, tissues, density, maps, _RESIDUAL_ACCURACY)
+        modelled = coil_samples(sequence.signals, self._sampling, tissues, density, maps, _RESIDUAL_ACCURACY)
         return sum(map(_energy, coils)), sum(_energy(a - b) for a, b in zip(coils, modelled, strict=True))
 
     def noise_sd(self, index: int) -> float | None:
@@ -201,7 +201,7 @@ class Kspace:
             phantom, sequence = true_slice(spec, index), spec.played(spec.receiver_phase != "fixed")
             phase = quadratic_phase(spec.shape, scan.phase.edge_rad, math.radians(scan.phase.direction_deg))
             density, maps = phantom.density * phase, self._true_maps(index)
-            samples = coil_samples(sequence, self._sampling, phantom.tissues, density, maps)
+            samples = coil_samples(sequence.signals, self._sampling, phantom.tissues, density, maps)
             sd = scan.kspace_noise_sd
             if sd is None:
                 sd = math.sqrt(sum(map(_energy, samples)) / samples.size) * 10 ** (-(scan.snr_db or 0) / 20)

@@ -71,7 +71,7 @@ class BuildBlocks:
 
     def run(self, spec: ReconstructionSpec, source: Source, rng: np.random.Generator) -> list[Block]:
         sequence, axes = spec.played(self.subspace.receiver_follows_rf), spec.dictionary.axes()
-        return [build_block(sequence, axes, self.subspace.basis, *run) for run in self.runs]
+        return [build_block(sequence.signals, axes, self.subspace.basis, *run) for run in self.runs]
 
 
 @dataclass(frozen=True)
