@@ -84,9 +84,7 @@ class Block:
 def build_block(signals: Signals, axes: Axes, basis: NDArray[Any], start: int, stop: int) -> Block:
     """Simulate a run of atoms, and keep only their coefficients."""
     tissues, step = axes.tissues(np.arange(start, stop)), max(1, 2 * _VALUES_AT_ONCE // basis.shape[1])
-    parts = [
-        signals(tissues[:, at : at + step]) @ basis.conj().T for at in range(0, stop - start, step)
-    ]
+    parts = [signals(tissues[:, at : at + step]) @ basis.conj().T for at in range(0, stop - start, step)]
     atoms = np.vstack(parts).astype(np.result_type(basis, float))
     unit = unit_rows(atoms)
     energy, vectors = np.linalg.eigh(unit.conj().T @ unit)

@@ -83,7 +83,9 @@ class Encoding:
         for ranks, segment in itertools.product(self._batches(), self._segments):
             spectra = nufft.sample(images[ranks] * segment.phase, k, tolerance)
             for arm, frames in enumerate(self._frames):
-                samples[frames] += _of(segment.share, frames) * (self.basis[ranks, frames].T @ spectra[:, arm])
+                samples[frames] += _of(segment.share, frames) * (
+                    self.basis[ranks, frames].T @ spectra[:, arm]
+                )
         return samples
 
     def adjoint(self, samples: NDArray[Any], tolerance: float = _TOLERANCE) -> Complex64Array:

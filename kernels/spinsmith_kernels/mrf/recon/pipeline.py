@@ -10,11 +10,11 @@ from spinsmith_kernels.base.arrays import Complex64Array, ComplexArray, FloatArr
 from spinsmith_kernels.mrf.recon import solvers
 from spinsmith_kernels.mrf.recon.coils import estimate_sensitivities, normalised, virtual_coils
 from spinsmith_kernels.mrf.recon.compressed_dictionary import densities
+from spinsmith_kernels.mrf.recon.continuous_match import CoefficientTable, TissueRange
 from spinsmith_kernels.mrf.recon.encoding import Encoding, Sampling
 from spinsmith_kernels.mrf.recon.noise import estimate_covariance
 from spinsmith_kernels.mrf.recon.off_resonance import OffResonance
 from spinsmith_kernels.mrf.recon.subspace import Signals, least_rank, temporal_basis
-from spinsmith_kernels.mrf.recon.table import Table, TissueRange
 from spinsmith_kernels.mrf.recon.total_variation import phase_links
 
 SMOOTHING = 0.6
@@ -110,7 +110,10 @@ def reconstruct(
         iterate = solvers.tv_step(problem, iterate, 1.0, SMOOTHING * data.noise, links)
         if solvers.relative_change(iterate.images, before) <= TOLERANCE:
             break
-    table, voxels = Table.of(signals, tissues, encoding.basis), iterate.images.reshape(len(encoding.basis), -1).T
+    table, voxels = (
+        CoefficientTable.of(signals, tissues, encoding.basis),
+        iterate.images.reshape(len(encoding.basis), -1).T,
+    )
     found = table.match(voxels, None if b1_map is None else b1_map.ravel())
     density = densities(voxels, table.coefficients(found)) * data.scale * inverse_gain(gain).ravel()
     return SliceMaps(found[0].reshape(shape), found[1].reshape(shape), density.reshape(shape), iterations)
@@ -158,7 +161,9 @@ def grid_slice(
     else:
         maps = normalised(coil_maps if mixing is None else np.tensordot(mixing, coil_maps, 1))[0]
     target, sd = np.einsum("cxy,crxy->rxy", maps.conj(), images), np.sqrt(covariance.diagonal().real.mean())
-    return Gridded(target, energy, scale, estimated, mixing, float(sd), float(sd / scale * encoding.noise_gain))
+    return Gridded(
+        target, energy, scale, estimated, mixing, float(sd), float(sd / scale * encoding.noise_gain)
+    )
 
 
 def inverse_gain(gain: FloatArray) -> FloatArray:

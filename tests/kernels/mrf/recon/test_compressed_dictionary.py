@@ -19,7 +19,7 @@ BSSFP = Sequence(SCHEDULE, balanced=True), Axes(GRID, np.ones(1), np.arange(-30.
 def build(sequence, axes, rank, block_atoms=4096):
     signals = sequence.signals(axes.tissues(np.arange(axes.size)))
     basis = temporal_basis(signals, rank, np.random.default_rng(0))[0]
-    blocks = [build_block(sequence, axes, basis, *run) for run in axes.blocks(block_atoms)]
+    blocks = [build_block(sequence.signals, axes, basis, *run) for run in axes.blocks(block_atoms)]
     return Dictionary(axes, blocks), basis, signals.astype(complex) @ basis.conj().T
 
 

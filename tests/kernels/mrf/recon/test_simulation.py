@@ -20,7 +20,7 @@ def test_samples_equal_a_direct_transform_of_every_frame(arms, kinds, balanced):
     series = maps.reshape(2, -1, 1) * density[:, None] * sequence.signals(tissues)
     expected = np.stack([series[:, :, t] @ fourier_matrix(k[t % arms], shape).T for t in range(90)], axis=1)
     found = coil_samples(
-        sequence, Sampling.of(k, 90), tissues.reshape(4, *shape), density.reshape(shape), maps
+        sequence.signals, Sampling.of(k, 90), tissues.reshape(4, *shape), density.reshape(shape), maps
     )
     assert np.linalg.norm(found - expected) < 2e-5 * np.linalg.norm(expected)
 

@@ -45,7 +45,7 @@ class TissueRange:
 
 
 @dataclass(frozen=True)
-class Table:
+class CoefficientTable:
     """`values` (T1s, T2s, B1s, rank) at even steps from `low` to `high`, in log T1, log T2 and B1."""
 
     values: Complex64Array
@@ -53,7 +53,7 @@ class Table:
     high: FloatArray
 
     @classmethod
-    def of(cls, signals: Signals, tissues: TissueRange, basis: NDArray[Any]) -> "Table":
+    def of(cls, signals: Signals, tissues: TissueRange, basis: NDArray[Any]) -> "CoefficientTable":
         """Simulate the nodes, and keep their coefficients in `basis` (rank, frames)."""
         nodes = tissues.nodes()
         flat = nodes.reshape(4, -1)
