@@ -4,13 +4,15 @@ PyPulseq is not used here: a spec is checked inside the server, where importing 
 also refuses extensions that it does not know, and unpacks shapes of any stated size.
 """
 
+import itertools
 import math
 import re
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from spinsmith_workers.formats.limits import FileError, reserve
 from spinsmith_workers.formats.pulseq_events import (
@@ -25,8 +27,9 @@ from spinsmith_workers.formats.pulseq_events import (
     Rf,
     SoftDelay,
 )
-from spinsmith_workers.formats.text import decode
 
+MAX_BYTES = 64 * 2**20
+"""Two thousand spiral arms of 10 ms, each with shapes of its own, take 50 MB."""
 MAX_BLOCKS = 250_000
 """Also the most events of one kind. A fingerprinting slice has about five blocks for each pulse."""
 MAX_SHAPE_SAMPLES = 1_000_000
@@ -67,9 +70,14 @@ class _Reader:
     def __init__(self, data: bytes) -> None:
         if data.startswith(b"\1pulseq\2"):
             raise FileError("is a binary Pulseq file; write it as text, with seq.write")
-        if b"[VERSION]" not in data.replace(b"\0", b""):
+        if b"[VERSION]" not in data:
             raise FileError("has no [VERSION] section; give a Pulseq file (.seq) of version 1.4 or 1.5")
-        parts = _HEADING.split(re.sub(r"(?m)^[ \t]*#.*", "", decode(data)))
+        if len(data) > MAX_BYTES:
+            raise FileError(
+                f"is over {MAX_BYTES >> 20} MiB; give the file of one slice, and let its arms repeat"
+            )
+        text = data.decode("utf-8-sig", errors="replace").replace("\r\n", "\n").replace("\r", "\n")
+        parts = _HEADING.split(re.sub(r"(?m)^[ \t]*#.*", "", text))
         self.sections: dict[str, str] = {}
         self.extension_names: dict[float, str] = {}
         for section, extension, number, body in zip(*(parts[at::4] for at in range(1, 5)), strict=True):
@@ -112,7 +120,8 @@ class _Reader:
         return PulseqFile(self.version, self.definitions, blocks)
 
     def _words(self, section: str) -> list[list[str]]:
-        lines = list(filter(str.strip, self.sections.get(section, "").split("\n")))
+        found = re.finditer(r"\S.*", self.sections.get(section, ""))
+        lines = [line[0] for line in itertools.islice(found, MAX_BLOCKS + 1)]
         if len(lines) > MAX_BLOCKS:
             raise FileError(f"has over {MAX_BLOCKS:,} rows in {section:.40}; give the file of one slice")
         return [line.partition("#")[0].split() for line in lines]
@@ -149,11 +158,11 @@ class _Reader:
         return int(samples)
 
     def _shapes(self) -> Iterator[tuple[float, Reals]]:
-        texts = self.sections.get("SHAPES", "").lower().split("shape_id")[1:]
+        texts = self.sections.get("SHAPES", "").lower().split("shape_id", MAX_BLOCKS + 1)[1:]
         if len(texts) > MAX_BLOCKS:
             raise FileError(f"has over {MAX_BLOCKS:,} shapes; give the file of one slice")
         for text in texts:
-            words = text.split()
+            words = text.split(maxsplit=2 * MAX_SHAPE_SAMPLES)
             number, count = _numbers(words[:3:2], 2, "SHAPES")
             try:
                 packed = np.array(words[3:], float)
@@ -200,7 +209,7 @@ class _Reader:
 
     def _gradients(self) -> Iterator[tuple[float, Gradient]]:
         for number, amplitude, rise, flat, fall, delay in self._rows("TRAP", 6):
-            times = _US * np.cumsum([delay, rise, flat, fall])
+            times = np.cumsum([delay, rise, flat, fall], dtype=np.float64) * _US
             _check_times(times, f"gradient {number:.0f}")
             yield number, Gradient(times, np.array([0, amplitude, amplitude, 0]))
         for number, amplitude, *ends, shape, timing, delay in self._rows(
@@ -295,7 +304,7 @@ def _named(table: dict[float, EventT], number: float, where: str, what: str) -> 
     return table[number]
 
 
-def _check_times(times: Reals, where: str) -> None:
+def _check_times(times: NDArray[np.floating[Any]], where: str) -> None:
     if times[0] < 0 or (np.diff(times) < 0).any():
         raise _damaged(f"the times of {where} run backwards")
 
