@@ -9,13 +9,13 @@ from spinsmith_kernels.base.arrays import ComplexArray, FloatArray
 from spinsmith_workers.framework.figures import BASELINE, RESULT, SERIES, new_figure
 
 
-def timing(sequence: Any, blocks: int) -> Figure:
-    """The RF, gradients and readouts of the first blocks of a `pypulseq.Sequence`."""
+def timing(sequence: Any, blocks: int, first: int = 0) -> Figure:
+    """The RF, gradients and readouts of a `pypulseq.Sequence`, in its blocks from `first` up to `blocks`."""
     figure = new_figure(4.6)
     rf_axes, gradient_axes = figure.subplots(2, sharex=True)
     corners: dict[str, list[FloatArray]] = {"x": [], "y": [], "z": []}
     now, label, gamma = 0.0, "readout", sequence.system.gamma
-    for number in list(sequence.block_events)[:blocks]:
+    for number in list(sequence.block_events)[first:blocks]:
         block = sequence.get_block(number)
         if (rf := block.rf) is not None:
             rf_axes.plot(1e3 * (now + rf.delay + rf.t), 1e6 * np.abs(rf.signal) / gamma, color=RESULT, lw=1)

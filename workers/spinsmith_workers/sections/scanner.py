@@ -13,6 +13,7 @@ from spinsmith_workers.framework.job import JobError
 from spinsmith_workers.framework.report import Table
 from spinsmith_workers.framework.spec import FieldError, Section
 from spinsmith_workers.sections.amplifier import TIME_CONSTANT_US, GradientAmplifier
+from spinsmith_workers.sections.nerve_stimulation import NerveStimulation
 
 MAX_GRADIENT_MT_PER_M, MAX_SLEW_T_PER_M_PER_S, MAX_B1_UT = 40.0, 150.0, 20.0
 """What nearly every clinical system at 1.5 or 3 T can play."""
@@ -46,9 +47,13 @@ class Scanner(Section):
     rf_dead_time_us: float = Field(default=100, ge=0, le=5000)
     rf_ringdown_us: float = Field(default=30, ge=0, le=5000)
     adc_dead_time_us: float = Field(default=10, ge=0, le=5000)
+    max_adc_segment_samples: int = Field(default=8192, ge=100, le=1_000_000)
+    """A longer readout is played in equal segments. Older Siemens interpreters need 1000."""
     gamma_mhz_per_t: float = Field(default=GAMMA_HZ_PER_T / 1e6, ge=0.1, le=200)
     pulseq_version: Literal["1.5.0", "1.4.1"] = "1.5.0"
     """The format that the scanner's interpreter reads."""
+    nerve_stimulation: NerveStimulation | None = None
+    """The gradient system's coefficients, with which an exported scan is checked."""
     phase_sign: Literal[1, -1] | None = None
     """Parallel transmit: -1 if the scanner plays phases against the sense of its B1 maps. Taken as 1."""
     map_phase_sign: Literal[1, -1] | None = None
@@ -135,6 +140,7 @@ class Scanner(Section):
         """The settings, for a report."""
         rows = {key: ", ".join(map(str, value)) if isinstance(value, list) else value for key, value in self}
         rows["amplifier"] = str(self.amplifier)
+        rows["nerve_stimulation"] = self.nerve_stimulation and str(self.nerve_stimulation)
         return Table("Scanner", ["setting", "value"], [row for row in rows.items() if row[1] is not None])
 
 

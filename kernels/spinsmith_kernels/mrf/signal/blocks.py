@@ -160,6 +160,12 @@ class Blocks:
         tip = self._rf(self._hard, "saturation")
         return [block for size in _SATURATION_CRUSHERS for block in (tip, self._crusher(size))]
 
+    def crushed_tip(self, flip: float) -> list[Block]:
+        """A hard pulse of up to 180 degrees and its crusher, which leave cos(flip) of Mz at the nominal B1."""
+        long = self._unselective(rf_shapes.hard_90, 2 * rf_shapes.HARD_S)
+        shape = RfShape.unselective(long.samples_hz * flip / (np.pi / 2), long.dt)
+        return [self._rf(shape, "preparation"), self._crusher()]
+
     def t2_preparation(self, echo_time: float) -> list[Block]:
         """Tip down, refocus twice adiabatically, tip up and crush (Nezafat et al. 2009)."""
         down, up = (self._rf(self._hard, "preparation", phase) for phase in (0.0, np.pi))

@@ -52,14 +52,13 @@ class Protocol:
         if preparation.kind == "wait":
             return 0.0
         return (
-            self.blocks.after_centre(self._pulses_of(preparation))
-            + self.blocks.rf_centre * self.blocks.raster
+            self.blocks.after_centre(self.pulses_of(preparation)) + self.blocks.rf_centre * self.blocks.raster
         )
 
     def blocks_of(self, preparation: Preparation) -> list[Block]:
         """A preparation's blocks, with the pause that makes up its delay."""
         pause = 0.0 if preparation.delay is None else preparation.delay - self.shortest_delay(preparation)
-        return [*self._pulses_of(preparation), Pause(pause)]
+        return [*self.pulses_of(preparation), Pause(pause)]
 
     def interludes(self, schedule: Schedule) -> dict[int, list[Block]]:
         """The blocks of one shot that come before the pulses with these indices.
@@ -115,7 +114,8 @@ class Protocol:
             timeline, schedule, self.timings, pulse_events, csr_array(by_tr), by_timing
         )
 
-    def _pulses_of(self, preparation: Preparation) -> list[Block]:
+    def pulses_of(self, preparation: Preparation) -> list[Block]:
+        """A preparation's own blocks."""
         if preparation.kind == "inversion":
             return (
                 self.blocks.inversion()

@@ -89,7 +89,8 @@ def test_every_tr_has_the_same_gradient_moment_and_keeps_to_the_limits(sequence)
         return 0 if gradient is None else gradient.area
 
     blocks = [sequence.get_block(number) for number in sequence.block_events][2:]
-    moments = np.array([[area(b.gx), area(b.gy), area(b.gz)] for b in blocks]).reshape(8, 3, 3).sum(axis=1)
+    areas = np.array([[area(b.gx), area(b.gy), area(b.gz)] for b in blocks])
+    moments = areas[areas.any(axis=1)].reshape(8, 3, 3).sum(axis=1)
     assert moments[:, :2] == pytest.approx(0, abs=0.01)
     assert moments[:, 2] == pytest.approx(moments[0, 2])
     assert moments[0, 2] * 5e-3 > 4

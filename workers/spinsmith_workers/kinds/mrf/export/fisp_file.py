@@ -1,117 +1,148 @@
-"""A FISP scan as Pulseq blocks, and what those blocks play when they are read back."""
+"""A FISP scan as Pulseq blocks."""
 
-import cmath
 import math
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Hashable
 from typing import Any
 
-import numpy as np
 import pypulseq
-import scipy.interpolate
 
-from spinsmith_kernels.base.arrays import ComplexArray, FloatArray
-from spinsmith_workers.kinds.mrf.export.fisp_plan import FispPlan
+from spinsmith_kernels.base.arrays import ComplexArray
+from spinsmith_kernels.hardware.gradients import Trapezoid
+from spinsmith_kernels.mrf.signal.blocks import Block, Pause, RfBlock
+from spinsmith_workers.kinds.mrf.export.fisp_plan import FispPlan, Trigger
 from spinsmith_workers.sections.pulseq import pulse_event, z_trapezoid
 
+Events = tuple[int, list[Any]]
+"""A block's length in steps, and its events."""
 
-def build(plan: FispPlan) -> Any:
-    """The `pypulseq.Sequence`: an inversion, and then three blocks for each pulse.
 
-    The receiver follows the RF phase.
-    """
-    sequence = plan.scanner.new_sequence()
-    system, raster, readout = sequence.system, plan.system.raster, plan.readout
-
-    on_z, pulse = partial(z_trapezoid, sequence), partial(pulse_event, sequence)
-
-    def block(steps: int, *events: Any) -> None:
-        sequence.add_block(*events, pypulseq.make_delay(steps * raster))
-
-    if plan.spec.inversion:
-        length = plan.system.steps(len(plan.secant) * system.rf_raster_time)
-        block(plan.dead_time + length + plan.ringdown, pulse(plan.secant, plan.dead_time, "inversion"))
-        block(plan.crusher.steps, on_z(plan.crusher))
-    select, rephaser = on_z(plan.select, plan.rf_start - plan.select.ramp), on_z(plan.rephaser)
-    spoiler = on_z(plan.spoiler, readout.adc_end)
-    arms = [_arm(sequence, system.gamma * gradients) for gradients in readout.gradients]
-    shapes = sequence.register_rf_event(pulse(plan.sinc, plan.rf_start, "excitation"))[1]
-    adc_delay = max(readout.adc_delay, system.adc_dead_time)
-    waits = plan.tr - plan.shortest_tr()
-    for index, (flip, phase) in enumerate(zip(plan.schedule.flip, plan.schedule.phase, strict=True)):
-        events = [select]
-        if flip:  # An RF event of no amplitude is an error to some interpreters.
-            turned = (phase + math.pi * (flip < 0)) % math.tau
-            events.append(pulse(abs(flip) * plan.sinc, plan.rf_start, "excitation", turned))
-            events[-1].shape_IDs = shapes
-        block(plan.excitation_steps, *events)
-        block(plan.rephaser.steps + plan.te[index] - plan.shortest_te, rephaser)
-        adc = pypulseq.make_adc(
-            readout.adc_samples,
-            delay=adc_delay,
-            dwell=plan.dwell,
-            phase_offset=phase % math.tau,
-            system=system,
-        )
-        block(plan.readout_steps + waits[index], *arms[index % len(arms)], adc, spoiler)
-    sequence.set_definition("FOV", [plan.field_of_view, plan.field_of_view, plan.thickness])
+def build(plan: FispPlan, noise_readouts: int, labels: bool) -> Any:
+    """The `pypulseq.Sequence`: any noise readouts, and then each shot with its preparations."""
+    writer, protocol, pulses = _Writer(plan, labels), plan.protocol, plan.schedule.pulses
+    for index in range(noise_readouts):
+        writer.noise(index)
+    for shot in range(-protocol.dummies, protocol.shots):
+        for index in range(pulses):
+            wait = [Pause(protocol.shot_wait)] if index == 0 and shot > -protocol.dummies else []
+            writer.interlude([*wait, *plan.interludes.get(index, [])])
+            writer.tr(shot, index, ends_noise=noise_readouts > 0 and (shot, index) == (0, 0))
+    sequence, readout = writer.sequence, plan.readout
+    sequence.set_definition(
+        "FOV", [readout.field_of_view, readout.field_of_view, plan.blocks.excitation.thickness]
+    )
+    sequence.set_definition("MaxAdcSegmentLength", readout.adc_samples // readout.adc_segments)
     sequence.set_definition("Name", "spinsmith_mrf")
     return sequence
 
 
-def _arm(sequence: Any, gradients: ComplexArray) -> list[Any]:
-    events = []
-    for axis, waveform in ("x", gradients.real), ("y", gradients.imag):
-        if waveform.any():
-            event = pypulseq.make_arbitrary_grad(axis, waveform, first=0, last=0, system=sequence.system)
-            event.id = sequence.register_grad_event(event)[0]
-            events.append(event)
-    return events
+class _Writer:
+    """Adds segments, which are runs of blocks.
+
+    Segments with one TRID differ only in their RF's amplitude and phase and in the length of their empty
+    blocks, which is what GE's interpreter can vary. So each wait has a block of its own.
+    """
+
+    def __init__(self, plan: FispPlan, labels: bool) -> None:
+        self.plan, self.labels, self.sequence = plan, labels, plan.scanner.new_sequence()
+        sequence, blocks, readout = self.sequence, plan.blocks, plan.readout
+        self.segment_ids: dict[Hashable, int] = {}
+        self.select = z_trapezoid(sequence, blocks.select, blocks.rf_start - blocks.select.ramp)
+        self.rephaser = z_trapezoid(sequence, blocks.rephaser)
+        self.spoiler = z_trapezoid(sequence, blocks.spoiler, readout.adc_end)
+        self.arms = [self._arm(sequence.system.gamma * gradients) for gradients in readout.gradients]
+        self.sinc = blocks.sinc.samples_hz.real
+        self.sinc_shapes = sequence.register_rf_event(
+            pulse_event(sequence, self.sinc, blocks.rf_start, "excitation")
+        )[1]
+
+    def noise(self, index: int) -> None:
+        """A readout with no gradients."""
+        events = [self._adc(0.0), *self._labels(NOISE=1, LIN=index)]
+        self._segment("noise", [(self.plan.readout.steps(self.plan.blocks), events)])
+
+    def interlude(self, blocks: list[Block | Trigger]) -> None:
+        """Preparations and waits."""
+        played = [(block, self._events(block)) for block in blocks]
+        kinds = tuple(_kind(block) for block, (steps, _) in played if steps)
+        self._segment(kinds, [events for _, events in played])
+
+    def tr(self, shot: int, index: int, ends_noise: bool) -> None:
+        """A pulse, and its readout unless the `shot` is negative. The receiver follows the RF phase."""
+        plan, blocks, readout = self.plan, self.plan.blocks, self.plan.readout
+        flip, phase = plan.schedule.flip[index], plan.schedule.phase[index]
+        exciting = [self.select]
+        if flip:  # An RF event of no amplitude is an error to some interpreters.
+            turned = (phase + math.pi * (flip < 0)) % math.tau
+            exciting.append(
+                pulse_event(self.sequence, abs(flip) * self.sinc, blocks.rf_start, "excitation", turned)
+            )
+            exciting[-1].shape_IDs = self.sinc_shapes
+        arm = (max(shot, 0) * plan.schedule.pulses + index) % len(self.arms)
+        reading = [*self.arms[arm], self.spoiler]
+        if shot >= 0:
+            flags = {"NOISE": 0} if ends_noise else {}
+            reading += [self._adc(phase), *self._labels(LIN=index, REP=shot, **flags)]
+        waits = (
+            int(plan.te[index] - readout.shortest_te(blocks)),
+            int(plan.tr[index] - plan.shortest_tr[index]),
+        )
+        self._segment(
+            (arm, bool(flip), shot >= 0, *map(bool, waits)),
+            [
+                (blocks.excitation_steps, exciting),
+                (blocks.rephaser.steps, [self.rephaser]),
+                (waits[0], []),
+                (readout.steps(blocks), reading),
+                (waits[1], []),
+            ],
+        )
+
+    def _segment(self, kind: Hashable, blocks: list[Events]) -> None:
+        for number, (steps, events) in enumerate(block for block in blocks if block[0]):
+            if number == 0:
+                events = [
+                    *events,
+                    *self._labels(TRID=self.segment_ids.setdefault(kind, len(self.segment_ids) + 1)),
+                ]
+            self.sequence.add_block(*events, pypulseq.make_delay(steps * self.plan.blocks.raster))
+
+    def _events(self, block: Block | Trigger) -> Events:
+        if isinstance(block, RfBlock):
+            return block.steps, [
+                pulse_event(self.sequence, block.shape.samples_hz, block.start, block.use, block.phase)
+            ]
+        if isinstance(block, Trapezoid):
+            return block.steps, [z_trapezoid(self.sequence, block)]
+        if isinstance(block, Trigger):
+            return 1, [
+                pypulseq.make_trigger(
+                    "physio1", duration=self.plan.blocks.raster, system=self.sequence.system
+                )
+            ]
+        return int(self.plan.steps(self.plan.blocks.seconds(block))), []
+
+    def _labels(self, **values: int) -> list[Any]:
+        return [pypulseq.make_label(name, "SET", value) for name, value in values.items() if self.labels]
+
+    def _adc(self, phase: float) -> Any:
+        readout, system = self.plan.readout, self.sequence.system
+        timing = {"delay": max(readout.adc_delay, system.adc_dead_time), "dwell": readout.dwell}
+        return pypulseq.make_adc(readout.adc_samples, phase_offset=phase % math.tau, system=system, **timing)
+
+    def _arm(self, gradients: ComplexArray) -> list[Any]:
+        events = []
+        for axis, waveform in ("x", gradients.real), ("y", gradients.imag):
+            if waveform.any():
+                event = pypulseq.make_arbitrary_grad(
+                    axis, waveform, first=0, last=0, system=self.sequence.system
+                )
+                event.id = self.sequence.register_grad_event(event)[0]
+                events.append(event)
+        return events
 
 
-@dataclass(frozen=True)
-class Played:
-    """What a file does, from its events alone: radians and seconds for each pulse, and k in 1/m."""
-
-    flip: FloatArray
-    phase: FloatArray
-    tr: FloatArray
-    te: FloatArray
-    k: ComplexArray
-    inversion_time: float | None
-
-
-def played(sequence: Any, arms: int) -> Played:
-    """Measure a sequence that `build` made, with the trajectory of its first `arms` readouts."""
-    rows: list[list[complex]] = []
-    k: list[ComplexArray] = []
-    now, last_start, inverted = 0.0, 0.0, None
-    for number in sequence.block_events:
-        block = sequence.get_block(number)
-        rf, gz, adc = block.rf, block.gz, block.adc
-        if rf is not None and gz is None:
-            inverted = now + rf.delay + rf.shape_dur / 2
-        elif adc is not None:
-            rows[-1] += [adc.phase_offset, now + adc.delay + adc.dwell / 2]
-            if len(k) < arms:
-                times = adc.delay + (np.arange(int(adc.num_samples)) + 0.5) * adc.dwell
-                k.append(_area(block.gx, times) + 1j * _area(block.gy, times))
-        elif gz.amplitude > 0 and (inverted is None or number > 2):
-            turn = 0 if rf is None else math.tau * rf.signal.sum() * sequence.system.rf_raster_time
-            centre = gz.delay + gz.rise_time + gz.flat_time / 2 if rf is None else rf.delay + rf.shape_dur / 2
-            rows.append([turn.real * cmath.exp(1j * (0 if rf is None else rf.phase_offset)), now + centre])
-            last_start = now
-        now += sequence.block_durations[number]
-    turns, (centres, phase, samples) = np.array(rows)[:, 0], np.array(rows)[:, 1:].real.T
-    flip = (turns * np.exp(-1j * phase)).real  # negative where the pulse is opposite to the receiver
-    tr = np.diff(centres, append=now + centres[-1] - last_start)
-    return Played(flip, phase, tr, samples - centres, np.array(k), inverted and centres[0] - inverted)
-
-
-def _area(gradient: Any, times: FloatArray) -> FloatArray:
-    """The integral of a gradient, which Pulseq takes to be straight between its samples, up to `times`."""
-    if gradient is None:
-        return np.zeros_like(times)
-    corners = gradient.delay + np.concatenate([[0], gradient.tt, [gradient.shape_dur]])
-    line = scipy.interpolate.make_interp_spline(corners, np.pad(gradient.waveform, 1), k=1)
-    return np.asarray(line.antiderivative()(times))
+def _kind(block: Block | Trigger) -> Hashable:
+    """Equal for blocks that may take each other's place in a segment."""
+    if isinstance(block, RfBlock):
+        return block.use, block.shape.samples_hz.tobytes()
+    return block if isinstance(block, Trapezoid) else type(block).__name__

@@ -1,94 +1,76 @@
 """`sequence-export`: a schedule as a complete FISP spiral scan in a Pulseq file."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import numpy as np
-
-from spinsmith_kernels.hardware.gradients import peaks
-from spinsmith_workers.framework.report import Picture, Report
-from spinsmith_workers.kinds.mrf.export.fisp_plan import FispPlan, SequenceExportSpec
+from spinsmith_workers.framework.guide import FollowUp, Guide
+from spinsmith_workers.framework.report import Report
+from spinsmith_workers.kinds.mrf.export.spec import SequenceExportSpec
 from spinsmith_workers.sections.pulseq import Export, Unstarted
 
-if TYPE_CHECKING:
-    from spinsmith_workers.kinds.mrf.export.fisp_file import Played
+# Measured on the standard scan at 480 and 5000 pulses; the constant part is PyPulseq's import and the figures.
+_BASE_S, _PULSE_S = 4.0, 2e-3
+_BASE_BYTES, _PULSE_BYTES = 500_000_000, 20_000
 
-_MAX_K_ERROR = 0.1
-"""In steps of the k-space grid, 1 / field of view."""
+_RECONSTRUCTION = {"kind": "mrf-reconstruction", "pulseq": {"file": "sequence.seq"}}
 
 
 class SequenceExport(Export[SequenceExportSpec]):
-    """Every figure in its report is measured on the file, as PyPulseq reads it back."""
+    """A fingerprinting schedule as a complete scan, in a Pulseq file for your scanner."""
 
     spec_type = SequenceExportSpec
+    spec_version = 2
+    guide = Guide(
+        title="Sequence export",
+        method="The file plays the same pulses and gradients as the signal model of design and reconstruction. "
+        "It passes PyPulseq's timing check, and the figures here are measured on the file as it reads back.",
+        first=(
+            "schedule.flip_deg",
+            "schedule.tr_ms",
+            "te_ms",
+            "matrix",
+            "excitation.slice_thickness_mm",
+            "scanner",
+        ),
+        metrics={
+            "duration_s": ("Duration", "s"),
+            "pulses": ("Recorded pulses", ""),
+            "nerve_stimulation_percent": ("Nerve stimulation, of its limit", "%"),
+            "peak_b1_ut": ("Peak B1", "µT"),
+            "peak_gradient_mt_per_m": ("Peak gradient", "mT/m"),
+            "peak_slew_t_per_m_per_s": ("Peak slew rate", "T/m/s"),
+            "shortest_tr_ms": ("Shortest TR that can be played", "ms"),
+            "inversion_time_ms": ("From the last preparing pulse to the first excitation", "ms"),
+            "readout_ms": ("Readout", "ms"),
+            "samples": ("Samples in a readout", ""),
+            "adc_segments": ("Segments of a readout", ""),
+            "flip_error_deg": ("Largest error of a flip angle", "°"),
+            "tr_error_us": ("Largest error of a TR", "µs"),
+            "te_error_us": ("Largest error of a TE", "µs"),
+            "k_error_per_fov": ("Largest error of the trajectory", "1/FOV"),
+        },
+        follow_ups=(
+            FollowUp("Simulate the scan", _RECONSTRUCTION | {"simulation": {}}),
+            FollowUp("Reconstruct raw data", _RECONSTRUCTION, asks=("kspace",)),
+        ),
+    )
+
+    @classmethod
+    def migrate_spec(cls, document: dict[str, Any], version: int) -> dict[str, Any]:
+        """Version 1 inverted before any schedule, and wrote no labels."""
+        return {"inversion": True, "labels": False} | document
 
     def memory_bytes(self) -> int:
-        return 500_000_000 + 20_000 * self.spec.schedule.length
+        return _BASE_BYTES + _PULSE_BYTES * self._pulses
+
+    def core_seconds(self) -> float:
+        return _BASE_S + _PULSE_S * self._pulses
 
     def report(self, state: Unstarted) -> Report:
-        from spinsmith_workers.kinds.mrf.export import fisp_file
-        from spinsmith_workers.sections import pulseq_figures
+        from spinsmith_workers.kinds.mrf.export.report import export_report
 
-        plan = FispPlan(self.spec)
-        content, sequence = self.spec.scanner.write_and_read(fisp_file.build(plan))
-        played = fisp_file.played(sequence, len(plan.readout.k))
-        metrics = _metrics(plan, played) | {"duration_s": sum(sequence.block_durations.values())}
-        schedule = {
-            "flip_deg": np.rad2deg(played.flip).round(4),
-            "phase_deg": np.rad2deg(played.phase).round(3),
-            "tr_ms": (1e3 * played.tr).round(6),
-            "te_ms": (1e3 * played.te).round(6),
-        }
-        k = played.k * plan.field_of_view / self.spec.matrix
-        start = pulseq_figures.timing(sequence, blocks=6 + 2 * self.spec.inversion)
-        return Report(
-            {"duration_s": metrics["duration_s"], "pulses": len(played.tr)} | metrics,
-            {"played_schedule.csv": schedule, "trajectory.npz": {"k": k}},
-            [
-                Picture("timing", "The start of the scan", "Up to the end of the second TR.", start),
-                Picture(
-                    "played",
-                    "What the file plays",
-                    "Read back from the file. Reconstruct with played_schedule.csv and trajectory.npz.",
-                    pulseq_figures.schedule_and_trajectory(schedule, k),
-                ),
-            ],
-            [self.spec.scanner.table()],
-            _warnings(plan, metrics),
-            {"sequence.seq": content},
-        )
+        return export_report(self.spec)
 
-
-def _metrics(plan: FispPlan, played: "Played") -> dict[str, Any]:
-    wanted, k = plan.schedule, plan.readout.k
-    gradient, slew = peaks(plan.readout.gradients, plan.system.raster)
-    for shape in plan.select, plan.rephaser, plan.spoiler, *[plan.crusher] * plan.spec.inversion:
-        gradient = max(gradient, abs(shape.amplitude))
-        slew = max(slew, abs(shape.amplitude) / (shape.ramp * plan.system.raster))
-    b1 = max(np.abs(played.flip).max() * plan.sinc.max(), np.abs(plan.secant).max() * plan.spec.inversion)
-    return {
-        "flip_error_deg": np.rad2deg(np.abs(played.flip - wanted.flip).max()),
-        "tr_error_us": round(1e6 * np.abs(played.tr - wanted.tr).max(), 3),
-        "te_error_us": round(1e6 * np.abs(played.te - wanted.te).max(), 3),
-        "k_error_per_fov": np.abs(played.k[:, : k.shape[1]] - k).max() * plan.field_of_view,
-        "shortest_tr_ms": plan.milliseconds(plan.shortest_tr().max()),
-        "inversion_time_ms": played.inversion_time and 1e3 * played.inversion_time,
-        "readout_ms": 1e3 * plan.readout.adc_samples * plan.dwell,
-        "samples": plan.readout.adc_samples,
-        "peak_b1_ut": 1e6 * b1 / plan.scanner.gamma,
-        "peak_gradient_mt_per_m": 1e3 * gradient,
-        "peak_slew_t_per_m_per_s": slew,
-    }
-
-
-def _warnings(plan: FispPlan, metrics: dict[str, Any]) -> list[str]:
-    warnings = []
-    if (moved := max(metrics["tr_error_us"], metrics["te_error_us"])) > 0.001:
-        warnings.append(
-            f"The rasters moved TRs or TEs by up to {moved:g} us. Reconstruct with played_schedule.csv."
-        )
-    if metrics["k_error_per_fov"] > _MAX_K_ERROR:
-        warnings.append(
-            f"On the gradient raster, the trajectory is up to {metrics['k_error_per_fov']:.2g} / FOV from "
-            "the one that was asked for. Reconstruct with trajectory.npz."
-        )
-    return warnings
+    @property
+    def _pulses(self) -> int:
+        protocol = self.spec.protocol
+        return self.spec.schedule.length * (protocol.shots + protocol.dummy_shots if protocol else 1)

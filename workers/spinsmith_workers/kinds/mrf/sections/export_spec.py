@@ -3,22 +3,37 @@
 from typing import Any
 
 from spinsmith_workers.framework.job import Export
+from spinsmith_workers.kinds.mrf.sections.protocol import opening
+from spinsmith_workers.sections.scanner import LIMITS, Scanner
 
 _BRAIN_MATRIX = 256
 
 
 def sequence_export(result: dict[str, Any]) -> Export:
-    """The export of the schedule in a `result.json`, for the scan that it was scored on."""
+    """The export of the schedule in a `result.json`, with the protocol and the scanner that it was scored for."""
     spec, model = result["spec"], result["spec"]["model"]
+    if spec.get("pulseq"):
+        raise ValueError("that job scored a Pulseq file, which needs no export; play the file itself")
+    usual = Scanner().model_dump(mode="json")
+    scanner = usual | (spec.get("scanner") or {})
+    ideal = [each.model_dump() for each in opening(model["initial_mz"], ideal=True)]
+    protocol = result["metrics"].get("protocol") or {"excitation": {"shape": "ideal"}, "preparations": ideal}
     columns = {key: {"file": "schedule.csv"} for key in ("flip_deg", "phase_deg", "tr_ms", "te_ms")}
     fields = {
-        "scanner": {"max_gradient_mt_per_m": 40, "max_slew_t_per_m_per_s": 150, "max_b1_ut": 20},
+        "scanner": {key: value for key, value in scanner.items() if key in LIMITS or value != usual.get(key)},
         "schedule": spec.get("schedule", columns),
         "te_ms": model["te_ms"],
-        "inversion": model["initial_mz"] < 0,
+        "protocol": _stated(protocol),
         "matrix": result["metrics"].get("matrix", None if model["phantom"]["labels"] else _BRAIN_MATRIX),
         "trajectory": {
             key: value for key, value in model["trajectory"].items() if value and key != "density"
         },
     }
     return Export(fields, [] if "schedule" in spec else ["schedule.csv"])
+
+
+def _stated(value: Any) -> Any:
+    """A part of a spec without the keys that are null, since people read and edit an export's spec."""
+    if isinstance(value, dict):
+        return {key: _stated(item) for key, item in value.items() if item is not None}
+    return [_stated(item) for item in value] if isinstance(value, list) else value

@@ -80,7 +80,7 @@ class ProtocolSpec(Section):
     """The pulse's shape, the preparations and the repeats of a spoiled scan."""
 
     excitation: ExcitationSpec | None = None
-    """By default the sinc that an export plays."""
+    """By default the sinc that an export plays. A reconstruction guesses none: it takes an ideal slice, and warns."""
     spoiler_cycles: float | None = Field(default=None, ge=1, le=100)
     """The turns of phase across the slice that the spoiler adds after each readout; by default 4."""
     preparations: list[PreparationSpec] | None = Field(default=None, max_length=500)

@@ -1,0 +1,139 @@
+"""The file of a scan, and its report. Every figure is measured on the file as it reads back."""
+
+from typing import Any
+
+import numpy as np
+
+from spinsmith_kernels.base.arrays import FloatArray
+from spinsmith_kernels.hardware.gradients import Trapezoid, peaks
+from spinsmith_kernels.mrf.signal.blocks import Pause
+from spinsmith_workers.formats.pulseq import read_pulseq
+from spinsmith_workers.formats.pulseq_events import Block
+from spinsmith_workers.framework.job import JobError
+from spinsmith_workers.framework.report import Picture, Report
+from spinsmith_workers.kinds.mrf.export import fisp_file
+from spinsmith_workers.kinds.mrf.export.fisp_plan import FispPlan, Trigger
+from spinsmith_workers.kinds.mrf.export.played import Played, played
+from spinsmith_workers.kinds.mrf.export.spec import SequenceExportSpec
+from spinsmith_workers.sections import pulseq_figures
+
+_MAX_K_ERROR = 0.1
+"""In steps of the k-space grid, 1 / field of view."""
+_LONGEST_SHOWN_S = 0.15
+"""A longer opening would leave the two TRs of the picture too small to read."""
+
+
+def export_report(spec: SequenceExportSpec) -> Report:
+    """Write the file, read it back, and say what it plays."""
+    plan, scanner = spec.plan(), spec.scanner
+    content, sequence = scanner.write_and_read(fisp_file.build(plan, spec.noise_readouts, spec.labels))
+    try:
+        blocks = read_pulseq("sequence.seq", content).blocks
+    except ValueError as error:
+        raise JobError(str(error)) from None
+    found = played(blocks, len(plan.readout.k))
+    metrics, failure = _metrics(plan, found, blocks), None
+    if limits := scanner.nerve_stimulation:
+        percent, block = limits.peak(blocks, plan.blocks.raster, scanner.gamma)
+        metrics["nerve_stimulation_percent"] = percent
+        if percent > limits.max_percent:
+            mend = "the trajectory" if block.gradients[0] or block.gradients[1] else "the scanner"
+            failure = (
+                f"block {block.number} reaches {percent:.0f}% of the nerve-stimulation limit, over the "
+                f"{limits.max_percent:g}% allowed; lower max_slew_t_per_m_per_s of {mend}"
+            )
+    schedule = {
+        "flip_deg": np.rad2deg(found.flip).round(4),
+        "phase_deg": np.rad2deg(found.phase).round(3),
+        "tr_ms": (1e3 * found.tr).round(6),
+        "te_ms": (1e3 * found.te).round(6),
+    }
+    k = found.k * plan.readout.field_of_view / spec.matrix
+    shown = range(spec.noise_readouts, found.second_tr_end)
+    left = np.cumsum([blocks[at].duration for at in reversed(shown)])[::-1]
+    first = shown[min(int(np.sum(left > _LONGEST_SHOWN_S)), int(np.sum(left > found.tr[:2].sum() + 1e-9)))]
+    return Report(
+        metrics,
+        {"played_schedule.csv": schedule, "trajectory.npz": {"k": k}},
+        [
+            Picture(
+                "timing",
+                "The start of the scan",
+                "Up to the end of the second TR.",
+                pulseq_figures.timing(sequence, found.second_tr_end, first),
+            ),
+            Picture(
+                "played",
+                "What the file plays",
+                "Read back from the file. A TR includes any preparations and waits before the next pulse. "
+                "Reconstruct with sequence.seq itself, as pulseq.",
+                pulseq_figures.schedule_and_trajectory(schedule, k),
+            ),
+        ],
+        [scanner.table()],
+        spec.departures() + plan.departures() + _warnings(plan, metrics),
+        {"sequence.seq": content},
+        failure,
+    )
+
+
+def _metrics(plan: FispPlan, found: Played, blocks: list[Block]) -> dict[str, Any]:
+    readout, parts, frames = plan.readout, plan.blocks, len(found.tr)
+    between = [block for interlude in plan.interludes.values() for block in interlude]
+    gradient, slew = peaks(readout.gradients, parts.raster)
+    for shape in (
+        parts.select,
+        parts.rephaser,
+        parts.spoiler,
+        *(b for b in between if isinstance(b, Trapezoid)),
+    ):
+        gradient = max(gradient, abs(shape.amplitude))
+        slew = max(slew, abs(shape.amplitude) / (shape.ramp * parts.raster))
+    flip, te = (np.resize(column, frames) for column in (plan.schedule.flip, plan.schedule.te))
+    pulses = {(block.rf.envelope, abs(block.rf.amplitude)) for block in blocks if block.rf}
+    b1 = max(amplitude * np.abs(envelope.values).max() for envelope, amplitude in pulses)
+    return {
+        "duration_s": sum(block.duration for block in blocks),
+        "pulses": frames,
+        "flip_error_deg": np.rad2deg(np.abs(found.flip - flip).max()),
+        "tr_error_us": round(1e6 * np.abs(found.tr - _wanted_trs(plan)).max(), 3),
+        "te_error_us": round(1e6 * np.abs(found.te - te).max(), 3),
+        "k_error_per_fov": np.abs(found.k[:, : readout.k.shape[1]] - readout.k).max() * readout.field_of_view,
+        "shortest_tr_ms": plan.milliseconds(plan.shortest_tr.max()),
+        "inversion_time_ms": found.inversion_time and 1e3 * found.inversion_time,
+        "readout_ms": 1e3 * readout.adc_samples * readout.dwell,
+        "samples": readout.adc_samples,
+        "adc_segments": readout.adc_segments,
+        "peak_b1_ut": 1e6 * b1 / plan.scanner.gamma,
+        "peak_gradient_mt_per_m": 1e3 * gradient,
+        "peak_slew_t_per_m_per_s": slew,
+    }
+
+
+def _wanted_trs(plan: FispPlan) -> FloatArray:
+    """From each recorded pulse to the next, before any rounding."""
+    before, protocol = np.zeros(plan.schedule.pulses), plan.protocol
+    for index, interlude in plan.interludes.items():
+        blocks = (Pause(plan.blocks.raster) if isinstance(block, Trigger) else block for block in interlude)
+        before[index] = sum(map(plan.blocks.seconds, blocks))
+    before[0] += protocol.shot_wait
+    return np.asarray(
+        np.tile(plan.schedule.tr, protocol.shots) + np.append(np.tile(before, protocol.shots)[1:], 0)
+    )
+
+
+def _warnings(plan: FispPlan, metrics: dict[str, Any]) -> list[str]:
+    warnings = []
+    # A preparation's pauses are rounded unasked: microseconds do not matter there.
+    if plan.may_round and (moved := max(metrics["tr_error_us"], metrics["te_error_us"])) > 0.001:
+        warnings.append(f"The rasters moved TRs or TEs by up to {moved:g} us. Reconstruct with pulseq.")
+    elif metrics["te_error_us"] > 0.001:
+        warnings.append(
+            f"The rasters moved TEs by up to {metrics['te_error_us']:g} us. Reconstruct with pulseq."
+        )
+    if metrics["k_error_per_fov"] > _MAX_K_ERROR:
+        warnings.append(
+            f"On the gradient raster, the trajectory is up to {metrics['k_error_per_fov']:.2g} / FOV from "
+            "the one that was asked for. Reconstruct with pulseq."
+        )
+    return warnings
