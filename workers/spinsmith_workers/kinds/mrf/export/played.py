@@ -34,7 +34,8 @@ def played(blocks: list[Block], arms: int) -> Played:
     excitations = [at - 1 for at, block in enumerate(blocks) if block.moment[2] < 0]
     centres = [starts[at] + _centre(blocks[at]) for at in excitations]
     centres.append(starts[-1] + _centre(blocks[excitations[-1]]))
-    rows, k = [], []
+    rows: list[list[float]] = []
+    k: list[ComplexArray] = []
     for number, (at, stop) in enumerate(itertools.pairwise([*excitations, len(blocks)])):
         for reading in range(at, stop):
             if adc := blocks[reading].adc:
