@@ -94,7 +94,11 @@ def _delimiter(lines: _Lines, by_number: bool) -> str:
         [line for line in lines if line[0] < data[0][0]], data, by_number
     ):
         return ","
-    return SPACES if any(len(row.cells) > 1 for row in _split(data, SPACES) if row.has_numbers) else ";"
+    if any(len(row.cells) > 1 for row in _split(data, SPACES) if row.has_numbers):
+        return SPACES
+    # Only one column is filled, but its header may name more.
+    header = "".join(line for number, line in plain if number < data[0][0])
+    return next((d for d in "\t|," if d in header and not any("," in line for _, line in data)), ";")
 
 
 def _commas_are_decimal(above: _Lines, data: _Lines, by_number: bool) -> bool:
@@ -147,7 +151,9 @@ def _split(lines: _Lines, delimiter: str) -> list[Row]:
             cells = _with_units(cells)
         while cells and not cells[-1]:
             cells.pop()
-        if cells and not all(map(_RULE.fullmatch, cells)):
+        if line.strip() == '""':  # how a writer of CSV marks the empty cell of an only column
+            rows.append(Row(number, ['""']))
+        elif cells and not all(map(_RULE.fullmatch, cells)):
             rows.append(Row(number, cells, bool(comment)))
     plain = (row for row in rows if not row.comment)
     if delimiter == "\t" and len({sum(map(bool, row.cells)) for row in plain}) == 1:

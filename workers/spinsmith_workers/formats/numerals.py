@@ -57,7 +57,9 @@ def has_mixed_commas(items: str) -> bool:
 def read_numbers(cells: Sequence[str], lines: Sequence[int], marks: set[str]) -> NDArray[Any]:
     """The values of cells, which stand on `lines` of a table that is known to use the decimal `marks`."""
     marks = decimal_marks(cells) or marks
-    if "," not in marks and all(map(_COMMON.fullmatch, cells)):
+    if not marks and any(re.fullmatch(r"-?[1-9]\d{0,2}", cell) for cell in cells):
+        marks = {""}  # Among whole numbers, and nothing else, `1.250` is likely to be one too.
+    if marks <= {"."} and all(map(_COMMON.fullmatch, cells)):
         return np.fromiter(map(float, cells), float)
     groups = {
         match[1] for cell in cells if (match := _GROUPED.fullmatch(cell)) and not _PLAIN.fullmatch(cell)
@@ -80,7 +82,7 @@ def _value(cell: str, line: int, marks: set[str], groups: set[str]) -> float | c
         if mark not in (marks or "."):
             raise FileError(
                 f"has {cell!r} on line {line}, where {mark!r} may mark a fraction or thousands; "
-                "write decimal points, and no thousands separators"
+                "write no thousands separators, and a fraction with a point and a fourth decimal"
             )
     elif not _PLAIN.fullmatch(text) and (grouped := _GROUPED.fullmatch(text)):
         text = text.replace(grouped[1], "")

@@ -19,7 +19,7 @@ from spinsmith_workers.formats.limits import FileError, reserve
 from spinsmith_workers.formats.numerals import decimal_marks, is_number, read_numbers
 
 _SUMMARY = re.compile(r"(?:sub|grand )?(?:totals?|sum|summe|gesamt|mean|average|avg)\b", re.IGNORECASE)
-_MISSING = re.compile(r"n/?a|null|none|-+|\?|#\S+", re.IGNORECASE)
+_MISSING = re.compile(r"n/?a|null|none|-+|\?|#\S+|\"\"", re.IGNORECASE)
 _WORD = re.compile(r"[^\W\d_]{2,}")
 _FEWEST_SUMMED = 3
 """Among fewer rows, one is often the count or the sum of the others by chance."""
@@ -102,7 +102,7 @@ class Table:
     def _marks(self) -> set[str]:
         cells = [split_unit(cell)[0] for row in self.rows[:SAMPLE_LINES] for cell in row.cells]
         european = self.delimiter == ";" and self.width > 1 and any("," in cell for cell in cells)
-        return decimal_marks(cells) or ({","} if european else set())
+        return decimal_marks(cells) or ({","} if european else {"."} if self.delimiter == "," else set())
 
     def _column(self, column: int, wanted: Wanted, alone: bool) -> NDArray[Any]:
         cells, units = zip(*(split_unit(row.cell(column)) for row in self.rows), strict=True)

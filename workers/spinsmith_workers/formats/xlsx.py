@@ -3,6 +3,7 @@
 import contextlib
 import io
 import itertools
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -127,5 +128,7 @@ def _text(cell: Any, formula: Any) -> str:
         return "#UNCALCULATED!" if formula is not None and cell.data_type == "n" else ""
     if isinstance(cell.value, bool):
         return str(int(cell.value))
+    if isinstance(cell.value, float) and re.fullmatch(r"-?\d+\.\d{3}", str(cell.value)):
+        return f"{cell.value}0"  # As text, 1.255 might be over a thousand.
     # A number that the spreadsheet has taken for a date stays a date here, and is refused.
     return " ".join(str(cell.value).split())
