@@ -1,6 +1,7 @@
 """Shares the pool's workers among the running jobs, one task at a time, and retries what fails."""
 
 import logging
+import math
 import threading
 import time
 from collections import Counter, deque
@@ -9,12 +10,17 @@ from dataclasses import dataclass, field
 from functools import partial
 
 from spinsmith_workers.framework.job import JobError
+from spinsmith_workers.framework.processor import cpu_type
 from spinsmith_workers.pool.interface import Fault, Parcel, Pool, Reply
 
-ATTEMPTS = {"refused": 1, "raised": 3, "died": 6}
+ATTEMPTS = {"refused": 1, "raised": 3, "died": 6, "too_large": 4, "evicted": math.inf}
 """How often a task is tried, by the cause of its fault. A death is mostly not the task's doing."""
+FIRST_PAUSE_S, LONGEST_PAUSE_S = 1.0, 30.0
+"""After a shortage of memory a task waits, twice as long each time. Each try costs a new worker."""
 
 log = logging.getLogger(__name__)
+memory_log = log.getChild("memory")
+"""Tells that a job waits for memory, which `spinsmith run` shows too."""
 
 
 class StoppedError(Exception):
@@ -43,6 +49,10 @@ class Seat:
     missing: int = 0
     error: Exception | None = None
     holds_worker: bool = False
+    pausing: dict["_Task", threading.Timer] = field(default_factory=dict)
+    """Tasks that wait for memory. Each keeps its worker from other tasks, so that fewer run at once."""
+    cpus: set[str] = field(default_factory=set)
+    """The types of processor that may have worked on the job."""
     ready: threading.Event = field(default_factory=threading.Event)
 
 
@@ -55,6 +65,16 @@ class _Task:
     faults: Counter[str] = field(default_factory=Counter)
 
 
+def mixed_pool_warning(cpus: set[str]) -> str | None:
+    """What to say if there are several types of processor."""
+    if len(cpus) < 2:
+        return None
+    return (
+        f"The pool mixes types of processor ({', '.join(sorted(cpus))}). They round differently, so the same "
+        "spec and seed may give another design next time. For repeatable results, use machines of one type."
+    )
+
+
 class Dispatcher:
     """A free worker goes to the share that has the fewest, so a new job waits for one task at most."""
 
@@ -63,6 +83,7 @@ class Dispatcher:
         self._pool, self._most_workers, self._on_room = pool, most_workers, on_room
         self._lock = threading.Lock()
         self._shares: dict[str, _Share] = {}
+        self._cpus: set[str] = set()
         self.workers = self.busy = 0
         self.totals: Counter[str] = Counter()
         self.task_seconds = 0.0
@@ -70,7 +91,13 @@ class Dispatcher:
     def resize(self) -> None:
         """Take note of nodes that have joined or left."""
         with self._lock:
-            workers = sum(node.workers for node in self._pool.nodes() if node.alive)
+            nodes = [node for node in self._pool.nodes() if node.alive and node.workers]
+            # The service counts too, since it does a job's arithmetic between the rounds.
+            cpus = {cpu_type(), *(node.cpu for node in nodes if node.cpu)}
+            if cpus != self._cpus and (warning := mixed_pool_warning(cpus)):
+                log.warning("%s", warning)
+            self._cpus = cpus
+            workers = sum(node.workers for node in nodes)
             workers = min(workers, self._most_workers or workers)
             if workers != self.workers:
                 log.info("the pool has %d workers", workers)
@@ -119,6 +146,9 @@ class Dispatcher:
         share = self._shares[seat.share_name]
         share.waiting = deque(task for task in share.waiting if task.seat is not seat)
         self._let_go(seat, share)
+        while seat.pausing:
+            seat.pausing.popitem()[1].cancel()
+            self._free_worker(share)
         share.seats -= 1
         if not share.seats:
             del self._shares[seat.share_name]
@@ -128,8 +158,11 @@ class Dispatcher:
     def _let_go(self, seat: Seat, share: _Share) -> None:
         if seat.holds_worker:
             seat.holds_worker = False
-            share.running -= 1
-            self.busy -= 1
+            self._free_worker(share)
+
+    def _free_worker(self, share: _Share) -> None:
+        share.running -= 1
+        self.busy -= 1
 
     def _dispatch(self) -> None:
         while self.busy < self.workers:
@@ -139,6 +172,7 @@ class Dispatcher:
             task = share.waiting.popleft()
             share.running += 1
             self.busy += 1
+            task.seat.cpus |= self._cpus
             self._pool.submit(task.seat.parcel, task.step, partial(self._on_reply, task, time.monotonic()))
             if not share.waiting and task.seat.share_name != task.seat.job_id:
                 self._on_room()
@@ -150,6 +184,8 @@ class Dispatcher:
             self.task_seconds += now - started
             if not seat.error and isinstance(reply, Fault):
                 self._on_fault(task, reply)
+                if task in seat.pausing:
+                    return
             elif not seat.error and isinstance(reply, bytes):
                 self.totals["done"] += 1
                 seat.replies[task.index] = reply
@@ -160,8 +196,7 @@ class Dispatcher:
                     seat.holds_worker = True
                     seat.ready.set()
                     return
-            share.running -= 1
-            self.busy -= 1
+            self._free_worker(share)
             self._dispatch()
 
     def _on_fault(self, task: _Task, fault: Fault) -> None:
@@ -170,6 +205,9 @@ class Dispatcher:
         attempts = task.faults[fault.cause]
         if fault.cause == "refused":
             self._end(task.seat, JobError(fault.message))
+            return
+        if fault.cause in ("evicted", "too_large"):
+            self._on_shortage(task, fault)
             return
         details = {"job": task.seat.job_id, "traceback": fault.traceback}
         log.warning("a task failed, attempt %d: %s", attempts, fault.message, extra=details)
@@ -180,3 +218,23 @@ class Dispatcher:
         else:
             message = f"a task's worker crashed or ran out of memory {attempts} times: {fault.message}"
             self._end(task.seat, JobError(message))
+
+    def _on_shortage(self, task: _Task, fault: Fault) -> None:
+        if task.faults[fault.cause] >= ATTEMPTS[fault.cause]:
+            message = f"the job is too large: {fault.message}; make it smaller, or retry it with more memory"
+            self._end(task.seat, JobError(message))
+            return
+        doublings = min(task.faults["evicted"] + task.faults["too_large"] - 1, 20)
+        pause_s = min(FIRST_PAUSE_S * 2**doublings, LONGEST_PAUSE_S)
+        details = {"job": task.seat.job_id}
+        memory_log.warning("a task waits %g s for memory: %s", pause_s, fault.message, extra=details)
+        task.seat.pausing[task] = timer = threading.Timer(pause_s, self._resume, [task])
+        timer.daemon = True
+        timer.start()
+
+    def _resume(self, task: _Task) -> None:
+        with self._lock:
+            if task.seat.pausing.pop(task, None):
+                task.share.waiting.appendleft(task)
+                self._free_worker(task.share)
+                self._dispatch()

@@ -11,7 +11,7 @@ from typing import TypeVar
 import numpy as np
 import redis
 
-from spinsmith_service.dispatcher import Dispatcher, Seat, StoppedError
+from spinsmith_service.dispatcher import Dispatcher, Seat, StoppedError, mixed_pool_warning
 from spinsmith_service.errors import DiskFullError, NotFoundError
 from spinsmith_service.files import Files
 from spinsmith_service.folder import StateFolder
@@ -129,7 +129,8 @@ class Runner:
             # Each round starts from the stored form, so a resumed job cannot differ from an undisturbed one.
             state = checkpoint.decode(job, stored)
             steps = [pack_step(rounds.run_task, task, index, i) for i, task in enumerate(job.tasks(state))]
-            dispatcher.begin(seat, steps or [pack_step(rounds.finish, state)])
+            mixed = mixed_pool_warning(seat.cpus)
+            dispatcher.begin(seat, steps or [pack_step(rounds.finish, state, [mixed] if mixed else [])])
             if self.loading:
                 self.loading = False
                 self._on_start()

@@ -26,8 +26,9 @@ from spinsmith_service.store import Store, Submission, new_id
 from spinsmith_service.valkey import EmbeddedValkey
 from spinsmith_workers.pool.in_process import InProcessPool
 from spinsmith_workers.pool.interface import Pool
-from spinsmith_workers.pool.node import available_cores
+from spinsmith_workers.pool.machine import available_cores
 from spinsmith_workers.pool.on_ray import RayPool
+from spinsmith_workers.pool.ray_start import require_token
 from spinsmith_workers.pool.threads import one_thread
 from spinsmith_workers.pool.worker import import_kinds
 
@@ -112,6 +113,11 @@ class Service:
         workers = self.settings.workers or available_cores()
         if self.settings.ray is None and workers == 1:
             return InProcessPool()
+        if self.settings.ray:
+            try:
+                require_token()
+            except ValueError as error:
+                raise StartError(str(error)) from None
         return RayPool(self.settings.ray, workers, on_failure)
 
     def _tend_jobs(self) -> None:

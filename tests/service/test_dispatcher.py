@@ -8,16 +8,19 @@ from spinsmith_service import dispatcher as module
 from spinsmith_service.dispatcher import Dispatcher, StoppedError
 from spinsmith_workers.framework.job import JobError
 from spinsmith_workers.pool.interface import Fault, Node, Parcel
+from tests.service.harness import until
 
 
 class HandPool:
+    cpu = None
+
     def __init__(self, workers):
         self.workers, self.running, self.now = workers, [], 0.0
         self.dispatcher = Dispatcher(self, None, lambda: None)
         self.dispatcher.resize()
 
     def nodes(self):
-        return [Node("node", "127.0.0.1", True, self.workers, 0)]
+        return [Node("node", "127.0.0.1", True, self.workers, 0, self.cpu)]
 
     def submit(self, parcel, step, on_reply):
         self.running.append((step, on_reply))
@@ -106,3 +109,27 @@ def test_a_job_that_leaves_frees_its_workers_and_its_waiting_tasks():
     assert (pool.dispatcher.busy, pool.dispatcher.totals["done"]) == (0, 1)
     with pytest.raises(StoppedError):
         pool.dispatcher.wait(seat)
+
+
+def test_a_task_waits_for_memory_without_end_and_no_other_takes_its_place(monkeypatch):
+    monkeypatch.setattr(module, "LONGEST_PAUSE_S", 0.001)
+    pool = HandPool(1)
+    seat = pool.begin("a", 2)
+    for _ in range(20):
+        pool.end(reply=Fault("evicted", "others hold it"))
+        assert until(lambda: pool.running, every_s=0.001)[0][0] == b"a 0"
+    monkeypatch.setattr(module, "LONGEST_PAUSE_S", 1000)
+    pool.end(reply=Fault("evicted", "others hold it"))
+    assert (pool.running, pool.dispatcher.busy, seat.error) == ([], 1, None)
+    pool.dispatcher.leave(seat)
+    assert pool.dispatcher.busy == 0
+
+
+def test_a_pool_of_mixed_processors_is_told_once(caplog):
+    pool = HandPool(1)
+    assert module.mixed_pool_warning(pool.begin("a", 1).cpus) is None
+    pool.cpu, pool.workers = "another", 2
+    pool.dispatcher.resize()
+    pool.dispatcher.resize()
+    assert caplog.text.count("mixes types of processor") == 1
+    assert "another" in module.mixed_pool_warning(pool.begin("b", 1).cpus)

@@ -32,6 +32,8 @@ class WalkSpec(Spec):
     busy_s: float = 0
     offset: float = 0
     memory_mb: int = 1
+    hold_mb: int = 0
+    """Each task fills so much memory while it sleeps."""
     data: Annotated[Array, Holds(np.float64, axes=(1,))] | None = None
     fault: Literal["raise", "refuse", "crash", "nan", "limit", "advance"] | None = None
     fault_while: str | None = None
@@ -94,7 +96,9 @@ class WalkJob(Job[WalkSpec, Walk, int, tuple[np.ndarray, int]]):
             raise JobError("the toy will not go on")
         if self.strikes("crash"):
             os.kill(os.getpid(), signal.SIGKILL)
+        held = np.ones(self.spec.hold_mb * 10**6, np.uint8)
         time.sleep(self.spec.sleep_s)
+        del held
         until = time.thread_time() + self.spec.busy_s
         while time.thread_time() < until:
             np.sin(np.arange(20_000.0))

@@ -7,6 +7,7 @@ from fastapi import APIRouter, HTTPException, Request, Response
 
 from spinsmith.http.errors import documented
 from spinsmith.http.inputs import service_of
+from spinsmith_service.dispatcher import ATTEMPTS
 from spinsmith_service.records import Record, State
 from spinsmith_service.service import Service
 from spinsmith_workers import registry
@@ -120,7 +121,7 @@ class _Collector:
         for state, count in self._service.store.counts().items():
             jobs.add_metric([state], count)
         tasks = CounterMetricFamily("spinsmith_tasks", "Attempts at tasks.", labels=["outcome"])
-        for outcome in "done", "refused", "raised", "died":
+        for outcome in "done", *ATTEMPTS:
             tasks.add_metric([outcome], dispatcher.totals[outcome])
         yield jobs
         yield tasks

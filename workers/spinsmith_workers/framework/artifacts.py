@@ -16,6 +16,7 @@ from pydantic_core import to_json
 
 from spinsmith_workers.framework import chains, inputs, plugins
 from spinsmith_workers.framework.guide import Guide
+from spinsmith_workers.framework.processor import cpu_model, cpu_type
 from spinsmith_workers.framework.report import Report
 from spinsmith_workers.framework.spec import Spec
 
@@ -56,6 +57,7 @@ def render(spec: Spec, report: Report, guide: Guide | None = None) -> Outcome:
         "versions": {"python": platform.python_version()}
         | {p: metadata.version(p) for p in _PACKAGES}
         | plugins.versions(spec.kind),
+        "cpu": {"model": cpu_model(), "type": cpu_type()},
         "metrics": metrics,
         "warnings": report.warnings,
         "error": report.failure,

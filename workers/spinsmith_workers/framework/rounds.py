@@ -1,5 +1,7 @@
 """The steps of a job, with their randomness. The service spreads and stores them; it adds nothing else."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,9 +20,10 @@ def advance(job: AnyJob, state: object, results: list[Any], round_index: int) ->
     return job.advance(state, results, _generator(job, round_index))
 
 
-def finish(job: AnyJob, state: object) -> Outcome:
-    """The metrics and files of a job that has no tasks left."""
-    return render(job.spec, job.report(state), job.guide)
+def finish(job: AnyJob, state: object, warnings: Sequence[str] = ()) -> Outcome:
+    """The metrics and files of a job that has no tasks left, with any `warnings` about how it was run."""
+    report = job.report(state)
+    return render(job.spec, replace(report, warnings=[*report.warnings, *warnings]), job.guide)
 
 
 def _generator(job: AnyJob, *place: int) -> np.random.Generator:

@@ -4,9 +4,9 @@ import queue
 import threading
 from collections.abc import Callable
 
-import psutil
-
+from spinsmith_workers.framework.processor import cpu_type
 from spinsmith_workers.pool.interface import Fault, Node, Parcel, Reply
+from spinsmith_workers.pool.machine import memory_bytes
 from spinsmith_workers.pool.worker import Worker, import_kinds
 
 
@@ -16,7 +16,7 @@ class InProcessPool:
     name = "in-process"
 
     def __init__(self) -> None:
-        self._node = Node("local", "127.0.0.1", True, 1, psutil.virtual_memory().total)
+        self._node = Node("local", "127.0.0.1", True, 1, memory_bytes(), cpu_type())
         self._worker = Worker()
         self._live: set[int] = set()
         self._calls: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()

@@ -28,9 +28,12 @@ class Parcel:
 
 @dataclass(frozen=True)
 class Fault:
-    """Why a step gave no value: the job `refused` to go on, the step `raised`, or its worker `died`."""
+    """Why a step gave no value: the job `refused` to go on, the step `raised`, or its worker `died`.
 
-    cause: Literal["refused", "raised", "died"]
+    A worker whose node runs short of memory is `evicted`, or `too_large` if it holds nearly all that is in use.
+    """
+
+    cause: Literal["refused", "raised", "died", "evicted", "too_large"]
     message: str
     traceback: str = ""
 
@@ -48,6 +51,8 @@ class Node:
     alive: bool
     workers: int
     memory_bytes: int
+    cpu: str | None = None
+    """Its type of processor, unless it was started by `ray start`."""
 
 
 class Pool(Protocol):

@@ -1,7 +1,5 @@
 """One machine of a cluster: a Ray node that starts again whenever it, or its head, is lost."""
 
-import contextlib
-import math
 import os
 import signal
 import sys
@@ -11,48 +9,58 @@ from pathlib import Path
 
 from spinsmith_workers.pool import ray_start
 from spinsmith_workers.pool.children import Child, scratch_folder
+from spinsmith_workers.pool.machine import available_cores
 from spinsmith_workers.pool.threads import use_one_thread
 
 _NODE = "from spinsmith_workers.pool.node import hold_node; hold_node()"
-
-
-def available_cores() -> int:
-    """The cores that this process may use."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    with contextlib.suppress(OSError, ValueError):  # A container may have a quota of processor time.
-        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
-        cores = min(cores, math.ceil(quota / period))
-    return cores
+_REFUSAL = "refusal"
+"""The file in which a node that can never start leaves the reason."""
+_STEADY_S = 30
+_LONGEST_PAUSE_S = 30
+"""A node that ends within `_STEADY_S` waits twice as long each time, up to this."""
 
 
 def run_node(address: str, *, head: bool, workers: int | None) -> None:
-    """Be the head at `address`, or join it, until SIGINT or SIGTERM. A head has no workers unless given."""
+    """Be the head at `address`, or join it, until SIGINT or SIGTERM. A head has no workers unless given.
+
+    What another try cannot mend is a `ValueError`.
+    """
     ray_start.split_address(address)
     if workers is None:
         workers = 0 if head else available_cores()
     if workers < 0:
         raise ValueError("the number of workers is negative; give 0 or more")
+    ray_start.require_token()
     if head:
         _check_head(address)
     use_one_thread()
     stopping = threading.Event()
     for number in signal.SIGINT, signal.SIGTERM:
         signal.signal(number, lambda *_: stopping.set())
+    pause_s = 0.5
     while not stopping.is_set():
         if not head and not ray_start.head_answers(address):
             _say(f"Waiting for the Ray head at {address}")
+            pause_s = 0.5
             while not ray_start.head_answers(address):
                 if stopping.wait(1):
                     return
-        scratch = scratch_folder()
-        command = [sys.executable, "-P", "-c", _NODE, address, "head" if head else "member", str(workers)]
-        child = Child(command, scratch=scratch, environment=ray_start.environment(address, scratch))
+        scratch, started = scratch_folder(), time.monotonic()
+        arguments = address, "head" if head else "member", str(workers), str(scratch / _REFUSAL)
+        child = Child(
+            [sys.executable, "-P", "-c", _NODE, *arguments],
+            scratch=scratch,
+            environment=ray_start.environment(address, scratch),
+        )
         try:
             while child.process.poll() is None and not stopping.wait(0.5):
                 pass
+            if (scratch / _REFUSAL).exists():
+                raise ValueError((scratch / _REFUSAL).read_text())
         finally:
             child.stop(grace_s=5)
-        stopping.wait(1)
+        pause_s = 1 if time.monotonic() - started > _STEADY_S else min(2 * pause_s, _LONGEST_PAUSE_S)
+        stopping.wait(pause_s)
 
 
 def _check_head(address: str) -> None:
@@ -75,8 +83,12 @@ def _check_head(address: str) -> None:
 
 def hold_node() -> None:
     """Start a node, and return when a process that it cannot do without has died."""
-    address, role, workers = sys.argv[1:]
-    node = ray_start.start_node(address, head=role == "head", workers=int(workers))
+    address, role, workers, refusal = sys.argv[1:]
+    try:
+        node = ray_start.start_node(address, head=role == "head", workers=int(workers))
+    except ray_start.RefusedError as error:
+        Path(refusal).write_text(str(error))
+        return
     vital = [
         node.all_processes[name][0].process for name in ("raylet", "gcs_server") if name in node.all_processes
     ]

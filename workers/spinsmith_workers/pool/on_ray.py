@@ -77,7 +77,7 @@ class RayPool:
         self._thread.join()
 
     def _supervise(self) -> None:
-        failures, waiting = 0, False
+        failures, waiting, told = 0, False, ""
         while not self._closing.is_set():
             if self._address and not ray_start.head_answers(self._address):
                 if not waiting:
@@ -91,7 +91,9 @@ class RayPool:
                 if self._closing.is_set():
                     return
                 failures, waiting = 0 if started else failures + 1, False
-                log.warning("Ray %s: %s", "was lost" if started else "did not start", last_words)
+                if started or last_words != told:
+                    log.warning("Ray %s: %s", "was lost" if started else "did not start", last_words)
+                told = "" if started else last_words
                 if failures == _STARTS and not self._address:
                     self._on_failure(f"Ray did not start ({last_words}); --workers 1 runs without it")
             self._closing.wait(min(0.5 * 2**failures, 10) if failures < 10 else 10)

@@ -13,10 +13,11 @@ from concurrent.futures import Future
 from typing import Any
 
 import ray
-from ray.exceptions import ObjectStoreFullError, OutOfDiskError, RayTaskError
+from ray.exceptions import ObjectStoreFullError, OutOfDiskError, OutOfMemoryError, RayTaskError
 
 from spinsmith_workers.pool import ray_start
 from spinsmith_workers.pool.channel import Channel
+from spinsmith_workers.pool.eviction import eviction_fault
 from spinsmith_workers.pool.interface import Fault, Node, Parcel, Reply
 
 CANCEL_GRACE_S = 2.0
@@ -88,7 +89,9 @@ class Driver:
 
     def _reply(self, number: int, future: Future[Reply]) -> None:
         del self._running[number]
-        if error := future.exception():
+        if isinstance(error := future.exception(), OutOfMemoryError):
+            self._channel.send("reply", number, eviction_fault(str(error)))
+        elif error:
             lines = str(error).strip().splitlines() or [""]
             reason = lines[-1] if isinstance(error, RayTaskError) else lines[0].partition(" Check ")[0]
             self._channel.send("reply", number, Fault("died", f"{type(error).__name__}: {reason}"))
@@ -108,6 +111,7 @@ def _report_nodes(channel: Channel, own_node: str) -> None:
                     alive=node["Alive"],
                     workers=int(node["Resources"].get("CPU", 0)),
                     memory_bytes=int(node["Resources"].get("memory", 0)),
+                    cpu=node.get("Labels", {}).get(ray_start.CPU_LABEL),
                 )
                 for node in ray.nodes()  # type: ignore[no-untyped-call]
             ]
@@ -128,7 +132,11 @@ def main() -> None:
     os.set_inheritable(int(sys.argv[1]), False)
     address = sys.argv[3] if sys.argv[3:] else None
     # A driver needs a node on its own machine. In a cluster that is one without workers.
-    node = ray_start.start_node(address, head=address is None, workers=int(sys.argv[2]))
+    try:
+        node = ray_start.start_node(address, head=address is None, workers=int(sys.argv[2]))
+    except ray_start.RefusedError as error:
+        print(error, file=sys.stderr, flush=True)  # The service logs the last line.
+        os._exit(1)
     os.chdir(node.temp_dir)  # Ray puts the driver's folder first on the workers' module path.
     ray.init(
         address=node.gcs_address,

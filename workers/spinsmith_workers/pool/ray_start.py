@@ -7,12 +7,19 @@ that off, so this module builds the node itself, from private parts of a pinned 
 
 import ipaddress
 import os
+import re
 import secrets
 import socket
 from pathlib import Path
 from typing import Any
 
 import psutil
+
+from spinsmith_workers.pool.machine import memory_bytes
+
+CPU_LABEL = "spinsmith-cpu"
+_OBJECT_STORE_BYTES = 80 * 2**20, 4 * 10**9
+"""The least that Ray accepts, and a little over the arrays that a service lets run at once."""
 
 _SETTINGS = {
     # Despite its name, this only stops Ray from looking for its own address, which we give it.
@@ -34,6 +41,22 @@ _SYSTEM_CONFIG: dict[str, Any] = {
     "process_group_cleanup_enabled": False,  # Workers stay in our process group, and so end with it.
     "worker_niceness": 0,
 }
+
+
+class RefusedError(Exception):
+    """The cluster will not take this node, for a reason that the message tells with its mend."""
+
+
+def require_token() -> None:
+    """Raise a `ValueError` if Ray would abort for want of a token, as it does even on loopback."""
+    path = Path(os.environ.get("RAY_AUTH_TOKEN_PATH") or os.path.expanduser("~/.ray/auth_token"))  # noqa: PTH111
+    is_off = os.environ.get("RAY_AUTH_MODE", "").lower() == "disabled"
+    if not (os.environ.get("RAY_AUTH_TOKEN") or is_off or os.access(path, os.R_OK)):
+        raise ValueError(
+            "whoever reaches a Ray cluster can run code on it, so it needs a token, even on loopback; set "
+            "RAY_AUTH_TOKEN to one secret, such as that of `openssl rand -hex 24`, for the head, the other "
+            "nodes and the service"
+        )
 
 
 def split_address(address: str) -> tuple[str, int]:
@@ -70,6 +93,9 @@ def start_node(address: str | None, *, head: bool, workers: int) -> Any:
     """Start a Ray node, in a process that has the `environment` of the same address."""
     from ray._private.node import Node
     from ray._private.parameter import RayParams
+    from ray.exceptions import AuthenticationError
+
+    from spinsmith_workers.framework.processor import cpu_type
 
     class QuietNode(Node):
         def start_api_server(self, **_: object) -> None:
@@ -84,6 +110,9 @@ def start_node(address: str | None, *, head: bool, workers: int) -> Any:
         num_cpus=workers,
         num_gpus=0,
         resources={"TPU": 0},
+        labels={CPU_LABEL: cpu_type()},
+        # Left to itself, Ray counts what is free at this moment, and does not start beside a large neighbour.
+        memory=memory_bytes() - _object_store_bytes(),
         object_store_memory=_object_store_bytes(),
         temp_dir=os.environ["RAY_TMPDIR"],
         include_dashboard=False,
@@ -91,7 +120,21 @@ def start_node(address: str | None, *, head: bool, workers: int) -> Any:
         no_monitor=True,
         _system_config=_SYSTEM_CONFIG if head else None,
     )
-    return QuietNode(parameters, head=head, shutdown_at_exit=False, spawn_reaper=False)
+    try:
+        return QuietNode(parameters, head=head, shutdown_at_exit=False, spawn_reaper=False)
+    except AuthenticationError:
+        raise RefusedError(
+            f"the Ray head at {address} refuses this machine's token; give both the same RAY_AUTH_TOKEN"
+        ) from None
+    except RuntimeError as error:
+        versions = re.findall(r"Ray: (\S+)\s+Python: (\S+)", str(error))
+        if len(versions) != 2:
+            raise
+        theirs, ours = (f"Python {python} with Ray {ray}" for ray, python in versions)
+        raise RefusedError(
+            f"this machine has {ours}, and the head at {address} has {theirs}; "
+            "Ray needs the same versions on all machines, to the last digit"
+        ) from None
 
 
 def route_to(host: str, port: int) -> tuple[str, str]:
@@ -106,7 +149,8 @@ def route_to(host: str, port: int) -> tuple[str, str]:
 def _object_store_bytes() -> int:
     """Room for the arrays of the running jobs. It is only reserved; past it Ray spills to disk."""
     room = psutil.disk_usage("/dev/shm").free if Path("/dev/shm").is_dir() else 2 * 10**9
-    return max(80 * 2**20, min(4 * 10**9, psutil.virtual_memory().total // 4, int(0.9 * room)))
+    least, most = _OBJECT_STORE_BYTES
+    return max(least, min(most, memory_bytes() // 4, int(0.9 * room)))
 
 
 def head_answers(address: str) -> bool:
