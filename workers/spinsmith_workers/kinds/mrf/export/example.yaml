@@ -16,6 +16,13 @@ trajectory:
 excitation: {slice_thickness_mm: 5, duration_ms: 1.6, time_bandwidth: 4}
 inversion: true
 spoiler_cycles: 4          # across the slice
+noise_readouts: 0          # before the first pulse, for the coils' noise
+# protocol:                # further preparations, and repeats
+#   preparations:
+#     - {kind: inversion, delay_ms: 20}
+#     - {kind: t2, before_pulse: 241, echo_time_ms: 60}
+#   dummy_shots: 1
+#   shot_wait_ms: 2000
 
 scanner:                   # state your own scanner's
   max_gradient_mt_per_m: 40
@@ -25,4 +32,5 @@ scanner:                   # state your own scanner's
   rf_dead_time_us: 100
   rf_ringdown_us: 30
   adc_dead_time_us: 10
+  max_adc_segment_samples: 8192  # 1000 for older Siemens interpreters
   pulseq_version: 1.5.0    # or 1.4.1
