@@ -158,6 +158,10 @@ class Store:
                 return Source(state=state.decode(), artifacts=artifacts, finisher=finisher or "")
         raise missing("job", job_id)
 
+    def children(self, job_id: str, most: int) -> list[str]:
+        """The ids of some of the jobs and campaigns that take a job's files."""
+        return [child.decode() for child in self._redis.srandmember(key("children", job_id), most)]
+
     def search(
         self, search: Search, limit: int, below: int | None = None
     ) -> tuple[list[Job | Campaign], int | None]:

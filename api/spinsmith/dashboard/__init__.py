@@ -1,4 +1,4 @@
-"""The dashboard: static pages that use the HTTP API, and the routes of its editor."""
+"""The dashboard: static pages that use the HTTP API, and the routes that only they need."""
 
 from pathlib import Path
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 from fastapi import APIRouter, FastAPI, HTTPException
 from fastapi.responses import FileResponse
 
-from spinsmith.dashboard import editor
+from spinsmith.dashboard import editor, results
 
 _HERE = Path(__file__).parent
 _HEADERS = {
@@ -21,7 +21,8 @@ _pages = APIRouter()
 
 def mount(app: FastAPI) -> None:
     """Add the dashboard to the API. What lies under `/signin` holds no data and needs no token."""
-    app.include_router(editor.router, prefix="/dashboard", include_in_schema=False)
+    for routes in editor, results:
+        app.include_router(routes.router, prefix="/dashboard", include_in_schema=False)
     app.include_router(_pages, include_in_schema=False)
 
 

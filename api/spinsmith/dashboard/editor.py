@@ -1,19 +1,28 @@
-"""What the dashboard's editor asks of the server, so that it reads YAML just as the command line does."""
+"""What the dashboard's editor asks of the server, so that it reads YAML just as the command line does.
+
+The spec's text is the one truth. The form sends each change here, and shows what comes back.
+"""
 
 import contextlib
 import json
+import re
 import unicodedata
-from typing import Any
+from typing import Any, Literal
 
-from fastapi import APIRouter
-from pydantic import BaseModel
+from fastapi import APIRouter, Request
+from pydantic import BaseModel, Field
+from starlette.concurrency import run_in_threadpool
 
 from spinsmith import specs
+from spinsmith.dashboard import forms
+from spinsmith.dashboard.contents import contents
 from spinsmith.examples import examples
+from spinsmith.http.inputs import service_of
+from spinsmith_service.summary import guide_of
 from spinsmith_workers.formats.documents import field_lines, read_document, write_yaml
 from spinsmith_workers.formats.limits import MAX_YAML_VALUES
+from spinsmith_workers.framework import chains
 from spinsmith_workers.framework.spec import Problem, SpecError
-from spinsmith_workers.registry import export_spec
 
 router = APIRouter()
 
@@ -23,6 +32,24 @@ class Draft(BaseModel):
 
     text: str
     files: dict[str, str] = {}
+
+
+class Change(BaseModel):
+    """A field's new value, as JSON or as it was typed. With neither, the field is removed."""
+
+    path: list[str | int] = Field(min_length=1, max_length=32)
+    value: Any = None
+    typed: str = ""
+    reads_as: Literal["text", "value", "list", "array"] = "value"
+    keep: int = 0
+    """Sections that a removal leaves empty go too, but for the outermost so many."""
+
+
+class Edit(BaseModel):
+    """The editor's text, and what the form changes in it."""
+
+    text: str
+    changes: list[Change] = []
 
 
 class _Attachments(specs.Packer):
@@ -49,7 +76,37 @@ class _Attachments(specs.Packer):
         return self._uploads.get(last, name)
 
 
-router.get("/examples")(examples)
+@router.get("/examples")
+def list_examples() -> dict[str, Any]:
+    """The title and the example of each kind, and of a campaign."""
+    texts = examples()
+    return {kind: {"title": guide_of(kind).title or kind, "text": text} for kind, text in texts.items()}
+
+
+router.get("/forms/kinds/{kind}")(forms.kind_form)
+router.get("/forms/scanner")(forms.scanner_form)
+
+
+@router.get("/contents")
+async def read_contents(
+    request: Request, file: str, job: str | None = None, header: str | None = None
+) -> dict[str, Any]:
+    """The arrays in an upload or in a job's file; or the `fault` by which it has none, as a Pulseq file has not."""
+
+    def describe() -> dict[str, Any]:
+        reference = chains.join({"job": job, "file": file})["file"] if job else file
+        try:
+            read = service_of(request).loader.read_file
+            return {
+                "arrays": contents(
+                    reference.rpartition("/")[2], read(reference), read(header) if header else None
+                )
+            }
+        except ValueError as error:
+            return {"arrays": [], "fault": str(error)}
+
+    async with request.app.state.submissions:  # It takes as much memory as a submission.
+        return await run_in_threadpool(describe)
 
 
 @router.post("/parse")
@@ -61,28 +118,97 @@ def parse(draft: Draft) -> dict[str, Any]:
     except ValueError as error:
         return {"lines": {}, "problems": [{"field": "", "message": str(error)}]}
     attachments = _Attachments(draft.files)
+    body = json.dumps(attachments.pack(document))
+    for name, upload in draft.files.items():
+        # Else the job would succeed on other data than its user means, such as an example's.
+        if json.dumps(upload) not in body:
+            message = f"{name!r:.100} is attached, but no field uses it; say what it is, or remove it"
+            attachments.problems.append({"field": "", "message": message})
     return {
-        "body": json.dumps(attachments.pack(document)),
+        "body": body,
         "resource": "campaigns" if specs.is_campaign(document) else "jobs",
         "lines": field_lines(data),
         "problems": attachments.problems[:20],
     }
 
 
-@router.post("/export")
-def export(draft: Draft) -> dict[str, Any]:
-    """The spec that exports the job whose `result.json` is the text, and that job's files to attach."""
+@router.post("/edit")
+def edit(given: Edit) -> dict[str, Any]:
+    """The text after some changes, and its values for the form. With no change the text keeps its comments."""
     try:
-        document, files = export_spec(read_document(draft.text.encode(errors="replace")))
+        document = specs.spec_of(read_document(given.text.encode(errors="replace")))
     except ValueError as error:
         raise SpecError(Problem("", str(error))) from None
-    return as_yaml(Draft(text=json.dumps(document))) | {"files": files}
+    for change in given.changes:
+        value = _typed(change) if change.typed.strip() else change.value
+        is_removal = not change.typed.strip() and "value" not in change.model_fields_set
+        document = (
+            _without(document, change.path, change.keep)
+            if is_removal
+            else _with(document, change.path, value)
+        )
+    return {"text": as_text(document) if given.changes else given.text, "document": _for_javascript(document)}
+
+
+def _typed(change: Change) -> Any:
+    """What a field's box means. What means nothing stays text, for the kind to refuse in its own words."""
+    text = change.typed.strip()
+    if change.reads_as == "text":
+        return text
+    if change.reads_as != "value" and re.fullmatch(r"[-+.\deE:\s]+", text):  # A row or a column was pasted.
+        text = ", ".join(text.split())
+    is_list = change.reads_as == "list" or (change.reads_as == "array" and "," in text)
+    if is_list and not text.startswith("[") and text != "null":
+        text = f"[{text}]"
+    try:
+        return read_document(f"value: {text}".encode(errors="replace"))["value"]
+    except ValueError:
+        return change.typed
+
+
+def _with(node: Any, path: list[str | int], value: Any) -> Any:
+    if not path:
+        return value
+    key, *rest = path
+    if isinstance(key, int):
+        items = node if isinstance(node, list) else []
+        return [*items[:key], _with(next(iter(items[key:]), None), rest, value), *items[key + 1 :]]
+    fields = node if isinstance(node, dict) else {}
+    return fields | {key: _with(fields.get(key), rest, value)}
+
+
+def _without(node: Any, path: list[str | int], keep: int) -> Any:
+    key, *rest = path
+    entries = (
+        dict(enumerate(node)) if isinstance(node, list) else dict(node) if isinstance(node, dict) else {}
+    )
+    if key not in entries:
+        return node
+    if rest:
+        entries[key] = _without(entries[key], rest, keep - 1)
+    if not rest or (entries[key] in ({}, []) and keep <= 0):
+        del entries[key]
+    return list(entries.values()) if isinstance(node, list) else entries
+
+
+def _for_javascript(node: Any) -> Any:
+    """With the integers that it would round as text."""
+    if isinstance(node, dict):
+        return {key: _for_javascript(value) for key, value in node.items()}
+    if isinstance(node, list):
+        return [_for_javascript(item) for item in node]
+    return str(node) if isinstance(node, int) and abs(node) > 2**53 else node
 
 
 @router.post("/yaml")
 def as_yaml(draft: Draft) -> dict[str, Any]:
-    """A stored spec as the editor shows it: in YAML, unless it is too long for that."""
-    if len(draft.text) <= MAX_YAML_VALUES:
-        with contextlib.suppress(ValueError):
-            return {"text": write_yaml(read_document(draft.text.encode(errors="replace")))}
+    """A stored spec as the editor shows it."""
+    with contextlib.suppress(ValueError):
+        return {"text": as_text(read_document(draft.text.encode(errors="replace")))}
     return {"text": draft.text}
+
+
+def as_text(document: Any) -> str:
+    """A document in YAML, unless it is too long for that."""
+    text = json.dumps(document)
+    return write_yaml(document) if len(text) <= MAX_YAML_VALUES else text

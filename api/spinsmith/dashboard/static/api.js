@@ -1,7 +1,7 @@
 // Requests to the service, and polling that outlasts its absence.
 
 const AWAY = [502, 503, 504];
-const READ_TIMEOUT_MS = 10_000;
+const READ_TIMEOUT_MS = 30_000;
 
 export class ApiError extends Error {
   constructor(status, { detail, problems = [] }) {
@@ -47,4 +47,13 @@ export async function poll(signal, intervalMs, step) {
     }
     await new Promise((resolve) => setTimeout(resolve, intervalMs));
   }
+}
+
+/** What `ask` gives, once the server is there. */
+export function untilAnswered(signal, ask) {
+  const answered = new AbortController();
+  return new Promise((resolve, reject) => {
+    const step = async () => answered.abort(resolve(await ask()));
+    poll(AbortSignal.any([signal, answered.signal]), 1000, step).catch(reject);
+  });
 }

@@ -2,13 +2,22 @@
 
 import { poll, request } from "./api.js";
 import { campaignPage } from "./campaign.js";
-import { composePage } from "./compose.js";
+import { comparePage } from "./compare.js";
+import { composePage, scannerPage } from "./compose.js";
 import { h, notice } from "./dom.js";
 import { jobPage } from "./job.js";
-import { campaignsPage, clusterPage, jobsPage } from "./lists.js";
+import { clusterPage, scannersPage } from "./lists.js";
+import { campaignsPage, jobsPage } from "./search.js";
 
-const LISTS = { jobs: jobsPage, campaigns: campaignsPage, cluster: clusterPage, new: composePage };
-const DETAILS = { jobs: jobPage, campaigns: campaignPage };
+const LISTS = {
+  jobs: jobsPage,
+  campaigns: campaignsPage,
+  scanners: scannersPage,
+  cluster: clusterPage,
+  compare: comparePage,
+  new: composePage,
+};
+const DETAILS = { jobs: jobPage, campaigns: campaignPage, scanners: scannerPage };
 let visit = new AbortController();
 
 async function navigate(event) {

@@ -2,7 +2,9 @@
 
 import { poll, query, request } from "./api.js";
 import { Chart } from "./chart.js";
-import { LiveTable, badge, bar, card, choice, fill, h, isFinished, number, tiles, timeLeft } from "./dom.js";
+import { Picker } from "./compare.js";
+import { LiveTable, badge, bar, card, choice, coreTime, fill, h, isFinished } from "./dom.js";
+import { number, tiles, timeLeft } from "./dom.js";
 import { Heading } from "./heading.js";
 
 const PAGE = 100;
@@ -33,7 +35,10 @@ export function campaignPage(page) {
     const facts = [
       ["jobs finished", `${progress.done} of ${progress.total}`],
       ...Object.entries(counts).filter(([, count]) => count),
+      campaign.with_warnings > 0 && ["with warnings", campaign.with_warnings],
       !isFinished(campaign) && ["time left", timeLeft(campaign)],
+      !isFinished(campaign) &&
+        campaign.estimated_core_hours != null && ["estimate", coreTime(campaign.estimated_core_hours)],
     ];
     fill(standing, card("Progress", bar(campaign), tiles(facts)));
     // The summary of a large campaign is long, so it is read only when a job's state has changed.
@@ -58,7 +63,7 @@ class Pareto {
   }
 
   /** Offer the summary's numbers as axes. Gives true if it chose the first two, whose front is yet to be read. */
-  offer({ rows, metrics, parameters, rank_by }) {
+  offer({ rows, metrics, parameters, labels, rank_by }) {
     const values = (name) => new Set(rows.map((row) => valueOf(row, name)).filter(Number.isFinite));
     const names = [...new Set([...metrics, ...parameters])].filter(
       (name) => name !== "seed" && values(name).size,
@@ -73,8 +78,8 @@ class Pareto {
       this.axes = [varied.find((name) => /duration|power/.test(name)) ?? varied[0] ?? others[0], y];
     }
     const options = [
-      ...names.map((name) => [name, `low ${name}`]),
-      ...names.map((name) => [`-${name}`, `high ${name}`]),
+      ...names.map((name) => [name, `low: ${labels[name] ?? name}`]),
+      ...names.map((name) => [`-${name}`, `high: ${labels[name] ?? name}`]),
     ];
     const select = (label, n) =>
       choice(label, options, this.axes[n], (name) => this.onchange((this.axes[n] = name)));
@@ -82,15 +87,15 @@ class Pareto {
     return isFirst;
   }
 
-  show({ rows }) {
+  show({ rows, labels }) {
     this.node.hidden = !this.axes.length;
     if (this.node.hidden) return;
-    const [xLabel, yLabel] = this.axes.map(bare);
+    const [across, up] = this.axes.map(bare);
     const dots = rows
       .filter((row) => row.state === "succeeded")
       .map((row) => ({
-        x: valueOf(row, xLabel),
-        y: valueOf(row, yLabel),
+        x: valueOf(row, across),
+        y: valueOf(row, up),
         marked: row.pareto,
         href: `#/jobs/${row.id}`,
         title: Object.entries(row.parameters)
@@ -99,10 +104,10 @@ class Pareto {
       }))
       .sort((a, b) => a.marked - b.marked);
     this.#chart.show({
-      xLabel,
-      yLabel,
+      xLabel: labels[across] ?? across,
+      yLabel: labels[up] ?? up,
       dots,
-      line: dots.filter((dot) => dot.marked).sort((a, b) => a.x - b.x),
+      lines: [dots.filter((dot) => dot.marked).sort((a, b) => a.x - b.x)],
     });
   }
 }
@@ -114,6 +119,7 @@ class Ranking {
     { hidden: true, onclick: () => this.show(this.#summary, (this.#room += PAGE)) },
     "Show more",
   );
+  #picker = new Picker(() => this.show(this.#summary));
   #summary = null;
   #room = PAGE;
   #order = { place: 0, sign: 1 };
@@ -129,6 +135,7 @@ class Ranking {
       h("div", { class: "row spread" }, h("h2", {}, "Results"), csv),
       this.#table.node,
       this.#more,
+      this.#picker.node,
     );
   }
 
@@ -136,7 +143,7 @@ class Ranking {
     this.#summary = summary;
     const numeric = (name, value) => ({ name, value, class: "number", cell: (row) => number(value(row)) });
     const first = bare(summary.rank_by ?? "");
-    const metrics = summary.metrics.toSorted((a, b) => (b === first) - (a === first));
+    const metrics = Object.keys(summary.labels).toSorted((a, b) => (b === first) - (a === first));
     const columns = [
       numeric("Rank", (row) => row.rank),
       {
@@ -147,11 +154,11 @@ class Ranking {
       {
         name: "State",
         value: (row) => row.state,
-        cell: (row) => h("span", { title: row.error }, badge(row.state)),
+        cell: (row) => h("span", { title: row.error ?? row.warnings.join("\n") }, badge(row)),
       },
       { name: "Front", value: (row) => !row.pareto, cell: (row) => row.pareto && "yes" },
       ...summary.parameters.map((name) => numeric(name, (row) => row.parameters[name])),
-      ...metrics.map((name) => numeric(name, (row) => row.metrics[name])),
+      ...metrics.map((name) => numeric(summary.labels[name], (row) => row.metrics[name])),
     ];
     const { place, sign } = this.#order;
     columns.forEach((column, n) => {
@@ -160,7 +167,7 @@ class Ranking {
     });
     const { value } = columns[place] ?? columns[0];
     const rows = summary.rows.toSorted((a, b) => compare(value(a), value(b), sign));
-    this.#table.show(columns, rows.slice(0, this.#room));
+    this.#table.show([this.#picker.column, ...columns], rows.slice(0, this.#room));
     this.#more.hidden = rows.length <= this.#room;
   }
 

@@ -16,21 +16,22 @@ export class Chart {
     }).observe(this.node);
   }
 
-  /** `line` and `dots` hold `{x, y}`; a dot may also have `marked`, `href` and `title`. */
-  show({ xLabel, yLabel, line = [], dots = [], log = false }) {
+  /** Each of `lines`, and `dots`, holds `{x, y}`; a dot may also have `marked`, `href` and `title`. */
+  show({ xLabel, yLabel, lines = [], dots = [], log = false }) {
     const finite = (points) => points.filter(({ x, y }) => Number.isFinite(x) && Number.isFinite(y));
-    const plot = { xLabel, yLabel, line: finite(line), dots: finite(dots), log };
-    if (JSON.stringify(plot) === JSON.stringify(this.#plot)) return;
+    const plot = { xLabel, yLabel, lines: lines.map(finite), dots: finite(dots), log };
+    if (JSON.stringify(plot) === JSON.stringify(this.#plot)) return this;
     this.#plot = plot;
     this.#draw();
+    return this;
   }
 
   #draw() {
     const { height } = this;
     const width = this.node.clientWidth;
     if (!this.#plot || !width) return;
-    const { xLabel, yLabel, line, dots, log } = this.#plot;
-    const points = [...line, ...dots];
+    const { xLabel, yLabel, lines, dots, log } = this.#plot;
+    const points = [...lines.flat(), ...dots];
     const [left, right, top, bottom] = [
       MARGIN.left,
       width - MARGIN.right,
@@ -54,7 +55,8 @@ export class Chart {
       0.06,
     );
     const text = (x, y, anchor, label, more) => h("text", { x, y, "text-anchor": anchor, ...more }, label);
-    const path = line.map((point, n) => `${n ? "L" : "M"}${x.at(point.x)},${y.at(point.y)}`).join("");
+    const path = (line) =>
+      line.map((point, n) => `${n ? "L" : "M"}${x.at(point.x)},${y.at(point.y)}`).join("");
     const circle = (dot) =>
       h(
         "circle",
@@ -78,7 +80,7 @@ export class Chart {
       x.ticks.map((tick) => text(x.at(tick), bottom + 17, "middle", x.label(tick))),
       text((left + right) / 2, height - 5, "middle", xLabel),
       text(-(top + bottom) / 2, 12, "middle", yLabel, { transform: "rotate(-90)" }),
-      h("path", { class: "curve", d: path }),
+      lines.map((line, n) => line.length > 0 && h("path", { class: `curve s${n}`, d: path(line) })),
       dots.map(circle),
     );
     this.node.replaceChildren(svg);

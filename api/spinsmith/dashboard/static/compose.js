@@ -1,236 +1,284 @@
-// The page that submits a job or a campaign: an example to edit, files to attach, and errors at their lines.
+// The page that submits a job or a campaign, or saves a scanner: a form and its YAML, in step, and their files.
 
-import { poll, post, query, request } from "./api.js";
-import { card, choice, fill, h, notice } from "./dom.js";
+import { post, query, request, untilAnswered } from "./api.js";
+import { card, choice, coreTime, filePicker, fill, h, notice } from "./dom.js";
+import { Editor, lineOf } from "./editor.js";
+import { Form } from "./form.js";
+import { Sources } from "./sources.js";
+
+const CONFIRM_CORE_HOURS = 1;
+// With larger files a check takes seconds, so it waits for the submission.
+const LIVE_CHECK_BYTES = 20e6;
+const CHECK_AFTER_MS = 600;
 
 export async function composePage({ main, signal, title, options }) {
-  title("New job");
-  const examples = await untilAnswered(signal, () => request("/dashboard/examples"));
-  const kind = Object.hasOwn(examples, options.get("kind")) ? options.get("kind") : Object.keys(examples)[0];
+  const ask = (path) => untilAnswered(signal, () => request(path));
+  const [examples, { scanners }, { broken_plugins: broken }] = await Promise.all(
+    ["/dashboard/examples", "/v1/scanners", "/v1/kinds"].map(ask),
+  );
   const earlier = await untilAnswered(signal, () => earlierSpec(options));
-  const editor = new Editor(earlier?.text ?? examples[kind]);
-  const faults = h("div", { class: "stack" });
-  const attachments = new Attachments((error) => fill(faults, notice(error.message, true)));
-  for (const file of earlier?.files ?? []) attachments.add(file);
-  const button = h("button", { class: "primary" }, "Submit");
+  const blank = (kind) => (kind === "campaign" ? examples.campaign.text : `kind: ${kind}`);
+  const titles = Object.entries(examples).map(([kind, { title }]) => [kind, title]);
+  const kinds = choice("Kind", titles, "", (kind) => composer.replace(blank(kind)));
+  const select = kinds.querySelector("select");
+  const then = earlier?.then?.[options.get("then")];
   const keys = new Map();
 
-  async function submit(event) {
-    event.preventDefault();
-    if (button.disabled) return;
-    button.disabled = true;
-    let draft = { lines: {} };
-    try {
-      draft = await post(
-        "/dashboard/parse",
-        JSON.stringify({ text: editor.text, files: await attachments.uploads() }),
-      );
-      if (draft.problems.length) return showProblems(draft.problems, draft.lines);
+  const composer = new Composer({
+    action: then ? "Submit and go on" : "Submit",
+    scanners: Object.keys(scanners),
+    asks: earlier?.asks ?? [],
+    tools: [
+      kinds,
+      h(
+        "button",
+        { type: "button", onclick: () => composer.replace(examples[select.value]?.text) },
+        "Fill in the example",
+      ),
+    ],
+    formFor: (spec) => spec.kind && `/dashboard/forms/kinds/${encodeURIComponent(spec.kind)}`,
+    onspec: (spec) => (select.value = spec.kind ?? (spec.base ? "campaign" : "")),
+    estimate: (draft) => post("/v1/estimates", draft.body),
+    async send(draft, { core_hours: hours, jobs }) {
+      const what = jobs > 1 ? `These ${jobs} jobs take` : "This job takes";
+      if (hours > CONFIRM_CORE_HOURS && !confirm(`${what} about ${coreTime(hours)}. Submit?`)) return;
       // The same text keeps its key, so a second try after a lost answer starts no second job.
       if (!keys.has(draft.body)) keys.set(draft.body, crypto.getRandomValues(new Uint32Array(4)).join("-"));
       const { id } = await post(`/v1/${draft.resource}`, draft.body, {
         "Idempotency-Key": keys.get(draft.body),
       });
-      location.hash = `#/${draft.resource}/${id}`;
-    } catch (error) {
-      showProblems(
-        error.problems?.length ? error.problems : [{ field: "", message: error.message }],
-        draft.lines,
-      );
-    } finally {
-      button.disabled = false;
-    }
-  }
-
-  function showProblems(problems, lines) {
-    const placed = problems.map((problem) => ({ ...problem, line: lineOf(problem, lines) }));
-    const entry = ({ field, message, line }) => {
-      const label = [line && `Line ${line}`, field].filter(Boolean).join(", ");
-      const jump = h(
-        "button",
-        { type: "button", class: "plain", onclick: () => editor.goTo(line ?? 1) },
-        label,
-      );
-      return notice(field ? [jump, `: ${message}`] : message, true);
-    };
-    fill(faults, placed.map(entry));
-    editor.mark(placed.filter((problem) => problem.line));
-  }
-
-  function replace(text) {
-    if (editor.edited && !confirm("Replace what you have written?")) return;
-    editor.text = text;
-    fill(faults);
-  }
-
-  const kinds = [...(earlier ? [["", "choose…"]] : []), ...Object.keys(examples)];
-  const starts = [
-    choice("Example", kinds, earlier ? "" : kind, (chosen) => chosen && replace(examples[chosen])),
-    filePicker("Open a spec", { accept: ".yaml,.yml,.json" }, async ([file]) =>
-      replace(await readText(file)),
-    ),
-  ];
-  const hint = h("span", { class: "muted wide" }, "YAML or JSON. Ctrl+Enter submits.");
-  const spec = card(
-    null,
-    h("div", { class: "row spread" }, starts),
-    editor.node,
-    faults,
-    h("div", { class: "row" }, button, hint),
-  );
-  const onkeydown = (event) => event.key === "Enter" && (event.ctrlKey || event.metaKey) && submit(event);
-  main.append(
-    h("h1", {}, earlier?.heading ?? "New job or campaign"),
-    h("form", { class: "compose", onsubmit: submit, onkeydown }, spec, attachments.node),
-  );
-}
-
-function untilAnswered(signal, ask) {
-  const answered = new AbortController();
-  return new Promise((resolve, reject) => {
-    const step = async () => answered.abort(resolve(await ask()));
-    poll(AbortSignal.any([signal, answered.signal]), 1000, step).catch(reject);
+      location.hash = then
+        ? `#/new?${query({ after: id, step: options.get("then") })}`
+        : `#/${draft.resource}/${id}`;
+    },
   });
+  const kind = Object.hasOwn(examples, options.get("kind")) ? options.get("kind") : titles[0][0];
+  await composer.replace(earlier?.text ?? blank(kind));
+  const heading = earlier?.heading ?? "New job or campaign";
+  title(heading);
+  const note = then && h("p", { class: "muted" }, `"${then}" needs the scanner's file, so this comes first.`);
+  main.append(
+    h("div", {}, h("h1", {}, heading), note),
+    ...Object.values(broken).map((fault) => notice(fault)),
+    composer.node,
+  );
 }
+
+export async function scannerPage({ main, signal, title, options }) {
+  const given = options.get("name") ?? "";
+  const path = (name) => `/v1/scanners/${encodeURIComponent(name)}`;
+  const name = h("input", { value: given, required: true, maxlength: 60 });
+  const composer = new Composer({
+    action: "Save",
+    tools: [h("label", {}, "Name ", name)],
+    formFor: () => "/dashboard/forms/scanner",
+    async send({ body }) {
+      const chosen = name.value.trim();
+      const { scanners } = await request("/v1/scanners");
+      if (chosen !== given && Object.hasOwn(scanners, chosen) && !confirm(`Replace "${chosen}"?`)) return;
+      await request(path(chosen), { method: "PUT", body });
+      location.hash = "#/scanners";
+    },
+  });
+  await composer.replace(given ? (await untilAnswered(signal, () => storedText(path(given)))).text : "{}");
+  title(given || "New scanner");
+  main.append(h("h1", {}, given || "New scanner"), composer.node);
+}
+
+const storedText = async (path) =>
+  post("/dashboard/yaml", JSON.stringify({ text: await request(path, { as: "text" }) }));
 
 /** The spec that the address derives from an earlier job or campaign, if it names one. */
 async function earlierSpec(options) {
-  const convert = async (route, path) =>
-    post(route, JSON.stringify({ text: await request(path, { as: "text" }) }));
-  if (options.has("export")) {
-    const artifacts = `/v1/jobs/${encodeURIComponent(options.get("export"))}/artifacts`;
-    const { text, files } = await convert("/dashboard/export", `${artifacts}/result.json`);
-    const download = async (name) => new File([await request(`${artifacts}/${name}`, { as: "blob" })], name);
-    return { heading: "Export for the scanner", text, files: await Promise.all(files.map(download)) };
-  }
+  const part = (name) => encodeURIComponent(options.get(name));
+  if (options.has("export")) return request(`/dashboard/jobs/${part("export")}/export`);
+  if (options.has("after")) return request(`/dashboard/jobs/${part("after")}/steps/${part("step")}`);
   const resource = ["jobs", "campaigns"].find((name) => options.has(name));
-  if (!resource) return null;
-  const { text } = await convert(
-    "/dashboard/yaml",
-    `/v1/${resource}/${encodeURIComponent(options.get(resource))}/spec`,
+  return (
+    resource && {
+      heading: "Run again with changes",
+      ...(await storedText(`/v1/${resource}/${part(resource)}/spec`)),
+    }
   );
-  return { heading: "Run again with changes", text };
 }
 
-/** The line of a problem's field, or else of the nearest section around it. */
-function lineOf({ field, message }, lines) {
-  for (const parts = field.split("."); parts.length; parts.pop()) {
-    if (Object.hasOwn(lines, parts.join("."))) return lines[parts.join(".")];
+/** The editor's text is the spec. The form changes it through the server, one change after another. */
+class Composer {
+  #editor = new Editor(() => this.#touched(true));
+  #form = null;
+  #holder = h("div");
+  #faults = h("div", { class: "stack" });
+  #verdict = h("span", { class: "muted", "aria-live": "polite" });
+  #queue = Promise.resolve();
+  #isEdited = false;
+  #timer = null;
+  #estimated = {};
+
+  constructor(use) {
+    this.use = use;
+    this.sources = new Sources({
+      onchange: () => (this.#form?.sync(), this.#touched()),
+      onerror: (error) => this.#showError(error),
+      onassign: (changes) => this.#change(changes, true),
+    });
+    this.button = h("button", { class: "primary" }, use.action);
+    this.tabs = ["Form", "YAML"].map((view) =>
+      h("button", { type: "button", onclick: () => this.#choose(view) }, view),
+    );
+    const open = filePicker("Open a spec", { accept: ".yaml,.yml,.json" }, async ([file]) =>
+      this.replace(await readText(file)),
+    );
+    const spec = card(
+      null,
+      h(
+        "div",
+        { class: "row spread" },
+        h("div", { class: "row" }, use.tools, open),
+        h("div", { class: "switch" }, this.tabs),
+      ),
+      this.#holder,
+      this.#editor.node,
+      this.#faults,
+      h("div", { class: "row" }, this.button, this.#verdict),
+    );
+    const onsubmit = (event) => (event.preventDefault(), this.#submit());
+    // Enter alone ends the typing in a field. Only the button and Ctrl+Enter start a job.
+    const onkeydown = (event) => {
+      if (event.key !== "Enter") return;
+      if (event.target.matches("input"))
+        (event.preventDefault(), event.target.dispatchEvent(new Event("change")));
+      if (event.ctrlKey || event.metaKey) (event.preventDefault(), this.node.requestSubmit());
+    };
+    this.node = h("form", { class: "compose", onsubmit, onkeydown }, spec, this.sources.node);
+    this.sources.acceptDrops(this.node);
   }
-  return Number(message.match(/^line (\d+)/)?.[1]) || null;
+
+  /** Start again from another text. */
+  replace(text) {
+    return this.#inTurn(async () => {
+      if (text && (!this.#isEdited || confirm("Replace what you have filled in?"))) {
+        this.#editor.text = text;
+        this.#isEdited = false;
+        fill(this.#faults);
+      }
+      await this.#show(localStorage.getItem("view") ?? "Form");
+      this.#touched();
+    });
+  }
+
+  #choose(view) {
+    localStorage.setItem("view", view);
+    return this.#inTurn(() => this.#show(view));
+  }
+
+  #inTurn(step) {
+    return (this.#queue = this.#queue.then(step).catch((error) => this.#showError(error)));
+  }
+
+  #edit(changes) {
+    return post("/dashboard/edit", JSON.stringify({ text: this.#editor.text, changes }));
+  }
+
+  /** A campaign has no form, and neither has a text that cannot be read. */
+  async #show(view) {
+    let form = null;
+    try {
+      const { document: spec } = await this.#edit([]);
+      this.use.onspec?.(spec);
+      const path = this.use.formFor(spec);
+      const context = { ...this.use, sources: this.sources, change: (changes) => this.#change(changes) };
+      if (path) form = new Form(await request(path), spec, context);
+      else if (view === "Form" && !spec.base) throw new Error("The spec has no kind; choose one.");
+      this.sources.follow(spec, form);
+    } finally {
+      this.#form = form;
+      this.#holder.replaceChildren(...(form ? [form.node] : []));
+      const shown = form ? view : "YAML";
+      [this.#holder.hidden, this.#editor.node.hidden] = [shown !== "Form", shown === "Form"];
+      for (const tab of this.tabs) tab.ariaPressed = tab.textContent === shown;
+    }
+  }
+
+  /** A change from the list of files may set a field that the form does not show yet. */
+  #change(changes, isFromFiles = false) {
+    return this.#inTurn(async () => {
+      const { text, document: spec } = await this.#edit(changes);
+      this.#editor.text = text;
+      if (isFromFiles) await this.#show(this.#holder.hidden ? "YAML" : "Form");
+      else (this.#form?.sync(spec), this.sources.follow(spec, this.#form));
+      this.#touched(true);
+    });
+  }
+
+  #touched(isEdit = false) {
+    this.#isEdited ||= isEdit;
+    this.#verdict.textContent = "";
+    clearTimeout(this.#timer);
+    if (!this.use.estimate || this.sources.bytes > LIVE_CHECK_BYTES) return;
+    const timer = (this.#timer = setTimeout(async () => {
+      // A spec that is half filled in is not scolded. Its errors show when it is submitted.
+      const { core_hours: hours, jobs } = await this.#draft()
+        .then((draft) => this.#estimate(draft))
+        .catch(() => ({}));
+      if (!jobs || timer !== this.#timer) return;
+      this.#showProblems([]);
+      const facts = [jobs > 1 && `${jobs} jobs`, hours != null && `about ${coreTime(hours)}`].filter(Boolean);
+      this.#verdict.textContent = ["Ready", facts.join(", ")].filter(Boolean).join(": ");
+    }, CHECK_AFTER_MS));
+  }
+
+  async #draft() {
+    await this.#queue;
+    const files = await this.sources.uploads();
+    const draft = await post("/dashboard/parse", JSON.stringify({ text: this.#editor.text, files }));
+    this.lines = draft.lines;
+    if (draft.problems.length) throw draft;
+    return draft;
+  }
+
+  async #estimate(draft) {
+    if (this.#estimated.body !== draft.body)
+      this.#estimated = { body: draft.body, ...(await this.use.estimate?.(draft)) };
+    return this.#estimated;
+  }
+
+  async #submit() {
+    if (this.button.disabled) return;
+    this.button.disabled = true;
+    clearTimeout(this.#timer);
+    try {
+      const draft = await this.#draft();
+      await this.use.send(draft, await this.#estimate(draft));
+    } catch (error) {
+      this.#showError(error);
+    } finally {
+      this.button.disabled = false;
+    }
+  }
+
+  #showError(error) {
+    this.#showProblems(error.problems?.length ? error.problems : [{ field: "", message: error.message }]);
+  }
+
+  #showProblems(problems) {
+    const inForm = !this.#holder.hidden;
+    const placed = problems.map((problem) => ({
+      ...problem,
+      line: !inForm && lineOf(problem, this.lines ?? {}),
+    }));
+    const entry = ({ field, message, line }) => {
+      const label = [line && `Line ${line}`, field].filter(Boolean).join(", ");
+      const onclick = () => (this.#holder.hidden ? this.#editor.goTo(line || 1) : this.#form.goTo(field));
+      const jump = h("button", { type: "button", class: "plain", onclick }, label);
+      return notice(field ? [jump, `: ${message}`] : message, true);
+    };
+    this.#faults.replaceChildren(...placed.map(entry));
+    if (inForm) this.#form?.mark(problems);
+    else this.#editor.mark(placed.filter((problem) => problem.line));
+  }
 }
 
 async function readText(file) {
   const bytes = new Uint8Array(await file.arrayBuffer());
   return new TextDecoder({ 0xff: "utf-16le", 0xfe: "utf-16be" }[bytes[0]] ?? "utf-8").decode(bytes);
-}
-
-function filePicker(label, attributes, onpick) {
-  const onchange = () => {
-    if (input.files.length) onpick([...input.files]);
-    input.value = "";
-  };
-  const input = h("input", { type: "file", hidden: true, onchange, ...attributes });
-  return h("span", {}, h("button", { type: "button", onclick: () => input.click() }, label), input);
-}
-
-class Editor {
-  #numbers = h("pre", { "aria-hidden": "true" });
-  #marks = h("div", { "aria-hidden": "true" });
-  #area = h("textarea", { "aria-label": "Spec", spellcheck: "false", autocapitalize: "off", wrap: "off" });
-
-  constructor(text) {
-    this.node = h("div", { class: "editor" }, this.#numbers, this.#area, this.#marks);
-    this.#area.addEventListener("input", () => this.#changed(true));
-    this.text = text;
-  }
-
-  get text() {
-    return this.#area.value;
-  }
-
-  set text(text) {
-    this.#area.value = text.trimEnd();
-    this.#changed(false);
-  }
-
-  mark(problems) {
-    const marks = problems.map(({ line, message }, n) => {
-      const mark = h("div", { class: "mark" }, n === 0 && h("span", {}, message));
-      mark.style.setProperty("--line-number", line);
-      return mark;
-    });
-    this.#marks.replaceChildren(...marks);
-    this.#area.setAttribute("aria-invalid", problems.length > 0);
-    if (problems.length) this.goTo(problems[0].line);
-    marks[0]?.scrollIntoView({ block: "center" });
-  }
-
-  goTo(line) {
-    const end = this.text.split("\n", line).join("\n").length;
-    this.#area.setSelectionRange(end, end);
-    this.#area.focus({ preventScroll: true });
-    this.#area.scrollLeft = 0;
-  }
-
-  #changed(edited) {
-    const lines = this.text.split("\n");
-    this.edited = edited;
-    this.#area.rows = lines.length;
-    this.#numbers.textContent = lines.map((_, n) => n + 1).join("\n");
-    this.mark([]);
-  }
-}
-
-class Attachments {
-  #files = new Map();
-  #list = h("ul", { class: "files", "aria-live": "polite" });
-
-  constructor(onerror) {
-    this.onerror = onerror;
-    const about = [
-      h(
-        "p",
-        { class: "muted" },
-        "Attach CSV, text, MAT, NumPy, HDF5 or NIfTI files, and name them in the spec:",
-      ),
-      h("code", {}, "{file: maps.mat, key: b1}"),
-    ];
-    const picker = filePicker("Attach files", { multiple: true }, (files) =>
-      files.forEach((file) => this.add(file)),
-    );
-    this.node = card("Files", about, this.#list, picker);
-  }
-
-  /** What a spec calls each file, by the file's own name, once all have arrived. */
-  async uploads() {
-    const named = [...this.#files].map(async ([name, { upload }]) => [name, (await upload).file]);
-    return Object.fromEntries(await Promise.all(named));
-  }
-
-  async add(file) {
-    const headers = { "Content-Type": "application/octet-stream" };
-    const entry = {
-      note: "uploading…",
-      upload: post(`/v1/files?${query({ name: file.name })}`, file, headers),
-    };
-    this.#files.set(file.name, entry);
-    this.#draw();
-    try {
-      await entry.upload;
-      entry.note =
-        file.size < 1e6 ? `${Math.ceil(file.size / 1e3)} kB` : `${(file.size / 1e6).toFixed(1)} MB`;
-    } catch (error) {
-      this.#files.delete(file.name);
-      this.onerror(new Error(`${file.name} was not uploaded. ${error.message}`));
-    }
-    this.#draw();
-  }
-
-  #draw() {
-    fill(
-      this.#list,
-      [...this.#files].map(([name, { note }]) => h("li", {}, h("code", {}, name), h("small", {}, note))),
-    );
-  }
 }

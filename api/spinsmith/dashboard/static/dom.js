@@ -1,5 +1,6 @@
 // The parts that pages are built from. Text only ever enters the page as text nodes.
 
+export const STATES = ["queued", "running", "succeeded", "failed", "cancelled"];
 const SVG_TAGS = new Set(["svg", "path", "line", "circle", "text", "title"]);
 
 export function h(tag, attributes = {}, ...children) {
@@ -10,7 +11,7 @@ export function h(tag, attributes = {}, ...children) {
     if (name.startsWith("on")) node.addEventListener(name.slice(2), value);
     else if (value !== false && value != null) node.setAttribute(name, value === true ? "" : value);
   }
-  for (const child of children.flat(2)) if (child || child === 0) node.append(child);
+  for (const child of children.flat(3)) if (child || child === 0) node.append(child);
   return node;
 }
 
@@ -18,7 +19,7 @@ export function h(tag, attributes = {}, ...children) {
 export function fill(node, ...children) {
   const fresh = h("div", {}, ...children);
   if (fresh.innerHTML === node.innerHTML) return;
-  const controls = () => [...node.querySelectorAll("a, button")];
+  const controls = () => [...node.querySelectorAll("a, button, input")];
   const focused = controls().indexOf(document.activeElement);
   node.replaceChildren(...fresh.childNodes);
   if (focused >= 0) (controls()[focused] ?? controls()[0])?.focus({ preventScroll: true });
@@ -42,29 +43,50 @@ export function span(seconds) {
   return `${Math.floor(whole / 3600)} h ${Math.floor((whole % 3600) / 60)} min`;
 }
 
+export function coreTime(hours) {
+  const [value, unit] =
+    hours >= 1
+      ? [hours, "hour"]
+      : hours >= 1 / 60
+        ? [hours * 60, "minute"]
+        : [Math.max(hours * 3600, 1), "second"];
+  const rounded = Number(value.toPrecision(2));
+  return `${rounded.toLocaleString("en")} core-${unit}${rounded === 1 ? "" : "s"}`;
+}
+
 export const moment = (iso) => new Date(iso).toLocaleString([], { dateStyle: "medium", timeStyle: "short" });
 export const isFinished = ({ state }) => state !== "queued" && state !== "running";
-export const badge = (state) => h("span", { class: `badge ${state}` }, state);
+const hasWarnings = (item) => item.state === "succeeded" && (item.warnings?.length || item.with_warnings) > 0;
+const tone = (item) => (hasWarnings(item) ? "warned" : item.state);
+export const badge = (item) =>
+  h("span", { class: `badge ${tone(item)}` }, hasWarnings(item) ? "succeeded with warnings" : item.state);
 export const card = (title, ...body) => h("section", { class: "card" }, title && h("h2", {}, title), body);
 
 export function notice(text, failure = false) {
   return h("p", { class: failure ? "notice failure" : "notice", role: failure && "alert" }, text);
 }
 
-export function share({ state, progress: { done, total } }) {
-  return state === "succeeded" ? 1 : total ? Math.min(done / total, 1) : 0;
+export function share({ state, progress: { done, total, fraction } }) {
+  return state === "succeeded" ? 1 : (fraction ?? (total ? Math.min(done / total, 1) : 0));
 }
 
 export function bar(item) {
-  return h("progress", { class: item.state, value: share(item), max: 1, "aria-label": "Progress" });
+  return h("progress", { class: tone(item), value: share(item), max: 1, "aria-label": "Progress" });
 }
 
 export function timeLeft({ state, remaining_s }) {
   return state === "running" && remaining_s != null ? span(remaining_s) : null;
 }
 
+/** Each is a name and a value, and perhaps a unit and a key. */
 export function tiles(pairs) {
-  const tile = ([name, value]) => h("div", {}, h("dt", {}, name), h("dd", {}, number(value)));
+  const tile = ([name, value, unit, key]) =>
+    h(
+      "div",
+      { title: key },
+      h("dt", {}, name),
+      h("dd", {}, number(value), value != null && unit && [" ", h("small", {}, unit)]),
+    );
   return h("dl", { class: "tiles" }, pairs.filter(Boolean).map(tile));
 }
 
@@ -77,6 +99,18 @@ export function choice(label, options, value, onchange) {
   );
   return h("label", {}, label, select);
 }
+
+export function filePicker(label, attributes, onpick) {
+  const onchange = () => {
+    if (input.files.length) onpick([...input.files]);
+    input.value = "";
+  };
+  const input = h("input", { type: "file", hidden: true, onchange, ...attributes });
+  return h("span", {}, h("button", { type: "button", onclick: () => input.click() }, label), input);
+}
+
+export const tagLinks = ({ tags }) =>
+  tags.map((tag) => h("a", { class: "tag", href: `#/jobs?${new URLSearchParams({ tag })}` }, tag));
 
 /** A table whose rows are kept between updates. A column is `{title, cell(item), class}`. */
 export class LiveTable {

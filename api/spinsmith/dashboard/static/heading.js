@@ -1,19 +1,9 @@
 // The top of a job's or a campaign's page: what it is, and what can be done with it.
 
 import { post, request } from "./api.js";
-import { badge, fill, h, isFinished, moment, notice } from "./dom.js";
-
-let kinds;
-
-/** The names of the kinds whose results can be exported. */
-export async function exportableKinds() {
-  kinds ??= (await request("/v1/kinds")).kinds;
-  return kinds.filter((kind) => kind.export_kind).map(({ kind }) => kind);
-}
+import { badge, fill, h, isFinished, moment, notice, tagLinks } from "./dom.js";
 
 export class Heading {
-  /** The kinds for which it offers an export. */
-  exportable = [];
   #title = h("div");
   #actions = h("div", { class: "row" });
   #fault = h("div", { class: "stack" });
@@ -34,19 +24,20 @@ export class Heading {
     ];
     fill(
       this.#title,
-      h("div", { class: "row" }, h("h1", {}, name), h("span", { role: "status" }, badge(item.state))),
+      h("div", { class: "row" }, h("h1", {}, name), h("span", { role: "status" }, badge(item))),
       h(
         "p",
         { class: "muted" },
         `${item.kind} · `,
         h("code", {}, item.id),
         ` · ${moment(item.created_at)}`,
+        item.submitter && ` · by ${item.submitter}`,
         campaign,
       ),
+      item.tags.length > 0 && h("div", { class: "row" }, tagLinks(item)),
     );
     const path = `/v1/${this.resource}/${this.id}`;
     const finished = isFinished(item);
-    const exportable = item.state === "succeeded" && this.exportable.includes(item.kind);
     const retry = item.counts ? "Retry unfinished jobs" : item.state === "cancelled" ? "Resume" : "Retry";
     fill(
       this.#actions,
@@ -54,7 +45,6 @@ export class Heading {
       finished &&
         item.state !== "succeeded" &&
         this.#button(retry, null, () => post(`${path}/retry`).then(this.refresh)),
-      exportable && h("a", { class: "button", href: `#/new?export=${this.id}` }, "Export for the scanner"),
       h("a", { class: "button", href: `#/new?${this.resource}=${this.id}` }, "Run again with changes"),
       finished && this.#button("Delete", "danger", () => this.#delete(path, name)),
     );

@@ -2,18 +2,19 @@
 
 import { poll, request } from "./api.js";
 import { Chart } from "./chart.js";
-import { bar, card, fill, h, isFinished, notice, number, share, span, tiles, timeLeft } from "./dom.js";
-import { exportableKinds, Heading } from "./heading.js";
+import { badge, bar, card, coreTime, fill, h, isFinished, notice } from "./dom.js";
+import { number, share, span, tiles, timeLeft } from "./dom.js";
+import { Heading } from "./heading.js";
 
 export function jobPage(page) {
   const path = `/v1/jobs/${page.id}`;
   const heading = new Heading(page, "jobs", (job) => heading.show(job));
-  const [standing, results, figures] = [1, 2, 3].map(() => h("div", { class: "stack" }));
-  const [convergence, design] = [new Convergence(path), new BestDesign(path)];
+  const [standing, results, chain, figures] = [1, 2, 3, 4].map(() => h("div", { class: "stack" }));
+  const [convergence, design] = [new Convergence(), new BestDesign(path)];
   const live = h("div", { class: "columns", hidden: true }, convergence.node, design.node);
-  page.main.append(heading.node, standing, results, figures, live);
+  page.main.append(heading.node, standing, results, chain, figures, live);
 
-  let drawn = null;
+  let [drawn, chained] = [null, null];
   return poll(page.signal, 500, async () => {
     const job = await request(path);
     heading.show(job);
@@ -23,13 +24,16 @@ export function jobPage(page) {
       job.error && notice(job.error, true),
       job.warnings.map((text) => notice(text)),
     );
+    // While it waits, its parents may change and it does not.
+    if (chained !== job.state || (job.state === "queued" && job.parents.length)) {
+      fill(chain, chainCard(job, await request(`/dashboard/jobs/${page.id}/chain`)));
+      chained = job.state;
+    }
     if (job.revision === drawn) return;
-    fill(results, metricsCard(job), downloadsCard(job, path));
+    fill(results, await metricsCard(job, path), downloadsCard(job, path));
     await Promise.all([convergence.update(job), design.update(job)]);
     live.hidden = convergence.node.hidden && design.node.hidden;
-    fill(figures, await figureCards(job, path));
-    if (job.state === "succeeded") heading.exportable = await exportableKinds();
-    heading.show(job);
+    fill(figures, (await figuresOf(job)).map(figureCard));
     drawn = job.revision;
   });
 }
@@ -42,14 +46,34 @@ function progressCard(job) {
     job.best != null && [`best ${job.best_label}`, job.best],
     ["elapsed", span(job.elapsed_s)],
     !isFinished(job) && ["time left", timeLeft(job)],
+    !isFinished(job) && job.estimated_core_hours != null && ["estimate", coreTime(job.estimated_core_hours)],
   ];
   return card("Progress", bar(job), tiles([...facts, ...swept]));
 }
 
-function metricsCard(job) {
-  const scalars = Object.entries(job.metrics).filter(([, value]) => typeof value !== "object" || !value);
-  const note = h("p", { class: "muted" }, `By the exact model. The job took ${span(job.elapsed_s)}.`);
-  return scalars.length > 0 && card("Metrics", tiles(scalars), note);
+async function metricsCard(job, path) {
+  if (!Object.keys(job.metrics).length) return null;
+  const { metrics } = await request(`${path}/metrics`);
+  const note = h(
+    "p",
+    { class: "muted" },
+    `The job took ${span(job.elapsed_s)}. Its report lists the inputs and the method.`,
+  );
+  return card("Metrics", tiles(metrics.map(({ name, value, unit, key }) => [name, value, unit, key])), note);
+}
+
+function chainCard(job, { parents, children, steps }) {
+  const link = (other) => [h("a", { href: `#/jobs/${other.id}` }, other.name || other.kind), badge(other)];
+  const line = (label, others) =>
+    others.length > 0 && h("div", { class: "row" }, h("span", { class: "muted" }, label), others.map(link));
+  const buttons = steps.map(({ label, query }) => h("a", { class: "button", href: `#/new?${query}` }, label));
+  const waits = job.state === "queued" && !parents.every(isFinished);
+  const parts = [
+    steps.length > 0 && h("div", { class: "row" }, buttons),
+    line(waits ? "Waits for" : "Takes files from", parents),
+    line("Gives files to", children),
+  ];
+  return parts.some(Boolean) && card(steps.length ? "Next steps" : "Chain", parts);
 }
 
 function downloadsCard(job, path) {
@@ -62,35 +86,44 @@ function downloadsCard(job, path) {
   return card("Downloads", h("div", { class: "row" }, files.includes("report.html") && report, links));
 }
 
-async function figureCards(job, path) {
+export async function figuresOf(job) {
   if (!job.artifacts.includes("result.json")) return [];
-  const { figures = [] } = await request(`${path}/artifacts/result.json`);
-  return figures.map(({ file, title, caption }) => {
-    const src = `${path}/artifacts/${encodeURIComponent(file)}`;
-    const image = h("a", { href: src, target: "_blank" }, h("img", { src, alt: title }));
-    return card(title, h("figure", {}, h("figcaption", { class: "muted" }, caption), image));
-  });
+  const path = `/v1/jobs/${job.id}/artifacts`;
+  const { figures = [] } = await request(`${path}/result.json`);
+  return figures.map((figure) => ({ ...figure, src: `${path}/${encodeURIComponent(figure.file)}` }));
+}
+
+function figureCard({ src, title, caption }) {
+  const image = h("a", { href: src, target: "_blank" }, h("img", { src, alt: title }));
+  return card(title, h("figure", {}, h("figcaption", { class: "muted" }, caption), image));
+}
+
+/** The convergence curve, read on from what is known of it. */
+export async function historyOf(job, known = { line: [], after: 0 }) {
+  const { points, next } = await request(`/v1/jobs/${job.id}/history?after=${known.after}`);
+  const more = points
+    .filter((point) => point.best != null)
+    .map((point) => ({ x: point.elapsed_s, y: point.best }));
+  const history = { line: [...known.line, ...more], after: next };
+  return points.length >= 1000 ? historyOf(job, history) : history;
 }
 
 class Convergence {
-  #points = [];
-  #after = 0;
+  #history = undefined;
   #chart = new Chart(300);
-
-  constructor(path) {
-    this.path = path;
-    this.node = card("Convergence", this.#chart.node);
-  }
+  node = card("Convergence", this.#chart.node);
 
   async update(job) {
-    const page = await request(`${this.path}/history?after=${this.#after}`);
-    this.#after = page.next;
-    this.#points.push(...page.points.filter((point) => point.best != null));
-    if (page.points.length >= 1000) return this.update(job);
-    const line = this.#points.map((point) => ({ x: point.elapsed_s, y: point.best }));
+    const { line } = (this.#history = await historyOf(job, this.#history));
     this.node.hidden = line.length < (isFinished(job) ? 3 : 1);
     const dots = line.slice(-1).map((point) => ({ ...point, marked: true, title: number(point.y) }));
-    this.#chart.show({ xLabel: "time (s)", yLabel: `best ${job.best_label}`, line, dots, log: true });
+    this.#chart.show({
+      xLabel: "time (s)",
+      yLabel: `best ${job.best_label}`,
+      lines: [line],
+      dots,
+      log: true,
+    });
   }
 }
 
@@ -113,7 +146,7 @@ class BestDesign {
     }
     curves.forEach(({ x_label, y_label, x, y }, n) => {
       const line = x.map((value, place) => ({ x: value, y: y[place] }));
-      this.#charts[n].show({ xLabel: x_label, yLabel: y_label, line });
+      this.#charts[n].show({ xLabel: x_label, yLabel: y_label, lines: [line] });
     });
   }
 }

@@ -4,71 +4,19 @@ import csv
 import io
 import json
 import re
-import shutil
 
 import pytest
 
-playwright = pytest.importorskip("playwright.sync_api", reason="needs the dev extra")
-expect = playwright.expect
+from tests.api.dashboard.browser import download, expect, submit, tile, yaml_of
+
 pytestmark = pytest.mark.slow
 
-PATIENCE_MS = 60_000
 ENDLESS = {"kind": "walk", "rounds": 2000, "sleep_s": 0.05}
-OFF_THE_NETWORK = [
-    "--disable-background-networking",
-    "--disable-component-update",
-    "--disable-sync",
-    "--disable-quic",
-    "--disable-gpu",
-    "--no-first-run",
-    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
-]
-
-
-@pytest.fixture(scope="module")
-def browser():
-    path = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
-    if not path:
-        pytest.skip("needs Chromium on the PATH")
-    expect.set_options(timeout=PATIENCE_MS)
-    with playwright.sync_playwright() as driver:
-        browser = driver.chromium.launch(executable_path=path, args=OFF_THE_NETWORK)
-        yield browser
-        browser.close()
-
-
-@pytest.fixture
-def page(browser, live):
-    """A page that may raise no error, break no policy and ask no other server for anything."""
-    faults = []
-    page = browser.new_page(base_url=live.url)
-    page.set_default_timeout(PATIENCE_MS)
-    page.on("pageerror", lambda error: faults.append(error))
-    page.on("request", lambda request: request.url.startswith(live.url) or faults.append(request.url))
-    page.on("console", lambda line: "Content Security Policy" in line.text and faults.append(line.text))
-    yield page
-    page.close()
-    assert not faults
-
-
-def tile(page, name):
-    return page.locator("dt", has_text=re.compile(f"^{name}$")).locator("+ dd")
-
-
-def submit(page, text):
-    page.get_by_label("Spec").fill(text)
-    page.get_by_role("button", name="Submit").click()
-
-
-def download(page, name):
-    with page.expect_download() as started:
-        page.get_by_role("link", name=name, exact=True).click()
-    return started.value.path().read_bytes()
 
 
 def test_a_job_is_submitted_advances_and_is_cancelled(page, live):
     page.goto("/")
-    page.get_by_role("link", name="Start from an example").click()
+    page.get_by_role("link", name="Start one").click()
     submit(page, json.dumps(ENDLESS))
     expect(page.get_by_role("status")).to_have_text("running")
     curve = page.get_by_role("img", name="best distance against time").locator("path")
@@ -91,12 +39,12 @@ def test_a_file_goes_up_a_result_comes_down_and_the_job_runs_again_with_changes(
         page.get_by_role("button", name="Attach files").click()
     chooser.value.set_files(tmp_path / "my data.csv")
     page.get_by_role("button", name="Submit").click()
-    expect(tile(page, "sum")).to_have_text("4")
+    expect(tile(page, "Sum of the data")).to_have_text("4 mm")
     assert download(page, "walk.csv") == next(live.client.jobs()).read("walk.csv")
 
     page.get_by_role("link", name="Run again with changes").click()
-    submit(page, page.get_by_label("Spec").input_value().replace("key: a", "key: b"))
-    expect(tile(page, "sum")).to_have_text("5")
+    submit(page, yaml_of(page).input_value().replace("key: a", "key: b"))
+    expect(tile(page, "Sum of the data")).to_have_text("5 mm")
     spec = json.loads(download(page, "result.json"))["spec"]
     assert (spec["seed"], spec["name"]) == (seed, "1e3")
 
@@ -108,7 +56,11 @@ def test_errors_are_shown_at_their_lines(page):
     expect(alerts).to_have_text(
         [re.compile("Line 3, tasks: should be"), re.compile("Line 4, round: unknown")]
     )
-    assert page.get_by_label("Spec").evaluate("e => e.value.slice(0, e.selectionEnd)").endswith("tasks: 0")
+    assert (
+        page.get_by_label("Spec", exact=True)
+        .evaluate("e => e.value.slice(0, e.selectionEnd)")
+        .endswith("tasks: 0")
+    )
     submit(page, "kind: walk\n  tasks: 1")
     expect(alerts).to_have_text([re.compile("line 2")])
     expect(page.locator(".mark")).to_have_count(1)
@@ -124,13 +76,13 @@ def test_a_campaign_has_a_sortable_table_and_a_pareto_front(page, live):
     expect(tile(page, "succeeded")).to_have_text("5")
     page.get_by_label("Across").select_option("shifted")
     # Of x^2 against (x - 2)^2, the front runs from 0 to 2.
-    expect(page.get_by_role("img", name="square against shifted").locator(".marked")).to_have_count(3)
-    offsets = page.locator("tbody td:nth-child(5)")
+    expect(page.get_by_role("img", name="Square against Shifted").locator(".marked")).to_have_count(3)
+    offsets = page.locator("tbody td:nth-child(6)")
     for order in sorted(grid["offset"]), sorted(grid["offset"], reverse=True):
         page.get_by_role("button", name=re.compile("^offset")).click()
         expect(offsets).to_have_text(list(map(str, order)))
     page.locator("tbody a").first.click()
-    expect(tile(page, "square")).to_have_text("16")
+    expect(tile(page, "Square")).to_have_text("16")
 
 
 def test_names_stay_text_in_pages_and_in_the_csv(page, live):
@@ -172,11 +124,11 @@ def test_the_page_says_when_the_server_is_away_and_recovers(page, live):
     live.stop()
     expect(page.get_by_role("alert")).to_contain_text("does not answer")
     live.start()
-    lists = []
-    page.on("request", lambda request: "/v1/jobs?" in request.url and lists.append(request.url))
     job = live.client.submit({"kind": "walk", "name": "after"}).wait(progress=False)
     expect(page.locator("tbody tr").first).to_contain_text(re.compile("after.*succeeded"))
     expect(page.get_by_role("alert")).to_be_hidden()
+    lists = []
+    page.on("request", lambda request: "/v1/search?" in request.url and lists.append(request.url))
     job.delete()
     expect(page.locator("tbody tr")).to_have_count(1)
     assert not lists, "changes alone should keep the list up to date"
@@ -194,7 +146,9 @@ def test_the_keyboard_alone_submits_and_cancels_a_job(page):
     page.goto("/")
     tab_to(page.get_by_role("link", name="New job"))
     page.keyboard.press("Enter")
-    tab_to(page.get_by_label("Spec"))
+    tab_to(page.get_by_role("button", name="YAML"))
+    page.keyboard.press("Enter")
+    tab_to(page.get_by_label("Spec", exact=True))
     page.keyboard.press("Control+A")
     page.keyboard.insert_text(json.dumps(ENDLESS))
     page.keyboard.press("Control+Enter")
@@ -216,10 +170,13 @@ def test_no_page_is_wider_than_a_phone_even_with_values_that_are_not_numbers(pag
         f"campaigns/{campaign.id}",
         "cluster",
         "new",
+        "new?kind=mrf-reconstruction",
+        "scanners/edit",
+        f"compare?jobs={','.join(job.id for job in jobs)}",
     ):
         page.goto(f"/#/{path}")
         page.reload()
-        expect(page.locator("main").locator("td, dd, textarea").first).to_be_visible()
+        expect(page.locator("main").locator("td, dd, .field").first).to_be_visible()
         assert page.evaluate("document.documentElement.scrollWidth") <= 360, path
 
 
@@ -236,5 +193,5 @@ def test_a_designed_pulse_is_exported_for_the_scanner(page, live):
     expect(page.get_by_role("img", name="Slice profile")).not_to_have_js_property("naturalWidth", 0)
     page.get_by_role("link", name="Export for the scanner").click()
     page.get_by_role("button", name="Submit").click()
-    expect(tile(page, "feasible")).to_have_text("yes")
+    expect(page.get_by_role("status")).to_contain_text("succeeded")
     assert b"[GRADIENTS]" in download(page, "pulse.seq")

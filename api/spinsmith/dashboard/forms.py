@@ -1,0 +1,134 @@
+"""A kind's form, from its JSON schema and its guide. The page draws whatever fields it is given."""
+
+import functools
+import inspect
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
+
+from spinsmith_workers import registry
+from spinsmith_workers.formats.documents import read_document
+from spinsmith_workers.framework.guide import plain_name
+from spinsmith_workers.framework.spec import Section, Spec
+from spinsmith_workers.sections.scanner import Scanner
+
+Schema = dict[str, Any]
+Control = Literal["text", "value", "list", "choice", "array", "file", "section", "items"]
+_DEEPEST = 8
+"""A plug-in's section may hold itself."""
+
+
+@dataclass(frozen=True)
+class Field:
+    """One field of a spec, and the control that sets it."""
+
+    key: str
+    control: Control
+    title: str
+    unit: str
+    help: str
+    required: bool = False
+    optional: bool = False
+    """It may be null, which for a section means that it is not used."""
+    default: Any = None
+    choices: list[Any] = field(default_factory=list)
+    parts: list[list[str]] = field(default_factory=list)
+    """The pairs of real arrays that can make up a complex one."""
+    fields: list["Field"] = field(default_factory=list)
+    """Of a section; of `items`, the one field that each item is."""
+
+
+@dataclass(frozen=True)
+class Form:
+    """All the fields, and the dotted paths of those that come first."""
+
+    summary: str
+    first: list[str]
+    fields: list[Field]
+
+
+@functools.cache
+def kind_form(kind: str) -> Form:
+    """The form of a kind of job, or a `SpecError`."""
+    job_type = registry.job_type(kind)
+    fields = [each for each in _fields_of(job_type.spec_type) if each.key != "kind"]
+    shown = read_document(registry.example(kind).encode())
+    own = [each for each in fields if each.key not in Spec.model_fields]
+    first = [*job_type.guide.first] or [each.key for each in own if each.key in shown]
+    first += [
+        each.key for each in own if each.required and not any(p.split(".")[0] == each.key for p in first)
+    ]
+    summary = inspect.cleandoc(job_type.__doc__ or "").partition("\n\n")[0]
+    return Form(summary, list(dict.fromkeys(["name", *first, "tags"])), fields)
+
+
+def scanner_form() -> Form:
+    """The form of a scanner's description."""
+    fields = _fields_of(Scanner)
+    summary = "Any spec can then name it. What you leave empty keeps the default that is shown."
+    return Form(summary, [each.key for each in fields], fields)
+
+
+def _fields_of(section: type[Section]) -> list[Field]:
+    schema = section.model_json_schema()
+    return _field("", schema, schema.get("$defs", {}), 0).fields
+
+
+def _field(key: str, schema: Schema, definitions: Schema, depth: int) -> Field:
+    forms = _alternatives(schema, definitions)
+    values = [form for form in forms if form.get("type") != "null"]
+    help_text = schema.get("description") or (values[0].get("description", "") if values else "")
+    base = Field(
+        key,
+        "value",
+        *plain_name(key),
+        help=" ".join(help_text.split()),
+        optional=len(values) < len(forms),
+        default=schema.get("default"),
+        choices=[choice for form in values for choice in _choices(form)],
+    )
+    sections = [form for form in values if "properties" in form]
+    lists = [form for form in values if form.get("type") == "array"]
+    if lists and any("file" in form["properties"] for form in sections):
+        pairs = [form["required"] for form in values if "required" in form and "properties" not in form]
+        return replace(base, control="array", parts=pairs)
+    if sections and depth < _DEEPEST:
+        return replace(base, control="section", default=None, fields=_members(sections, definitions, depth))
+    if lists and depth < _DEEPEST and isinstance(lists[0].get("items"), dict):
+        item = _field("", lists[0]["items"], definitions, depth + 1)
+        if item.control in ("section", "array"):
+            return replace(base, control="items", fields=[item])
+    if values and all(map(_choices, values)):
+        return replace(base, control="choice")
+    if values and len(lists) == len(values):
+        return replace(base, control="list")
+    if values and all(form.get("type") == "string" for form in values):
+        return replace(base, control="file" if key == "file" else "text")
+    return base
+
+
+def _members(sections: list[Schema], definitions: Schema, depth: int) -> list[Field]:
+    """The fields of a section. One that has several variants offers the fields of them all."""
+    members = []
+    for key in dict.fromkeys(key for section in sections for key in section["properties"]):
+        variants = [section["properties"][key] for section in sections if key in section["properties"]]
+        member = _field(
+            key, variants[0] | {"anyOf": variants} if variants[1:] else variants[0], definitions, depth + 1
+        )
+        members.append(
+            replace(member, required=all(key in section.get("required", ()) for section in sections))
+        )
+    return members
+
+
+def _alternatives(schema: Schema, definitions: Schema) -> list[Schema]:
+    if forms := schema.get("anyOf") or schema.get("oneOf"):
+        return [each for form in forms for each in _alternatives(form, definitions)]
+    if "$ref" in schema:
+        return _alternatives(definitions[schema["$ref"].rpartition("/")[2]], definitions)
+    return [schema]
+
+
+def _choices(form: Schema) -> list[Any]:
+    if form.get("type") == "boolean":
+        return [True, False]
+    return [form["const"]] if "const" in form else list(form.get("enum", ()))

@@ -1,0 +1,252 @@
+// A spec as a form, drawn from the fields that the server reads out of a kind's schema.
+
+import { CONTROLS, at, isObject } from "./controls.js";
+import { h } from "./dom.js";
+
+// A spec that sets more fields than this, as an export's does, shows them under "All settings".
+const MOST_SET_FIELDS = 14;
+const LARGEST_OPEN_SECTION = 6;
+
+export class Form {
+  #parts = [];
+
+  /** The `context` has `change(changes)` and `sources`, and may have `scanners` and `asks`. */
+  constructor({ summary, first, fields }, spec, context) {
+    Object.assign(this, { spec, context });
+    this.entries = entries(fields, []);
+    const named = (paths) =>
+      paths.flatMap((path) => this.#opening(this.entries.find(({ id }) => id === path)));
+    const set = this.entries.filter((entry) => this.#isSet(entry));
+    const shown = set.length > MOST_SET_FIELDS ? set.filter(({ path }) => holdsFile(at(spec, path))) : set;
+    const [before, after] = [true, false].map((early) => first.filter((path) => (path !== "tags") === early));
+    const scanner = this.entries.filter(({ id }) => id === "scanner");
+    const main = [
+      ...new Set([
+        ...named(before.slice(0, 1)),
+        ...named(context.asks ?? []),
+        ...named(before),
+        ...shown,
+        ...scanner,
+        ...named(after),
+      ]),
+    ];
+    const outermost = main.filter(({ id }) => !main.some((other) => id.startsWith(`${other.id}.`)));
+    this.first = new Set(outermost.map(({ id }) => id));
+    const top = this.#group(
+      outermost.map(({ field, path, title }) => this.part({ ...field, title }, path, 0)),
+    );
+    const rest = this.children(fields, [], 0);
+    this.#parts = [top, rest];
+    const all = !rest.isEmpty && h("details", { class: "all" }, h("summary", {}, "All settings"), rest.node);
+    this.node = h(
+      "div",
+      { class: "stack" },
+      summary && h("p", { class: "muted" }, prose(summary)),
+      top.node,
+      all,
+    );
+    this.sync();
+  }
+
+  /** Show the values of a spec. A box that is being typed in keeps its text. */
+  sync(spec = this.spec) {
+    this.spec = spec;
+    for (const part of this.#parts) part.sync();
+  }
+
+  /** The fields that take an array or a file, those of the first screen first. */
+  fileFields() {
+    const takers = this.entries.filter(({ field }) => ["array", "file"].includes(field.control));
+    return takers.toSorted((a, b) => this.first.has(b.id) - this.first.has(a.id));
+  }
+
+  mark(problems) {
+    for (const node of this.node.querySelectorAll(".fault")) node.remove();
+    for (const { field, message } of problems) this.#find(field)?.append(h("p", { class: "fault" }, message));
+    if (problems.length) this.goTo(problems[0].field);
+  }
+
+  goTo(field) {
+    const node = this.#find(field);
+    for (let outer = node; outer; outer = outer.parentElement)
+      if (outer.matches("details")) outer.open = true;
+    node?.querySelector("input, select")?.focus();
+  }
+
+  /** One field, as a `node` and the function that brings it up to date. Removals keep `keep` levels of sections. */
+  part(field, path, keep) {
+    const id = path.join(".");
+    if (id === "scanner" && field.control === "section") return this.#scanner(field, path);
+    if (field.control === "section") return this.#section(field, path, keep);
+    if (field.control === "items") return this.#items(field, path);
+    const control = CONTROLS[field.control](this, field, path, keep);
+    return { node: labelled(field, id, control.input, control.more), sync: control.sync };
+  }
+
+  children(fields, path, keep) {
+    const isElsewhere = (field, at) =>
+      this.first.has(at.join(".")) ||
+      (field.control === "section" &&
+        !field.optional &&
+        field.fields.every((f) => isElsewhere(f, [...at, f.key])));
+    const own = fields.filter((field) => !isElsewhere(field, [...path, field.key]));
+    const ordered = own.toSorted((a, b) => isGroup(a) - isGroup(b));
+    return this.#group(ordered.map((field) => this.part(field, [...path, field.key], keep)));
+  }
+
+  #group(parts) {
+    const node = h(
+      "div",
+      { class: "fields" },
+      parts.map((part) => part.node),
+    );
+    return { node, isEmpty: !parts.length, sync: () => parts.forEach((part) => part.sync()) };
+  }
+
+  #section(field, path, keep, isOpen = isObject(at(this.spec, path)) && path[0] !== "scanner") {
+    const inner = this.children(field.fields, path, field.optional ? path.length : keep);
+    const onchange = () => this.context.change([use.checked ? { path, value: {} } : { path, keep }]);
+    const use = h("input", { type: "checkbox", onchange });
+    const node = h(
+      "details",
+      { class: "section", "data-field": path.join("."), open: isOpen },
+      h("summary", {}, field.title),
+      field.help && h("small", {}, prose(field.help)),
+      field.optional && h("label", {}, use, ` Use ${lowered(field.title)}`),
+      inner.node,
+    );
+    return { node, sync: () => ((use.checked = isObject(at(this.spec, path))), inner.sync()) };
+  }
+
+  #items(field, path) {
+    const [item] = field.fields;
+    const list = h("div", { class: "stack" });
+    const count = () => (Array.isArray(at(this.spec, path)) ? at(this.spec, path).length : 0);
+    const button = (text, change) =>
+      h("button", { type: "button", onclick: () => this.context.change([change()]) }, text);
+    const add = button(`Add to ${lowered(field.title)}`, () => ({
+      path: [...path, count()],
+      value: item.control === "section" ? {} : null,
+    }));
+    const node = h(
+      "details",
+      { class: "section", "data-field": path.join("."), open: count() > 0 },
+      h("summary", {}, field.title),
+      field.help && h("small", {}, prose(field.help)),
+      list,
+      h("div", {}, add),
+    );
+    let parts = [];
+    const sync = () => {
+      if (parts.length !== count()) {
+        parts = Array.from({ length: count() }, (_, n) =>
+          this.part(
+            { ...item, title: `${field.title} ${n + 1}`, help: "", optional: false },
+            [...path, n],
+            path.length + 1,
+          ),
+        );
+        const remove = (n) =>
+          h(
+            "div",
+            {},
+            button(`Remove number ${n + 1}`, () => ({ path: [...path, n] })),
+          );
+        list.replaceChildren(...parts.flatMap((part, n) => [part.node, remove(n)]));
+      }
+      parts.forEach((part) => part.sync());
+    };
+    return { node, sync };
+  }
+
+  #scanner(field, path) {
+    const { scanners = [], change } = this.context;
+    const select = h("select", {
+      onchange: () => change([select.value ? { path, value: select.value } : { path }]),
+    });
+    const own = this.#section(
+      { ...field, title: "Scanner's settings for this job", optional: false },
+      path,
+      0,
+    );
+    const help = [
+      "Describe yours once, under ",
+      h("a", { href: "#/scanners", target: "_blank" }, "Scanners"),
+      ".",
+    ];
+    const sync = () => {
+      const value = at(this.spec, path);
+      const name = typeof value === "string" ? value : "";
+      const options = ["", ...new Set([...scanners, name].filter(Boolean))];
+      select.replaceChildren(
+        ...options.map((each) => new Option(each || "As set below", each, false, each === name)),
+      );
+      own.node.hidden = Boolean(name);
+      own.sync();
+    };
+    return {
+      node: h("div", { class: "contents" }, labelled({ ...field, help }, "scanner", select), own.node),
+      sync,
+    };
+  }
+
+  /** The entries that stand for one on the first screen: a section gives way to its fields, if they are few. */
+  #opening(entry) {
+    if (entry?.field.control !== "section" || entry.id === "scanner") return entry ? [entry] : [];
+    const inner = this.entries.filter(({ path }) => path.slice(0, -1).join(".") === entry.id);
+    const needed = inner.filter(({ field }) => field.required);
+    const isSmall = inner.length <= LARGEST_OPEN_SECTION && !entry.field.optional;
+    return needed.length || isSmall
+      ? (needed.length ? needed : inner).flatMap((each) => this.#opening(each))
+      : [entry];
+  }
+
+  #isSet({ field, path }) {
+    const value = at(this.spec, path);
+    if (value == null || path[0] === "scanner" || path[0] === "tags") return false;
+    // A section that may be left out shows as a whole, with its switch, unless it is a file's.
+    return field.control !== "section" || (field.optional && !holdsFile(value));
+  }
+
+  #find(field) {
+    for (const parts = field.split("."); parts[0]; parts.pop()) {
+      const node = this.node.querySelector(`[data-field="${CSS.escape(parts.join("."))}"]`);
+      if (node) return node;
+    }
+    return null;
+  }
+}
+
+const isGroup = ({ control }) => control === "section" || control === "items";
+const holdsFile = (value) => isObject(value) && typeof value.file === "string";
+const lowered = (title) => (/^.[A-Z\d]/.test(title) ? title : title[0].toLowerCase() + title.slice(1));
+
+/** Each field outside lists, with its path, and a title that tells its section. */
+function entries(fields, above, prefix = "") {
+  return fields.flatMap((field) => {
+    const path = [...above, field.key];
+    const title = prefix ? `${prefix}: ${lowered(field.title)}` : field.title;
+    const inner = field.control === "section" ? entries(field.fields, path, title) : [];
+    return [{ field, path, title, id: path.join(".") }, ...inner];
+  });
+}
+
+/** A docstring, with what stands between backticks as code. */
+function prose(text) {
+  return typeof text === "string"
+    ? text.split("`").map((part, n) => (n % 2 ? h("code", {}, part) : part))
+    : text;
+}
+
+function labelled({ title, unit, help }, id, input, more) {
+  input.id = `field-${id}`;
+  const label = h("label", { for: input.id, title: id }, unit ? `${title} (${unit})` : title);
+  return h(
+    "div",
+    { class: "field", "data-field": id },
+    label,
+    input,
+    more,
+    help && h("small", {}, prose(help)),
+  );
+}
