@@ -9,6 +9,8 @@ FROM python:3.11-slim
 RUN useradd --uid 10001 --create-home spinsmith \
     && install --directory --owner spinsmith --mode 700 /var/lib/spinsmith
 COPY --from=build /opt/spinsmith /opt/spinsmith
+# KubeRay before 1.4 runs `ray` in a login shell, whose /etc/profile sets the PATH anew and then reads this.
+RUN echo 'export PATH="/opt/spinsmith/bin:$PATH"' > /etc/profile.d/spinsmith.sh
 ENV PATH=/opt/spinsmith/bin:$PATH \
     NUMBA_CACHE_DIR=/home/spinsmith/numba \
     SPINSMITH_STATE=/var/lib/spinsmith

@@ -5,6 +5,7 @@ import io
 import math
 import os
 import re
+import warnings
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -40,7 +41,9 @@ def read(path: Path, mend: str) -> Any:
 
     try:
         with path.open("rb") as stream:
-            return read_document(stream.read(MAX_TEXT_BYTES + 1))
+            return read_document(
+                stream.read(MAX_TEXT_BYTES + 1), lambda doubt: warnings.warn(doubt, stacklevel=1)
+            )
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}; {mend}") from None
     except ValueError as error:

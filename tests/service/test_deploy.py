@@ -48,6 +48,28 @@ def test_the_manifest_names_the_pinned_ray():
     assert f'"ray=={cluster["spec"]["rayVersion"]}"' in (ROOT / "pyproject.toml").read_text()
 
 
+@pytest.mark.slow
+def test_a_login_shell_in_the_image_finds_our_commands(tmp_path):
+    in_namespaces(start_a_login_shell, tmp_path)
+
+
+def start_a_login_shell(folder):
+    """As KubeRay's init container does, with the image's step for /etc/profile.d taken on this machine."""
+    [step] = re.findall(
+        r"^RUN (.*/etc/profile\.d/.*)", (ROOT / "deploy/Dockerfile").read_text(), re.MULTILINE
+    )
+    for path in "/etc/profile.d", "/opt":
+        subprocess.run(["mount", "-t", "tmpfs", "none", path], check=True)
+    ray = Path("/opt/spinsmith/bin/ray")
+    ray.parent.mkdir(parents=True)
+    ray.touch(0o755)
+    subprocess.run(step, shell=True, check=True)
+    variables = {"HOME": str(folder), "PATH": "/usr/bin:/bin"}
+    assert subprocess.check_output(
+        ["bash", "-lc", "command -v ray"], env=variables, text=True
+    ).strip() == str(ray)
+
+
 def name_this_machine(folder, *names):
     subprocess.run(["ip", "address", "add", f"{ADDRESS}/32", "dev", "lo"], check=True)
     (folder / "hosts").write_text(f"127.0.0.1 localhost\n{ADDRESS} {' '.join(names)}\n")

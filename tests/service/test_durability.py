@@ -3,6 +3,8 @@
 import contextlib
 import json
 import os
+import re
+import shutil
 import signal
 import subprocess
 
@@ -14,7 +16,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from spinsmith_service import folder, runner
 from spinsmith_service.errors import StartError
 from spinsmith_workers.inline import run_inline
-from tests.service.harness import SPINSMITH, alive, family, free_port, kill, live_service, until
+from tests.service.harness import SPINSMITH, Processes, alive, family, free_port, kill, live_service, until
 from tests.service.namespaces import in_namespaces
 
 WALK = {"kind": "walk", "rounds": 40, "tasks": 2}
@@ -184,6 +186,40 @@ def fill_a_small_disk(tmp_path):
         if api.wait(job_id)["state"] == "failed":
             api.post(f"/v1/jobs/{job_id}/retry").raise_for_status()
         assert_finishes_undisturbed(api, job_id)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("body", ["run_on_a_small_disk", "run_a_campaign_on_a_small_disk"])
+def test_a_run_whose_disk_fills_keeps_its_checkpoint_and_resumes(tmp_path, body):
+    in_namespaces(globals()[body], tmp_path)
+
+
+def run_a_campaign_on_a_small_disk(folder):
+    """The disk is filled to its last byte, which also stops Valkey."""
+    run_on_a_small_disk(folder, lambda spec: {"base": spec}, spare_bytes=0)
+
+
+def run_on_a_small_disk(folder, wrapped=lambda spec: spec, spare_bytes=4 * 10**6):
+    disk, diary = folder / "disk", folder / "diary"
+    disk.mkdir()
+    subprocess.run(["mount", "-t", "tmpfs", "-o", "size=20m", "none", disk], check=True)
+    (folder / "walk.json").write_text(json.dumps(wrapped(WALK | {"sleep_s": 0.05, "diary": str(diary)})))
+    command = [*SPINSMITH, "run", "walk.json", "--out", disk / "out", "--workers", 1]
+    with contextlib.closing(Processes(folder)) as processes:
+        first = processes.start(command)
+        until(lambda: diary.exists() and diary.read_text().count("task") > 20)
+        with contextlib.suppress(OSError):
+            (disk / "filler").write_bytes(bytes(shutil.disk_usage(disk).free - spare_bytes))
+        assert first.wait(120) == 1
+        assert re.search("disk is full|No space left", first.log.read_text())
+        assert "Traceback" not in first.log.read_text()
+        (disk / "filler").unlink()
+        second = processes.start(command)
+        assert second.wait(120) == 0, second.log.read_text()
+    [result] = (disk / "out").rglob("walk.csv")
+    assert result.read_bytes() == undisturbed()
+    assert diary.read_text().count(f"task None {second.pid}") <= 64
+    assert not (disk / "out/.spinsmith").exists()
 
 
 def test_a_start_clears_away_half_written_files_and_nothing_of_the_user(start_service, tmp_path):

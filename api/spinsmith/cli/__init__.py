@@ -2,11 +2,12 @@
 
 import signal
 import sys
+import warnings
 
 import typer
 
 from spinsmith.cli import local, remote
-from spinsmith.cli.output import fail
+from spinsmith.cli.output import fail, note
 from spinsmith.errors import InputError, SpinsmithError
 from spinsmith_workers.pool.threads import use_one_thread
 
@@ -37,6 +38,7 @@ def _options(version: bool = typer.Option(False, "--version", help="Print the ve
 def main() -> None:
     """Run the command line, and tell what goes wrong without a traceback."""
     use_one_thread()
+    warnings.showwarning = lambda message, *_, **__: note(str(message), "warning: ", "yellow")
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         app(prog_name="spinsmith")

@@ -3,8 +3,9 @@
 import contextlib
 import hashlib
 import json
+import logging
 import shutil
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Annotated, Any, BinaryIO
 
@@ -50,7 +51,7 @@ def example(
 def run(spec: SpecPath, out: Out = None, workers: Workers = None, as_json: JsonFlag = False) -> None:
     """Run a job or a campaign to its end, and save the results.
 
-    If it is interrupted, the same command goes on from the last checkpoint.
+    If it is interrupted or stopped by a fault, such as a full disk, the same command goes on from the last checkpoint.
     """
     document, folder = specs.load(spec)
     _run(document, folder, out or Path(f"{spec.stem}-result"), workers, as_json)
@@ -107,14 +108,14 @@ def _run(document: dict[str, Any], folder: Path, out: Path, workers: int | None,
         ) from None
     refusal = None
     try:
-        with Client.local(workers, state) as client:
+        with _showing_waits(), Client.local(workers, state) as client:
             submit = client.submit_campaign if specs.is_campaign(document) else client.submit
             try:
                 item = submit(document, folder=folder, idempotency_key=key)
             except InputError as error:
                 refusal = error
             else:
-                _finish(client, item, out, as_json)
+                can_go_on = _finish(client, item, out, as_json)
     except KeyboardInterrupt:
         note("Interrupted. Repeat the command to go on from the last checkpoint.")
         raise typer.Exit(130) from None
@@ -124,8 +125,28 @@ def _run(document: dict[str, Any], folder: Path, out: Path, workers: int | None,
             with contextlib.suppress(OSError):
                 out.rmdir()
         raise refusal
-    shutil.rmtree(state, ignore_errors=True)
+    if can_go_on:
+        note(f"The work so far is kept in {state}. Mend the cause, and repeat the command to go on.")
+    else:
+        shutil.rmtree(state, ignore_errors=True)
     raise typer.Exit(item.state != "succeeded")
+
+
+class _Notes(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        note(record.getMessage())
+
+
+@contextlib.contextmanager
+def _showing_waits() -> Iterator[None]:
+    """The private service logs nothing, but a job that waits for memory would seem to hang."""
+    from spinsmith_service.dispatcher import memory_log
+
+    memory_log.addHandler(handler := _Notes())
+    try:
+        yield
+    finally:
+        memory_log.removeHandler(handler)
 
 
 def serve(
@@ -196,16 +217,24 @@ def _checked_digest(document: dict[str, Any], folder: Path) -> str:
     return hashlib.sha256(json.dumps(packed).encode()).hexdigest()
 
 
-def _finish(client: Client, item: Job | Campaign, out: Path, as_json: bool) -> None:
+def _finish(client: Client, item: Job | Campaign, out: Path, as_json: bool) -> bool:
+    """Save and show the results. Says whether a job stopped short of its result, so that its checkpoint counts."""
     # An interrupted run of another spec may have left its job here, or have cancelled this one.
     for job in list(client.jobs()):
         if not job.finished and item.id not in (job.id, job.status["campaign"]):
             job.cancel()
-    if item.state == "cancelled":
+    if isinstance(item, Campaign) or item.state in ("failed", "cancelled"):
         item.retry()
     wait(item, as_json)
     saved = (isinstance(item, Campaign) or item.artifacts) and item.fetch(out)
     show(item, as_json, out if saved else None)
+    return _stopped_short(client, item)
+
+
+def _stopped_short(client: Client, item: Job | Campaign) -> bool:
+    """A job that failed with files ran to its end, and its design breaks a limit."""
+    jobs = client.jobs(campaign=item.id) if isinstance(item, Campaign) else [item]
+    return any(not job.artifacts for job in jobs)
 
 
 COMMANDS: list[Callable[..., None]] = [example, run, export, serve, node]

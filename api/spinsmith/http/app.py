@@ -30,6 +30,7 @@ def create_app(service: Service) -> FastAPI:
     app.state.service = service
     app.state.tokens = access.Tokens(service.settings)
     app.state.submissions = asyncio.Semaphore(_SUBMISSIONS_AT_ONCE)
+    app.state.heavy_submissions = asyncio.Semaphore(1)
     serve_document(app)
     app.add_middleware(access.Gate, settings=service.settings)
     handle_errors(app)

@@ -1,5 +1,6 @@
 """What the routes of jobs and campaigns read from a request in the same way."""
 
+import contextlib
 import difflib
 from collections.abc import Callable
 from typing import Annotated, Any, TypeVar
@@ -9,10 +10,13 @@ from starlette.concurrency import run_in_threadpool
 
 from spinsmith_service.service import Service
 from spinsmith_workers.formats.documents import read_document
+from spinsmith_workers.formats.limits import HeavyWork, light_work
 from spinsmith_workers.framework.spec import Problem, SpecError
 
 T = TypeVar("T")
 LARGEST_COUNT = 2**53
+_LIGHT_BYTES = 64 * 10**6
+"""Four million values, or 320 kB of text: about a third of a second of reading."""
 
 Limit = Annotated[int, Query(ge=1, le=1000)]
 Cursor = Annotated[
@@ -52,15 +56,34 @@ def only_parameters(*known: str, repeatable: str = "") -> list[Any]:
 
 
 async def with_document(request: Request, use: Callable[[Any], T]) -> T:
-    """Read a JSON or YAML body and use it, in a thread. Few run at once, which bounds their memory."""
+    """Read a JSON or YAML body and use it, as `in_turn` does. What it warns of is in `request.state.warnings`."""
 
-    def read_and_use(body: bytes) -> T:
+    def read_and_use() -> T:
+        request.state.warnings = []
         try:
-            document = read_document(body)
+            document = read_document(body, request.state.warnings.append)
         except ValueError as error:
             raise SpecError(Problem("", f"the body cannot be used: {error}")) from None
         return use(document)
 
     body = await request.body()
+    return await in_turn(request, read_and_use)
+
+
+async def in_turn(request: Request, read: Callable[[], T]) -> T:
+    """Do work that reads users' files, in a thread. It may be begun twice, so it stores nothing until they are read.
+
+    Work that turns out to be heavy starts again in a queue of its own, one at a time. That bounds the memory,
+    and light requests never wait behind it.
+    """
+
+    def if_light() -> list[T]:
+        with contextlib.suppress(HeavyWork), light_work(_LIGHT_BYTES):
+            return [read()]
+        return []
+
     async with request.app.state.submissions:
-        return await run_in_threadpool(read_and_use, body)
+        if done := await run_in_threadpool(if_light):
+            return done[0]
+    async with request.app.state.heavy_submissions:
+        return await run_in_threadpool(read)

@@ -80,7 +80,7 @@ async def submit_job(request: Request, response: Response, idempotency_key: Idem
     service, submitter = service_of(request), submitter_of(request)
     job = await with_document(request, lambda spec: service.submit_job(spec, idempotency_key, submitter))
     response.headers["Location"] = f"/v1/jobs/{job.id}"
-    return job
+    return job.model_copy(update={"warnings": [*request.state.warnings, *job.warnings]})
 
 
 @router.post("/estimates", responses=documented(413))
