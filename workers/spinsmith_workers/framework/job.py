@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Generic, TypeVar
 import numpy as np
 
 from spinsmith_kernels.base.arrays import FloatArray
+from spinsmith_workers.framework.caching import unlock_cached_properties
 from spinsmith_workers.framework.guide import Guide
 from spinsmith_workers.framework.report import Report
 from spinsmith_workers.framework.spec import Spec
@@ -69,6 +70,10 @@ class Job(ABC, Generic[SpecT, StateT, TaskT, ResultT]):
     example: ClassVar[str | None] = None
     """A plug-in's spec to start from, in YAML, which needs no files. By default, the `example.yaml` beside it."""
     guide: ClassVar[Guide] = Guide()
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        unlock_cached_properties(cls)
 
     def __init__(self, spec: SpecT) -> None:
         self.spec = spec

@@ -10,6 +10,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_valida
 from pydantic_core import ErrorDetails
 
 from spinsmith_workers.formats.limits import one_spec
+from spinsmith_workers.framework.caching import unlock_cached_properties
 
 FileSource = Callable[[str], bytes]
 """Gives the bytes behind the `file` of an array, or raises `ValueError` with what to do about it."""
@@ -23,6 +24,10 @@ class Section(BaseModel):
     model_config = ConfigDict(
         extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True, defer_build=True
     )
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        unlock_cached_properties(cls)
 
     @field_validator("name", mode="before", check_fields=False)
     @classmethod
