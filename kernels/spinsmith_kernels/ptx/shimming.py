@@ -19,6 +19,8 @@ _EXACT_UPDATES_PER_CYCLE = 3
 """A cycle is three updates, so both methods make as many."""
 _SAME_START, _SAME_MINIMUM = 0.9995, 0.995
 """Cosines between weights. Starts within 2 degrees share one descent; ends within 6 count as one shim."""
+_SAME_COST = 1e-4
+"""Relative. A cost in single precision is known little better when the shim is very good."""
 _ROUGH_TOLERANCE = 1e-5
 """Enough to rank the ends of the starts. Only the best are refined further."""
 _PERTURBED_CHANNELS = 4
@@ -149,6 +151,19 @@ def best_distinct(drives: ComplexArray, costs: FloatArray, count: int) -> IntArr
         chosen.append(left[0])
         left = left[_similarity(drives[left], drives[left[0]]) < _SAME_MINIMUM]
     return np.array(chosen)
+
+
+def best_of(drives: ComplexArray, costs: FloatArray) -> int:
+    """The index of the cheapest drive, by a rule under which round-off does not decide between equals.
+
+    A symmetric coil and body have mirrored shims of one cost. Of those, this is the one whose power lies
+    furthest towards the last channel, so that the unit of the maps does not change the choice.
+    """
+    distinct = best_distinct(drives, costs, len(costs))
+    tied = distinct[costs[distinct] <= (1 + _SAME_COST) * costs.min()]
+    powers = np.abs(drives[tied]) ** 2
+    centres = powers @ np.arange(drives.shape[1]) / np.maximum(powers.sum(axis=1), np.finfo(float).tiny)
+    return int(tied[centres.round(3).argmax()])
 
 
 def design_shim(

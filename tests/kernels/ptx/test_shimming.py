@@ -4,7 +4,7 @@ from scipy.optimize import minimize
 
 from spinsmith_kernels.ptx import DriveLimits, MagnitudeProblem, design_shim
 from spinsmith_kernels.ptx.limits import lagrangian_term
-from spinsmith_kernels.ptx.shimming import _EqualAmplitudes, best_distinct
+from spinsmith_kernels.ptx.shimming import _EqualAmplitudes, best_distinct, best_of
 
 
 def test_usage_is_w_hermitian_q_w_summed_over_subpulses(noise):
@@ -87,3 +87,10 @@ def test_multiples_of_a_drive_count_once(noise):
     first, second = noise(2, 8)
     drives = np.array([first, second, 2j * first])
     assert best_distinct(drives, np.array([2.0, 3.0, 1.0]), 5).tolist() == [2, 1]
+
+
+def test_round_off_does_not_decide_between_mirrored_shims():
+    drives = np.array([[1, 2j, 3], [3, 2j, 1], [0, 0, 9]])
+    for error in -1e-6, 1e-6:
+        assert best_of(drives, np.array([1 + error, 1, 1.01])) == 0
+    assert best_of(drives, np.array([1.01, 1, 1.01])) == 1

@@ -27,6 +27,8 @@ def sar(matrices, weights):
     ("kind", "name"),
     [
         ("shim-design", "shim.npz"),
+        pytest.param("shim-evaluation", "fields.npz", marks=pytest.mark.slow),
+        pytest.param("ptx-evaluation", "fields.npz", marks=pytest.mark.slow),
         pytest.param("ptx-design", "pulse.npz", marks=pytest.mark.slow),
         pytest.param("envelope-design", "waveform.npz", marks=pytest.mark.slow),
     ],
@@ -34,7 +36,7 @@ def sar(matrices, weights):
 def test_an_example_runs_cleanly_and_its_stored_spec_repeats_it(kind, name, arrays_in):
     outcome = run_inline(yaml.safe_load(registry.example(kind)))
     assert (outcome.failure, outcome.warnings) == (None, [])
-    assert outcome.metrics["nrmse"] < 0.15
+    assert outcome.metrics["nrmse"] < (0.15 if "design" in kind else 0.3)
     job = local_job(json.loads(outcome.files["result.json"])["spec"])
     job = type(job)(pickle.loads(pickle.dumps(job.spec)))
     for key, values in job.report(final_state(job)).data[name].items():

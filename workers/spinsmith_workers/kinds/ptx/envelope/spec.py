@@ -14,12 +14,12 @@ from spinsmith_kernels.ptx.small_tip import Fit, Matrix, Operator, excitation_op
 from spinsmith_workers.framework.arrays import Array, Holds
 from spinsmith_workers.framework.spec import FieldError, Section
 from spinsmith_workers.kinds.ptx.sections.maps import MapsSpec, PowerWeight
-from spinsmith_workers.kinds.ptx.sections.regions import Region, on_grid
+from spinsmith_workers.kinds.ptx.sections.regions import Region
 
 ComplexMatrix = Annotated[Array, Holds(np.complex128, axes=(2,))]
 ComplexValues = Annotated[Array, Holds(np.complex128, axes=(1, 2, 3))]
 _MAX_UNKNOWNS = 500_000
-_OF_MAPS = "b1", "mask", "channel_axis", "simulated_head", "trajectory", "spiral", "disc"
+_OF_MAPS = "b1", "b1_unit", "mask", "channel_axis", "simulated_head", "trajectory", "spiral", "disc"
 
 
 class Spiral(Section):
@@ -129,7 +129,7 @@ class EnvelopeSpec(MapsSpec):
         """The target of each row."""
         self._need_one_of("target", "disc")
         if self.target:
-            return self._by_row("target", self.target.values)
+            return self._by_row("target", self.target)
         assert self.region
         assert self.disc
         offsets = (np.argwhere(self.region.mask) - np.array(self.region.mask.shape) // 2)[
@@ -148,7 +148,7 @@ class EnvelopeSpec(MapsSpec):
             if not _is_semidefinite(values):
                 raise FieldError("weights", "should be Hermitian and positive semidefinite; mend the matrix")
             return np.asarray((values + values.conj().T) / 2)
-        values = self._by_row("weights", values)
+        values = self._by_row("weights", self.weights)
         if values.imag.any() or values.real.min() < 0:
             raise FieldError("weights", "holds negative or complex numbers; give zero or more")
         return values.real
@@ -220,10 +220,14 @@ class EnvelopeSpec(MapsSpec):
             )
         return np.pad(k.real, ((0, 0), (0, axes - k.shape[1])))
 
-    def _by_row(self, key: str, values: ComplexArray) -> ComplexArray:
+    def _by_row(self, key: str, array: Array) -> ComplexArray:
         if self.region:
-            return np.asarray(on_grid(key, values, self.region.mask.shape)[self.region.mask])
+            # An image that covers only a part of the maps asks for nothing beyond it.
+            return np.asarray(
+                np.nan_to_num(self.region.frame.place(key, array).values[self.region.mask]), complex
+            )
         assert self.matrix
+        values = array.values
         if values.size != (rows := len(self.matrix.values)) or rows not in values.shape:
             raise FieldError(key, f"has shape {values.shape}; give a vector with the matrix's {rows} rows")
         return values.ravel()

@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator
 from spinsmith_kernels.base.arrays import ComplexArray, FloatArray
 from spinsmith_workers.framework.figures import BASELINE, LIMIT, RESULT, WIDTH_INCHES, literal, new_figure
 from spinsmith_workers.framework.report import Picture
-from spinsmith_workers.kinds.ptx.sections.limits import Use
+from spinsmith_workers.kinds.ptx.sections.budget import Use
 from spinsmith_workers.kinds.ptx.sections.regions import Region
 
 _MAX_PLANES = 6

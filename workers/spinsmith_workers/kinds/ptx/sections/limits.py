@@ -1,28 +1,42 @@
-"""The limits of a spec: how they are checked, handed to a search, and measured on what is written."""
+"""The limits of a spec, and how they are read into a `Budget`."""
 
-from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import Field
 
 from spinsmith_kernels.base.arrays import ComplexArray, FloatArray
 from spinsmith_kernels.ptx.head_phantom import Head
-from spinsmith_kernels.ptx.limits import DriveLimits
-from spinsmith_workers.framework.arrays import Array, Holds, RealVector
-from spinsmith_workers.framework.report import Table
+from spinsmith_workers.framework.arrays import Array, RealVector
 from spinsmith_workers.framework.spec import FieldError, Section
+from spinsmith_workers.kinds.ptx.sections.budget import Budget, Convention, Forms
+from spinsmith_workers.kinds.ptx.sections.scanner_files import SarMatrices, TypedMatrices
 
 Positive = Annotated[float, Field(gt=1e-60, lt=1e60)]
+_LOCAL_SAR = 6
+"""In the files of some software versions. Others number the types differently."""
+_HERMITIAN, _INDEFINITE = 1e-4, 1e-6
+"""Relative errors beyond those of a file that was saved with five digits, or in single precision."""
 
 
 class SarLimit(Section):
     """A limit on the greatest `w^H Q w` over some matrices Q."""
 
-    matrices: Annotated[Array, Holds(np.complex128, axes=(2, 3))] | None = None
+    matrices: SarMatrices | None = None
     """One matrix, or a stack with its index first or last. A simulated head brings its own."""
     max: Positive
     """The greatest SAR, in the matrices' unit."""
+    type: int | Literal["all"] | None = None
+    """Which of the types in SarDataUser.mat this limit is for. The others keep the file's limits."""
+
+
+class TypeLimit(Section):
+    """A limit for one type of matrix in SarDataUser.mat."""
+
+    type: int
+    """As in the file's ZZtype."""
+    max: Positive
+    """The greatest `w^H Q w`, for a drive in volts."""
 
 
 class DriveLimitsSpec(Section):
@@ -36,49 +50,67 @@ class DriveLimitsSpec(Section):
     """The limit on the whole body or head."""
     local_sar: SarLimit | None = None
     """The limit on every virtual observation point."""
+    sar_file: SarMatrices | None = None
+    """The scanner's SarDataUser.mat. Each type of matrix in it is held to its own limit."""
+    type_limits: list[TypeLimit] = Field(default_factory=list, max_length=100)
+    """Limits in place of the file's, or for types that have none."""
+    sar_convention: Convention | None = None
+    """SAR is `w^H Q w` (direct) or `w^H Q^T w` (transposed). By default direct, but both for sar_file."""
 
 
-@dataclass(frozen=True)
-class Use:
-    """How much of a limit a design takes."""
-
-    value: float
-    most: float
-
-    @property
-    def fraction(self) -> float:
-        return self.value / self.most
-
-
-@dataclass(frozen=True, eq=False)
-class Budget:
-    """A spec's limits as arrays. `forms` holds the matrices and the maximum of each quadratic limit."""
-
-    amplitude: FloatArray
-    forms: dict[str, tuple[ComplexArray, float]]
-    warnings: list[str]
-
-    def drive_limits(self, peak: float = 1.0, mean_square: float = 1.0) -> DriveLimits:
-        """The limits on weights, if a weight of one plays at that peak and adds that mean square."""
-        scaled = [matrices * (mean_square / most) for matrices, most in self.forms.values()]
-        none = DriveLimits.none(len(self.amplitude))
-        return DriveLimits(self.amplitude / peak, np.concatenate([none.matrices, *scaled]))
-
-    def measure(self, samples: ComplexArray, share: float = 1.0) -> dict[str, Use]:
-        """The use of each limit by `samples` (samples, channels), each lasting that `share` of the time."""
-        used = {}
-        if np.isfinite(self.amplitude).all():
-            peaks = np.abs(samples).max(axis=0)
-            worst = np.argmax(peaks / self.amplitude)
-            used["channel_amplitude"] = Use(float(peaks[worst]), float(self.amplitude[worst]))
-        products = share * samples.conj().T @ samples
-        for name, (matrices, most) in self.forms.items():
-            used[name] = Use(float(np.tensordot(matrices, products).real.max()), most)
-        return used
-
-
-def read_budget(limits: DriveLimitsSpec, channels: int, heads: list[Head]) -> Budget:
+def read_budget(limits: DriveLimitsSpec, channels: int, heads: list[Head], in_volts: bool) -> Budget:
     """Check limits against the number of channels."""
+    forms: Forms = {}
+    if limits.total_power is not None:
+        forms["total_power"] = np.eye(channels, dtype=complex)[None], limits.total_power
+    warnings: list[str] = []
+    typed: dict[str, TypedMatrices] = {}
+    claimed = set()
+    for name, limit in ("global_sar", limits.global_sar), ("local_sar", limits.local_sar):
+        key = f"limits.{name}"
+        if limit is None:
+            continue
+        if isinstance(limit.matrices, TypedMatrices) and limit.type != "all":
+            groups = _by_type(f"{key}.matrices", limit.matrices, channels)
+            chosen = _chosen_type(key, limit.type, groups)
+            matrices, typed[f"{key}.matrices"] = groups[chosen], limit.matrices
+            claimed.add(chosen)
+        elif isinstance(limit.type, int):
+            raise FieldError(f"{key}.type", "needs the matrices ZZ of a file that has ZZtype; remove it")
+        elif limit.matrices is not None:
+            matrices = _stacked(f"{key}.matrices", limit.matrices, channels)
+        elif heads:
+            matrices = np.concatenate([getattr(head, name).reshape(-1, channels, channels) for head in heads])
+        else:
+            raise FieldError(f"{key}.matrices", "is missing; add the coil's SAR matrices")
+        warnings += _doubts(f"{key}.matrices", matrices) if limit.matrices else []
+        forms[name] = matrices, limit.max
+    if limits.sar_file is not None:
+        if not isinstance(limits.sar_file, TypedMatrices):
+            mend = "give SarDataUser.mat, or put plain matrices under local_sar"
+            raise FieldError("limits.sar_file", f"has no ZZ with ZZtype; {mend}")
+        if not in_volts:
+            fault = "is not uT/V or nT/V, but the limits of sar_file are for drives in volts"
+            raise FieldError("b1_unit", f"{fault}; state which of the two the maps are in")
+        typed, claimed = {"limits.sar_file": limits.sar_file}, set()
+    if limits.type_limits and not typed:
+        raise FieldError("limits.type_limits", "needs the scanner's SarDataUser.mat; add it as sar_file")
+    for key, source in list(typed.items())[:1]:
+        others = {
+            kind: stack for kind, stack in _by_type(key, source, channels).items() if kind not in claimed
+        }
+        forms |= _typed_forms(key, others, source.about.limits, limits.type_limits, warnings)
+        if others and limits.sar_file is None:
+            warnings.append(
+                f"{key} mixes types of matrix. Its max holds for type {', '.join(map(str, sorted(claimed)))} "
+                "alone. The others have the file's own limits, which take the drive for volts."
+            )
+    convention = limits.sar_convention or ("both" if limits.sar_file else "direct")
+    in_doubt = bool(limits.sar_file) or any(s and s.matrices for s in (limits.global_sar, limits.local_sar))
+    return Budget(_amplitude(limits, channels), forms, convention, in_doubt, warnings)
+
+
+def _amplitude(limits: DriveLimitsSpec, channels: int) -> FloatArray:
     amplitude = np.full(channels, np.inf)
     if limits.channel_amplitude is not None:
         values = limits.channel_amplitude.values
@@ -86,41 +118,61 @@ def read_budget(limits: DriveLimitsSpec, channels: int, heads: list[Head]) -> Bu
             mend = f"should be one positive number, or one for each of the {channels} channels"
             raise FieldError("limits.channel_amplitude", mend)
         amplitude[:] = values
-    forms, warnings = {}, []
-    if limits.total_power is not None:
-        forms["total_power"] = np.eye(channels, dtype=complex)[None], limits.total_power
-    for name, limit in ("global_sar", limits.global_sar), ("local_sar", limits.local_sar):
-        key = f"limits.{name}.matrices"
-        if limit is None:
-            continue
-        if limit.matrices is not None:
-            matrices = _stacked(key, limit.matrices.values, channels)
-            warnings += _doubts(key, matrices)
-        elif heads:
-            matrices = np.concatenate([getattr(head, name).reshape(-1, channels, channels) for head in heads])
-        else:
-            raise FieldError(key, "is missing; add the coil's SAR matrices")
-        forms[name] = matrices, limit.max
-    return Budget(amplitude, forms, warnings)
+    return amplitude
 
 
-def broken_limits(used: dict[str, Use]) -> str | None:
-    """What a failed job says, or None if every limit is kept."""
-    broken = {name: use for name, use in used.items() if not use.fraction <= 1 + 1e-9}
-    return (
-        "; ".join(f"{name} is {u.value:.6g}, above its limit of {u.most:.6g}" for name, u in broken.items())
-        or None
-    )
+def _by_type(key: str, source: TypedMatrices, channels: int) -> dict[int, ComplexArray]:
+    """The matrices of each type, less those that are zero."""
+    stack, types = _stacked(key, source, channels), source.about.types
+    if len(types) != len(stack):
+        raise FieldError(
+            key, f"has {len(stack)} matrices but {len(types)} types in ZZtype; copy the file again"
+        )
+    used = stack.any(axis=(1, 2))
+    return {int(kind): stack[used & (types == kind)] for kind in np.unique(types[used])}
 
 
-def limit_tables(used: dict[str, Use]) -> list[Table]:
-    """The report's table of limits, if there are any."""
-    rows = [(name, use.value, use.most, 100 * use.fraction) for name, use in used.items()]
-    return [Table("Limits", ["Limit", "Design", "Allowed", "Used (%)"], rows)] if rows else []
+def _chosen_type(key: str, stated: int | None, groups: dict[int, ComplexArray]) -> int:
+    most = max(groups, key=lambda kind: (len(groups[kind]), kind == _LOCAL_SAR))
+    if stated is None and (len(groups) == 1 or (key.endswith("local_sar") and most == _LOCAL_SAR)):
+        return most
+    if stated not in groups:
+        found = ", ".join(f"{len(stack)} of type {kind}" for kind, stack in groups.items())
+        fault = "is missing" if stated is None else f"is {stated}"
+        raise FieldError(f"{key}.type", f"{fault}, but the file has {found}; name the one that max is for")
+    return stated
 
 
-def _stacked(key: str, values: ComplexArray, channels: int) -> ComplexArray:
+def _typed_forms(
+    key: str,
+    groups: dict[int, ComplexArray],
+    in_file: dict[int, float],
+    stated: list[TypeLimit],
+    warnings: list[str],
+) -> Forms:
+    for index, limit in enumerate(stated):
+        if limit.type not in groups:
+            fault = f"is {limit.type}, but the types that {key} leaves to limit are {list(groups)}"
+            raise FieldError(f"limits.type_limits.{index}.type", f"{fault}; name one of them")
+    maxima = in_file | {limit.type: limit.max for limit in stated}
+    free = [kind for kind in groups if kind not in maxima]
+    if key == "limits.sar_file" and len(free) == len(groups):
+        raise FieldError(
+            "limits.type_limits", f"is missing, and the file limits none of its types {free}; add it"
+        )
+    if free:
+        warnings.append(
+            f"{key} has no limit for its matrices of type {', '.join(map(str, free))}, so they were NOT kept "
+            "to any. Add limits.type_limits if they have one."
+        )
+    held = [kind for kind in groups if kind in maxima]
+    warnings += [doubt for kind in held for doubt in _doubts(f"{key}, type {kind}", groups[kind])]
+    return {f"type_{kind}".replace("-", "minus_"): (groups[kind], maxima[kind]) for kind in held}
+
+
+def _stacked(key: str, source: Array, channels: int) -> ComplexArray:
     """The matrices with their index first. A cube is read the way in which its matrices are Hermitian."""
+    values = source.values
     readings = [values[None]] if values.ndim == 2 else [values, np.moveaxis(values, 2, 0)]
     readings = [stack for stack in readings if stack.shape[1:] == (channels, channels)]
     if not readings:
@@ -129,7 +181,8 @@ def _stacked(key: str, values: ComplexArray, channels: int) -> ComplexArray:
         raise FieldError(
             key, f"peaks at {np.abs(values).max():.3g}, which cannot be SAR; check its key and scale"
         )
-    return np.ascontiguousarray(min(readings, key=_asymmetry))
+    chosen = readings[-1] if isinstance(source, TypedMatrices) else min(readings, key=_asymmetry)
+    return np.ascontiguousarray(chosen)
 
 
 def _asymmetry(matrices: ComplexArray) -> float:
@@ -138,10 +191,10 @@ def _asymmetry(matrices: ComplexArray) -> float:
 
 def _doubts(key: str, matrices: ComplexArray) -> list[str]:
     doubts = []
-    if _asymmetry(matrices) > 1e-4:
+    if _asymmetry(matrices) > _HERMITIAN:
         doubts.append(f"{key} are not Hermitian, so the real part of w^H Q w was used. Check their layout.")
     gains = np.linalg.eigvalsh(matrices + matrices.conj().swapaxes(1, 2))
-    if indefinite := np.sum(gains[:, 0] < -1e-6 * np.abs(gains).max(axis=1)):
+    if indefinite := np.sum(gains[:, 0] < -_INDEFINITE * np.abs(gains).max(axis=1)):
         doubts.append(
             f"{key}: {indefinite} of {len(gains)} are indefinite, so they give some drives a negative SAR. "
             "They were used as they are."

@@ -2,20 +2,28 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from spinsmith_kernels.ptx.head_phantom import Head, simulated_head
 from spinsmith_workers.framework.arrays import Array, Holds
 from spinsmith_workers.framework.spec import FieldError, Section, Spec
-from spinsmith_workers.kinds.ptx.sections.limits import Budget, DriveLimitsSpec, read_budget
-from spinsmith_workers.kinds.ptx.sections.regions import Region, read_region
+from spinsmith_workers.kinds.ptx.sections.geometry import Geometry, StatedPlace
+from spinsmith_workers.kinds.ptx.sections.placement import Frame
+from spinsmith_workers.kinds.ptx.sections.regions import Images, ReadingRules, Region, read_region
+from spinsmith_workers.kinds.ptx.sections.scanner_files import B1Maps
+from spinsmith_workers.kinds.ptx.sections.units import PER_VOLT, B1Unit, magnitude_doubt, unit_query
 
-B1Maps = Annotated[Array, Holds(np.complex128, axes=(2, 3, 4), finite=False)]
+AS_LIST = BeforeValidator(lambda value: [value] if isinstance(value, int | float) else value)
 RealMap = Annotated[Array, Holds(np.float64, axes=(1, 2, 3), finite=False)]
 PowerWeight = Annotated[float, Field(ge=0, lt=1e60)]
+VoxelSize = Annotated[
+    list[Annotated[float, Field(ge=0.05, le=200)]], Field(min_length=1, max_length=3), AS_LIST
+]
+Millimetres = Annotated[float, Field(ge=-1000, le=1000)]
+Centre = Annotated[list[Millimetres], Field(min_length=3, max_length=3)]
 MAX_SUBJECTS = 200
 
 
@@ -36,20 +44,34 @@ class Subject(Section):
     name: str | None = Field(default=None, max_length=100)
     """Its label in the report."""
     b1: B1Maps
-    """Complex transmit maps, with the channel axis last."""
+    """Complex transmit maps, with the channel axis last; or AdjDataUser.mat."""
     mask: RealMap | None = None
-    """Positive where the design counts. By default it is derived from the maps."""
+    """Where the design counts. By default the scanner's own, or one derived from the maps."""
+    voxel_size_mm: VoxelSize | None = None
+    """This subject's voxel size, if it is not the spec's."""
+    centre_mm: Centre | None = None
+    """This subject's centre, if it is not the spec's."""
 
 
 class MapsSpec(Spec):
     """A spec with B1 maps."""
 
+    uses_b0: ClassVar[bool] = False
+
     b1: B1Maps | None = None
-    """Complex transmit maps of a slice or a volume, with the channel axis last."""
+    """Complex transmit maps of a slice or a volume, with the channel axis last; or AdjDataUser.mat."""
+    b1_unit: B1Unit | None = None
+    """With uT/V or nT/V, drives and limits are in volts. Relative maps are 1 for the nominal field."""
     mask: RealMap | None = None
-    """Positive where the design counts. By default it is derived from the maps."""
+    """Where the design counts. By default the scanner's own, or one derived from the maps."""
+    mask_threshold: float | None = Field(default=None, ge=0, lt=1)
+    """A voxel counts if the mask's mean over it is above this share of its peak. By default from a half on."""
     channel_axis: int | None = Field(default=None, ge=-4, le=3)
     """The maps' axis of channels, counted from 0, if it is not the last."""
+    use_headers: bool = True
+    """Place images by their files' headers. If false, arrays are taken as stored and matched voxel by voxel."""
+    trust_maps: bool = False
+    """Accept maps whose magnitude or real values would otherwise be queried."""
     simulated_head: SimulatedHead | None = None
     """Simulated maps in place of your own."""
 
@@ -61,6 +83,11 @@ class MapsSpec(Spec):
             [simulated_head(head.size, head.slices, index) for index in range(head.subjects)] if head else []
         )
 
+    @property
+    def axes_used(self) -> int:
+        """Along how many axes the result depends on the voxels' positions."""
+        return 0
+
     def _read_regions(self, subjects: Sequence[Subject] | None) -> list[Region]:
         sources = {"b1": self.b1, "subjects": subjects, "simulated_head": self.simulated_head}
         given = [key for key, source in sources.items() if source is not None]
@@ -69,14 +96,12 @@ class MapsSpec(Spec):
         if len(given) > 1:
             raise FieldError(given[1], f"cannot go with {given[0]}; keep one of them")
         for key in "mask", "b0_hz":
-            if self.b1 is None and _values(self, key) is not None:
+            if self.b1 is None and getattr(self, key, None) is not None:
                 raise FieldError(
                     key, f"goes with b1; {'give each subject its own' if subjects else 'remove it'}"
                 )
         if self.simulated_head:
-            if self.channel_axis is not None:
-                raise FieldError("channel_axis", "does not apply to a simulated head; remove it")
-            return [_simulated_region(head, index, len(self.heads)) for index, head in enumerate(self.heads)]
+            return self._simulated_regions()
         if subjects is None:
             return [self._read_region(self, "", "")]
         regions = [
@@ -87,36 +112,56 @@ class MapsSpec(Spec):
             if region.channels != regions[0].channels:
                 fault = f"has {region.channels} channels but the first subject {regions[0].channels}"
                 raise FieldError(f"subjects.{index}.b1", f"{fault}; give maps of one coil")
+            if region.unit != regions[0].unit:
+                fault = "is missing, and only some subjects' files say that they are in uT/V"
+                raise FieldError(
+                    "b1_unit", f'{fault}; state it, and give the others a "scale" if they differ'
+                )
         return regions
 
-    def _read_region(self, owner: Section, name: str, path: str) -> Region:
-        b1, mask, b0 = (_values(owner, key) for key in ("b1", "mask", "b0_hz"))
-        return read_region(name, path, b1, mask, b0, self.channel_axis)
+    def _read_region(self, owner: Any, name: str, path: str) -> Region:
+        keys = [
+            f"{path}{key}" if getattr(owner, key, None) else key for key in ("voxel_size_mm", "centre_mm")
+        ]
+        size, centre = (
+            getattr(owner, key, None) or getattr(self, key, None) for key in ("voxel_size_mm", "centre_mm")
+        )
+        place = StatedPlace(size, centre, *keys)
+        images = Images(name, path, owner.b1, owner.mask, getattr(owner, "b0_hz", None), place)
+        rules = ReadingRules(
+            self.channel_axis,
+            self.b1_unit,
+            self.mask_threshold,
+            self.use_headers,
+            self.trust_maps,
+            self.uses_b0,
+            self.axes_used,
+        )
+        region = read_region(images, rules)
+        queried = region.unit in PER_VOLT and not self.trust_maps
+        if queried and (doubt := magnitude_doubt(region.sample(), region.unit)):
+            raise unit_query(f"{doubt} ({name})" if name else doubt)
+        return region
+
+    def _simulated_regions(self) -> list[Region]:
+        for key in "channel_axis", "voxel_size_mm":
+            if getattr(self, key, None) is not None:
+                raise FieldError(key, "does not apply to a simulated head; remove it")
+        if self.b1_unit in PER_VOLT:
+            raise FieldError(
+                "b1_unit", "does not apply to a simulated head, whose maps are relative; remove it"
+            )
+        centre, regions = np.array(getattr(self, "centre_mm", None) or [0.0, 0.0, 0.0]) / 1e3, []
+        for index, head in enumerate(self.heads):
+            keep = np.s_[:, :, 0] if head.mask.shape[2] == 1 else np.s_[:, :, :]
+            name, mask = f"Subject {index + 1}" if len(self.heads) > 1 else "", head.mask[keep]
+            place = Frame(mask.shape), Geometry.regular(mask.shape, head.voxel_size, centre)
+            regions.append(
+                Region(name, np.ascontiguousarray(head.b1[keep]), mask, head.b0[keep], "relative", *place)
+            )
+        return regions
 
 
-class DriveSpec(MapsSpec):
-    """A spec for a drive that serves one or several subjects, within limits."""
-
-    subjects: Sequence[Subject] | None = Field(default=None, min_length=1, max_length=MAX_SUBJECTS)
-    """Several subjects in place of `b1` and `mask`, for one universal design."""
-    limits: DriveLimitsSpec = Field(default_factory=DriveLimitsSpec)
-    """Hard limits on a shim's weights, or on a pulse's `rf_ut`."""
-
-    @cached_property
-    def regions(self) -> list[Region]:
-        return self._read_regions(self.subjects)
-
-    @cached_property
-    def budget(self) -> Budget:
-        return read_budget(self.limits, self.regions[0].channels, self.heads)
-
-
-def _values(owner: Section, key: str) -> Any:
-    array = getattr(owner, key, None)
-    return None if array is None else array.values
-
-
-def _simulated_region(head: Head, index: int, count: int) -> Region:
-    keep = np.s_[:, :, 0] if head.mask.shape[2] == 1 else np.s_[:, :, :]
-    name = f"Subject {index + 1}" if count > 1 else ""
-    return Region(name, np.ascontiguousarray(head.b1[keep]), head.mask[keep], head.b0[keep])
+def read_as_first_released(document: dict[str, Any]) -> dict[str, Any]:
+    """A spec of version 1, which took every array as it was stored and asked nothing about it."""
+    return {"use_headers": False, "trust_maps": True, "mask_threshold": 0} | document

@@ -5,28 +5,35 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage
 
 from spinsmith_kernels.base.arrays import BoolArray, ComplexArray, FloatArray, IntArray
+from spinsmith_workers.framework.arrays import Array
 from spinsmith_workers.framework.spec import FieldError
+from spinsmith_workers.kinds.ptx.sections.channels import check_not_raw, check_values
+from spinsmith_workers.kinds.ptx.sections.geometry import Geometry, StatedPlace, millimetres
+from spinsmith_workers.kinds.ptx.sections.masks import Membership, derive_mask
+from spinsmith_workers.kinds.ptx.sections.placement import Frame, PlacedMaps, place_maps
+from spinsmith_workers.kinds.ptx.sections.units import B1Unit, to_microtesla
 
-MAX_CHANNELS = 128
-_WEAK_SIGNAL = 0.05
-"""Of the strong signal. The channels together vary far less than twentyfold across a head."""
-_COHERENT = 0.8
-"""The cosine between neighbours' channels: near 1 in tissue, and about a third in the noise of 8 channels."""
-_SMALL_ISLAND = 0.02
-"""Of the largest island. Noise that passes by chance makes specks, while a second leg is as large as the first."""
+_CHECKED_VOXELS = 20_000
+"""Enough to find a dead channel or a wrong unit, and quick on the largest maps."""
 
 
 @dataclass(frozen=True, eq=False)
 class Region:
-    """`b1` is contiguous with its channels last, and `mask` holds only voxels that have usable maps."""
+    """`b1` is contiguous with its channels last, and `mask` holds only voxels that have usable maps.
+
+    Maps that came in nT/V are in uT/V here. `readings` says how each input was understood.
+    """
 
     name: str
     b1: ComplexArray
     mask: BoolArray
-    b0: FloatArray | None = None
+    b0: FloatArray | None
+    unit: B1Unit | None
+    frame: Frame
+    geometry: Geometry
+    readings: dict[str, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
 
     @property
@@ -48,37 +55,61 @@ class Region:
         image[self.mask] = values
         return image
 
+    def sample(self) -> ComplexArray:
+        """The maps at some of the mask's voxels."""
+        return self.rows(spread_sample(np.flatnonzero(self.mask), _CHECKED_VOXELS))
 
-def read_region(
-    name: str, path: str, b1: ComplexArray, mask: FloatArray | None, b0: FloatArray | None, axis: int | None
-) -> Region:
-    """Check one subject's arrays. `path` precedes their keys in the spec, and `axis` is `channel_axis`."""
-    if axis is not None and not -b1.ndim <= axis < b1.ndim:
-        raise FieldError("channel_axis", f"is {axis}, but {path}b1 has only the axes 0 to {b1.ndim - 1}")
-    if axis is None:
-        _check_channel_axis(path, b1, mask)
-    b1 = np.ascontiguousarray(np.moveaxis(b1, -1 if axis is None else axis, -1))
-    if b1.shape[-1] > MAX_CHANNELS:
-        raise FieldError(
-            f"{path}b1", f"has {b1.shape[-1]} channels, more than {MAX_CHANNELS}; check channel_axis"
-        )
-    grid = b1.shape[:-1]
+
+@dataclass(frozen=True, eq=False)
+class Images:
+    """What a spec gives for one subject. `path` precedes their keys in it."""
+
+    name: str
+    path: str
+    b1: Array
+    mask: Array | None
+    b0_hz: Array | None
+    place: StatedPlace
+
+
+@dataclass(frozen=True)
+class ReadingRules:
+    """The fields of a spec that apply to all subjects, and what its kind makes use of."""
+
+    channel_axis: int | None
+    unit: B1Unit | None
+    mask_threshold: float | None
+    use_headers: bool
+    trust_maps: bool
+    uses_b0: bool
+    axes_used: int
+
+
+def read_region(images: Images, rules: ReadingRules) -> Region:
+    """Check one subject's arrays, and bring them onto the grid of its B1 maps."""
+    path = images.path
+    maps = place_maps(path, images.b1, images.mask, rules.channel_axis, rules.use_headers)
+    unit = _unit(maps, rules)
+    b1 = maps.b1 if to_microtesla(unit) == 1 else maps.b1 * to_microtesla(unit)
+    geometry = images.place.geometry(maps.frame.shape, maps.header, rules.axes_used)
+    readings = {"b1": _description(maps, unit, geometry)}
     finite, live = np.asarray(np.isfinite(b1).all(axis=-1)), np.asarray(b1.any(axis=-1))
     faults = {"NaN or infinite": ~finite, "zero on every channel": ~live}
-    notes = []
-    if mask is None:
-        wanted = derive_mask(b1, finite & live)
+    if mask := images.mask or maps.mask:
+        wanted, how, notes = _selected(f"{path}mask", mask, maps.frame, rules.mask_threshold)
+        readings["mask"] = how if images.mask else f"W of the maps' file, {how}"
+    else:
+        wanted, readings["mask"] = derive_mask(b1, finite & live), "derived from the maps"
         others = _counts(faults | {"noisy or faint": finite & live}, ~wanted)
-        notes.append(
+        notes = [
             f"No mask was given, so {wanted.sum()} voxels were taken for tissue"
             + (f" and the rest left out: {others}." if others else ".")
-        )
-    else:
-        wanted = on_grid(f"{path}mask", mask, grid) > 0
-        if not wanted.any():
-            raise FieldError(f"{path}mask", "selects no voxel; make it positive where the design counts")
-    if b0 is not None:
-        b0 = on_grid(f"{path}b0_hz", b0, grid)
+        ]
+    b0 = None
+    if rules.uses_b0 and (offsets := images.b0_hz or maps.b0_hz):
+        placed = maps.frame.place(f"{path}b0_hz", offsets)
+        b0, readings["b0_hz"] = placed.values, placed.how if images.b0_hz else "B0 of the maps' file"
+        notes += placed.warnings
         faults["without a B0 value"] = finite & live & ~np.isfinite(b0)
         if np.any(np.abs(b0[wanted & np.isfinite(b0)]) > 1e5):
             raise FieldError(
@@ -90,17 +121,12 @@ def read_region(
     if not usable.any():
         found = f" ({counts})" if counts else ""
         raise FieldError(f"{path}b1", f"has no usable voxel{found}; check the maps and the mask")
-    notes += _check_values(path, b1.reshape(-1, b1.shape[-1])[spread_sample(np.flatnonzero(usable), 20_000)])
-    return Region(name, b1, usable, b0, [f"{name}: {note}" if name else note for note in notes])
-
-
-def on_grid(key: str, values: NDArray[Any], grid: tuple[int, ...]) -> NDArray[Any]:
-    """An array that must lie on the maps' grid, give or take axes of length one."""
-    if _squeezed(values.shape) != _squeezed(grid):
-        reverse = _squeezed(values.shape)[::-1] == _squeezed(grid)
-        mend = "its axes seem reversed, so transpose it" if reverse else "put both on one grid"
-        raise FieldError(key, f"has shape {values.shape}, but the maps' grid is {grid}; {mend}")
-    return values.reshape(grid)
+    rows = maps.b1.reshape(-1, b1.shape[-1])[spread_sample(np.flatnonzero(usable), _CHECKED_VOXELS)]
+    if not rules.trust_maps and usable.ndim > 1:
+        check_not_raw(path, rows, is_nifti=images.b1.grid is not None)
+    notes += check_values(path, rows)
+    warnings = [f"{images.name}: {note}" if images.name else note for note in notes]
+    return Region(images.name, b1, usable, b0, unit, maps.frame, geometry, readings, warnings)
 
 
 def spread_sample(voxels: IntArray, count: int) -> IntArray:
@@ -111,85 +137,40 @@ def spread_sample(voxels: IntArray, count: int) -> IntArray:
     return voxels[np.random.default_rng(0).integers(edges[:-1], edges[1:])]
 
 
-def derive_mask(b1: ComplexArray, usable: BoolArray) -> BoolArray:
-    """The voxels that hold tissue: neither faint, nor noise, nor a speck.
-
-    A B1 map's noise can be as strong as its signal. It shows in that neighbours' channels do not agree.
-    """
-    if usable.ndim == 1 or not usable.any():
-        return usable
-    strength, coherence = np.zeros(usable.shape), np.zeros(usable.shape)
-    with np.errstate(all="ignore"):
-        strength[usable] = np.sqrt(np.vecdot(b1, b1).real[usable])
-        for axis in np.flatnonzero(np.array(usable.shape) > 1):
-            maps, sizes, best = (np.moveaxis(array, axis, 0) for array in (b1, strength, coherence))
-            match = np.nan_to_num(np.abs(np.vecdot(maps[1:], maps[:-1])) / (sizes[1:] * sizes[:-1]), posinf=0)
-            for side in best[1:], best[:-1]:
-                np.maximum(side, match, out=side)
-    tissue = usable & (coherence > _COHERENT)
-    if tissue.sum() < 0.1 * usable.sum() and not ndimage.binary_erosion(np.squeeze(tissue)).any():
-        tissue = usable.copy()
-    tissue &= strength >= _WEAK_SIGNAL * np.percentile(strength[tissue], 90)
-    labels = ndimage.label(tissue)[0]
-    islands = np.bincount(labels[tissue])
-    tissue[tissue] = islands[labels[tissue]] >= _SMALL_ISLAND * islands.max()
-    return tissue
+def _unit(maps: PlacedMaps, rules: ReadingRules) -> B1Unit | None:
+    if not maps.unit_is_known:
+        return rules.unit
+    if rules.unit not in (None, "uT/V") and not rules.trust_maps:
+        raise FieldError("b1_unit", f"is {rules.unit}, but a scanner's adjustment file is in uT/V; remove it")
+    return rules.unit or "uT/V"
 
 
-def _check_channel_axis(path: str, b1: ComplexArray, mask: FloatArray | None) -> None:
-    """Refuse maps whose channels seem not to be last: by the mask's shape, or by which axis is not smooth."""
-    last = b1.ndim - 1
-    suspects = [axis for axis in range(last) if 1 < b1.shape[axis] <= MAX_CHANNELS]
-    fits_last = b1.shape[last] <= MAX_CHANNELS
-    if mask is not None:
-        shapes = [_squeezed(b1.shape[:axis] + b1.shape[axis + 1 :]) for axis in range(b1.ndim)]
-        suspects = [axis for axis in suspects if shapes[axis] == _squeezed(mask.shape)]
-        fits_last = shapes[last] == _squeezed(mask.shape)
-        if not fits_last and _squeezed(b1.shape) == _squeezed(mask.shape):
-            raise FieldError(f"{path}b1", f"has the mask's shape, {b1.shape}; add a last axis of channels")
-    if not suspects or b1.shape[last] == 1:
-        return
-    axis = max(suspects, key=lambda axis: _roughness(b1, axis))
-    rough = _roughness(b1, axis) > max(0.2, 3 * _roughness(b1, last))
-    # A list of voxels need not be smooth, but it is unlikely to be shorter than the list of channels.
-    doubtful = b1.shape[0] < b1.shape[1] if b1.ndim == 2 else rough
-    if doubtful or not fits_last:
-        unless = ", or to -1 if the last axis is right" if fits_last else ""
-        raise FieldError(
-            f"{path}b1",
-            f"has shape {b1.shape}, and axis {axis} looks like its channels, which should be last; "
-            f"set channel_axis to {axis}{unless}",
-        )
+def _selected(
+    key: str, mask: Array, frame: Frame, threshold: float | None
+) -> tuple[BoolArray, str, list[str]]:
+    membership = Membership.of(mask.values, threshold)
+    placed = frame.place(key, Array(membership.shares, None, mask.grid), mask=True)
+    wanted = membership.selection(placed.values)
+    if not placed.values.any() and membership.shares.any():
+        raise FieldError(key, "selects no voxel, since the headers put it beside the maps; check both")
+    if not wanted.any():
+        most = placed.values.max()
+        mend = f"set mask_threshold below {most:.2g}" if most else "make it positive where the design counts"
+        raise FieldError(key, f"selects no voxel; {mend}")
+    soft = threshold is not None or np.any((placed.values > 0) & (placed.values < 1))
+    how = f"{placed.how}, and {membership}" if soft else placed.how
+    return wanted, how, membership.warnings + placed.warnings
 
 
-def _roughness(b1: ComplexArray, axis: int) -> float:
-    """The typical squared step along an axis, relative to the values: near 0 in space and 1 over channels."""
-    strides = tuple(slice(None, None, 1 if a == axis else 1 + size // 24) for a, size in enumerate(b1.shape))
-    lines = np.moveaxis(b1[strides], axis, 0)
-    pairs = np.isfinite(lines[1:]) & np.isfinite(lines[:-1]) & (lines[1:] != 0) & (lines[:-1] != 0)
-    first, second = lines[:-1][pairs], lines[1:][pairs]
-    sizes = np.hypot(np.abs(first), np.abs(second))
-    # The lower quartile sees the tissue even where most of the grid is noise.
-    return float(np.percentile(np.abs(first - second) / sizes, 25) ** 2 * 2) if pairs.any() else 0.0
-
-
-def _check_values(path: str, rows: ComplexArray) -> list[str]:
-    peaks = np.abs(rows).max(axis=0)
-    if not 1e-30 < peaks.max() < 1e30:
-        raise FieldError(f"{path}b1", f'peaks at {peaks.max():.3g}; add a "scale" that brings it nearer to 1')
-    notes = []
-    if len(dead := np.flatnonzero(peaks == 0) + 1):
-        notes.append(f"There is no field from channel {', '.join(map(str, dead))} (counted from 1).")
-    if len(peaks) > 1 and not rows.imag.any():
-        notes.append(
-            "The maps are real, so their phase is missing; give complex maps, or magnitude with phase."
-        )
-    return notes
+def _description(maps: PlacedMaps, unit: B1Unit | None, geometry: Geometry) -> str:
+    shape = " x ".join(map(str, maps.frame.shape))
+    text = f"{shape} voxels of {maps.b1.shape[-1]} channels; unit {unit or 'not stated'}"
+    if np.isfinite(geometry.voxel_size).any():
+        source = "header" if maps.header else "spec"
+        text += f"; by the {source}, spaced {millimetres(geometry.voxel_size)}"
+        text += f" about a centre at {millimetres(geometry.centre)} from the isocentre"
+    return text
 
 
 def _counts(faults: dict[str, BoolArray], among: BoolArray) -> str:
     return ", ".join(f"{count} {fault}" for fault, bad in faults.items() if (count := np.sum(among & bad)))
-
-
-def _squeezed(shape: tuple[int, ...]) -> tuple[int, ...]:
-    return tuple(size for size in shape if size != 1)

@@ -37,6 +37,43 @@ class Voxels:
         shares = [-(-count * len(indices) // len(self)) for indices in self.indices]
         return Voxels(self.regions, list(map(spread_sample, self.indices, shares)))
 
+    def by_slice(self, axis: int | None) -> "Parts":
+        """Those of each slice across an axis, leaving out empty slices. With no axis, all are one part."""
+        if axis is None:
+            return {0: self}
+        pairs = [
+            (indices, np.unravel_index(indices, region.mask.shape)[axis])
+            for region, indices in zip(self.regions, self.indices, strict=True)
+        ]
+        filled = np.unique(np.concatenate([levels for _, levels in pairs]))
+        return {
+            int(at): Voxels(self.regions, [indices[levels == at] for indices, levels in pairs])
+            for at in filled
+        }
+
+    def without(self, subject: int) -> "Voxels":
+        """Those of the other subjects."""
+        return Voxels(self.regions, [at[: 0 if n == subject else None] for n, at in enumerate(self.indices)])
+
+    def only(self, subject: int) -> "Voxels":
+        """Those of one subject."""
+        return Voxels(self.regions, [at[: None if n == subject else 0] for n, at in enumerate(self.indices)])
+
+    def gathered(self, parts: "Parts", values: list[FloatArray]) -> FloatArray:
+        """Values whose last axis lists the voxels of each part, joined in the order of these voxels."""
+        firsts = np.cumsum([0, *(region.mask.size for region in self.regions[:-1])])
+        places = [
+            at + first for part in parts.values() for at, first in zip(part.indices, firsts, strict=True)
+        ]
+        return np.asarray(
+            np.concatenate(values, axis=-1)[..., np.argsort(np.concatenate(places), kind="stable")]
+        )
+
+    def b0(self) -> FloatArray:
+        """The offset from resonance in hertz."""
+        pairs = zip(self.regions, self.indices, strict=True)
+        return np.concatenate([np.zeros(len(at)) if r.b0 is None else r.b0.ravel()[at] for r, at in pairs])
+
     def b1(self) -> ComplexArray:
         """(voxels, channels)."""
         rows = list(map(Region.rows, self.regions, self.indices))
@@ -65,22 +102,29 @@ class Voxels:
             for index, image in enumerate(by_subject)
         }
 
-    def field_warnings(self, field: FloatArray, what: str) -> list[str]:
+    def field_warnings(self, field: FloatArray, what: str, designed: bool = True) -> list[str]:
         """Near nulls, and a mean that falls short. `field` is a share of the target."""
         warnings = []
+        mend = "Try a lower power_weight or looser limits, or check" if designed else "Check"
         for region, indices, part in zip(self.regions, self.indices, self.split(field), strict=True):
             if weak := np.sum(part < NEAR_NULL * part.mean()):
                 place = [int(index) for index in np.unravel_index(indices[part.argmin()], region.mask.shape)]
                 warning = (
                     f"There is a near null: the {what} is below {NEAR_NULL:.0%} of its mean in {weak} of "
-                    f"{len(part)} voxels, and falls to {part.min() / part.mean():.1%} at {place}. Try a "
-                    "lower power_weight or looser limits, or check the mask there."
+                    f"{len(part)} voxels, and falls to {part.min() / part.mean():.1%} at {place}. {mend} the "
+                    "mask there."
                 )
                 warnings.append(f"{region.name}: {warning}" if region.name else warning)
         if field.mean() < _SHORTFALL:
+            suspects = "power_weight and the limits suit" if designed else "the drive suits"
             warnings.append(
-                f"The mean {what} is only {field.mean():.1%} of the target. Check that power_weight and the "
-                "limits suit the unit of the maps."
+                f"The mean {what} is only {field.mean():.1%} of the target. Check that {suspects} the unit of "
+                "the maps."
+            )
+        elif field.mean() > 1 / _SHORTFALL:
+            warnings.append(
+                f"The mean {what} is {field.mean():.3g} times the target. Check that the drive suits the unit of "
+                "the maps."
             )
         return warnings
 
@@ -88,6 +132,15 @@ class Voxels:
         """Each subject's uniformity, if there are several."""
         parts = zip(self.regions, self.split(field), strict=True)
         return [{"name": region.name} | uniformity(part) for region, part in parts if len(self.regions) > 1]
+
+
+Parts = dict[int, Voxels]
+"""The voxels that each drive serves, by the index of its slice."""
+
+
+def nearest_parts(parts: Parts, count: int) -> IntArray:
+    """For each of `count` slices, which of the parts serves it: its own, or for an empty slice the nearest."""
+    return np.asarray(np.abs(np.arange(count)[:, None] - np.array(list(parts))).argmin(axis=1))
 
 
 def uniformity(field: FloatArray) -> dict[str, Any]:

@@ -1,7 +1,8 @@
 """The job kind `shim-design`.
 
-There is one shim to find for each slice and power weight. Blocks of starts explore it on a sample of its
-voxels, since B1 maps are far finer than the fields they show. The best distinct ends are then refined on all.
+There is one shim to find for each slice and power weight, and one for each slice without each subject. Blocks of
+starts explore it on a sample of its voxels, since B1 maps are far finer than the fields they show. The best
+distinct ends are then refined on all.
 """
 
 from dataclasses import dataclass, replace
@@ -11,11 +12,14 @@ import numpy as np
 
 from spinsmith_kernels.base.arrays import ComplexArray, FloatArray
 from spinsmith_kernels.ptx.mls import MagnitudeProblem, random_weights
-from spinsmith_kernels.ptx.shimming import ShimSearch, best_distinct
+from spinsmith_kernels.ptx.shimming import ShimSearch, best_distinct, best_of
+from spinsmith_workers.framework.guide import FollowUp, Guide
 from spinsmith_workers.framework.job import Export, Job, Progress
 from spinsmith_workers.framework.report import Report
+from spinsmith_workers.kinds.ptx.assessment.shim import METRICS, export_shim, scaled_mode
+from spinsmith_workers.kinds.ptx.sections.drive import drive_as_first_released
 from spinsmith_workers.kinds.ptx.sections.voxels import Voxels
-from spinsmith_workers.kinds.ptx.shim.report import circular_shim, shim_report
+from spinsmith_workers.kinds.ptx.shim.report import shim_report
 from spinsmith_workers.kinds.ptx.shim.spec import ShimSpec
 
 _STARTS_PER_BLOCK = 32
@@ -26,6 +30,8 @@ _FINALISTS = 6
 """Minima whose costs are close on a sample of the voxels may change places on all of them."""
 _SAMPLE_TO_EXPLORE, _SAMPLE_TO_RANK = 4096, 50_000
 """Voxels. The first keeps 8 channels' maps in the second-level cache; the second gives a cost to about 1%."""
+_SECONDS_PER_START, _SECONDS_PER_VOXEL = 2e-7, 2e-7
+"""For each channel and explored voxel, and for each channel and voxel: from `benchmarks/shim_scaling.py`."""
 
 
 @dataclass(frozen=True)
@@ -40,7 +46,8 @@ class Ends:
 class ShimState:
     """`best` has the leaders for each shim, by slice and then by power weight: one, once it is refined.
 
-    `start_costs` is (slices, starts), at the design's own power weight.
+    Those of the designs that leave out a subject follow. `start_costs` is (slices, starts), at the design's
+    own power weight.
     """
 
     done: int
@@ -62,29 +69,62 @@ class ShimDesign(Job[ShimSpec, ShimState, ShimTask, Ends]):
 
     spec_type = ShimSpec
     state_type = ShimState
-
-    @classmethod
-    def export(cls, result: dict[str, Any]) -> Export:
-        raise ValueError(
-            "a shim-design job has no Pulseq file; its amplitudes and phases are in its shim.csv"
-        )
+    spec_version = 2
+    export_kind = "ptx-export"
+    guide = Guide(
+        title="RF shim",
+        method="Many starts explored the weights by minibatch magnitude least squares (Martin et al. 2024), and the "
+        "best descended within the limits. The field and the limits are measured on the weights as written.",
+        first=("b1", "b1_unit", "mask", "target", "limits.channel_amplitude", "limits.sar_file"),
+        metrics=METRICS
+        | {
+            "cost": ("Cost", ""),
+            "starts": ("Starts", ""),
+            "starts_within_1_percent": ("Starts that ended within 1% of the best", ""),
+        },
+        follow_ups=[
+            FollowUp(
+                "Evaluate on other maps",
+                {"kind": "shim-evaluation", "weights": {"file": "shim.npz"}},
+                ("b1", "target"),
+            )
+        ],
+    )
 
     def __init__(self, spec: ShimSpec) -> None:
         super().__init__(spec)
         self._channels = spec.regions[0].channels
-        self._parts = list(spec.parts.values())
         self._per_part = len(spec.power_weights)
-        self._shims = len(self._parts) * self._per_part
+        self._problems = [(voxels, weight) for voxels in spec.parts.values() for weight in spec.power_weights]
+        self._own = len(self._problems)
+        self._problems += [(voxels, spec.power_weight) for fold in spec.folds for voxels in fold.values()]
+        self._shims = len(self._problems)
         self._blocks = -(-spec.start_count // _STARTS_PER_BLOCK)
         self._explorations = self._shims * self._blocks
 
+    @classmethod
+    def export(cls, result: dict[str, Any]) -> Export:
+        return export_shim(result)
+
+    @classmethod
+    def migrate_spec(cls, document: dict[str, Any], version: int) -> dict[str, Any]:
+        return drive_as_first_released(document)
+
+    def core_seconds(self) -> float:
+        voxels = np.array([len(voxels) for voxels, _ in self._problems])
+        explored = self.spec.start_count * np.minimum(voxels, _SAMPLE_TO_EXPLORE).sum()
+        return float(
+            0.3 + self._channels * (_SECONDS_PER_START * explored + _SECONDS_PER_VOXEL * voxels.sum())
+        )
+
     def memory_bytes(self) -> int:
         matrices = sum(matrices.nbytes for matrices, _ in self.spec.budget.forms.values())
-        return 4 * sum(region.b1.nbytes for region in self.spec.regions) + 6 * matrices + 10**8
+        indices = 8 * sum(len(voxels) for voxels, _ in self._problems[self._own :])
+        return 4 * sum(region.b1.nbytes for region in self.spec.regions) + indices + 12 * matrices + 10**8
 
     def start(self) -> ShimState:
         none = Ends(np.zeros((0, self._channels), complex), np.zeros(0))
-        return ShimState(0, [none] * self._shims, np.zeros((len(self._parts), self.spec.start_count)))
+        return ShimState(0, [none] * self._shims, np.zeros((len(self.spec.parts), self.spec.start_count)))
 
     def tasks(self, state: ShimState) -> list[ShimTask]:
         if state.done < self._explorations:
@@ -93,15 +133,14 @@ class ShimDesign(Job[ShimSpec, ShimState, ShimTask, Ends]):
         tasks = []
         for shim in range(state.done - self._explorations, self._shims)[:_TASKS_PER_ROUND]:
             # What is best at one power weight may be best at the next, whose own starts may have missed it.
-            kin = state.best[shim - shim % self._per_part :][: self._per_part]
+            kin = state.best[shim - shim % self._per_part :][: self._per_part] if shim < self._own else []
             others = [ends.weights[:1] for ends in kin if ends is not state.best[shim]]
             tasks.append(ShimTask(shim, finalists=np.concatenate([state.best[shim].weights, *others])))
         return tasks
 
     def run(self, task: ShimTask, rng: np.random.Generator) -> Ends:
         spec = self.spec
-        voxels = self._parts[task.shim // self._per_part]
-        power_weight = spec.power_weights[task.shim % self._per_part]
+        voxels, power_weight = self._problems[task.shim]
         if task.finalists is not None:
             return self._refine(voxels, power_weight, task.finalists)
         count = min(_STARTS_PER_BLOCK, spec.start_count - task.block * _STARTS_PER_BLOCK)
@@ -118,7 +157,7 @@ class ShimDesign(Job[ShimSpec, ShimState, ShimTask, Ends]):
                 best[task.shim] = ends
                 continue
             part, further = divmod(task.shim, self._per_part)
-            if not further:
+            if not further and task.shim < self._own:
                 start_costs[part, task.block * _STARTS_PER_BLOCK :][: len(ends.costs)] = ends.costs
             weights = np.concatenate([best[task.shim].weights, ends.weights])
             costs = np.concatenate([best[task.shim].costs, ends.costs])
@@ -127,28 +166,30 @@ class ShimDesign(Job[ShimSpec, ShimState, ShimTask, Ends]):
         return replace(state, done=state.done + len(results), best=best, start_costs=start_costs)
 
     def progress(self, state: ShimState) -> Progress:
-        costs = [ends.costs[0] for ends in state.best[:: self._per_part] if len(ends.costs)]
+        costs = [ends.costs[0] for ends in state.best[: self._own : self._per_part] if len(ends.costs)]
         return Progress(
             state.done, self._explorations + self._shims, float(np.mean(costs)) if costs else None
         )
 
     def report(self, state: ShimState) -> Report:
         weights = np.array([ends.weights[0] for ends in state.best])
-        return shim_report(
-            self.spec, weights.reshape(len(self._parts), self._per_part, -1), state.start_costs
-        )
+        own, *left_out = np.split(weights, np.cumsum([self._own, *map(len, self.spec.folds)])[:-1])
+        shims = own.reshape(len(self.spec.parts), self._per_part, -1)
+        return shim_report(self.spec, shims, state.start_costs, left_out)
 
     def _search(self, voxels: Voxels, power_weight: float) -> ShimSearch:
-        problem = MagnitudeProblem(voxels.b1(), self.spec.target, power_weight)
-        return ShimSearch(problem, self.spec.budget.drive_limits(), self.spec.phase_only)
+        problem = MagnitudeProblem(voxels.b1(), self.spec.wanted, power_weight)
+        return ShimSearch(problem, self.spec.drive_limits, self.spec.phase_only)
 
     def _refine(self, voxels: Voxels, power_weight: float, finalists: ComplexArray) -> Ends:
         if self.spec.method == "circular":
-            weights = circular_shim(self.spec, voxels, power_weight)
-            cost = MagnitudeProblem(voxels.b1(), self.spec.target, power_weight).cost(weights)
+            weights = scaled_mode(self.spec, voxels, voxels.circular_mode(), power_weight)
+            cost = MagnitudeProblem(voxels.b1(), self.spec.wanted, power_weight).cost(weights)
         else:
             search = self._search(voxels.sample(_SAMPLE_TO_RANK), power_weight)
-            weights, cost = min(map(search.refine, finalists), key=lambda end: end[1])
+            drives, costs = map(np.array, zip(*map(search.refine, finalists), strict=True))
+            best = best_of(drives, costs)
+            weights, cost = drives[best], costs[best]
             if len(voxels) > _SAMPLE_TO_RANK:
                 weights, cost = self._search(voxels, power_weight).refine(weights, 1e-7)
         return Ends(weights[None], np.array([cost]))

@@ -7,8 +7,9 @@ import numpy as np
 from pydantic import Field, field_validator, model_validator
 
 from spinsmith_workers.framework.spec import FieldError
-from spinsmith_workers.kinds.ptx.sections.maps import DriveSpec, PowerWeight
-from spinsmith_workers.kinds.ptx.sections.voxels import Voxels
+from spinsmith_workers.kinds.ptx.sections.maps import PowerWeight
+from spinsmith_workers.kinds.ptx.sections.shim_target import ShimTarget
+from spinsmith_workers.kinds.ptx.sections.voxels import Parts, Voxels
 
 _MAX_STARTS_IN_ALL = 2_000_000
 """Each start's cost is kept in the checkpoint, which this holds to 16 MB."""
@@ -16,20 +17,18 @@ _L_CURVE = np.logspace(-5, 0.5, 12)
 """Power weights over the maps' mean gain: from one that changes little to one that leaves little field."""
 
 
-class ShimSpec(DriveSpec):
+class ShimSpec(ShimTarget):
     """One complex weight for each channel, to minimise `mean((|b1 w| - target)^2) + power_weight |w|^2`."""
 
     kind: Literal["shim-design"]
-    target: float = Field(default=1.0, gt=1e-30, lt=1e30)
-    """The wanted magnitude of the field, in the maps' unit."""
     power_weight: PowerWeight = 0.0
-    """The cost of a unit of power, in the maps' unit squared."""
+    """The cost of a unit of power, in the unit of the target squared."""
     phase_only: bool = False
     """Give all channels one amplitude."""
     slice_by_slice: bool = False
     """Design a shim for each slice of a volume."""
-    slice_axis: int = Field(default=2, ge=0, le=2)
-    """The axis of the grid across which slices are designed and shown."""
+    leave_one_out: bool | None = None
+    """Design again without each subject, and report its error then. By default for up to 32 subjects."""
     l_curve: list[PowerWeight] | None = Field(default=None, max_length=50)
     """Further power weights at which to design, or `true` for twelve that suit the maps."""
     method: Literal["minibatch", "exact", "circular"] = "minibatch"
@@ -43,33 +42,22 @@ class ShimSpec(DriveSpec):
         return ([] if value else None) if isinstance(value, bool) else value
 
     @model_validator(mode="after")
-    def _check(self) -> Self:
-        _ = self.budget
-        if self.slice_by_slice:
-            if any(region.mask.ndim != 3 for region in self.regions):
-                raise FieldError("slice_by_slice", "needs maps of a volume, with four axes; remove it")
-            if len({region.mask.shape[self.slice_axis] for region in self.regions}) > 1:
-                raise FieldError("subjects", "differ in their number of slices; put them on one stack")
-        count = len(self.parts) * len(self.power_weights) * self.start_count
+    def _resolve(self) -> Self:
+        spec = self._with_scanner()
+        spec._check_drive("slice_by_slice")
+        count = len(spec.parts) * len(spec.power_weights) * spec.start_count
         if count > _MAX_STARTS_IN_ALL:
             raise FieldError("starts", f"come to {count} in all; ask for at most {_MAX_STARTS_IN_ALL}")
-        return self
+        _ = spec.folds
+        return spec
+
+    @property
+    def across(self) -> int | None:
+        return self.slice_axis if self.slice_by_slice else None
 
     @cached_property
-    def parts(self) -> dict[int, Voxels]:
-        """The voxels of each shim, by its slice. Empty slices have none."""
-        whole = Voxels.of(self.regions)
-        if not self.slice_by_slice:
-            return {0: whole}
-        pairs = [
-            (indices, np.unravel_index(indices, region.mask.shape)[self.slice_axis])
-            for region, indices in zip(self.regions, whole.indices, strict=True)
-        ]
-        filled = np.unique(np.concatenate([levels for _, levels in pairs]))
-        return {
-            int(at): Voxels(self.regions, [indices[levels == at] for indices, levels in pairs])
-            for at in filled
-        }
+    def folds(self) -> list[Parts]:
+        return self.folds_of(self.leave_one_out)
 
     @cached_property
     def power_weights(self) -> list[float]:

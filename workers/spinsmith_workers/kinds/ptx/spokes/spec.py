@@ -1,32 +1,26 @@
 """The spec of a `ptx-design` job, and the pulse timing that follows from it."""
 
-import math
 from dataclasses import replace
 from functools import cached_property
-from typing import Annotated, Any, Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import Field, model_validator
 
 from spinsmith_kernels.base.arrays import FloatArray
 from spinsmith_kernels.base.constants import GAMMA_HZ_PER_T
 from spinsmith_kernels.hardware.gradients import GradientSystem
-from spinsmith_kernels.ptx.spokes import Spins
 from spinsmith_kernels.ptx.subpulse_train import Train, windowed_sinc
 from spinsmith_workers.framework.spec import FieldError
-from spinsmith_workers.kinds.ptx.sections.maps import MAX_SUBJECTS, DriveSpec, PowerWeight, RealMap, Subject
-from spinsmith_workers.kinds.ptx.sections.voxels import Voxels
-from spinsmith_workers.sections.scanner import (
-    GRADIENT_RASTER_US,
-    MAX_GRADIENT_MT_PER_M,
-    MAX_SLEW_T_PER_M_PER_S,
-)
+from spinsmith_workers.kinds.ptx.sections.excitation import FEWEST_SINC_SAMPLES
+from spinsmith_workers.kinds.ptx.sections.maps import PowerWeight
+from spinsmith_workers.kinds.ptx.sections.pulse_target import PulseTarget
+from spinsmith_workers.kinds.ptx.sections.voxels import Parts, Voxels
+from spinsmith_workers.kinds.ptx.sections.waveforms import MAX_SAMPLES
+from spinsmith_workers.sections.scanner import GRADIENT_RASTER_US
 
-_AS_LIST = BeforeValidator(lambda value: [value] if isinstance(value, int | float) else value)
-VoxelSize = Annotated[
-    list[Annotated[float, Field(ge=0.05, le=200)]], Field(min_length=1, max_length=3), _AS_LIST
-]
-Lines = Annotated[list[Annotated[float, Field(ge=-2e4, le=2e4)]], Field(min_length=1, max_length=9), _AS_LIST]
+FAT_HZ_AT_3_T = -434.0
+"""The methylene peak, 3.4 ppm below water."""
 
 # The settings that depend on the pulse, with their defaults. None is worked out from the rest.
 _SETTINGS: dict[str, dict[str, Any]] = {
@@ -47,45 +41,34 @@ _SETTINGS: dict[str, dict[str, Any]] = {
         "flyback": True,
         "spacing_ms": None,
         "water_hz": [0.0],
-        "fat_hz": [-434.0],
+        "fat_hz": None,
         "fat_weight": 1.0,
     },
 }
 _CYCLES_ACROSS, _MAX_DEFAULT_K = 3.0, 40.0
 """B1 varies by a cycle or two across a head. A small mask would ask for long blips, which the cap prevents."""
-_MAX_WEIGHTS, _MAX_SAMPLES, _FEWEST_SINC_SAMPLES = 512, 100_000, 8
-"""The descent holds a dense Hessian of the weights, and fewer samples cannot draw a sinc's lobes."""
+_HIGH_FIELD_HZ = 700
+"""From about 5 T on, few slices fit into half a cycle of fat. After three halves it is opposed to water again."""
+_MAX_WEIGHTS = 512
+"""The descent holds a dense Hessian of the weights."""
+_MAX_STARTS_IN_ALL = 2_000_000
+"""Each start's cost is kept in the checkpoint."""
 
 
-class PtxSubject(Subject):
-    """One of the subjects that share a pulse. The centres of their grids coincide."""
-
-    b0_hz: RealMap | None = None
-    """The offset from resonance on the maps' grid."""
-    voxel_size_mm: VoxelSize | None = None
-    """This subject's voxel size, if it is not the spec's."""
-
-
-class PtxSpec(DriveSpec):
+class PtxSpec(PulseTarget):
     """A train of subpulses whose channel weights and gradient blips make the flip angle uniform."""
 
     kind: Literal["ptx-design"]
     pulse: Literal["spokes", "kt-points", "spectral-spatial"] = "spokes"
     """Slice-selective, non-selective, or slice- and water-selective."""
-    b0_hz: RealMap | None = None
-    """The offset from resonance on the maps' grid."""
-    voxel_size_mm: VoxelSize | None = None
-    """One number, or one for each axis of the grid. Spokes and kT-points need it."""
-    subjects: list[PtxSubject] | None = Field(default=None, min_length=1, max_length=MAX_SUBJECTS)
-    """Several subjects in place of `b1`, `mask` and `b0_hz`, for one universal pulse."""
-    flip_deg: float = Field(default=10.0, ge=0.01, le=180)
-    """The wanted flip angle."""
+    slice_by_slice: bool = False
+    """Design a pulse for each slice of a volume, across its third axis."""
+    leave_one_out: bool | None = None
+    """Design again without each subject, and report its error then. By default for up to 32 subjects."""
     subpulses: int | None = Field(default=None, ge=1, le=16)
     """By default 2 spokes, 5 kT-points, or 4 for a spectral-spatial pulse."""
     power_weight: PowerWeight | None = None
     """The cost of a unit of power. By default a thousandth of the mean of `sum(|b1|^2)` over the voxels."""
-    tr_ms: float | None = Field(default=None, gt=0, le=1e6)
-    """The time over which power and SAR are averaged. By default the pulse's own duration."""
     subpulse_ms: float | None = Field(default=None, gt=0, le=20)
     """By default 1 for spokes, 0.2 for kT-points, and the longest that fits for a spectral-spatial pulse."""
     slice_thickness_mm: float | None = Field(default=None, ge=0.1, le=500)
@@ -97,19 +80,9 @@ class PtxSpec(DriveSpec):
     max_k_per_m: float | None = Field(default=None, ge=0, le=500)
     """The reach in k-space on each axis, in cycles/m. By default 3 cycles across the mask, up to 40."""
     spacing_ms: float | None = Field(default=None, gt=0, le=20)
-    """From one spectral-spatial subpulse to the next. By default half a cycle between water and fat."""
-    water_hz: Lines | None = None
-    """The frequencies to excite. By default 0."""
-    fat_hz: Lines | None = None
-    """The frequencies to leave alone. By default -434, which is fat at 3 T."""
-    fat_weight: float | None = Field(default=None, gt=0, le=1e6)
-    """The weight of each fat frequency in the cost, against 1 for each of water."""
+    """Between spectral-spatial subpulses. By default half a cycle of fat; three at a high field."""
     dt_s: float = Field(default=GRADIENT_RASTER_US / 1e6, ge=1e-6, le=1e-4)
-    """The raster of RF and gradients."""
-    max_gradient_mt_per_m: float = Field(default=MAX_GRADIENT_MT_PER_M, ge=1, le=2000)
-    """On each axis."""
-    max_slew_t_per_m_per_s: float = Field(default=MAX_SLEW_T_PER_M_PER_S, ge=1, le=20_000)
-    """On each axis."""
+    """The raster of RF and gradients. By default the scanner's gradient raster."""
     starts: int | None = Field(default=None, ge=1, le=10_000)
     """By default 48 for up to three subpulses, and else 16."""
 
@@ -123,35 +96,59 @@ class PtxSpec(DriveSpec):
         for key, value in document.items():
             if value is not None and key not in own and any(key in other for other in _SETTINGS.values()):
                 raise FieldError(key, f"does not apply to {pulse}; remove it, or choose another pulse")
-        return document | {key: value for key, value in own.items() if document.get(key) is None}
+        given = {key: value for key, value in document.items() if value is not None or key not in own}
+        return {key: value for key, value in own.items() if value is not None} | given
 
     @model_validator(mode="after")
-    def _check(self) -> Self:
-        _ = self.budget
-        if any(region.mask.ndim == 1 for region in self.regions):
+    def _resolve(self) -> Self:
+        spec = self._with_scanner()
+        derived: dict[str, Any] = {}
+        if "dt_s" not in spec.model_fields_set:
+            derived["dt_s"] = max(spec.scanner.gradient_raster_us / 1e6, 1e-6)
+        if spec.pulse == "spectral-spatial" and spec.fat_hz is None:
+            derived["fat_hz"] = [FAT_HZ_AT_3_T * spec.scanner.field_strength_t / 3]
+        # Unlike `model_copy`, this still tells what the user stated from what was derived.
+        construct: Any = type(self).model_construct
+        resolved: Self = construct(spec.model_fields_set, **dict(spec) | derived)
+        resolved._check()
+        return resolved
+
+    def _check(self) -> None:
+        if self.slice_by_slice and not self.is_selective:
             raise FieldError(
-                "b1", "is a list of voxels; give maps of a slice or a volume, with channels last"
+                "slice_by_slice", "does not apply to kt-points, which excite all slices; remove it"
             )
+        self._check_pulse("slice_by_slice")
         if (count := self.train.count * self.regions[0].channels) > _MAX_WEIGHTS:
             raise FieldError("subpulses", f"make {count} weights, more than {_MAX_WEIGHTS}; use fewer")
-        if self.train.count * self.train.period > _MAX_SAMPLES:
-            raise FieldError(
-                "dt_s", f"makes more than {_MAX_SAMPLES} samples; raise it, or shorten the pulse"
-            )
-        if self.tr_ms is not None and self.tr_ms < 1e3 * self.train.duration * (1 - 1e-9):
-            raise FieldError(
-                "tr_ms", f"is less than the pulse's {1e3 * self.train.duration:.4g} ms; raise it"
-            )
-        return self
+        if self.train.count * self.train.period * self.slice_count > MAX_SAMPLES * min(self.slice_count, 10):
+            raise FieldError("dt_s", "makes too many samples; raise it, or shorten the pulse")
+        self._check_period(self.train.duration)
+        if (count := sum(map(len, [self.parts, *self.folds])) * (self.starts or 48)) > _MAX_STARTS_IN_ALL:
+            raise FieldError("starts", f"come to {count} in all; ask for at most {_MAX_STARTS_IN_ALL}")
 
     @property
-    def flip(self) -> float:
-        return math.radians(self.flip_deg)
+    def is_selective(self) -> bool:
+        return self.pulse != "kt-points"
 
     @property
-    def sample_share(self) -> float:
-        """The share of the averaging time that one sample takes."""
-        return self.dt_s / (self.tr_ms / 1e3 if self.tr_ms else self.train.duration)
+    def across(self) -> int | None:
+        return 2 if self.slice_by_slice else None
+
+    @property
+    def axes_used(self) -> int:
+        if self.pulse == "spectral-spatial" or self.subpulses == 1:
+            return 0
+        return 2 if self.is_selective else 3
+
+    @cached_property
+    def folds(self) -> list[Parts]:
+        return self.folds_of(self.leave_one_out)
+
+    @property
+    def origin(self) -> FloatArray:
+        """The middle of the first grid. From there, a move in k-space hardly turns the weights' phases."""
+        return self.regions[0].geometry.centre
 
     @cached_property
     def weight_of_power(self) -> float:
@@ -160,30 +157,10 @@ class PtxSpec(DriveSpec):
         rows = Voxels.of(self.regions).sample(4096).b1()
         return float(1e-3 * np.sum(np.abs(rows) ** 2) / len(rows))
 
-    @property
-    def lines(self) -> tuple[FloatArray, FloatArray, FloatArray]:
-        """The frequencies of the design, with their targets and their shares of the cost."""
-        water, fat = self.water_hz or [0.0], self.fat_hz or []
-        shares = np.array([1.0] * len(water) + [self.fat_weight] * len(fat))
-        return np.array(water + fat), np.r_[np.ones(len(water)), np.zeros(len(fat))], shares / shares.sum()
-
-    def spins(self, voxels: Voxels) -> Spins:
-        """The voxels at each frequency in turn."""
-        frequencies, targets, shares = self.lines
-        pairs = zip(self.regions, voxels.indices, strict=True)
-        b0 = np.concatenate([np.zeros(len(at)) if r.b0 is None else r.b0.ravel()[at] for r, at in pairs])
-        return Spins(
-            np.tile(voxels.b1(), (len(targets), 1)),
-            np.tile(self._positions(voxels), (len(targets), 1)),
-            np.add.outer(frequencies, b0).ravel(),
-            np.repeat(targets, len(b0)),
-            np.repeat(shares / len(b0), len(b0)),
-        )
-
     @cached_property
     def reach(self) -> FloatArray:
         """The greatest k on each axis. It is zero where the voxels do not differ."""
-        extent = np.ptp(self._positions(Voxels.of(self.regions)), axis=0)
+        extent = np.ptp(self.positions(Voxels.of(self.regions)), axis=0)
         usual = np.minimum(_CYCLES_ACROSS / np.maximum(extent, 1e-9), _MAX_DEFAULT_K)
         return np.asarray((extent > 0) * (usual if self.max_k_per_m is None else self.max_k_per_m))
 
@@ -196,22 +173,35 @@ class PtxSpec(DriveSpec):
             raise FieldError(
                 "fat_hz", "lies within 25 Hz of water_hz; give both in hertz, such as -434 and 0"
             )
-        period = round((self.spacing_ms / 1e3 if self.spacing_ms else 0.5 / gap) / self.dt_s)
-        widths = [self._samples()] if self.subpulse_ms else range(period, _FEWEST_SINC_SAMPLES - 1, -1)
-        for width in widths:
-            if self.subpulse_ms or self._select(width) <= self.max_gradient_mt_per_m / 1e3:
-                train = self._train(width)
-                if train.period <= period:
-                    return replace(train, period=period)
+        spacings = (
+            [self.spacing_ms / 1e3]
+            if self.spacing_ms
+            else [0.5 / gap, 1.5 / gap][: 1 + (gap > _HIGH_FIELD_HZ)]
+        )
+        for period in (round(spacing / self.dt_s) for spacing in spacings):
+            for width in (
+                [self._samples()] if self.subpulse_ms else range(period, FEWEST_SINC_SAMPLES - 1, -1)
+            ):
+                if self.subpulse_ms or self._select(width) <= self._system.max_gradient:
+                    train = self._train(width)
+                    if train.period <= period:
+                        return replace(train, period=period)
         raise FieldError(
             "subpulse_ms" if self.subpulse_ms else "slice_thickness_mm",
-            f"does not fit, with its gradients, into the spacing of {1e3 * period * self.dt_s:.3g} ms; "
-            "use a thicker slice, a lower time_bandwidth, flyback false, or three times the spacing_ms",
+            f"does not fit, with its gradients, into the spacing of {1e3 * spacings[-1]:.3g} ms; "
+            "use a thicker slice, a lower time_bandwidth, flyback false, or a longer spacing_ms",
         )
+
+    @cached_property
+    def _system(self) -> GradientSystem:
+        """On an oblique slice, blips and the slice's gradient add up on the scanner's axes."""
+        shared = max(1.0, np.abs(self.regions[0].geometry.axes).sum(axis=1).max()) if self.axes_used else 1.0
+        limits = self.max_gradient_mt_per_m / 1e3 / shared, self.max_slew_t_per_m_per_s / shared
+        return GradientSystem(*limits, self.dt_s)
 
     def _samples(self) -> int:
         samples = round((self.subpulse_ms or 0) / 1e3 / self.dt_s)
-        fewest = 1 if self.pulse == "kt-points" else _FEWEST_SINC_SAMPLES
+        fewest = 1 if self.pulse == "kt-points" else FEWEST_SINC_SAMPLES
         if samples < fewest:
             raise FieldError(
                 "subpulse_ms", f"is too short for dt_s; give {1e3 * fewest * self.dt_s:.3g} or more"
@@ -224,13 +214,12 @@ class PtxSpec(DriveSpec):
         return self.time_bandwidth / (GAMMA_HZ_PER_T * samples * self.dt_s * self.slice_thickness_mm / 1e3)
 
     def _train(self, samples: int) -> Train:
-        system = GradientSystem(self.max_gradient_mt_per_m / 1e3, self.max_slew_t_per_m_per_s, self.dt_s)
-        select = self._select(samples)
+        system, select = self._system, self._select(samples)
         if select > system.max_gradient:
             needed_ms = 1e3 * samples * self.dt_s * select / system.max_gradient
             raise FieldError(
                 "slice_thickness_mm",
-                f"needs {1e3 * select:.4g} mT/m, more than max_gradient_mt_per_m; use a thicker slice, "
+                f"needs {1e3 * select:.4g} mT/m, more than max_gradient_mt_per_m allows; use a thicker slice, "
                 f"a lower time_bandwidth, or a subpulse_ms above {needed_ms:.3g}",
             )
         shape = (
@@ -241,33 +230,3 @@ class PtxSpec(DriveSpec):
         return Train.shortest(
             system, self.subpulses or 1, shape, select, bool(self.flyback), self.reach.max()
         )
-
-    def _positions(self, voxels: Voxels) -> FloatArray:
-        """From index `size // 2` of each grid, in metres. Spokes meet each slice at its centre."""
-        axes = (
-            0
-            if self.pulse == "spectral-spatial" or self.subpulses == 1
-            else 2
-            if self.pulse == "spokes"
-            else 3
-        )
-        positions = np.zeros((len(voxels), 3))
-        for index, part in enumerate(voxels.split(positions) if axes else []):
-            shape = self.regions[index].mask.shape
-            places, size = np.unravel_index(voxels.indices[index], shape), self._voxel_size(index)
-            for axis in range(min(axes, len(shape))):
-                part[:, axis] = (places[axis] - shape[axis] // 2) * size[axis]
-        return positions
-
-    def _voxel_size(self, index: int) -> FloatArray:
-        own = self.subjects[index].voxel_size_mm if self.subjects else None
-        size, key = own or self.voxel_size_mm, f"subjects.{index}.voxel_size_mm" if own else "voxel_size_mm"
-        if self.heads:
-            if size:
-                raise FieldError(key, "does not apply to a simulated head; remove it")
-            return self.heads[index].voxel_size
-        if not size:
-            raise FieldError(key, "is missing, and the gradient blips depend on it; add it")
-        if len(size) == 2 and self.pulse == "kt-points" and self.regions[index].mask.ndim == 3:
-            raise FieldError(key, "has two numbers for a volume; give one, or three")
-        return np.resize(np.array(size) / 1e3, 3)

@@ -1,0 +1,1 @@
+"""How shims and parallel-transmit pulses are scored and shown, whether they were designed or given."""

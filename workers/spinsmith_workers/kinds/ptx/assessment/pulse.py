@@ -1,0 +1,184 @@
+"""The report of a parallel-transmit pulse. Flip angles are from a Bloch simulation of the waveforms as written."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from spinsmith_kernels.base.arrays import ComplexArray, FloatArray
+from spinsmith_kernels.ptx.mls import best_scale
+from spinsmith_workers.framework.job import Export
+from spinsmith_workers.framework.report import Report
+from spinsmith_workers.kinds.ptx.assessment import common
+from spinsmith_workers.kinds.ptx.assessment.pulse_figures import profile_picture, waveform_picture
+from spinsmith_workers.kinds.ptx.sections.budget import (
+    Use,
+    broken_limits,
+    limit_metrics,
+    limit_tables,
+    worst_use,
+)
+from spinsmith_workers.kinds.ptx.sections.figures import limit_pictures, map_pictures, summary_picture
+from spinsmith_workers.kinds.ptx.sections.pulse_target import PulseTarget
+from spinsmith_workers.kinds.ptx.sections.voxels import Voxels, record_tables, uniformity
+from spinsmith_workers.kinds.ptx.sections.waveforms import Pulse
+
+METRICS = common.METRICS | {
+    "mean_flip_deg": ("Mean flip angle", "°"),
+    "mean_fat_flip_deg": ("Mean flip angle of fat", "°"),
+    "max_fat_flip_deg": ("Largest flip angle of fat", "°"),
+    "duration_ms": ("Duration", "ms"),
+    "peak_rf_ut": ("Highest amplitude of a channel", "µT, or V"),
+    "energy_ut2_ms": ("Energy of all channels", "µT² ms, or V² ms"),
+}
+
+PlainPulse = Callable[[ComplexArray], Pulse]
+"""The conventional pulse of some weights, which are 1 for the wanted flip angle where the map is 1."""
+
+
+@dataclass(frozen=True, eq=False)
+class Presentation:
+    """What a report compares a pulse with, and what it shows of the search and of the slice."""
+
+    plain: PlainPulse
+    plain_name: str
+    weights: ComplexArray
+    start_costs: FloatArray
+    thickness_mm: float | None
+
+
+def flips_of(spec: PulseTarget, pulse: Pulse, voxels: Voxels) -> FloatArray:
+    """In degrees, as (frequencies, voxels)."""
+    return pulse.flips_deg(spec.spins(voxels)).reshape(-1, len(voxels))
+
+
+def water_and_error(spec: PulseTarget, flips_deg: FloatArray) -> tuple[FloatArray, float]:
+    """Water's flip angle over the wanted one, and the square of the NRMSE over water and fat."""
+    _, targets, shares = spec.lines
+    errors = np.mean((flips_deg / spec.flip_deg - targets[:, None]) ** 2, axis=1)
+    return flips_deg[targets > 0].mean(axis=0) / spec.flip_deg, float(shares @ errors / (shares @ targets))
+
+
+def assess_pulse(spec: PulseTarget, written: list[Pulse], shown: Presentation) -> Report:
+    """`written` has one pulse, or one for each slice of the maps."""
+    whole, own = Voxels.of(spec.regions), [written[at] for at in spec.parts]
+    by_slice = [flips_of(spec, pulse, voxels) for pulse, voxels in zip(own, spec.parts.values(), strict=True)]
+    flips = whole.gathered(spec.parts, by_slice)
+    water, error = water_and_error(spec, flips)
+    used = worst_use(_uses(spec, pulse) for pulse in written)
+    peak = max(np.abs(pulse.rf).max() for pulse in written)
+    metrics = uniformity(water) | limit_metrics(used)
+    metrics |= {
+        "nrmse": np.sqrt(error),
+        "mean_flip_deg": spec.flip_deg * water.mean(),
+        "duration_ms": 1e3 * own[0].duration_s,
+        "peak_rf_ut": peak,
+        "energy_ut2_ms": 1e3 * own[0].dt_s * np.mean([np.sum(np.abs(pulse.rf) ** 2) for pulse in own]),
+    } | ({"peak_drive_v": peak} if spec.in_volts else {})
+    modes = {"circular": [voxels.circular_mode() for voxels in spec.parts.values()]}
+    if spec.coil_mode is not None:
+        modes["default_mode"] = [spec.coil_mode] * len(spec.parts)
+    for name, each in modes.items():
+        before = _plain_flips(spec, shown.plain, each)
+        water_before, error = water_and_error(spec, before)
+        metrics[f"{name}_nrmse"] = np.sqrt(error)
+
+    maps = {"flip_deg": spec.flip_deg * water}
+    rows = {"Before": spec.flip_deg * water_before, "After": maps["flip_deg"]}
+    if (is_fat := spec.lines[1] == 0).any():
+        maps["fat_flip_deg"] = fat = flips[is_fat].max(axis=0)
+        rows |= {"Fat before": before[is_fat].max(axis=0), "Fat after": fat}
+        metrics |= {"mean_fat_flip_deg": fat.mean(), "max_fat_flip_deg": fat.max()}
+    if subjects := whole.by_subject(water):
+        metrics["subjects"] = subjects
+    tables = limit_tables(used)
+    if spec.across is not None:
+        scores = {at: water_and_error(spec, each) for at, each in zip(spec.parts, by_slice, strict=True)}
+        metrics["slices"] = [
+            {"slice": at} | uniformity(field) | {"nrmse": np.sqrt(squared)}
+            for at, (field, squared) in scores.items()
+        ]
+        tables += record_tables("Slices", metrics["slices"])
+    places = np.eye(3) if spec.directions is None else spec.directions, spec.slice_positions(2)
+    data = {
+        "pulse.npz": _arrays(spec, written),
+        "fields.npz": whole.named_maps(maps),
+        "check.npz": common.check_arrays(spec, spec.positions, *places),
+    }
+    warnings = common.input_warnings(spec) + _header_warnings(spec) + spec.budget.doubts(used)
+    warnings += whole.field_warnings(water, "flip angle", bool(shown.start_costs.size))
+
+    label, mode = (
+        "Flip angle (degrees)",
+        "circularly polarised" if spec.coil_mode is None else "coil's default",
+    )
+    caption = f"Before is {shown.plain_name} in the {mode} mode, at its best amplitude whatever the limits."
+    summary = "The polar plot has a dot for each subpulse of each numbered channel."
+    if shown.start_costs.size:
+        summary += " If only one start ends near the lowest cost, more starts may find a better pulse."
+    span = (0 if spec.fat_hz else 0.5 * spec.flip_deg, 1.5 * spec.flip_deg)
+    middle = len(own) // 2
+    pictures = [
+        *map_pictures(
+            spec.regions, {name: whole.images(row) for name, row in rows.items()}, label, span, caption
+        ),
+        summary_picture(rows["Before"], rows["After"], label, shown.weights, shown.start_costs, summary),
+        waveform_picture(own[middle], "V" if spec.in_volts else "µT"),
+        profile_picture(spec, own[middle], list(spec.parts.values())[middle], shown.thickness_mm),
+        *limit_pictures(used),
+    ]
+    return Report(
+        metrics, data, pictures, tables + common.input_tables(spec), warnings, failure=broken_limits(used)
+    )
+
+
+def export_pulse(result: dict[str, Any]) -> Export:
+    """The fields of the `ptx-export` of a pulse's result."""
+    fields = {"pulse": {"file": "pulse.npz"}, "tr_ms": result["spec"]["tr_ms"]}
+    return common.export_of(result, fields, "pulse.npz")
+
+
+def _plain_flips(spec: PulseTarget, plain: PlainPulse, modes: list[ComplexArray]) -> FloatArray:
+    flips = [
+        flips_of(spec, plain(best_scale(np.abs(voxels.b1() @ mode), 1.0, 0.0) * mode), voxels)
+        for voxels, mode in zip(spec.parts.values(), modes, strict=True)
+    ]
+    return Voxels.of(spec.regions).gathered(spec.parts, flips)
+
+
+def _uses(spec: PulseTarget, pulse: Pulse) -> dict[str, Use]:
+    gradient = (
+        pulse.gradient_mt_per_m if spec.directions is None else pulse.gradient_mt_per_m @ spec.directions.T
+    )
+    slew = np.abs(np.diff(gradient, axis=0, prepend=0, append=0)).max() / (1e3 * pulse.dt_s)
+    return spec.budget.measure(pulse.rf, pulse.dt_s / spec.period_s(pulse.duration_s)) | {
+        "gradient": Use(float(np.abs(gradient).max()), spec.max_gradient_mt_per_m),
+        "slew": Use(float(slew), spec.max_slew_t_per_m_per_s),
+    }
+
+
+def _arrays(spec: PulseTarget, written: list[Pulse]) -> dict[str, NDArray[Any]]:
+    keep: Any = 0 if spec.across is None else slice(None)
+    rf = np.array([pulse.rf for pulse in written])[keep]
+    positions = 1e3 * spec.slice_positions(2)
+    arrays = {
+        "rf_ut": rf,
+        "rf_v": rf if spec.in_volts else None,
+        "gradient_mt_per_m": np.array([pulse.gradient_mt_per_m for pulse in written])[keep],
+        "dt_s": written[0].dt_s,
+        "slice_position_mm": positions if spec.is_selective and np.isfinite(positions).all() else None,
+        "axes": spec.directions,
+        "map_phase_sign": spec.precession_sign,
+    } | {key: getattr(spec, key) for key in ("flip_deg", "tr_ms", "water_hz", "fat_hz", "fat_weight")}
+    return {key: np.asarray(values) for key, values in arrays.items() if values is not None}
+
+
+def _header_warnings(spec: PulseTarget) -> list[str]:
+    if not any((grid := region.frame.grid) and not grid.affine[:3, 3].any() for region in spec.regions):
+        return []
+    return [
+        "The header of the maps puts the isocentre at their corner voxel, as programs do that know no position. "
+        "The pulse's phases depend on it. If it is wrong, set use_headers to false, with voxel_size_mm and centre_mm."
+    ]

@@ -1,0 +1,222 @@
+"""`ptx-export`: a shim or a parallel-transmit pulse in a Pulseq file, simulated and checked as it reads back."""
+
+from typing import Any
+
+import numpy as np
+
+from spinsmith_kernels.base.arrays import ComplexArray, FloatArray
+from spinsmith_kernels.hardware.amplifier import filtered
+from spinsmith_kernels.hardware.gradients import peaks
+from spinsmith_kernels.ptx.limits import DriveLimits
+from spinsmith_kernels.ptx.spokes import Spins
+from spinsmith_workers.framework.guide import Guide
+from spinsmith_workers.framework.report import Report
+from spinsmith_workers.kinds.ptx.assessment.pulse_figures import waveform_picture
+from spinsmith_workers.kinds.ptx.export.seq_file import Played, write_and_read
+from spinsmith_workers.kinds.ptx.export.spec import PtxExportSpec
+from spinsmith_workers.kinds.ptx.sections.budget import (
+    Use,
+    broken_limits,
+    limit_metrics,
+    limit_tables,
+    worst_use,
+)
+from spinsmith_workers.kinds.ptx.sections.check_file import Check
+from spinsmith_workers.kinds.ptx.sections.console import console_lines
+from spinsmith_workers.kinds.ptx.sections.figures import limit_pictures
+from spinsmith_workers.kinds.ptx.sections.voxels import record_tables
+from spinsmith_workers.kinds.ptx.sections.waveforms import Pulse
+from spinsmith_workers.sections.pulseq import Export, Unstarted
+
+_NOTABLE, _TOO_FAR = 0.02, 0.05
+"""Root mean square changes of the flip angle, over its mean. The second is the whole error of a good design."""
+_DELAY_S = 1e-6
+"""About as well as a scanner aligns its gradients with its RF."""
+_MOST_SIMULATED = 4096
+"""Voxels of all slices together, when one pulse is played on many."""
+
+
+class PtxExport(Export[PtxExportSpec]):
+    """A shim or a parallel-transmit pulse as a Pulseq file, checked as it reads back."""
+
+    spec_type = PtxExportSpec
+    guide = Guide(
+        title="Export of a shim or a parallel-transmit pulse",
+        method="The file was read back, and played by the Bloch equation on a sample of the design's voxels, each in "
+        "its slice. Amplitude, power, SAR and the gradients were measured again on what was read.",
+        first=(
+            "weights",
+            "pulse",
+            "b1_unit",
+            "reference_voltage_v",
+            "scanner.phase_sign",
+            "scanner.channel_order",
+        ),
+        metrics={
+            "flip_change": ("Change of the flip angle from the design (RMS over its mean)", ""),
+            "flip_change_with_amplifier": ("The same behind the gradient amplifier", ""),
+            "flip_change_per_us": ("The same if the gradients are 1 µs late", ""),
+            "mean_flip_deg": ("Mean flip angle", "°"),
+            "cov": ("Coefficient of variation", ""),
+            "peak_drive_v": ("Highest amplitude of a channel", "V"),
+            "peak_rf_hz": ("Highest amplitude of a channel in the file", "Hz"),
+            "duration_ms": ("Duration", "ms"),
+            "slices": ("Slices", ""),
+            "channels": ("Channels", ""),
+        },
+    )
+
+    def memory_bytes(self) -> int:
+        return 800_000_000 + 200 * self._samples
+
+    def core_seconds(self) -> float:
+        return 3 + 5e-6 * self._samples
+
+    @property
+    def _samples(self) -> int:
+        return len(self.spec.positions) * self.spec.pulses[0].rf.size * self.spec.scanner.rf_steps
+
+    def report(self, state: Unstarted) -> Report:
+        spec, check = self.spec, self.spec.checks
+        content, slices = write_and_read(spec)
+        used = worst_use(map(self._uses, slices))
+        peak = max(np.abs(played.rf_hz).max() for played in slices)
+        metrics: dict[str, Any] = {"slices": len(slices), "channels": spec.channels, "peak_rf_hz": peak}
+        metrics |= {"duration_ms": 1e3 * sum(played.period_s for played in slices)} | limit_metrics(used)
+        metrics |= {"peak_drive_v": peak / spec.hertz} if spec.in_volts else {}
+        warnings, failure, files = self._convention_warnings(), broken_limits(used), {"pulse.seq": content}
+        if failure and spec.weights:
+            failure += "; lower excitation.flip_deg, or raise its duration_ms or tr_ms"
+        if check:
+            metrics |= self._simulation(check, slices)
+            warnings += check.budget.doubts(used) + self._change_warnings(metrics)
+            if not set(check.budget.forms) - {"total_power"}:
+                warnings.append("The design had no SAR limit, so the file's SAR was not checked.")
+            if not failure and not metrics["flip_change"] <= _TOO_FAR:
+                failure = (
+                    f"The file's flip angles differ from the design's by {metrics['flip_change']:.1%}: the RF raster "
+                    "is too coarse so far from the isocentre. Use a thicker slice or a longer subpulse."
+                )
+        else:
+            warnings.append(
+                "Neither the field nor the amplitude, power and SAR were checked. To have them checked, evaluate "
+                "the drive on its maps, and export that result."
+            )
+        records = [
+            {"slice": index, "position_mm": 1e3 * position, "frequency_hz": played.frequency_hz}
+            for index, (position, played) in enumerate(zip(spec.positions, slices, strict=True))
+        ]
+        tables = limit_tables(used) + record_tables("Slices", records)
+        if spec.weights:
+            shims, limits = self._console_shims()
+            files["shim.txt"], console = console_lines(shims, spec.conventions, limits, "V" * spec.in_volts)
+            tables.append(console)
+        shown = self._pulse(slices[len(slices) // 2], to_maps=False)
+        pictures = [
+            waveform_picture(shown, "V" if spec.in_volts else "µT", "the file's"),
+            *limit_pictures(used),
+        ]
+        data = {"slices.csv": {key: np.array([record[key] for record in records]) for key in records[0]}}
+        return Report(metrics, data, pictures, [*tables, spec.scanner.table()], warnings, files, failure)
+
+    @property
+    def _limits_on_weights(self) -> bool:
+        """Limits on relative weights say nothing about a pulse. Limits on volts hold for any."""
+        return bool(self.spec.checks and self.spec.checks.limits_on_weights and not self.spec.in_volts)
+
+    def _uses(self, played: Played) -> dict[str, Use]:
+        spec, scanner, used = self.spec, self.spec.scanner, {}
+        if check := spec.checks:
+            drive = spec.conventions.from_scanner(played.rf_hz) / spec.hertz
+            if self._limits_on_weights and spec.weights:
+                used = check.budget.measure(
+                    drive[[np.linalg.norm(drive, axis=1).argmax()]] / spec.peak_over_design
+                )
+            else:
+                used = check.budget.measure(drive, scanner.rf_raster_us / 1e6 / played.period_s)
+        gradient, slew = peaks(played.gradient.T, scanner.gradients.raster)
+        return used | {
+            "gradient": Use(1e3 * gradient, scanner.max_gradient_mt_per_m),
+            "slew": Use(slew, scanner.max_slew_t_per_m_per_s),
+        }
+
+    def _console_shims(self) -> tuple[ComplexArray, DriveLimits]:
+        """The weights in the terms of their limits: as designed, or at the peak of the pulse."""
+        spec, check = self.spec, self.spec.checks
+        if check and self._limits_on_weights:
+            return spec.shims, check.budget.drive_limits()
+        duty = spec.played_excitation.duty_cycle(spec.scanner)
+        limits = check.budget.drive_limits(mean_square=duty) if check else DriveLimits.none(spec.channels)
+        return spec.peak_over_design * spec.shims, limits
+
+    def _pulse(
+        self, played: Played, to_maps: bool = True, taps: FloatArray | None = None, delay_s: float = 0.0
+    ) -> Pulse:
+        """A slice on the RF raster, with gradients that run straight from the middle of one step to the next."""
+        spec, dt = self.spec, self.spec.scanner.rf_raster_us / 1e6
+        gradient = played.gradient @ spec.to_file_axes if to_maps else played.gradient
+        middles = (np.arange(len(gradient)) + 0.5) * spec.scanner.gradients.raster + delay_s
+        times = (np.arange(len(gradient) * spec.scanner.rf_steps) + 0.5) * dt
+        axes = [
+            np.interp(times, middles, each if taps is None else filtered(each, taps)) for each in gradient.T
+        ]
+        rf = np.zeros((len(times), spec.channels), complex)
+        drive = spec.conventions.from_scanner(played.rf_hz) if to_maps else played.rf_hz
+        rf[round(played.rf_start_s / dt) :][: len(drive)] = drive / spec.hertz
+        return Pulse(rf, 1e3 * np.array(axes).T, dt)
+
+    def _simulation(self, check: Check, slices: list[Played]) -> dict[str, float]:
+        """The file's flip angles against the design's, at the middle of each slice."""
+        spec, sign = self.spec, self.spec.precession_sign
+        taps = spec.scanner.amplifier.model().taps(spec.scanner.gradients.raster)
+        stride = -(-len(check.drive) * len(slices) // (_MOST_SIMULATED * len(spec.pulses)))
+        flips = []
+        for index, (position, played) in enumerate(zip(spec.positions, slices, strict=True)):
+            at = np.flatnonzero(check.drive == index % len(spec.pulses))[::stride]
+            ones = np.ones(len(at))
+            spins = Spins(check.b1[at], sign * check.position[at], sign * check.b0[at], ones, ones)
+            variants = (
+                self._pulse(played),
+                self._pulse(played, taps=taps),
+                self._pulse(played, delay_s=_DELAY_S),
+            )
+            place = sign * position, -sign * played.frequency_hz
+            designed = spec.pulses[index % len(spec.pulses)].flips_deg(spins)
+            flips.append([designed, *(pulse.flips_deg(spins, *place) for pulse in variants)])
+        designed, *found = np.concatenate(flips, axis=1)
+        changes = [np.sqrt(np.mean((each - designed) ** 2)) / designed.mean() for each in found]
+        names = "flip_change", "flip_change_with_amplifier", "flip_change_per_us"
+        spread = {"mean_flip_deg": found[0].mean(), "cov": found[0].std() / found[0].mean()}
+        return dict(zip(names, changes, strict=True)) | spread
+
+    def _change_warnings(self, metrics: dict[str, Any]) -> list[str]:
+        causes = {
+            "flip_change_with_amplifier": "The gradient amplifier changes the flip angle by {:.1%}. A lower "
+            "max_slew_t_per_m_per_s in the design lessens that.",
+            "flip_change_per_us": "If the gradients are 1 us late, the flip angle changes by {:.1%}, since spokes "
+            "on alternating gradients lie off the isocentre. Calibrate that delay, or design with flyback.",
+        }
+        return [
+            text.format(metrics[key])
+            for key, text in causes.items()
+            if metrics[key] - metrics["flip_change"] > _NOTABLE
+        ]
+
+    def _convention_warnings(self) -> list[str]:
+        spec, off_centre = self.spec, bool(self.spec.positions.any())
+        axes = 2 if spec.is_selective else 3
+        blips = any(pulse.gradient_mt_per_m[:, :axes].any() for pulse in spec.pulses)
+        matters = {
+            "phase_sign": spec.channels > 1,
+            "channel_order": spec.channels > 1,
+            "gradient_axes": blips or off_centre or not np.allclose(spec.to_file_axes[:, 2], [0, 0, 1]),
+            "map_phase_sign": spec.pulse is not None or (off_centre and not spec.uses_extension),
+        }
+        unstated = [
+            name for name, counts in matters.items() if counts and getattr(spec.scanner, name) is None
+        ]
+        warning = (
+            f"The scanner does not state its {', '.join(unstated)}, so the file follows the maps. If the scanner "
+            "differs, the field is wrong and the SAR may be higher. Find them with a phantom, and state them."
+        )
+        return [warning] if unstated else []

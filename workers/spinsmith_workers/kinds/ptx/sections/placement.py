@@ -1,0 +1,145 @@
+"""B1 maps on their grid, and other images brought onto it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from spinsmith_kernels.base.arrays import ComplexArray
+from spinsmith_workers.framework.arrays import Array
+from spinsmith_workers.framework.grids import SAME_PLACE_VOXELS, Grid, resample
+from spinsmith_workers.framework.spec import FieldError
+from spinsmith_workers.kinds.ptx.sections.channels import MAX_CHANNELS, check_channel_axis, squeezed
+from spinsmith_workers.kinds.ptx.sections.geometry import Geometry
+from spinsmith_workers.kinds.ptx.sections.scanner_files import AdjustedMaps
+
+_NOTABLE_LOSS = 0.05
+"""Of a mask's volume. Less than this lies beyond the maps when only the edges of the two differ."""
+
+
+@dataclass(frozen=True, eq=False)
+class Placed:
+    """An image on the maps' grid, how it came there, and any doubt about that."""
+
+    values: NDArray[Any]
+    how: str
+    warnings: list[str]
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """The grid of B1 maps: its shape, and its place if a NIfTI header gives one that is to be used."""
+
+    shape: tuple[int, ...]
+    grid: Grid | None = None
+    use_headers: bool = True
+
+    def place(self, key: str, image: Array, *, mask: bool = False) -> Placed:
+        """An image by the two affines, or voxel by voxel if either has none."""
+        source = header_of(image) if self.use_headers else None
+        if source and self.grid and not (source.matches(self.grid) and self._fits(image.values)):
+            if squeezed(image.values.shape) != squeezed(source.shape):
+                raise FieldError(key, f"has shape {image.values.shape}, with more than one volume; give one")
+            moved = resample(image.values, source, self.grid, mask=mask)
+            if moved.outside.all() and not (mask and moved.values.any()):
+                raise FieldError(
+                    key,
+                    "lies wholly outside the maps, by the two headers; give an image of the same session, "
+                    "or set use_headers to false if a header is wrong",
+                )
+            warnings = [f"{moved.lost:.0%} of the mask lies outside the maps, and was left out."]
+            how = f"resampled by its affine from {' x '.join(map(str, source.shape))} voxels"
+            return Placed(moved.values.reshape(self.shape), how, warnings * (moved.lost > _NOTABLE_LOSS))
+        if not self._fits(image.values):
+            reverse = squeezed(image.values.shape)[::-1] == squeezed(self.shape)
+            mend = "its axes seem reversed, so transpose it" if reverse else "put both on one grid"
+            raise FieldError(
+                key,
+                f"has shape {image.values.shape}, but the maps' grid is {self.shape}; {mend}, "
+                "or give both as NIfTI with their affines",
+            )
+        warnings = []
+        if bool(source) != bool(self.grid):
+            warnings.append(
+                f"Only one of b1 and {key.rpartition('.')[2]} has a header that places it, so they were matched "
+                "voxel by voxel. Check in the pictures that neither is mirrored."
+            )
+        return Placed(image.values.reshape(self.shape), "on the maps' grid", warnings)
+
+    def _fits(self, values: NDArray[Any]) -> bool:
+        return squeezed(values.shape) == squeezed(self.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class PlacedMaps:
+    """B1 maps with their channels last, and what their own file says about them."""
+
+    b1: ComplexArray
+    frame: Frame
+    header: Geometry | None = None
+    mask: Array | None = None
+    b0_hz: Array | None = None
+    unit_is_known: bool = False
+    """The file is of a kind that is in uT/V."""
+
+
+def header_of(image: Array) -> Grid | None:
+    """An image's grid. The identity is what programs write when they know no place."""
+    return image.grid if image.grid and not np.array_equal(image.grid.affine, np.eye(4)) else None
+
+
+def place_maps(path: str, maps: Array, mask: Array | None, axis: int | None, use_headers: bool) -> PlacedMaps:
+    """One subject's maps. `path` precedes their keys in the spec, and `axis` is `channel_axis`."""
+    b1 = maps.values
+    # A mask that lists the pixels as the file's maps do asks for them as they are stored.
+    if isinstance(maps, AdjustedMaps) and use_headers and not (mask and len(mask.values) == len(b1)):
+        return _adjusted(path, maps, axis)
+    if axis is not None and not -b1.ndim <= axis < b1.ndim:
+        raise FieldError("channel_axis", f"is {axis}, but {path}b1 has only the axes 0 to {b1.ndim - 1}")
+    grid = header_of(maps) if use_headers else None
+    if axis is None:
+        other = header_of(mask) if mask else None
+        elsewhere = grid and other and np.abs(grid.affine - other.affine).max() > SAME_PLACE_VOXELS
+        check_channel_axis(path, b1, None if mask is None or elsewhere else mask.values)
+    elif axis % b1.ndim != b1.ndim - 1:
+        grid = None  # The header takes the channels for an axis of space.
+    b1 = np.ascontiguousarray(np.moveaxis(b1, -1 if axis is None else axis, -1))
+    _check_count(path, b1)
+    shape = b1.shape[:-1]
+    if grid and squeezed(grid.shape) != squeezed(shape):
+        grid = Grid((*grid.shape[:2], 1), grid.affine) if shape == grid.shape[:2] else None
+    if grid and len(shape) == 3:
+        shape, b1 = grid.shape, b1.reshape(*grid.shape, -1)
+    return PlacedMaps(b1, Frame(shape, grid, use_headers), Geometry.of_grid(grid) if grid else None)
+
+
+def _adjusted(path: str, maps: AdjustedMaps, axis: int | None) -> PlacedMaps:
+    about, stored = maps.about, maps.values
+    if stored.ndim > 3 or min(about.pixels) < 1 or len(stored) != about.pixels[0] * about.pixels[1]:
+        fault = f"has shape {stored.shape}, but its file has images of {about.pixels}"
+        raise FieldError(f"{path}b1", f"{fault}; set use_headers to false to read it as a plain array")
+    if axis is not None and axis not in (1, 1 - stored.ndim):
+        raise FieldError("channel_axis", f"is {axis}, but this file has its channels on axis 1; remove it")
+    b1 = np.ascontiguousarray(about.unfolded(stored))
+    _check_count(path, b1)
+    header = None
+    if positions := about.positions_mm:
+        steady = all(np.all(np.diff(along) > 0) or np.all(np.diff(along) < 0) for along in positions)
+        if (
+            tuple(map(len, positions)) != b1.shape[:3]
+            or not steady
+            or not np.isfinite(np.hstack(positions)).all()
+        ):
+            fault = f"has values_m, values_n and values_s that are no positions of its {b1.shape[:3]} voxels"
+            raise FieldError(f"{path}b1", f"{fault}; copy the file from the scanner again")
+        header = Geometry.of_positions(positions)
+    mask, b0 = (None if values is None else Array(values, None) for values in (about.mask, about.b0_hz))
+    return PlacedMaps(b1, Frame(b1.shape[:3]), header, mask, b0, set(maps.source) <= {"file", "key"})
+
+
+def _check_count(path: str, b1: ComplexArray) -> None:
+    if b1.shape[-1] > MAX_CHANNELS:
+        raise FieldError(
+            f"{path}b1", f"has {b1.shape[-1]} channels, more than {MAX_CHANNELS}; check channel_axis"
+        )

@@ -1,0 +1,133 @@
+"""What a parallel-transmit pulse is judged by, whether it is designed or given."""
+
+import math
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from spinsmith_kernels.base.arrays import FloatArray
+from spinsmith_kernels.ptx.spokes import Spins
+from spinsmith_workers.framework.spec import FieldError
+from spinsmith_workers.kinds.ptx.sections.conventions import check_protons
+from spinsmith_workers.kinds.ptx.sections.drive import DriveSpec
+from spinsmith_workers.kinds.ptx.sections.maps import AS_LIST, MAX_SUBJECTS, RealMap, Subject
+from spinsmith_workers.kinds.ptx.sections.voxels import Voxels
+from spinsmith_workers.sections.scanner import MAX_GRADIENT_MT_PER_M, MAX_SLEW_T_PER_M_PER_S
+
+Lines = Annotated[list[Annotated[float, Field(ge=-2e4, le=2e4)]], Field(min_length=1, max_length=9), AS_LIST]
+_PARALLEL = 0.9
+"""The cosine between slices that count as one orientation: subjects' heads are tilted by less than 25 degrees."""
+
+
+class PtxSubject(Subject):
+    """One of the subjects that share a pulse."""
+
+    b0_hz: RealMap | None = None
+    """The offset from resonance. By default the scanner's own map, or none."""
+
+
+class PulseTarget(DriveSpec):
+    """Maps, limits, and the wanted flip angle at each frequency."""
+
+    uses_b0 = True
+
+    b0_hz: RealMap | None = None
+    """The offset from resonance. By default the scanner's own map, or none."""
+    subjects: list[PtxSubject] | None = Field(default=None, min_length=1, max_length=MAX_SUBJECTS)
+    """Several subjects in place of `b1`, `mask` and `b0_hz`, for one universal pulse."""
+    flip_deg: float = Field(default=10.0, ge=0.01, le=180)
+    """The wanted flip angle."""
+    tr_ms: float | None = Field(default=None, gt=0, le=1e6)
+    """From one pulse to the next, of any slice. Power and SAR are averaged over it; by default over the pulse."""
+    water_hz: Lines | None = None
+    """The frequencies to excite. By default 0."""
+    fat_hz: Lines | None = None
+    """The frequencies to leave alone. For a spectral-spatial pulse, by default fat at the scanner's field."""
+    fat_weight: float | None = Field(default=None, gt=0, le=1e6)
+    """The weight of each fat frequency in the cost, against 1 for each of water."""
+    max_gradient_mt_per_m: float = Field(default=MAX_GRADIENT_MT_PER_M, ge=1, le=2000)
+    """On each of the scanner's axes. By default the scanner's."""
+    max_slew_t_per_m_per_s: float = Field(default=MAX_SLEW_T_PER_M_PER_S, ge=1, le=20_000)
+    """On each of the scanner's axes. By default the scanner's."""
+
+    @property
+    def is_selective(self) -> bool:
+        """Whether the pulse excites a slice across the third axis."""
+        raise NotImplementedError
+
+    @property
+    def directions(self) -> FloatArray | None:
+        """Those of the pulse's gradients, if a header gives them."""
+        return self.regions[0].geometry.directions
+
+    @property
+    def precession_sign(self) -> int:
+        return self.scanner.map_phase_sign or 1
+
+    @property
+    def flip(self) -> float:
+        return math.radians(self.flip_deg)
+
+    @property
+    def lines(self) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """The frequencies of the design, with their targets and their shares of the cost."""
+        water, fat = self.water_hz or [0.0], self.fat_hz or []
+        shares = np.array([1.0] * len(water) + [self.fat_weight or 1.0] * len(fat))
+        return np.array(water + fat), np.r_[np.ones(len(water)), np.zeros(len(fat))], shares / shares.sum()
+
+    def period_s(self, duration_s: float) -> float:
+        """The time over which a pulse's power is averaged."""
+        return self.tr_ms / 1e3 if self.tr_ms else duration_s
+
+    def spins(self, voxels: Voxels, origin: FloatArray | None = None) -> Spins:
+        """The voxels at each frequency in turn, placed from the isocentre or from `origin`.
+
+        Maps whose phase runs the other way see every field along z reversed.
+        """
+        frequencies, targets, shares = self.lines
+        b0 = voxels.b0()
+        return Spins(
+            np.tile(voxels.b1(), (len(targets), 1)),
+            self.precession_sign * np.tile(self.positions(voxels, origin), (len(targets), 1)),
+            self.precession_sign * np.add.outer(frequencies, b0).ravel(),
+            np.repeat(targets, len(b0)),
+            np.repeat(shares / len(b0), len(b0)),
+        )
+
+    def positions(self, voxels: Voxels, origin: FloatArray | None = None) -> FloatArray:
+        """In metres along the pulse's gradients. A slice-selective pulse meets each slice at its centre."""
+        positions, used = np.zeros((len(voxels), 3)), self.axes_used
+        origin = np.zeros(3) if origin is None else origin
+        for region, at, part in zip(self.regions, voxels.indices, voxels.split(positions), strict=True):
+            if used:
+                part[:, :used] = region.geometry.positions(at, self.directions, origin)[:, :used]
+        return positions
+
+    def _check_pulse(self, key: str) -> None:
+        if any(region.mask.ndim == 1 for region in self.regions):
+            raise FieldError(
+                "b1", "is a list of voxels; give maps of a slice or a volume, with channels last"
+            )
+        self._check_drive(key)
+        check_protons(self.scanner)
+        for index, region in enumerate(self.regions):
+            own = self.subjects and self.subjects[index].voxel_size_mm
+            field = f"subjects.{index}.voxel_size_mm" if own else "voxel_size_mm"
+            known = [np.isfinite(along).all() for along in region.geometry.offsets[: self.axes_used]]
+            if not all(known[:2]) or not (all(known) or own or self.voxel_size_mm):
+                raise FieldError(field, "is missing, and the gradient blips depend on it; add it")
+            if not all(known):
+                raise FieldError(field, "has two numbers for a volume; give one, or three")
+            ours, theirs = self.directions, region.geometry.directions
+            cosine = 1.0 if ours is None or theirs is None else abs(ours[:, 2] @ theirs[:, 2])
+            if self.is_selective and cosine < _PARALLEL:
+                raise FieldError(
+                    f"subjects.{index}.b1" if self.subjects else "b1",
+                    "has its slices in another orientation than the pulse; give maps with the same slices",
+                )
+        self.unit_warnings()
+
+    def _check_period(self, duration_s: float) -> None:
+        if self.tr_ms is not None and self.tr_ms < 1e3 * duration_s * (1 - 1e-9):
+            raise FieldError("tr_ms", f"is less than the pulse's {1e3 * duration_s:.4g} ms; raise it")
