@@ -172,7 +172,7 @@ def test_export_takes_a_scanner_and_changes_to_its_spec(spinsmith):
     ("changes", "cause"),
     [
         ({"error": "too long"}, "breaks a limit"),
-        ({"spec": {"kind": "shim-design"}}, "shim.csv"),
+        ({"spec": {"kind": "envelope-design"}}, "no Pulseq file"),
         ({"spec": 1}, "folder"),
     ],
 )
