@@ -5,6 +5,8 @@ from typing import ParamSpec, TypeVar, cast
 
 import numba
 
+from spinsmith_kernels.base.linking import SelfContained
+
 P = ParamSpec("P")
 R = TypeVar("R")
 
@@ -18,8 +20,7 @@ def kernel(function: Callable[P, R]) -> Callable[P, R]:
     Division by zero follows NumPy, because Python's check for it stops a loop from being vectorised.
     Numba notices edits to the kernel's own file only.
     """
-    compiled = numba.njit(cache=True, nogil=True, fastmath=_FAST_MATH, error_model="numpy")(function)
-    return cast(Callable[P, R], compiled)
+    return _compiled(function)
 
 
 def inlined(function: Callable[P, R]) -> Callable[P, R]:
@@ -30,7 +31,16 @@ def inlined(function: Callable[P, R]) -> Callable[P, R]:
 
 def lean_kernel(function: Callable[P, R]) -> Callable[P, R]:
     """A kernel that makes no array, and so need not count references: those atomic steps slow a branchy loop."""
-    compiled = numba.njit(cache=True, nogil=True, fastmath=_FAST_MATH, error_model="numpy", _nrt=False)(
-        function
-    )
+    return _compiled(function, _nrt=False)
+
+
+def _compiled(function: Callable[P, R], **options: bool) -> Callable[P, R]:
+    compiled = numba.njit(
+        cache=True,
+        nogil=True,
+        fastmath=_FAST_MATH,
+        error_model="numpy",
+        pipeline_class=SelfContained,
+        **options,
+    )(function)
     return cast(Callable[P, R], compiled)
