@@ -14,7 +14,7 @@ NOISE_FLAG = 1 << 18
 
 RNG = np.random.default_rng(0)
 KSPACE = (RNG.standard_normal((2, 40, 3, 7, 2)) @ [1, 1j]).astype(np.complex64)
-PATHS = RNG.uniform(-0.5, 0.5, (40, 7, 3)).astype(np.float32)
+PATHS = RNG.uniform([-0.5, -0.5, 0], 0.5, (40, 7, 3)).astype(np.float32)
 K = PATHS[..., 0] + 1j * PATHS[..., 1]
 
 
@@ -63,11 +63,11 @@ FIRST = readout(KSPACE[0, 0], PATHS[0])
         ([readout(KSPACE[0, 0], PATHS[0], NOISE_FLAG)], "kspace", "no imaging readouts"),
         ([FIRST, readout(KSPACE[0, 0, :2], PATHS[0])], "kspace", "differ in active_channels"),
         (
-            [FIRST, FIRST, readout(KSPACE[0, 0], PATHS[0], slice=1)],
+            [FIRST] * 9 + [readout(KSPACE[0, 0], PATHS[0], slice=1)],
             "kspace",
-            "1 to 2 readouts for each slice",
+            "1 to 9 readouts for each slice",
         ),
-        ([FIRST, readout(KSPACE[0, 0], PATHS[1], slice=1)], "k", "different trajectories"),
+        ([FIRST, readout(KSPACE[0, 0], PATHS[1], slice=1)] * 8, "k", "different trajectories"),
         ([readout(KSPACE[0, 0], PATHS[0, :, :0])], "k", "no 2D trajectory"),
         ([FIRST, (*FIRST[:2], FIRST[2][:-2])], "kspace", "readout 1 is not as long as its header says"),
         ([readout(np.ones((9, 60_000), np.complex64), PATHS[0])], "kspace", "past its limit"),

@@ -6,13 +6,13 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from spinsmith_workers.formats import bart, matlab, nifti, numpy_files, xlsx
-from spinsmith_workers.formats.catalog import NOT_NUMBERS, Entry, bounded, pick
+from spinsmith_workers.formats.catalog import NOT_NUMBERS, Entry, bounded, named, pick
 from spinsmith_workers.formats.delimited import read_rows
 from spinsmith_workers.formats.documents import read_document
 from spinsmith_workers.formats.labels import Wanted
@@ -20,6 +20,9 @@ from spinsmith_workers.formats.limits import FileError, reserve
 from spinsmith_workers.formats.literals import literal_entries
 from spinsmith_workers.formats.tables import Table
 from spinsmith_workers.formats.text import decode
+
+if TYPE_CHECKING:
+    from spinsmith_workers.formats.ismrmrd import RawScan
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _ZIP = b"PK\3\4", b"PK\5\6"
@@ -61,6 +64,18 @@ def array_keys(name: str, data: bytes) -> list[str | None]:
     """The keys that `read_array` takes for a file, None among them if it can be read whole; or a `ValueError`."""
     with _blaming(name):
         return [None] if name.lower().endswith(".cfl") else _open(data, Wanted()).keys()
+
+
+def read_raw_scan(name: str, data: bytes, key: str | None, frames: tuple[int, ...]) -> "RawScan | None":
+    """The scan of an ISMRMRD file, sorted into one of so many `frames`; None if `key` names anything else."""
+    if _HDF5 not in (data[:8], data[512:520]):
+        return None
+    from spinsmith_workers.formats.ismrmrd import ScanPart
+
+    with _blaming(name):
+        entry = named(bounded(_entries(data) or []), key or "kspace")
+        part = entry.content if entry else None
+        return part.scan(frames) if isinstance(part, ScanPart) and part.part == "kspace" else None
 
 
 def read_placement(name: str, data: bytes) -> NDArray[np.float64] | None:

@@ -53,7 +53,7 @@ def pick(entries: Iterable[Entry], wanted: Wanted) -> NDArray[Any]:
     """The values of the entry that the key names. With none, of the one named as the field, or the only one."""
     found, key = bounded(entries), wanted.key
     arrays = [entry for entry in found if callable(entry.content)]
-    entry = _named(found, key or wanted.field or "")
+    entry = named(found, key or wanted.field or "")
     if entry is None and not key and len(alike := [e for e in arrays if wanted.is_named(e.name)]) == 1:
         (entry,) = alike
     if entry is None and not key and (len(arrays) == 1 or len(found) == 1):
@@ -79,7 +79,8 @@ def bounded(entries: Iterable[Entry]) -> list[Entry]:
     return found
 
 
-def _named(entries: list[Entry], key: str) -> Entry | None:
+def named(entries: list[Entry], key: str) -> Entry | None:
+    """The one entry that `key` means."""
     place = find([entry.name for entry in entries], key)
     if place is not None:
         return entries[place]

@@ -1,7 +1,11 @@
-"""ISMRMRD raw data: the readouts of an HDF5 file, as the arrays that a reconstruction's spec takes."""
+"""ISMRMRD raw data: the readouts of an HDF5 file, as the slices and frames that a reconstruction takes.
+
+The `ismrmrd` package opens files by their paths and reads one readout at a time, so this reads the HDF5 itself.
+"""
 
 from collections.abc import Iterator
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import h5py
@@ -9,14 +13,58 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spinsmith_workers.formats.catalog import Entry
+from spinsmith_workers.formats.ismrmrd_header import Header, read_header
+from spinsmith_workers.formats.ismrmrd_layout import FRAME_COUNTERS, Heads, Order, arrange, counter
 from spinsmith_workers.formats.limits import FileError, reserve
 
+Floats = NDArray[np.float64]
+
 _MAX_READOUTS = 1_000_000
+"""Their headers take 340 MB."""
 _READOUTS_AT_ONCE = 32
-_COUNTERS = "contrast", "repetition", "phase", "set"
-_NOT_IMAGING = sum(1 << (flag - 1) for flag in (19, 20, 23, 24, 26, 27, 28, 29, 30, 31))
-"""Noise, calibration only, navigators, phase correction, feedback, dummy scans and other references."""
-_SIZES = "number_of_samples", "active_channels", "trajectory_dimensions", "discard_pre", "discard_post"
+"""HDF5 reads a readout's samples along with its header, so few are read at a time."""
+_NOISE, _CALIBRATION, _CALIBRATION_AND_IMAGING, _REVERSED = (1 << (flag - 1) for flag in (19, 20, 21, 22))
+_NOT_IMAGING = sum(1 << (flag - 1) for flag in (19, 23, 24, 26, 27, 28, 29, 30, 31))
+"""Noise, navigators, phase correction, feedback, dummy scans and other references."""
+_DIRECTIONS = "read_dir", "phase_dir", "slice_dir"
+_MOST_NOISE_READOUTS = 256
+"""Enough for the covariance of 128 coils."""
+_SAME_K = 1e-4
+"""As a share of the trajectory's reach: well above single precision, and under a tenth of a step of k."""
+
+
+@dataclass(frozen=True)
+class RawScan:
+    """`kspace` (slices, frames, coils, samples), and what else the file says about it."""
+
+    kspace: NDArray[np.complex64]
+    header: Header
+    k: NDArray[np.complex128] | None
+    """(frames, samples), in the file's own unit."""
+    density: Floats | None
+    times: Floats | None
+    """Of a frame's samples, in seconds from the start of their readout."""
+    noise: NDArray[np.complex64] | None
+    """(1, coils, samples), scaled to the bandwidth of the imaging readouts."""
+    kept: NDArray[np.bool_]
+    """The samples of a frame, as they were read, that are not marked for discarding."""
+    is_stack: bool
+    thickness_mm: float | None
+    directions: Floats | None
+    """Of the rows, the columns and the slices, each a row in the patient's axes."""
+    centres_mm: Floats
+    """Of each slice."""
+
+    @property
+    def samples_read(self) -> int:
+        """The length of a frame before any samples were discarded."""
+        return len(self.kept)
+
+    def scaled(self, factor: float) -> "RawScan":
+        """The data and their noise, times a factor."""
+        return replace(
+            self, kspace=self.kspace * factor, noise=None if self.noise is None else self.noise * factor
+        )
 
 
 def is_ismrmrd(dataset: h5py.Dataset) -> bool:
@@ -26,90 +74,236 @@ def is_ismrmrd(dataset: h5py.Dataset) -> bool:
 
 def ismrmrd_entries(readouts: h5py.Dataset, name: str) -> Iterator[Entry]:
     """`kspace`, `k` and `density` with a frame for each readout, and the same `_by_` each counter of frames."""
-    for counter in None, *_COUNTERS:
-        for part, read in ("kspace", _kspace), ("k", _k), ("density", _density):
-            yield Entry(
-                f"{name}/{part}_by_{counter}" if counter else f"{name}/{part}",
-                partial(read, readouts, counter),
-            )
+    for by in None, *FRAME_COUNTERS:
+        for part in "kspace", "k", "density":
+            yield Entry(f"{name}/{part}_by_{by}" if by else f"{name}/{part}", ScanPart(readouts, by, part))
 
 
-def _kspace(readouts: h5py.Dataset, counter: str | None) -> NDArray[Any]:
-    """(frames, coils, samples), after an axis of slices if there are several."""
-    order, head = _layout(readouts, counter)
-    coils, samples = int(head["active_channels"]), int(head["number_of_samples"])
-    values = _gather(readouts, "data", order, (coils, samples, 2)).view(np.complex64)[..., _kept(head), 0]
-    slices = values.transpose(0, 1, 3, 2, 4).reshape(*order.shape[:2], coils, -1)
-    return slices if len(slices) > 1 else np.asarray(slices[0])
+@dataclass(frozen=True)
+class ScanPart:
+    """One array of the scan whose frames are numbered `by` a counter, which is read when it is called."""
+
+    readouts: h5py.Dataset
+    by: str | None
+    part: str
+
+    def __call__(self) -> NDArray[Any]:
+        reader = _Reader(self.readouts, (), self.by)
+        if self.part == "kspace":
+            slices = reader.kspace()
+            return slices if len(slices) > 1 else np.asarray(slices[0])
+        k, density = reader.trajectory()
+        if k is None:
+            raise FileError("holds no 2D trajectory; give k from another file")
+        if self.part == "k":
+            return k
+        if density is None:
+            raise FileError("holds no density weights; leave them out")
+        return density
+
+    def scan(self, frames: tuple[int, ...]) -> RawScan:
+        """The whole scan, sorted into one of so many `frames`."""
+        return _Reader(self.readouts, frames, self.by).scan()
 
 
-def _k(readouts: h5py.Dataset, counter: str | None) -> NDArray[Any]:
-    """(frames, samples), in the units of the file."""
-    path = _trajectory(readouts, counter, 2, "holds no 2D trajectory; give k from another file")
-    return np.asarray(path[..., 0] + 1j * path[..., 1])
+class _Reader:
+    def __init__(self, readouts: h5py.Dataset, frames: tuple[int, ...], by: str | None) -> None:
+        if len(readouts) > _MAX_READOUTS:
+            raise FileError(f"has over {_MAX_READOUTS:,} readouts; split it by slice")
+        self._readouts, heads, third, in_plane = readouts, [], [], 0.0
+        for _, readout in self._each():
+            heads.append(readout["head"].copy())
+            dimensions = int(heads[-1]["trajectory_dimensions"])
+            values = readout["traj"][2::dimensions] if dimensions > 2 else np.zeros(0)
+            in_plane = max(in_plane, float(np.abs(readout["traj"]).max(initial=0)))
+            third.append((values.min(), values.max()) if len(values) else (0, 0))
+        self._all: Heads = np.array(heads, readouts.dtype["head"])
+        flags = self._all["flags"]
+        calibration_only = flags & np.uint64(_CALIBRATION | _CALIBRATION_AND_IMAGING) == _CALIBRATION
+        places = np.flatnonzero((flags & np.uint64(_NOT_IMAGING) == 0) & ~calibration_only)
+        if not len(places):
+            raise FileError("holds no imaging readouts; check that it is the right file")
+        imaging, spaces = self._all[places], _field(self._all[places], "encoding_space_ref")
+        _check_equal(imaging, "active_channels", "trajectory_dimensions", "encoding_space_ref")
+        self._header = read_header(readouts, int(spaces[0]))
+        self._kz = _partitions(imaging, np.array(third, float)[places], in_plane, self._header)
+        order = arrange(imaging, np.zeros(len(places)) if self._kz is None else self._kz, frames, by)
+        self._order: Order = places[order]
+        self._kz = None if self._kz is None else self._kz[order[0, :, 0, 0]]
+        for piece in np.moveaxis(self._all[self._order], -1, 0):
+            _check_equal(piece.ravel(), "number_of_samples", "discard_pre", "discard_post", "sample_time_us")
+        self._pieces: Heads = self._all[self._order[0, 0, 0]]
+
+    def scan(self) -> RawScan:
+        kspace, first, header = self.kspace(), self._pieces[0], self._header
+        directions = np.array([_field(first, name) * np.ones(3) for name in _DIRECTIONS])
+        centres = _field(self._all[self._order[:, 0, 0, 0]], "position").reshape(
+            len(self._order), -1
+        ) * np.ones(3)
+        thickness = header.depth_mm and header.depth_mm / self._order.shape[1]
+        depths = (self._shown - self._order.shape[1] // 2) * (thickness or 0.0)
+        return RawScan(
+            kspace,
+            header,
+            *self.trajectory(),
+            self._times(),
+            self._noise(),
+            self._kept,
+            self._kz is not None,
+            thickness,
+            directions if abs(abs(np.linalg.det(directions)) - 1) < 0.01 else None,
+            (centres[:, None] + depths[:, None] * directions[2]).reshape(-1, 3),
+        )
+
+    def kspace(self) -> NDArray[np.complex64]:
+        """(slices, frames, coils, samples). Partitions become slices by a unitary transform along kz."""
+        coils, (slabs, partitions, frames, _) = int(self._pieces[0]["active_channels"]), self._order.shape
+        reserve((slabs, partitions, frames, coils, len(self._kept)))
+        values = np.empty((slabs, partitions, frames, coils, int(self._kept.sum())), np.complex64)
+        for where, kept, readout in self._placed():
+            data = _samples(readout, where[0])
+            # The trajectory is stored in the order of the samples, so only readouts without one are turned round.
+            backwards = readout["head"]["flags"] & np.uint64(_REVERSED) and not readout["traj"].size
+            values[where[1]][:, where[2]] = data[:, kept][:, :: -1 if backwards else 1]
+        if self._kz is not None:
+            waves = np.exp(2j * np.pi * np.outer(self._shown - partitions // 2, self._kz) / partitions)
+            for frame in np.moveaxis(values, 2, 0):
+                frame[:, : len(waves)] = np.einsum(
+                    "zp,spcn->szcn", waves / np.sqrt(partitions), frame, optimize=True
+                )
+        return values[:, : len(self._shown)].reshape(-1, *values.shape[2:])
+
+    def trajectory(self) -> tuple[NDArray[np.complex128] | None, Floats | None]:
+        """k in the plane and any density weights, each (frames, samples), which all slices must share."""
+        if (dimensions := int(self._pieces[0]["trajectory_dimensions"])) < 2:
+            return None, None
+        reserve((self._order.shape[2], len(self._kept), 2))
+        paths = np.full((self._order.shape[2], int(self._kept.sum()), dimensions), np.nan)
+        for (place, index, span), kept, readout in self._placed():
+            if readout["traj"].size != int(readout["head"]["number_of_samples"]) * dimensions:
+                raise _damaged(place)
+            path, before = readout["traj"].reshape(-1, dimensions)[kept], paths[index[2], span]
+            if not np.isfinite(path).all():
+                raise FileError(f"has NaN in the trajectory of readout {place}; write it again")
+            if np.any(np.abs(path - before)[:, :2] > _SAME_K * np.abs(path[:, :2]).max(initial=0)):
+                what = "partitions" if self._kz is not None else "slices"
+                raise FileError(f"has {what} on different trajectories; only equal ones can be read together")
+            before[:] = path
+        k, weights = paths[..., 0] + 1j * paths[..., 1], paths[..., -1]
+        weighted = dimensions > (2 if self._kz is None else 3) and weights.min() >= 0 and np.ptp(weights) > 0
+        return k if k.any() else None, weights if weighted else None
+
+    @cached_property
+    def _shown(self) -> NDArray[np.int64]:
+        """The partitions' slices, less those that only oversample the slab."""
+        count = self._order.shape[1]
+        shown = self._header.slices if 1 < (self._header.slices or 0) < count else count
+        assert shown is not None
+        return np.asarray(np.arange(shown) + count // 2 - shown // 2)
+
+    @cached_property
+    def _kept(self) -> NDArray[np.bool_]:
+        return np.concatenate([_kept(piece) for piece in self._pieces])
+
+    def _times(self) -> Floats | None:
+        """Segments of one readout follow each other, and any other readout of a frame starts anew."""
+        times, start, before = [], 0.0, None
+        for piece, segment in zip(self._pieces, counter(self._pieces, "segment"), strict=True):
+            dwell, count = float(_field(piece, "sample_time_us")) / 1e6, int(piece["number_of_samples"])
+            start = start if before is not None and segment > before else 0.0
+            times.append(start + dwell * np.arange(count))
+            start, before = start + dwell * count, segment
+        return np.concatenate(times)[self._kept] if start > 0 else None
+
+    def _noise(self) -> NDArray[np.complex64] | None:
+        first, heads = self._pieces[0], self._all
+        usable = (heads["flags"] & np.uint64(_NOISE) != 0) & (
+            heads["active_channels"] == first["active_channels"]
+        )
+        parts = []
+        for place in np.flatnonzero(usable)[:_MOST_NOISE_READOUTS].tolist():
+            own, wanted = (float(_field(head, "sample_time_us")) for head in (heads[place], first))
+            data = _samples(self._readouts[place], place)[:, _kept(heads[place])]
+            reserve(data.shape)
+            parts.append(data * (own / wanted) ** 0.5 if own > 0 and wanted > 0 else data)
+        noise = np.hstack(parts)[None] if parts else None
+        return noise if noise is not None and np.isfinite(noise).all() else None
+
+    def _each(self) -> Iterator[tuple[int, Any]]:
+        # Reading one field alone makes HDF5 read the others too, and never free them.
+        for at in range(0, len(self._readouts), _READOUTS_AT_ONCE):
+            yield from enumerate(self._readouts[at : at + _READOUTS_AT_ONCE], start=at)
+
+    def _placed(self) -> Iterator[tuple[tuple[int, tuple[int, ...], slice], NDArray[np.bool_], Any]]:
+        """Each imaging readout with its number, its (slab, partition, frame), its span in that, and what it keeps."""
+        masks = [_kept(piece) for piece in self._pieces]
+        edges = np.cumsum([0, *map(np.sum, masks)])
+        index = {int(place): where for where, place in np.ndenumerate(self._order)}
+        for place, readout in self._each():
+            if place in index:
+                *frame, piece = index[place]
+                yield (place, tuple(frame), slice(edges[piece], edges[piece + 1])), masks[piece], readout
 
 
-def _density(readouts: h5py.Dataset, counter: str | None) -> NDArray[Any]:
-    """The third value of each place, which by custom is its weight."""
-    return _trajectory(readouts, counter, 3, "holds no density weights; leave them out")[..., 2]
+def _partitions(heads: Heads, third: Floats, in_plane: float, header: Header) -> Floats | None:
+    """Each readout's step along kz from the centre, or None for a 2D scan.
+
+    `third` has the least and greatest third value of each trajectory: kz by the standard, and density weights
+    for some writers. Weights vary along a readout, and are positive. `in_plane` is the trajectory's reach.
+    """
+    steps, reach = counter(heads, "kspace_encode_step_2"), np.abs(third).max()
+    level, is_3d = np.ptp(third, axis=1).max() <= _SAME_K * reach, (header.partitions or 1) > 1
+    if not level and ((is_3d and not np.ptp(steps)) or (header.partitions is None and third.min() < 0)):
+        raise FileError(
+            "has readouts that move along kz; only 2D scans and stacks of them can be reconstructed"
+        )
+    places = np.round(third[:, 0] / (reach or 1.0), 4)
+    # In a 2D scan a writer may leave rounding errors or a spoiler's moments there, which do not repeat as a stack's do.
+    levels, repeats = np.unique(places, return_counts=True)
+    if (
+        level
+        and len(levels) > 1
+        and (is_3d or (reach > _SAME_K * in_plane and not np.ptp(repeats) and repeats[0] > 1))
+    ):
+        spacing = np.diff(levels).min()
+        steps = np.round((places - levels[np.abs(levels).argmin()]) / spacing)
+    elif is_3d:
+        steps = steps - float(header.centre_partition or (header.partitions or 0) // 2)
+    else:
+        return None
+    found, needed = len(np.unique(steps)), max(int(np.ptp(steps)) + 1, header.partitions or 1)
+    if found < needed:
+        raise FileError(
+            f"has {found} of its {needed} steps along kz; only a stack that is complete along kz can be made slices"
+        )
+    return np.asarray(steps, float)
 
 
-def _trajectory(readouts: h5py.Dataset, counter: str | None, least: int, fault: str) -> NDArray[Any]:
-    order, head = _layout(readouts, counter)
-    if (dimensions := int(head["trajectory_dimensions"])) < least:
-        raise FileError(fault)
-    paths = _gather(readouts, "traj", order, (int(head["number_of_samples"]), dimensions))[
-        ..., _kept(head), :
-    ]
-    if not np.allclose(paths, paths[0], equal_nan=True):
-        raise FileError("has slices on different trajectories; save each slice in a file of its own")
-    return np.asarray(paths[0].reshape(order.shape[1], -1, dimensions))
+def _field(heads: Any, name: str) -> NDArray[Any]:
+    """A field of the readouts' headers; zero where a writer has left it out."""
+    return np.asarray(heads[name] if name in heads.dtype.names else np.zeros(heads.shape))
 
 
-def _layout(readouts: h5py.Dataset, counter: str | None) -> tuple[NDArray[Any], Any]:
-    """The imaging readouts' places as (slices, frames, readouts of a frame), and the first one's header."""
-    if len(readouts) > _MAX_READOUTS:
-        raise FileError(f"has over {_MAX_READOUTS:,} readouts; split it by slice")
-    # Reading one field alone makes HDF5 read the others too, and never free them.
-    parts = [
-        readouts[at : at + _READOUTS_AT_ONCE]["head"].copy()
-        for at in range(0, len(readouts), _READOUTS_AT_ONCE)
-    ]
-    heads = np.concatenate(parts) if parts else np.zeros(0, readouts.dtype["head"])
-    places = np.flatnonzero((heads["flags"] & np.uint64(_NOT_IMAGING)) == 0)
-    if not len(places):
-        raise FileError("holds no imaging readouts; check that it is the right file")
-    heads = heads[places]
-    for size in _SIZES:
-        if np.ptp(heads[size]):
+def _check_equal(heads: Heads, *names: str) -> None:
+    for name in names:
+        if np.ptp(_field(heads, name)):
             raise FileError(
-                f"has readouts that differ in {size}; keep those of the fingerprinting scan alone"
+                f"has readouts that differ in {name}; keep those of the fingerprinting scan alone"
             )
-    slices = np.unique(heads["idx"]["slice"], return_inverse=True)[1]
-    frames = np.unique(heads["idx"][counter], return_inverse=True)[1] if counter else np.zeros_like(slices)
-    counts = np.unique(slices * (frames.max() + 1) + frames, return_counts=True)[1]
-    if np.ptp(counts) or len(counts) != (slices.max() + 1) * (frames.max() + 1):
-        groups = f"slice and {counter}" if counter else "slice"
-        raise FileError(f"has {counts.min()} to {counts.max()} readouts for each {groups}; give each as many")
-    order = places[np.lexsort((frames, slices))].reshape(slices.max() + 1, frames.max() + 1, -1)
-    return order if counter else order.transpose(0, 2, 1), heads[0]
 
 
-def _kept(head: Any) -> slice:
-    return slice(int(head["discard_pre"]), max(int(head["number_of_samples"]) - int(head["discard_post"]), 0))
+def _kept(head: Any) -> NDArray[np.bool_]:
+    samples = np.arange(int(head["number_of_samples"]))
+    return np.asarray((samples >= head["discard_pre"]) & (samples < len(samples) - int(head["discard_post"])))
 
 
-def _gather(readouts: h5py.Dataset, field: str, order: NDArray[Any], shape: tuple[int, ...]) -> NDArray[Any]:
-    """A field of the readouts `order`, as (*order.shape, *shape)."""
-    reserve((order.size, *shape[:2]))
-    values = np.empty((order.size, *shape), np.float32)
-    target = dict(zip(order.ravel().tolist(), values, strict=True))
-    for at in range(0, len(readouts), _READOUTS_AT_ONCE):
-        for place, stored in enumerate(readouts[at : at + _READOUTS_AT_ONCE][field], start=at):
-            if place in target:
-                if stored.size != target[place].size:
-                    raise FileError(
-                        f"is damaged: readout {place} is not as long as its header says; save it again"
-                    )
-                target[place][...] = stored.reshape(shape)
-    return values.reshape(*order.shape, *shape)
+def _samples(readout: Any, place: int) -> NDArray[np.complex64]:
+    """(coils, samples)."""
+    coils, samples = int(readout["head"]["active_channels"]), int(readout["head"]["number_of_samples"])
+    if readout["data"].size != 2 * coils * samples:
+        raise _damaged(place)
+    return np.asarray(readout["data"], np.float32).view(np.complex64).reshape(coils, samples)
+
+
+def _damaged(place: int) -> FileError:
+    return FileError(f"is damaged: readout {place} is not as long as its header says; save it again")

@@ -71,7 +71,7 @@ def estimate_sensitivities(coil_images: Complex64Array) -> Complex64Array:
     return np.asarray(maps * np.exp(-1j * np.angle(np.tensordot(reference.conj(), maps, 1))), np.complex64)
 
 
-def normalised(maps: NDArray[Any]) -> tuple[Complex64Array, ComplexArray, FloatArray]:
+def normalised(maps: NDArray[Any]) -> tuple[Complex64Array, FloatArray]:
     """Maps (coils, rows, columns) with a root sum of squares of 1 or 0, and the one that they had."""
     gain = np.linalg.norm(maps.astype(complex), axis=0)
     return (maps / np.where(gain > 0, gain, 1)).astype(np.complex64), gain

@@ -38,7 +38,9 @@ class TissueRange:
         """The tissues (4, T1s, T2s, B1s) of a table, with the rows that a signal model takes."""
         axes = [
             np.linspace(low, high, max(_STENCIL, 1 + math.ceil((high - low) / step)) if high > low else 1)
-            for (low, high), step in zip((np.log(self.t1), np.log(self.t2), self.b1), _SPACING, strict=True)
+            for (low, high), step in zip(
+                np.array([np.log(self.t1), np.log(self.t2), self.b1]), _SPACING, strict=True
+            )
         ]
         t1, t2, b1 = np.meshgrid(np.exp(axes[0]), np.exp(axes[1]), axes[2], indexing="ij")
         return np.array([t1, t2, b1, np.zeros_like(b1)])

@@ -27,7 +27,7 @@ def covariance_of(noise: NDArray[Any]) -> ComplexArray:
     rows = np.moveaxis(noise, 1, 0).reshape(noise.shape[1], -1).astype(complex)
     covariance = rows @ rows.conj().T / max(rows.shape[1], 1)
     if rows.shape[1] < _SAMPLES_PER_COIL * len(rows):
-        return np.eye(len(rows), dtype=complex) * covariance.diagonal().real.mean()
+        covariance = np.eye(len(rows), dtype=complex) * covariance.diagonal().real.mean()
     return np.asarray(covariance)
 
 
@@ -40,7 +40,7 @@ def estimate_covariance(samples: NDArray[Any], sampling: Sampling) -> ComplexArr
     """
     radius = np.abs(sampling.k).mean(axis=0)
     outer = radius >= np.median(radius)
-    candidates = []
+    candidates: list[tuple[float, ComplexArray]] = []
     for frames in sampling.frames_by_arm():
         visits = samples[frames[:: math.ceil(len(frames) / _MOST_VISITS)]].astype(complex)
         visits = visits[visits.any(axis=(1, 2))]

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from spinsmith_kernels.base.arrays import Complex64Array, ComplexArray, FloatArray
 from spinsmith_kernels.mrf.recon import solvers
+from spinsmith_kernels.mrf.recon.b1_fit import smooth_b1
 from spinsmith_kernels.mrf.recon.coils import estimate_sensitivities, normalised, virtual_coils
 from spinsmith_kernels.mrf.recon.compressed_dictionary import densities
 from spinsmith_kernels.mrf.recon.continuous_match import CoefficientTable, TissueRange
@@ -68,10 +69,11 @@ class Gridded:
 
 @dataclass(frozen=True)
 class SliceMaps:
-    """T1 and T2 in seconds, and the complex density, each (rows, columns)."""
+    """T1 and T2 in seconds, B1, and the complex density, each (rows, columns)."""
 
     t1: FloatArray
     t2: FloatArray
+    b1: FloatArray
     density: ComplexArray
     iterations: int
 
@@ -92,7 +94,7 @@ def reconstruct(
     """Maps from `samples` (frames, coils, samples), as a job with no settings makes them.
 
     What is left out is found from the data: the `weights` of `Sampling.weights`, `coil_maps` (coils, rows,
-    columns), the noise `covariance`, and B1 if `tissues` has a range of it.
+    columns), the noise `covariance`, and a smooth B1 if `tissues` has a range of it (see `b1_fit`).
     """
     rng = np.random.default_rng(0)
     basis, losses = tissue_basis(signals, tissues, rng)
@@ -114,9 +116,12 @@ def reconstruct(
         CoefficientTable.of(signals, tissues, encoding.basis),
         iterate.images.reshape(len(encoding.basis), -1).T,
     )
+    if b1_map is None and tissues.b1[0] < tissues.b1[1]:
+        b1_map = smooth_b1(table, voxels, shape)
     found = table.match(voxels, None if b1_map is None else b1_map.ravel())
     density = densities(voxels, table.coefficients(found)) * data.scale * inverse_gain(gain).ravel()
-    return SliceMaps(found[0].reshape(shape), found[1].reshape(shape), density.reshape(shape), iterations)
+    t1, t2, b1 = (values.reshape(shape) for values in found[:3])
+    return SliceMaps(t1, t2, b1, density.reshape(shape), iterations)
 
 
 def tissue_basis(

@@ -27,7 +27,8 @@ def phase_links(images: Complex64Array) -> Complex64Array:
     products = np.zeros((2, *images.shape[1:]), np.complex64)
     products[0, :-1] = np.sum(smooth[:, :-1] * smooth[:, 1:].conj(), axis=0)
     products[1, :, :-1] = np.sum(smooth[:, :, :-1] * smooth[:, :, 1:].conj(), axis=0)
-    return np.exp(1j * np.angle(gaussian_filter(products, (0, _LINK_BLUR, _LINK_BLUR)))).astype(np.complex64)
+    turns = np.angle(gaussian_filter(products, (0, _LINK_BLUR, _LINK_BLUR)))
+    return np.asarray(np.exp(1j * turns), np.complex64)
 
 
 def denoise(

@@ -72,6 +72,11 @@ def reconstruct(**fields):
     return report.data["maps.npz"], report
 
 
+def doubts(report):
+    """The warnings, but for the one that these scans of an ideal slice all get."""
+    return [warning for warning in report.warnings if not warning.startswith("No pulse shape")]
+
+
 def assert_true_maps(maps, rtol=1e-6, density_rtol=0.02):
     np.testing.assert_allclose(maps["t1_ms"][TISSUE], T1_MS[TISSUE], rtol=rtol)
     np.testing.assert_allclose(maps["t2_ms"][TISSUE], T2_MS[TISSUE], rtol=rtol)

@@ -7,7 +7,7 @@ from spinsmith_kernels.mrf.signal.bssfp import simulate_bssfp
 from spinsmith_kernels.mrf.signal.schedule import Schedule
 from spinsmith_workers.framework import checkpoint, rounds
 from spinsmith_workers.framework.job import JobError
-from spinsmith_workers.kinds.mrf.recon import figures
+from spinsmith_workers.kinds.mrf.recon import figures, models
 from spinsmith_workers.kinds.mrf.recon import job as job_module
 from spinsmith_workers.kinds.mrf.recon import tasks as tasks_module
 from tests.workers.kinds.mrf.recon import scans
@@ -37,19 +37,20 @@ B1_DICTIONARY = DICTIONARY | {"b1": ["0.7:0.1:1.3"]}
 @pytest.fixture(autouse=True)
 def _no_figures(monkeypatch):
     """They take longer than the jobs, and have tests of their own."""
-    for name in "maps_picture", "errors_picture", "convergence_picture":
+    for name in "maps_picture", "trust_picture", "errors_picture", "convergence_picture":
         monkeypatch.setattr(figures, name, lambda *arguments: None)
 
 
 @pytest.mark.parametrize(
-    ("method", "rtol"), [("blip", 1e-6), ("mbir", 1e-6), ("flor", 1e-6), ("flor-ii", 0.03)]
+    ("method", "rtol"),
+    [("blip", 1e-6), ("mbir", 1e-6), ("flor", 1e-6), ("flor-ii", 0.03), ("subspace-tv", 0.01)],
 )
 def test_iterative_methods_find_the_true_maps_from_a_quarter_of_k_space(method, rtol):
     maps, report = reconstruct(method=method, kspace=kspace(series()))
     assert_true_maps(maps, rtol)
     assert report.metrics["converged"]
     assert report.metrics["residual"] < 0.01
-    assert not report.warnings
+    assert not scans.doubts(report)
 
 
 def test_matched_filter_is_the_match_of_the_gridded_frames():
@@ -81,7 +82,7 @@ def test_residual_is_that_of_the_written_maps():
     assert report.metrics["residual"] == pytest.approx(expected, rel=1e-3)
 
 
-@pytest.mark.parametrize("method", ["blip", "mbir", "flor-ii"])
+@pytest.mark.parametrize("method", ["blip", "mbir", "flor-ii", "subspace-tv"])
 def test_defaults_do_not_depend_on_the_scale_of_data_coils_or_weights(method):
     def run(data_scale, coil_scale, weight):
         trajectory = {"k": scans.K, "density": np.full(48, weight)}
@@ -144,7 +145,7 @@ def test_a_b1_map_overrules_the_data_and_is_checked_against_the_dictionary():
     b1_map = np.where(ROWS > 0, 1.6, 0.9)
     maps, report = reconstruct(images=series(), dictionary=B1_DICTIONARY, b1_map=b1_map)
     np.testing.assert_allclose(maps["b1"][TISSUE], np.minimum(b1_map, 1.3)[TISSUE], rtol=1e-6)
-    assert f"dictionary.b1 in {np.sum(TISSUE & (ROWS > 0))} voxels" in report.warnings[-1]
+    assert f"dictionary.b1 in {np.sum(TISSUE & (ROWS > 0))} voxels" in scans.doubts(report)[-1]
 
 
 def balanced_scan(offsets, dictionary_hz):
@@ -164,7 +165,8 @@ def test_balanced_ssfp_gives_the_off_resonance_too(method):
 
 
 def test_flor_narrows_a_subspace_that_cannot_hold_the_dictionary(monkeypatch):
-    monkeypatch.setattr(tasks_module, "MOST_DEFAULT_RANK", 20)
+    for module in tasks_module, models:
+        monkeypatch.setattr(module, "MOST_DEFAULT_RANK", 20)
     scan = balanced_scan(np.where(ROWS > 0, 20.0, -10.0), "-100:10:100") | {"method": "flor"}
     maps, report = reconstruct(**scan)
     wide, narrow = reconstruct(**scan, rank=20)[1].metrics, report.metrics
@@ -221,7 +223,7 @@ def run_on_fresh_workers(fields):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["blip", "mbir", "flor-ii"])
+@pytest.mark.parametrize("method", ["blip", "mbir", "flor-ii", "subspace-tv"])
 def test_results_do_not_change_with_the_workers_or_the_size_of_tasks(method, monkeypatch):
     truth = {name: np.array([values, values[::-1]]) for name, values in TRUTH.items()}
     simulation = truth | {"coils": 2, "estimate_coil_maps": True, "snr_db": 30}

@@ -20,14 +20,16 @@ def outcome_of(**fields):
 def test_nifti_files_hold_the_maps_with_slices_last():
     truth = {"t1_ms": T1_MS, "t2_ms": T2_MS, "proton_density": DENSITY}
     images, dictionary = np.array([series(), series()[::-1]]), DICTIONARY | {"b1": [0.9, 1, 1.1]}
-    files = outcome_of(images=images, truth=truth, voxel_size_mm=[1, 2, 5], dictionary=dictionary).files
+    files = outcome_of(
+        images=images, truth=truth, method="flor", voxel_size_mm=[1, 2, 5], dictionary=dictionary
+    ).files
     maps = np.load(io.BytesIO(files["maps.npz"]))
     assert maps["t1_ms"].shape == (2, *SHAPE)
     for name in "t1_ms", "t2_ms", "proton_density", "b1":
         image = nibabel.Nifti1Image.from_bytes(gzip.decompress(files[f"{name}.nii.gz"]))
         np.testing.assert_array_equal(image.get_fdata(), np.moveaxis(maps[name], 0, -1))
         assert image.header.get_zooms() == (1, 2, 5)
-    assert {"maps.png", "errors.png", "convergence.png"} <= set(files)
+    assert {"maps.png", "misfit.png", "errors.png", "convergence.png"} <= set(files)
 
 
 @pytest.mark.slow

@@ -24,7 +24,7 @@ WITH_B1 = DICTIONARY | {"b1": [0.9, 1.1]}
 @pytest.mark.parametrize(
     ("fields", "message"),
     [
-        ({"kspace": DATA[:150]}, r"kspace: .*150 frames.*160 pulses; set schedule.pulses to 150"),
+        ({"kspace": DATA[:150]}, r"kspace: .*150 frames.*160 pulses; if the scan played only the first 150"),
         ({"kspace": DATA.transpose(1, 0, 2)}, r"kspace: .*axes should be \(frames, coils, samples\)"),
         ({"kspace": DATA[..., :40]}, r"trajectory.k: has shape \(4, 48\).* 40 samples"),
         ({"kspace": 0 * DATA}, "kspace: is zero throughout"),
@@ -56,7 +56,7 @@ WITH_B1 = DICTIONARY | {"b1": [0.9, 1.1]}
         ({"dictionary": {"off_resonance_hz": [0, 10]}}, "dictionary.off_resonance_hz: .*bssfp"),
         ({"dictionary": {"b1": ["80:10:120"]}}, "dictionary.b1: .*near 1"),
         ({"dictionary": {"b1": ["0.5:0.001:1.5"]}}, "dictionary: has .* atoms"),
-        ({"b1_map": np.ones(SHAPE)}, "dictionary.b1: should span the b1_map"),
+        ({"b1_map": np.ones(SHAPE), "dictionary": {"b1": 1}}, "dictionary.b1: should span the b1_map"),
         ({"b1_map": np.full(SHAPE, 95), "dictionary": WITH_B1}, "b1_map: .*per cent"),
         ({"rank": 9, "dictionary": {"t1_ms": [500, 900], "t2_ms": [50, 90]}}, "rank: .*at most 4"),
         ({"simulation": {}}, "simulation: cannot go with kspace"),
@@ -75,12 +75,12 @@ def test_a_spec_that_does_not_fit_is_refused_with_the_field_and_the_mend(fields,
 
 
 def test_the_matrix_comes_from_the_coil_maps():
-    assert job(kspace=DATA, matrix=None, coil_maps=np.ones((*SHAPE, 2))).spec.shape == SHAPE
+    assert job(kspace=DATA, matrix=None, coil_maps=np.ones((*SHAPE, 2))).spec.scan.shape == SHAPE
 
 
 def test_a_bare_spec_simulates_the_brain_and_is_valid_with_its_defaults_filled_in():
     filled = local_job({"kind": "mrf-reconstruction"}).spec.model_dump(mode="json")
     spec = local_job(filled).spec
     assert spec.simulation is not None
-    assert spec.shape == (256, 256)
+    assert spec.scan.shape == (256, 256)
     assert spec.model_dump(mode="json") == filled

@@ -118,6 +118,11 @@ class Acquisition(Section):
         return self.pulseq.scan.readouts if self.pulseq else None
 
     @property
+    def echo_times(self) -> FloatArray:
+        """Of each frame, in seconds from the centre of its pulse."""
+        return self.readouts.echo_times if self.readouts else np.resize(self._schedule.te, self.frames)
+
+    @property
     def has_real_signals(self) -> bool:
         """Whether all signals share one phase, which halves the work on them."""
         return self.sequence == "fisp" and not any(np.abs(phase).max() > _NO_PHASE for phase in self._phases)

@@ -1,5 +1,6 @@
 """The figures of a reconstruction's report."""
 
+from importlib import metadata
 from typing import Any
 
 import matplotlib as mpl
@@ -16,12 +17,16 @@ from spinsmith_workers.kinds.mrf.recon.scoring import Comparison, Volumes
 from spinsmith_workers.kinds.mrf.recon.state import History
 
 _MOST_SLICES = 4
+"""More rows would not fit on a screen."""
+_COLUMNS = 3
+"""Maps in a row; more would be too small to read."""
 _LOOKS = {
-    "t1_ms": ("T1, ms", "magma"),
-    "t2_ms": ("T2, ms", "viridis"),
+    "t1_ms": ("T1, ms", "lipari"),
+    "t2_ms": ("T2, ms", "navia"),
     "proton_density": ("Proton density", "gray"),
     "b1": ("B1 factor", "cividis"),
     "off_resonance_hz": ("Off-resonance, Hz", "coolwarm"),
+    "misfit": ("Misfit, %", "inferno"),
 }
 
 
@@ -56,16 +61,43 @@ class _Panels:
         return self.figure.colorbar(image, bar, orientation="horizontal", extend=extend)
 
 
-def maps_picture(volumes: Volumes, ends: dict[str, BoolArray]) -> Picture:
-    """The maps, and the voxels at the dictionary's edge."""
-    names, inside = [name for name in _LOOKS if name in volumes], volumes["foreground"]
-    panels = _Panels(len(names) + 1, inside.shape)
+def maps_picture(volumes: Volumes) -> Picture:
+    """T1, T2 and the density."""
+    panels = _drawn(volumes, list(_LOOKS)[:_COLUMNS])
+    caption = (
+        "The first image axis runs down. T1 and T2 have the consensus colours, Lipari and Navia, over the 1st to "
+        "99th percentile of the object; a wide range is shown logarithmically. Air is black here, but keeps its "
+        "values in the files."
+    )
+    return Picture("maps", "Maps", caption, panels.figure)
+
+
+def trust_picture(volumes: Volumes, ends: dict[str, BoolArray]) -> Picture:
+    """Each voxel's misfit, any fields, and the voxels at the dictionary's edge."""
+    panels = _drawn(
+        volumes | {"misfit": 100 * volumes["misfit"]}, [n for n in _LOOKS if n in volumes][_COLUMNS:], 1
+    )
+    states = volumes["foreground"].astype(int)
+    for end, mask in ends.items():
+        states[mask] = 2 if end.startswith("least") else 3
+    colours_of_states = ListedColormap(["black", "#55585e", "#4db3ff", "#ff7a45"])
+    bar = panels.add("Dictionary's edge", states, colours_of_states, Normalize(-0.5, 3.5))
+    bar.set_ticks(range(4), labels=["air", "no", "low", "high"])
+    caption = (
+        "The misfit is the share of a voxel's series that its fingerprint does not explain. Noise makes it even; "
+        "where it stands out, tissues mix or the model fails. At the dictionary's edge a value is only a bound."
+    )
+    return Picture("misfit", "Where to trust the maps", caption, panels.figure)
+
+
+def _drawn(volumes: Volumes, names: list[str], spare: int = 0) -> _Panels:
+    inside = volumes["foreground"]
+    panels = _Panels(max(len(names) + spare, _COLUMNS), inside.shape)
     for name in names:
         title, colours = _LOOKS[name]
-        norm = _scale(name, volumes[name][inside])
-        shown = volumes[name] if name == "proton_density" else np.ma.masked_array(volumes[name], ~inside)
-        extend = "max" if name == "proton_density" else "both"
-        bar = panels.add(title, shown, mpl.colormaps[colours].with_extremes(bad="black"), norm, extend)
+        shown = np.ma.masked_array(volumes[name], ~inside | np.isnan(volumes[name]))
+        norm = _scale(name, shown.compressed())
+        bar = panels.add(title, shown, _colours(colours), norm, "max" if norm.vmin == 0 else "both")
         if isinstance(norm, LogNorm):
             assert norm.vmin
             assert norm.vmax
@@ -73,28 +105,25 @@ def maps_picture(volumes: Volumes, ends: dict[str, BoolArray]) -> Picture:
             bar.formatter = StrMethodFormatter("{x:g}")
             bar.ax.xaxis.set_minor_formatter(NullFormatter())
         else:
-            bar.set_ticks(MaxNLocator(4 if len(names) == 3 else 3))
-    states = inside.astype(int)
-    for end, mask in ends.items():
-        states[mask] = 2 if end.startswith("least") else 3
-    colours_of_states = ListedColormap(["black", "#55585e", "#4db3ff", "#ff7a45"])
-    bar = panels.add("Dictionary's edge", states, colours_of_states, Normalize(-0.5, 3.5))
-    bar.set_ticks(range(4), labels=["air", "no", "low", "high"])
-    caption = (
-        "The first image axis runs down. Colour scales are perceptually uniform and span the 1st to 99th "
-        "percentile of the object; a wide range of T2 is shown logarithmically. Voxels of little signal are "
-        "black here, but keep their values in the files. At the dictionary's edge a value is only a bound."
-    )
-    return Picture("maps", "Maps", caption, panels.figure)
+            bar.set_ticks(MaxNLocator(4))
+    return panels
+
+
+def _colours(name: str) -> Any:
+    """With black for air. Importing cmcrameri would load pyplot and all its tables, so only the one is read."""
+    if name in mpl.colormaps:
+        return mpl.colormaps[name].with_extremes(bad="black")
+    table = metadata.distribution("cmcrameri").locate_file(f"cmcrameri/cmaps/{name}.txt")
+    return ListedColormap(np.loadtxt(str(table))).with_extremes(bad="black")
 
 
 def _scale(name: str, values: NDArray[Any]) -> Normalize:
     low, high = np.percentile(values.astype(float), [1, 99]) if values.size else (1.0, 1.0)
-    if name == "proton_density":
-        return Normalize(0, high)
+    if name in ("proton_density", "misfit"):
+        return Normalize(0, high or 1.0)
     if name == "off_resonance_hz":
         return Normalize(-(reach := max(-low, high, 1.0)), reach)
-    if name == "t2_ms" and high > 5 * low:
+    if name in ("t1_ms", "t2_ms") and high > 5 * low:
         return LogNorm(low / 1.2, high)
     # The least values would vanish into the black of the air.
     return Normalize(max(low - 0.15 * max(high - low, 0.1 * high), 0), high)

@@ -5,51 +5,60 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.ndimage import distance_transform_edt
 
 from spinsmith_kernels.base.arrays import FloatArray
-from spinsmith_workers.kinds.mrf.recon.sections import MAX_B1
-from spinsmith_workers.kinds.mrf.recon.spec import ReconstructionSpec, of_slice
+from spinsmith_workers.kinds.mrf.recon.sections import usable_b1
+from spinsmith_workers.kinds.mrf.recon.spec import ReconstructionSpec
 from spinsmith_workers.kinds.mrf.sections.phantom import brain_labels, brain_tissues
 
 _B1_DIGITS = 3
+"""Voxels of one B1 are simulated together, and this rounding moves T2 by 0.1% at most."""
 _LEAST_MS = 1e-6
+"""Stands for zero in air, which no model can divide by."""
 
 
 @dataclass(frozen=True)
 class Phantom:
-    """One slice: `tissues` (4, rows, columns) as in `Sequence.signals`, and a density that is zero in air."""
+    """One slice: `tissues` (4, rows, columns) as a signal model takes them, and a density that is zero in air."""
 
     tissues: FloatArray
     density: FloatArray
+    b0: FloatArray | None
+    """The off-resonance that blurs a FISP scan's readout."""
 
 
 def true_slice(spec: ReconstructionSpec, index: int) -> Phantom:
     """The true maps of a spec that has a `simulation` or a `truth`."""
-    known, simulation = spec.simulation or spec.truth, spec.simulation
-    if known and known.t1_ms and known.t2_ms and known.proton_density:
-        t1, t2, density = (
-            of_slice(m.values, index) for m in (known.t1_ms, known.t2_ms, known.proton_density)
-        )
+    scan, section = spec.scan, "simulation" if spec.simulation else "truth"
+    given = [scan.map(f"{section}.{name}", index) for name in ("t1_ms", "t2_ms", "proton_density")]
+    if maps := [np.nan_to_num(each) for each in given if each is not None]:
+        t1, t2, density = maps
     else:
-        labels = _resampled(brain_labels(), spec.shape)
+        labels = _resampled(brain_labels(), scan.shape)
         t1, t2, density = np.sum(
             [np.multiply.outer([t.t1_ms, t.t2_ms, t.m0], labels == t.label) for t in brain_tissues()], axis=0
         )
-    b1, off_resonance = np.ones(spec.shape), np.zeros(spec.shape)
-    if given := (simulation and simulation.b1) or spec.b1_map:
-        # Voxels of one B1 are simulated together.
-        b1 = np.round(usable_b1(of_slice(given.values, index)), _B1_DIGITS)
-    if simulation and simulation.off_resonance_hz:
-        off_resonance = of_slice(simulation.off_resonance_hz.values, index)
+    b1, b0 = (
+        scan.map(own if own in scan.given else other, index)
+        for own, other in (("simulation.b1", "b1_map"), ("simulation.off_resonance_hz", "b0_hz"))
+    )
+    b1 = np.ones(scan.shape) if b1 is None else np.round(usable_b1(b1), _B1_DIGITS)
+    balanced = spec.sequence == "bssfp"
+    off_resonance = usable_b0(b0) if balanced and b0 is not None else np.zeros(scan.shape)
     return Phantom(
         np.array([*np.maximum([t1, t2], _LEAST_MS) / 1000, b1, off_resonance]),
         np.where((t1 > 0) & (t2 > 0), density, 0),
+        None if balanced else b0,
     )
 
 
-def usable_b1(b1: FloatArray) -> FloatArray:
-    """A measured B1 map, with the nominal value in its holes."""
-    return np.where(np.isfinite(b1) & (b1 > 0), np.minimum(b1, MAX_B1), 1.0)
+def usable_b0(hz: FloatArray) -> FloatArray:
+    """A measured B0 map, with the nearest value in its holes."""
+    holes = ~np.isfinite(hz)
+    if holes.all() or not holes.any():
+        return np.where(holes, 0.0, hz)
+    return np.asarray(hz[tuple(distance_transform_edt(holes, return_distances=False, return_indices=True))])
 
 
 def _resampled(labels: NDArray[Any], shape: tuple[int, int]) -> NDArray[Any]:

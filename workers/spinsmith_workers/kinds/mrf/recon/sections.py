@@ -5,6 +5,7 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import Field, model_validator
 
+from spinsmith_kernels.base.arrays import FloatArray
 from spinsmith_kernels.mrf.recon.compressed_dictionary import Axes
 from spinsmith_workers.framework.arrays import Array, Holds
 from spinsmith_workers.framework.spec import FieldError, Section
@@ -18,15 +19,20 @@ MAX_COILS = 128
 MAX_B1 = 3.0
 MAX_OFF_RESONANCE_HZ = 10_000.0
 _MAX_VALUE = 1e12
+_B1_STEP = 0.02
+"""The paper's methods match at the nearest B1, and half of this step moves T2 by about 2%."""
+_B1_PERCENTILES, _B1_BEYOND = (1, 99), 0.15
+"""A measured map has wild values in air, and a true peak lies no further than this beyond most values."""
 
-Map = Annotated[Array, Holds(np.float64, axes=(2, 3))]
+MAP_AXES = "slices", "rows", "columns"
+Map = Annotated[Array, Holds(np.float64, axes=(2, 3), finite=False, names=MAP_AXES)]
 
 
 class AtomsSpec(DictionarySpec):
     """Numbers and inclusive "start:step:stop" ranges. Atoms are all their combinations with T2 <= T1."""
 
-    b1: Ranges = Field(default=[1.0])
-    """Factors on the flip angles."""
+    b1: Ranges | None = None
+    """Factors on the flip angles. If left out: those of the `b1_map`, a fitted map if the scan tells B1, or 1."""
     off_resonance_hz: Ranges = Field(default=[0.0])
     """For balanced SSFP only."""
 
@@ -50,15 +56,18 @@ class AtomsSpec(DictionarySpec):
 
     def axes(self) -> Axes:
         """The values in SI units."""
-        return Axes(self.grid(), expand(self.b1), expand(self.off_resonance_hz))
+        return Axes(self.grid(), expand(self.b1 or [1.0]), expand(self.off_resonance_hz))
 
 
 class KnownMaps(Section):
-    """An object's true maps, each (rows, columns) or (slices, rows, columns). Air has no proton density."""
+    """An object's true maps, each (rows, columns) or (slices, rows, columns). Air is zero or NaN."""
 
     t1_ms: Map | None = None
+    """The true T1."""
     t2_ms: Map | None = None
+    """The true T2."""
     proton_density: Map | None = None
+    """The true density, at any scale."""
 
     @model_validator(mode="after")
     def _check_maps(self) -> Self:
@@ -71,7 +80,7 @@ class KnownMaps(Section):
             if array.values.shape != given["t1_ms"].values.shape:
                 shapes = f"{array.values.shape} but t1_ms {given['t1_ms'].values.shape}"
                 raise FieldError(name, f"has shape {shapes}; make them equal")
-            if array.values.min() < 0 or array.values.max() > _MAX_VALUE:
+            if np.any(array.values < 0) or np.any(array.values > _MAX_VALUE):
                 raise FieldError(
                     name, f"holds values outside 0 to {_MAX_VALUE:g}; scale them, and set air to zero"
                 )
@@ -97,8 +106,9 @@ class SimulationSpec(KnownMaps):
     b1: Map | None = None
     """The true factor on the flip angles; the spec's `b1_map`, or 1, if left out."""
     off_resonance_hz: Map | None = None
-    """For balanced SSFP only; zero if left out."""
+    """For FISP it blurs the readout, and is the spec's `b0_hz` if left out; otherwise zero."""
     phase: ObjectPhase = Field(default_factory=ObjectPhase)
+    """The object's phase."""
     coils: int | None = Field(default=None, ge=1, le=MAX_COILS)
     """So many loops round the object, unless the spec has `coil_maps`. One uniform coil if left out."""
     estimate_coil_maps: bool = False
@@ -121,9 +131,32 @@ class SimulationSpec(KnownMaps):
             raise FieldError("snr_db", "cannot go with kspace_noise_sd; keep one of the two")
         if self.b1 is not None:
             check_b1_map("b1", self.b1)
-        if self.off_resonance_hz and np.abs(self.off_resonance_hz.values).max() > MAX_OFF_RESONANCE_HZ:
-            raise FieldError("off_resonance_hz", f"should lie within +-{MAX_OFF_RESONANCE_HZ:g} Hz")
+        if self.off_resonance_hz is not None:
+            check_b0_map("off_resonance_hz", self.off_resonance_hz)
         return self
+
+
+def usable_b1(b1: FloatArray) -> FloatArray:
+    """A measured B1 map, with the nominal value in its holes."""
+    return np.where(np.isfinite(b1) & (b1 > 0), np.minimum(b1, MAX_B1), 1.0)
+
+
+def b1_axis(b1_map: FloatArray, most: int) -> FloatArray:
+    """At most so many values of B1 that span a map."""
+    b1 = usable_b1(b1_map)
+    measured = b1[b1 == b1_map]
+    low, high = np.percentile(measured, _B1_PERCENTILES) if measured.size else (1.0, 1.0)
+    low, high = max(low - _B1_BEYOND, b1.min()), min(high + _B1_BEYOND, b1.max())
+    return np.linspace(low, high, min(1 + int(np.ceil((high - low) / _B1_STEP)), max(most, 2)))
+
+
+def check_b0_map(field: str, b0: Array) -> None:
+    """Refuse a map that is not of off-resonance in hertz."""
+    known = np.abs(b0.values[np.isfinite(b0.values)])
+    if not known.size:
+        raise FieldError(field, "holds no number; give the off-resonance in hertz")
+    if known.max() > MAX_OFF_RESONANCE_HZ:
+        raise FieldError(field, f"should lie within +-{MAX_OFF_RESONANCE_HZ:g} Hz; check its unit")
 
 
 def check_b1_map(field: str, b1: Array) -> None:

@@ -1,20 +1,32 @@
 """The settings of each method, where a spec leaves them open."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
-from spinsmith_workers.kinds.mrf.recon.spec import ReconstructionSpec
+from spinsmith_kernels.mrf.recon import pipeline
+from spinsmith_workers.kinds.mrf.recon.spec import DEFAULT_METHOD, ReconstructionSpec
 
 RANK_LOSS = 5e-5
-"""The share of the dictionary's energy that a subspace of the default rank may leave out."""
-MOST_DEFAULT_RANK = 64
+"""The share of the dictionary's energy that the subspace of the paper's methods may leave out."""
+MOST_DEFAULT_RANK = pipeline.MOST_RANK
 
 _TOLERABLE_LOSS = 1e-3
+"""Lost signal of 3% in amplitude aliases about as much as FLOR removes."""
 _LEAST_REGULARISATION = 2e-4
+"""The best for the paper's first experiment, which has hardly any noise."""
 _REGULARISATION_PER_LOST_AMPLITUDE = 0.03
+"""It meets `_LEAST_REGULARISATION` at a loss of `RANK_LOSS`."""
+_REGULARISATION_PER_NOISE = {"flor": 0.3, "flor-ii": 0.3, "mbir": 0.3}
+"""Lambda over the singular value of pure noise; chosen with benchmarks/reconstruction_noise.py."""
 
 _FLOR = {"regularisation": _LEAST_REGULARISATION, "step": 1.0, "max_iterations": 300, "tolerance": 2.5e-4}
 _DEFAULTS: dict[str, dict[str, float]] = {
+    DEFAULT_METHOD: {
+        "smoothing": pipeline.SMOOTHING,
+        "step": 1.0,
+        "max_iterations": pipeline.MAX_ITERATIONS,
+        "tolerance": pipeline.TOLERANCE,
+    },
     "matched-filter": {},
     "blip": {"step": 1.0, "max_iterations": 40, "tolerance": 5e-4},
     "mbir": {"regularisation": _LEAST_REGULARISATION, "max_iterations": 30, "tolerance": 4e-3},
@@ -27,38 +39,56 @@ _DEFAULTS: dict[str, dict[str, float]] = {
 class Settings:
     """As the spec's fields of these names. A method that has no use for one has zero."""
 
-    regularisation: float
-    step: float
-    max_iterations: int
-    tolerance: float
+    smoothing: float = 0
+    regularisation: float = 0
+    step: float = 0
+    max_iterations: int = 0
+    tolerance: float = 0
 
 
-def settings_of(spec: ReconstructionSpec, subspace_loss: float = 0.0) -> Settings:
-    """The settings in force.
+def settings_of(spec: ReconstructionSpec, subspace_loss: float = 0.0, noise_share: float = 0.0) -> Settings:
+    """The settings in force. `noise_share` is the singular value of the noise, over the series' largest.
 
     Signal outside the subspace aliases into it like noise, so the more is lost, the more FLOR and MBIR
     regularise. An image series has no aliasing to remove, so it is not regularised unasked.
     """
     defaults = dict(_DEFAULTS[spec.method])
     if "regularisation" in defaults:
-        needed = _REGULARISATION_PER_LOST_AMPLITUDE * subspace_loss**0.5
-        defaults["regularisation"] = 0.0 if spec.images else max(defaults["regularisation"], needed)
+        defaults["regularisation"] = max(
+            defaults["regularisation"],
+            _REGULARISATION_PER_LOST_AMPLITUDE * subspace_loss**0.5,
+            _REGULARISATION_PER_NOISE[spec.method] * noise_share,
+        )
+    if spec.images:
+        defaults |= {name: 0.0 for name in ("regularisation", "smoothing") if name in defaults}
     values: dict[str, Any] = {
         name: value if getattr(spec, name) is None else getattr(spec, name)
         for name, value in defaults.items()
     }
-    return Settings(**(dict.fromkeys(_FLOR, 0) | values))
+    return Settings(**values)
+
+
+def iterates(spec: ReconstructionSpec) -> bool:
+    """Whether the method does more to the data than grid them."""
+    plain_series = spec.method == DEFAULT_METHOD and spec.images and not spec.smoothing
+    return spec.method != "matched-filter" and not plain_series
+
+
+def matches_continuously(spec: ReconstructionSpec) -> bool:
+    """Whether a table stands in for the atoms. Signals change too fast with off-resonance for that."""
+    return spec.method == DEFAULT_METHOD and not spec.scan.axes.off_resonance.any()
 
 
 def narrows_subspace(spec: ReconstructionSpec, subspace_loss: float) -> bool:
-    """Whether FLOR should work in the subspace of each slice's own tissues.
+    """Whether the solver should work in the subspace of each slice's own tissues.
 
     No affordable rank holds a dictionary of many off-resonances, but one slice has few of them.
     """
-    free = spec.rank is None and spec.images is None
-    return free and spec.method in ("flor", "flor-ii") and subspace_loss > _TOLERABLE_LOSS
+    free = spec.rank is None and spec.images is None and not matches_continuously(spec)
+    return free and spec.method in (DEFAULT_METHOD, "flor", "flor-ii") and subspace_loss > _TOLERABLE_LOSS
 
 
 def unused_settings(spec: ReconstructionSpec) -> list[str]:
     """The fields that the spec sets and its method has no use for."""
-    return [name for name in _FLOR if getattr(spec, name) is not None and name not in _DEFAULTS[spec.method]]
+    names = [each.name for each in fields(Settings)]
+    return [name for name in names if getattr(spec, name) is not None and name not in _DEFAULTS[spec.method]]

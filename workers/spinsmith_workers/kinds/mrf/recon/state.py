@@ -7,7 +7,10 @@ from numpy.typing import NDArray
 
 from spinsmith_kernels.base.arrays import Complex64Array, Float32Array
 from spinsmith_kernels.mrf.recon.compressed_dictionary import Block
+from spinsmith_kernels.mrf.recon.continuous_match import CoefficientTable
+from spinsmith_kernels.mrf.recon.pipeline import Gridded
 from spinsmith_kernels.mrf.recon.solvers import Iterate
+from spinsmith_workers.kinds.mrf.recon.signal_models import Convention
 
 
 @dataclass(frozen=True)
@@ -16,21 +19,17 @@ class Subspace:
 
     basis: NDArray[Any]
     loss: float
-    receiver_follows_rf: bool
+    convention: Convention
     weights: Float32Array | None = None
     """Density weights (arms, samples), for k-space."""
     norm: float = 1.0
     """Of the normal operator."""
-
-
-@dataclass(frozen=True)
-class Gridded:
-    """A slice's data over their `scale`: A^H W y and y^H W y, and the coil maps if they were estimated."""
-
-    target: Complex64Array
-    energy: float
-    scale: float
-    coil_maps: Complex64Array | None = None
+    wide: NDArray[Any] | None = None
+    """A basis that begins with `basis`, and holds all of the signals."""
+    table: CoefficientTable | None = None
+    """In the `wide` basis. It stands in for the blocks of atoms."""
+    fits_b1: bool = False
+    """Whether the job chose to fit a smooth B1, for which the spec has no range."""
 
 
 @dataclass(frozen=True)
@@ -49,6 +48,8 @@ class Maps:
     density: Complex64Array
     signal: Float32Array
     """The length of the fitted fingerprint."""
+    misfit: Float32Array
+    """The length of what the fingerprint leaves of the voxel's series, over that of the series."""
 
 
 @dataclass(frozen=True)
@@ -64,6 +65,32 @@ class Slice:
     """Of the voxels that have been matched so far."""
     own: Subspace | None = None
     """A narrower subspace, which then holds `data`, and the images until they have settled."""
+    norm: float | None = None
+    """Of its normal operator, if a B0 map makes that its own."""
+    noise_share: float = 0.0
+    """The singular value of the gridded noise, over the largest of the gridded series."""
+
+
+@dataclass(frozen=True)
+class Residual:
+    """The energy of a slice's data, the part that maps leave unexplained, and the number of values."""
+
+    energy: float
+    unexplained: float
+    values: int
+    misfit: Float32Array | None = None
+    """As in `Maps`, where the data are a series."""
+
+
+@dataclass(frozen=True)
+class Noise:
+    """A slice's noise: of one value of the data, its energy in all of them, and of one gridded coefficient."""
+
+    sd: float
+    energy: float
+    gridded_sd: float
+    share: float
+    """As `Slice.noise_share`."""
 
 
 @dataclass(frozen=True)
@@ -76,9 +103,14 @@ class Finished:
     energy: float
     unexplained: float
     noise_sd: float | None
+    """What a simulation added."""
     rank: int
     loss: float
     """Both are of the subspace in which the slice was solved."""
+    noise: Noise | None = None
+    """As it was measured or stated."""
+    coils: int | None = None
+    """The number of virtual coils."""
 
 
 @dataclass(frozen=True)

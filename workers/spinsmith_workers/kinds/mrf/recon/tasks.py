@@ -1,37 +1,37 @@
 """The tasks of a reconstruction, in the order in which they run."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from spinsmith_kernels.base.arrays import Complex64Array, FloatArray, IntArray
 from spinsmith_kernels.mrf.recon import solvers
+from spinsmith_kernels.mrf.recon.b1_fit import smooth_b1
 from spinsmith_kernels.mrf.recon.compressed_dictionary import Block, Dictionary, build_block, densities
 from spinsmith_kernels.mrf.recon.interpolation import interpolate
+from spinsmith_kernels.mrf.recon.pipeline import Gridded, inverse_gain
 from spinsmith_kernels.mrf.recon.solvers import Iterate, LeastSquares
-from spinsmith_kernels.mrf.recon.subspace import temporal_basis
-from spinsmith_workers.framework.job import JobError
-from spinsmith_workers.kinds.mrf.recon.phantom import usable_b1
+from spinsmith_kernels.mrf.recon.subspace import least_rank, temporal_basis
+from spinsmith_kernels.mrf.recon.total_variation import phase_links
+from spinsmith_workers.kinds.mrf.recon.models import BASIS_VALUES, find_subspace, signals_of
+from spinsmith_workers.kinds.mrf.recon.sections import usable_b1
 from spinsmith_workers.kinds.mrf.recon.settings import (
     MOST_DEFAULT_RANK,
-    RANK_LOSS,
+    iterates,
     narrows_subspace,
     settings_of,
 )
 from spinsmith_workers.kinds.mrf.recon.sources import Source
-from spinsmith_workers.kinds.mrf.recon.spec import ReconstructionSpec, of_slice
-from spinsmith_workers.kinds.mrf.recon.state import Finished, History, Maps, Slice, Subspace
+from spinsmith_workers.kinds.mrf.recon.spec import DEFAULT_METHOD, ReconstructionSpec
+from spinsmith_workers.kinds.mrf.recon.state import Finished, History, Maps, Noise, Slice, Subspace
 
-_BASIS_ATOMS = 8192
-_BASIS_VALUES = 1 << 24
 _NARROWING_VOXELS = 4096
+"""Drawn by their energy, so any tissue with 0.1% of it is likely among them."""
 _NARROW_LOSS = 2e-4
-_LEAST_RANK = 3
-_LEAST_GAIN = 1e-6
+"""Four times `RANK_LOSS`, since some of those matches are to aliasing."""
 _TO_MS = np.array([[1000.0], [1000.0], [1.0], [1.0]])
 
 
@@ -40,26 +40,12 @@ class FindSubspace:
     """Take the basis from a sample of the atoms, and prepare the scan's operator."""
 
     def run(self, spec: ReconstructionSpec, source: Source, rng: np.random.Generator) -> Subspace:
-        axes, sequence = spec.dictionary.axes(), spec.played(receiver_follows_rf=True)
-        count = min(axes.size, _BASIS_ATOMS, _BASIS_VALUES // sequence.schedule.pulses)
-        signals = sequence.signals(axes.tissues(np.sort(rng.choice(axes.size, count, replace=False))))
-        if np.abs(signals).max() < 1e-6:
-            raise JobError(
-                "schedule: it gives no signal from the dictionary's tissues; check flip_deg and te_ms"
-            )
-        basis, loss = _basis(spec, signals, RANK_LOSS, rng)
-        follows_rf = spec.receiver_phase != "fixed"
-        if sequence.schedule.phase.any():
-            fixed = (basis * np.exp(-1j * sequence.schedule.phase)).astype(np.complex64)
-            if spec.receiver_phase is None and spec.simulation is None:
-                probes = source.probes().astype(complex)
-                held = [np.linalg.norm(probes @ rows.conj().T) for rows in (basis, fixed)]
-                follows_rf = bool(1.0001 * held[0] >= held[1])
-            basis = basis if follows_rf else fixed
-        subspace = Subspace(np.ascontiguousarray(basis), loss, follows_rf, source.weights())
-        if spec.method == "matched-filter" or narrows_subspace(spec, loss):
+        is_open = not (spec.simulation or spec.has_real_signals or spec.scan.framing.magnitude)
+        subspace = find_subspace(spec, source.probes() if is_open else None, rng)
+        subspace = replace(subspace, weights=source.weights())
+        if not iterates(spec) or spec.b0_hz or narrows_subspace(spec, subspace.loss):
             return subspace
-        return replace(subspace, norm=source.norm(subspace, rng))
+        return replace(subspace, norm=source.norm(0, subspace, rng))
 
 
 @dataclass(frozen=True)
@@ -70,8 +56,8 @@ class BuildBlocks:
     runs: list[tuple[int, int]]
 
     def run(self, spec: ReconstructionSpec, source: Source, rng: np.random.Generator) -> list[Block]:
-        sequence, axes = spec.played(self.subspace.receiver_follows_rf), spec.dictionary.axes()
-        return [build_block(sequence.signals, axes, self.subspace.basis, *run) for run in self.runs]
+        signals = signals_of(spec, self.subspace)
+        return [build_block(signals, spec.scan.axes, self.subspace.basis, *run) for run in self.runs]
 
 
 @dataclass(frozen=True)
@@ -83,9 +69,14 @@ class GridSlice:
 
     def run(self, spec: ReconstructionSpec, source: Source, rng: np.random.Generator) -> Slice:
         data = source.grid(self.index, self.subspace)
-        settled = spec.method == "matched-filter" or not data.target.any()
-        images = data.target if settled else np.zeros_like(data.target)
-        return _lightened(Slice(self.index, data, Iterate(images), History(), settled))
+        if not (iterates(spec) and data.target.any()):
+            return _lightened(Slice(self.index, data, Iterate(data.target), History(), settled=True))
+        work = Slice(self.index, data, Iterate(np.zeros_like(data.target)), History(), settled=False)
+        if spec.b0_hz and not narrows_subspace(spec, self.subspace.loss):
+            # The slice's own stream, since its place among a round's tasks depends on their sizes.
+            own_rng = np.random.default_rng([spec.seed, self.index])
+            work = replace(work, norm=source.norm(self.index, self.subspace, own_rng))
+        return work
 
 
 @dataclass(frozen=True)
@@ -99,16 +90,17 @@ class Narrow:
     def run(self, spec: ReconstructionSpec, source: Source, rng: np.random.Generator) -> Slice:
         index, voxels = self.work.index, self.work.data.target.reshape(len(self.subspace.basis), -1).T
         lengths = np.linalg.norm(voxels, axis=1).astype(float)
-        count = min(_NARROWING_VOXELS, _BASIS_VALUES // spec.schedule.length)
+        count = min(_NARROWING_VOXELS, BASIS_VALUES // spec.frames)
         chosen = rng.choice(len(voxels), count, p=lengths**2 / (lengths @ lengths))
-        dictionary, b1_index = Dictionary(spec.dictionary.axes(), self.blocks), _b1_index(spec, index)
+        dictionary, b1_index = Dictionary(spec.scan.axes, self.blocks), _b1_index(spec, index)
         atoms = dictionary.match(voxels[chosen], None if b1_index is None else b1_index[chosen])
-        signals = spec.played(self.subspace.receiver_follows_rf).signals(dictionary.axes.tissues(atoms))
-        basis, loss = _basis(spec, signals, _NARROW_LOSS, rng)
-        own = replace(self.subspace, basis=np.ascontiguousarray(basis), loss=loss)
+        signals = signals_of(spec, self.subspace)(dictionary.axes.tissues(atoms))
+        basis, losses = temporal_basis(signals, min(MOST_DEFAULT_RANK, spec.scan.most_rank), rng)
+        rank = least_rank(losses, _NARROW_LOSS)
+        own = replace(self.subspace, basis=np.ascontiguousarray(basis[:rank]), loss=float(losses[rank - 1]))
         data = source.grid(index, own)
-        start = Iterate(np.zeros_like(data.target))
-        return replace(self.work, data=data, iterate=start, own=replace(own, norm=source.norm(own, rng)))
+        own = replace(own, norm=source.norm(index, own, rng))
+        return replace(self.work, data=data, iterate=Iterate(np.zeros_like(data.target)), own=own)
 
 
 @dataclass(frozen=True)
@@ -121,41 +113,49 @@ class Solve:
     count: int
 
     def run(self, spec: ReconstructionSpec, source: Source, rng: np.random.Generator) -> Slice:
-        settings, step = settings_of(spec), self._stepper(spec, source)
-        iterate, misfits, changes = (
-            self.work.iterate,
-            [*self.work.history.misfits],
-            [*self.work.history.changes],
+        work, largest = self.work, solvers.largest_singular_value(self.work.data.target)
+        work = replace(work, noise_share=work.data.noise * math.sqrt(work.data.target[0].size) / largest)
+        settings, step, iterate = (
+            settings_of(spec),
+            _stepper(spec, source, replace(self, work=work)),
+            work.iterate,
         )
+        misfits, changes = [*work.history.misfits], [*work.history.changes]
         for _ in range(self.count):
             before, iterate = iterate.images, step(iterate)
             misfits.append(iterate.misfit)
             changes.append(solvers.relative_change(iterate.images, before))
             if settled := changes[-1] <= settings.tolerance or len(changes) >= settings.max_iterations:
                 break
-        if settled and self.work.own:
-            widening = self.subspace.basis.conj() @ self.work.own.basis.T
+        if settled and work.own:
+            widening = self.subspace.basis.conj() @ work.own.basis.T
             iterate = Iterate(np.tensordot(widening, iterate.images, 1))
-        return _lightened(
-            replace(self.work, iterate=iterate, history=History(misfits, changes), settled=settled)
-        )
+        return _lightened(replace(work, iterate=iterate, history=History(misfits, changes), settled=settled))
 
-    def _stepper(self, spec: ReconstructionSpec, source: Source) -> Callable[[Iterate], Iterate]:
-        subspace, data, index = self.work.own or self.subspace, self.work.data, self.work.index
-        settings = settings_of(spec, subspace.loss)
-        problem = LeastSquares(source.normal(index, subspace, data), subspace.norm, data.target, data.energy)
-        threshold = settings.regularisation * solvers.largest_singular_value(data.target)
-        dictionary, b1_index = Dictionary(spec.dictionary.axes(), self.blocks), _b1_index(spec, index)
 
-        def project(images: Complex64Array) -> Complex64Array:
-            voxels = dictionary.project(images.reshape(len(images), -1).T, b1_index)
-            return np.ascontiguousarray(voxels.T, np.complex64).reshape(images.shape)
+def _stepper(spec: ReconstructionSpec, source: Source, task: Solve) -> Callable[[Iterate], Iterate]:
+    work = task.work
+    subspace, data = work.own or task.subspace, work.data
+    settings, normal = (
+        settings_of(spec, subspace.loss, work.noise_share),
+        source.normal(work.index, subspace, data),
+    )
+    problem = LeastSquares(normal, work.norm or subspace.norm, data.target, data.energy)
+    if spec.method == DEFAULT_METHOD:
+        weight, links = settings.smoothing * data.noise, phase_links(data.target)
+        return partial(solvers.tv_step, problem, step=settings.step, weight=weight, links=links)
+    threshold = settings.regularisation * solvers.largest_singular_value(data.target)
+    dictionary, b1_index = Dictionary(spec.scan.axes, task.blocks), _b1_index(spec, work.index)
 
-        if spec.method == "blip":
-            return partial(solvers.blip_step, problem, step=settings.step, project=project)
-        if spec.method == "mbir":
-            return partial(solvers.mbir_step, problem, threshold=threshold, project=project)
-        return partial(solvers.flor_step, problem, step=settings.step, threshold=threshold)
+    def project(images: Complex64Array) -> Complex64Array:
+        voxels = dictionary.project(images.reshape(len(images), -1).T, b1_index)
+        return np.ascontiguousarray(voxels.T, np.complex64).reshape(images.shape)
+
+    if spec.method == "blip":
+        return partial(solvers.blip_step, problem, step=settings.step, project=project)
+    if spec.method == "mbir":
+        return partial(solvers.mbir_step, problem, threshold=threshold, project=project)
+    return partial(solvers.flor_step, problem, step=settings.step, threshold=threshold)
 
 
 @dataclass(frozen=True)
@@ -168,38 +168,50 @@ class Matched:
 
 @dataclass(frozen=True)
 class Match:
-    """Match the `voxels` (count, rank) of a slice from `start` on."""
+    """Match the `voxels` (count, rank) of a slice from `start` on. To fit a smooth B1, they are the whole slice."""
 
     subspace: Subspace
     blocks: list[Block]
     index: int
     start: int
     voxels: Complex64Array
-    scale: float
+    data: Gridded
 
     def run(self, spec: ReconstructionSpec, source: Source, rng: np.random.Generator) -> Matched:
         run = slice(self.start, self.start + len(self.voxels))
-        dictionary, b1_index = Dictionary(spec.dictionary.axes(), self.blocks), _b1_index(spec, self.index)
+        tissues, atoms = (
+            self._among_atoms(spec, run) if self.subspace.table is None else self._between(spec, run)
+        )
+        fit = densities(self.voxels, atoms)
+        lengths, left = (np.linalg.norm(v, axis=1) for v in (self.voxels, self.voxels - fit[:, None] * atoms))
+        inverse = inverse_gain(source.gain(self.index, self.data)).ravel()[run]
+        # The signal is as the coils see it, where the noise is the same in every voxel.
+        signal = np.abs(fit) * np.linalg.norm(atoms, axis=1) * self.data.scale * (inverse > 0)
+        maps = Maps(
+            (tissues * _TO_MS).astype(np.float32),
+            (fit * (self.data.scale * inverse)).astype(np.complex64),
+            signal.astype(np.float32),
+            (left / np.where(lengths > 0, lengths, np.inf)).astype(np.float32),
+        )
+        return Matched(self.index, maps)
+
+    def _between(self, spec: ReconstructionSpec, run: slice) -> tuple[FloatArray, Complex64Array]:
+        table, b1 = self.subspace.table, _b1(spec, self.index)
+        assert table is not None
+        if self.subspace.fits_b1:
+            b1 = smooth_b1(table, self.voxels, spec.scan.shape)
+        tissues = table.match(self.voxels, None if b1 is None else b1[run])
+        return tissues, table.coefficients(tissues)[:, : self.voxels.shape[1]]
+
+    def _among_atoms(self, spec: ReconstructionSpec, run: slice) -> tuple[FloatArray, Complex64Array]:
+        dictionary, b1_index = Dictionary(spec.scan.axes, self.blocks), _b1_index(spec, self.index)
         atoms = dictionary.match(self.voxels, None if b1_index is None else b1_index[run])
         tissues = dictionary.axes.tissues(atoms)
-        if spec.method == "flor-ii":
-            tissues[:2] = interpolate(dictionary, self.voxels, atoms)
-            coefficients = self._coefficients(spec, tissues)
-        else:
-            coefficients = dictionary.coefficients(atoms)
-        gain = source.gain(self.index).ravel()
-        gain = np.where(gain > _LEAST_GAIN * gain.max(), gain, np.inf)[run]
-        density = densities(self.voxels, coefficients) * (self.scale / gain)
-        signal = (np.abs(density) * np.linalg.norm(coefficients, axis=1)).astype(np.float32)
-        return Matched(
-            self.index, Maps((tissues * _TO_MS).astype(np.float32), density.astype(np.complex64), signal)
-        )
-
-    def _coefficients(self, spec: ReconstructionSpec, tissues: FloatArray) -> NDArray[Any]:
-        """Those of tissues between the atoms, simulated anew."""
-        sequence, basis = spec.played(self.subspace.receiver_follows_rf), self.subspace.basis
+        if spec.method not in ("flor-ii", DEFAULT_METHOD):
+            return tissues, dictionary.coefficients(atoms)
+        tissues[:2] = interpolate(dictionary, self.voxels, atoms)
         distinct, which = np.unique(tissues, axis=1, return_inverse=True)
-        return np.asarray(sequence.signals(distinct) @ basis.conj().T)[which]
+        return tissues, (signals_of(spec, self.subspace)(distinct) @ self.subspace.basis.conj().T)[which]
 
 
 @dataclass(frozen=True)
@@ -210,29 +222,48 @@ class Check:
     work: Slice
 
     def run(self, spec: ReconstructionSpec, source: Source, rng: np.random.Generator) -> Finished:
-        work, sequence = self.work, spec.played(self.subspace.receiver_follows_rf)
-        assert work.maps is not None
-        tissues = (work.maps.values / _TO_MS).reshape(4, *spec.shape)
-        energies = source.energies(
-            work.index, work.data, sequence, tissues, work.maps.density.reshape(spec.shape)
-        )
-        solved_in, noise_sd = work.own or self.subspace, source.noise_sd(work.index)
+        work, maps, data, shape = self.work, self.work.maps, self.work.data, spec.scan.shape
+        assert maps is not None
+        tissues, density = (maps.values / _TO_MS).reshape(4, *shape), maps.density.reshape(shape)
+        found = source.residual(work.index, self.subspace, data, tissues, density)
+        noise = None
+        if data.sample_noise:
+            energy = data.sample_noise**2 * found.values
+            noise = Noise(data.sample_noise, energy, data.noise * data.scale, work.noise_share)
+        solved_in = work.own or self.subspace
         return Finished(
-            work.index, work.maps, work.history, *energies, noise_sd, len(solved_in.basis), solved_in.loss
+            work.index,
+            maps if found.misfit is None else replace(maps, misfit=found.misfit),
+            work.history,
+            found.energy,
+            found.unexplained,
+            source.noise_sd(work.index),
+            len(solved_in.basis),
+            solved_in.loss,
+            noise,
+            spec.scan.coils if data.mixing is None else len(data.mixing),
         )
 
 
-Task = FindSubspace | BuildBlocks | GridSlice | Narrow | Solve | Match | Check
+@dataclass(frozen=True)
+class WholeSlice:
+    """All those steps at once, for a slice so quick that storing it between them would be felt."""
+
+    subspace: Subspace
+    index: int
+
+    def run(self, spec: ReconstructionSpec, source: Source, rng: np.random.Generator) -> Finished:
+        subspace, on = self.subspace, (spec, source, rng)
+        work = GridSlice(subspace, self.index).run(*on)
+        if not work.settled:
+            work = Solve(subspace, [], work, settings_of(spec).max_iterations).run(*on)
+        voxels = work.iterate.images.reshape(len(subspace.basis), -1).T
+        matched = Match(subspace, [], self.index, 0, voxels, work.data).run(*on)
+        return Check(subspace, replace(work, maps=matched.maps)).run(*on)
+
+
+Task = FindSubspace | BuildBlocks | GridSlice | Narrow | Solve | Match | Check | WholeSlice
 Result = Subspace | list[Block] | Slice | Matched | Finished
-
-
-def _basis(
-    spec: ReconstructionSpec, signals: NDArray[Any], loss: float, rng: np.random.Generator
-) -> tuple[NDArray[Any], float]:
-    """A basis of the spec's rank, or else of the least that keeps to `loss`; and what it does lose."""
-    basis, losses = temporal_basis(signals, spec.rank or min(MOST_DEFAULT_RANK, spec.most_rank), rng)
-    basis = basis[: spec.rank or max(_LEAST_RANK, 1 + int(np.count_nonzero(losses > loss)))]
-    return basis, float(losses[len(basis) - 1])
 
 
 def _lightened(work: Slice) -> Slice:
@@ -244,9 +275,12 @@ def _lightened(work: Slice) -> Slice:
     )
 
 
+def _b1(spec: ReconstructionSpec, index: int) -> FloatArray | None:
+    b1 = spec.scan.map("b1_map", index)
+    return None if b1 is None else usable_b1(b1).ravel()
+
+
 def _b1_index(spec: ReconstructionSpec, index: int) -> IntArray | None:
     """The place on the dictionary's B1 axis that is nearest to each voxel's B1, if that is known."""
-    if spec.b1_map is None:
-        return None
-    axis = spec.dictionary.axes().b1
-    return np.searchsorted((axis[1:] + axis[:-1]) / 2, usable_b1(of_slice(spec.b1_map.values, index)).ravel())
+    axis, b1 = spec.scan.axes.b1, _b1(spec, index)
+    return None if b1 is None else np.searchsorted((axis[1:] + axis[:-1]) / 2, b1)

@@ -89,6 +89,8 @@ def _arms_first(k: ComplexArray, documented: bool) -> ComplexArray:
             return k
     elif documented and _CLEARLY * along < across and np.ptp(np.angle(k[1:, 0])) < _SAME_RADIUS:
         return k  # concentric rings, which all start in one direction
+    if documented and len(k) < k.shape[1] and spread[1] >= _SAME_RADIUS * spread[0]:
+        return k  # Cartesian or scattered samples, in the documented order and of a usual shape
     raise _unclear(k.shape, "which axis holds the arms")
 
 

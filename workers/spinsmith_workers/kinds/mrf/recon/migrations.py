@@ -1,0 +1,39 @@
+"""Specs and checkpoints of the first release, as they are read today."""
+
+from typing import Any
+
+import numpy as np
+
+from spinsmith_workers.kinds.mrf.recon.sections import MAX_COILS
+
+_DEFAULTS_OF_VERSION_1 = {
+    "method": "flor-ii",
+    "initial_mz": -0.95,
+    "rf_phase_sign": -1,
+    "noise_sd": 0.0,
+    "virtual_coils": MAX_COILS,
+    "magnitude": False,
+    "use_affines": False,
+}
+
+
+def spec_from_version_1(document: dict[str, Any]) -> dict[str, Any]:
+    """That version ignored the noise, used each coil as it was, and took every array as stored."""
+    dictionary = document.get("dictionary", {})
+    if isinstance(dictionary, dict):
+        document = document | {"dictionary": {"b1": [1.0]} | dictionary}
+    return _DEFAULTS_OF_VERSION_1 | document
+
+
+def state_from_version_1(state: dict[str, Any]) -> dict[str, Any]:
+    """That version had one sign of RF phases, and kept no misfit for the voxels that it had matched."""
+    for subspace in filter(None, [state["subspace"], *(work["own"] for work in state["working"])]):
+        follows = subspace.pop("receiver_follows_rf")
+        subspace["convention"] = {
+            "__type__": "Convention",
+            "receiver_follows_rf": follows,
+            "rf_phase_sign": -1,
+        }
+    for maps in filter(None, (work["maps"] for work in state["working"] + state["finished"])):
+        maps["misfit"] = np.full_like(maps["signal"], np.nan)
+    return state

@@ -1,0 +1,150 @@
+"""What is known of a scan's readouts, from its Pulseq file, its ISMRMRD file or the spec's own fields."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from spinsmith_kernels.base.arrays import ComplexArray, FloatArray
+from spinsmith_workers.formats import read_raw_scan
+from spinsmith_workers.framework.arrays import Array
+from spinsmith_workers.framework.grids import Grid
+from spinsmith_workers.framework.spec import FieldError, FileSource
+from spinsmith_workers.kinds.mrf.sections.pulseq_readouts import Readouts
+from spinsmith_workers.kinds.mrf.sections.trajectory import TrajectorySpec
+
+if TYPE_CHECKING:
+    from spinsmith_workers.formats.ismrmrd import RawScan
+
+KSPACE_AXES = "slices", "frames", "coils", "samples"
+_EDGE = 0.8, 1.12
+"""A trajectory is in a unit if it then ends this near to the edge of the header's k-space."""
+
+
+@dataclass(frozen=True, eq=False)
+class RawArray(Array):
+    """The k-space of an ISMRMRD file, with all else that the file says."""
+
+    raw: RawScan | None = None
+
+
+def raw_array(source: Any, files: FileSource, frames: tuple[int, ...]) -> RawArray | None:
+    """The array that `source` names, if that is the k-space of an ISMRMRD file with one of so many `frames`."""
+    if not isinstance(source, dict) or not {"file"} <= set(source) <= {"file", "key", "scale"}:
+        return None
+    path, key, scale = source["file"], source.get("key"), source.get("scale", 1)
+    if not isinstance(path, str) or not isinstance(key, str | None) or type(scale) not in (int, float):
+        return None
+    # These are never HDF5, and are often large enough that a second reading would be felt.
+    if path.endswith((".npy", ".npz", ".cfl")):
+        return None
+    raw = read_raw_scan(path.rpartition("/")[2], files(path), key, frames)
+    if raw is None:
+        return None
+    raw = raw if scale == 1 else raw.scaled(scale)
+    if not np.isfinite(raw.kspace).all():
+        raise ValueError("holds NaN or infinite values; replace them")
+    return RawArray(raw.kspace if len(raw.kspace) > 1 else raw.kspace[0], source, None, None, raw)
+
+
+def four_axes(kspace: Array) -> NDArray[np.complex64]:
+    """A view as (slices, rows, coils, samples)."""
+    present = kspace.axes or {2: KSPACE_AXES[1::2], 3: KSPACE_AXES[1:], 4: KSPACE_AXES}[kspace.values.ndim]
+    return np.expand_dims(kspace.values, [at for at, name in enumerate(KSPACE_AXES) if name not in present])
+
+
+@dataclass(frozen=True)
+class Path:
+    """Rows of `k` in cycles per pixel that the frames take in turn, and the `field` that they came from."""
+
+    field: str
+    k: ComplexArray
+    density: FloatArray | None = None
+    times: FloatArray | None = None
+    """Of a row's samples from its echo, in seconds, if they are known."""
+
+
+def path_of(
+    given: TrajectorySpec | None,
+    readouts: Readouts | None,
+    raw: RawScan | None,
+    shape: tuple[int, int],
+    dwell_us: float | None,
+) -> Path:
+    """The spec's own trajectory; or else that of the Pulseq file, or else that of the raw data."""
+    if readouts is not None:
+        if given is not None and given.k is None:
+            raise FieldError(
+                "trajectory", "cannot be a spiral with pulseq; give a measured k, or leave it out"
+            )
+        if raw is None or raw.samples_read == readouts.samples or not (given or raw.k is not None):
+            return _of_pulseq(given, readouts, raw, shape)
+    times = raw.times if raw else None
+    if given is not None:
+        own = given.first_arms(max(shape), given.arms)
+        name, k, density = "trajectory.k" if given.k else "trajectory.spiral", own.k, own.weights
+        dwell_us = dwell_us or (given.spiral.dwell_us if given.spiral else None)
+    elif raw is not None and raw.k is not None:
+        name, k, density = "kspace", _in_cycles_per_pixel(raw, shape), raw.density
+    else:
+        raise FieldError(
+            "trajectory", "is missing; give the scan's k in cycles per pixel, or its pulseq file"
+        )
+    if dwell_us:
+        times = np.arange(k.shape[1]) * dwell_us / 1e6
+    if times is not None and len(times) == k.shape[1]:
+        return Path(name, k, density, times - times[np.abs(k[0]).argmin()])
+    return Path(name, k, density)
+
+
+def _of_pulseq(
+    given: TrajectorySpec | None, readouts: Readouts, raw: RawScan | None, shape: tuple[int, int]
+) -> Path:
+    measured = given.k.values if given and given.k else None
+    k, density = readouts.trajectory(shape, measured), None
+    if given and given.density and measured is not None:
+        weights = np.broadcast_to(given.density.values, measured.shape)
+        density = readouts.trajectory(shape, weights.astype(complex)).real
+    kept = raw.kept if raw and raw.samples_read == readouts.samples else slice(None)
+    density = None if density is None else density[:, kept]
+    return Path("trajectory.k" if given else "pulseq", k[:, kept], density, readouts.times[kept])
+
+
+def _in_cycles_per_pixel(raw: RawScan, shape: tuple[int, int]) -> ComplexArray:
+    """The format fixes no unit, so it is the one in which the trajectory fills the header's matrix."""
+    assert raw.k is not None
+    matrix, reach = np.array(raw.header.matrix or shape), np.abs([raw.k.real, raw.k.imag]).max(axis=(1, 2))
+    units = [np.ones(2), matrix]
+    if raw.header.field_of_view_mm:
+        units.append(1e3 * matrix / raw.header.field_of_view_mm)
+    for unit in units + [2 * np.pi * unit for unit in units]:
+        if _EDGE[0] <= (2 * reach / unit).max() <= _EDGE[1]:
+            across, along = matrix / unit / shape
+            if max(reach * (across, along)) > _EDGE[1] / 2:
+                raise FieldError(
+                    "matrix", f"is too coarse for the trajectory; give {matrix.tolist()} or more"
+                )
+            return np.asarray(across * raw.k.real + 1j * along * raw.k.imag, complex)
+    mend = 'give "trajectory": {"k": {"file": ..., "scale": ...}}, with the factor to cycles per pixel'
+    raise FieldError("kspace", f"has a trajectory that reaches {reach.max():.4g}, in no known unit; {mend}")
+
+
+def scanner_grid(
+    raw: RawScan, shape: tuple[int, int, int], voxel_mm: tuple[float, float, float]
+) -> Grid | None:
+    """The voxels in the scanner, if the readouts state their directions and the slices are evenly spaced."""
+    if raw.directions is None:
+        return None
+    steps = raw.directions * np.array(voxel_mm)[:, None]
+    if len(raw.centres_mm) > 1:
+        gaps = np.diff(raw.centres_mm, axis=0)
+        if not np.allclose(gaps, gaps[0], atol=0.05) or np.linalg.norm(gaps[0]) < 0.05:
+            return None
+        steps[2] = gaps.mean(axis=0)
+    affine = np.eye(4)
+    affine[:3, :3], affine[:3, 3] = steps.T, raw.centres_mm[0] - np.array(shape[:2]) // 2 @ steps[:2]
+    # ISMRMRD's axes are the patient's left, posterior and superior; NIfTI's first two point the other way.
+    return Grid(shape, np.diag([-1.0, -1, 1, 1]) @ affine) if abs(np.linalg.det(affine)) > 1e-9 else None

@@ -1,0 +1,258 @@
+"""A spec's inputs with their defaults resolved, and the checks that they fit each other."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from spinsmith_kernels.base.arrays import BoolArray, FloatArray
+from spinsmith_kernels.mrf.recon.compressed_dictionary import Axes
+from spinsmith_kernels.mrf.recon.encoding import Sampling
+from spinsmith_workers.framework.arrays import Array
+from spinsmith_workers.framework.grids import Grid
+from spinsmith_workers.framework.spec import FieldError
+from spinsmith_workers.kinds.mrf.recon.framing import Framing
+from spinsmith_workers.kinds.mrf.recon.inputs import Inputs
+from spinsmith_workers.kinds.mrf.recon.placement import MAX_SIDE, MIN_SIDE, GivenMap, Placement, nominal_grid
+from spinsmith_workers.kinds.mrf.recon.readings import Path, RawArray, four_axes, path_of, scanner_grid
+from spinsmith_workers.kinds.mrf.recon.sections import MAX_ATOMS, MAX_COILS, b1_axis
+from spinsmith_workers.kinds.mrf.sections.schedule import MAX_PULSES, MIN_PULSES
+
+if TYPE_CHECKING:
+    from spinsmith_workers.formats.ismrmrd import RawScan
+
+MAX_COEFFICIENTS = 10_000_000
+"""Of one slice: rank times pixels. A checkpoint holds up to five such arrays."""
+_MAX_VOXELS = 2**23
+"""The finished maps of so many take 270 MB of each checkpoint."""
+_BRAIN_SHAPE = 256, 256
+
+
+@dataclass(frozen=True)
+class Scan:
+    """All that the tasks need to know of the inputs, but for the data themselves."""
+
+    grid: Grid
+    """Of (rows, columns, slices)."""
+    has_size: bool
+    """Whether the grid is in millimetres."""
+    is_placed: bool
+    """Whether it is in the scanner's coordinates."""
+    coils: int
+    framing: Framing
+    path: Path | None
+    axes: Axes
+    maps: dict[str, NDArray[Any]]
+    """Those of the `given` maps that had to be resampled, by their fields."""
+    given: dict[str, GivenMap]
+    regions: dict[str, BoolArray]
+    warnings: list[str]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The rows and columns of a slice."""
+        return self.grid.shape[:2]
+
+    @property
+    def slices(self) -> int:
+        """The number of slices."""
+        return self.grid.shape[2]
+
+    @property
+    def most_rank(self) -> int:
+        """The highest rank that the scan allows."""
+        return min(self.framing.frames, self.axes.size, MAX_COEFFICIENTS // math.prod(self.shape))
+
+    def map(self, field: str, index: int) -> NDArray[Any] | None:
+        """One slice of a field's map, if the spec has it."""
+        if field not in self.given:
+            return None
+        stack = self.maps[field] if field in self.maps else self.given[field].stack
+        return np.asarray(stack[index % len(stack)])
+
+
+def resolve(spec: Inputs) -> Scan:
+    """The scan that the inputs describe, or a `FieldError`."""
+    raw = spec.kspace.raw if isinstance(spec.kspace, RawArray) else None
+    given = _given_maps(spec)
+    shape = _shape(spec, raw, given)
+    if spec.kspace is not None:
+        slices, _, coils, _ = four_axes(spec.kspace).shape
+    else:
+        counts = [len(each.stack) for each in given.values() if each.stack.shape[1:3] == shape]
+        slices = len(given["images"].stack) if spec.images else max(counts, default=1)
+        coils = given["coil_maps"].stack.shape[-1] if spec.coil_maps else 1
+        coils = (spec.simulation and spec.simulation.coils) or coils
+    _check_sizes(shape, slices)
+    framing = spec.framing(magnitude=_holds_magnitudes(spec))
+    if not MIN_PULSES <= framing.frames <= MAX_PULSES:
+        name = "window" if spec.window else "readouts_per_frame"
+        raise FieldError(name, f"makes {framing.frames} frames; it should make {MIN_PULSES} to {MAX_PULSES}")
+    path = None
+    if spec.images is not None:
+        _check_frames(spec, "images", spec.images.values.shape[-1], framing)
+    else:
+        if spec.kspace is not None:
+            _check_frames(spec, "kspace", four_axes(spec.kspace).shape[1], framing)
+        path = _path(spec, raw, shape, framing)
+        _check_coils(spec, given, coils)
+
+    size = _voxel_mm(spec, raw, shape)
+    nominal = nominal_grid((*shape, slices), size or (1.0, 1.0, 1.0))
+    own = scanner_grid(raw, nominal.shape, size) if raw and size else None
+    placement = Placement.of(nominal, own, list(given.values()))
+    regions: dict[str, BoolArray] = {}
+    for name in spec.regions:
+        regions |= placement.regions(name, given.pop(f"regions.{name}"))
+    resampled = {
+        field: new for field, each in given.items() if (new := placement.resampled(each)) is not None
+    }
+    axes = spec.dictionary.axes()
+    if spec.b1_map is not None and spec.dictionary.b1 is None:
+        axes = replace(
+            axes, b1=b1_axis(resampled.get("b1_map", given["b1_map"].stack), MAX_ATOMS // axes.size)
+        )
+    known = placement.known if own or not spec.voxel_size_mm else None
+    warnings = placement.warnings
+    if raw and raw.directions is not None and own is None:
+        warnings.append(
+            "The slices have no size or no even spacing, so the NIfTI files do not have their place."
+        )
+    grid, has_size = known or nominal, bool(known or size)
+    return Scan(grid, has_size, bool(known), coils, framing, path, axes, resampled, given, regions, warnings)
+
+
+def _given_maps(spec: Inputs) -> dict[str, GivenMap]:
+    arrays: dict[str, Array | None] = {"images": spec.images}
+    for prefix, section in ("simulation", spec.simulation), ("truth", spec.truth):
+        arrays |= {f"{prefix}.{name}": each for name, each in section or () if isinstance(each, Array)}
+    arrays |= {"coil_maps": spec.coil_maps, "b1_map": spec.b1_map, "b0_hz": spec.b0_hz}
+    arrays |= {f"regions.{name}": array for name, array in spec.regions.items()}
+    return {
+        field: GivenMap.of(
+            field,
+            array if spec.use_affines else replace(array, grid=None),
+            spec.matrix,
+            channels=field in ("images", "coil_maps"),
+        )
+        for field, array in arrays.items()
+        if array is not None
+    }
+
+
+def _shape(spec: Inputs, raw: RawScan | None, given: dict[str, GivenMap]) -> tuple[int, int]:
+    """A plain array cannot be resampled, so it decides before the files do; an image with a place, after."""
+    stated = None if spec.images else (raw and raw.header.matrix) or (spec.readouts and spec.readouts.matrix)
+    maps = [each.stack.shape[1:3] for each in given.values() if not (stated and each.grid)]
+    shape = spec.matrix or next(iter(maps), stated) or (spec.simulation and _BRAIN_SHAPE)
+    if not shape:
+        raise FieldError("matrix", "is missing; give the image's rows and columns, such as [256, 256]")
+    return shape[0], shape[1]
+
+
+def _check_sizes(shape: tuple[int, int], slices: int) -> None:
+    rows, columns = shape
+    if not MIN_SIDE <= min(shape) <= max(shape) <= MAX_SIDE:
+        raise FieldError("matrix", f"is {rows} x {columns}; give {MIN_SIDE} to {MAX_SIDE} pixels a side")
+    if slices > (most := _MAX_VOXELS // (rows * columns)):
+        raise ValueError(f"the scan has {slices} slices; split it into jobs of at most {most}")
+
+
+def _holds_magnitudes(spec: Inputs) -> bool:
+    if spec.images is None or spec.magnitude is False:
+        return False
+    signed = any(np.any(np.abs(part.imag) > 0) or np.any(part.real < 0) for part in spec.images.values)
+    if signed and spec.magnitude:
+        raise FieldError("magnitude", "is true, but images has complex or negative values; leave it out")
+    return not signed
+
+
+def _check_frames(spec: Inputs, field: str, frames: int, framing: Framing) -> None:
+    data, readouts = getattr(spec, field).values, spec.readouts if field == "kspace" else None
+    if frames != framing.frames and not (readouts and framing.is_plain and frames == readouts.count):
+        expected = f"the schedule has {framing.pulses} pulses"
+        if spec.readouts:
+            expected = f"the file has {spec.readouts.count} readouts, of which {framing.pulses} are frames"
+        if not framing.is_plain:
+            expected += f", which make {framing.frames}"
+        mend = framing.mend(frames, series=field == "images")
+        if {framing.frames, readouts.count if readouts else None} & set(data.shape):
+            layout = "(rows, columns, frames)" if field == "images" else "(frames, coils, samples)"
+            mend = f'its axes should be {layout}, after any slices; or state their order as "axes"'
+        elif readouts:
+            mend = "give every readout of this file, in its order"
+        raise FieldError(field, f"has shape {data.shape}, so {frames} frames, but {expected}; {mend}")
+    if not any(np.any(np.abs(part) > 0) for part in data):
+        raise FieldError(field, "is zero throughout; check the file and its key")
+
+
+def _path(spec: Inputs, raw: RawScan | None, shape: tuple[int, int], framing: Framing) -> Path:
+    if spec.readouts and spec.dwell_us:
+        raise FieldError("dwell_us", "cannot go with pulseq, whose file states it; leave it out")
+    path = path_of(spec.trajectory, spec.readouts, raw, shape, spec.dwell_us)
+    if spec.readouts and not framing.is_plain:
+        if framing.repeats > 1 or framing.window.pulses > 1:
+            name = "window" if spec.window else "readouts_per_frame"
+            raise FieldError(name, "cannot regroup the readouts of a pulseq file; leave it out")
+        path = replace(
+            path, k=framing.per_frame(np.resize(path.k, (framing.pulses, path.k.shape[1]))), density=None
+        )
+    blurred = spec.b0_hz or (spec.sequence == "fisp" and spec.simulation and spec.simulation.off_resonance_hz)
+    if blurred and path.times is None:
+        raise FieldError("dwell_us", "is missing; off-resonance needs the time between the readout's samples")
+    if spec.kspace is None:
+        return path
+    k, (_, _, _, samples), frames = path.k, four_axes(spec.kspace).shape, framing.frames
+    if k.shape[1] != samples:
+        found = f"has shape {k.shape}, but kspace {spec.kspace.values.shape} has {samples} samples on its last axis"
+        if path.field == "pulseq":
+            raise FieldError(
+                "kspace", f"has {samples} samples a readout, and the file {k.shape[1]}; give them all"
+            )
+        raise FieldError(path.field, f"{found}; give (arms, samples) and (frames, coils, samples)")
+    if path.field == "trajectory.k" and not spec.readouts and len(k) != frames:
+        arm = Sampling.of(k, len(k)).arm
+        period = arm.max() + 1
+        if len(k) > frames or (len(k) % period and np.array_equal(arm, np.arange(len(k)) % period)):
+            found = f"has shape {k.shape}, but kspace has {frames} frames"
+            raise FieldError(
+                path.field, f"{found}; give a row for each frame, or one whole cycle of the arms"
+            )
+    return path
+
+
+def _check_coils(spec: Inputs, given: dict[str, GivenMap], coils: int) -> None:
+    if spec.kspace is not None and coils > MAX_COILS:
+        found = f"has shape {spec.kspace.values.shape}, so {coils} coils"
+        raise FieldError("kspace", f"{found}; give at most {MAX_COILS}")
+    if spec.coil_maps is not None:
+        maps = spec.coil_maps.values
+        if given["coil_maps"].stack.shape[-1] != coils or coils > MAX_COILS:
+            found = f"has shape {maps.shape}, but the scan has {coils} coils"
+            raise FieldError("coil_maps", f"{found}; give (rows, columns, coils), with at most {MAX_COILS}")
+        if not np.any(np.abs(maps) > 0):
+            raise FieldError("coil_maps", "is zero throughout; leave it out to have the maps estimated")
+    if spec.noise is not None and spec.noise.values.shape[-2] != coils:
+        found = f"has shape {spec.noise.values.shape}, but the scan has {coils} coils"
+        raise FieldError("noise", f"{found}; give (readouts, coils, samples)")
+
+
+def _voxel_mm(spec: Inputs, raw: RawScan | None, shape: tuple[int, int]) -> tuple[float, float, float] | None:
+    view: FloatArray
+    if spec.voxel_size_mm:
+        return spec.voxel_size_mm
+    if spec.readouts:
+        view = 1e3 * np.array([*spec.readouts.on(shape).field_of_view, spec.readouts.thickness])
+        view[2] = (raw and raw.is_stack and raw.thickness_mm) or view[2]
+    elif raw and raw.header.field_of_view_mm and raw.thickness_mm:
+        view = np.array([*raw.header.field_of_view_mm, raw.thickness_mm])
+    elif spec.trajectory and spec.trajectory.spiral:
+        side = spec.trajectory.spiral.field_of_view_mm / max(shape)
+        return side, side, side
+    else:
+        return None
+    return float(view[0] / shape[0]), float(view[1] / shape[1]), float(view[2])
