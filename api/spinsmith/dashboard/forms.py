@@ -65,7 +65,7 @@ def scanner_form() -> Form:
     """The form of a scanner's description."""
     fields = _fields_of(Scanner)
     summary = "Any spec can then name it. What you leave empty keeps the default that is shown."
-    return Form(summary, [each.key for each in fields], fields)
+    return Form(summary, [each.key for each in fields if each.control != "section"], fields)
 
 
 def _fields_of(section: type[Section]) -> list[Field]:

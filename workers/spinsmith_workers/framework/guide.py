@@ -1,5 +1,6 @@
 """What a kind tells people about itself: its form, its metrics in plain words, and the jobs it leads to."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -82,8 +83,11 @@ class Guide:
 
 
 def plain_name(key: str) -> tuple[str, str]:
-    """The words and the unit in a key: `max_b1_ut` gives "Max B1" and "µT"."""
-    ending = next((ending for ending in UNITS if key.endswith(f"_{ending}")), None)
+    """The words and the unit in a key: `max_b1_ut` gives "Max B1" and "µT".
+
+    An ending after a lone digit or after `per` is not the value's unit: `within_1_percent`, `cycles_per_mm`.
+    """
+    ending = next((ending for ending in UNITS if re.search(rf"(?<!_\d)(?<!_per)_{ending}$", key)), None)
     stem = key.removesuffix(f"_{ending}") if ending else key
     words = " ".join(
         word.upper() if word in _CAPITALS else word

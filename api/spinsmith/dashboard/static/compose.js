@@ -33,7 +33,7 @@ export async function composePage({ main, signal, title, options }) {
       h(
         "button",
         { type: "button", onclick: () => composer.replace(examples[select.value]?.text) },
-        "Fill in the example",
+        "Example",
       ),
     ],
     formFor: (spec) => spec.kind && `/dashboard/forms/kinds/${encodeURIComponent(spec.kind)}`,
@@ -132,7 +132,7 @@ class Composer {
       null,
       h(
         "div",
-        { class: "row spread" },
+        { class: "row spread tools" },
         h("div", { class: "row" }, use.tools, open),
         h("div", { class: "switch" }, this.tabs),
       ),

@@ -33,7 +33,7 @@ export class Form {
     const outermost = main.filter(({ id }) => !main.some((other) => id.startsWith(`${other.id}.`)));
     this.first = new Set(outermost.map(({ id }) => id));
     const top = this.#group(
-      outermost.map(({ field, path, title }) => this.part({ ...field, title }, path, 0)),
+      outermost.map(({ field, path, title, required }) => this.part({ ...field, title, required }, path, 0)),
     );
     const rest = this.children(fields, [], 0);
     this.#parts = [top, rest];
@@ -190,15 +190,14 @@ export class Form {
     };
   }
 
-  /** The entries that stand for one on the first screen: a section gives way to its fields, if they are few. */
+  /** The entries that stand for one on the first screen: a section gives way to its file, or to a few fields. */
   #opening(entry) {
     if (entry?.field.control !== "section" || entry.id === "scanner") return entry ? [entry] : [];
     const inner = this.entries.filter(({ path }) => path.slice(0, -1).join(".") === entry.id);
-    const needed = inner.filter(({ field }) => field.required);
+    const file = inner.filter(({ field }) => field.control === "file" && field.required);
+    if (file.length) return file;
     const isSmall = inner.length <= LARGEST_OPEN_SECTION && !entry.field.optional;
-    return needed.length || isSmall
-      ? (needed.length ? needed : inner).flatMap((each) => this.#opening(each))
-      : [entry];
+    return isSmall ? inner.flatMap((each) => this.#opening(each)) : [entry];
   }
 
   #isSet({ field, path }) {
@@ -222,12 +221,13 @@ const holdsFile = (value) => isObject(value) && typeof value.file === "string";
 const lowered = (title) => (/^.[A-Z\d]/.test(title) ? title : title[0].toLowerCase() + title.slice(1));
 
 /** Each field outside lists, with its path, and a title that tells its section. */
-function entries(fields, above, prefix = "") {
+function entries(fields, above, prefix = "", isOptional = false) {
   return fields.flatMap((field) => {
     const path = [...above, field.key];
     const title = prefix ? `${prefix}: ${lowered(field.title)}` : field.title;
-    const inner = field.control === "section" ? entries(field.fields, path, title) : [];
-    return [{ field, path, title, id: path.join(".") }, ...inner];
+    const inner =
+      field.control === "section" ? entries(field.fields, path, title, isOptional || field.optional) : [];
+    return [{ field, path, title, id: path.join("."), required: field.required && !isOptional }, ...inner];
   });
 }
 

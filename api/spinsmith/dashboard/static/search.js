@@ -24,10 +24,14 @@ const COLUMNS = [
       h("small", {}, item.kind, item.counts && " campaign", tagLinks(item)),
     ],
   },
-  { title: "State", class: "state", cell: badge },
+  {
+    title: "State",
+    class: "state",
+    cell: (item) => [badge(item), h("small", { class: "narrow" }, progressText(item))],
+  },
   {
     title: "Progress",
-    class: "bar",
+    class: "bar wide",
     cell: (item) => [
       bar(item),
       h("small", {}, progressText(item)),
