@@ -5,6 +5,7 @@ python benchmarks/search.py [--jobs 100000]
 
 import argparse
 import contextlib
+import json
 import random
 import statistics
 import sys
@@ -15,10 +16,9 @@ from pathlib import Path
 from timing import print_table
 
 sys.path.append(str(Path(__file__).parents[1]))  # The harness that starts services.
-from spinsmith_service.catalog import CATALOG
+from spinsmith_service.catalog import Catalog
 from spinsmith_service.database import Database, key
-from spinsmith_service.records import About
-from spinsmith_service.store import Store, Submission, new_id
+from spinsmith_service.store import new_id
 from tests.service.harness import Processes, free_port, live_service
 
 REPEATS = 7
@@ -34,19 +34,29 @@ SEARCHES = {
     ),
     "A date before them all": ("/v1/jobs", {"until": "2020-01-01"}, 0),
     "A state that none has": ("/v1/search", {"state": "failed"}, 0),
-    "A name that all have, in a state that none has": ("/v1/search", {"q": "subject", "state": "failed"}, 0),
+    "Digits that every job's time of submission holds": ("/v1/jobs", {"q": "170000"}, 0),
+    "A name that none has, in a state that all have": ("/v1/search", {"q": "none", "state": "cancelled"}, 0),
 }
 
 
-def fill(database, count):
-    """Lone jobs, which are the worst case: a campaign's can often be skipped together."""
-    store, rng = Store(database, count), random.Random(0)
-    for number in range(count):
+def fill(client, count):
+    """Lone jobs, the worst case, as the first release stored them: with no catalog."""
+    rng, pipeline, numbers = random.Random(0), client.pipeline(transaction=False), {}
+    for number in range(1, count + 1):
         name = f"Subject {rng.randrange(10**4)}, slice {rng.randrange(40)}, power_weight={rng.random():.4g}"
-        name, tag = (name, f"study {rng.randrange(30)}") if number else (f"{name}, needle", "first")
-        about = About(kind="shim-design", name=name, tags=[tag], submitter="a")
-        store.cancel("job", store.add_job(new_id(), Submission("job", {}), [], about))
-    return store
+        name, tag = (name, f"study {rng.randrange(30)}") if number > 1 else (f"{name}, needle", "first")
+        about = json.dumps({"kind": "shim-design", "name": name, "tags": [tag], "submitter": "a"})
+        fields = {
+            "about": about,
+            "state": "cancelled",
+            "created": 1_700_000_000_000 + number,
+            "revision": number,
+        }
+        numbers[job_id := new_id()] = number
+        pipeline.hset(key("job", job_id), mapping=fields)
+    pipeline.zadd(key("jobs"), numbers).zadd(key("state", "cancelled"), numbers).set(
+        key("number"), count
+    ).execute()
 
 
 def seconds(work):
@@ -69,9 +79,11 @@ def main():
     with tempfile.TemporaryDirectory() as folder, contextlib.closing(Processes(Path(folder))) as processes:
         processes.redis(port, "--appendonly", "no", "--save", "")  # Only so that it fills sooner.
         url = f"redis://127.0.0.1:{port}"
-        store = fill(database := Database(url), count)
-        database.client.delete(CATALOG)  # As the first release left it.
-        indexing_s, naive_s = seconds(store.catalog.complete), seconds(lambda: naive_search(database.client))
+        fill((database := Database(url)).client, count)
+        indexing_s, naive_s = (
+            seconds(Catalog(database).complete),
+            seconds(lambda: naive_search(database.client)),
+        )
         rows = []
         with live_service(Path(folder) / "state", redis=url) as api:
             for label, (path, query, expected) in SEARCHES.items():

@@ -1,15 +1,16 @@
-"""Finding jobs and campaigns. Each has a line of text in one sorted set, which Redis scans.
+"""Finding jobs and campaigns. Each has a line of text in Redis, and a search reads the lines, newest first.
 
-A line is the time of submission in 13 digits, `j` or `c`, the id, a space, the id of a job's campaign, and
-the `terms`. All of it follows from the records, so the lines can be made again at any time.
+A line is the time of submission in 13 digits, `j` or `c`, the id, its number, the id of a job's campaign,
+and the `terms`. All of it follows from the records, so the lines can be made again at any time. They are kept
+in pages, as Redis hands out a few long strings many times faster than it scans many short ones.
 """
 
+import itertools
 import logging
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime
-from importlib import resources
 from typing import Literal
 
 from pydantic_core import from_json
@@ -20,11 +21,14 @@ from spinsmith_service.records import State
 What = Literal["job", "campaign"]
 CATALOG = key("catalog", "1")
 """Another layout of the lines takes another number."""
-_SCRIPT = (resources.files(__package__) / "search.lua").read_text("utf-8")
-_LINES_PER_CALL = 20_000
-"""Redis serves nobody else during a call, and scans this many in about 20 ms."""
-_BATCH = 2000
+PAGE_LINES = 256
+"""As in `store.lua`. Deleting a job rewrites its page, of about 30 kB."""
+_MOST_PAGES_READ = 32
+"""At once. A search starts with two, since most end there."""
+_ROLE, _ID = 13, slice(14, 30)
+_CAMPAIGN = ord("c")
 _BETWEEN_TERMS, _BEFORE_NAME = "\x1f", "\x1e"
+_SEPARATORS = str.maketrans(dict.fromkeys(f"\n{_BETWEEN_TERMS}{_BEFORE_NAME}", " "))
 
 log = logging.getLogger(__name__)
 
@@ -57,8 +61,7 @@ def _exact_terms(kind: str | None, tags: Sequence[str], submitter: str | None) -
 
 
 def _folded(text: str) -> str:
-    plain = unicodedata.normalize("NFKC", text).casefold()
-    return plain.replace(_BETWEEN_TERMS, " ").replace(_BEFORE_NAME, " ")
+    return unicodedata.normalize("NFKC", text).casefold().translate(_SEPARATORS)
 
 
 class Catalog:
@@ -66,57 +69,104 @@ class Catalog:
 
     def __init__(self, database: Database) -> None:
         self._database, self._redis = database, database.client
-        self._scan = self._redis.register_script(_SCRIPT)
 
     def find(
         self, search: Search, limit: int, below: int | None
     ) -> tuple[list[tuple[What, str]], int | None]:
         """A page of matches, newest first, and the next page's `below`."""
-        named = ("state", search.state), ("members", search.campaign)
-        indexes = [key(index, value) for index, value in named if value]
-        times = (max(round(t.timestamp() * 1000), 0) if t else "" for t in (search.since, search.before))
-        conditions = [search.gives, search.state or "", *times, _folded(search.q or "")]
-        conditions += _exact_terms(search.kind, search.tags, search.submitter)
-        found: list[tuple[bytes, bytes, bytes]] = []
-        while below != 0 and len(found) <= limit:
-            stretch = "+inf" if below is None else f"({below}", limit + 1 - len(found), _LINES_PER_CALL
-            following, *parts = self._scan([CATALOG, *indexes], [*stretch, *conditions])
-            found += zip(parts[::3], parts[1::3], parts[2::3], strict=True)
-            below = int(following)
-        page: list[tuple[What, str]] = [
-            ("job" if role == b"j" else "campaign", some_id.decode()) for role, some_id, _ in found[:limit]
+        found = list(itertools.islice(self._matches(search, below), limit + 1))
+        page = [(what, some_id.decode()) for what, some_id, _ in found[:limit]]
+        return page, found[limit - 1][2] if found[limit:] else None
+
+    def _matches(self, search: Search, below: int | None) -> Iterator[tuple[What, bytes, int]]:
+        """What each is, its id and its number."""
+        end = int(self._redis.get(key("number")) or 0) + 1
+        below = min(below or end, end)
+        count = 2
+        while below > 1:
+            last = (below - 1) // PAGE_LINES
+            first = max(last + 1 - count, 0)
+            ids = self._indexed(search, first * PAGE_LINES, below)
+            pages = [f"{CATALOG}:{page}" for page in range(first, last + 1)]
+            lines = [] if ids == set() else _passing(search, self._redis.mget(pages), ids)
+            for line in reversed(lines):
+                _, number, campaign = line[: line.index(_BETWEEN_TERMS.encode())].split(b" ")
+                if int(number) >= below:
+                    continue
+                if line[_ROLE] == _CAMPAIGN:
+                    if search.gives != "jobs":
+                        yield "campaign", line[_ID], int(number)
+                elif not campaign or search.gives == "jobs":
+                    if search.gives != "campaigns":
+                        yield "job", line[_ID], int(number)
+                elif its_number := self._redis.zscore(key("campaigns"), campaign):
+                    below = int(its_number)  # The numbers of its other jobs lie just above it.
+                    yield "campaign", campaign, below
+            below, count = min(below, first * PAGE_LINES), min(2 * count, _MOST_PAGES_READ)
+
+    def _indexed(self, search: Search, low: int, high: int) -> set[bytes] | None:
+        """The ids, numbered from `low` to `high`, of the wanted state and campaign; None if any will do."""
+        named = ("members", search.campaign), ("state", search.state)
+        found = [
+            set(self._redis.zrangebyscore(key(index, value), low, high)) for index, value in named if value
         ]
-        return page, int(found[limit - 1][2]) if len(found) > limit else None
+        if search.state and search.gives != "jobs":
+            found[-1] |= self._with_state(
+                self._redis.zrangebyscore(key("campaigns"), low, high), search.state
+            )
+        return set.intersection(*found) if found else None
+
+    def _with_state(self, campaigns: list[bytes], state: str) -> set[bytes]:
+        pipeline = self._redis.pipeline(transaction=False)
+        for campaign in campaigns:
+            pipeline.hget(key("campaign", campaign.decode()), state)
+        return {each for each, count in zip(campaigns, pipeline.execute(), strict=True) if int(count or 0)}
 
     def complete(self) -> None:
         """Make all lines anew if a release without a catalog has stored or deleted anything."""
-        pipeline = self._redis.pipeline()
-        for index in CATALOG, key("jobs"), key("campaigns"):
-            pipeline.zcard(index).zrange(index, -1, -1, withscores=True)
-        replies = pipeline.execute()
-        lines, jobs, campaigns = replies[::2]
-        newest_line, *newest = (last[0][1] if last else 0 for last in replies[1::2])
-        if lines == jobs + campaigns and newest_line == max(newest):
+        pipeline = self._redis.pipeline().hmget(CATALOG, "lines", "number").get(key("number"))
+        (lines, known), number, jobs, campaigns = (
+            pipeline.zcard(key("jobs")).zcard(key("campaigns")).execute()
+        )
+        if int(lines or 0) == jobs + campaigns and (not lines or known == number):
             return
-        self._redis.unlink(CATALOG)
         log.info("indexing %d jobs for the search", jobs)
-        for what in "campaign", "job":
-            above = "-inf"
-            while batch := self._redis.zrangebyscore(
-                key(f"{what}s"), above, "+inf", 0, _BATCH, withscores=True
-            ):
-                self._add(what, [some_id.decode() for some_id, _ in batch])
-                above = f"({batch[-1][1]:.0f}"
+        for page in range(int(number) // PAGE_LINES + 1):
+            self._database.change("write_catalog", page, *self._ids_and_terms(page))
+        self._database.change("count_catalog")
 
-    def _add(self, what: str, ids: list[str]) -> None:
-        pipeline = self._redis.pipeline(transaction=False)
-        for some_id in ids:
-            pipeline.hget(key(what, some_id), "about")
-        pairs = []
-        for some_id, stored in zip(ids, pipeline.execute(), strict=True):
-            if about := stored and from_json(stored):
-                pairs += [
-                    some_id,
-                    terms(about["kind"], about["name"], about.get("tags", ()), about.get("submitter")),
-                ]
-        self._database.change("catalog", what, *pairs)
+    def _ids_and_terms(self, page: int) -> Iterator[str]:
+        for what in "job", "campaign":
+            numbers = page * PAGE_LINES, (page + 1) * PAGE_LINES - 1
+            ids = [some_id.decode() for some_id in self._redis.zrangebyscore(key(f"{what}s"), *numbers)]
+            pipeline = self._redis.pipeline(transaction=False)
+            for some_id in ids:
+                pipeline.hget(key(what, some_id), "about")
+            for some_id, stored in zip(ids, pipeline.execute(), strict=True):
+                if about := stored and from_json(stored):
+                    yield some_id
+                    yield terms(about["kind"], about["name"], about.get("tags", ()), about.get("submitter"))
+
+
+def _passing(search: Search, pages: list[bytes | None], ids: set[bytes] | None) -> list[bytes]:
+    """The lines that pass. Each condition has a loop of its own, which Python runs fastest."""
+    name, mark = _folded(search.q or "").encode(), _BEFORE_NAME.encode()
+    exact = [term.encode() for term in _exact_terms(search.kind, search.tags, search.submitter)]
+    hopeful = (page for page in pages if page and all(text in page for text in (name, *exact)))
+    lines = b"".join(hopeful).split(b"\n")[:-1]
+    if ids is not None:
+        lines = [line for line in lines if line[_ID] in ids]
+    if search.since:
+        since = _stamp(search.since)
+        lines = [line for line in lines if line >= since]
+    if search.before:
+        before = _stamp(search.before)
+        lines = [line for line in lines if line < before]
+    for term in exact:
+        lines = [line for line in lines if line.find(term) >= 0]
+    return [line for line in lines if line.rfind(name) > line.rfind(mark)] if name else lines
+
+
+def _stamp(time: datetime) -> bytes:
+    """A time as a line starts with it, so that the two compare as texts."""
+    return b"%013d" % min(max(round(1000 * time.timestamp()), 0), 10**13 - 1)

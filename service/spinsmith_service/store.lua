@@ -77,23 +77,39 @@ local function move(id, state)
   touch(id)
 end
 
--- catalog.py describes the line.
-local function add_line(what, id, number, created, campaign, terms)
-  local line = string.format('%013d', created) .. string.sub(what, 1, 1) .. id .. ' ' .. (campaign or '') .. terms
-  call('ZADD', key('catalog', 1), number, line)
+-- catalog.py describes the lines and their pages.
+local PAGE_LINES = 256
+local function page_of(number) return key('catalog', 1, math.floor(number / PAGE_LINES)) end
+local function put(name, text) return text == '' and call('DEL', name) or call('SET', name, text) end
+
+local function line_of(what, id, number, created, campaign, terms)
+  return string.format('%013d%s%s %d %s', created, string.sub(what, 1, 1), id, number, campaign or '') .. terms .. '\n'
 end
 
-local function remove_line(index, id)
-  local number = call('ZSCORE', key(index), id)
-  if number then call('ZREMRANGEBYSCORE', key('catalog', 1), number, number) end
-  call('ZREM', key(index), id)
+local function add_line(what, id, number, campaign, terms)
+  call('APPEND', page_of(number), line_of(what, id, number, now, campaign, terms))
+  call('HINCRBY', key('catalog', 1), 'lines', 1)
+  call('HSET', key('catalog', 1), 'number', number)
+end
+
+local function remove_lines(numbers)
+  local pages, removed = {}, 0
+  for number in pairs(numbers) do pages[page_of(number)] = true end
+  for page in pairs(pages) do
+    put(page, (string.gsub(call('GET', page) or '', '%w+ (%d+) [^\n]*\n', function(number)
+      if not numbers[number] then return nil end
+      removed = removed + 1
+      return ''
+    end)))
+  end
+  if call('HINCRBY', key('catalog', 1), 'lines', -removed) <= 0 then call('DEL', key('catalog', 1)) end
 end
 
 local function add_job(id, kind, lane, about, terms, campaign)
   local number = call('INCR', key('number'))
   call('HSET', key('job', id), 'number', number, 'kind', kind, 'lane', lane, 'about', about, 'created', whole(now))
   call('ZADD', key('jobs'), number, id)
-  add_line('job', id, number, now, campaign, terms)
+  add_line('job', id, number, campaign, terms)
   if campaign then
     call('HSET', key('job', id), 'campaign', campaign)
     call('ZADD', key('members', campaign), number, id)
@@ -153,7 +169,7 @@ local function remove_job(id)
     unpack(call('HMGET', key('job', id), 'kind', 'campaign', 'state', 'ending', 'finisher', 'warned'))
   move(id, nil)
   touch(id)  -- Its entry in `changes` stays, and tells those who poll that it is gone.
-  remove_line('jobs', id)
+  call('ZREM', key('jobs'), id)
   call('ZREM', key('kind', kind), id)  -- An index of the first release.
   if campaign then call('ZREM', key('members', campaign), id) end
   if campaign and warned then call('HINCRBY', key('campaign', campaign), 'warned', -1) end
@@ -186,19 +202,32 @@ function operations.submit_campaign(id, most, once, digest, spec, uploads, paren
   local number = call('INCR', key('number'))
   call('HSET', key('campaign', id), 'about', about, 'created', whole(now))
   call('ZADD', key('campaigns'), number, id)
-  add_line('campaign', id, number, now, nil, terms)
+  add_line('campaign', id, number, nil, terms)
   for i = MOST_NAMED + 1, #ARGV, 3 do add_job(ARGV[i], kind, id, ARGV[i + 1], ARGV[i + 2], id) end
   return {'ok', id}
 end
 
--- Adds to the catalog those of the jobs or campaigns, given as ids and `terms`, that still exist.
-function operations.catalog(what)
-  for i = 3, #ARGV, 2 do
-    local number = call('ZSCORE', key(what .. 's'), ARGV[i])
-    local created, campaign = unpack(call('HMGET', key(what, ARGV[i]), 'created', 'campaign'))
-    if number and created then add_line(what, ARGV[i], number, created, campaign, ARGV[i + 1]) end
+-- Writes a page of the catalog anew, from ids and their `terms`. What was submitted meanwhile keeps its line.
+function operations.write_catalog(page)
+  local low, given, old, found, lines = page * PAGE_LINES, {}, {}, {}, {}
+  for i = 3, #ARGV, 2 do given[ARGV[i]] = ARGV[i + 1] end
+  for line, number in string.gmatch(call('GET', page_of(low)) or '', '(%w+ (%d+) [^\n]*\n)') do old[number] = line end
+  for _, what in ipairs({'job', 'campaign'}) do
+    local stored = call('ZRANGEBYSCORE', key(what .. 's'), low, low + PAGE_LINES - 1, 'WITHSCORES')
+    for i = 1, #stored, 2 do
+      local id, number = stored[i], stored[i + 1]
+      local created, campaign = unpack(call('HMGET', key(what, id), 'created', 'campaign'))
+      found[tonumber(number)] = given[id] and line_of(what, id, number, created, campaign, given[id]) or old[number]
+    end
   end
-  return 1
+  for number = low, low + PAGE_LINES - 1 do lines[#lines + 1] = found[number] end
+  return put(page_of(low), table.concat(lines))
+end
+
+function operations.count_catalog()
+  local lines = call('ZCARD', key('jobs')) + call('ZCARD', key('campaigns'))
+  if lines == 0 then return call('DEL', key('catalog', 1)) end
+  return call('HSET', key('catalog', 1), 'lines', lines, 'number', call('GET', key('number')))
 end
 
 -- An empty description removes the scanner.
@@ -245,11 +274,16 @@ function operations.delete(what, id)
   for _, job in ipairs(jobs) do
     if is_open(state_of(job)) then return 'wrong' end
   end
-  for _, job in ipairs(jobs) do remove_job(job) end
+  local numbers = {[call('ZSCORE', key(what .. 's'), id)] = true}
+  for _, job in ipairs(jobs) do
+    numbers[call('ZSCORE', key('jobs'), job)] = true
+    remove_job(job)
+  end
   if what == 'campaign' then
-    remove_line('campaigns', id)
+    call('ZREM', key('campaigns'), id)
     retract(key('campaign', id), id)
   end
+  remove_lines(numbers)
   return 'ok'
 end
 

@@ -196,16 +196,16 @@ def test_files_come_back_whole_and_each_attempt_has_its_own(database, tmp_path, 
 
 @pytest.mark.parametrize("is_rebuilt", [False, True])
 def test_a_search_agrees_with_a_naive_one_over_all_its_pages(database, store, monkeypatch, is_rebuilt):
-    monkeypatch.setattr(catalog, "_LINES_PER_CALL", 50)
+    monkeypatch.setattr(catalog, "_MOST_PAGES_READ", 2)
     rng, stored = random.Random(0), []
 
     def about(**shared):
-        return About(name=rng.choice([None, "Ab", "bc", "abc", "rare" * (rng.random() < 0.1)]), **shared)
+        return About(name=rng.choice([None, "A\nb", "bc", "abc", "rare" * (rng.random() < 0.1)]), **shared)
 
     for _ in range(60):
         shared = {"kind": rng.choice(["a", "ab"]), "tags": rng.sample("xyz", rng.randrange(3))}
         if rng.random() < 0.2:
-            members = [about(**shared) for _ in range(rng.choice([1, 70]))]
+            members = [about(**shared) for _ in range(rng.choice([1, 150]))]
             made = store.add_campaign(
                 Submission("campaign", {}), [], members, name=about(**shared).name, rank_by=None
             )
@@ -222,7 +222,7 @@ def test_a_search_agrees_with_a_naive_one_over_all_its_pages(database, store, mo
             else [(j, [j]) for j in store.find(jobs)]
         )
     if is_rebuilt:
-        database.client.delete(catalog.CATALOG)
+        database.client.delete(*database.client.keys(f"{catalog.CATALOG}*"))
     store.catalog.complete()
 
     for _ in range(60):
