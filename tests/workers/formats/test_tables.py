@@ -171,6 +171,14 @@ ALONE = "".join(f"{5.5 + 4 * n}\n" for n in range(10))
         ('tr\n""\n12\n13\n', "tr_ms", "on line 2"),
         ("fa\ttr\n5.5\t\n6.5\t\n", "tr_ms", "empty cell on line 2"),
         ("fa,tr\n5.5\n6.5\n", "tr_ms", "empty cell on line 2"),
+        ("flip angles 5, 9, 13\n", "flip_deg", "'flip angles 5' on line 1"),
+        ("const float fa[] = {5,\n9,\n13\n};\n", "flip_deg", "line 1"),
+        (f"fa\nl5\n{ALONE}", "flip_deg", "'l5' on line 2"),
+        (f"fa\n{ALONE}l5\n", "flip_deg", "'l5' on line 12"),
+        (f"fa\n10\n{ALONE}", "flip_deg", "their count"),
+        (f"# fa\n{ALONE}\n# tr\n{ALONE}", "flip_deg", "second table"),
+        (f"fa,tr\ndeg,us\nfloat,float\n{RAMP}", "tr_ms", "in us"),
+        (f"time_us\n{ALONE}", "tr_ms", "in us"),
         ("fa = [5,5 9,5];", "flip_deg", "decimal"),
         ("10,12 ms\n15,13 ms\n", "tr_ms", "two columns or a decimal comma"),
     ],
@@ -182,6 +190,11 @@ def test_what_would_be_misread_is_refused(saved, field, cause):
 
 def test_a_stated_conversion_takes_charge_of_the_unit():
     assert column("flip,TR (us)\n5,11500\n", "tr_ms", converted=True) == [11500]
+
+
+def test_a_column_may_be_named_like_a_unit():
+    assert column("Pulse, final\nrf,mt\n1,2\n", "rf_ut", key="mt") == [2]
+    assert column("rf,s\n1,2\n", "rf_ut") == [1]
 
 
 def test_the_keys_of_a_file_can_be_listed():

@@ -32,7 +32,7 @@ _SPELLINGS = {
     "s": "sec secs second seconds",
     "ms": "msec msecs millisecond milliseconds",
     "us": "usec usecs microsecond microseconds",
-    "deg": "° degs degree degrees grad",
+    "deg": "° degs degree degrees",
     "rad": "rads radian radians",
     "%": "percent",
 }
@@ -75,8 +75,10 @@ class Wanted:
             return
         if meant in ("tr", "te") and re.search("extension|(?:^|_)(?:ext|extra|delta)(?:_|$)", name.lower()):
             raise FileError(f'has {shown}, which is added to a base; give that base as "offset"')
-        # The ending of any other name, such as `values_s`, need not be a unit.
-        if not unit and (stem == meant or stem in _QUANTITIES or name.rstrip().endswith((")", "]"))):
+        # The ending of any other name, such as `values_s` or `b1_mt`, need not be a unit.
+        alike = named_unit and meant_unit and _UNITS[named_unit][0] == _UNITS[meant_unit][0]
+        plain = (alike and not name.endswith("_s")) or name.rstrip().endswith((")", "]"))
+        if not unit and (stem == meant or stem in _QUANTITIES or plain):
             unit = named_unit
         if unit and meant_unit and unit != meant_unit:
             (dimension, size), (meant_dimension, meant_size) = _UNITS[unit], _UNITS[meant_unit]

@@ -21,6 +21,8 @@ from spinsmith_workers.formats.numerals import decimal_marks, is_number, read_nu
 _SUMMARY = re.compile(r"(?:sub|grand )?(?:totals?|sum|summe|gesamt|mean|average|avg)\b", re.IGNORECASE)
 _MISSING = re.compile(r"n/?a|null|none|-+|\?|#\S+|\"\"", re.IGNORECASE)
 _WORD = re.compile(r"[^\W\d_]{2,}")
+_HEADER_ROWS = 3
+"""Names, units and one more, such as types or a remark."""
 _FEWEST_SUMMED = 3
 """Among fewer rows, one is often the count or the sum of the others by chance."""
 _SUM_TOLERANCE = 1e-3
@@ -43,10 +45,12 @@ class Table:
         rows = _labels_to_top(rows)
         first = _first_data_row(rows)
         above, body = rows[:first][-SAMPLE_LINES:], rows[first:]
-        while body[-1].comment or not _is_data(body[-1]):
+        while body[-1].comment or not (_is_data(body[-1]) or _is_garbled(body[-1])):
             body.pop()
         width = max(len(row.cells) for row in body[:SAMPLE_LINES] if not row.comment)
         header, units = _header(above, width, wanted)
+        if header and _is_garbled(above[-1]) and above[-1] not in (header, units):
+            body.insert(0, above[-1])
         _refuse_second_table(above, body, header, units)
         repeats = [row.cells for row in (header, units) if row]
         data = [row for row in body if not row.comment and row.cells not in repeats]
@@ -59,6 +63,12 @@ class Table:
 
     @cached_property
     def numeric_columns(self) -> list[int]:
+        if len(self.rows) == 1 and not self.names:  # With no other row to compare, no digit is a label.
+            return [
+                column
+                for column, cell in enumerate(self.rows[0].cells)
+                if re.search(r"\d|nan|inf", cell.lower())
+            ]
         return [c for c in range(self.width) if any(_is_meant_as_value(row.cell(c)) for row in self.rows)]
 
     def choices(self) -> list[str | None]:
@@ -117,10 +127,10 @@ class Table:
     def _refuse_count(self) -> None:
         first, count = self.rows[0], len(self.rows) - 1
         sizes = [[str(count)], [str(count), str(self.width)]]
-        alone = len(first.cells) < self.width
+        stands_out = len(first.cells) < self.width or not all(row.cell(0).isdecimal() for row in self.rows)
         if count == 0 and not self.names:
             count, sizes = self.width - 1, [[str(self.width - 1), *first.cells[1:]]]
-        if first.cells in sizes and count >= _FEWEST_SUMMED and (alone or not self.names):
+        if first.cells in sizes and count >= _FEWEST_SUMMED and (stands_out or not self.names):
             raise FileError(
                 f"begins with {count} on line {first.line}, and then has {count} more; "
                 f"remove it if it is their count, or else write it as {count}.0"
@@ -147,6 +157,8 @@ def _is_meant_as_value(cell: str) -> bool:
         return True
     if not any(map(str.isdigit, cell)) or re.fullmatch(r"[^\W\d]+[ _-]?\d+", cell):
         return False
+    if re.search(r"(?:[\[{(=] *-?\d+|\s-?\d+\.\d+)$", cell[-30:]):  # as where `float fa[] = {5` opens a list
+        return True
     words = [word for word in _WORD.findall(cell[:200]) if not unit_of(word)]
     return len(words) < (1 if re.search(r"\d[-/:]\d+[-/:]\d", cell) else 2)
 
@@ -157,6 +169,11 @@ def _is_data(row: Row) -> bool:
     return not row.comment and (missing or any(map(_is_meant_as_value, cells)))
 
 
+def _is_garbled(row: Row) -> bool:
+    """Whether a row next to the data holds nothing but cells such as `l5`."""
+    return not row.comment and all(re.fullmatch(r"(?:\S?\d\S*)?", cell) for cell in row.cells)
+
+
 def _labels_to_top(rows: list[Row]) -> list[Row]:
     """Turn a table in which each row is a name and then its values."""
     plain = [row for row in rows if not row.comment]
@@ -164,6 +181,7 @@ def _labels_to_top(rows: list[Row]) -> list[Row]:
         len(row.cells) == len(plain[0].cells) > len(plain)
         and row.cells[0]
         and not _is_meant_as_value(row.cells[0])
+        and not (len(plain) == 1 and re.search(r"\s-?\d+$", row.cells[0][-30:]))
         and all(map(is_value, row.cells[1:]))
         for row in plain
     ):
@@ -204,16 +222,24 @@ def _is_preamble(rows: list[Row], place: int, first: int) -> bool:
 
 def _header(above: list[Row], width: int, wanted: Wanted) -> tuple[Row | None, Row | None]:
     """The row of names and the row of units, either of which may be a comment."""
-    units = None
-    if above and any(map(unit_of, above[-1].cells)) and all(len(cell) < 16 for cell in above[-1].cells):
-        *above, units = above
     above, name = above[::-1], folded(wanted.key or wanted.field or "")
+    units = next((row for row in above[:_HEADER_ROWS] if _holds_units(row, above, name)), None)
+    above = [row for row in above if row is not units]
     named = [r for r in above if name and any(folded(c) == name or wanted.is_named(c) for c in r.cells)]
     fitting = [r for r in above if len(r.cells) == width or (len(r.cells) > width and not r.comment)]
     choices = [row for row in named if row in fitting] or [row for row in named if not row.comment]
     # Of two full rows the lower is likely to hold units, unless those are known.
     choices = choices or [row for row in fitting if not row.comment][: 1 if units or width == 1 else 2][::-1]
     return next(iter(choices or fitting), None), units
+
+
+def _holds_units(row: Row, above: list[Row], name: str) -> bool:
+    """Whether a row has units alone, or some of them right below a row of names."""
+    known = [bool(unit_of(cell)) for cell in row.cells if cell]
+    below_names = any(
+        other.line < row.line and len(other.cells) >= len(row.cells) for other in above[:_HEADER_ROWS]
+    )
+    return any(known) and (all(known) or below_names) and not (name and name in map(folded, row.cells))
 
 
 def _refuse_second_table(above: list[Row], body: list[Row], header: Row | None, units: Row | None) -> None:
@@ -226,7 +252,8 @@ def _refuse_second_table(above: list[Row], body: list[Row], header: Row | None, 
         if header and row.cells == header.cells:
             begins = gap or not before.has_numbers
         else:
-            begins = row.comment and row.cells[0].split(" ")[0] in titles
+            is_title = row.cells[0].split(" ")[0] in titles or (gap and (not header or header.comment))
+            begins = row.comment and is_title
         if begins:
             raise FileError(f"has a second table from line {row.line}; keep one table in a file")
 
