@@ -16,7 +16,11 @@ from spinsmith.cli import app
 from spinsmith.http.app import create_app
 from spinsmith_service.settings import Settings
 
-PUBLIC = ["spinsmith", *(f"spinsmith_kernels.{name}" for name in ("mrf", "pulse", "ptx", "search"))]
+PUBLIC = [
+    "spinsmith",
+    "spinsmith.plugin",
+    *(f"spinsmith_kernels.{name}" for name in ("mrf", "pulse", "ptx", "search")),
+]
 _PROSE = {"title", "description", "default", "examples"}
 
 
