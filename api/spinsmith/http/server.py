@@ -23,6 +23,8 @@ from spinsmith_service.settings import Settings, load_settings
 from spinsmith_workers.pool.ray_start import is_loopback
 
 _TICK_S = 0.1
+_STOP_S = 20
+"""The event loop may hang as it closes, as that of uvloop 0.21 was seen to. The service then stops without it."""
 WARM_UP_TICK = 10
 """A second after the pool is there, so that jobs which were waiting for it go first."""
 
@@ -121,7 +123,7 @@ def _running(settings: Settings, on_failure: Callable[[str], None]) -> Iterator[
             yield service, f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
         finally:
             server.should_exit = True
-            thread.join()
+            thread.join(_STOP_S)
 
 
 def _start(settings: Settings, on_failure: Callable[[str], None]) -> Service:

@@ -44,8 +44,8 @@ def read_xlsx(data: bytes, wanted: Wanted) -> NDArray[Any]:
     for title in titles:
         try:
             tables[title] = Table.among(sheets[title], _NO_DELIMITER, wanted)
-        except FileError as fault:
-            faults.append((title, fault))
+        except FileError as error:
+            faults.append((title, error))
     holding = [title for title, table in tables.items() if table.place(wanted) is not None]
     if not holding and key and (place := find(titles, key)) is not None:
         titles, wanted = [titles[place]], replace(wanted, key=None)

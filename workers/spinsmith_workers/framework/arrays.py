@@ -191,7 +191,8 @@ def _from_file(source: dict[str, Any], files: FileSource, field: str | None, who
     converted = "scale" in source or "offset" in source
     values = read_array(name, data, key, field, whole_table=whole_table, converted=converted, header=header)
     affine = read_placement(name, data) if header is None else None
-    return Array(values, source, None if affine is None else Grid((*values.shape, 1, 1, 1)[:3], affine))
+    x, y, z, *_ = (*values.shape, 1, 1, 1)
+    return Array(values, source, None if affine is None else Grid((x, y, z), affine))
 
 
 def _bart_header(source: dict[str, Any], files: FileSource) -> bytes | None:

@@ -61,7 +61,7 @@ def resample(values: NDArray[Any], source: Grid, target: Grid, *, mask: bool = F
     voxels stands for their whole thickness.
     """
     volume = as_volume(values, source)
-    to_source = np.linalg.solve(source.affine, target.affine)[:3]
+    to_source: Floats = np.linalg.solve(source.affine, target.affine)[:3].astype(np.float64)
     for axis in np.flatnonzero(np.array(source.shape) == 1):
         to_source[axis] /= max(1.0, np.abs(to_source[axis, :3]).max())
     centres = _snapped(np.tensordot(to_source[:, :3], np.indices(target.shape), 1) + _column(to_source[:, 3]))
@@ -134,7 +134,7 @@ def _supersample(volume: Floats, to_source: Floats, shape: tuple[int, int, int])
     return np.asarray(total / counts.prod())
 
 
-def _snapped(positions: Floats) -> Floats:
+def _snapped(positions: NDArray[Any]) -> Floats:
     """Positions in voxels, with those that are next to a centre or an edge put on it."""
     nearest = np.round(2 * positions) / 2
     return np.where(np.abs(positions - nearest) < SAME_PLACE_VOXELS, nearest, positions)

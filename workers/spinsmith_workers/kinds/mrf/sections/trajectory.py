@@ -143,7 +143,7 @@ def _angles(count: int | None, rotation_deg: Array | None) -> FloatArray | None:
         return None if count is None else 2 * np.pi * np.arange(count) / count
     degrees = rotation_deg.values
     if len(degrees) == 1 and count is not None:
-        return np.deg2rad(degrees[0] * np.arange(count))
+        return np.asarray(np.deg2rad(degrees[0] * np.arange(count)))
     if len(degrees) == 1 or count not in (None, len(degrees)) or len(degrees) > MAX_ARMS:
         raise ValueError(
             "takes one rotation_deg with the number of rotations, or one for each arm; mend those"
