@@ -5,6 +5,7 @@ usage: python benchmarks/shim.py [--seeds N]     (needs SPINSMITH_REFERENCE_DIR;
 
 import argparse
 import json
+import tempfile
 import time
 from functools import partial
 from pathlib import Path
@@ -16,6 +17,7 @@ from threadpoolctl import threadpool_limits
 from spinsmith import Client
 from spinsmith_kernels.ptx import MagnitudeProblem
 from spinsmith_workers.inline import final_state, local_job, run_inline
+from spinsmith_workers.registry import export_spec
 from timing import cpu_seconds, multiplication_seconds, print_table, reference_dir
 
 BEST_KNOWN_COST = 0.01171958
@@ -90,6 +92,45 @@ def run_cases(cases: Path, seeds: int) -> None:
     print_table(["7 T slice", "NRMSE", "Power", "CPU s with report"], [row])
 
 
+def compare_envelope_weights(cases: Path) -> None:
+    document = json.loads((cases / "shim_brain.json").read_text())
+    envelope = {key: document[key] for key in ("b1", "mask")} | {"kind": "envelope-design"}
+    envelope |= {
+        "spiral": {"turns": 4, "samples": 128, "max_k": 0.125},
+        "disc": {"radius_px": 10, "centre_px": [0, -10]},
+    }
+    choices = {"Derived": {}, "Smoothness 1, power 0": {"smoothness_weight": 1, "power_weight": 0}}
+    rows = []
+    for name, weights in choices.items():
+        started = time.process_time()
+        metrics = run_inline(envelope | weights, cases).metrics
+        figures = [metrics[key] for key in ("iterations", "nrmse", "peak", "power")]
+        rows.append([name, *figures, time.process_time() - started])
+    print_table(["Envelopes of 1,024 unknowns", "Iterations", "NRMSE", "Peak", "Power", "CPU s"], rows)
+
+
+def check_exports(cases: Path) -> None:
+    heart = json.loads((cases / "shim_heart_sar.json").read_text())
+    brain = json.loads((cases / "shim_brain.json").read_text())
+    spokes = {key: brain[key] for key in ("b1", "mask")} | {"kind": "ptx-design", "voxel_size_mm": 3.5}
+    spokes |= {"flip_deg": 30, "starts": 8, "centre_mm": [10, -20, 50], "limits": {"total_power": 30}}
+    rows = []
+    for name, design in ("Shim of the heart", heart), ("Two spokes, 50 mm off centre", spokes):
+        with tempfile.TemporaryDirectory() as folder:
+            files = run_inline(design, cases).files
+            document, needed = export_spec(json.loads(files["result.json"]))
+            for file in needed:
+                Path(folder, file).write_bytes(files[file])
+            metrics = run_inline(document, Path(folder)).metrics
+        drive = [
+            share for key, share in metrics["fraction_of_limit"].items() if key not in ("gradient", "slew")
+        ]
+        changes = [100 * metrics[key] for key in ("flip_change", "flip_change_per_us")]
+        rows.append([name, *changes, f"{max(drive):.5f}"])
+    header = ["Exported and read back", "Change of flip (%)", "With 1 µs of delay (%)", "Tightest limit used"]
+    print_table(header, rows)
+
+
 def time_service(cases: Path) -> None:
     rows = []
     with Client.local(workers=1) as client:
@@ -114,6 +155,8 @@ def main() -> None:
         compare_methods(MagnitudeProblem(data["b1"][mask], 1.0, 1e-8))
         compare_with_sigpy(data["b1"], mask)
         run_cases(folder / "cases", seeds)
+        compare_envelope_weights(folder / "cases")
+        check_exports(folder / "cases")
     time_service(folder / "cases")
 
 

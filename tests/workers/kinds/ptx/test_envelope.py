@@ -3,7 +3,9 @@ import pytest
 
 from spinsmith_kernels.ptx import small_tip
 from spinsmith_workers.framework.job import JobError
+from spinsmith_workers.inline import final_state, local_job
 from spinsmith_workers.kinds.ptx.envelope import job as envelope_job
+from spinsmith_workers.registry import migrated_spec
 
 
 @pytest.fixture
@@ -87,3 +89,50 @@ def test_a_target_out_of_the_matrixs_reach_is_an_error(design):
 )
 def test_bad_input_names_its_field_and_the_mend(refusal, small, fields, expected):
     assert expected in refusal("envelope", **small | fields)
+
+
+@pytest.mark.parametrize("form", ["maps", "matrix"])
+def test_derived_weights_give_one_pattern_in_any_unit(job_of, head, small, form):
+    def pattern(scale):
+        maps = {
+            "b1": scale * head.b1[::2, ::2, 2],
+            "spiral": {"samples": 8, "turns": 1},
+            "disc": {"radius_px": 2},
+        }
+        matrix = small | {
+            "matrix": scale * small["matrix"],
+            "smoothness_weight": "auto",
+            "weights": np.arange(30),
+        }
+        job = job_of("envelope", **maps if form == "maps" else matrix)
+        state, problem = final_state(job), job.spec.problem()
+        gain = problem.fit.gram.diagonal().real.mean() - problem.fit.power_weight
+        assert (problem.smoothness_weight, problem.fit.power_weight) == pytest.approx((10 * gain, 0.1 * gain))
+        assert state.converged
+        return problem.fit.operator.forward(state.at.waveform)
+
+    np.testing.assert_allclose(pattern(1000), pattern(1), atol=1e-6)
+
+
+def test_a_stated_weight_or_a_job_of_the_first_release_derives_none(job_of):
+    fields = {"simulated_head": {"size": 8}, "spiral": {}, "disc": {"radius_px": 2}}
+    old = local_job(migrated_spec({"kind": "envelope-design"} | fields, 1))
+    for job in (
+        old,
+        job_of("envelope", **fields, smoothness_weight=1),
+        job_of("envelope", **fields, power_weight=0),
+    ):
+        assert (job.spec.smoothness_weight, job.spec.power_weight) == (1, 0)
+
+
+def test_the_spiral_and_the_disc_are_as_stated(job_of):
+    spiral, disc = {"turns": 1.25, "samples": 6, "max_k": 0.1}, {"radius_px": 1.5, "centre_px": [2, -1]}
+    spec = job_of("envelope", simulated_head={"size": 16}, spiral=spiral, disc=disc).spec
+    np.testing.assert_allclose(spec._k[[0, 1, -1]], [[0, 0.1], [0.08, 0], [0, 0]], atol=1e-12)
+    assert np.argwhere(spec.region.image(spec.wanted) == 1).tolist() == [
+        [9, 7],
+        [10, 6],
+        [10, 7],
+        [10, 8],
+        [11, 7],
+    ]

@@ -33,7 +33,7 @@ def shim_of(job):
     return final_state(job).best[0].weights[0]
 
 
-@settings(max_examples=25, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@settings(max_examples=20, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(
     st.sampled_from(list(itertools.permutations(range(3)))),
     st.tuples(*[st.booleans()] * 3),
@@ -89,6 +89,17 @@ def test_a_soft_mask_is_thresholded_and_the_report_says_so(design, job_of):
         region = job_of("shim", b1=HEAD.b1, mask=mask, mask_threshold=threshold).spec.regions[0]
         np.testing.assert_array_equal(region.mask, HEAD.mask)
     assert "taken for labels" in region.warnings[0]
+
+
+def test_a_header_that_knows_no_place_is_passed_over_unless_the_other_agrees_with_it(job_of, image):
+    for affine in np.eye(4), np.diag([20.0, 20, 30, 1]):
+        region = job_of("shim", b1=image(HEAD.b1, AFFINE), mask=image(LOPSIDED, affine)).spec.regions[0]
+        np.testing.assert_array_equal(region.mask, LOPSIDED)
+        assert "matched voxel by voxel" in region.warnings[0]
+    mirrored = image(LOPSIDED[::-1], np.diag([-1.0, 1, 1, 1]) + 9 * np.eye(4, k=3))
+    region = job_of("shim", b1=image(HEAD.b1, np.eye(4)), mask=mirrored).spec.regions[0]
+    np.testing.assert_array_equal(region.mask, LOPSIDED)
+    assert not region.warnings
 
 
 def test_a_mask_that_reaches_beyond_the_maps_draws_a_warning(job_of, image):

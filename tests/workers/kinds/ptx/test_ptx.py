@@ -106,6 +106,33 @@ def test_bad_input_names_its_field_and_the_mend(refusal, head, fields, expected)
     assert expected in refusal("ptx", **{"b1": head.b1, "voxel_size_mm": 11} | fields)
 
 
+def test_the_train_has_the_stated_shape_and_reach(job_of):
+    fields = {"subpulses": 3, "subpulse_ms": 2, "time_bandwidth": 6, "slice_thickness_mm": 8, "dt_s": 2e-5}
+    spec = job_of("ptx", simulated_head={"size": 8}, flyback=True, max_k_per_m=7, **fields).spec
+    rf, gradient = spec.train.waveforms(np.ones((3, 1), complex), np.zeros((3, 3)), 1.0)
+    assert gradient[rf[:, 0] != 0, 2] == pytest.approx([6 / (GAMMA_HZ_PER_T * 2e-3 * 8e-3)] * 300)
+    assert spec.reach.tolist() == [7, 7, 0]
+
+
+def test_a_spectral_spatial_pulse_has_the_stated_spacing_and_frequencies(job_of):
+    fields = {"spacing_ms": 2, "water_hz": [-10, 10], "fat_hz": -300, "fat_weight": 2}
+    spec = job_of("ptx", pulse="spectral-spatial", b1=np.full((1, 1, 1), 1j), **fields).spec
+    spins = spec.spins(spec.parts[0])
+    assert np.diff(spec.train.times) == pytest.approx([2e-3] * 3)
+    assert np.array([spins.offset, spins.target, spins.weight]).tolist() == [
+        [-10, 10, -300],
+        [1, 1, 0],
+        [0.25, 0.25, 0.5],
+    ]
+
+
+def test_starts_and_the_power_weight_enter_the_search(design):
+    fields = {"simulated_head": {"size": 8}, "subpulses": 1}
+    cheap, dear = (design("ptx", **fields, starts=2, power_weight=weight).metrics for weight in (0, 0.1))
+    assert dear["power"] < 0.5 * cheap["power"]
+    assert (dear["starts"], dear["cost"]) == (2, pytest.approx(dear["nrmse"] ** 2 + 0.1 * dear["power"]))
+
+
 @pytest.mark.slow
 def test_two_spokes_on_the_7_tesla_slice(design, reference_dir):
     data = loadmat(reference_dir / "data/b1/demo_invivo_b1_slice.mat")

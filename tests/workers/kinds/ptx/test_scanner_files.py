@@ -1,5 +1,7 @@
 """Units, and the scanner's own files."""
 
+import pickle
+
 import numpy as np
 import pytest
 
@@ -162,6 +164,18 @@ def test_a_system_file_brings_the_default_mode_and_the_limits(design, job_of, ma
         200,
         -1010,
     )
+
+
+def test_a_spec_of_the_scanners_files_reaches_a_worker_and_runs_again_from_its_result(job_of, mat, tmp_path):
+    files = {
+        "b1": mat(Adj=adjustment()),
+        "limits": {"sar_file": mat(**SAR_DATA)},
+        "system_file": mat(**SYSTEM),
+    }
+    spec = job_of("ptx", pulse="spectral-spatial", **files).spec
+    stated = spec.model_dump(mode="json")
+    assert local_job(stated, tmp_path).spec.model_dump(mode="json") == stated
+    assert pickle.loads(pickle.dumps(spec)).system_file.coil_limit_v() == 12
 
 
 def test_a_default_mode_that_turns_the_wrong_way_draws_a_warning(design):

@@ -139,6 +139,13 @@ def test_a_search_on_samples_ends_at_the_optimum_of_all_voxels(design, head, mon
     assert design("shim", b1=head.b1, starts=32).metrics["nrmse"] == pytest.approx(expected, rel=1e-4)
 
 
+def test_the_method_decides_how_starts_explore(job_of, monkeypatch):
+    monkeypatch.setattr(MagnitudeProblem, "minibatch", lambda *_: pytest.fail("minibatches were used"))
+    final_state(job_of("shim", simulated_head={"size": 8}, method="exact", starts=1))
+    with pytest.raises(pytest.fail.Exception):
+        final_state(job_of("shim", simulated_head={"size": 8}, starts=1))
+
+
 def test_a_near_null_and_a_weak_field_draw_warnings(design, head):
     b1 = head.b1.copy()
     b1[9, 11, 2] *= 0.1

@@ -11,6 +11,7 @@ from spinsmith_workers.framework.job import Export
 from spinsmith_workers.framework.report import Report, Table
 from spinsmith_workers.kinds.ptx.sections.check_file import Check
 from spinsmith_workers.kinds.ptx.sections.drive import MOST_LEFT_OUT, DriveSpec
+from spinsmith_workers.kinds.ptx.sections.pulse_target import GRADIENT_LIMITS
 from spinsmith_workers.kinds.ptx.sections.voxels import (
     Parts,
     Voxels,
@@ -132,5 +133,6 @@ def export_of(result: dict[str, Any], fields: dict[str, Any], file: str) -> Expo
         return Export(
             fields | {"check": {"file": "check.npz"}, "scanner": spec["scanner"]}, [file, "check.npz"]
         )
-    limits = "max_gradient_mt_per_m", "max_slew_t_per_m_per_s"
-    return Export(fields | {"scanner": {name: spec[name] for name in limits if name in spec}}, [file])
+    return Export(
+        fields | {"scanner": {name: spec[name] for name in GRADIENT_LIMITS if name in spec}}, [file]
+    )

@@ -21,7 +21,7 @@ from spinsmith_workers.kinds.ptx.sections.budget import (
     worst_use,
 )
 from spinsmith_workers.kinds.ptx.sections.figures import limit_pictures, map_pictures, summary_picture
-from spinsmith_workers.kinds.ptx.sections.pulse_target import PulseTarget
+from spinsmith_workers.kinds.ptx.sections.pulse_target import AIMS, GRADIENT_LIMITS, PulseTarget
 from spinsmith_workers.kinds.ptx.sections.voxels import Voxels, record_tables, uniformity
 from spinsmith_workers.kinds.ptx.sections.waveforms import Pulse
 
@@ -171,12 +171,13 @@ def _arrays(spec: PulseTarget, written: list[Pulse]) -> dict[str, NDArray[Any]]:
         "slice_position_mm": positions if spec.is_selective and np.isfinite(positions).all() else None,
         "axes": spec.directions,
         "map_phase_sign": spec.precession_sign,
-    } | {key: getattr(spec, key) for key in ("flip_deg", "tr_ms", "water_hz", "fat_hz", "fat_weight")}
+    } | {key: getattr(spec, key) for key in AIMS + GRADIENT_LIMITS}
     return {key: np.asarray(values) for key, values in arrays.items() if values is not None}
 
 
 def _header_warnings(spec: PulseTarget) -> list[str]:
-    if not any((grid := region.frame.grid) and not grid.affine[:3, 3].any() for region in spec.regions):
+    grids = [region.frame.grid for region in spec.regions if region.geometry.directions is not None]
+    if not any(grid and not grid.affine[:3, 3].any() for grid in grids):
         return []
     return [
         "The header of the maps puts the isocentre at their corner voxel, as programs do that know no position. "

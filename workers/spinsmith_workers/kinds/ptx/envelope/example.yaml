@@ -11,6 +11,6 @@ simulated_head: {size: 40}
 spiral: {turns: 4, samples: 160, max_k: 0.25}
 disc: {radius_px: 6, centre_px: [-3, 2]}
 
-smoothness_weight: 1.0  # the cost of a rough magnitude
+smoothness_weight: 1.0  # the cost of a rough magnitude; leave both weights out to derive them from the maps
 power_weight: 1.0e-3
 method: maco            # or maco-lcqp, or iqml

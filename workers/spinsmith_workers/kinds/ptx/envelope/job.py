@@ -14,6 +14,7 @@ from spinsmith_kernels.ptx.envelope import (
     Iterate,
     converged,
 )
+from spinsmith_workers.framework.guide import Guide
 from spinsmith_workers.framework.job import Curve, Job, JobError, Progress
 from spinsmith_workers.framework.report import Report
 from spinsmith_workers.kinds.ptx.envelope.report import envelope_report
@@ -22,6 +23,8 @@ from spinsmith_workers.kinds.ptx.sections.maps import read_as_first_released
 
 # In complex multiplications: about a second, and the interpreter's overhead in one iteration.
 _WORK_PER_TASK, _WORK_OF_A_STEP = 6e8, 1e5
+_USUAL_SHARE = 0.1
+"""Of the most iterations. The measured 7 T slice takes 4% with derived weights, and all with none."""
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,25 @@ class EnvelopeDesign(Job[EnvelopeSpec, EnvelopeState, EnvelopeState, EnvelopeSta
     spec_type = EnvelopeSpec
     state_type = EnvelopeState
     spec_version = 2
+    guide = Guide(
+        title="Smooth RF envelopes",
+        method="Phases and magnitudes were improved in turn, to fit the target at small tip angles with a smooth "
+        "magnitude (Björk and Stoica 2014). The result is a local minimum.",
+        first=("b1", "mask", "trajectory", "target", "smoothness_weight", "power_weight"),
+        metrics={
+            "nrmse": ("Error of the pattern (NRMSE)", ""),
+            "criterion": ("Criterion", ""),
+            "fit": ("Squared error", ""),
+            "smoothness": ("Roughness of the magnitude", ""),
+            "power": ("Power", ""),
+            "peak": ("Highest magnitude", ""),
+            "smoothness_weight": ("Cost of a unit of roughness", ""),
+            "power_weight": ("Cost of a unit of power", ""),
+            "initial_criterion": ("Criterion at the start", ""),
+            "iterations": ("Iterations", ""),
+            "converged": ("Converged", ""),
+        },
+    )
 
     def __init__(self, spec: EnvelopeSpec) -> None:
         super().__init__(spec)
@@ -56,6 +78,10 @@ class EnvelopeDesign(Job[EnvelopeSpec, EnvelopeState, EnvelopeState, EnvelopeSta
         maps = spec.region.b1.nbytes if spec.region else 0
         penalty = self._unknowns * spec.smoothness_matrix.values.shape[1] if spec.smoothness_matrix else 0
         return 4 * given + 8 * maps + 80 * (min(self._unknowns, 4096) ** 2 + penalty) + 2 * 10**8
+
+    def core_seconds(self) -> float:
+        iterations = self._most * (_USUAL_SHARE if self.spec.iterations is None else 1)
+        return 1 + iterations * self._work(has_gram=self._unknowns <= 1024) / _WORK_PER_TASK
 
     def start(self) -> EnvelopeState:
         return EnvelopeState(None, False)
@@ -105,14 +131,17 @@ class EnvelopeDesign(Job[EnvelopeSpec, EnvelopeState, EnvelopeState, EnvelopeSta
 
     @property
     def _iterations_per_task(self) -> int:
-        """The iterations of one task, from sizes alone."""
+        return max(1, int(_WORK_PER_TASK / self._work(self._problem.fit.gram is not None)))
+
+    def _work(self, has_gram: bool) -> float:
+        """That of one iteration, from sizes alone."""
         spec, size = self.spec, self._unknowns
-        if self._problem.fit.gram is not None:
+        if has_gram:
             work = 3 * size**2 + (0 if spec.method == "maco" else size**3 / 20)
         else:
             work = 50 * spec.region.b1.size + 200 * size if spec.region else 2 * len(spec.wanted) * size
             work = {"maco": work, "maco-lcqp": work + 2000 * size, "iqml": CG_STEPS * work}[spec.method]
-        return max(1, int(_WORK_PER_TASK / (work + _WORK_OF_A_STEP)))
+        return work + _WORK_OF_A_STEP
 
 
 def _iterations(state: EnvelopeState) -> int:

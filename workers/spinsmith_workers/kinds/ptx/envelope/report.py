@@ -20,22 +20,24 @@ def envelope_report(spec: EnvelopeSpec, problem: EnvelopeProblem, at: Iterate, c
     fit, smoothness = problem.fit.error(waveform), problem.smoothness(waveform)
     power, iterations = float(np.vdot(waveform, waveform).real), len(at.history) - 1
     metrics = {
-        "criterion": fit + spec.smoothness_weight * smoothness + spec.power_weight * power,
+        "criterion": fit + problem.smoothness_weight * smoothness + problem.fit.power_weight * power,
         "fit": fit,
         "smoothness": smoothness,
         "power": power,
+        "smoothness_weight": problem.smoothness_weight,
+        "power_weight": problem.fit.power_weight,
         "nrmse": np.sqrt(max(fit, 0) / problem.fit.idle_error),
         "peak": np.abs(waveform).max(),
         "initial_criterion": at.history[0],
         "iterations": iterations,
         "converged": converged,
     }
-    warnings = list(spec.region.warnings) if spec.region else []
+    warnings = list(spec.warnings)
     if spec.iterations is None and not converged:
         mend = (
             "IQML need not converge; use maco"
             if spec.method == "iqml"
-            else "A small power_weight helps it to"
+            else "A power_weight of auto helps it to"
         )
         warnings.append(f"The criterion had not settled after {iterations} iterations. {mend}.")
     arrays: dict[str, Any] = {

@@ -19,6 +19,8 @@ from spinsmith_workers.kinds.ptx.sections.regions import Region
 ComplexMatrix = Annotated[Array, Holds(np.complex128, axes=(2,))]
 ComplexValues = Annotated[Array, Holds(np.complex128, axes=(1, 2, 3))]
 _MAX_UNKNOWNS = 500_000
+_SMOOTHNESS_PER_GAIN, _POWER_PER_GAIN = 10.0, 0.1
+"""The derived weights, over the mean diagonal of `A^H W A`. `benchmarks/shim.py` shows what they trade."""
 _OF_MAPS = "b1", "b1_unit", "mask", "channel_axis", "simulated_head", "trajectory", "spiral", "disc"
 
 
@@ -57,18 +59,30 @@ class EnvelopeSpec(MapsSpec):
     """A disc in place of `target`."""
     weights: ComplexValues | None = None
     """W: a weight for each value of the target, or with `matrix` a semidefinite (rows, rows)."""
-    smoothness_weight: PowerWeight = 1.0
-    """Lambda, the cost of a rough magnitude."""
+    smoothness_weight: PowerWeight | Literal["auto"] | None = None
+    """Lambda, the cost of a rough magnitude. By default auto for maps with no power_weight, and else 1."""
     smoothness_matrix: ComplexMatrix | None = None
     """R, over the samples of one channel or over all unknowns. By default the first difference."""
-    power_weight: PowerWeight = 0.0
-    """The cost of a unit of `sum(|x|^2)`."""
+    power_weight: PowerWeight | Literal["auto"] | None = None
+    """The cost of a unit of `sum(|x|^2)`. By default auto if smoothness_weight is, and else 0."""
     method: Method = "maco"
     """MACO with magnitudes found one by one or by a quadratic program; or the older IQML."""
     iterations: int | None = Field(default=None, ge=0, le=100_000)
     """Run exactly so many plain iterations. By default the method runs to convergence."""
     initial: ComplexValues | None = None
     """The waveform to start from, shaped as the result. By default the least-squares solution."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _default_weights(cls, document: Any) -> Any:
+        if not isinstance(document, dict):
+            return document
+        smoothness, power = document.get("smoothness_weight"), document.get("power_weight")
+        if smoothness is None:
+            smoothness = "auto" if document.get("matrix") is None and power in (None, "auto") else 1.0
+        if power is None:
+            power = "auto" if smoothness == "auto" else 0.0
+        return document | {"smoothness_weight": smoothness, "power_weight": power}
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -194,8 +208,35 @@ class EnvelopeSpec(MapsSpec):
         else:
             assert self.matrix
             operator = Matrix(self.matrix.values)
-        fit = Fit(operator, self.wanted, self.row_weights, self.power_weight)
-        return EnvelopeProblem(fit, self.roughness, self.smoothness_weight)
+        smoothness, power = (
+            per_gain * self._gain if weight == "auto" else weight or 0.0
+            for weight, per_gain in [
+                (self.smoothness_weight, _SMOOTHNESS_PER_GAIN),
+                (self.power_weight, _POWER_PER_GAIN),
+            ]
+        )
+        return EnvelopeProblem(
+            Fit(operator, self.wanted, self.row_weights, power), self.roughness, smoothness
+        )
+
+    @cached_property
+    def warnings(self) -> list[str]:
+        """The doubts about the maps, and about where the target and the weights lie on them."""
+        if not (region := self.region):
+            return []
+        images = [(key, image) for key in ("target", "weights") if (image := getattr(self, key))]
+        return region.warnings + [text for each in images for text in region.frame.place(*each).warnings]
+
+    @cached_property
+    def _gain(self) -> float:
+        """The mean diagonal of `A^H W A`: the weighted energy of the pattern that one sample excites."""
+        region, weights = self.region, self.row_weights
+        if region:
+            return float(np.mean(weights @ np.abs(region.b1[region.mask]) ** 2) / region.mask.size)
+        assert self.matrix
+        matrix = self.matrix.values
+        weighted = weights @ matrix if weights.ndim == 2 else weights[:, None] * matrix
+        return float(np.vdot(matrix, weighted).real / matrix.shape[1])
 
     @cached_property
     def _k(self) -> FloatArray:

@@ -15,7 +15,7 @@ from spinsmith_workers.framework.spec import FieldError, Spec
 from spinsmith_workers.kinds.ptx.sections.channels import MAX_CHANNELS
 from spinsmith_workers.kinds.ptx.sections.check_file import Check, CheckFile
 from spinsmith_workers.kinds.ptx.sections.conventions import Conventions, check_protons
-from spinsmith_workers.kinds.ptx.sections.excitation import Excitation
+from spinsmith_workers.kinds.ptx.sections.excitation import LEAST_FLIP_DEG, Excitation
 from spinsmith_workers.kinds.ptx.sections.maps import AS_LIST, Millimetres
 from spinsmith_workers.kinds.ptx.sections.units import (
     PER_VOLT,
@@ -87,7 +87,7 @@ class PtxExportSpec(Spec):
                 else "does not apply, since the maps were relative; remove it",
             )
         self._check_pulses()
-        return self
+        return self.model_copy(update={"excitation": self.played_excitation}) if self.weights else self
 
     def _check_pulses(self) -> None:
         pulses, scanner, key = self.pulses, self.scanner, "pulse" if self.pulse else "weights"
@@ -177,7 +177,7 @@ class PtxExportSpec(Spec):
         if "flip_deg" in excitation.model_fields_set or not self.in_volts:
             return excitation
         share = min(1.0, self.target * to_microtesla(self.unit) / excitation.peak_ut(self.scanner))
-        return excitation.model_copy(update={"flip_deg": share * excitation.flip_deg})
+        return excitation.model_copy(update={"flip_deg": max(share * excitation.flip_deg, LEAST_FLIP_DEG)})
 
     @property
     def peak_over_design(self) -> float:

@@ -13,7 +13,7 @@ from spinsmith_workers.framework.job import Export
 from spinsmith_workers.framework.report import Report
 from spinsmith_workers.framework.spec import FieldError
 from spinsmith_workers.kinds.ptx.assessment.pulse import METRICS, Presentation, assess_pulse, export_pulse
-from spinsmith_workers.kinds.ptx.sections.pulse_target import PulseTarget
+from spinsmith_workers.kinds.ptx.sections.pulse_target import AIMS, GRADIENT_LIMITS, PulseTarget
 from spinsmith_workers.kinds.ptx.sections.scanner_files import read_whole
 from spinsmith_workers.kinds.ptx.sections.voxels import record_tables
 from spinsmith_workers.kinds.ptx.sections.waveforms import GivenPulse, Pulse
@@ -41,10 +41,8 @@ class PtxEvaluationSpec(PulseTarget):
             return document
         try:
             catalog = read_whole(pulse["file"], info, read_catalog)
-            keys = [
-                key for key in ("flip_deg", "tr_ms", "water_hz", "fat_hz", "fat_weight") if key in catalog
-            ]
-            return {key: np.squeeze(catalog[key]()).tolist() for key in keys} | document
+            keys = AIMS if document.get("scanner") or document.get("system_file") else AIMS + GRADIENT_LIMITS
+            return {key: np.squeeze(catalog[key]()).tolist() for key in keys if key in catalog} | document
         except ValueError as error:
             raise FieldError("pulse", str(error)) from None
 

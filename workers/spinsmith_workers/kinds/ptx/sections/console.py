@@ -20,8 +20,11 @@ def console_lines(
         rounded, norm = conventions.read_console_line(line), float(np.linalg.norm(shim))
         excess = limits.usage(norm * rounded).max() / max(limits.usage(shim).max(), 1.0)
         rows.append((index, line, _rounded_down(norm / np.sqrt(max(excess, 1.0)))))
+    title = "For the console"
+    if not conventions.are_stated:
+        title += ", if it orders channels and counts phase as the maps do: state both under scanner"
     header = ["Slice", "Magnitude and phase of each channel", f"Times ({unit})" if unit else "Times"]
-    return "".join(f"{line}\n" for line in lines).encode(), Table("For the console", header, rows)
+    return "".join(f"{line}\n" for line in lines).encode(), Table(title, header, rows)
 
 
 def _rounded_down(value: float) -> float:

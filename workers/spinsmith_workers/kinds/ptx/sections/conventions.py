@@ -20,6 +20,8 @@ class Conventions:
     order: IntArray
     conjugate: bool
     axes: FloatArray
+    are_stated: bool
+    """Whether the scanner states its channel order and its phase sign."""
 
     @classmethod
     def of(cls, scanner: Scanner, channels: int) -> "Conventions":
@@ -32,7 +34,8 @@ class Conventions:
         axes = np.zeros((3, 3))
         for column, name in enumerate(scanner.gradient_axes or "xyz"):
             axes["xyz".index(name[-1]), column] = -1 if name[0] == "-" else 1
-        return cls(np.array(order) - 1, scanner.phase_sign == -1, axes)
+        stated = bool(scanner.channel_order and scanner.phase_sign)
+        return cls(np.array(order) - 1, scanner.phase_sign == -1, axes, stated)
 
     def to_scanner(self, drive: ComplexArray) -> ComplexArray:
         """A drive with its channels last, as the scanner is to be given it."""

@@ -11,6 +11,7 @@ from spinsmith_workers.framework.spec import FieldError, Section
 from spinsmith_workers.kinds.ptx.sections.conventions import check_protons
 from spinsmith_workers.sections.scanner import Scanner
 
+LEAST_FLIP_DEG = 0.01
 FEWEST_SINC_SAMPLES = 8
 """Fewer cannot draw a sinc's lobes."""
 
@@ -18,7 +19,7 @@ FEWEST_SINC_SAMPLES = 8
 class Excitation(Section):
     """A sinc under a Hamming window, with its slice gradient and rewinder."""
 
-    flip_deg: float = Field(default=10.0, ge=0.01, le=180)
+    flip_deg: float = Field(default=10.0, ge=LEAST_FLIP_DEG, le=180)
     """Where the shim's field is on target."""
     duration_ms: float = Field(default=2.0, gt=0, le=20)
     """Of the RF."""

@@ -36,22 +36,17 @@ class Frame:
     use_headers: bool = True
 
     def place(self, key: str, image: Array, *, mask: bool = False) -> Placed:
-        """An image by the two affines, or voxel by voxel if either has none."""
-        source = header_of(image) if self.use_headers else None
-        if source and self.grid and not (source.matches(self.grid) and self._fits(image.values)):
-            if squeezed(image.values.shape) != squeezed(source.shape):
-                raise FieldError(key, f"has shape {image.values.shape}, with more than one volume; give one")
-            moved = resample(image.values, source, self.grid, mask=mask)
-            if moved.outside.all() and not (mask and moved.values.any()):
-                raise FieldError(
-                    key,
-                    "lies wholly outside the maps, by the two headers; give an image of the same session, "
-                    "or set use_headers to false if a header is wrong",
-                )
-            warnings = [f"{moved.lost:.0%} of the mask lies outside the maps, and was left out."]
-            how = f"resampled by its affine from {' x '.join(map(str, source.shape))} voxels"
-            return Placed(moved.values.reshape(self.shape), how, warnings * (moved.lost > _NOTABLE_LOSS))
-        if not self._fits(image.values):
+        """An image by the two affines, or voxel by voxel if either has none that means anything."""
+        source, fits = image.grid if self.use_headers else None, self._fits(image.values)
+        name = key.rpartition(".")[2]
+        if source and self.grid:
+            if fits and source.matches(self.grid):
+                return Placed(image.values.reshape(self.shape), "on the maps' grid", [])
+            unsure = _has_placeholder(source, self.grid)
+            if not (unsure and fits):
+                doubt = f"The header of b1 or of {name} seems to know no place; check the pictures."
+                return self._resampled(key, image.values, source, mask, [doubt] * unsure)
+        if not fits:
             reverse = squeezed(image.values.shape)[::-1] == squeezed(self.shape)
             mend = "its axes seem reversed, so transpose it" if reverse else "put both on one grid"
             raise FieldError(
@@ -59,13 +54,30 @@ class Frame:
                 f"has shape {image.values.shape}, but the maps' grid is {self.shape}; {mend}, "
                 "or give both as NIfTI with their affines",
             )
-        warnings = []
-        if bool(source) != bool(self.grid):
-            warnings.append(
-                f"Only one of b1 and {key.rpartition('.')[2]} has a header that places it, so they were matched "
-                "voxel by voxel. Check in the pictures that neither is mirrored."
+        doubt = (
+            f"Only one of b1 and {name} has a header that places it, so they were matched voxel by voxel. "
+            "Check in the pictures that neither is mirrored."
+        )
+        one_sided = any(grid and not is_identity(grid) for grid in (source, self.grid))
+        return Placed(image.values.reshape(self.shape), "on the maps' grid", [doubt] * one_sided)
+
+    def _resampled(
+        self, key: str, values: NDArray[Any], source: Grid, mask: bool, warnings: list[str]
+    ) -> Placed:
+        assert self.grid
+        if squeezed(values.shape) != squeezed(source.shape):
+            raise FieldError(key, f"has shape {values.shape}, with more than one volume; give one")
+        moved = resample(values, source, self.grid, mask=mask)
+        if moved.outside.all() and not (mask and moved.values.any()):
+            raise FieldError(
+                key,
+                "lies wholly outside the maps, by the two headers; give an image of the same session, "
+                "or set use_headers to false if a header is wrong",
             )
-        return Placed(image.values.reshape(self.shape), "on the maps' grid", warnings)
+        if moved.lost > _NOTABLE_LOSS:
+            warnings = [*warnings, f"{moved.lost:.0%} of the mask lies outside the maps, and was left out."]
+        how = f"resampled by its affine from {' x '.join(map(str, source.shape))} voxels"
+        return Placed(moved.values.reshape(self.shape), how, warnings)
 
     def _fits(self, values: NDArray[Any]) -> bool:
         return squeezed(values.shape) == squeezed(self.shape)
@@ -84,9 +96,21 @@ class PlacedMaps:
     """The file is of a kind that is in uT/V."""
 
 
-def header_of(image: Array) -> Grid | None:
-    """An image's grid. The identity is what programs write when they know no place."""
-    return image.grid if image.grid and not np.array_equal(image.grid.affine, np.eye(4)) else None
+def is_identity(grid: Grid) -> bool:
+    """The identity is what programs write when they know no place."""
+    return np.array_equal(grid.affine, np.eye(4))
+
+
+def _has_placeholder(image: Grid, maps: Grid) -> bool:
+    """Whether either header is the identity, or the image's holds only a voxel size while the maps' has a place.
+
+    If the two still put their middles in one place, both mean what they say.
+    """
+    middles = [grid.affine @ np.r_[(np.array(grid.shape) - 1) / 2, 1] for grid in (image, maps)]
+    if np.abs(middles[0] - middles[1]).max() < SAME_PLACE_VOXELS * maps.voxel_mm.min():
+        return False
+    sizes_only = np.array_equal(image.affine, np.diag([*image.voxel_mm, 1])) and maps.affine[:3, 3].any()
+    return bool(is_identity(image) or is_identity(maps) or sizes_only)
 
 
 def place_maps(path: str, maps: Array, mask: Array | None, axis: int | None, use_headers: bool) -> PlacedMaps:
@@ -97,10 +121,15 @@ def place_maps(path: str, maps: Array, mask: Array | None, axis: int | None, use
         return _adjusted(path, maps, axis)
     if axis is not None and not -b1.ndim <= axis < b1.ndim:
         raise FieldError("channel_axis", f"is {axis}, but {path}b1 has only the axes 0 to {b1.ndim - 1}")
-    grid = header_of(maps) if use_headers else None
+    grid = maps.grid if use_headers else None
     if axis is None:
-        other = header_of(mask) if mask else None
-        elsewhere = grid and other and np.abs(grid.affine - other.affine).max() > SAME_PLACE_VOXELS
+        other = mask.grid if mask else None
+        elsewhere = (
+            grid
+            and other
+            and not _has_placeholder(other, grid)
+            and np.abs(grid.affine - other.affine).max() > SAME_PLACE_VOXELS
+        )
         check_channel_axis(path, b1, None if mask is None or elsewhere else mask.values)
     elif axis % b1.ndim != b1.ndim - 1:
         grid = None  # The header takes the channels for an axis of space.
@@ -111,7 +140,8 @@ def place_maps(path: str, maps: Array, mask: Array | None, axis: int | None, use
         grid = Grid((*grid.shape[:2], 1), grid.affine) if shape == grid.shape[:2] else None
     if grid and len(shape) == 3:
         shape, b1 = grid.shape, b1.reshape(*grid.shape, -1)
-    return PlacedMaps(b1, Frame(shape, grid, use_headers), Geometry.of_grid(grid) if grid else None)
+    header = Geometry.of_grid(grid) if grid and not is_identity(grid) else None
+    return PlacedMaps(b1, Frame(shape, grid, use_headers), header)
 
 
 def _adjusted(path: str, maps: AdjustedMaps, axis: int | None) -> PlacedMaps:

@@ -16,6 +16,9 @@ from spinsmith_workers.kinds.ptx.sections.voxels import Voxels
 from spinsmith_workers.sections.scanner import MAX_GRADIENT_MT_PER_M, MAX_SLEW_T_PER_M_PER_S
 
 Lines = Annotated[list[Annotated[float, Field(ge=-2e4, le=2e4)]], Field(min_length=1, max_length=9), AS_LIST]
+AIMS = "flip_deg", "tr_ms", "water_hz", "fat_hz", "fat_weight"
+GRADIENT_LIMITS = "max_gradient_mt_per_m", "max_slew_t_per_m_per_s"
+"""`pulse.npz` holds both groups of fields, so that a pulse is evaluated as it was designed."""
 _PARALLEL = 0.9
 """The cosine between slices that count as one orientation: subjects' heads are tilted by less than 25 degrees."""
 

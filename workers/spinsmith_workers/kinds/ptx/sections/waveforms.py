@@ -73,7 +73,7 @@ class GivenPulse(Section):
         }
         if "map_phase_sign" in found:
             found["map_phase_sign"] = np.squeeze(catalog["map_phase_sign"]()).tolist()
-        if "rf_v" in found:
+        if "rf_v" in found or document.get("rf_v") is not None:
             found.pop("rf_ut", None)
         return found | {key: value for key, value in document.items() if value is not None}
 

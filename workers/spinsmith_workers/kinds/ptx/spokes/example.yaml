@@ -6,7 +6,8 @@ name: Three spokes in a simulated head
 #   b1: {file: maps.mat, key: b1}
 #   mask: {file: maps.mat, key: mask}
 #   b0_hz: {file: maps.mat, key: b0}
-#   voxel_size_mm: 3.5
+#   b1_unit: relative     # or uT/V or nT/V, for a pulse in volts
+#   voxel_size_mm: 3.5    # unless the maps have a header
 simulated_head: {size: 40}
 
 pulse: spokes           # or kt-points, or spectral-spatial
