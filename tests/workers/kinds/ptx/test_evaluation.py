@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from spinsmith import Client
 from spinsmith_kernels.ptx import design_shim
 from spinsmith_kernels.ptx.head_phantom import simulated_head
 from spinsmith_workers.inline import final_state
@@ -65,6 +66,15 @@ def test_a_design_knows_nothing_of_the_subject_that_it_leaves_out(job_of, kind, 
     assert len(job.tasks(job.start())) == 3 + 3 + 2
     errors = [subject["left_out_nrmse"] for subject in job.report(final_state(job)).metrics["subjects"]]
     assert errors == pytest.approx([0.5, 1], rel=0.15)
+
+
+@pytest.mark.slow
+def test_subjects_are_left_out_alike_on_two_workers(design):
+    fields = {"simulated_head": {"size": 12, "subjects": 3}, "starts": 2}
+    with Client.local(workers=2) as client:
+        metrics = client.submit({"kind": "ptx-design"} | fields).wait(progress=False).metrics
+    assert metrics["subjects"] == design("ptx", **fields).metrics["subjects"]
+    assert metrics["left_out_nrmse"] > metrics["nrmse"]
 
 
 @pytest.mark.parametrize(

@@ -245,6 +245,7 @@ def test_a_default_mode_that_turns_the_wrong_way_draws_a_warning(design):
         (lambda mat: {"system_file": mat(**SYSTEM), "scanner": {"field_strength_t": 3}}, "is from 6.98 T"),
         (lambda mat: {"default_mode": MODE[:4]}, "default_mode: has a mode of 4 weights"),
         (lambda mat: {"target": 2, "excitation": {}}, "target: follows from excitation"),
+        (lambda mat: {"excitation": {"flip_deg": 180}}, "scanner.max_b1_ut: is 20"),
     ],
 )
 def test_bad_input_names_its_field_and_the_mend(refusal, mat, change, expected):

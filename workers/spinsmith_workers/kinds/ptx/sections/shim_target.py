@@ -56,4 +56,7 @@ class ShimTarget(DriveSpec):
 
     def _check_drive(self, key: str) -> None:
         super()._check_drive(key)
-        _ = self.wanted, self.unit_warnings()
+        if self.excitation:
+            mend = "lower excitation.flip_deg, or raise excitation.duration_ms"
+            self.scanner.check("the excitation", mend, b1=self.wanted / 1e6)
+        self.unit_warnings()
