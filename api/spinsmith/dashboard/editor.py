@@ -11,13 +11,12 @@ from typing import Any, Literal
 
 from fastapi import APIRouter, Request
 from pydantic import BaseModel, Field
-from starlette.concurrency import run_in_threadpool
 
 from spinsmith import specs
 from spinsmith.dashboard import forms
 from spinsmith.dashboard.contents import contents
 from spinsmith.examples import examples
-from spinsmith.http.inputs import service_of
+from spinsmith.http.inputs import in_turn, service_of
 from spinsmith_service.summary import guide_of
 from spinsmith_workers.formats.documents import field_lines, read_document, write_yaml
 from spinsmith_workers.formats.limits import MAX_YAML_VALUES
@@ -105,8 +104,7 @@ async def read_contents(
         except ValueError as error:
             return {"arrays": [], "fault": str(error)}
 
-    async with request.app.state.submissions:  # It takes as much memory as a submission.
-        return await run_in_threadpool(describe)
+    return await in_turn(request, describe)
 
 
 @router.post("/parse")

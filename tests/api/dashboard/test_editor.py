@@ -84,6 +84,9 @@ def test_each_kinds_form_has_all_its_fields_and_its_guide_names_only_those(kind)
     form, job_type = kind_form(kind), registry.job_type(kind)
     assert {field.key for field in form.fields} == set(job_type.spec_type.model_fields) - {"kind"}
     assert set(form.first) <= paths(form.fields)
+    for follow_up in job_type.guide.follow_ups:
+        known = paths(kind_form(follow_up.spec["kind"]).fields)
+        assert {*follow_up.spec, *follow_up.asks} - {"kind"} <= known
 
 
 def test_a_preview_shows_the_middle_slice_of_the_two_longest_axes_whatever_is_not_finite():

@@ -35,6 +35,11 @@ export async function composePage({ main, signal, title, options }) {
         { type: "button", onclick: () => composer.replace(examples[select.value]?.text) },
         "Example",
       ),
+      h(
+        "button",
+        { type: "button", onclick: () => composer.replace(select.value && blank(select.value)) },
+        "Clear",
+      ),
     ],
     formFor: (spec) => spec.kind && `/dashboard/forms/kinds/${encodeURIComponent(spec.kind)}`,
     onspec: (spec) => (select.value = spec.kind ?? (spec.base ? "campaign" : "")),
@@ -125,7 +130,7 @@ class Composer {
     this.tabs = ["Form", "YAML"].map((view) =>
       h("button", { type: "button", onclick: () => this.#choose(view) }, view),
     );
-    const open = filePicker("Open a spec", { accept: ".yaml,.yml,.json" }, async ([file]) =>
+    const open = filePicker("Open…", { accept: ".yaml,.yml,.json" }, async ([file]) =>
       this.replace(await readText(file)),
     );
     const spec = card(
