@@ -180,3 +180,26 @@ def test_export_says_why_a_result_has_no_pulseq_file(spinsmith, changes, cause):
     status, _, err = spinsmith("export", sequence_result(**changes))
     assert status == 2
     assert cause in err
+
+
+def test_scanners_chains_estimates_and_the_search(spinsmith, live):
+    assert spinsmith("scanner", "ours", spec({"max_b1_ut": 9}))[0] == 0
+    assert spinsmith("scanner", "ours")[1] == "max_b1_ut: 9\n"
+    long = spec({"kind": "walk", "name": "Long one", "rounds": 360_000, "sleep_s": 0.01, "scanner": "ours"})
+    assert "only a service knows" in spinsmith("run", long)[2]
+    assert "about 2 core-hours" in spinsmith("estimate", long)[1]
+    _, out, err = spinsmith("submit", long)
+    assert "about 2 core-hours" in err
+    chained = spec(
+        {"kind": "walk", "tags": ["x"], "data": {"job": (first := out.strip()), "file": "walk.csv"}}
+    )
+    assert "data.job: names a service's job" in spinsmith("run", chained)[2]
+    second = spinsmith("submit", chained)[1].strip()
+    for options, found, other in (
+        (("-q", "LONG"), first, second),
+        (("--tag", "x", "--state", "queued"), second, first),
+    ):
+        out = spinsmith("status", *options)[1]
+        assert (found in out, other in out) == (True, False)
+    assert spinsmith("status", "--since", "soon")[0] == 2
+    assert spinsmith("scanner", "ours", "--delete")[:2] == (0, "")

@@ -1,13 +1,16 @@
 import io
+import re
 import subprocess
 import sys
 import threading
+from datetime import date
+from pathlib import Path
 
 import numpy as np
 import pytest
 import scipy.io
 
-from spinsmith import Client, InputError, JobFailedError, SpinsmithError
+from spinsmith import Campaign, Client, InputError, Job, JobFailedError, SpinsmithError
 
 ENDLESS = {"kind": "walk", "rounds": 10**6, "sleep_s": 0.01}
 
@@ -112,3 +115,26 @@ def test_a_missing_token_and_a_missing_service_are_told_apart(live):
         with pytest.raises(InputError, match="SPINSMITH_TOKEN"):
             list(client.jobs())
     assert not list(live.client.jobs())
+
+
+def test_a_chain_is_submitted_at_once_and_found_again(live, tmp_path):
+    client = live.client
+    (tmp_path / "ours.yaml").write_text("max_b1_ut: 9")
+    client.save_scanner("ours", tmp_path / "ours.yaml")
+    first = client.submit(
+        {"kind": "walk", "name": "First", "sleep_s": 0.02, "scanner": "ours.yaml"}, folder=tmp_path
+    )
+    spec = {"kind": "walk", "tags": ["a", "b"], "scanner": "ours", "data": first.file("walk.csv", "position")}
+    second = client.submit(spec).wait(progress=False)
+    assert second.metrics["sum"] == pytest.approx(first.arrays()["position"].sum())
+    assert first.metrics["max_b1_ut"] == second.metrics["max_b1_ut"] == 9
+    assert second.named_metrics()[0]["name"] == "Sum of the data"
+    assert [job.id for job in client.search(tag=["b", "a"], since=date(2020, 1, 1))] == [second.id]
+    assert [job.id for job in client.jobs(q="FIRST")] == [first.id]
+    assert client.estimate({"base": {"kind": "walk", "sleep_s": 600}, "seeds": [0, 1]}) == 2
+
+
+def test_the_reference_names_every_public_member():
+    page = (Path(__file__).parents[2] / "docs" / "python.md").read_text()
+    members = {name for each in (Client, Job, Campaign) for name in dir(each) if not name.startswith("_")}
+    assert {name for name in members if not re.search(rf"`(Client\.)?{name}[`(]", page)} == set()

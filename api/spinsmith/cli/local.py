@@ -81,8 +81,7 @@ def export(
     path = result if result.is_file() else result / "result.json"
     settings = {}
     if scanner:
-        stated = specs.read(scanner, "give a file with keys such as max_slew_t_per_m_per_s")
-        settings["scanner"] = stated.get("scanner", stated) if isinstance(stated, dict) else stated
+        settings["scanner"] = specs.read_scanner(scanner)
     for change in changes or []:
         field, equals, text = change.partition("=")
         try:
@@ -211,10 +210,23 @@ def _checked_digest(document: dict[str, Any], folder: Path) -> str:
     packed = specs.Packer(folder, keep).pack(document)
     if not specs.is_campaign(document):
         try:
+            _refuse_what_needs_a_service(packed)
             parse_job(packed, read)
         except SpecError as error:
             raise InputError(str(error), [vars(problem) for problem in error.problems]) from None
     return hashlib.sha256(json.dumps(packed).encode()).hexdigest()
+
+
+def _refuse_what_needs_a_service(document: dict[str, Any]) -> None:
+    from spinsmith_workers.framework import chains
+
+    for field, _ in chains.parents(chains.join(document)):
+        raise field_error(
+            f"{field}.job", "names a service's job; use `spinsmith submit`, or give the file's path"
+        )
+    if isinstance(document.get("scanner"), str):
+        mend = "use `spinsmith submit`, or give a .yaml file such as `spinsmith scanner NAME` prints"
+        raise field_error("scanner", f"is a name, which only a service knows; {mend}")
 
 
 def _finish(client: Client, item: Job | Campaign, out: Path, as_json: bool) -> bool:

@@ -55,7 +55,7 @@ class Holds:
 
     def __get_pydantic_json_schema__(self, schema: CoreSchema, handler: GetJsonSchemaHandler) -> Any:
         text, number = {"type": "string"}, {"type": "number"}
-        reference: dict[str, Any] = {"file": text, "key": {"type": ["string", "integer"]}}
+        reference: dict[str, Any] = {"file": text, "job": text, "key": {"type": ["string", "integer"]}}
         reference |= {"scale": number, "offset": number, "header": {"type": "object", "required": ["file"]}}
         if self.names:
             reference["axes"] = {"type": "array", "items": {"enum": list(self.names)}}

@@ -9,6 +9,8 @@ const NO_DATA = /\.(png|html)$|^result\.json$/;
 const JOBS_OFFERED = 100;
 
 const identity = ({ job, file }) => `${job ?? ""}/${file}`;
+// Some fields take a scanner's own file as it is, such as a Pulseq file or one with several arrays.
+const isReadWhole = (arrays) => arrays.length !== 1 && arrays.every(({ key }) => key != null);
 const shapeOf = ({ shape }) => shape && (shape.join(" × ") || "one number");
 
 export class Sources {
@@ -69,12 +71,13 @@ export class Sources {
   }
 
   arrays() {
-    return [...this.#entries.values()].flatMap(({ job, file, arrays }) =>
-      (arrays ?? []).map((array) => {
+    return [...this.#entries.values()].flatMap(({ job, file, arrays }) => [
+      ...(arrays ?? []).map((array) => {
         const reference = { job, file, key: array.key ?? undefined };
         return [reference, [this.describe(reference), shapeOf(array)].filter(Boolean).join(", ")];
       }),
-    );
+      ...(arrays && isReadWhole(arrays) ? [[{ job, file }, `all of ${this.describe({ job, file })}`]] : []),
+    ]);
   }
 
   describe({ job, file, key }) {
@@ -164,7 +167,8 @@ export class Sources {
     const remove = () => (this.#entries.delete(identity(entry)), this.#changed());
     const size =
       bytes != null && (bytes < 1e6 ? `${Math.ceil(bytes / 1e3)} kB` : `${(bytes / 1e6).toFixed(1)} MB`);
-    const whole = arrays && this.#useMenu({ job, file }, "file", name, !arrays.length);
+    const whole =
+      arrays && isReadWhole(arrays) && !file.endsWith(".hdr") && this.#useMenu({ job, file }, true);
     return h(
       "div",
       { class: "source" },
@@ -179,10 +183,12 @@ export class Sources {
             "Remove",
           ),
       ),
+      (arrays ?? []).map((array) => this.#arrayNode(entry, array)),
       whole,
       // A file that a field reads whole need hold no arrays.
-      fault && !whole?.value && h("small", {}, fault),
-      (arrays ?? []).map((array) => this.#arrayNode(entry, array)),
+      fault &&
+        !isUsed &&
+        h("details", { class: "muted" }, h("summary", {}, "It shows no arrays"), h("small", {}, fault)),
     );
   }
 
@@ -192,35 +198,32 @@ export class Sources {
     const range = low && (low === high ? low : `${low} to ${high}`);
     const facts =
       array.fault ?? [shapeOf(array), array.is_complex && "complex", range].filter(Boolean).join(", ");
-    const menu = this.#useMenu(reference, "array", this.describe(reference), true, arrays.length === 1);
+    const menu = this.#useMenu(reference, false, arrays.length === 1);
     const text = h("div", {}, array.key != null && h("code", {}, array.key), h("small", {}, facts), menu);
     return h("div", { class: "array" }, picture(array, this.describe(reference)), text);
   }
 
-  /** The fields with a certain control, as a menu that gives the file or the array to one of them. */
-  #useMenu(reference, control, name, always, isOnly = false) {
-    const fields = this.#form?.fileFields().filter(({ field }) => field.control === control) ?? [];
-    const uses = ({ path, field }) => {
-      const used = referenceOf(
-        at(this.#spec, control === "file" ? path.slice(0, -1) : path),
-        control === "array",
-      );
-      // With no key, a field takes a file's only array, or the one of its own name.
-      const isSame =
-        used?.key == null
-          ? isOnly || [undefined, field.key].includes(reference.key)
-          : used.key === reference.key;
-      return used && identity(used) === identity(reference) && isSame;
-    };
-    const old = fields.find(uses);
-    if (!fields.length || !(always || old || fields.some(({ id }) => this.#form.first.has(id)))) return null;
-    const changes = ({ path }, value) => (control === "file" ? fileChanges(path, value) : [{ path, value }]);
+  /** A menu that gives an array, or a whole file, to one of the fields that can take it. */
+  #useMenu(reference, isWhole, isOnlyArray = false) {
+    const takesFile = ({ field }) => field.control === "file";
+    const fields = this.#form?.fileFields().filter((entry) => isWhole || !takesFile(entry)) ?? [];
+    if (!fields.length) return null;
+    const old = fields.find((entry) => {
+      const used = referenceOf(at(this.#spec, takesFile(entry) ? entry.path.slice(0, -1) : entry.path));
+      return used && identity(used) === identity(reference) && (isOnlyArray || used.key === reference.key);
+    });
+    const changes = (entry, value) =>
+      takesFile(entry) ? fileChanges(entry.path, value) : [{ path: entry.path, value }];
     const onchange = () => {
       const chosen = fields.find(({ id }) => id === menu.value);
       this.onassign([...(old ? changes(old) : []), ...(chosen ? changes(chosen, reference) : [])]);
     };
-    const menu = h("select", { "aria-label": `Use ${name} as`, class: old && "used", onchange });
-    const unused = control === "file" ? "Use the whole file as…" : "Use as…";
+    const menu = h("select", {
+      "aria-label": `Use ${this.describe(reference)} as`,
+      class: old && "used",
+      onchange,
+    });
+    const unused = isWhole ? "Use the whole file as…" : "Use as…";
     menu.append(
       new Option(old ? "not used" : unused, ""),
       ...fields.map(({ id, title }) => new Option(title, id, false, id === old?.id)),
