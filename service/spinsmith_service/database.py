@@ -15,6 +15,7 @@ from spinsmith_service.errors import StartError
 
 FORMAT_VERSION = 1
 _WARN_EVERY_S = 60
+"""During a failover every write is refused, several times a second."""
 _SCRIPT = (resources.files(__package__) / "store.lua").read_text("utf-8")
 T = TypeVar("T")
 

@@ -35,7 +35,7 @@ class _Share:
     running: int = 0
     seats: int = 0
     due: float = field(default_factory=time.monotonic)
-    """After holding a worker for some time, a share stands back for as long, if others are waiting."""
+    """A job that has just used a worker for 5 s has a lower priority for the next 5 s."""
 
 
 @dataclass(eq=False)

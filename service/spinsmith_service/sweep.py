@@ -15,6 +15,7 @@ from spinsmith_workers.framework.spec import FieldError, Problem, Section, SpecE
 
 SUBJECT = "subject"
 _LONGEST_PARAMETERS = 10_000
+"""Each job's record holds its swept values, so the largest campaign takes at most 100 MB of Redis."""
 
 
 class Range(Section):

@@ -14,6 +14,7 @@ from spinsmith_service.errors import StartError
 from spinsmith_workers.pool.children import Child, scratch_folder
 
 _LOCK_PATIENCE_S = 3
+"""The server of a killed service is ended within about a second."""
 log = logging.getLogger(__name__)
 
 

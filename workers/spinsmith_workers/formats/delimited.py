@@ -14,6 +14,7 @@ SAMPLE_LINES = 200
 """So many lines show a table's dialect. All of them are then held to it."""
 _MAX_LINE_LENGTH = 2**20
 _MAX_QUOTED_LENGTH = 10_000
+"""A quote that is open for longer has swallowed rows."""
 _COMMENT = re.compile(r'\s*"?(?:#(?![A-Z/0]+[!?]|N/A|##+$)|%|//)+')
 """Not a spreadsheet's error value, such as `#DIV/0!`."""
 _REMARK = re.compile(r'\s[#%] [^"\t,;|]*$')

@@ -35,6 +35,7 @@ _COMPLEX, _LOGICAL = 0x800, 0x200
 _STORED = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
 _NUMERIC = dict(enumerate(["f8", "f4", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8"], start=6))
 _HEAD_BYTES = 1024
+"""Enough for a variable's flags, shape and name."""
 _MAX_ELEMENTS = MAX_ENTRIES // 10
 
 _Elements = Iterator[tuple[int, memoryview]]

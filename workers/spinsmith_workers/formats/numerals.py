@@ -19,6 +19,7 @@ _GROUPED = re.compile(
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}", re.ASCII)
 _TO_ASCII = {0x2212: ord("-")} | {0xFEE0 + code: code for code in b"0123456789+-."}  # the full-width forms
 _MAX_LENGTH = 100
+"""No number is longer, and the patterns stay quick on any cell."""
 
 
 def is_number(cell: str) -> bool:

@@ -14,6 +14,7 @@ from spinsmith_workers.formats.limits import FileError, reserve
 
 OTHER_SPREADSHEET = "is a spreadsheet of another format, or has a password; save it as plain .xlsx or as CSV"
 _MAX_HEADER_BYTES = 10_000
+"""NumPy's own limit."""
 
 
 def read_npy(stream: IO[bytes]) -> NDArray[Any]:

@@ -25,6 +25,7 @@ _TEXT_KEYS = "name", "file"
 """Their values stay as they are typed, so that the name 1.10 does not become 1.1."""
 _MAX_PLACED_FIELDS = 2000
 _MAX_PLACED_ITEMS = 100
+"""Lines serve to point at a fault in an editor, which so many fields and items of a list cover."""
 _CHARACTERS_PER_VALUE = 100
 """A long text counts as many values, since an alias repeats it."""
 

@@ -15,6 +15,7 @@ import psutil
 # kills the child's process group, which it has left, and removes the scratch folder.
 _WATCHER = 'read _; kill -s KILL -- "-$1"; sleep 1; rm -rf "$2"'
 _LONGEST_SCRATCH_PARENT = 24
+"""Ray's own folders and socket names take the rest of a socket's path."""
 
 
 def scratch_folder() -> Path:

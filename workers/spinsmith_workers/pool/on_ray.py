@@ -14,9 +14,11 @@ from spinsmith_workers.pool.children import Child, scratch_folder
 from spinsmith_workers.pool.interface import Fault, Node, Parcel, Reply
 
 START_S = 120
+"""Ray takes up to 23 s to start with no compiled modules, and longer from a network file system."""
 SILENCE_S = 20
 """A driver reports each second; one that is silent for this long has lost its head."""
 _STARTS = 3
+"""A start can lose a race for a port. Failing this often, it has another cause."""
 _DRIVER = "from spinsmith_workers.pool.ray_driver import main; main()"
 
 log = logging.getLogger(__name__)

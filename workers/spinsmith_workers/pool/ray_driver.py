@@ -23,7 +23,9 @@ from spinsmith_workers.pool.interface import Fault, Node, Parcel, Reply
 CANCEL_GRACE_S = 2.0
 """How long the steps of an ended job may run on. Most end sooner, which spares their workers a restart."""
 _INLINE_BYTES = 50_000
+"""A smaller job goes with each task, since Ray sends arguments of under 100 kB without its object store."""
 _SHOW_DEAD_S = 600
+"""A lost node stays on the list for long enough to be noticed."""
 
 
 @functools.cache

@@ -27,7 +27,9 @@ from spinsmith_workers.pool.threads import use_one_thread
 SHARED_BYTES = 32 * 10**6
 """Arrays of a spec over this size reach a worker as read-only views, not as copies."""
 MEMORY_BYTES = 900 * 10**6
+"""A worker drops the jobs that it keeps before it passes the 1 GB that operators are told to give it."""
 MOST_JOBS = 64
+"""It bounds the jobs that understate their memory."""
 _RELEASE = metadata.version("spinsmith")
 _keys = itertools.count()
 
