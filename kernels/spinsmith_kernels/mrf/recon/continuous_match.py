@@ -11,15 +11,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from spinsmith_kernels.base.arrays import Complex64Array, ComplexArray, FloatArray
-from spinsmith_kernels.base.jit import kernel
+from spinsmith_kernels.base.arrays import Complex64Array, ComplexArray, Float32Array, FloatArray
+from spinsmith_kernels.base.jit import kernel, lean_kernel
 from spinsmith_kernels.mrf.matching import best_matches
 from spinsmith_kernels.mrf.recon.subspace import Signals, unit_rows
 
 _SPACING = 0.15, 0.15, 0.05
 """The longest steps in log T1, log T2 and B1. Cubics through them hold a fingerprint to about 1e-5."""
 _STENCIL = 4
+"""The nodes of a cubic."""
 _MOST_STEPS = 24
+"""Tissue takes about four. Only noise climbs further, along a flat ridge."""
 _SETTLED = 2e-3
 """A move of this share of a step, 0.03% of T1 or T2, ends the search."""
 _NODES_AT_ONCE = 4096
@@ -66,7 +68,7 @@ class CoefficientTable:
 
     def coefficients(self, tissues: FloatArray) -> Complex64Array:
         """Those (count, rank) of `tissues` (3 or 4, count) at unit m0; beyond the table, of its edge."""
-        return _values_at(self.values, self._places(tissues))
+        return _values_at(self.values.view(np.float32), self._places(tissues)).view(np.complex64)
 
     def match(self, voxels: NDArray[Any], b1: FloatArray | None = None) -> FloatArray:
         """The tissues (4, count) that correlate best with `voxels` (count, rank), at their `b1` if known.
@@ -89,7 +91,7 @@ class CoefficientTable:
                 places[chosen, :2] = nodes[own][best_matches(voxels[chosen], atoms[own]), :2]
         free = (np.array(values.shape[:3]) > 1) & [True, True, b1 is None]
         unit = np.ascontiguousarray(unit_rows(voxels.astype(complex)))
-        _climb(values, unit, places, free.astype(float), self.low, self._steps)
+        _climb(values.view(np.float32), unit, places, free.astype(float), self.low, self._steps)
         t1, t2, found_b1 = (self.low + places * self._steps).T
         return np.array([np.exp(t1), np.exp(t2), found_b1, np.zeros(len(places))])
 
@@ -107,7 +109,7 @@ def _coordinates(tissues: FloatArray) -> FloatArray:
     return np.column_stack([np.log(tissues[0]), np.log(tissues[1]), tissues[2]])
 
 
-@kernel
+@lean_kernel
 def _stencil(place: float, nodes: int, weights: FloatArray) -> int:
     """The first of four nodes round `place`. `weights` gets Lagrange's cubics, and below them their slopes."""
     if nodes == 1:
@@ -123,31 +125,32 @@ def _stencil(place: float, nodes: int, weights: FloatArray) -> int:
     return first
 
 
-@kernel
-def _interpolate(values: Complex64Array, place: FloatArray, w: FloatArray, out: ComplexArray) -> None:
-    """The value at `place` and its three slopes, as the rows of `out`."""
-    n1, n2, n3, rank = values.shape
+@lean_kernel
+def _interpolate(values: Float32Array, place: FloatArray, w: FloatArray, out: FloatArray) -> None:
+    """The value at `place` and its three slopes, as the rows of `out`. Real and imaginary parts alternate."""
+    n1, n2, n3, width = values.shape
     i0, j0, k0 = _stencil(place[0], n1, w[0]), _stencil(place[1], n2, w[1]), _stencil(place[2], n3, w[2])
-    for r in range(rank):
-        value = by_t1 = by_t2 = by_b1 = 0j
-        for i in range(min(n1, _STENCIL)):
-            line = line_by_t2 = line_by_b1 = 0j
-            for j in range(min(n2, _STENCIL)):
-                point = point_by_b1 = 0j
-                for k in range(min(n3, _STENCIL)):
-                    node = values[i0 + i, j0 + j, k0 + k, r]
-                    point, point_by_b1 = point + w[2, 0, k] * node, point_by_b1 + w[2, 1, k] * node
-                line, line_by_t2 = line + w[1, 0, j] * point, line_by_t2 + w[1, 1, j] * point
-                line_by_b1 += w[1, 0, j] * point_by_b1
-            value, by_t1 = value + w[0, 0, i] * line, by_t1 + w[0, 1, i] * line
-            by_t2, by_b1 = by_t2 + w[0, 0, i] * line_by_t2, by_b1 + w[0, 0, i] * line_by_b1
-        out[0, r], out[1, r], out[2, r], out[3, r] = value, by_t1, by_t2, by_b1
+    for r in range(width):
+        out[0, r] = out[1, r] = out[2, r] = out[3, r] = 0.0
+    for i in range(min(n1, _STENCIL)):
+        for j in range(min(n2, _STENCIL)):
+            for k in range(min(n3, _STENCIL)):
+                plane = w[0, 0, i] * w[1, 0, j]
+                share, by_b1 = plane * w[2, 0, k], plane * w[2, 1, k]
+                by_t1, by_t2 = w[0, 1, i] * w[1, 0, j] * w[2, 0, k], w[0, 0, i] * w[1, 1, j] * w[2, 0, k]
+                a, b, c = np.uint64(i0 + i), np.uint64(j0 + j), np.uint64(k0 + k)
+                for r in range(width):
+                    node = values[a, b, c, r]
+                    out[0, r] += share * node
+                    out[1, r] += by_t1 * node
+                    out[2, r] += by_t2 * node
+                    out[3, r] += by_b1 * node
 
 
 @kernel
-def _values_at(values: Complex64Array, places: FloatArray) -> Complex64Array:
-    found = np.empty((len(places), values.shape[3]), np.complex64)
-    weights, local = np.empty((3, 2, _STENCIL)), np.empty((4, values.shape[3]), np.complex128)
+def _values_at(values: Float32Array, places: FloatArray) -> Float32Array:
+    found = np.empty((len(places), values.shape[3]), np.float32)
+    weights, local = np.empty((3, 2, _STENCIL)), np.empty((4, values.shape[3]))
     for voxel in range(len(places)):
         _interpolate(values, places[voxel], weights, local)
         for r in range(values.shape[3]):
@@ -155,20 +158,21 @@ def _values_at(values: Complex64Array, places: FloatArray) -> Complex64Array:
     return found
 
 
-@kernel
+@lean_kernel
 def _normal_equations(local: ComplexArray, voxel: ComplexArray, system: FloatArray) -> float:
     """The squared correlation. `system` (3, 4) gets Gauss-Newton's matrix and right side, m0 eliminated."""
     energy, overlap = 1e-300, 0j
     for r in range(len(voxel)):
         energy += local[0, r].real ** 2 + local[0, r].imag ** 2
         overlap += local[0, r].conjugate() * voxel[r]
-    density = overlap / energy
+    density = overlap * (1 / energy)
     for a in range(3):
         along, pull = 0j, 0j
         for r in range(len(voxel)):
             along += local[0, r].conjugate() * local[a + 1, r]
+        along *= 1 / energy
         for r in range(len(voxel)):
-            local[a + 1, r] = density * (local[a + 1, r] - along / energy * local[0, r])
+            local[a + 1, r] = density * (local[a + 1, r] - along * local[0, r])
             pull += local[a + 1, r].conjugate() * voxel[r]
         system[a, 3] = pull.real
         for b in range(a + 1):
@@ -181,7 +185,7 @@ def _normal_equations(local: ComplexArray, voxel: ComplexArray, system: FloatArr
 
 @kernel
 def _climb(
-    values: Complex64Array,
+    values: Float32Array,
     voxels: ComplexArray,
     places: FloatArray,
     free: FloatArray,
@@ -189,7 +193,8 @@ def _climb(
     steps: FloatArray,
 ) -> None:
     """Move each of `places` uphill, by at most a node at a time, and by half as far after a failure."""
-    weights, local = np.empty((3, 2, _STENCIL)), np.empty((4, values.shape[3]), np.complex128)
+    weights, parts = np.empty((3, 2, _STENCIL)), np.empty((4, values.shape[3]))
+    local = parts.view(np.complex128)
     system, trial, move = np.empty((3, 4)), np.empty(3), np.zeros(3)
     for voxel in range(len(voxels)):
         place, best, length = places[voxel], -1.0, 0.0
@@ -197,7 +202,7 @@ def _climb(
             for a in range(3):
                 trial[a] = min(max(place[a] + length * move[a], 0), values.shape[a] - 1)
             trial[1] = max(min(trial[1], (low[0] + trial[0] * steps[0] - low[1]) / steps[1]), 0)
-            _interpolate(values, trial, weights, local)
+            _interpolate(values, trial, weights, parts)
             score = _normal_equations(local, voxels[voxel], system)
             if score <= best:
                 length /= 2

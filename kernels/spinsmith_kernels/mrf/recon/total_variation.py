@@ -13,7 +13,7 @@ from spinsmith_kernels.base.jit import kernel
 
 _DUAL_STEP = 0.24
 """Just under the limit of 2 / 8, where 8 is the squared norm of differences in two directions."""
-_DUAL_ITERATIONS = 4
+_DUAL_ITERATIONS = 2
 """Each call goes on from the last one's dual variables, so a few suffice."""
 _PHASE_CONTRASTS = 2
 """The strongest coefficients, which have the least aliasing. Two, since a tissue can null one."""
