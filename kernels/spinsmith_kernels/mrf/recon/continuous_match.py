@@ -17,7 +17,8 @@ from spinsmith_kernels.mrf.matching import best_matches
 from spinsmith_kernels.mrf.recon.subspace import Signals, unit_rows
 
 _SPACING = 0.15, 0.15, 0.05
-"""The longest steps in log T1, log T2 and B1. Cubics through them hold a fingerprint to about 1e-5."""
+"""The longest steps in log T1, log T2 and B1. Cubics through them hold a fingerprint to about 1e-4, and one of
+long T2 between two B1s to 1e-3."""
 _STENCIL = 4
 """The nodes of a cubic."""
 _MOST_STEPS = 24

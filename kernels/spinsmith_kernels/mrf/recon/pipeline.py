@@ -16,7 +16,6 @@ from spinsmith_kernels.mrf.recon.encoding import Encoding, Sampling
 from spinsmith_kernels.mrf.recon.noise import estimate_covariance
 from spinsmith_kernels.mrf.recon.off_resonance import OffResonance
 from spinsmith_kernels.mrf.recon.subspace import Signals, least_rank, temporal_basis
-from spinsmith_kernels.mrf.recon.total_variation import phase_links
 
 SMOOTHING = 0.6
 """The weight of the prior, over the noise of a gridded coefficient. Maps of a living brain are best near 0.3
@@ -106,10 +105,14 @@ def reconstruct(
     data = grid_slice(encoding, samples, covariance, coil_maps)
     maps, gain = normalised(data.sensitivities(coil_maps))
     problem = solvers.LeastSquares(encoding.normal(maps), encoding.norm(rng), data.target, data.energy or 1.0)
-    iterate, links, iterations = solvers.Iterate(np.zeros_like(data.target)), phase_links(data.target), 0
+    iterate, prior, iterations = (
+        solvers.Iterate(data.target),
+        solvers.Prior.of(data.target, data.noise, SMOOTHING),
+        0,
+    )
     while iterations < MAX_ITERATIONS:
         before, iterations = iterate.images, iterations + 1
-        iterate = solvers.tv_step(problem, iterate, 1.0, SMOOTHING * data.noise, links)
+        iterate = solvers.tv_step(problem, iterate, 1.0, prior)
         if solvers.relative_change(iterate.images, before) <= TOLERANCE:
             break
     table, voxels = (

@@ -12,8 +12,14 @@ from numpy.typing import NDArray
 
 from spinsmith_kernels.base.arrays import Complex64Array, FloatArray
 from spinsmith_kernels.mrf.recon.encoding import Operator
-from spinsmith_kernels.mrf.recon.total_variation import denoise
+from spinsmith_kernels.mrf.recon.total_variation import denoise, phase_links
 
+_TV_MOMENTUM = 0.72
+"""The best for a condition number of 40, as one arm a frame gives. Nesterov's rising momentum makes T2 ring
+by several per cent, and takes twice the iterations."""
+_TV_FIRST_NOISE, _TV_DECAY = 0.01, 0.9
+"""Only the prior fills the corners of k-space, at a rate that goes with its weight. So a scan with little noise
+starts as if it had this share of a strong voxel, and the weight then falls by this factor a step."""
 _BLIP_LONGEST_STEP = 8.0
 """Over the operator's norm. It is halved as needed, so too long a start costs only a few projections."""
 _MBIR_PENALTY = 0.005
@@ -49,24 +55,39 @@ class Iterate:
     misfit: float = 1.0
 
 
-def tv_step(
-    problem: LeastSquares, last: Iterate, step: float, weight: float, links: Complex64Array
-) -> Iterate:
-    """FISTA on `|A x - y|^2 / 2 + weight * TV(x)`, where the total variation has the phase `links`."""
+@dataclass(frozen=True)
+class Prior:
+    """Total variation with its phase `links`. Its weight falls from `first` to `weight` over the iterations."""
+
+    weight: float
+    first: float
+    links: Complex64Array
+
+    @classmethod
+    def of(cls, gridded: Complex64Array, noise: float, smoothing: float) -> "Prior":
+        """The prior of `gridded` images with so much `noise` in a value."""
+        strong = float(np.percentile(np.linalg.norm(gridded, axis=0), 99))
+        return cls(smoothing * noise, smoothing * _TV_FIRST_NOISE * strong, phase_links(gridded))
+
+
+def tv_step(problem: LeastSquares, last: Iterate, step: float, prior: Prior) -> Iterate:
+    """An accelerated proximal gradient step on `|A x - y|^2 / 2 + weight * TV(x)`. The scalar counts the steps."""
+    weight = max(prior.weight, prior.first * _TV_DECAY**last.scalar)
     ahead, dual = last.carried or (last.images, np.zeros((2, *last.images.shape), np.complex64))
     normal_ahead, rate = problem.normal(ahead), step / problem.norm
-    images, dual = denoise(ahead - rate * (normal_ahead - problem.target), rate * weight, links, dual)
-    extrapolated, momentum = _extrapolated(images, last)
-    return Iterate(images, (extrapolated, dual), momentum, problem.misfit(ahead, normal_ahead))
+    images, dual = denoise(ahead - rate * (normal_ahead - problem.target), rate * weight, prior.links, dual)
+    extrapolated = images + _TV_MOMENTUM * (images - last.images)
+    return Iterate(images, (extrapolated, dual), last.scalar + 1, problem.misfit(ahead, normal_ahead))
 
 
 def flor_step(problem: LeastSquares, last: Iterate, step: float, threshold: float) -> Iterate:
     """Algorithm 4: a gradient step, soft thresholding of singular values, and Nesterov's extrapolation."""
-    (ahead,) = last.carried or (last.images,)
+    (ahead,), momentum = last.carried or (last.images,), last.scalar or 1.0
     normal_ahead, rate = problem.normal(ahead), step / problem.norm
     images = shrink_singular_values(ahead - rate * (normal_ahead - problem.target), rate * threshold)
-    extrapolated, momentum = _extrapolated(images, last)
-    return Iterate(images, (extrapolated,), momentum, problem.misfit(ahead, normal_ahead))
+    following = (1 + (1 + 4 * momentum**2) ** 0.5) / 2
+    extrapolated = images + (momentum - 1) / following * (images - last.images)
+    return Iterate(images, (extrapolated,), following, problem.misfit(ahead, normal_ahead))
 
 
 def blip_step(problem: LeastSquares, last: Iterate, step: float, project: Operator) -> Iterate:
@@ -120,13 +141,6 @@ def relative_change(images: Complex64Array, before: Complex64Array) -> float:
     """How far an iteration has moved the images, as a share of their length."""
     move = images - before
     return float(np.sqrt(_inner(move, move) / (_inner(images, images) or 1.0)))
-
-
-def _extrapolated(images: Complex64Array, last: Iterate) -> tuple[Complex64Array, float]:
-    """Nesterov's next point, and the next term of his sequence, which `Iterate.scalar` keeps."""
-    momentum = last.scalar or 1.0
-    following = (1 + (1 + 4 * momentum**2) ** 0.5) / 2
-    return images + (momentum - 1) / following * (images - last.images), following
 
 
 def _singular_system(images: Complex64Array) -> tuple[FloatArray, NDArray[Any]]:

@@ -1,8 +1,11 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from spinsmith_kernels.mrf.recon import encoding as module
 from spinsmith_kernels.mrf.recon.encoding import Encoding, Sampling
+from spinsmith_kernels.mrf.recon.off_resonance import OffResonance
 from tests.kernels.mrf.sampling.test_nufft import fourier_matrix
 
 
@@ -71,3 +74,21 @@ def test_given_weights_are_brought_to_the_scale_of_computed_ones():
     axis = np.arange(-32, 32) / 64
     sampling = Sampling.of(axis[:, None] + 1j * axis, 128)
     assert sampling.weights(np.full((64, 64), 3e7)).sum() == pytest.approx(sampling.weights().sum(), rel=0.04)
+
+
+@pytest.mark.parametrize("echoes", [np.zeros(1), np.linspace(0, 2e-3, 11)], ids=["one TE", "many TEs"])
+def test_off_resonance_turns_each_sample_by_its_own_time(echoes):
+    plain, matrix, weights = scan((9, 10), real=True)
+    rng, times = np.random.default_rng(3), echoes[:, None] + np.linspace(0, 6e-3, 15)
+    hz, images, samples = rng.uniform(-40, 150, (9, 10)), noise(rng, 3, 9, 10), noise(rng, 11, 15)
+    matrix = matrix * np.exp(-2j * np.pi * np.outer(np.broadcast_to(times, (11, 15)), np.tile(hz.ravel(), 3)))
+    encoding, product = replace(plain, off_resonance=OffResonance(hz, times)), matrix @ images.ravel()
+    assert error(encoding.forward(images), product) < 4e-3
+    assert error(encoding.adjoint(samples), matrix.conj().T @ (weights * samples.ravel())) < 4e-3
+    assert error(encoding.normal(np.ones((1, 9, 10)))(images), matrix.conj().T @ (weights * product)) < 4e-3
+
+
+def test_the_noise_gain_is_that_of_gridded_white_noise():
+    plain, _, weights = scan((8, 8), real=True, rank=1)
+    encoding = replace(plain, basis=np.full((1, 11), 11**-0.5))
+    assert encoding.noise_gain == pytest.approx(np.linalg.norm(weights) / 11**0.5)

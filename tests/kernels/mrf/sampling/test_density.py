@@ -37,3 +37,11 @@ def test_spokes_cover_a_disc():
 def test_samples_on_one_line_are_refused(function):
     with pytest.raises(ValueError, match="one line"):
         function(np.linspace(-0.5, 0.5, 20) * 1j)
+
+
+@pytest.mark.parametrize(
+    "arm", [np.linspace(0, 0.5, 150) * np.exp(9j * np.linspace(0, 1, 150)), np.arange(40) / 80]
+)
+def test_turned_arms_get_the_weights_of_the_whole_diagram(arm):
+    k = arm * np.exp(2j * np.pi * (5 * np.arange(24) % 24) / 24)[:, None]
+    np.testing.assert_allclose(density_weights(k), density_weights(k.ravel()).reshape(k.shape), rtol=0.02)

@@ -3,6 +3,7 @@
 import io
 
 import numpy as np
+from nibabel import Nifti1Image
 
 from spinsmith_kernels.mrf.signal.epg import simulate_fisp
 from spinsmith_kernels.mrf.signal.schedule import Schedule
@@ -42,13 +43,18 @@ def kspace(images, coil_maps=None, k=K):
     return np.array([coils * images[..., t].ravel() @ matrices[t % len(k)].T for t in range(FRAMES)])
 
 
-def job(**fields):
-    """The job of a spec for this scan. Arrays go into files, and a field of None is left out."""
+def job(stated=None, **fields):
+    """The job of a spec for this scan. Arrays go into files, with any `stated` axes; a field of None is left out."""
     files = {}
 
     def stored(value):
         if isinstance(value, dict):
             return {key: stored(item) for key, item in value.items() if item is not None}
+        if isinstance(value, bytes | Nifti1Image):
+            files[name := f"{len(files)}.dat"] = io.BytesIO(
+                value if isinstance(value, bytes) else value.to_bytes()
+            )
+            return {"file": name}
         if not isinstance(value, np.ndarray):
             return value
         name = f"{len(files)}.npy"
@@ -62,7 +68,10 @@ def job(**fields):
     }
     if "images" not in fields:
         document |= {"trajectory": {"k": K}, "matrix": SHAPE}
-    return parse_job(stored(document | fields), lambda name: files[name].getvalue())
+    document = stored(document | fields)
+    for field, axes in (stated or {}).items():
+        document[field]["axes"] = axes
+    return parse_job(document, lambda name: files[name].getvalue())
 
 
 def reconstruct(**fields):

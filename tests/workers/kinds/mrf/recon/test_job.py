@@ -7,8 +7,8 @@ from spinsmith_kernels.mrf.signal.bssfp import simulate_bssfp
 from spinsmith_kernels.mrf.signal.schedule import Schedule
 from spinsmith_workers.framework import checkpoint, rounds
 from spinsmith_workers.framework.job import JobError
-from spinsmith_workers.kinds.mrf.recon import figures, models
 from spinsmith_workers.kinds.mrf.recon import job as job_module
+from spinsmith_workers.kinds.mrf.recon import models
 from spinsmith_workers.kinds.mrf.recon import tasks as tasks_module
 from tests.workers.kinds.mrf.recon import scans
 from tests.workers.kinds.mrf.recon.scans import (
@@ -29,16 +29,10 @@ from tests.workers.kinds.mrf.recon.scans import (
     series,
 )
 
+pytestmark = pytest.mark.usefixtures("no_figures")
 COILS = np.moveaxis(ring_of_coils(4, SHAPE), 0, -1)
 TRUTH = {"t1_ms": T1_MS, "t2_ms": T2_MS, "proton_density": DENSITY}
 B1_DICTIONARY = DICTIONARY | {"b1": ["0.7:0.1:1.3"]}
-
-
-@pytest.fixture(autouse=True)
-def _no_figures(monkeypatch):
-    """They take longer than the jobs, and have tests of their own."""
-    for name in "maps_picture", "trust_picture", "errors_picture", "convergence_picture":
-        monkeypatch.setattr(figures, name, lambda *arguments: None)
 
 
 @pytest.mark.parametrize(
@@ -259,7 +253,7 @@ def test_voxels_beyond_the_dictionary_are_flagged_and_not_scored():
     maps, report = reconstruct(images=series(), truth=TRUTH, dictionary=dictionary)
     np.testing.assert_array_equal(maps["at_edge"], T1_MS == 1500)
     assert report.metrics["scored_voxels"] == np.sum(TISSUE & (T1_MS < 1500))
-    assert "dictionary's edge" in report.warnings[0]
+    assert "dictionary's edge" in " ".join(report.warnings)
 
 
 @pytest.mark.parametrize(
@@ -276,7 +270,12 @@ def test_doubtful_results_come_with_a_warning(fields, warning):
 
 def test_noise_that_matches_faint_atoms_is_not_taken_for_the_object():
     images = series() + 0.005 * np.random.default_rng(0).standard_normal((*SHAPE, FRAMES))
-    maps, _ = reconstruct(images=images, dictionary=DICTIONARY | {"t2_ms": [0.1, 0.5, "30:10:150"]})
+    maps, _ = reconstruct(
+        method="flor-ii",
+        noise_sd=0,
+        images=images,
+        dictionary=DICTIONARY | {"t2_ms": [0.1, 0.5, "30:10:150"]},
+    )
     assert maps["proton_density"][~TISSUE].max() > DENSITY.max()
     np.testing.assert_array_equal(maps["foreground"], TISSUE)
 

@@ -17,14 +17,14 @@ _DEFAULT_RANK, _FISP_RANK, _WIDE_RANK = 6, 12, 24
 """Usual ranks: of the default method, of the paper's methods on FISP, and the most that either needs."""
 _SEGMENTS = 5
 """Of a B0 map that turns the readout's phase by about one cycle."""
-_USUAL_ITERATIONS = 50
+_USUAL_ITERATIONS = 30
 _MBIR_PRODUCTS = 4
 
 # Seconds of one core, from a profile of benchmarks/reconstruction.py.
 _SETUP_S = 3.0
 _ATOM_PULSE_S = 3e-8
 _COEFFICIENT_S, _SAMPLE_S = 3e-8, 1e-7
-_SCORE_S, _CLIMB_S = 2e-9, 8e-6
+_SCORE_S, _CLIMB_S = 2e-9, 4e-6
 
 
 class Costs:

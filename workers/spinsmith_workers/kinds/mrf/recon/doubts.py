@@ -14,7 +14,7 @@ _POOR_RESIDUAL = 0.3
 """Where the noise is not known, or gridding alone leaves its aliasing in the maps."""
 _FAR_ABOVE_NOISE = 2.0
 """The unexplained signal then has three times the noise's energy."""
-_OWN_RESIDUAL = {"series": 0.002, "k-space": 0.02, "atoms": 0.03}
+_OWN_RESIDUAL = {"series": 0.005, "k-space": 0.02, "atoms": 0.03}
 """What a right model leaves of data without noise: through the table's interpolation, through estimated coil
 maps and decay during the readout, and through the steps between atoms."""
 _MANY_VOXELS = 0.05

@@ -143,7 +143,9 @@ class Reconstruction(Job[ReconstructionSpec, State, Task, Result]):
             step = pixels if subspace.fits_b1 else max(_LEAST_VOXELS, int(_TASK_S / costs.match_s()))
             starts = range(len(work.maps.density) if work.maps else 0, pixels, step)
             return [
-                tasks.Match(subspace, blocks, work.index, at, voxels[at : at + step], work.data)
+                tasks.Match(
+                    subspace, blocks, work.index, at, voxels[at : at + step], work.data, work.faint_length
+                )
                 for at in starts
             ]
         if work.own is None and narrows_subspace(spec, subspace.loss):

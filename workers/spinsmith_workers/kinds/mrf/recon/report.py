@@ -68,7 +68,9 @@ def reconstruction_report(spec: ReconstructionSpec, state: State) -> Report:
         ]
         tables.insert(0, Table("Your regions, ms", _REGION_HEADER, rows))
     if metrics["iterations"]:
-        drawn.append(figures.convergence_picture([w.history for w in finished], settings_of(spec).tolerance))
+        drawn.append(
+            figures.convergence_picture([w.history for w in finished], metrics["settings"]["tolerance"])
+        )
     data = spec.kspace or spec.images
     stacked = spec.scan.slices > 1 or (data and data.values.ndim == 4 and not data.grid)
     return Report(

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from spinsmith_kernels.base.arrays import BoolArray, FloatArray
 from spinsmith_kernels.mrf.recon.compressed_dictionary import Axes
+from spinsmith_kernels.mrf.recon.faint import FOREGROUND
 from spinsmith_workers.kinds.mrf.recon.phantom import true_slice
 from spinsmith_workers.kinds.mrf.recon.settings import matches_continuously, settings_of
 from spinsmith_workers.kinds.mrf.recon.spec import ReconstructionSpec
@@ -16,8 +17,6 @@ from spinsmith_workers.kinds.mrf.recon.state import Finished
 Volumes = dict[str, NDArray[Any]]
 """Arrays (slices, rows, columns) by their keys in `maps.npz`."""
 
-_FOREGROUND = 0.08
-"""Of the signal's 99th percentile. Density will not do: noise that matches a faint atom has much of it."""
 _ABOVE_NOISE = 4.0
 """In air, the best match to gridded noise is longer than so many times that noise in under 1% of voxels."""
 _EDGE = 0.01
@@ -43,13 +42,14 @@ def found_volumes(spec: ReconstructionSpec, axes: Axes, finished: list[Finished]
         for (name, axis), volume in zip(axis_values(axes).items(), values, strict=True)
         if name in _AXES[:2] or len(axis) > 1 or (name == "b1" and spec.b1_map)
     }
+    # Density will not do for the foreground: noise that matches a faint atom has much of it.
     signal = np.array([work.maps.signal for work in finished]).reshape(density.shape)
     volumes |= {"proton_density": np.abs(density), "phase_rad": np.angle(density)}
     volumes["misfit"] = np.array([work.maps.misfit for work in finished]).reshape(density.shape)
     # The prior takes the noise out of air, but the other methods leave it there.
     noise = np.array([work.noise.gridded_sd if work.noise else 0.0 for work in finished])[:, None, None]
     smoothed = settings_of(spec).smoothing > 0
-    least = np.maximum(_FOREGROUND * np.percentile(signal, 99), (1 if smoothed else _ABOVE_NOISE) * noise)
+    least = np.maximum(FOREGROUND * np.percentile(signal, 99), (1 if smoothed else _ABOVE_NOISE) * noise)
     volumes["foreground"] = signal > least
     return volumes
 

@@ -16,8 +16,10 @@ _LEAST_REGULARISATION = 2e-4
 """The best for the paper's first experiment, which has hardly any noise."""
 _REGULARISATION_PER_LOST_AMPLITUDE = 0.03
 """It meets `_LEAST_REGULARISATION` at a loss of `RANK_LOSS`."""
-_REGULARISATION_PER_NOISE = {"flor": 0.3, "flor-ii": 0.3, "mbir": 0.3}
+_REGULARISATION_PER_NOISE = {"flor": 0.1, "flor-ii": 0.1, "mbir": 0.4}
 """Lambda over the singular value of pure noise; chosen with benchmarks/reconstruction_noise.py."""
+_TOLERANCE_PER_NOISE = {"flor": 0.05, "flor-ii": 0.05, "mbir": 0.5}
+"""Over the same. Smaller changes only fit the noise, in the directions that the data hardly fix."""
 
 _FLOR = {"regularisation": _LEAST_REGULARISATION, "step": 1.0, "max_iterations": 300, "tolerance": 2.5e-4}
 _DEFAULTS: dict[str, dict[str, float]] = {
@@ -59,6 +61,7 @@ def settings_of(spec: ReconstructionSpec, subspace_loss: float = 0.0, noise_shar
             _REGULARISATION_PER_LOST_AMPLITUDE * subspace_loss**0.5,
             _REGULARISATION_PER_NOISE[spec.method] * noise_share,
         )
+        defaults["tolerance"] = max(defaults["tolerance"], _TOLERANCE_PER_NOISE[spec.method] * noise_share)
     if spec.images:
         defaults |= {name: 0.0 for name in ("regularisation", "smoothing") if name in defaults}
     values: dict[str, Any] = {

@@ -69,6 +69,8 @@ class Slice:
     """Of its normal operator, if a B0 map makes that its own."""
     noise_share: float = 0.0
     """The singular value of the gridded noise, over the largest of the gridded series."""
+    faint_length: float = 0.0
+    """Once it has settled: voxels shorter than this are mostly noise."""
 
 
 @dataclass(frozen=True)

@@ -8,14 +8,13 @@ from functools import partial
 import numpy as np
 
 from spinsmith_kernels.base.arrays import Complex64Array, FloatArray, IntArray
-from spinsmith_kernels.mrf.recon import solvers
+from spinsmith_kernels.mrf.recon import faint, solvers
 from spinsmith_kernels.mrf.recon.b1_fit import smooth_b1
 from spinsmith_kernels.mrf.recon.compressed_dictionary import Block, Dictionary, build_block, densities
 from spinsmith_kernels.mrf.recon.interpolation import interpolate
 from spinsmith_kernels.mrf.recon.pipeline import Gridded, inverse_gain
 from spinsmith_kernels.mrf.recon.solvers import Iterate, LeastSquares
 from spinsmith_kernels.mrf.recon.subspace import least_rank, temporal_basis
-from spinsmith_kernels.mrf.recon.total_variation import phase_links
 from spinsmith_workers.kinds.mrf.recon.models import BASIS_VALUES, find_subspace, signals_of
 from spinsmith_workers.kinds.mrf.recon.sections import usable_b1
 from spinsmith_workers.kinds.mrf.recon.settings import (
@@ -71,7 +70,8 @@ class GridSlice:
         data = source.grid(self.index, self.subspace)
         if not (iterates(spec) and data.target.any()):
             return _lightened(Slice(self.index, data, Iterate(data.target), History(), settled=True))
-        work = Slice(self.index, data, Iterate(np.zeros_like(data.target)), History(), settled=False)
+        start = data.target if spec.method == DEFAULT_METHOD else np.zeros_like(data.target)
+        work = Slice(self.index, data, Iterate(start), History(), settled=False)
         if spec.b0_hz and not narrows_subspace(spec, self.subspace.loss):
             # The slice's own stream, since its place among a round's tasks depends on their sizes.
             own_rng = np.random.default_rng([spec.seed, self.index])
@@ -116,7 +116,7 @@ class Solve:
         work, largest = self.work, solvers.largest_singular_value(self.work.data.target)
         work = replace(work, noise_share=work.data.noise * math.sqrt(work.data.target[0].size) / largest)
         settings, step, iterate = (
-            settings_of(spec),
+            settings_of(spec, noise_share=work.noise_share),
             _stepper(spec, source, replace(self, work=work)),
             work.iterate,
         )
@@ -142,8 +142,8 @@ def _stepper(spec: ReconstructionSpec, source: Source, task: Solve) -> Callable[
     )
     problem = LeastSquares(normal, work.norm or subspace.norm, data.target, data.energy)
     if spec.method == DEFAULT_METHOD:
-        weight, links = settings.smoothing * data.noise, phase_links(data.target)
-        return partial(solvers.tv_step, problem, step=settings.step, weight=weight, links=links)
+        prior = solvers.Prior.of(data.target, data.noise, settings.smoothing)
+        return partial(solvers.tv_step, problem, step=settings.step, prior=prior)
     threshold = settings.regularisation * solvers.largest_singular_value(data.target)
     dictionary, b1_index = Dictionary(spec.scan.axes, task.blocks), _b1_index(spec, work.index)
 
@@ -176,12 +176,16 @@ class Match:
     start: int
     voxels: Complex64Array
     data: Gridded
+    faint_length: float
 
     def run(self, spec: ReconstructionSpec, source: Source, rng: np.random.Generator) -> Matched:
         run = slice(self.start, self.start + len(self.voxels))
-        tissues, atoms = (
-            self._among_atoms(spec, run) if self.subspace.table is None else self._between(spec, run)
-        )
+        tissues = self._tissues(spec, run)
+        if (table := self.subspace.table) is not None:
+            atoms = table.coefficients(tissues)[:, : self.voxels.shape[1]]
+        else:
+            distinct, which = np.unique(tissues, axis=1, return_inverse=True)
+            atoms = (signals_of(spec, self.subspace)(distinct) @ self.subspace.basis.conj().T)[which]
         fit = densities(self.voxels, atoms)
         lengths, left = (np.linalg.norm(v, axis=1) for v in (self.voxels, self.voxels - fit[:, None] * atoms))
         inverse = inverse_gain(source.gain(self.index, self.data)).ravel()[run]
@@ -195,23 +199,34 @@ class Match:
         )
         return Matched(self.index, maps)
 
-    def _between(self, spec: ReconstructionSpec, run: slice) -> tuple[FloatArray, Complex64Array]:
-        table, b1 = self.subspace.table, _b1(spec, self.index)
-        assert table is not None
-        if self.subspace.fits_b1:
-            b1 = smooth_b1(table, self.voxels, spec.scan.shape)
-        tissues = table.match(self.voxels, None if b1 is None else b1[run])
-        return tissues, table.coefficients(tissues)[:, : self.voxels.shape[1]]
-
-    def _among_atoms(self, spec: ReconstructionSpec, run: slice) -> tuple[FloatArray, Complex64Array]:
-        dictionary, b1_index = Dictionary(spec.scan.axes, self.blocks), _b1_index(spec, self.index)
-        atoms = dictionary.match(self.voxels, None if b1_index is None else b1_index[run])
-        tissues = dictionary.axes.tissues(atoms)
-        if spec.method not in ("flor-ii", DEFAULT_METHOD):
-            return tissues, dictionary.coefficients(atoms)
-        tissues[:2] = interpolate(dictionary, self.voxels, atoms)
-        distinct, which = np.unique(tissues, axis=1, return_inverse=True)
-        return tissues, (signals_of(spec, self.subspace)(distinct) @ self.subspace.basis.conj().T)[which]
+    def _tissues(self, spec: ReconstructionSpec, run: slice) -> FloatArray:
+        table, axes, b1 = self.subspace.table, spec.scan.axes, _b1(spec, self.index)
+        averages = spec.method in ("flor-ii", DEFAULT_METHOD)
+        length = self.faint_length if averages and not axes.off_resonance.any() else 0.0
+        clear = np.linalg.norm(self.voxels, axis=1) >= length
+        tissues = np.zeros((4, len(clear)))
+        if table is not None:
+            b1 = (
+                smooth_b1(table, self.voxels * clear[:, None], spec.scan.shape)
+                if self.subspace.fits_b1
+                else b1
+            )
+            tissues[:, clear] = table.match(self.voxels[clear], None if b1 is None else b1[run][clear])
+        elif clear.any():
+            dictionary, b1_index = Dictionary(axes, self.blocks), _b1_index(spec, self.index)
+            atoms = dictionary.match(self.voxels[clear], None if b1_index is None else b1_index[run][clear])
+            tissues[:, clear] = axes.tissues(atoms)
+            if averages:
+                tissues[:2, clear] = interpolate(dictionary, self.voxels[clear], atoms)
+        if not clear.all():
+            sample = axes.tissues(np.unique(np.linspace(0, axes.grid.size - 1, faint.MOST_ATOMS).astype(int)))
+            sample[2] = usual_b1 = np.clip(1.0, axes.b1[0], axes.b1[-1])
+            rows = signals_of(spec, self.subspace)(sample) @ self.subspace.basis.conj().T
+            tissues[:2, ~clear] = faint.posterior_times(
+                self.voxels[~clear], rows, sample[:2], self.data.noise
+            )
+            tissues[2, ~clear] = usual_b1
+        return tissues
 
 
 @dataclass(frozen=True)
@@ -258,7 +273,7 @@ class WholeSlice:
         if not work.settled:
             work = Solve(subspace, [], work, settings_of(spec).max_iterations).run(*on)
         voxels = work.iterate.images.reshape(len(subspace.basis), -1).T
-        matched = Match(subspace, [], self.index, 0, voxels, work.data).run(*on)
+        matched = Match(subspace, [], self.index, 0, voxels, work.data, work.faint_length).run(*on)
         return Check(subspace, replace(work, maps=matched.maps)).run(*on)
 
 
@@ -270,8 +285,9 @@ def _lightened(work: Slice) -> Slice:
     """A slice without the arrays that only further iterations would need, once it has settled."""
     if not work.settled:
         return work
+    images, data = work.iterate.images, replace(work.data, target=work.data.target[:0])
     return replace(
-        work, data=replace(work.data, target=work.data.target[:0]), iterate=Iterate(work.iterate.images)
+        work, data=data, iterate=Iterate(images), faint_length=faint.faint_length(images, data.noise)
     )
 
 

@@ -1,0 +1,96 @@
+import gzip
+
+import nibabel
+import numpy as np
+import pytest
+
+from spinsmith_workers.framework.spec import SpecError
+from tests.workers.kinds.mrf.recon import scans
+from tests.workers.kinds.mrf.recon.scans import (
+    COLUMNS,
+    DENSITY,
+    FRAMES,
+    ROWS,
+    SHAPE,
+    T1_MS,
+    T2_MS,
+    TISSUE,
+    K,
+    assert_true_maps,
+    job,
+    reconstruct,
+    series,
+)
+
+pytestmark = pytest.mark.usefixtures("no_figures")
+B1, B0_HZ = 1 + 0.02 * ROWS + 0.01 * COLUMNS, 30 + 6.0 * ROWS
+PLACE = np.array([[0, -2.0, 0, 30], [2, 0, 0, -11], [0, 0, 5, 40], [0, 0, 0, 1]])
+
+
+def nifti(values, affine):
+    return nibabel.Nifti1Image(np.asarray(values, np.float32), affine)
+
+
+def written(report, name):
+    return nibabel.Nifti1Image.from_bytes(gzip.decompress(report.files[f"{name}.nii.gz"]))
+
+
+@pytest.mark.parametrize(("method", "rtol"), [("subspace-tv", 0.005), ("flor-ii", 0.04)])
+def test_a_b1_map_needs_no_grid(method, rtol):
+    images = np.where((ROWS > 0)[..., None], series(1.137), series(0.823))
+    b1_map = np.where(ROWS > 0, 1.137, 0.823) + 0.1 * ~TISSUE
+    assert_true_maps(reconstruct(images=images, b1_map=b1_map, method=method)[0], rtol)
+
+
+def test_a_b0_map_undoes_the_blur_of_the_readout():
+    turns = np.exp(-2j * np.pi * np.outer(1e-4 * np.arange(48), B0_HZ))
+    arms, images = [scans.fourier_matrix(arm, SHAPE) * turns for arm in K], series().reshape(-1, FRAMES)
+    data = np.array([arms[t % 4] @ images[:, t] for t in range(FRAMES)])
+    holed = np.where(np.abs(COLUMNS) < 6, B0_HZ, np.nan)
+    maps, _ = reconstruct(kspace=data, b0_hz=holed, dwell_us=100)
+    assert_true_maps(maps, 0.03, 0.04)
+    half = reconstruct(kspace=data, b0_hz=holed, dwell_us=50)[0]
+    errors = [np.linalg.norm(each["proton_density"] - DENSITY) for each in (maps, half)]
+    assert errors[0] < errors[1] / 3
+    with pytest.raises(SpecError, match=r"^dwell_us: is missing"):
+        job(kspace=data, b0_hz=B0_HZ)
+
+
+def test_a_simulated_fisp_scan_is_blurred_by_its_off_resonance():
+    scan = {"t1_ms": T1_MS, "t2_ms": T2_MS, "proton_density": DENSITY, "off_resonance_hz": B0_HZ}
+    known, unknown = (reconstruct(simulation=scan, dwell_us=100, b0_hz=b0)[1].metrics for b0 in (B0_HZ, None))
+    assert known["nmse_proton_density"] < unknown["nmse_proton_density"] / 10
+
+
+def test_the_written_nifti_files_are_read_back_in_any_orientation():
+    images, b1 = np.array([series()] * 5), np.array([B1 + 0.01 * at for at in range(5)])
+    scan = {"images": images, "voxel_size_mm": [1, 2, 5]}
+    maps, report = reconstruct(**scan, b1_map=b1)
+    own = written(report, "b1")
+    for image in own, own.as_reoriented([[1, -1], [0, 1], [2, -1]]):
+        found = job(**scan, b1_map=image).spec.scan
+        np.testing.assert_allclose([found.map("b1_map", at) for at in range(5)], maps["b1"], atol=1e-6)
+    truth = {name: written(report, name) for name in ("t1_ms", "t2_ms", "proton_density")}
+    assert job(simulation=truth, matrix=None).spec.scan.grid.shape == (*SHAPE, 5)
+
+
+def test_a_series_in_nifti_places_coarser_maps_and_the_result():
+    images = nifti(np.stack([series()] * 2, axis=2), PLACE)
+    coarse = PLACE @ np.array([[-2.0, 0, 0, 16], [0, 2, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]])
+    rows, columns, _ = np.indices((9, 7, 2))
+    b1_map = nifti(1 + 0.02 * (8 - 2 * rows) + 0.01 * (2 * columns - 6), coarse)
+    mask = nifti(
+        np.stack([ROWS > 0] * 2, axis=2)[::-1], PLACE @ (np.diag([-1.0, 1, 1, 1]) + 15 * np.eye(4, k=3))
+    )
+    maps, report = reconstruct(images=images, b1_map=b1_map, regions={"front": mask})
+    np.testing.assert_allclose(maps["b1"][1][TISSUE], B1[TISSUE], rtol=1e-5)
+    np.testing.assert_allclose(written(report, "t1_ms").affine, PLACE)
+    assert report.metrics["regions"][0]["voxels"] == 2 * np.sum(TISSUE & (ROWS > 0))
+    with pytest.raises(SpecError, match=r"^b1_map: lies outside the scan"):
+        job(images=images, b1_map=nifti(B1, PLACE + 500 * np.eye(4, k=3)))
+
+
+def test_affines_can_be_ignored():
+    images = nifti(np.array([series()] * 5), PLACE)
+    assert job(images=images).spec.scan.grid.shape == (5, *SHAPE)
+    assert job(images=images, use_affines=False).spec.scan.grid.shape == (*SHAPE, 5)
