@@ -35,7 +35,7 @@ def least_run(workers: int) -> float:
     """Seconds of a design with almost no search: imports, Valkey, Ray, responses, exact scores and the report."""
     with tempfile.TemporaryDirectory() as folder:
         spec = Path(folder) / "spec.json"
-        spec.write_text('{"kind": "sequence-design", "search": {"evaluations": 100}}')
+        spec.write_text('{"kind": "sequence-design", "preset": "paper", "search": {"evaluations": 100}}')
         command = [Path(sys.executable).with_name("spinsmith"), "run", spec, "--out", f"{folder}/out"]
         started = time.perf_counter()
         subprocess.run([*command, "--workers", str(workers)], check=True, capture_output=True)

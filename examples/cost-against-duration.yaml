@@ -2,6 +2,7 @@
 name: Cost against duration
 base:
   kind: sequence-design
+  preset: paper
   tr_range_ms: [10, 30]
   search: {evaluations: 1000}
 grid:

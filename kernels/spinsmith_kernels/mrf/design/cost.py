@@ -1,5 +1,6 @@
 """The cost of a schedule, exactly: equations 1, 2 and 16 of Jordan et al. 2021."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -13,10 +14,16 @@ from spinsmith_kernels.mrf.dictionary import Grid
 from spinsmith_kernels.mrf.matching import best_matches
 from spinsmith_kernels.mrf.sampling.trajectory import Trajectory
 from spinsmith_kernels.mrf.signal.isochromats import simulate_spins
+from spinsmith_kernels.mrf.signal.scan_model import ScanModel
 from spinsmith_kernels.mrf.signal.schedule import Schedule
+from spinsmith_kernels.mrf.signal.timeline import Timeline
 
-_STEP = 1e-3
+_STEP, _SINGLE_STEP = 1e-3, 1e-2
+"""Relative steps for the slopes of signals in double and in single precision."""
 _SIGNALS_AT_ONCE = 1 << 20
+"""8 MB, which stays in the last cache."""
+_RUN = 256
+"""`simulate_spins` chooses its spins for so many atoms together, so whole runs keep its result the same."""
 
 
 @dataclass(frozen=True)
@@ -94,21 +101,47 @@ def exact_score(model: Model, schedule: Schedule) -> Score:
     return score_fingerprints(model, fingerprints(model, schedule))
 
 
-def fingerprints(model: Model, schedule: Schedule) -> Fingerprints:
-    """Simulate the tissues and the dictionary, and fold them by arm."""
-    factors = 1 + _STEP * np.array([[0, 0], [1, 0], [-1, 0], [0, 1], [0, -1]])
+def fingerprints(model: Model, scan: Schedule | Timeline) -> Fingerprints:
+    """Simulate the tissues and the dictionary, and fold them by arm.
+
+    A schedule is played as in the paper, on an ideal slice, and a timeline on the signal model.
+    """
+    simulate, frames, step = _simulator(model, scan)
+    factors = 1 + step * np.array([[0, 0], [1, 0], [-1, 0], [0, 1], [0, -1]])
     t1, t2 = (model.truth[:, None] * factors).reshape(-1, 2).T
-    near = simulate_spins(schedule, t1, t2, model.initial_mz).reshape(len(model.truth), len(factors), -1)
-    signals, slopes = near[:, 0], (near[:, 1::2] - near[:, 2::2]) / (2 * _STEP * model.truth[:, :, None])
+    near = simulate(t1, t2).reshape(len(model.truth), len(factors), -1)
+    signals, slopes = near[:, 0], (near[:, 1::2] - near[:, 2::2]) / (2 * step * model.truth[:, :, None])
     t1, t2 = model.grid.pairs()
     folded = np.empty((len(t1), model.arms * len(signals)), signals.dtype)
-    step = max(1, _SIGNALS_AT_ONCE // schedule.pulses // 256) * 256
-    for block in (slice(start, start + step) for start in range(0, len(t1), step)):
-        atoms = simulate_spins(schedule, t1[block], t2[block], model.initial_mz)
+    size = max(1, _SIGNALS_AT_ONCE // frames // _RUN) * _RUN
+    for block in (slice(start, start + size) for start in range(0, len(t1), size)):
+        atoms = simulate(t1[block], t2[block])
         atoms /= np.maximum(np.linalg.norm(atoms, axis=1, keepdims=True), np.finfo(float).tiny)
         folded[block] = fold(signals.T, np.ascontiguousarray(atoms.T), model.arms).T
     weakest = float(np.abs(signals).mean(axis=1).min())
-    return Fingerprints(schedule.duration, weakest, unit_variance(signals, slopes), folded)
+    return Fingerprints(scan.duration, weakest, unit_variance(signals, slopes), folded)
+
+
+def _simulator(
+    model: Model, scan: Schedule | Timeline
+) -> tuple[Callable[[FloatArray, FloatArray], NDArray[Any]], int, float]:
+    """Signals from T1 and T2, their length, and the step for their slopes."""
+    if isinstance(scan, Schedule):
+        return lambda t1, t2: simulate_spins(scan, t1, t2, model.initial_mz), scan.pulses, _STEP
+    times = (
+        np.append(values, truth)
+        for values, truth in zip((model.grid.t1, model.grid.t2), model.truth.T, strict=True)
+    )
+    t1_range, t2_range = (
+        (each.min() * (1 - _SINGLE_STEP), each.max() * (1 + _SINGLE_STEP)) for each in times
+    )
+    table = ScanModel(scan).table(t1_range, t2_range)
+
+    def simulate(t1: FloatArray, t2: FloatArray) -> NDArray[Any]:
+        signals = table.signals(np.array([t1, t2, np.ones(len(t1))]))
+        return signals.astype(np.result_type(signals, float))
+
+    return simulate, scan.frames, _SINGLE_STEP
 
 
 def score_fingerprints(model: Model, prints: Fingerprints) -> Score:

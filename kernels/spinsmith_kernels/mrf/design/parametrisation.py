@@ -9,77 +9,15 @@ from scipy.sparse import csr_array
 from scipy.sparse.linalg import spsolve
 
 from spinsmith_kernels.base.arrays import FloatArray, IntArray
+from spinsmith_kernels.mrf.design.bounds import FLIP, Design, Gradient, ScheduleBounds
 from spinsmith_kernels.mrf.design.knots import spline_through
 from spinsmith_kernels.mrf.signal.schedule import Schedule
 
-FLIP, PHASE, TR = range(3)
-_ROUNDING = 1e-12
 _POWERS = np.array([[1], [1], [3]])
-
-
-@dataclass(frozen=True)
-class ScheduleBounds:
-    """Ranges in radians and seconds, and the longest duration. A range of no width fixes its curve."""
-
-    pulses: int
-    flip: tuple[float, float]
-    phase: tuple[float, float]
-    tr: tuple[float, float]
-    te: float
-    duration: float = np.inf
-
-    @cached_property
-    def ranges(self) -> FloatArray:
-        """The three ranges, as (3, 2)."""
-        return np.array([self.flip, self.phase, self.tr])
-
-    @cached_property
-    def free(self) -> IntArray:
-        """Which of flip, phase and TR may vary."""
-        return np.flatnonzero(np.diff(self.ranges)[:, 0])
-
-    def schedule(self, excess: FloatArray) -> Schedule:
-        """The schedule whose free curves lie `excess` above their lower limits, sped up if it is too long."""
-        curves = np.repeat(self.ranges[:, :1], self.pulses, axis=1)
-        curves[self.free] += excess
-        curves[TR] = self.tr[0] + (curves[TR] - self.tr[0]) * self._squeeze(curves[TR] - self.tr[0])
-        return Schedule(curves[FLIP], curves[PHASE], curves[TR], np.full(self.pulses, self.te))
-
-    def schedule_adjoint(self, excess: FloatArray, gradient: FloatArray) -> FloatArray:
-        """From a derivative by the schedule's three curves, that by `excess`."""
-        gradient = gradient[self.free]
-        if TR in self.free and (squeeze := self._squeeze(excess[-1])) < 1:
-            gradient[-1] = squeeze * (gradient[-1] - gradient[-1] @ excess[-1] / excess[-1].sum())
-        return gradient
-
-    def excess(self, schedule: Schedule) -> FloatArray:
-        """The inverse of `schedule`, for curves cut to their ranges."""
-        curves = np.clip([schedule.flip, schedule.phase, schedule.tr], self.ranges[:, :1], self.ranges[:, 1:])
-        return np.asarray((curves - self.ranges[:, :1])[self.free])
-
-    def holds(self, schedule: Schedule) -> bool:
-        """Whether a schedule keeps the limits."""
-        curves, (low, high) = (
-            np.array([schedule.flip, schedule.phase, schedule.tr]),
-            self.ranges.T[:, :, None],
-        )
-        inside = (curves >= low - _ROUNDING) & (curves <= high + _ROUNDING)
-        return bool(inside.all()) and schedule.duration <= self.duration + _ROUNDING
-
-    def rounded(self, schedule: Schedule, angle_step: float, tr_step: float) -> Schedule:
-        """The schedule on a scanner's rasters, and still within the limits. A limit off the raster prevails."""
-        steps, (low, high) = np.array([[angle_step], [angle_step], [tr_step]]), self.ranges.T[:, :, None]
-        least, most = np.ceil(low / steps - 1e-6), np.floor(high / steps + 1e-6)
-        counts = np.array([schedule.flip, schedule.phase, schedule.tr]) / steps
-        for whole in np.round(counts), np.floor(counts + 1e-6):
-            curves = np.clip(np.clip(whole, least, most) * steps, low, high)
-            if curves[TR].sum() <= self.duration + _ROUNDING:
-                return Schedule(curves[FLIP], curves[PHASE], curves[TR], schedule.te)
-        return Schedule(curves[FLIP], curves[PHASE], schedule.tr, schedule.te)
-
-    def _squeeze(self, extra_tr: FloatArray) -> float:
-        room = max(self.duration - self.pulses * self.tr[0], 0.0)
-        return 1.0 if extra_tr.sum() <= room else float(room / extra_tr.sum())
+_LEAST_WEIGHT = 0.01
+"""Keeps the fit of a warm start determined where its curve lies on the lower limit."""
+_UNITS = 1.3, 6.0, 2.0
+"""Changes that move the cost by similar amounts: radians of flip and of phase, and shortest TRs."""
 
 
 @dataclass(frozen=True)
@@ -87,7 +25,8 @@ class MovableKnots:
     """Appendix E of Jordan et al. 2021: a cubic spline through `knots` points for each curve, on the unit cube.
 
     A curve's variables are its knots' heights and then the places of its inner knots. TR follows the cube of
-    its spline, since good schedules keep close to the shortest TR but for a few rests.
+    its spline, since good schedules keep close to the shortest TR but for a few rests. The free timings of the
+    preparations come last.
     """
 
     limits: ScheduleBounds
@@ -95,20 +34,18 @@ class MovableKnots:
 
     @property
     def types(self) -> IntArray:
-        """Each variable's type: heights and places, for each curve."""
-        return np.repeat(
-            np.arange(2 * len(self.limits.free)), [self.knots, self.knots - 2] * len(self.limits.free)
-        )
+        """Each variable's type: heights and places for each curve, and then timings."""
+        counts = [self.knots, self.knots - 2] * len(self.limits.free) + [len(self.limits.timings)]
+        return np.repeat(np.arange(len(counts)), counts)
 
-    def schedule(self, x: FloatArray) -> Schedule:
+    def schedule(self, x: FloatArray) -> Design:
         """Splines overshoot, so they are cut to the limits."""
-        parts = np.ascontiguousarray(x, float).reshape(len(self.limits.free), -1)
+        parts, shares = _split(np.ascontiguousarray(x, float), self.limits)
         curves = [
             spline_through(part[: self.knots], part[self.knots :], self.limits.pulses) for part in parts
         ]
-        return self.limits.schedule(
-            np.clip(curves, 0, 1) ** _POWERS[self.limits.free] * np.diff(self.limits.ranges)[self.limits.free]
-        )
+        widths = np.diff(self.limits.ranges)[self.limits.free]
+        return self.limits.schedule(np.clip(curves, 0, 1) ** _POWERS[self.limits.free] * widths, shares)
 
     def nearest(self, schedule: Schedule) -> FloatArray:
         """A point with evenly spaced knots whose schedule is close to this one."""
@@ -118,16 +55,20 @@ class MovableKnots:
         point = []
         for curve, (power,) in zip(curves, _POWERS[self.limits.free], strict=True):
             spline = curve ** (1 / power)
-            weights = spline ** (power - 1) + 0.01  # The fit should be close after the power, not before it.
+            weights = (
+                spline ** (power - 1) + _LEAST_WEIGHT
+            )  # The fit should be close after the power, not before it.
             point += [np.clip(np.linalg.lstsq(basis * weights[:, None], spline * weights)[0], 0, 1), places]
-        return np.concatenate(point)
+        return np.concatenate([*point, np.zeros(len(self.limits.timings))])
 
 
 @dataclass(frozen=True)
 class ControlPoints:
     """Cubic B-splines with a knot every `spacing` pulses. They never leave the range of their control points.
 
-    Variables run from zero to `upper`, in units that move the cost by similar amounts.
+    Variables run from zero to `upper`, in units that move the cost by similar amounts. Under a limit on the flip's
+    step, a variable of that curve says where its control point lies in the interval that the one before allows. So
+    that limit too is a box. The free timings of the preparations come last, as shares of their ranges.
     """
 
     limits: ScheduleBounds
@@ -136,29 +77,54 @@ class ControlPoints:
     @cached_property
     def basis(self) -> csr_array:
         """From one curve's control points to its pulses."""
-        spans = max(1, round(self.limits.pulses / self.spacing))
-        places = np.linspace(0, spans, self.limits.pulses)
-        return csr_array(BSpline.design_matrix(places, np.clip(np.arange(-3.0, spans + 4), 0, spans), 3))
+        places = np.linspace(0, self._knots[-1], self.limits.pulses)
+        return csr_array(BSpline.design_matrix(places, self._knots, 3))
 
     @cached_property
     def units(self) -> FloatArray:
-        """What a variable of 1 adds to each free curve, as (curves, 1)."""
+        """What a control point of 1 adds to each free curve, as (curves, 1)."""
         widths = np.diff(self.limits.ranges)[:, 0]
-        return np.minimum(widths, [1.3, 6.0, 2 * self.limits.tr[0]])[self.limits.free, None]
+        return np.minimum(widths, np.multiply(_UNITS, [1, 1, self.limits.tr[0]]))[self.limits.free, None]
+
+    @cached_property
+    def tops(self) -> FloatArray:
+        """The largest control point of each free curve, as (curves, 1)."""
+        return np.asarray(np.diff(self.limits.ranges)[self.limits.free] / self.units)
 
     @cached_property
     def upper(self) -> FloatArray:
         """Each variable's upper bound."""
-        return np.repeat(np.diff(self.limits.ranges)[self.limits.free] / self.units, self.basis.shape[1])
+        return np.append(np.repeat(self.tops, self.basis.shape[1]), np.ones(len(self.limits.timings)))
 
-    def schedule(self, x: FloatArray) -> Schedule:
-        """The schedule at a point."""
-        return self.limits.schedule(self._excess(x))
+    def schedule(self, x: FloatArray) -> Design:
+        """The design at a point."""
+        variables, shares = _split(x, self.limits)
+        return self.limits.schedule(self._excess(self._points(variables)), shares)
 
-    def schedule_adjoint(self, x: FloatArray, gradient: FloatArray) -> FloatArray:
-        """From a derivative by the schedule's three curves, that by `x`."""
-        by_excess = self.limits.schedule_adjoint(self._excess(x), gradient) * self.units
-        return np.asarray(self._transposed @ by_excess.T).T.ravel()
+    def schedule_adjoint(self, x: FloatArray, gradient: Gradient) -> FloatArray:
+        """From a derivative by the design's three curves and timings, that by `x`."""
+        variables, shares = _split(x, self.limits)
+        points = self._points(variables)
+        grad_excess, grad_shares = self.limits.schedule_adjoint(self._excess(points), shares, gradient)
+        grad = np.asarray(self._transposed @ (grad_excess * self.units).T).T
+        if self._steps:
+            top, carried = float(self.tops[0, 0]), 0.0
+            totals, before = grad[0].tolist(), [0.0, *points[0].tolist()]
+            for index, share in reversed(list(enumerate((variables[0] / top).tolist()))):
+                total, point, step = totals[index] + carried, before[index], self._steps[index]
+                grad[0, index] = total * (min(point + step, top) - max(point - step, 0.0)) / top
+                carried = total * ((1 - share) * (point > step) + share * (point + step < top))
+        return np.append(grad.ravel(), grad_shares)
+
+    def variables(self, points: FloatArray, shares: FloatArray) -> FloatArray:
+        """The point with these control points (curves, points), as far as the flip's step allows."""
+        variables = points.copy()
+        top, point = float(self.tops[0, 0]), 0.0
+        for index, step in enumerate(self._steps):
+            low, high = max(point - step, 0.0), min(point + step, top)
+            point = min(max(points[0, index], low), high)
+            variables[0, index] = top * (point - low) / (high - low)
+        return np.append(variables, shares)
 
     def nearest(self, schedule: Schedule) -> FloatArray:
         """A point whose schedule is close to this one."""
@@ -167,11 +133,40 @@ class ControlPoints:
         rows = [
             spsolve(normal, self._transposed @ curve) for curve in self.limits.excess(schedule) / self.units
         ]
-        return np.asarray(np.clip(np.concatenate(rows), 0, self.upper))
+        return self.variables(np.clip(rows, 0, self.tops), np.zeros(len(self.limits.timings)))
+
+    @cached_property
+    def _knots(self) -> FloatArray:
+        spans = max(1, round(self.limits.pulses / self.spacing))
+        return np.asarray(np.clip(np.arange(-3.0, spans + 4), 0, spans))
+
+    @cached_property
+    def _steps(self) -> list[float]:
+        """How far each control point of the flip may lie from the one before; empty if there is no limit."""
+        if np.isinf(self.limits.flip_step) or FLIP not in self.limits.free:
+            return []
+        # A B-spline is never steeper than the line through its control points.
+        pulses = (self._knots[4:-1] - self._knots[1:-4]) / 3 * (self.limits.pulses - 1) / self._knots[-1]
+        return [np.inf, *(pulses * self.limits.flip_step / self.units[0, 0]).tolist()]
 
     @cached_property
     def _transposed(self) -> csr_array:
         return csr_array(self.basis.T)
 
-    def _excess(self, x: FloatArray) -> FloatArray:
-        return np.asarray((self.basis @ x.reshape(len(self.units), -1).T).T * self.units)
+    def _points(self, variables: FloatArray) -> FloatArray:
+        if not self._steps:
+            return variables
+        top, flips = float(self.tops[0, 0]), [0.0]
+        for share, step in zip((variables[0] / top).tolist(), self._steps, strict=True):
+            low = max(flips[-1] - step, 0.0)
+            flips.append(low + share * (min(flips[-1] + step, top) - low))
+        return np.vstack([flips[1:], variables[1:]])
+
+    def _excess(self, points: FloatArray) -> FloatArray:
+        return np.asarray((self.basis @ points.T).T * self.units)
+
+
+def _split(x: FloatArray, limits: ScheduleBounds) -> tuple[FloatArray, FloatArray]:
+    """The variables of each free curve, and those of the timings."""
+    count = len(x) - len(limits.timings)
+    return x[:count].reshape(len(limits.free), -1), x[count:]

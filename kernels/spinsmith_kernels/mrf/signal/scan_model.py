@@ -3,7 +3,6 @@
 It leaves out off-resonance between pulses, flow, diffusion, magnetisation transfer and eddy currents.
 """
 
-import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -32,12 +31,19 @@ _SLOPES = chebyshev.chebder(np.eye(2 * TERMS))
 class ScanModel:
     """The signals of a timeline, and their derivatives by its events.
 
-    Each tissue gets the spins that its T2 needs, up to `most_spins`. `steps` may be those of a timeline that differs
-    in waits, amplitudes and phases alone.
+    Each tissue gets the spins that its T2 needs, unless `spins` has a number for each. `steps` may be those of a
+    timeline that differs in waits, amplitudes and phases alone. Real pulses of zero phase act alike on both sides of
+    the slice's centre: with `mirrored`, one side is simulated, and the signals are real.
     """
 
-    def __init__(self, timeline: Timeline, most_spins: int = _MOST_SPINS, steps: Steps | None = None) -> None:
-        self.timeline, self._most_spins = timeline, most_spins
+    def __init__(
+        self,
+        timeline: Timeline,
+        spins: IntArray | None = None,
+        steps: Steps | None = None,
+        mirrored: bool = False,
+    ) -> None:
+        self.timeline, self._spins, self._mirrored = timeline, spins, mirrored
         self.steps = steps = steps or steps_of(timeline)
         starts = np.cumsum(timeline.wait + timeline.lengths) - timeline.lengths
         self._times = np.append(0, starts[steps.event[1:]] + steps.offset[1:])
@@ -47,7 +53,7 @@ class ScanModel:
         self._amplitudes = np.where(self._pulsed, timeline.amplitude[steps.event], 0)
         self._resets = 1 + np.flatnonzero(timeline.action[steps.event[1:]] == RESET)
 
-    def signals(self, tissues: FloatArray) -> Complex64Array:
+    def signals(self, tissues: FloatArray) -> NDArray[Any]:
         """Signals (tissues, frames) at unit m0, for rows of T1 and T2 in seconds and the factor on all RF.
 
         A perfect slice that is tipped by 90 degrees gives 1.
@@ -59,9 +65,9 @@ class ScanModel:
             for arguments in self._chunks(t1, t2, b1, slab, slopes=False):
                 slab_kernels.add_samples(*arguments, sums)
             signals[chosen] = (sums.view(np.complex64)[..., 0] * self._reception(t2)).T
-        return signals
+        return signals.real if self._mirrored else signals
 
-    def gradient(self, tissues: FloatArray, signals: Complex64Array, cotangents: NDArray[Any]) -> FloatArray:
+    def gradient(self, tissues: FloatArray, signals: NDArray[Any], cotangents: NDArray[Any]) -> FloatArray:
         """Derivatives (3, events) of `Re sum(conj(cotangents) * signals)` by each amplitude, phase and wait."""
         steps, events = self.steps, len(self.timeline.wait)
         found = np.zeros((3, len(steps.event)))
@@ -89,23 +95,26 @@ class ScanModel:
     def _groups(self, tissues: FloatArray) -> Iterator[tuple[IntArray, float, Slab]]:
         """The tissues that share their B1 and their spins."""
         reach, taper = self.steps.extent
-        distinct, which = np.unique(tissues[1], return_inverse=True)
-        spins = np.array([self._spins_for(t2, 2 * reach) for t2 in distinct])[which]
+        spins = (
+            self._spins_for(tissues[1], reach * (2 - self._mirrored)) if self._spins is None else self._spins
+        )
         for b1, count in sorted(set(zip(tissues[2].tolist(), spins.tolist(), strict=True))):
             group = np.flatnonzero((tissues[2] == b1) & (spins == count))
             for chosen in np.split(group, range(_TISSUES_AT_ONCE, len(group), _TISSUES_AT_ONCE)):
-                yield chosen, b1, Slab(count, reach, taper, tuple(self.timeline.voxel))
+                yield chosen, b1, Slab(count, reach, taper, tuple(self.timeline.voxel), self._mirrored)
 
-    def _spins_for(self, t2: float, depth: float) -> int:
-        if self.steps.moments[
-            :, :2
-        ].any():  # Spins fill the plane evenly, but not on a grid, so they must be many.
-            return self._most_spins
-        wound = np.cumsum(self.steps.winding)
-        within = np.interp(self._times + _DECAY_LENGTHS * t2, self._times, wound) - wound
-        needed = depth * (within.max() + _CRUSHERS * self.steps.winding.max())
+    def _spins_for(self, t2: FloatArray, depth: float) -> IntArray:
+        """How many spins each T2 needs through this depth: a power of two, so that many tissues share them."""
         least = CHUNK if self.steps.extent[1] else slab_kernels.BLOCK
-        return int(min(least * 2 ** math.ceil(math.log2(max(needed / least, 1))), self._most_spins))
+        # In the plane, spins lie evenly but on no grid, so they must be many.
+        if self.steps.moments[:, :2].any():
+            return np.full(len(t2), _MOST_SPINS)
+        distinct, which = np.unique(t2, return_inverse=True)
+        wound, times = np.cumsum(self.steps.winding), self._times
+        within = [np.max(np.interp(times + _DECAY_LENGTHS * each, times, wound) - wound) for each in distinct]
+        needed = depth * (np.array(within)[which] + _CRUSHERS * self.steps.winding.max())
+        spins = least * 2 ** np.ceil(np.log2(np.maximum(needed / least, 1)))
+        return np.asarray(np.minimum(spins, _MOST_SPINS), np.int64)
 
     def _chunks(
         self, t1: FloatArray, t2: FloatArray, b1: float, slab: Slab, slopes: bool

@@ -33,12 +33,16 @@ _IN_PLANE_RATIOS = 0.7548776662466927, 0.5698402909980532
 
 @dataclass(frozen=True)
 class Slab:
-    """`spins` evenly spaced through `2 * reach` metres. `taper` of each side fades out, or none for an ideal slice."""
+    """`spins` evenly spaced through `2 * reach` metres. `taper` of each side fades out, or none for an ideal slice.
+
+    If the slab is `mirrored`, the spins fill its upper half alone.
+    """
 
     spins: int
     reach: float
     taper: float
     voxel: tuple[float, ...]
+    mirrored: bool = False
 
     def chunks(self) -> range:
         """The first spin of each chunk."""
@@ -51,7 +55,8 @@ class Slab:
             (index * ratio % 1 - 0.5) * side
             for ratio, side in zip(_IN_PLANE_RATIOS, self.voxel, strict=False)
         ]
-        return np.array([*in_plane, self.reach * ((2 * index + 1) / self.spins - 1)])
+        share = (index + 0.5) / self.spins
+        return np.array([*in_plane, self.reach * (share if self.mirrored else 2 * share - 1)])
 
     def weights(self, first: int) -> FloatArray:
         """Each spin's share of the signal, which is 1 for a perfect slice tipped by 90 degrees."""

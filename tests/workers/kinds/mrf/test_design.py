@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from spinsmith_kernels.mrf.design.objective import Objective
+from spinsmith_kernels.mrf.design.objective import MatchingObjective
 from spinsmith_workers.framework import checkpoint, rounds
 from spinsmith_workers.inline import final_state, local_job, run_inline
 from tests.kernels.mrf.small_scan import rings
@@ -101,7 +101,7 @@ def test_a_start_beyond_the_limits_is_not_handed_back(table):
 
 
 def test_the_exact_model_overrules_a_cheated_search(monkeypatch):
-    honest = Objective.fast_cost
+    honest = MatchingObjective.fast_cost
     calls = []
 
     def cheated(self, schedule):
@@ -109,7 +109,7 @@ def test_the_exact_model_overrules_a_cheated_search(monkeypatch):
         return 1.0 if len(calls) == 141 else honest(self, schedule)
 
     job = local_job(design({"method": "l-bfgs-b", "evaluations": 200, "population": 10}))
-    monkeypatch.setattr(Objective, "fast_cost", cheated)
+    monkeypatch.setattr(MatchingObjective, "fast_cost", cheated)
     state = final_state(job)
     report = job.report(state)
     assert state.leaders[-1].cost == 1

@@ -67,8 +67,8 @@ def test_a_bad_spec_names_the_field_and_the_mend(spec, field, mend):
     assert mend in problem.message
 
 
-def test_the_kind_alone_is_a_spec_with_the_papers_model():
-    spec = local_job({"kind": "sequence-design"}).spec
+def test_the_preset_paper_alone_gives_the_papers_model():
+    spec = local_job({"kind": "sequence-design", "preset": "paper"}).spec
     model = spec.model.build(spec.pulses)
     assert (spec.pulses, model.arms, model.grid.size, model.t2_weight) == (480, 48, 15967, 12.02)
     assert model.phantom.labels.shape == (256, 256)

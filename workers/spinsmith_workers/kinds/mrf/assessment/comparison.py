@@ -5,15 +5,31 @@ from typing import Any
 
 from spinsmith_kernels.mrf import Model, Schedule, Score
 from spinsmith_workers.framework.report import Report, Table
-from spinsmith_workers.kinds.mrf.assessment.scoring import STANDARD, Scored, Scorer, baseline, scores_of
+from spinsmith_workers.kinds.mrf.assessment.scoring import STANDARD, Scored, Scorer, scores_of
 from spinsmith_workers.kinds.mrf.sections.model import ModelSpec
 
-_ERRORS = "t1_systematic_ms", "t2_systematic_ms", "t1_random_ms", "t2_random_ms"
+ERRORS = "t1_systematic_ms", "t2_systematic_ms", "t1_random_ms", "t2_random_ms"
 _SENSITIVE = 2.0
+"""A cost that doubles with the phase's direction is no guide to a real scan."""
+METRICS = {
+    "cost": ("Cost by the matched filter", "ms √s"),
+    "standard_cost": ("That of the standard schedule", "ms √s"),
+    "worst_direction_cost": ("Cost at the worst phase direction", "ms √s"),
+    "duration_s": ("Duration", "s"),
+    "weakest_signal": ("Mean signal of the weakest tissue", "m0"),
+    "matrix": ("Matrix", "pixels"),
+}
+UNRESOLVED = "the signals cannot tell T1 from T2; use more pulses with a flip"
 
 
 def comparison(
-    spec: ModelSpec, scorer: Scorer, scores: list[Scored], name: str, schedule: Schedule, label: str
+    spec: ModelSpec,
+    scorer: Scorer,
+    scores: list[Scored],
+    name: str,
+    schedule: Schedule,
+    standard_schedule: Schedule,
+    label: str,
 ) -> Report:
     """The report, without data files, of the schedule that was scored as `name` and is shown as `label`."""
     from spinsmith_workers.kinds.mrf.assessment import figures
@@ -50,21 +66,19 @@ def comparison(
         metrics,
         {},
         [
-            figures.schedule_picture(label, schedule, baseline(schedule.pulses, spec.te_ms)),
+            figures.schedule_picture(label, schedule, standard_schedule),
             *(figures.maps_picture(axis, label, model, own[0], standard[0]) for axis in (0, 1)),
             figures.directions_picture(label, directions, costs, standard_costs),
         ],
         [Table("Errors by tissue", header, rows)],
         warnings,
-        failure=None
-        if math.isfinite(costs[0])
-        else "the signals cannot tell T1 from T2; use more pulses with a flip",
+        failure=None if math.isfinite(costs[0]) else UNRESOLVED,
     )
 
 
 def _tissue_errors(spec: ModelSpec, score: Score) -> dict[str, dict[str, Any]]:
     return {
-        tissue.name: dict(zip(_ERRORS, [*(1000 * systematic), *(1000 * random)], strict=True))
+        tissue.name: dict(zip(ERRORS, [*(1000 * systematic), *(1000 * random)], strict=True))
         for tissue, systematic, random in zip(
             spec.phantom.tissues, score.systematic, score.random, strict=True
         )

@@ -1,9 +1,13 @@
 """The pictures of a fingerprinting report."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from numpy.typing import NDArray
 
 from spinsmith_kernels.base.arrays import FloatArray
 from spinsmith_kernels.mrf import Model, Schedule, Score
@@ -25,12 +29,12 @@ def schedule_picture(label: str, schedule: Schedule, standard: Schedule) -> Pict
             panel.plot(np.arange(1, each.pulses + 1), columns(each)[name], color=colour, label=title)
         panel.set_ylabel(_TITLES[name])
     panels[0].legend(ncols=2, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)
-    panels[-1].set(xlabel="Pulse", xlim=(1, schedule.pulses))
-    caption = f"The scan lasts {schedule.duration:.2f} s, and the standard one {standard.duration:.2f} s."
+    panels[-1].set(xlabel="Pulse", xlim=(1, max(schedule.pulses, standard.pulses)))
+    caption = f"The TRs add up to {schedule.duration:.2f} s, and the standard schedule's to {standard.duration:.2f} s."
     return Picture("schedule", "Schedule", caption, figure)
 
 
-def convergence_picture(history: FloatArray, exact_cost: float, standard_cost: float) -> Picture:
+def convergence_picture(history: FloatArray, exact_cost: float, standard_cost: float, unit: str) -> Picture:
     """The search's best cost against the evaluations spent."""
     figure = new_figure(3.0)
     panel = figure.subplots()
@@ -39,7 +43,7 @@ def convergence_picture(history: FloatArray, exact_cost: float, standard_cost: f
         history[-1, 0], exact_cost, "o", color=RESULT, label="Result, by the exact model", clip_on=False
     )
     panel.axhline(standard_cost, color=BASELINE, linestyle="--", label="Standard schedule")
-    panel.set(xlabel="Evaluations", ylabel="Cost (ms √s)", yscale="log", xlim=(0, None))
+    panel.set(xlabel="Evaluations", ylabel=f"Cost ({unit})", yscale="log", xlim=(0, None))
     panel.yaxis.set(major_locator=LogLocator(subs=(1, 1.5, 2, 3, 5, 7)), major_formatter=_PLAIN)
     panel.yaxis.set_minor_formatter(NullFormatter())
     panel.legend(ncols=3, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)
@@ -49,13 +53,21 @@ def convergence_picture(history: FloatArray, exact_cost: float, standard_cost: f
 
 def maps_picture(axis: int, label: str, model: Model, score: Score, standard: Score) -> Picture:
     """Simulated maps of T1 (`axis` 0) or T2 (1) and their errors, beside the standard schedule's."""
+    name = ("T1", "T2")[axis]
+    caption = "A simulated scan with one arm a pulse and the object's phase, by the matched filter. No noise."
+    figure = maps_figure(axis, label, model, score.maps, standard.maps)
+    return Picture(f"{name.lower()}_maps", f"{name} maps by the matched filter", caption, figure)
+
+
+def maps_figure(axis: int, label: str, model: Model, own: NDArray[Any], standard: NDArray[Any]) -> Figure:
+    """The truth, two schedules' maps (2, rows, columns) in seconds, and their errors."""
     name, phantom = ("T1", "T2")[axis], model.phantom
     truth = np.full(phantom.labels.shape, np.nan)
     for tissue, times in zip(phantom.tissues, model.truth, strict=True):
         truth[phantom.labels == tissue.label] = 1000 * times[axis]
     rows, across = (slice(max(found.min() - 2, 0), found.max() + 3) for found in np.nonzero(truth > 0))
     truth = truth[rows, across]
-    maps = [np.where(truth > 0, 1000 * each.maps[axis][rows, across], np.nan) for each in (score, standard)]
+    maps = [np.where(truth > 0, 1000 * each[axis][rows, across], np.nan) for each in (own, standard)]
     figure = new_figure(3.6)
     panels = figure.subplots(1, 5)
     norm = LogNorm(np.nanmin(truth) / 2, np.nanmax(truth) * 1.1)
@@ -74,10 +86,7 @@ def maps_picture(axis: int, label: str, model: Model, score: Score, standard: Sc
     figure.colorbar(image, ax=panels[3:], location="bottom", aspect=30, label="Error (%)", extend="both")
     for panel in panels:
         panel.set_axis_off()
-    caption = (
-        "A simulated scan with one arm a pulse and the object's phase, matched to the dictionary. No noise."
-    )
-    return Picture(f"{name.lower()}_maps", f"{name} maps", caption, figure)
+    return figure
 
 
 def directions_picture(

@@ -1,17 +1,19 @@
 """Exact scores of schedules, as tasks: one for each anatomy and phase direction."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from spinsmith_kernels.base.arrays import FloatArray, IntArray
-from spinsmith_kernels.mrf import Model, Schedule, Score, standard_schedule
+from spinsmith_kernels.mrf import Model, Schedule, Score
 from spinsmith_kernels.mrf.design.cost import Fingerprints, fingerprints, score_fingerprints
+from spinsmith_workers.kinds.mrf.assessment.scans import Scan
 
 STANDARD = "standard"
 _TURNS_DEG = 0.0, 45.0, 90.0, 135.0
-_LONGEST_STANDARD_TE = 10e-3
 _KEPT_FINGERPRINTS = 2
+"""A schedule's and the standard's, which serve every case."""
 
 
 @dataclass(frozen=True)
@@ -40,12 +42,22 @@ class Scoring:
 
 
 class Scorer:
-    """Scores schedules by the exact model. It keeps each case's responses, and the last schedules' atoms."""
+    """Scores schedules by the exact model. It keeps each case's responses, and the last schedules' atoms.
 
-    def __init__(self, model: Model, direction_deg: float, other_anatomies: list[IntArray]) -> None:
+    `play` says how each named schedule is played.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        direction_deg: float,
+        other_anatomies: list[IntArray],
+        play: Callable[[str, Schedule], Scan],
+    ) -> None:
+        self.play = play
         self._anatomies = [model.phantom.labels, *other_anatomies]
-        self.own_case = Case(0, float(direction_deg))
-        self.directions = [Case(0, direction_deg + turn) for turn in _TURNS_DEG]
+        self.directions = directions_from(direction_deg)
+        self.own_case = self.directions[0]
         self._models = {self.own_case: model}
         self._fingerprints: dict[str, Fingerprints] = {}
 
@@ -64,12 +76,20 @@ class Scorer:
         model, results = self.model(task.case), []
         for name, schedule in task.schedules.items():
             if name not in self._fingerprints:
-                self._fingerprints[name] = fingerprints(model, schedule)
+                scan = self.play(name, schedule)
+                self._fingerprints[name] = fingerprints(
+                    replace(model, initial_mz=scan.initial_mz), scan.timeline or scan.schedule
+                )
                 self._fingerprints = dict(list(self._fingerprints.items())[-_KEPT_FINGERPRINTS:])
             score = score_fingerprints(model, self._fingerprints[name])
             maps = score.maps if task.case == self.own_case else np.empty((2, 0, 0))
             results.append(Scored(name, task.case, replace(score, maps=maps)))
         return results
+
+
+def directions_from(direction_deg: float) -> list[Case]:
+    """The model's own case, and then those with the object's phase turned."""
+    return [Case(0, direction_deg + turn) for turn in _TURNS_DEG]
 
 
 def missing(wanted: list[tuple[str, Schedule, list[Case]]], scores: list[Scored]) -> list[Scoring]:
@@ -87,11 +107,6 @@ def scores_of(name: str, cases: list[Case], scores: list[Scored]) -> list[Score]
     """The known scores of a schedule, in the order of `cases`."""
     known = {scored.case: scored.score for scored in scores if scored.name == name}
     return [known[case] for case in cases if case in known]
-
-
-def baseline(pulses: int, te_ms: float) -> Schedule:
-    """The standard schedule that every result is shown beside."""
-    return standard_schedule(pulses, min(te_ms / 1000, _LONGEST_STANDARD_TE))
 
 
 def columns(schedule: Schedule) -> dict[str, FloatArray]:

@@ -1,13 +1,14 @@
-# Design an MR fingerprinting schedule for the packaged brain slice and spiral.
+# Design an MR fingerprinting scan for a scanner, and try it in a simulated scan of a brain.
 # Every key but `kind` is optional; docs/sequence-design.md lists them all.
 kind: sequence-design
-name: Brain, 480 pulses
-pulses: 480
-flip_range_deg: [0, 73]
-tr_range_ms: [10, 100]
-max_duration_s: 6.2        # no longer than the standard schedule
+name: Brain in 6.25 s
+max_duration_s: 6.25       # as long as the standard schedule's 480 pulses
 search:
-  method: auto             # or anisa, ssmc, l-bfgs-b, slsqp
-  evaluations: 6000        # about 20 s on two cores; the default is 30000
-# robust: {directions_deg: [0, 45, 90, 135], objective: mean}
-# start: {flip_deg: {file: schedule.csv}, tr_ms: {file: schedule.csv}}
+  evaluations: 1000        # the default is 2000
+scanner:                   # state your own scanner's
+  max_gradient_mt_per_m: 40
+  max_slew_t_per_m_per_s: 150
+  max_b1_ut: 20
+# unknowns: [b1]           # measure B1 too, so that no B1 map is needed
+# max_relative_rf_power: 2 # at most twice the SAR of the standard schedule
+# preset: paper            # the problem of Jordan et al. 2021, on an ideal slice

@@ -1,6 +1,5 @@
 """`sequence-design`: search with the fast cost, and let the exact model choose among the leaders."""
 
-import math
 import time
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,49 +7,28 @@ from typing import Any
 
 import numpy as np
 
-from spinsmith_kernels.base.arrays import FloatArray, IntArray
-from spinsmith_kernels.mrf import Schedule
-from spinsmith_kernels.mrf.design.objective import Objective
-from spinsmith_kernels.search.protocol import CountingCost, Point, Search
+from spinsmith_kernels.mrf.design.bounds import Design
+from spinsmith_kernels.mrf.design.scan_objective import Rating, ScanObjective
+from spinsmith_kernels.search.protocol import CountingCost, Point
+from spinsmith_workers.framework.guide import Guide
 from spinsmith_workers.framework.job import Curve, Export, Job, Progress
 from spinsmith_workers.framework.report import Report
-from spinsmith_workers.kinds.mrf.assessment.comparison import comparison
-from spinsmith_workers.kinds.mrf.assessment.scoring import (
-    STANDARD,
-    Case,
-    Scored,
-    Scorer,
-    Scoring,
-    baseline,
-    columns,
-    missing,
-    scores_of,
-)
-from spinsmith_workers.kinds.mrf.design.optimisers import SearchState, Space, optimiser
+from spinsmith_workers.kinds.mrf.assessment.comparison import METRICS
+from spinsmith_workers.kinds.mrf.assessment.scoring import STANDARD, Scored, Scoring, columns, missing
+from spinsmith_workers.kinds.mrf.design.closed_loop import TrialScan, trial_maps
+from spinsmith_workers.kinds.mrf.design.problem import START, Problem
 from spinsmith_workers.kinds.mrf.design.spec import DesignSpec
+from spinsmith_workers.kinds.mrf.design.state import DesignState
 from spinsmith_workers.kinds.mrf.sections.export_spec import sequence_export
 
-_START = "start"
-_AGREEMENT = 0.02
-_ENDING = 1500  # About what the exact scores and the report take, in evaluations.
+_ENDING = 1500
+"""About what the exact scores and the report take, in evaluations."""
 _LEADERS, _LEADER_GAP = 8, 0.97
-_ANGLE_STEP, _TR_STEP = math.radians(0.01), 10e-6
-
-
-@dataclass(frozen=True)
-class DesignState:
-    """The search, and then the exact scores of its finalists."""
-
-    search: SearchState
-    spent: float
-    leaders: list[Point]
-    """The best point last, after earlier ones to fall back on if the exact model rejects it."""
-    history: FloatArray
-    """Evaluations and best cost at each improvement."""
-    scores: list[Scored]
-    started_at: float = 0.0
-    clock_share: float = 0.0
-    """With a time limit: when the first round ended, and the share of the limit that is gone."""
+"""The points to fall back on, each at least so much better than the one before: together they span a fifth."""
+_SCORING_SECONDS, _TRIAL_SECONDS = 8.0, 22.0
+"""On the reference machine, for 256 x 256 pixels."""
+_TRIAL_BYTES_PER_PIXEL = 7000
+"""Mostly the normal operator's kernels."""
 
 
 @dataclass(frozen=True)
@@ -62,50 +40,144 @@ class Searched:
     best: Point | None
 
 
-class SequenceDesign(Job[DesignSpec, DesignState, Any, Searched | list[Scored]]):
-    """Rounds of the search, and then of exact scores until no leader could beat the best that is confirmed."""
+@dataclass(frozen=True)
+class Rate:
+    """A task: the exact linearised cost of a named design, or of the standard beside it."""
+
+    name: str
+    design: Design
+
+
+@dataclass(frozen=True)
+class Try:
+    """A task: the closed loop of the same."""
+
+    name: str
+    design: Design
+
+
+Result = Searched | list[Scored] | dict[str, Rating] | TrialScan
+
+
+class SequenceDesign(Job[DesignSpec, DesignState, Any, Result]):
+    """The flip angles, TRs and preparations of a fingerprinting scan that maps T1 and T2 best."""
 
     spec_type = DesignSpec
     state_type = DesignState
     state_version = 2
+    spec_version = 2
     export_kind = "sequence-export"
+    guide = Guide(
+        title="Fingerprinting sequence",
+        method="A search lowers the errors that noise and aliasing leave in the maps of a digital brain. Under the "
+        "preset scanner, these are linearised on Bloch spins through the slice, for a range of B1 and tissues, and the "
+        "result is tried in a simulated scan. Under paper, the cost is that of Jordan et al. 2021, on an ideal slice.",
+        first=("max_duration_s", "preset", "unknowns", "max_relative_rf_power", "search.evaluations"),
+        metrics={
+            "rms_t1_percent": ("Error in T1, in the closed loop", "%"),
+            "rms_t2_percent": ("Error in T2, in the closed loop", "%"),
+            "standard_rms_t1_percent": ("That in T1 of the standard schedule", "%"),
+            "standard_rms_t2_percent": ("That in T2 of the standard schedule", "%"),
+            "worst_bias_percent": ("Worst bias of a tissue, in the closed loop", "%"),
+            "precision": ("Cramér-Rao bound", "√s"),
+            "standard_precision": ("Cramér-Rao bound of the standard schedule", "√s"),
+            **METRICS,
+            "pulses": ("Pulses", ""),
+            "max_flip_step_deg": ("Largest step of the flip angle", "°"),
+            "relative_rf_power": ("Mean RF power, over the reference's", ""),
+            "b1_rms_ut": ("RMS B1", "µT"),
+            "robust_cost": ("Cost by the matched filter, over all objects", "ms √s"),
+            "standard_robust_cost": ("The same of the standard schedule", "ms √s"),
+            "linearised_cost": ("Linearised cost", ""),
+            "standard_linearised_cost": ("Linearised cost of the standard schedule", ""),
+            "search_cost": ("What the search's fast model said", ""),
+            "evaluations": ("Evaluations", ""),
+        },
+    )
 
     @classmethod
     def export(cls, result: dict[str, Any]) -> Export:
         return sequence_export(result)
 
+    @classmethod
+    def migrate_spec(cls, document: dict[str, Any], version: int) -> dict[str, Any]:
+        return {"preset": "paper"} | document
+
+    def migrate(self, state: dict[str, Any], version: int) -> dict[str, Any]:
+        search = state["search"]
+        if isinstance(search, dict) and search["__type__"] == "Standings":
+            search["__type__"], search["trials"] = "HalvingState", search.pop("heats")
+        return state
+
     def memory_bytes(self) -> int:
-        images = [self.spec.model.phantom.image, *self._other_anatomies]
-        directions = len(self.spec.robust.directions_deg) if self.spec.robust else 0
-        return self.spec.model.memory_bytes(self.spec.pulses, images * directions + images[:1] * 4)
+        spec = self.spec
+        images = [spec.model.phantom.image, *self._problem.other_anatomies]
+        directions = len(spec.robust.directions_deg) if spec.robust else 0
+        scored = spec.model.memory_bytes(spec.pulses, images * directions + images[:1] * 4)
+        trial = _TRIAL_BYTES_PER_PIXEL * images[0].size * bool(spec.closed_loop.enabled)
+        return max(scored, trial) if spec.objective == "maps" else 200_000 * spec.pulses + trial
+
+    def core_seconds(self) -> float:
+        spec = self.spec
+        ending = _SCORING_SECONDS * (spec.objective == "maps") + _TRIAL_SECONDS * bool(
+            spec.closed_loop.enabled
+        )
+        search = spec.search.evaluations * self._problem.objective.evaluation_seconds
+        return search + ending * spec.model.phantom.image.size / 256**2
 
     def start(self) -> DesignState:
-        return DesignState(self._search.begin(), 0.0, [], np.empty((0, 2)), [])
+        return DesignState(self._problem.search.begin(), 0.0, [], np.empty((0, 2)), [])
 
     def tasks(self, state: DesignState) -> list[Any]:
-        if not state.scores and (tasks := self._search.tasks(state.search, self._used(state))):
+        problem = self._problem
+        if not (state.scores or state.ratings) and (
+            tasks := problem.search.tasks(state.search, self._used(state))
+        ):
             return tasks
-        finalists, directions = self._finalists(state), self._scorer.directions
-        name = self._next_finalist(state)
-        wanted = [(name, finalists[name][0], self._cases + directions)]
-        wanted.append((STANDARD, baseline(self.spec.pulses, self.spec.model.te_ms), self._cases + directions))
-        if _START in finalists:
-            wanted.append((_START, finalists[_START][0], self._cases))
-        return missing(wanted, state.scores)
+        finalists, name = problem.finalists(state), problem.next_finalist(state)
+        designs = {name: finalists[name][0], STANDARD: finalists[name][0]}
+        start = {START: finalists[START][0]} if START in finalists else {}
+        if self.spec.linearised:
+            rated = designs | start if name in state.ratings else {name: designs[name]} | start
+            if tasks := [Rate(each, design) for each, design in rated.items() if each not in state.ratings]:
+                return tasks
+        cases = problem.cases and problem.cases + problem.scorer.directions
+        wanted = [(each, design, cases) for each, design in designs.items()]
+        wanted += [(START, design, problem.cases) for design in start.values() if not self.spec.linearised]
+        settled = name in problem.confirmed(state) and self.spec.closed_loop.enabled and not state.trials
+        return [
+            *(Try(each, design) for each, design in designs.items() if settled),
+            *missing(wanted, state.scores),
+        ]
 
-    def run(self, task: Any, rng: np.random.Generator) -> Searched | list[Scored]:
+    def run(self, task: Any, rng: np.random.Generator) -> Result:
+        problem = self._problem
         if isinstance(task, Scoring):
-            return self._scorer.run(task)
-        meter = CountingCost(lambda x: self._objective.fast_cost(self._space.schedule(x)))
-        return Searched(self._search.run(task, meter, rng), meter.spent, meter.best)
+            return problem.scorer.run(task)
+        if isinstance(task, Rate | Try):
+            timeline = problem.plan.timeline(problem.scan(task.name, task.design))
+            if isinstance(task, Try):
+                model, b1_given = (
+                    problem.scorer.model(problem.scorer.own_case),
+                    task.name == STANDARD or not self.spec.unknowns,
+                )
+                return TrialScan(task.name, trial_maps(self.spec, model, timeline, b1_given))
+            assert isinstance(problem.objective, ScanObjective)
+            return {task.name: problem.objective.rating(timeline)}
+        cost = CountingCost(lambda x: problem.objective.fast_cost(problem.space.schedule(x)))
+        return Searched(problem.search.run(task, cost, rng), cost.spent, cost.best)
 
-    def advance(
-        self, state: DesignState, results: list[Searched | list[Scored]], rng: np.random.Generator
-    ) -> DesignState:
+    def advance(self, state: DesignState, results: list[Result], rng: np.random.Generator) -> DesignState:
         searched = [result for result in results if isinstance(result, Searched)]
         if not searched:
-            scores = [scored for result in results if isinstance(result, list) for scored in result]
-            return replace(state, scores=state.scores + scores)
+            return replace(
+                state,
+                scores=state.scores
+                + [scored for each in results if isinstance(each, list) for scored in each],
+                ratings=state.ratings
+                | {k: v for each in results if isinstance(each, dict) for k, v in each.items()},
+                trials=state.trials + [each for each in results if isinstance(each, TrialScan)],
+            )
         spent, leaders, history = state.spent, state.leaders, state.history
         for result in searched:
             spent += result.spent
@@ -113,7 +185,7 @@ class SequenceDesign(Job[DesignSpec, DesignState, Any, Searched | list[Scored]])
                 close = len(leaders) > 1 and leaders[-1].cost > _LEADER_GAP * leaders[-2].cost
                 leaders = [*leaders[: len(leaders) - close], result.best][-_LEADERS:]
                 history = np.vstack([history, [spent, result.best.cost]])
-        search = self._search.advance(state.search, [result.task for result in searched], rng)
+        search = self._problem.search.advance(state.search, [result.task for result in searched], rng)
         state = replace(state, search=search, spent=spent, leaders=leaders, history=history)
         if limit := self.spec.search.time_limit_s:
             started_at = state.started_at or time.time()
@@ -122,15 +194,21 @@ class SequenceDesign(Job[DesignSpec, DesignState, Any, Searched | list[Scored]])
 
     def progress(self, state: DesignState) -> Progress:
         total = self.spec.search.evaluations + _ENDING
-        if state.scores:
-            return Progress(total - _ENDING // 4, total, min(self._confirmed(state).values()))
-        return Progress(int(self._used(state)), total, state.leaders[-1].cost if state.leaders else None)
+        label = "precision" if self.spec.objective == "precision" else "cost"
+        if confirmed := self._problem.confirmed(state):
+            left = _ENDING // 4 if state.scores else _ENDING * 3 // 4
+            return Progress(
+                max(total - left, min(int(self._used(state)), total)), total, min(confirmed.values()), label
+            )
+        return Progress(
+            int(self._used(state)), total, state.leaders[-1].cost if state.leaders else None, label
+        )
 
     def preview(self, state: DesignState) -> list[Curve]:
         if not state.leaders:
             return []
         table, pulse = (
-            columns(self._space.schedule(state.leaders[-1].x)),
+            columns(self._problem.space.schedule(state.leaders[-1].x)),
             np.arange(1.0, self.spec.pulses + 1),
         )
         titles = {"flip_deg": "Flip angle (°)", "tr_ms": "TR (ms)", "phase_deg": "RF phase (°)"}
@@ -139,127 +217,13 @@ class SequenceDesign(Job[DesignSpec, DesignState, Any, Searched | list[Scored]])
         ]
 
     def report(self, state: DesignState) -> Report:
-        from spinsmith_workers.kinds.mrf.assessment.figures import convergence_picture
+        from spinsmith_workers.kinds.mrf.design.report import design_report
 
-        name = self._next_finalist(state)
-        (schedule, fast_cost), cost = self._finalists(state)[name], self._confirmed(state)[name]
-        standard_cost = self._exact_cost(STANDARD, state)
-        report = comparison(self.spec.model, self._scorer, state.scores, name, schedule, "Design")
-        metrics = report.metrics | {"evaluations": round(state.spent), "search_cost": fast_cost}
-        if self.spec.robust:
-            metrics |= {"robust_cost": cost, "standard_robust_cost": standard_cost}
-        metrics["matrix"] = max(self.spec.model.phantom.image.shape)
-        history = np.vstack([state.history, [state.spent, state.leaders[-1].cost]])
-        pictures = [
-            report.pictures[0],
-            convergence_picture(history, cost, standard_cost),
-            *report.pictures[1:],
-        ]
-        warnings = report.warnings + self._warnings(name, cost, standard_cost, state)
-        return replace(
-            report,
-            metrics=metrics,
-            data={"schedule.csv": columns(schedule)},
-            pictures=pictures,
-            warnings=warnings,
-        )
-
-    def migrate(self, state: dict[str, Any], version: int) -> dict[str, Any]:
-        search = state["search"]
-        if version == 1 and isinstance(search, dict) and search["__type__"] == "Standings":
-            search["__type__"], search["trials"] = "HalvingState", search.pop("heats")
-        return state
-
-    def _warnings(self, name: str, cost: float, standard_cost: float, state: DesignState) -> list[str]:
-        warnings = []
-        if self._start and not self._objective.limits.holds(self._start):
-            warnings.append(
-                "The start breaks the limits, so the search began from a copy that was cut to them."
-            )
-        if name == _START:
-            warnings.append(
-                "The search did not improve on the start, so that is the result. Raise search.evaluations."
-            )
-        elif cost > (1 + _AGREEMENT) * state.leaders[-1].cost:
-            warnings.append(
-                f"The search reached {state.leaders[-1].cost:.4g} by its fast model, but the exact model confirms "
-                f"only {cost:.4g}. The metrics are the exact model's."
-            )
-        if cost >= standard_cost:
-            warnings.append(
-                "The design is no better than the standard schedule. Raise search.evaluations, or widen the limits."
-            )
-        return warnings
+        return design_report(self._problem, state)
 
     def _used(self, state: DesignState) -> float:
         return max(state.spent, min(state.clock_share, 1.0) * self.spec.search.evaluations)
 
-    def _finalists(self, state: DesignState) -> dict[str, tuple[Schedule, float | None]]:
-        """The schedules that could be the result, as they would be written, with their fast costs; best first."""
-        limits, finalists = self._objective.limits, dict[str, tuple[Schedule, float | None]]()
-        for index, leader in enumerate(reversed(state.leaders)):
-            finalists[f"leader {index}"] = (
-                limits.rounded(self._space.schedule(leader.x), _ANGLE_STEP, _TR_STEP),
-                leader.cost,
-            )
-        if self._start and limits.holds(self._start):
-            finalists[_START] = self._start, None
-        return finalists
-
-    def _next_finalist(self, state: DesignState) -> str:
-        """The best leader that is not yet confirmed but could win; failing that, the winner."""
-        confirmed = self._confirmed(state)
-        for name, (_, fast_cost) in self._finalists(state).items():
-            untried = name not in confirmed and fast_cost is not None
-            if untried and (not confirmed or (fast_cost or 0) < min(confirmed.values())):
-                return name
-        return min(confirmed, key=confirmed.__getitem__)
-
-    def _confirmed(self, state: DesignState) -> dict[str, float]:
-        names = dict.fromkeys(scored.name for scored in state.scores if scored.name != STANDARD)
-        return {name: self._exact_cost(name, state) for name in names}
-
-    def _exact_cost(self, name: str, state: DesignState) -> float:
-        return self._objective.combined([score.cost for score in scores_of(name, self._cases, state.scores)])
-
-    @property
-    def _other_anatomies(self) -> list[IntArray]:
-        return [labels.values for labels in self.spec.robust.phantoms] if self.spec.robust else []
-
     @cached_property
-    def _scorer(self) -> Scorer:
-        model = self.spec.model
-        return Scorer(model.build(self.spec.pulses), model.phase.direction_deg, self._other_anatomies)
-
-    @cached_property
-    def _cases(self) -> list[Case]:
-        """The cases that the design is for."""
-        if not (robust := self.spec.robust):
-            return [self._scorer.own_case]
-        anatomies = range(1 + len(robust.phantoms))
-        return [
-            Case(a, float(direction)) for a in anatomies for direction in dict.fromkeys(robust.directions_deg)
-        ]
-
-    @cached_property
-    def _objective(self) -> Objective:
-        worst = self.spec.robust is not None and self.spec.robust.objective == "worst"
-        return Objective([self._scorer.model(case) for case in self._cases], self.spec.limits(), worst)
-
-    @cached_property
-    def _start(self) -> Schedule | None:
-        if (start := self.spec.start) is None:
-            return None
-        return start.model_copy(update={"pulses": self.spec.pulses}).build(self.spec.model.te_ms)
-
-    @cached_property
-    def _optimiser(self) -> tuple[Search[Any, Any], Space]:
-        return optimiser(self.spec.search, self._objective, self._start)
-
-    @property
-    def _search(self) -> Search[Any, Any]:
-        return self._optimiser[0]
-
-    @property
-    def _space(self) -> Space:
-        return self._optimiser[1]
+    def _problem(self) -> Problem:
+        return Problem(self.spec)

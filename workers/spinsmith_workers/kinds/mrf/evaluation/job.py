@@ -2,43 +2,35 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Literal, Self
+from typing import Any
 
 import numpy as np
-from pydantic import Field, model_validator
 
 from spinsmith_kernels.mrf import Schedule
+from spinsmith_kernels.mrf.signal.protocol import Protocol
+from spinsmith_workers.framework.guide import Guide
 from spinsmith_workers.framework.job import Export, Job, Progress
 from spinsmith_workers.framework.report import Report
-from spinsmith_workers.framework.spec import Spec
-from spinsmith_workers.kinds.mrf.assessment.comparison import comparison
+from spinsmith_workers.kinds.mrf.assessment.comparison import METRICS, comparison
+from spinsmith_workers.kinds.mrf.assessment.scans import Scan, standard_of_duration, standard_of_length
 from spinsmith_workers.kinds.mrf.assessment.scoring import (
     STANDARD,
+    Case,
     Scored,
     Scorer,
     Scoring,
-    baseline,
+    directions_from,
     missing,
     scores_of,
 )
+from spinsmith_workers.kinds.mrf.evaluation.spec import EvaluationSpec
 from spinsmith_workers.kinds.mrf.sections.export_spec import sequence_export
-from spinsmith_workers.kinds.mrf.sections.model import ModelSpec
-from spinsmith_workers.kinds.mrf.sections.schedule import ScheduleSpec
+from spinsmith_workers.kinds.mrf.sections.protocol import INVERTED_MZ, ProtocolSpec, inverts_itself
+from spinsmith_workers.kinds.mrf.sections.schedule import MAX_PULSES
 
 _GIVEN = "given"
-
-
-class EvaluationSpec(Spec):
-    """Score a FISP schedule by the exact model, beside the standard one."""
-
-    kind: Literal["sequence-evaluation"]
-    schedule: ScheduleSpec = Field(default_factory=ScheduleSpec)
-    model: ModelSpec = Field(default_factory=ModelSpec)
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        self.schedule.check_echo_time("model.te_ms", self.model.te_ms)
-        return self
+_SECONDS_PER_PULSE = 0.016
+"""Two schedules at four directions, on the reference machine."""
 
 
 @dataclass(frozen=True)
@@ -49,10 +41,18 @@ class EvaluationState:
 
 
 class SequenceEvaluation(Job[EvaluationSpec, EvaluationState, Scoring, list[Scored]]):
-    """One round, with a task for each phase direction."""
+    """The errors that a fingerprinting schedule or a Pulseq file would leave in maps of a brain."""
 
     spec_type = EvaluationSpec
     state_type = EvaluationState
+    guide = Guide(
+        title="Sequence evaluation",
+        method="A digital brain is scanned with one arm a pulse, gridded, and matched to a dictionary, as in Jordan "
+        "et al. 2021; the noise is its Cramér-Rao bound. With a protocol or a Pulseq file, the signals are those of "
+        "Bloch spins through the slice. Without, the slice is ideal, which no scanner plays.",
+        first=("pulseq", "schedule.flip_deg", "schedule.tr_ms"),
+        metrics=METRICS,
+    )
     export_kind = "sequence-export"
 
     @classmethod
@@ -60,15 +60,19 @@ class SequenceEvaluation(Job[EvaluationSpec, EvaluationState, Scoring, list[Scor
         return sequence_export(result)
 
     def memory_bytes(self) -> int:
-        return self.spec.model.memory_bytes(self.spec.schedule.length, [self.spec.model.phantom.image] * 4)
+        spec, scanned = self.spec, self.spec.scanned()
+        image, arms = (scanned[0], len(scanned[1].k)) if scanned else (spec.model.phantom.image, None)
+        return spec.model.memory_bytes(self._frames, [image] * 4, arms)
+
+    def core_seconds(self) -> float:
+        return _SECONDS_PER_PULSE * max(self._frames, 200)
 
     def start(self) -> EvaluationState:
         return EvaluationState([])
 
     def tasks(self, state: EvaluationState) -> list[Scoring]:
-        schedules = {_GIVEN: self._schedule, STANDARD: baseline(self._schedule.pulses, self.spec.model.te_ms)}
         return missing(
-            [(name, each, self._scorer.directions) for name, each in schedules.items()], state.scores
+            [(name, self._schedule, self._directions) for name in (_GIVEN, STANDARD)], state.scores
         )
 
     def run(self, task: Scoring, rng: np.random.Generator) -> list[Scored]:
@@ -80,23 +84,67 @@ class SequenceEvaluation(Job[EvaluationSpec, EvaluationState, Scoring, list[Scor
         return EvaluationState([scored for result in results for scored in result])
 
     def progress(self, state: EvaluationState) -> Progress:
-        scores = scores_of(_GIVEN, [self._scorer.own_case], state.scores)
+        scores = scores_of(_GIVEN, self._directions[:1], state.scores)
         return Progress(len(scores), 1, scores[0].cost if scores else None)
 
     def report(self, state: EvaluationState) -> Report:
-        report = comparison(self.spec.model, self._scorer, state.scores, _GIVEN, self._schedule, "Yours")
-        t1, t2 = np.round(1000 * scores_of(_GIVEN, [self._scorer.own_case], state.scores)[0].maps, 9)
+        spec, standard = self.spec, self._scans[STANDARD].schedule
+        report = comparison(spec.model, self._scorer, state.scores, _GIVEN, self._schedule, standard, "Yours")
+        t1, t2 = np.round(1000 * scores_of(_GIVEN, self._directions[:1], state.scores)[0].maps, 9)
+        played = {"protocol": spec.protocol.model_dump()} if spec.protocol else {}
         return replace(
             report,
-            metrics=report.metrics | {"matrix": max(t1.shape)},
+            metrics=report.metrics | {"matrix": max(t1.shape)} | played,
             data={"maps.npz": {"t1_ms": t1, "t2_ms": t2}},
+            warnings=report.warnings + self._warnings(),
         )
+
+    def _warnings(self) -> list[str]:
+        spec = self.spec
+        if spec.pulseq:
+            return spec.pulseq.scan.warnings
+        if not inverts_itself(self._schedule):
+            return []
+        preparations = self._protocol.preparations if spec.protocol else ()
+        if any(p.kind == "inversion" and not p.before for p in preparations) or (
+            not spec.protocol and spec.model.initial_mz < 0
+        ):
+            mend = "leave the inversion out of the protocol" if spec.protocol else "set model.initial_mz to 1"
+            return [f"The schedule opens with its own inversion, so it is inverted twice; {mend}."]
+        return [
+            "The schedule opens with its own inversion, so it is given no other. The standard keeps its own."
+        ]
+
+    @property
+    def _frames(self) -> int:
+        return self._schedule.pulses * (self.spec.protocol.shots if self.spec.protocol else 1)
+
+    @property
+    def _directions(self) -> list[Case]:
+        return directions_from(self.spec.model.phase.direction_deg)
 
     @cached_property
     def _schedule(self) -> Schedule:
-        return self.spec.schedule.build(self.spec.model.te_ms)
+        spec = self.spec
+        return spec.pulseq.scan.schedule if spec.pulseq else spec.schedule.build(spec.model.te_ms)
+
+    @cached_property
+    def _protocol(self) -> Protocol:
+        return (self.spec.protocol or ProtocolSpec()).build(self.spec.scanner)
+
+    @cached_property
+    def _scans(self) -> dict[str, Scan]:
+        spec, schedule, mz = self.spec, self._schedule, self.spec.model.initial_mz
+        if spec.pulseq or spec.protocol:
+            timeline = spec.pulseq.scan.timeline if spec.pulseq else self._protocol.timeline(schedule)
+            standard = standard_of_duration(timeline.duration, self._protocol, spec.model.te_ms / 1000)
+            return {_GIVEN: Scan(schedule, timeline), STANDARD: standard}
+        standard_mz = INVERTED_MZ if inverts_itself(schedule) and mz > 0 else mz
+        standard = standard_of_length(schedule.pulses, spec.model.te_ms, standard_mz)
+        return {_GIVEN: Scan(schedule, None, mz), STANDARD: standard}
 
     @cached_property
     def _scorer(self) -> Scorer:
-        model = self.spec.model
-        return Scorer(model.build(self._schedule.pulses), model.phase.direction_deg, [])
+        spec = self.spec
+        model = spec.model.build(MAX_PULSES if spec.protocol else self._frames, spec.scanned())
+        return Scorer(model, spec.model.phase.direction_deg, [], lambda name, _: self._scans[name])

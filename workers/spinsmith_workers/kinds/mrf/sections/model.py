@@ -6,10 +6,11 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from spinsmith_kernels.base.arrays import IntArray
-from spinsmith_kernels.mrf import Model, Phantom, Tissue
+from spinsmith_kernels.mrf import Model, Phantom, Tissue, Trajectory
 from spinsmith_workers.framework.spec import Section
 from spinsmith_workers.kinds.mrf.sections.dictionary import DictionarySpec
 from spinsmith_workers.kinds.mrf.sections.phantom import PhantomSpec, PhaseSpec
+from spinsmith_workers.kinds.mrf.sections.protocol import INVERTED_MZ
 from spinsmith_workers.kinds.mrf.sections.schedule import refuse_seconds
 from spinsmith_workers.kinds.mrf.sections.trajectory import TrajectorySpec
 
@@ -18,12 +19,17 @@ class ModelSpec(Section):
     """The scan that a schedule is scored by, after Jordan et al. 2021."""
 
     te_ms: float = Field(default=2.0, ge=0, le=1000)
-    initial_mz: float = Field(default=-0.95, ge=-1, le=1)
+    """From the centre of a pulse to the first sample. Under the preset `scanner`, by default the shortest."""
+    initial_mz: float = Field(default=INVERTED_MZ, ge=-1, le=1)
     """The magnetisation at the first pulse: -1 after a perfect inversion, 1 with none."""
     phantom: PhantomSpec = Field(default_factory=PhantomSpec)
+    """The object that is scanned."""
     trajectory: TrajectorySpec = Field(default_factory=TrajectorySpec)
+    """A spiral, or your own arms."""
     phase: PhaseSpec = Field(default_factory=PhaseSpec)
+    """The object's phase."""
     dictionary: DictionarySpec = Field(default_factory=DictionarySpec)
+    """The values that a voxel can be matched to."""
     noise_sd: float = Field(default=0.02, ge=0, le=1e6)
     """The noise in one image, in the unit of `m0`."""
     t2_weight: float = Field(default=12.02, ge=0, le=1e6)
@@ -36,15 +42,16 @@ class ModelSpec(Section):
         refuse_seconds("te_ms", np.array([self.te_ms]), 0.02, "multiply by 1000")
         return self
 
-    def build(self, pulses: int) -> Model:
-        """The model in SI units, for schedules of so many pulses."""
+    def build(self, pulses: int, scanned: tuple[IntArray, Trajectory] | None = None) -> Model:
+        """The model in SI units, for schedules of so many pulses; `scanned` replaces its labels and trajectory."""
         image, phase = self.phantom.image, self.phase
+        image, trajectory = scanned or (image, self.trajectory.first_arms(max(image.shape), pulses))
         tissues = (
-            Tissue(t.label, t.t1_ms / 1000, t.t2_ms / 1000, t.m0, t.weight) for t in self.phantom.tissues
+            Tissue(t.label or 0, t.t1_ms / 1000, t.t2_ms / 1000, t.m0, t.weight) for t in self.phantom.tissues
         )
         return Model(
             Phantom(image, tuple(tissues), phase.edge_rad, np.deg2rad(phase.direction_deg)),
-            self.trajectory.first_arms(max(image.shape), pulses),
+            trajectory,
             self.dictionary.grid(),
             self.initial_mz,
             self.noise_sd,
@@ -52,10 +59,10 @@ class ModelSpec(Section):
             self.magnitude_weight,
         )
 
-    def memory_bytes(self, pulses: int, images: list[IntArray]) -> int:
+    def memory_bytes(self, pulses: int, images: list[IntArray], arms: int | None = None) -> int:
         """What a worker needs to hold the responses of these label images, and to score on one of them."""
-        labels = [tissue.label for tissue in self.phantom.tissues]
-        columns = min(self.trajectory.arms, pulses) * len(labels)
+        labels = [tissue.label or 0 for tissue in self.phantom.tissues]
+        columns = min(arms or self.trajectory.arms, pulses) * len(labels)
         voxels = sum(int(np.isin(image, labels).sum()) for image in images)
         pixels = max(image.size for image in images)
         return (
@@ -77,7 +84,9 @@ class ModelSpec(Section):
                         f"The {name} of {tissue.name}, {value:g} ms, lies outside the dictionary "
                         f"({times[0]:g} to {times[-1]:g} ms), so no match can be right."
                     )
-        others = np.setdiff1d(self.phantom.image, [0, *(tissue.label for tissue in self.phantom.tissues)])
+        others = np.setdiff1d(
+            self.phantom.image, [0, *(tissue.label or 0 for tissue in self.phantom.tissues)]
+        )
         if others.size:
             warnings.append(
                 f"No tissue has the label {', '.join(map(str, others[:12]))}; those voxels count as air."

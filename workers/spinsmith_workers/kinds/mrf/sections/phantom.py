@@ -21,9 +21,13 @@ class TissueSpec(Section):
     """The voxels with one label."""
 
     name: str = Field(min_length=1, max_length=40)
-    label: int = Field(ge=-(2**31), lt=2**31)
+    """For the report's tables."""
+    label: int | None = Field(default=None, ge=-(2**31), lt=2**31)
+    """Its value in the label image. The objective `precision` needs none."""
     t1_ms: float = Field(gt=0, le=1e5)
+    """Its longitudinal relaxation time."""
     t2_ms: float = Field(gt=0, le=1e5)
+    """Its transverse relaxation time."""
     m0: float = Field(default=1, ge=1e-3, le=1e6)
     """Proton density, in the unit of `noise_sd`."""
     weight: float = Field(default=1, ge=0, le=1e6)
@@ -53,19 +57,19 @@ class PhantomSpec(Section):
     labels: Labels | None = None
     """Whole numbers. If left out, a brain slice with 1 white matter, 2 grey matter and 3 fluid."""
     tissues: list[TissueSpec] = Field(default_factory=brain_tissues, min_length=1, max_length=32)
+    """By default white matter, grey matter and fluid."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         for field in "name", "label":
             values = [getattr(tissue, field) for tissue in self.tissues]
             for index, value in enumerate(values):
-                if value in values[:index]:
+                if value is not None and value in values[:index]:
                     raise FieldError(
                         f"tissues.{index}.{field}", f"{value!r} is taken; give each tissue its own"
                     )
         if not any(tissue.weight for tissue in self.tissues):
             raise FieldError("tissues", "every weight is zero; give at least one tissue a positive weight")
-        self.check_labels("labels", self.image)
         return self
 
     @property
@@ -73,11 +77,14 @@ class PhantomSpec(Section):
         """The labels in use."""
         return brain_labels() if self.labels is None else self.labels.values
 
-    def check_labels(self, field: str, image: IntArray) -> None:
-        """Refuse an image that lacks one of the tissues."""
+    def check_labels(self, field: str = "model.phantom.labels", image: IntArray | None = None) -> None:
+        """Refuse an image, by default the phantom's own, that lacks one of the tissues."""
+        image = self.image if image is None else image
         if min(image.shape) < _SIDES[0] or max(image.shape) > _SIDES[1]:
             raise FieldError(field, f"has shape {image.shape}; give {_SIDES[0]} to {_SIDES[1]} pixels a side")
-        for tissue in self.tissues:
+        for index, tissue in enumerate(self.tissues):
+            if tissue.label is None:
+                raise FieldError(f"model.phantom.tissues.{index}.label", "is missing; add it")
             if not (image == tissue.label).any():
                 present = ", ".join(map(str, np.unique(image)[:12]))
                 message = f"has no voxel with the label {tissue.label} of {tissue.name!r}, only {present}"
@@ -100,3 +107,11 @@ def brain_labels() -> IntArray:
         labels: IntArray = np.load(file)["labels"].astype(np.int64)
     labels.flags.writeable = False
     return labels
+
+
+def resampled(labels: IntArray, shape: tuple[int, int]) -> IntArray:
+    """The nearest labels on a matrix of square pixels whose longer side spans the image."""
+    scale = len(labels) / max(shape)
+    return labels[
+        np.ix_(*(len(labels) // 2 + np.floor((np.arange(n) - n // 2) * scale).astype(int) for n in shape))
+    ]

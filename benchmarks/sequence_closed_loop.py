@@ -1,0 +1,137 @@
+"""Designs and published schedules in the closed loop: exported, played by the virtual scanner, and reconstructed.
+
+usage: python benchmarks/sequence_closed_loop.py [TABLE] [--keep FOLDER]     (ten minutes for each table)
+
+TABLE is `schedules`, `durations`, `objectives` or `b1`. With --keep, designs and scans that are in the folder are
+used again.
+"""
+
+import argparse
+import io
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from spinsmith_workers import registry
+from spinsmith_workers.inline import run_inline
+from timing import print_table, reference_dir
+
+SECONDS = 6.25
+STANDARD = {"kind": "sequence-export"}
+
+
+def design(**fields: Any) -> dict[str, Any]:
+    return {"kind": "sequence-design", "max_duration_s": SECONDS, "closed_loop": {"enabled": False}} | fields
+
+
+def published(name: str) -> dict[str, Any]:
+    """As much of a published schedule as fits into the same time."""
+    flip, tr = (np.loadtxt(reference_dir() / f"data/mrf/{name}_{column}.txt") for column in ("fa", "tr"))
+    fits = np.cumsum(tr) <= 1e3 * SECONDS
+    return STANDARD | {
+        "schedule": {"flip_deg": flip[fits].tolist(), "tr_ms": tr[fits].tolist()},
+        "round_to_raster": True,
+    }
+
+
+def saved(spec: dict[str, Any], source: Path, target: Path) -> dict[str, Any]:
+    """The result of a spec whose files are in `source`; it is run unless `target` has it."""
+    if not (target / "result.json").exists():
+        started, outcome = time.process_time(), run_inline(spec, source)
+        print(target.name, f"took {time.process_time() - started:.0f} CPU s", file=sys.stderr)
+        target.mkdir(parents=True, exist_ok=True)
+        for name, content in outcome.files.items():
+            (target / name).write_bytes(content)
+    return json.loads((target / "result.json").read_text())
+
+
+def referee(script: str, *arguments: object) -> str:
+    command = [sys.executable, "-B", reference_dir() / "referee" / script, *map(str, arguments)]
+    return subprocess.run(command, check=True, capture_output=True, text=True).stdout
+
+
+def errors(
+    folder: Path, spec: dict[str, Any], phantom: str = "brain", fields: bool = True, **recon: Any
+) -> dict[str, Any]:
+    """The referee's scores, with the export's duration. Without `fields`, there is no B0, and B1 is not given."""
+    if spec["kind"] == "sequence-design":
+        spec = registry.export_spec(saved(spec, folder, folder))[0]
+    duration = saved(spec, folder, folder / "export")["metrics"]["duration_s"]
+    if not (scan := folder / f"{phantom}{'' if fields else '_b1'}.npz").exists():
+        referee(
+            "play_scan.py",
+            folder / "export/sequence.seq",
+            scan,
+            "--phantom",
+            phantom,
+            "--b1",
+            *["--b0"] * fields,
+        )
+    given = {key: {"file": scan.name, "key": key} for key in ["kspace", *["b1_map", "b0_hz"] * fields]}
+    job = {"kind": "mrf-reconstruction", "pulseq": {"file": "export/sequence.seq"}, "matrix": [256, 256]}
+    maps = np.load(io.BytesIO(run_inline(job | given | recon, folder).files["maps.npz"]))
+    np.savez(folder / "maps.npz", **maps)
+    return json.loads(referee("check_scan.py", scan, folder / "maps.npz")) | {"duration_s": duration}
+
+
+def pair(scores: dict[str, Any]) -> str:
+    print(scores, file=sys.stderr)
+    return f"{scores['rms_t1']:.2f} / {scores['rms_t2']:.2f}"
+
+
+def schedules(root: Path) -> None:
+    specs = {
+        "Default design": ("design", design()),
+        "Standard schedule": ("standard", STANDARD),
+        "Jiang et al.": ("jiang", published("jiang")),
+        "Cao et al.": ("cao", published("cao")),
+    }
+    rows = []
+    for title, (name, spec) in specs.items():
+        brain, matched = errors(root / name, spec), errors(root / name, spec, method="matched-filter")
+        vials = pair(errors(root / name, spec, "vials")) if name in ("design", "standard") else ""
+        rows.append([title, round(brain["duration_s"], 2), pair(brain), vials, pair(matched)])
+    print_table(["Schedule", "Duration (s)", "Brain", "Vials", "Brain, by the matched filter"], rows)
+
+
+def durations(root: Path) -> None:
+    found = {
+        seconds: errors(root / f"design_{seconds}", design(max_duration_s=seconds)) for seconds in (2.5, 4.0)
+    }
+    print_table(["Design of (s)", "Brain"], [[seconds, pair(scores)] for seconds, scores in found.items()])
+
+
+def objectives(root: Path) -> None:
+    specs = {
+        "`aliasing_weight: 1`": ("aliasing", design(aliasing_weight=1)),
+        "`objective: precision`, with steps of 1°": (
+            "precision",
+            design(objective="precision", max_flip_step_deg=1),
+        ),
+    }
+    print_table(
+        ["Design with", "Brain"], [[title, pair(errors(root / n, s))] for title, (n, s) in specs.items()]
+    )
+
+
+def b1(root: Path) -> None:
+    scores = errors(root / "b1", design(unknowns=["b1"]), fields=False)
+    print_table(
+        ["Design with", "Brain", "Worst bias (%)"], [["`unknowns: [b1]`", pair(scores), scores["worst_bias"]]]
+    )
+
+
+if __name__ == "__main__":
+    tables = {table.__name__: table for table in (schedules, durations, objectives, b1)}
+    parser = argparse.ArgumentParser(usage=__doc__)
+    parser.add_argument("table", choices=tables, nargs="?", default="schedules")
+    parser.add_argument("--keep", type=Path)
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory() as scratch:
+        tables[options.table](options.keep or Path(scratch))

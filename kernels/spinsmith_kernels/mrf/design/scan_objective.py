@@ -1,0 +1,163 @@
+"""The cost of a design on the signal model: its linearised errors, with their gradient."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from spinsmith_kernels.base.arrays import FloatArray, IntArray
+from spinsmith_kernels.mrf.design.bounds import Design, Gradient, ScheduleBounds
+from spinsmith_kernels.mrf.design.descent import WORST_POWER, SmoothDesignCost
+from spinsmith_kernels.mrf.design.linearised import LinearErrors
+from spinsmith_kernels.mrf.signal.protocol import ParametrisedTimeline, Protocol
+from spinsmith_kernels.mrf.signal.scan_model import ScanModel
+from spinsmith_kernels.mrf.signal.steps import Steps, steps_of
+from spinsmith_kernels.mrf.signal.timeline import Timeline
+
+_IDEAL_SPINS, _SLICE_SPINS = (32, 32, 32), (128, 256, 256)
+"""On each side of the centre, at each level of detail. The last leave the cost within 0.2% of the exact one."""
+_IDEAL_CYCLES, _SLICE_CYCLES = 8, 150
+"""Those serve while the gradients wind so many cycles across the slice in one T2. More take as many times more."""
+_LONGEST_T2, _MOST_FACTOR = 0.75, 16
+"""In seconds, and in times more. Fluid's false echoes then move the cost by under 2%, even where aliasing rules."""
+_CALL_SECONDS, _SPIN_SECONDS, _SHARED_WORK = 3e-4, 1.3e-9, 5
+"""On the reference machine: a group of tissues, one spin's step, and building its rotation as so many tissues."""
+_GRADIENT_PRICE = 3.0
+"""In evaluations: the signals, the same again onto a tape, and the way back."""
+
+
+@dataclass(frozen=True)
+class Rating:
+    """A scan's linearised cost, and its relative errors (conditions, scored tissues, 2)."""
+
+    cost: float
+    errors: FloatArray
+    duration: float
+    weakest_signal: float
+
+
+@dataclass(frozen=True, eq=False)
+class ScanObjective:
+    """The sum of `weights` (scored tissues, 2) times the relative errors, times the root of the duration.
+
+    The errors are averaged over their conditions, or the `worst` counts. With a `fixed_duration` that root is
+    constant, so the design uses all the time that it may. `free_timings` says where the limits' timings lie among
+    the protocol's.
+    """
+
+    protocol: Protocol
+    limits: ScheduleBounds
+    errors: LinearErrors
+    weights: FloatArray
+    free_timings: IntArray
+    fixed_duration: float | None = None
+    magnitude_weight: float = 0.0
+    worst: bool = False
+
+    def fast_cost(self, design: Design) -> float:
+        """What a search counts as one evaluation."""
+        return self._evaluate(design, -1, gradient=False)[0]
+
+    def smoothed(self, design: Design, level: int, rng: np.random.Generator) -> SmoothDesignCost:
+        """The cost with its gradient, on the spins of this level."""
+        return lambda design: self._evaluate(design, level, gradient=True)
+
+    def prices(self, level: int) -> tuple[float, float]:
+        """What a call of `smoothed` takes, and a call of its result, in evaluations."""
+        return 0.0, _GRADIENT_PRICE * self._seconds(level) / self.evaluation_seconds
+
+    @property
+    def evaluation_seconds(self) -> float:
+        """What `fast_cost` takes on the reference machine."""
+        return self._seconds(-1)
+
+    def rating(self, timeline: Timeline) -> Rating:
+        """The cost of any scan, with all the spins and central differences."""
+        errors = replace(self.errors, central=True)
+        signals = ScanModel(timeline).signals(errors.tissues)
+        with np.errstate(all="ignore"):
+            relative = np.sqrt(errors.squares(signals)[0])
+            cost = self._combined(relative, timeline)[0] + self._faintness(signals)[0]
+        weakest = float(np.abs(signals[: len(errors.truth)]).mean(axis=1).min())
+        return Rating(cost if math.isfinite(cost) else math.inf, relative, timeline.duration, weakest)
+
+    def _evaluate(self, design: Design, level: int, gradient: bool) -> tuple[float, Gradient]:
+        timeline = self._parametrised.at(design, self._timings(design))
+        model = ScanModel(timeline, self._spins[level], self._steps, mirrored=self._mirrored)
+        signals = model.signals(self.errors.tissues)
+        with np.errstate(all="ignore"):
+            squares, pullback = self.errors.squares(signals)
+            cost, grad_errors = self._combined(errors := np.sqrt(squares), timeline)
+            faint, grad_faint = self._faintness(signals)
+        if not (gradient and math.isfinite(cost + faint)):
+            return cost + faint, (np.zeros((3, design.pulses)), np.zeros(len(design.timings)))
+        cotangents = pullback(grad_errors / (2 * errors)) + grad_faint
+        by_event = model.gradient(self.errors.tissues, signals, cotangents)
+        by_event[2] += 0 if self.fixed_duration else cost / (2 * timeline.duration)
+        curves, timings = self._parametrised.adjoint(by_event)
+        return cost + faint, (curves, timings.ravel()[self.free_timings])
+
+    def _combined(self, errors: FloatArray, timeline: Timeline) -> tuple[float, FloatArray]:
+        """The cost of the errors, and its derivative by them."""
+        weights = self.weights * math.sqrt(self.fixed_duration or timeline.duration)
+        costs, shares = (
+            np.sum(weights * errors, axis=(1, 2)),
+            np.array([c.weight for c in self.errors.conditions]),
+        )
+        power, shares = WORST_POWER if self.worst else 1.0, shares / shares.sum()
+        cost = costs.max() * (shares @ (costs / costs.max()) ** power) ** (1 / power)
+        return float(cost), np.multiply.outer(shares * (costs / cost) ** (power - 1), weights)
+
+    def _faintness(self, signals: NDArray[Any]) -> tuple[float, NDArray[Any] | float]:
+        """The paper's term for the weakest tissue's mean signal, and its derivative by the signals."""
+        if not self.magnitude_weight:
+            return 0.0, 0.0
+        means = np.abs(signals[: len(self.errors.truth)]).mean(axis=1, dtype=float)
+        weakest, gradient = int(means.argmin()), np.zeros_like(signals)
+        term = self.magnitude_weight / means[weakest]
+        gradient[weakest] = -term / means[weakest] * np.sign(signals[weakest]) / signals.shape[1]
+        return float(term), gradient
+
+    def _timings(self, design: Design) -> FloatArray:
+        timings = self.protocol.timings
+        timings.flat[self.free_timings] = design.timings
+        return timings
+
+    def _seconds(self, level: int) -> float:
+        spins = self._spins[level]
+        groups = set(zip(self.errors.tissues[2].tolist(), spins.tolist(), strict=True))
+        steps = self.limits.pulses * (self.protocol.shots + self.protocol.dummies)
+        work = steps * int(spins.sum() + _SHARED_WORK * sum(count for _, count in groups))
+        return _CALL_SECONDS * (len(groups) + len(self.errors.conditions)) + _SPIN_SECONDS * work
+
+    @cached_property
+    def _mirrored(self) -> bool:
+        return not any(self.limits.phase)
+
+    @cached_property
+    def _spins(self) -> list[IntArray]:
+        """For each level and tissue. One that only aliases, such as fluid, gets its own number at the last level."""
+        errors, blocks = self.errors, self.protocol.blocks
+        counts, served = (_IDEAL_SPINS, _IDEAL_CYCLES) if blocks.ideal else (_SLICE_SPINS, _SLICE_CYCLES)
+        per_tr = 1 if blocks.ideal else blocks.spoiler_cycles + blocks.excitation.time_bandwidth / 2
+        longest = errors.truth[errors.scored, 1].max() * max(condition.t2 for condition in errors.conditions)
+        t2 = np.maximum(errors.tissues[1] * errors.only_aliases * bool(errors.models), longest)
+        factors = 2 ** np.ceil(
+            np.log2(np.maximum(per_tr * t2.clip(max=_LONGEST_T2) / self.limits.tr[0] / served, 1))
+        )
+        factors = np.minimum(factors, _MOST_FACTOR).astype(np.int64) * (2 - self._mirrored)
+        return [*(np.full(len(t2), count * factors.min()) for count in counts[:-1]), counts[-1] * factors]
+
+    @cached_property
+    def _parametrised(self) -> ParametrisedTimeline:
+        """At the largest flips, which decide how the pulses are cut and how deep the slab is."""
+        limits = self.limits
+        values = limits.flip[1], 0.0, limits.tr[0], limits.te
+        return self.protocol.parametrised(Design(*np.outer(values, np.ones(limits.pulses))))
+
+    @cached_property
+    def _steps(self) -> Steps:
+        return steps_of(self._parametrised.timeline)

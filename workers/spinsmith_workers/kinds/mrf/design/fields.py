@@ -1,0 +1,145 @@
+"""The fields of a sequence design, with the defaults of the preset `paper`."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from spinsmith_workers.framework.spec import FieldError, Section, Spec
+from spinsmith_workers.kinds.mrf.sections.model import ModelSpec
+from spinsmith_workers.kinds.mrf.sections.phantom import Degrees, Labels
+from spinsmith_workers.kinds.mrf.sections.protocol import ProtocolSpec
+from spinsmith_workers.kinds.mrf.sections.schedule import Pulses, ScheduleSpec
+from spinsmith_workers.sections.scanner import Scanner
+
+Flip = Annotated[float, Field(ge=0, le=180)]
+Phase = Annotated[float, Field(ge=-3600, le=3600)]
+RepetitionTime = Annotated[float, Field(gt=0, le=10_000)]
+Factor = Annotated[float, Field(ge=0.05, le=20)]
+B1 = Annotated[float, Field(ge=0.3, le=2)]
+Milliseconds = Annotated[float, Field(ge=0, le=60_000)]
+_METHODS_OF = {
+    "population": ("anisa", "ssmc", "l-bfgs-b", "slsqp"),
+    "cooling": ("anisa", "ssmc"),
+    "calibration_samples": ("anisa",),
+}
+
+
+def _by_preset(schema: dict[str, Any]) -> None:
+    """A form must not show a default that the preset replaces."""
+    del schema["default"]
+
+
+class SearchSpec(Section):
+    """The optimiser and its budget."""
+
+    method: Literal["auto", "anisa", "ssmc", "l-bfgs-b", "slsqp"] = "auto"
+    """`auto` runs gradient descents from many starts, and keeps the best. The others are those of Jordan et al."""
+    evaluations: int = Field(default=30_000, ge=10, le=100_000_000, json_schema_extra=_by_preset)
+    """The budget, in evaluations of the fast cost: by default 2000 under `scanner`, 5000 for `precision`, or 30,000."""
+    time_limit_s: float | None = Field(default=None, gt=0, le=1e7)
+    """Hurry the search so that it ends in about this time. The result then depends on the machine's speed."""
+    knots: int | None = Field(default=None, ge=4, le=2500)
+    """Of each curve: by default 11 movable ones, or for `auto` a fixed one every 4 to 12 pulses."""
+    population: int | None = Field(default=None, ge=1, le=4096)
+    """Chains of `anisa`, walkers of `ssmc` (20), or runs side by side."""
+    cooling: float | None = Field(default=None, gt=0, le=1)
+    """The last step size over the first."""
+    calibration_samples: int | None = Field(default=None, ge=1, le=10_000)
+    """Pairs for each type of variable and each scale in `anisa`. By default they take 4% of the budget."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        for name, methods in _METHODS_OF.items():
+            if getattr(self, name) is not None and self.method not in methods:
+                raise FieldError(
+                    name, f"has no use in {self.method}; leave it out, or choose {' or '.join(methods)}"
+                )
+        return self
+
+
+class RobustSpec(Section):
+    """Design for several objects at once: each anatomy at each phase direction, and other B1s and tissues."""
+
+    directions_deg: list[Degrees] = Field(default=[0, 45, 90, 135], min_length=1, max_length=16)
+    """Of the object's phase."""
+    phantoms: list[Labels] = Field(default=[], max_length=15)
+    """Further label images, with the tissues, shape and field of view of `model.phantom`."""
+    b1_range: tuple[B1, B1] | None = None
+    """The least and greatest factor on the RF. Under the preset `scanner`, by default 0.8 to 1.2."""
+    tissue_factors: list[tuple[Factor, Factor]] | None = Field(default=None, max_length=16)
+    """Further sets of tissues, as factors on all T1 and on all T2. Under `scanner`, a shorter and a longer set."""
+    objective: Literal["mean", "worst"] = "mean"
+    """Which of their costs counts."""
+
+
+class ClosedLoopSpec(Section):
+    """The report's trial: the scan is simulated with coils and noise, and reconstructed by the default method."""
+
+    enabled: bool | None = None
+    """By default under the preset `scanner`, unless the objective is `precision`."""
+    coils: int = Field(default=8, ge=1, le=32)
+    """Loops in a ring round the object."""
+    noise: float = Field(default=0.01, ge=0, le=1)
+    """That of a fully sampled Cartesian image, in the unit of `m0`."""
+
+
+class DesignFields(Spec):
+    """Find the FISP schedule that maps T1 and T2 most precisely."""
+
+    kind: Literal["sequence-design"]
+    preset: Literal["scanner", "paper"] | None = None
+    """`scanner` designs the scan that will be played; `paper` solves the problem of Jordan et al., on an ideal slice.
+    By default `scanner`, unless the spec has a `model`."""
+    objective: Literal["maps", "precision"] = "maps"
+    """`maps` counts aliasing and noise on a phantom. `precision` is the Cramér-Rao bound, which knows noise alone."""
+    unknowns: list[Literal["b1"]] = Field(default=[], max_length=1)
+    """What the scan must measure beside T1, T2 and the density."""
+    max_duration_s: float | None = Field(default=None, gt=0)
+    """Of the whole scan. Under `scanner`, the design uses all of it."""
+    pulses: Pulses = Field(default=480, json_schema_extra=_by_preset)
+    """By default 480, or as many as `start` has. Under `scanner`, enough to fill `max_duration_s` or the heartbeats."""
+    flip_range_deg: tuple[Flip, Flip] = Field(default=(0, 73), json_schema_extra=_by_preset)
+    """By default 0 to 90 under `scanner`, as far as its B1 allows, and 0 to 73 under `paper`."""
+    tr_range_ms: tuple[RepetitionTime, RepetitionTime] = Field(
+        default=(10, 100), json_schema_extra=_by_preset
+    )
+    """By default up to 100, from the scanner's shortest or under `paper` from 10. In heartbeats, the shortest."""
+    phase_range_deg: tuple[Phase, Phase] = (0, 0)
+    """A wider range adds a spline of RF phases."""
+    max_flip_step_deg: float | None = Field(default=None, ge=0.01, le=180)
+    """The largest change of flip angle from one pulse to the next."""
+    max_relative_rf_power: float | None = Field(default=None, ge=0.01, le=1000)
+    """The mean RF power, and so the SAR, over that of `rf_power_reference`."""
+    rf_power_reference: ScheduleSpec | None = None
+    """A schedule whose SAR you know, after one inversion. By default the standard schedule's 480 pulses."""
+    protocol: ProtocolSpec | None = None
+    """The pulse's shape, preparations and repeats. The design finds the delays and echo times that it leaves out."""
+    delay_range_ms: tuple[Milliseconds, Milliseconds] = (0, 400)
+    """For those delays. Each is at least as long as its preparation needs."""
+    echo_time_range_ms: tuple[Milliseconds, Milliseconds] = (0, 120)
+    """For those echo times, likewise."""
+    scanner: Scanner = Scanner()
+    """Under the preset `scanner`, it sets the shortest TE and TR and the largest flip angle."""
+    field_of_view_mm: float | None = Field(default=None, ge=10, le=1000)
+    """Of a trajectory of your own, so that it can be timed and exported."""
+    dwell_us: float | None = Field(default=None, ge=0.1, le=100)
+    """The time between the samples of a trajectory of your own."""
+    aliasing_weight: float | None = Field(default=None, gt=0, le=100)
+    """The share of the matched filter's aliasing that counts: 1 under `paper`, and 0.2 under `scanner`."""
+    start: ScheduleSpec | None = None
+    """A schedule to improve on. If it keeps the limits, the result is never worse."""
+    search: SearchSpec = Field(default_factory=SearchSpec)
+    """The optimiser and its budget."""
+    robust: RobustSpec | None = None
+    """The objects that the design must serve. Under `scanner` it is on by default."""
+    model: ModelSpec = Field(default_factory=ModelSpec)
+    """The object, the trajectory, the dictionary and the weights of the cost."""
+    closed_loop: ClosedLoopSpec = ClosedLoopSpec()
+    """The trial scan in the report."""
+
+    @property
+    def linearised(self) -> bool:
+        """Whether the search runs on the signal model's linearised errors, and not on the paper's matching."""
+        varied = self.robust is not None and bool(self.robust.b1_range or self.robust.tissue_factors)
+        stated = self.protocol is not None or bool(self.unknowns) or self.aliasing_weight not in (None, 1)
+        return self.preset == "scanner" or self.objective == "precision" or stated or varied
