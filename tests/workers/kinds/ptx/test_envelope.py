@@ -136,3 +136,11 @@ def test_the_spiral_and_the_disc_are_as_stated(job_of):
         [10, 8],
         [11, 7],
     ]
+
+
+def test_the_methods_take_different_steps(design, small):
+    methods = "maco", "maco-lcqp", "iqml"
+    criteria = [
+        design("envelope", **small, method=each, iterations=1).metrics["criterion"] for each in methods
+    ]
+    assert criteria[1] < criteria[0] != criteria[2]

@@ -105,3 +105,17 @@ def test_subjects_are_left_out_alike_on_two_workers(design):
 )
 def test_bad_input_names_its_field_and_the_mend(refusal, kind, fields, expected):
     assert expected in refusal(kind, **SUBJECTS[0], **fields)
+
+
+def test_subjects_bring_their_names_and_b0_and_need_not_be_left_out(job_of):
+    subjects = [
+        each | {"b0_hz": head.b0, "name": f"V{n}"}
+        for n, (each, head) in enumerate(zip(SUBJECTS, HEADS, strict=True))
+    ]
+    spec = job_of("ptx", subjects=subjects, voxel_size_mm=22, leave_one_out=False).spec
+    assert ([region.name for region in spec.regions], spec.folds) == (["V0", "V1", "V2"], [])
+    np.testing.assert_array_equal(
+        spec.spins(spec.parts[0]).offset, np.concatenate([h.b0[h.mask] for h in HEADS])
+    )
+    regions = job_of("ptx", simulated_head={"size": 10, "slices": 3, "subjects": 3}).spec.regions
+    np.testing.assert_array_equal([region.b1 for region in regions], [head.b1 for head in HEADS])

@@ -63,6 +63,8 @@ def test_a_shim_read_by_another_parser_gives_the_designed_field_and_sar(finished
         designed = np.abs(b1 @ report.data["shim.npz"]["weights"][index]) / report.metrics["target"]
         np.testing.assert_allclose(flips, 20 * designed, rtol=3e-3)
         assert np.abs(shot.moment_after_centre).max() * 8e-3 < 1e-2
+        assert len(shot.rf) * shot.dt == pytest.approx(1e-3)
+        assert abs(shot.gradient[500, 2]) == pytest.approx(4 / (1e-3 * 8e-3), rel=1e-4)
         assert shot.period == pytest.approx(10e-3)
         assert np.abs(shot.rf).max() * 80 / 500 <= 90
         sars.append(plain_seq.mean_sar(shot, matrices, 80 / 500))
@@ -222,3 +224,21 @@ def test_a_result_of_the_first_release_is_exported_from_its_one_file(kind, file)
     result = Path(__file__).parents[3] / "release/0.1.0/jobs" / kind / "result.json"
     document, files = export_spec(json.loads(result.read_text()))
     assert (document["kind"], files, "check" in document) == ("ptx-export", [file], False)
+
+
+def test_a_pulse_given_as_arrays_keeps_its_axes_slice_and_sense_and_a_slow_amplifier_shows(finished, export):
+    gradient = np.outer(np.r_[1:6, [5] * 10, 5:0:-1], [0, 0, 1.0])
+    rf = np.outer(np.r_[[0] * 5, [1] * 10, [0] * 5], WEIGHTS)
+    pulse = {"rf_ut": rf, "gradient_mt_per_m": gradient, "dt_s": 1e-5, "map_phase_sign": -1}
+    pulse |= {"axes": np.diag([1.0, -1, -1]), "slice_position_mm": 40}
+    document = {"spec": {"kind": "ptx-evaluation", "name": None, "tr_ms": None}, "error": None}
+    (shot,) = plain_seq.shots_of(export(document, pulse=pulse, b1_unit="relative").files["pulse.seq"])
+    assert shot.gradient[50, 2] == pytest.approx(-5e3 * HZ_PER_UT, rel=1e-4)
+    assert np.angle(shot.rf[51, 0] / shot.rf[50, 0]) == pytest.approx(
+        2e-6 * np.pi * 5 * 40 * HZ_PER_UT, rel=1e-3
+    )
+
+    result = finished("ptx-evaluation", pulse=pulse, simulated_head={"size": 8}, centre_mm=[0, 0, 200])[1]
+    for microseconds, shows in (0, False), (100, True):
+        exported = export(result, scanner={"amplifier": {"time_constant_us": microseconds}})
+        assert any("amplifier changes" in warning for warning in exported.warnings) == shows

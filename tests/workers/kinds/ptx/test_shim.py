@@ -187,3 +187,10 @@ def test_the_best_phase_only_shim_of_the_7_tesla_slice_is_found(reference_dir):
     path = reference_dir / "cases/shim_brain.json"
     outcome = run_inline(json.loads(path.read_text()) | {"phase_only": True}, path.parent)
     assert outcome.metrics["cov"] == pytest.approx(0.1625198, abs=1e-5)
+
+
+def test_with_no_limit_a_phase_only_shim_still_has_one_amplitude(design):
+    weights = design("shim", simulated_head={"size": 12}, phase_only=True, starts=2).data["shim.npz"][
+        "weights"
+    ]
+    np.testing.assert_allclose(np.abs(weights), abs(weights[0]))
