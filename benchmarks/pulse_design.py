@@ -1,8 +1,9 @@
 """Designs of the reference cases on a service with two workers, judged by the referee on both of its grids.
 
-usage: python benchmarks/pulse_design.py [--paper] [CASE ...]
+usage: python benchmarks/pulse_design.py [--paper | --head] [CASE ...]
 
 Each case runs with the defaults and no starting pulse. `--paper` takes the paper's solver and starts instead.
+`--head` takes the short specs of pulses for a head, in one process, with their own referee.
 """
 
 import argparse
@@ -15,6 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from spinsmith import Client
+from spinsmith_workers.inline import run_inline
 from timing import print_table, reference_dir
 
 DIFFUSION = "challenge_diffusion_mb3_2mm"
@@ -24,6 +26,7 @@ PAPER_POWERS = {
     "pins_mb10": "0.819 / 0.803",
     "mb5": "0.416 / 0.411",
 }
+HEAD_CASES = "head_37deg", "head_refocusing", "head_mb3_excitation", "head_mb2_refocusing"
 PAPER_STARTS = {"sup_mb3": "slr", "root_flipped_mb6": "root-flipped", "pins_mb10": "pins"}
 
 
@@ -31,17 +34,32 @@ def case(name: str) -> dict[str, Any]:
     return json.loads((reference_dir() / "cases" / f"pulse_{name}.json").read_text())
 
 
+def verdict(referee: str, spec: dict[str, Any], pulse: bytes) -> list[str]:
+    with tempfile.TemporaryDirectory() as folder:
+        files = Path(folder) / "case.json", Path(folder) / "pulse.npz"
+        files[0].write_text(json.dumps(spec))
+        files[1].write_bytes(pulse)
+        command = [sys.executable, "-B", reference_dir() / "referee" / referee, *files]
+        return subprocess.run(command, capture_output=True, text=True, check=False).stdout.splitlines()
+
+
+def head_row(name: str) -> list[object]:
+    """The time is that of one core, with the report."""
+    started = time.process_time()
+    outcome = run_inline(case(name))
+    seconds, metrics = time.process_time() - started, outcome.metrics
+    found = json.loads(verdict("check_slices.py", case(name), outcome.files["pulse.npz"])[0])
+    figures = [found[key] for key in ("ghost", "leakage", "off_resonance_loss", "amplifier_loss")]
+    powers = metrics["power_100ut2_ms"], metrics["conventional_power_100ut2_ms"]
+    return [f"`{name}`", *powers, *figures, ", ".join(found["misses"]) or "PASS", round(seconds)]
+
+
 def row(client: Client, name: str, spec: dict[str, Any]) -> list[object]:
     """The time runs from submission to the finished report."""
     started = time.perf_counter()
     job = client.submit(spec).wait(progress=False)
     seconds = time.perf_counter() - started
-    with tempfile.TemporaryDirectory() as folder:
-        files = Path(folder) / "case.json", Path(folder) / "pulse.npz"
-        files[0].write_text(json.dumps(spec))
-        files[1].write_bytes(job.read("pulse.npz"))
-        command = [sys.executable, "-B", reference_dir() / "referee" / "check_pulse.py", *files]
-        lines = subprocess.run(command, capture_output=True, text=True, check=False).stdout.splitlines()
+    lines = verdict("check_pulse.py", spec, job.read("pulse.npz"))
     finer = max(float(line.split()[0]) for line in lines if "finer grid" in line)
     power, duration = job.metrics["power_100ut2_ms"], job.metrics["duration_ms"]
     return [f"`{name}`", power, PAPER_POWERS.get(name, ""), duration, lines[-1], finer, round(seconds)]
@@ -50,8 +68,21 @@ def row(client: Client, name: str, spec: dict[str, Any]) -> list[object]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--paper", action="store_true")
+    parser.add_argument("--head", action="store_true")
     parser.add_argument("cases", nargs="*", help="only these")
     options = parser.parse_args()
+    if options.head:
+        header = [
+            "Case",
+            "Power S",
+            "Conventional S",
+            "Ghost",
+            "Leakage",
+            "Peak lost at 100 Hz",
+            "Peak lost in the amplifier",
+        ]
+        print_table([*header, "Referee", "CPU (s)"], [head_row(name) for name in options.cases or HEAD_CASES])
+        return
     if options.paper:
         specs = {n: case(n) | {"solver": "lp-quasi-newton", "start": s} for n, s in PAPER_STARTS.items()}
     else:
@@ -59,8 +90,8 @@ def main() -> None:
         specs["uneven"] = case(DIFFUSION) | {"slice_centres_mm": [-31, 2, 47]}
     with Client.local(workers=2) as client:
         rows = [row(client, name, spec) for name, spec in specs.items() if name in (options.cases or specs)]
-    header = "Case", "Power S", "The paper's S, standard / best", "Duration (ms)", "Referee"
-    print_table([*header, "Error over limit, finer grid", "Wall (s)"], rows)
+    columns = "Case", "Power S", "The paper's S, standard / best", "Duration (ms)", "Referee"
+    print_table([*columns, "Error over limit, finer grid", "Wall (s)"], rows)
 
 
 if __name__ == "__main__":

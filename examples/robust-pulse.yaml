@@ -7,5 +7,3 @@ slice_count: 2
 slice_spacing_mm: 20
 slice_thickness_mm: 4
 robustness: {b1_scale: [0.95, 1.05]}
-starts: 4                   # without these two, the search is wider and takes longer
-generations: 0

@@ -14,6 +14,7 @@ KINDS = {
     "sequence-evaluation": "kinds.mrf.evaluation.job:SequenceEvaluation",
     "mrf-reconstruction": "kinds.mrf.recon.job:Reconstruction",
     "pulse-design": "kinds.pulse.design.job:PulseDesign",
+    "pulse-evaluation": "kinds.pulse.evaluation.job:PulseEvaluation",
     "shim-design": "kinds.ptx.shim.job:ShimDesign",
     "ptx-design": "kinds.ptx.spokes.job:PtxDesign",
     "shim-evaluation": "kinds.ptx.shim_evaluation.job:ShimEvaluation",

@@ -1,22 +1,31 @@
 """What a pulse must do, and within which limits (Rund et al. 2018, section 2.2)."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 
 from spinsmith_kernels.base.arrays import ComplexArray, FloatArray
 from spinsmith_kernels.base.constants import GAMMA_RAD_PER_S_T
+from spinsmith_kernels.hardware.amplifier import Amplifier
+from spinsmith_kernels.pulse.safeguards import HALF_HEAD_M, Safeguards
 from spinsmith_kernels.pulse.waveform import NOMINAL, Condition, Pulse
 
 Purpose = Literal["refocusing", "inversion", "excitation"]
 Objective = Literal["power", "duration"]
 
 MIN_SAMPLES, MAX_SAMPLES = 8, 20_000
+MAX_DURATION_S = 0.2
 ROUND_OFF_M = 1e-12
+IN_SLICE_ERROR, OUT_OF_SLICE_ERROR, PHASE_ERROR_RAD = 0.03, 0.02, 0.02
+"""The default tolerances: the first two as in Rund et al., and twice their phase error."""
+POINTS_PER_FLANK = 24
+"""Of a default grid, as the grids of Rund et al. have."""
 # With this many points across a ripple of the profile, its peak is missed by a quarter of a per cent.
 _POINTS_PER_RIPPLE = 32
+_IDEAL_AMPLIFIER = Amplifier()
 
 
 @dataclass(frozen=True)
@@ -83,6 +92,24 @@ class Target:
     def ripple_m(self) -> float:
         """The least distance over which the profile has to change."""
         return min(self.out_of_slice_distance_m - self.in_slice_half_width_m, self.thickness_m)
+
+    @property
+    def clear_distance_m(self) -> float:
+        """From this far from every centre, a signal is a ghost or a leak."""
+        return max(self.thickness_m, self.out_of_slice_distance_m)
+
+    @property
+    def usual_half_body_m(self) -> float:
+        """Half of a head, or more if the slices reach further."""
+        return max(HALF_HEAD_M, max(map(abs, self.centres_m)) + 2 * self.clear_distance_m)
+
+    def alias_free_slope(self, reach_m: float) -> float:
+        """The largest step through k-space, in rad/m, at which no slice has an alias within a reach.
+
+        An alias is as much weaker than its slice as it is further from the centre, so a central slice has none.
+        """
+        furthest = max(map(abs, self.centres_m))
+        return 2 * math.pi / (reach_m + furthest + 2 * self.clear_distance_m) if furthest else math.inf
 
     @property
     def error_scale(self) -> float:
@@ -155,6 +182,26 @@ class Target:
         return 2 * math.pi * max((attenuation - 13) / 14.6, 0.7) / (outer - inner)
 
 
+def usual_target(centres_m: Sequence[float], thickness_m: float, purpose: Purpose, flip_rad: float) -> Target:
+    """Slices with flanks of half a thickness and the default tolerances, in view out to half of their spacing."""
+    centres = tuple(sorted(map(float, centres_m)))
+    gap = float(np.diff(centres).min()) if len(centres) > 1 else 10 * thickness_m
+    half_fov = max(map(abs, centres)) + max(gap / 2, 1.125 * thickness_m)
+    points = 2 * math.ceil(2 * half_fov * POINTS_PER_FLANK / thickness_m - 1e-6) + 1
+    errors = IN_SLICE_ERROR, OUT_OF_SLICE_ERROR, None if purpose == "inversion" else PHASE_ERROR_RAD
+    return Target(
+        centres,
+        thickness_m,
+        thickness_m / 4,
+        0.75 * thickness_m,
+        half_fov,
+        points,
+        *errors,
+        purpose,
+        flip_rad,
+    )
+
+
 @dataclass(frozen=True)
 class DesignProblem:
     """A design to be made. With the objective `duration`, `samples` is the most that may be used."""
@@ -167,6 +214,15 @@ class DesignProblem:
     conditions: tuple[Condition, ...] = (NOMINAL,)
     fixed_gradient: bool = False
     gamma: float = GAMMA_RAD_PER_S_T
+    safeguards: Safeguards | None = None
+    """Without them, nothing is asked beyond the target's own field of view and the conditions."""
+    amplifier: Amplifier = _IDEAL_AMPLIFIER
+
+    @property
+    def relaxed(self) -> "DesignProblem":
+        """The problem without the safeguards that may relax."""
+        guards = self.safeguards and self.safeguards.without(self.safeguards.may_relax)
+        return replace(self, safeguards=guards if guards and guards.limits else None)
 
     def cost(self, pulse: Pulse) -> float:
         """The objective, in T^2 s or in seconds."""

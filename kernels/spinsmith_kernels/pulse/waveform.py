@@ -2,11 +2,14 @@
 
 import math
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 
 from spinsmith_kernels.base.arrays import ComplexArray, FloatArray
+
+Samples = TypeVar("Samples", FloatArray, ComplexArray)
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,6 +104,15 @@ class Distortion:
             near, far = (np.bincount(i, derivative[:, 2], len(asked)) for i in (self._near, self._far))
             asked[:, 2] = (1 - self._fraction) * near + self._fraction * far
         return asked
+
+
+def averaged(values: Samples, dt_s: float, step_s: float, after: float = 0.0) -> Samples:
+    """The mean of a held waveform over each of the steps that cover it. Past its end, it has the value `after`."""
+    if math.isclose(parts := round(dt_s / step_s), dt_s / step_s, rel_tol=1e-7):
+        return np.repeat(values, parts)
+    edges = np.arange(math.ceil(values.size * dt_s / step_s - 1e-6) + 1) * (step_s / dt_s)
+    area = np.interp(edges, np.arange(values.size + 1), np.cumsum(np.append(0, values)))
+    return np.asarray(np.diff(area + after * np.maximum(edges - values.size, 0)) * (dt_s / step_s))
 
 
 def resampled(pulse: Pulse, samples: int, dt_s: float, time_scale: FloatArray | None = None) -> Pulse:

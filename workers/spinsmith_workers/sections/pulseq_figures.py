@@ -34,7 +34,8 @@ def timing(sequence: Any, blocks: int, first: int = 0) -> Figure:
             gradient_axes.plot(*line, color=colour, lw=1, label=f"G{axis}")
     rf_axes.set(ylabel="|B1| (µT)", ylim=(0, None))
     gradient_axes.set(xlabel="time (ms)", ylabel="gradient (mT/m)", xlim=(0, 1e3 * now))
-    gradient_axes.legend(ncols=4, loc="lower left", bbox_to_anchor=(0, 1))
+    if gradient_axes.get_legend_handles_labels()[0]:
+        gradient_axes.legend(ncols=4, loc="lower left", bbox_to_anchor=(0, 1))
     return figure
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from spinsmith_kernels.base.arrays import FloatArray
+from spinsmith_kernels.pulse.analysis.body import BodyResponse
 from spinsmith_kernels.pulse.bloch.simulator import Simulation
 from spinsmith_kernels.pulse.design.constraints import GUARD, INSIDE, NARROW, OUTSIDE, REGIONS, WIDE, rows_of
 from spinsmith_kernels.pulse.problem import DesignProblem
@@ -55,14 +56,14 @@ def waveform_checks(problem: DesignProblem, pulse: Pulse) -> list[Check]:
 
 
 def profile_checks(
-    problem: DesignProblem, pulse: Pulse, condition: Condition, coarse: bool = False
+    problem: DesignProblem, pulse: Pulse, condition: Condition, coarse: bool = False, offset_m: float = 0.0
 ) -> list[Check]:
-    """The profile's limits under one condition; if `coarse`, on the grid of the search."""
+    """The profile's limits under one condition, moved by an offset; if `coarse`, on the grid of the search."""
     target = problem.target
     bounds, phases = rows_of(target, False)
     if coarse:
         bounds = bounds.subset(np.arange(bounds.coarse))
-    signal = target.signal(Simulation(pulse, bounds.z_m, condition, problem.gamma).spinors[1])
+    signal = target.signal(Simulation(pulse, bounds.z_m + offset_m, condition, problem.gamma).spinors[1])
     errors: dict[int, tuple[FloatArray, float]] = {
         INSIDE: (target.error_scale * np.abs(1 - signal), target.in_slice_error),
         OUTSIDE: (target.error_scale * signal, target.out_of_slice_error),
@@ -76,13 +77,28 @@ def profile_checks(
         if region in bounds.region
     ]
     if phases and target.phase_error_rad:
-        error = phases.errors(Simulation(pulse, phases.z_m, condition, problem.gamma).spinors)
+        error = phases.errors(Simulation(pulse, phases.z_m + offset_m, condition, problem.gamma).spinors)
         checks.append(_ceiling("phase error", np.abs(error).max(), target.phase_error_rad))
     return checks
 
 
-def assess(problem: DesignProblem, pulse: Pulse) -> list[Check]:
-    """All limits, each under the condition that is worst for it."""
-    by_condition = [profile_checks(problem, pulse, condition) for condition in problem.conditions]
-    worst = [max(same, key=lambda check: check.ratio) for same in zip(*by_condition, strict=True)]
-    return waveform_checks(problem, pulse) + worst
+def safeguard_checks(problem: DesignProblem, pulse: Pulse) -> list[Check]:
+    """The problem's safeguards, each under its own name."""
+    if not problem.safeguards:
+        return []
+    body = BodyResponse(problem, pulse, problem.safeguards)
+    return [_ceiling(name, body.figure(name), limit) for name, limit in problem.safeguards.limits.items()]
+
+
+def worst_profile_checks(
+    problem: DesignProblem, pulse: Pulse, coarse: bool = False, offset_m: float = 0.0
+) -> list[Check]:
+    """The profile's limits, each under the condition that is worst for it."""
+    by_condition = [profile_checks(problem, pulse, each, coarse, offset_m) for each in problem.conditions]
+    return [max(same, key=lambda check: check.ratio) for same in zip(*by_condition, strict=True)]
+
+
+def assess(problem: DesignProblem, pulse: Pulse, coarse: bool = False) -> list[Check]:
+    """All limits."""
+    profile = worst_profile_checks(problem, pulse, coarse)
+    return waveform_checks(problem, pulse) + profile + safeguard_checks(problem, pulse)

@@ -8,6 +8,7 @@ from scipy.signal import find_peaks
 from scipy.spatial.transform import Rotation
 
 from spinsmith_kernels.base.arrays import FloatArray
+from spinsmith_kernels.pulse.analysis.body import complex_signal, full_width
 from spinsmith_kernels.pulse.bloch.simulator import Simulation
 from spinsmith_kernels.pulse.bloch.spinors import Spinors
 from spinsmith_kernels.pulse.design.constraints import SlicePhases
@@ -16,6 +17,8 @@ from spinsmith_kernels.pulse.waveform import NOMINAL, Condition, Pulse, angles_o
 
 GHOST_SIGNAL = 0.25
 """A peak that is counted as a slice of its own."""
+_SHIFT_RANGE = 4.0
+"""A shifted slice is looked for this many times as far as a constant gradient would move it."""
 
 
 def signal_at(
@@ -25,23 +28,11 @@ def signal_at(
     return problem.target.signal(Simulation(pulse, z_m, condition, problem.gamma).spinors[1])
 
 
-def _full_width(x: FloatArray, signal: FloatArray) -> float:
-    """The width at one half of the lobe in the middle of x; NaN if there is none, or it does not end."""
-    middle = x.size // 2
-    below = np.flatnonzero(signal < 0.5)
-    left, right = below[below < middle], below[below > middle]
-    if signal[middle] < 0.5 or not left.size or not right.size:
-        return math.nan
-    ends = [[left[-1], left[-1] + 1], [right[0], right[0] - 1]]
-    first, last = (np.interp(0.5, signal[pair], x[pair]) for pair in ends)
-    return float(last - first)
-
-
 def slice_widths_m(problem: DesignProblem, pulse: Pulse) -> FloatArray:
     """Each slice's full width at half of the ideal signal, in the order of the centres."""
     offsets = np.linspace(-1.5, 1.5, 601) * problem.target.out_of_slice_distance_m
     return np.array(
-        [_full_width(offsets, signal_at(problem, pulse, c + offsets)) for c in problem.target.centres_m]
+        [full_width(offsets, signal_at(problem, pulse, c + offsets)) for c in problem.target.centres_m]
     )
 
 
@@ -54,7 +45,7 @@ def bandwidth_hz(problem: DesignProblem, pulse: Pulse) -> float:
     # Frequency takes the place of position, and the slice's own field that of the offset.
     per_hz = np.full(pulse.samples, 2 * math.pi * pulse.dt_s)
     steps = np.column_stack([u, v, per_hz, slope * min(target.centres_m, key=abs)])
-    return _full_width(frequencies, target.signal(Spinors(steps, frequencies).values[1]))
+    return full_width(frequencies, target.signal(Spinors(steps, frequencies).values[1]))
 
 
 def ghost_slices(problem: DesignProblem, pulse: Pulse) -> list[tuple[float, float]]:
@@ -67,6 +58,34 @@ def ghost_slices(problem: DesignProblem, pulse: Pulse) -> list[tuple[float, floa
         signal, height=GHOST_SIGNAL, distance=max(8 * target.thickness_m / target.ripple_m, 1)
     )[0]
     return [(float(z_m[i]), float(signal[i])) for i in peaks if abs(z_m[i]) > target.half_fov_m]
+
+
+def shifted_slice(
+    problem: DesignProblem, pulse: Pulse, hertz: float, phase_slope: float
+) -> tuple[float, float]:
+    """How far off-resonance moves the innermost slice, in metres, and its summed signal over that on resonance.
+
+    Under a varying gradient a slice also smears, so this is the centroid of the signal above a tenth of its peak.
+    A rephaser removes `phase_slope`, in rad/m.
+    """
+    target = problem.target
+    centre, path = (
+        min(target.centres_m, key=abs),
+        problem.gamma * pulse.dt_s * np.abs(pulse.gradient_t_per_m).sum(),
+    )
+    reach = 2 * target.clear_distance_m + _SHIFT_RANGE * math.tau * abs(hertz) * pulse.duration_s / max(
+        path, 1.0
+    )
+    reach = min(reach, np.diff(target.centres_m).min(initial=math.inf) / 2)
+    offsets = np.linspace(-reach, reach, 1201)
+    centroids, sums = [], []
+    for each in 0.0, hertz:
+        spinors = Simulation(pulse, centre + offsets, Condition(off_resonance_hz=each), problem.gamma).spinors
+        signal = complex_signal(target, spinors) * np.exp(-1j * phase_slope * offsets)
+        size = np.abs(signal) + 1e-30
+        centroids.append(np.average(offsets, weights=size * (size >= 0.1 * size.max())))
+        sums.append(size.sum() if target.purpose == "inversion" else abs(signal.sum()) + 1e-30)
+    return float(centroids[1] - centroids[0]), float(sums[1] / sums[0])
 
 
 def slice_phases_rad(problem: DesignProblem, pulse: Pulse) -> FloatArray:

@@ -45,8 +45,8 @@ class Attempt:
         return self.miss, not self.safe, self.cost
 
 
-def judged(problem: DesignProblem, pulse: Pulse) -> Attempt:
-    """A pulse with its standing."""
+def judged(problem: DesignProblem, pulse: Pulse, room: float = SAFE) -> Attempt:
+    """A pulse with its standing. It is safe if it stays within the share `room` of its limits."""
     checks = assess(problem, pulse)
     if not all(check.holds for check in checks):
         miss = max(math.inf if math.isnan(check.ratio) else check.ratio for check in checks)
@@ -54,7 +54,7 @@ def judged(problem: DesignProblem, pulse: Pulse) -> Attempt:
     # A pulse may be asked to sit exactly on these.
     given = {"duration", "samples", "least gradient", "greatest gradient"}
     given |= {"slew"} if problem.fixed_gradient else set()
-    safe = all(check.ratio <= SAFE for check in checks if check.name not in given)
+    safe = all(check.ratio <= room for check in checks if check.name not in given)
     return Attempt(pulse, 1.0, problem.cost(pulse), safe)
 
 

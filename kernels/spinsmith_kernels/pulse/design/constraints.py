@@ -69,13 +69,14 @@ def _tip_bounds(target: Target, folded: bool) -> Bounds:
     groups = []
     for z, length in (edges, _EDGE_WEIGHT * target.ripple_m), (search, reach / count), (fine, 4 * step):
         kept = z[(z >= (-ROUND_OFF_M if folded else -reach - ROUND_OFF_M)) & (z <= reach + ROUND_OFF_M)]
-        groups.append(_rows(target, kept, length / target.ripple_m / slices))
+        groups.append(region_rows(target, kept, length / target.ripple_m / slices))
     z_m, ideal, limit, weight, region = np.concatenate(groups, axis=1)
     coarse = groups[0].shape[1] + groups[1].shape[1]
     return Bounds(z_m, ideal, limit, weight, region.astype(np.int64), coarse)
 
 
-def _rows(target: Target, z: FloatArray, weight: float) -> FloatArray:
+def region_rows(target: Target, z: FloatArray, weight: float) -> FloatArray:
+    """The bounds at positions z, as rows (5, bounds) of z, ideal, limit, weight and region."""
     distance = target.distance(z)
     inside = distance <= target.in_slice_half_width_m + ROUND_OFF_M
     outside = distance >= target.out_of_slice_distance_m - ROUND_OFF_M

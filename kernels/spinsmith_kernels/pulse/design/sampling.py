@@ -39,10 +39,10 @@ def _scatter(values: ComplexArray, first: IntArray, weights: FloatArray, out: Co
 class Interpolator:
     """Takes spinors from `nodes_m` to z, for a gradient whose absolute slopes sum to `path_rad_per_m`.
 
-    Unless `with_a`, a is left at one.
+    Unless `with_a`, a is left at one. If `sparse`, there are no nodes in wide gaps between the z.
     """
 
-    def __init__(self, z_m: FloatArray, path_rad_per_m: float, with_a: bool) -> None:
+    def __init__(self, z_m: FloatArray, path_rad_per_m: float, with_a: bool, sparse: bool = False) -> None:
         spacing = 2 * math.pi / (OVERSAMPLING * path_rad_per_m)
         position = (z_m - z_m.min()) / spacing
         self._first = position.astype(np.int64)
@@ -51,6 +51,12 @@ class Interpolator:
         lag = (position - self._first)[:, None] + (TAPS // 2 - 1 - np.arange(TAPS))
         window = np.exp(_WINDOW_SHAPE * (np.sqrt(np.maximum(1 - (2 * lag / TAPS) ** 2, 0)) - 1))
         self._weights = np.sinc(lag) * window
+        if sparse:
+            used = np.unique(np.unique(self._first)[:, None] + np.arange(TAPS))
+            self.nodes_m, self._first = (
+                self.nodes_m[used],
+                np.searchsorted(used, self._first).astype(np.int64),
+            )
 
     def forward(self, spinors: ComplexArray) -> ComplexArray:
         """Values (2, positions) from values (2, nodes)."""

@@ -17,6 +17,7 @@ from spinsmith_workers.registry import example
 
 SMALL = {
     "kind": "pulse-design",
+    "preset": "paper",
     "slice_count": 2,
     "slice_spacing_mm": 16,
     "slice_thickness_mm": 4,
@@ -121,7 +122,7 @@ def test_the_example_runs_and_its_report_tells_the_truth():
     widths = [np.sum(abs(echo[near]) > 0.5) * (found.z[1] - found.z[0]) for near in found.distances < 5]
     assert metrics["slice_widths_mm"] == pytest.approx(widths, abs=0.07)
     assert all(2.8 <= width <= 3.2 for width in metrics["slice_widths_mm"])
-    assert any(warning.startswith("Ghost slices") for warning in outcome.warnings)
+    assert not any(warning.startswith("Ghost slices") for warning in outcome.warnings)
     assert {"waveforms.png", "profile.png", "slices.png", "sensitivity.png", "relaxation.png"} < set(
         outcome.files
     )
@@ -255,6 +256,7 @@ def test_an_impossible_spec_fails_and_names_what_it_missed(fields):
     assert f"{worst}: " in outcome.failure
     assert f"{ratios[worst] - 1:.2%}" in outcome.failure
     assert "pulse.npz" in outcome.files
+    assert f"max_duration_ms: {outcome.metrics['sufficient_duration_ms']:g}" in outcome.failure
 
 
 @pytest.mark.slow

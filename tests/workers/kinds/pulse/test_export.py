@@ -3,6 +3,7 @@ import pypulseq
 import pytest
 
 from spinsmith_kernels.base.constants import GAMMA_HZ_PER_T
+from spinsmith_workers.formats.pulseq import read_pulseq
 from spinsmith_workers.framework.spec import SpecError
 from spinsmith_workers.inline import local_job, run_inline
 
@@ -85,10 +86,56 @@ def test_the_gradient_reads_back_to_more_digits_than_its_peak_has_in_the_file(tm
 
 
 @pytest.mark.parametrize(
+    ("samples", "raster_us", "resampled"), [(130, 10, True), (2000, 10, False), (200, 6.4, True)]
+)
+def test_any_time_step_goes_onto_any_raster(tmp_path, samples, raster_us, resampled):
+    design = DESIGN | {"gradient_raster_us": raster_us}
+    outcome = run_inline({"kind": "pulse-export", "pulse": sinc_pulse(samples)[1], "design": design})
+    assert outcome.metrics["feasible"]
+    assert any("resampled" in warning for warning in outcome.warnings) == resampled
+    pulse, rephaser = read_pulseq("pulse.seq", outcome.files["pulse.seq"]).blocks
+    assert 1e6 * pulse.rf.delay == pytest.approx(round(1e6 * pulse.rf.delay))
+    left = pulse.moment - pulse.moments(np.array([pulse.rf.delay + pulse.rf.centre]))[0] + rephaser.moment
+    assert left[2] * 10e-3 == pytest.approx(0, abs=0.01)
+
+
+def test_a_pulse_without_a_gradient_is_written_with_its_use(tmp_path):
+    pulse = {"rf_ut": [11.7] * 100, "gradient_mt_per_m": 0, "dt_s": 1e-5}
+    block = export(tmp_path, pulse, pulse_type="inversion")[1].get_block(1)
+    assert (block.gz, block.rf.use, block.rf.center) == (None, "inversion", pytest.approx(5e-4))
+
+
+def test_the_centre_of_a_weak_lopsided_pulse_is_its_centroid(tmp_path):
+    time = (np.arange(200) + 0.5) * 1e-5
+    rf_ut = 0.2 * (time / 2e-3) ** 4
+    block = export(tmp_path, {"rf_ut": rf_ut.tolist(), "gradient_mt_per_m": 3, "dt_s": 1e-5})[1].get_block(1)
+    assert block.rf.center == pytest.approx(np.average(time, weights=rf_ut), rel=2e-3)
+
+
+def test_a_slice_under_a_varying_gradient_moves_with_its_profile_and_phase(tmp_path):
+    speed = 1 + 0.6 * np.cos(2 * np.pi * (np.arange(200) + 0.5) / 200)
+    k = (np.cumsum(speed) - speed / 2) / 200 - 0.5
+    pulse = {
+        "rf_ut": (2.6 * speed * np.sinc(8 * k) * np.cos(np.pi * k) ** 2).tolist(),
+        "gradient_mt_per_m": (GRADIENT_MT_PER_M * speed).tolist(),
+        "dt_s": 1e-5,
+    }
+    across, design = np.linspace(-15e-3, 15e-3, 61), DESIGN | {"slice_centres_mm": [0]}
+    still = small_tip_profile(export(tmp_path, pulse, design=design)[1], across)
+    outcome, sequence = export(tmp_path, pulse, design=design, slice_offsets_mm=[15])
+    assert outcome.metrics["feasible"]
+    assert small_tip_profile(sequence, across + 15e-3) == pytest.approx(still, abs=0.01 * abs(still).max())
+    assert (
+        len(export(tmp_path, pulse, pulse_type="excitation", slice_offsets_mm=[-9, 0, 9])[1].block_events)
+        == 6
+    )
+
+
+@pytest.mark.parametrize(
     ("changes", "cause"),
     [
-        ({"pulse": sinc_pulse(130)[1]}, "pulse.dt_s: 15.3846 us is off the gradient raster"),
-        ({"pulse": sinc_pulse(400)[1]}, "pulse.dt_s: 5 us is off the gradient raster"),
+        ({"pulse": sinc_pulse(gradient=0)[1], "slice_offsets_mm": [5]}, "slice_offsets_mm: cannot move"),
+        ({"design": DESIGN, "pulse_type": "inversion"}, "pulse_type: differs"),
         (
             {"scanner": {"max_gradient_mt_per_m": 9}},
             "scanner.max_gradient_mt_per_m: is 9, but the pulse needs",

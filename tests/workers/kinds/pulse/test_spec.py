@@ -1,11 +1,14 @@
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 import yaml
 
+from spinsmith_kernels.hardware.amplifier import Amplifier
+from spinsmith_kernels.pulse.safeguards import SAFEGUARDS
 from spinsmith_workers.framework.spec import SpecError
 from spinsmith_workers.inline import local_job
-from spinsmith_workers.registry import example
+from spinsmith_workers.registry import example, migrated_spec
 
 OWN = {"rf_ut": [1.0] * 40, "gradient_mt_per_m": 4.0, "dt_s": 2e-5}
 
@@ -22,6 +25,8 @@ def job_of(**fields):
         {"objective": "duration", "slice_centres_mm": [31, -12], "robustness": {"b1_scale": [0.9, 1.1]}},
         {"pulse_type": "inversion", "slice_count": 1, "slice_offset_mm": 12, "solver": "lp-newton"},
         {"start_pulse": OWN, "fixed_gradient": True},
+        {"safeguards": {"max_ghost": 0.01, "max_leakage": None}, "scanner": {"gradient_raster_us": 6.4}},
+        {"half_fov_mm": 50, "max_gradient_mt_per_m": 80, "gamma_rad_per_s_per_ut": 70.8},
         {"start_pulse": OWN, "objective": "duration"},
     ],
 )
@@ -30,6 +35,43 @@ def test_a_completed_spec_is_the_same_job(fields):
     again = job_of(**job.spec.model_dump(mode="json"))
     assert again.spec.model_dump() == job.spec.model_dump()
     assert again.problem == job.problem
+
+
+def test_the_preset_is_scanner_unless_the_spec_has_a_field_of_view_or_was_stored_without_one():
+    assert job_of().problem.safeguards
+    assert job_of(half_fov_mm=50, preset="scanner").problem.safeguards
+    assert job_of(half_fov_mm=50).problem.safeguards is None
+    assert local_job(migrated_spec({"kind": "pulse-design"}, 1)).problem.safeguards is None
+
+
+def test_each_safeguard_reaches_the_problem_and_a_stated_one_may_not_relax():
+    limits = {f"max_{name}": 0.1 + index / 100 for index, name in enumerate(SAFEGUARDS[1:])}
+    guards = job_of(safeguards=limits | {"half_body_mm": 200, "off_resonance_hz": 250}).problem.safeguards
+    assert {f"max_{name}": limit for name, limit in guards.limits.items()} == limits | {
+        "max_flip_error": 11 / 180
+    }
+    assert (guards.half_body_m, guards.off_resonance_hz, guards.may_relax) == (0.2, 250, {"flip_error"})
+    assert job_of(safeguards={"may_relax": []}).problem.relaxed.safeguards == replace(
+        job_of().problem.safeguards, may_relax=frozenset()
+    )
+
+
+def test_a_safeguard_is_off_where_the_spec_asks_for_its_opposite():
+    guards = job_of(max_phase_error_rad=None, min_slice_width_mm=3.3).problem.safeguards
+    assert guards.phase_loss is guards.width_error is None
+
+
+def test_the_scanner_gives_the_limits_and_the_amplifier():
+    problem = job_of(scanner={"max_slew_t_per_m_per_s": 90, "amplifier": {"time_constant_us": 70}}).problem
+    assert (problem.limits.max_slew_t_per_m_per_s, problem.amplifier) == (
+        90,
+        Amplifier.first_order(70 * 1e-6),
+    )
+
+
+def test_rf_gets_a_finer_step_where_it_would_put_an_alias_of_the_slice_into_the_body():
+    fields = {"slice_thickness_mm": 2, "max_duration_ms": 2}
+    assert [job_of(slice_centres_mm=[centre], **fields).spec.dt_s for centre in (0, 60)] == [1e-5, 5e-6]
 
 
 def test_count_and_spacing_give_the_centres_and_the_field_of_view():
@@ -53,7 +95,7 @@ def test_count_and_spacing_give_the_centres_and_the_field_of_view():
     ],
 )
 def test_the_time_grid_is_chosen_on_the_raster(fields, samples, dt_s):
-    problem = job_of(**fields).problem
+    problem = job_of(preset="paper", **fields).problem
     assert (problem.samples, problem.dt_s) == (samples, dt_s)
 
 
@@ -81,6 +123,11 @@ def test_conditions_hold_the_corners_and_points_along_each_range():
         ({"pulse_type": "excitation", "flip_deg": 180}, "flip_deg"),
         ({"pulse_type": "inversion", "flip_deg": 3.14}, "flip_deg"),
         ({"pulse_type": "inversion", "max_phase_error_rad": 0.1}, "max_phase_error_rad"),
+        ({"half_fov_mm": 50, "safeguards": {}}, "safeguards"),
+        ({"safeguards": {"half_body_mm": 20}}, "safeguards.half_body_mm"),
+        ({"safeguards": {"max_ghost": 3}}, "safeguards.max_ghost"),
+        ({"max_b1_ut": 18, "scanner": {"max_b1_ut": 12}}, "max_b1_ut"),
+        ({"start_pulse": OWN | {"gradient_mt_per_m": 0}}, "start_pulse"),
         ({"max_b1_ut": 18e-6}, "max_b1_ut"),
         ({"min_gradient_mt_per_m": 50}, "min_gradient_mt_per_m"),
         ({"min_gradient_mt_per_m": 1}, "boundary_gradient_mt_per_m"),

@@ -26,11 +26,17 @@ def _limit_lines(axes: Axes, *levels: float) -> None:
         axes.axhline(level, color=LIMIT, linestyle="--", linewidth=0.9)
 
 
-def waveforms(problem: DesignProblem, pulse: Pulse, start: Pulse, start_name: str) -> Picture:
+def waveforms(
+    problem: DesignProblem,
+    pulse: Pulse,
+    start: Pulse,
+    start_name: str,
+    names: tuple[str, str] = ("Start", "Result"),
+) -> Picture:
     """RF, gradient and slew of the start and of the result."""
     figure, limits = new_figure(6.2), problem.limits
     grid = figure.subplots(3, 2, sharex="col", sharey="row", width_ratios=[1, 2])
-    for (rf, gradient, slew), shown, name in zip(grid.T, (start, pulse), ("Start", "Result"), strict=True):
+    for (rf, gradient, slew), shown, name in zip(grid.T, (start, pulse), names, strict=True):
         edges = np.arange(shown.samples + 1) * shown.dt_s * 1e3
         colour = RESULT if shown is pulse else BASELINE
         if shown.rf_t.imag.any():
@@ -39,7 +45,13 @@ def waveforms(problem: DesignProblem, pulse: Pulse, start: Pulse, start_name: st
             rf.stairs(shown.rf_t.imag * 1e6, edges, baseline=None, color=SERIES[1], lw=0.8, label="imaginary")
         rf.stairs(shown.rf_t.real * 1e6, edges, baseline=None, color=colour, lw=0.9, label="real")
         gradient.stairs(shown.gradient_t_per_m * 1e3, edges, baseline=None, color=colour)
-        slew.plot(edges[1:-1], shown.slew_t_per_m_per_s, color=colour, linewidth=0.7, drawstyle="steps-mid")
+        # A gradient that is held over several RF samples takes all of them to change.
+        changes = np.flatnonzero(np.diff(shown.gradient_t_per_m)) + 1
+        held = max(int(np.gcd.reduce(changes, initial=0)), 1) if changes.size > 2 else 1
+        rates = np.diff(shown.gradient_t_per_m[::held]) / (held * shown.dt_s)
+        slew.plot(
+            edges[held:-1:held][: rates.size], rates, color=colour, linewidth=0.7, drawstyle="steps-mid"
+        )
         _limit_lines(rf, -limits.max_b1_t * 1e6, limits.max_b1_t * 1e6)
         _limit_lines(gradient, limits.min_gradient_t_per_m * 1e3, limits.max_gradient_t_per_m * 1e3)
         _limit_lines(slew, -limits.max_slew_t_per_m_per_s, limits.max_slew_t_per_m_per_s)
@@ -51,7 +63,7 @@ def waveforms(problem: DesignProblem, pulse: Pulse, start: Pulse, start_name: st
     for axes, label in zip(grid[:, 0], ("B1 (µT)", "gradient (mT/m)", "slew (T/m/s)"), strict=True):
         axes.set_ylabel(label)
     caption = (
-        f"Dashed lines are the limits. The start ({start_name}) need not keep them. Power is in 100 µT² ms."
+        f"Dashed lines are limits. The left one ({start_name}) need not keep them. Power is in 100 µT² ms."
     )
     return Picture("waveforms", "RF, gradient and slew", caption, figure)
 
@@ -166,6 +178,6 @@ def relaxation(problem: DesignProblem, pulse: Pulse, tissue: Tissue) -> Picture:
     panels[0].legend(loc="upper left")
     caption = (
         f"With T1 = {tissue.t1_ms:g} ms and T2 = {tissue.t2_ms:g} ms, the centre of the innermost "
-        f"slice gives {relaxed[0, offsets.size // 2]:.1%} of the ideal signal. The design neglects this."
+        f"slice gives {relaxed[0, offsets.size // 2]:.1%} of the ideal signal. All other figures neglect this."
     )
     return Picture("relaxation", "Effect of relaxation", caption, figure)

@@ -17,11 +17,12 @@ def pulse_from(rf_ut: ArrayLike, gradient_mt_per_m: ArrayLike, dt_s: float) -> P
 
 
 def score(spec: PulseSpec, rf_ut: ArrayLike, gradient_mt_per_m: ArrayLike, dt_s: float) -> list[Check]:
-    """Every limit of the spec by the exact model, for waveforms on any time grid."""
-    return assess(problem_of(spec), pulse_from(rf_ut, gradient_mt_per_m, dt_s))
+    """Every limit of the spec that may not relax, by the exact model, for waveforms on any time grid."""
+    return assess(problem_of(spec).relaxed, pulse_from(rf_ut, gradient_mt_per_m, dt_s))
 
 
 def describe_miss(check: Check) -> str:
     """A broken limit in the spec's units, with its field."""
     field, value, limit = in_spec_units(check)
-    return f"{field}: the {check.name} is {value:.6g} against {limit:.6g}, off by {check.ratio - 1:.2%}"
+    name = check.name.replace("_", " ")
+    return f"{field}: the {name} is {value:.6g} against {limit:.6g}, off by {check.ratio - 1:.2%}"

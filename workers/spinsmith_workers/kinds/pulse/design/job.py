@@ -1,63 +1,90 @@
-"""The rounds of a pulse design: make the starts, improve and thin them, finish the best."""
+"""A pulse design as a job: the kernels' search, with its checkpoint, progress and report."""
 
 import math
-from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from spinsmith_kernels.pulse.design import multistart
-from spinsmith_kernels.pulse.design.candidate import Attempt, Candidate, judged
-from spinsmith_kernels.pulse.design.symmetry import symmetry_of
-from spinsmith_kernels.pulse.initial.conventional import InitialGuess, starting_pulse
-from spinsmith_kernels.pulse.problem import MIN_SAMPLES, DesignProblem
-from spinsmith_kernels.pulse.waveform import Pulse, resampled
+from spinsmith_kernels.pulse.design.search import PulseSearch, Result, SearchState, Task
+from spinsmith_kernels.pulse.problem import DesignProblem
+from spinsmith_workers.framework.guide import Guide
 from spinsmith_workers.framework.job import Curve, Export, Job, Progress
 from spinsmith_workers.framework.report import Report
+from spinsmith_workers.kinds.pulse.assessment.metrics import PULSE_METRICS
 from spinsmith_workers.kinds.pulse.sections.resolve import PulseSpec
-from spinsmith_workers.kinds.pulse.sections.units import POWER_UNIT_T2_S, given, problem_of
+from spinsmith_workers.kinds.pulse.sections.units import POWER_UNIT_T2_S, given, options_of, problem_of
+from spinsmith_workers.sections.scanner import LIMITS
 
-# Conventional pulses are symmetric only as far as the inverse SLR transform is exact.
-_RECIPE_TOLERANCE, _OWN_TOLERANCE = 0.2, 1e-9
 _SEARCH_FIELDS = "start_pulse", "fixed_gradient", "start", "starts", "generations", "solver", "name", "seed"
+# From benchmarks/pulse_design.py: seconds for each line of descent, fixed and for each unit of its size.
+_FREE_FORM_S, _SMOOTH_S, _REPORT_S = (0.7, 6e-6), (2.0, 3e-3), 5.0
 
 
-@dataclass(frozen=True, eq=False)
-class Search:
-    """The checkpoint. Round 0 of a wave makes its starts, and the wave's own rounds follow."""
-
-    wave: int = 0
-    round_index: int = 0
-    starts: list[Pulse] = field(default_factory=list)
-    candidates: list[Candidate] = field(default_factory=list)
-    elite: list[Candidate] = field(default_factory=list)
-    best: Attempt | None = None
-    best_origin: int = 0
-    scores: list[float] = field(default_factory=list)
-    """For each start, the last score of its line."""
-
-
-Task = int | tuple[multistart.Round, Candidate]
-"""The index of a start to make, or a candidate and what to do with it."""
-
-
-class PulseDesign(Job[PulseSpec, Search, Task, Candidate]):
-    """Optimal control of RF and gradient, from a population of conventional pulses."""
+class PulseDesign(Job[PulseSpec, SearchState, Task, Result]):
+    """A slice-selective or multiband RF pulse with its gradient, of least power or shortest duration."""
 
     spec_type = PulseSpec
-    state_type = Search
+    state_type = SearchState
+    spec_version = state_version = 2
     export_kind = "pulse-export"
+    guide = Guide(
+        title="RF pulse",
+        method=(
+            "RF and gradient are optimised together from conventional pulses, after Rund et al. (2018). The preset "
+            "scanner keeps the gradient smooth and adds safeguards for a whole body; the preset paper frees every "
+            "sample and asks only what the spec states. All figures come from the exact Bloch rotations of the file."
+        ),
+        first=(
+            "pulse_type",
+            "flip_deg",
+            "slice_centres_mm",
+            "slice_thickness_mm",
+            "max_duration_ms",
+            "max_b1_ut",
+        ),
+        metrics={"feasible": ("Keeps all limits", "")}
+        | PULSE_METRICS
+        | {
+            "relaxed_safeguards": ("Safeguards that gave way", ""),
+            "sufficient_duration_ms": ("A duration that would do", "ms"),
+            "sufficient_b1_ut": ("A peak B1 that would do", "µT"),
+            "in_slice_error": ("Error in the slices", ""),
+            "out_of_slice_error": ("Error between the slices", ""),
+            "phase_error_rad": ("Phase error in the slices", "rad"),
+            "ghost_slices": ("Ghost slices beyond the field of view", ""),
+            "start": ("The start that won", ""),
+            "start_power_100ut2_ms": ("RF power of that start", "100 µT² ms"),
+            "start_duration_ms": ("Duration of that start", "ms"),
+        },
+    )
+
+    @classmethod
+    def migrate_spec(cls, document: dict[str, Any], version: int) -> dict[str, Any]:
+        return {"preset": "paper"} | document
+
+    def migrate(self, state: dict[str, Any], version: int) -> dict[str, Any]:
+        free_form = state | {"__type__": "FreeFormState"}
+        free_form["restart"] = free_form.pop("wave")
+        finished = state["round_index"] > 0 and not state["candidates"]
+        return {
+            "__type__": "SearchState",
+            "phase": "done" if finished else "free-form",
+            "free_form": free_form,
+        }
 
     @classmethod
     def export(cls, result: dict[str, Any]) -> Export:
-        spec, limits = result["spec"], ("max_gradient_mt_per_m", "max_slew_t_per_m_per_s", "max_b1_ut")
-        fields = {
-            "scanner": {name: spec[name] for name in limits},
-            "pulse": {key: {"file": "pulse.npz"} for key in ("rf_ut", "gradient_mt_per_m", "dt_s")},
-            "design": {key: value for key, value in spec.items() if key not in _SEARCH_FIELDS},
-        }
-        return Export(fields, ["pulse.npz"])
+        spec, files = result["spec"], ["pulse.npz"]
+        design = {key: value for key, value in spec.items() if key not in _SEARCH_FIELDS}
+        if (amplifier := spec.get("scanner", {}).get("amplifier", {})).get("impulse_response") is not None:
+            measured = amplifier | {"impulse_response": {"file": "amplifier.npz"}}
+            design["scanner"] = spec["scanner"] | {"amplifier": measured}
+            files.append("amplifier.npz")
+        pulse = {key: {"file": "pulse.npz"} for key in ("rf_ut", "gradient_mt_per_m", "dt_s")}
+        return Export(
+            {"scanner": {name: spec[name] for name in LIMITS}, "pulse": pulse, "design": design}, files
+        )
 
     @cached_property
     def problem(self) -> DesignProblem:
@@ -65,85 +92,52 @@ class PulseDesign(Job[PulseSpec, Search, Task, Candidate]):
         return problem_of(self.spec)
 
     @cached_property
-    def _waves(self) -> list[multistart.Restart]:
-        spec, family = self.spec, None if self.spec.start == "auto" else self.spec.start
-        waves = multistart.restarts(
-            self.problem, spec.solver, family, given(spec.starts), given(spec.generations)
-        )
-        return waves[:1] if spec.start_pulse else waves
-
-    @cached_property
-    def _recipes(self) -> list[InitialGuess]:
-        return [recipe for wave in self._waves for recipe in wave.guesses]
+    def _search(self) -> PulseSearch:
+        return PulseSearch(self.problem, options_of(self.spec))
 
     def memory_bytes(self) -> int:
         target = self.problem.target
         rows = target.grid_points * target.refinement * (1 + target.guard_m / target.half_fov_m)
-        return int(100e6 + rows * (1500 + 200 * len(self.problem.conditions)) + 5000 * self.problem.samples)
+        if guards := self.problem.safeguards:
+            rows += 60 * guards.half_body_m / target.ripple_m
+        return int(200e6 + rows * (1500 + 200 * len(self.problem.conditions)) + 5000 * self.problem.samples)
 
-    def start(self) -> Search:
-        return Search()
+    def core_seconds(self) -> float:
+        problem, starts, generations = self.problem, given(self.spec.starts), given(self.spec.generations)
+        if not problem.safeguards:
+            return _REPORT_S + (starts + 5 * generations + 3) * (
+                _FREE_FORM_S[0] + _FREE_FORM_S[1] * problem.work
+            )
+        samples = problem.samples / (1 if problem.objective == "power" else 4)
+        size = samples * len(problem.target.centres_m) * (len(problem.conditions) + 1) / 2
+        return _REPORT_S + (starts + 2 * generations) * (_SMOOTH_S[0] + _SMOOTH_S[1] * size)
 
-    def tasks(self, state: Search) -> list[Task]:
-        wave = self._waves[state.wave]
-        if state.round_index == 0:
-            return [len(state.starts) + index for index in range(len(wave.guesses))]
-        return [(wave.rounds[state.round_index - 1], candidate) for candidate in state.candidates]
+    def start(self) -> SearchState:
+        return self._search.start()
 
-    def run(self, task: Task, rng: np.random.Generator) -> Candidate:
-        if not isinstance(task, int):
-            return task[0].apply(self.problem, task[1], rng)
-        if self.spec.start_pulse:
-            return self._own_start(self.spec.start_pulse.pulse())
-        pulse = starting_pulse(self.problem, self._recipes[task], rng)
-        return Candidate(task, pulse, symmetry_of(pulse, self.problem, _RECIPE_TOLERANCE))
+    def tasks(self, state: SearchState) -> list[Task]:
+        return self._search.tasks(state)
 
-    def _own_start(self, pulse: Pulse) -> Candidate:
-        problem = self.problem
-        samples = problem.samples
-        if problem.objective == "duration":
-            samples = min(max(round(pulse.duration_s / problem.dt_s), MIN_SAMPLES), samples)
-        if (samples, problem.dt_s) != (pulse.samples, pulse.dt_s):
-            pulse = resampled(pulse, samples, problem.dt_s)
-        pulse.gradient_t_per_m[[0, -1]] = problem.limits.end_gradients_t_per_m
-        return Candidate(0, pulse, symmetry_of(pulse, problem, _OWN_TOLERANCE), best=judged(problem, pulse))
+    def run(self, task: Task, rng: np.random.Generator) -> Result:
+        return self._search.run(task, rng)
 
-    def advance(self, state: Search, results: list[Candidate], rng: np.random.Generator) -> Search:
-        for result in results:
-            if result.best and (state.best is None or result.best.rank < state.best.rank):
-                state = replace(state, best=result.best, best_origin=result.origin)
-        if state.round_index == 0:
-            # A start that is feasible already is the result to beat, but its line has yet to find one.
-            results = [replace(result, best=None) for result in results]
-            starts = state.starts + [result.pulse for result in results]
-            state = replace(state, starts=starts, scores=state.scores + [math.inf] * len(results))
-        ranked = sorted(results + state.elite, key=lambda candidate: -candidate.score)
-        latest = {candidate.origin: candidate.score for candidate in ranked}
-        state = replace(
-            state, scores=[latest.get(origin, score) for origin, score in enumerate(state.scores)]
-        )
-        rounds = self._waves[state.wave].rounds[state.round_index :]
-        candidates, elite = rounds[0].select(results, state.elite) if rounds else ([], [])
-        if not candidates and given(state.best).miss > 1 and state.wave + 1 < len(self._waves):
-            return replace(state, wave=state.wave + 1, round_index=0, candidates=[], elite=[])
-        return replace(state, round_index=state.round_index + 1, candidates=candidates, elite=elite)
+    def advance(self, state: SearchState, results: list[Result], rng: np.random.Generator) -> SearchState:
+        return self._search.advance(state, results, rng)
 
-    def progress(self, state: Search) -> Progress:
-        sizes = [each.size for wave in self._waves[: state.wave + 1] for each in wave.rounds]
-        ahead = self._waves[state.wave].rounds[max(state.round_index - 1, 0) :]
-        finished = state.round_index > 0 and not state.candidates
-        done = sum(sizes) - (0 if finished else sum(each.size for each in ahead))
+    def progress(self, state: SearchState) -> Progress:
+        done, total = self._search.progress(state)
         label, unit = (
             ("power_100ut2_ms", POWER_UNIT_T2_S) if self.spec.objective == "power" else ("duration_ms", 1e-3)
         )
         if state.best and state.best.miss == 1:
-            return Progress(done, sum(sizes), state.best.cost / unit, label)
+            return Progress(done, total, state.best.cost / unit, label)
         # Until a pulse is feasible, show what the best candidate promises.
-        score = min((candidate.score for candidate in state.elite or state.candidates), default=math.inf)
-        return Progress(done, sum(sizes), math.exp(score) / unit if score < 0 else None, label)
+        promises = [each.score for each in state.free_form.elite or state.free_form.candidates]
+        score = min(promises or state.scores, default=math.inf)
+        return Progress(done, total, math.exp(score) / unit if score < 0 else None, label)
 
-    def preview(self, state: Search) -> list[Curve]:
-        lines = state.elite or state.candidates
+    def preview(self, state: SearchState) -> list[Curve]:
+        lines = state.free_form.elite or state.free_form.candidates
         if not (state.best or lines):
             return []
         pulse = state.best.pulse if state.best else lines[0].pulse
@@ -153,9 +147,7 @@ class PulseDesign(Job[PulseSpec, Search, Task, Candidate]):
             Curve("time (ms)", "gradient (mT/m)", time_ms, pulse.gradient_t_per_m * 1e3),
         ]
 
-    def report(self, state: Search) -> Report:
-        from spinsmith_workers.kinds.pulse.design.report import Line, build_report
+    def report(self, state: SearchState) -> Report:
+        from spinsmith_workers.kinds.pulse.design.report import build_report
 
-        names = ["your own"] if self.spec.start_pulse else list(map(str, self._recipes[: len(state.starts)]))
-        lines = [Line(*line) for line in zip(names, state.starts, state.scores, strict=True)]
-        return build_report(self.spec, given(state.best).pulse, lines, state.best_origin)
+        return build_report(self.spec, state, *self._search.lines(state))

@@ -9,6 +9,9 @@ pulse:                     # or {file: pulse.npz} for each of the three
   gradient_mt_per_m: 15
   dt_s: 5.0e-5
 
+# pulse_type: excitation       # adds its rephaser
+# slice_offsets_mm: [-6, 0, 6] # plays the pulse once at each
+
 scanner:                   # state your own scanner's
   max_gradient_mt_per_m: 40
   max_slew_t_per_m_per_s: 150

@@ -7,7 +7,8 @@ from typing import Annotated, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from spinsmith_kernels.pulse.problem import MAX_SAMPLES, MIN_SAMPLES
+from spinsmith_kernels.base.arrays import FloatArray
+from spinsmith_kernels.pulse.problem import MAX_DURATION_S, MIN_SAMPLES
 from spinsmith_kernels.pulse.waveform import NOMINAL, Condition, Pulse
 from spinsmith_workers.framework.arrays import Array, Holds, RealVector
 from spinsmith_workers.framework.spec import FieldError, Section
@@ -16,6 +17,10 @@ _Scale = Annotated[float, Field(ge=0.5, le=1.5)]
 _Offset = Annotated[float, Field(ge=-5000, le=5000)]
 _Delay = Annotated[float, Field(ge=-100, le=100)]
 _MAX_POINTS = 9
+FILE_NAME, CONJUGATED = "spinsmith_pulse", "ConjugateRf"
+"""The name of an exported Pulseq file, and its definition that says that the RF was conjugated."""
+MAX_OWN_SAMPLES = 50_000
+"""50 ms on an RF raster of 1 us. The report on such a pulse takes about a minute."""
 
 
 def check_time_step(field: str, dt_s: float) -> None:
@@ -25,30 +30,37 @@ def check_time_step(field: str, dt_s: float) -> None:
 
 
 class OwnPulse(Section):
-    """A pulse to start from. The keys are those of `pulse.npz`."""
+    """Your own pulse. The keys are those of `pulse.npz`."""
 
     rf_ut: Annotated[Array, Holds(np.complex128, axes=(1,))]
+    """Real or complex, and held for `dt_s` each."""
     gradient_mt_per_m: RealVector
-    """One value for each RF sample, or one for all."""
+    """One value for each RF sample, one for each run of so many, or one for all. Zero is no gradient."""
     dt_s: RealVector
+    """The time between two RF samples."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         rf, gradient = self.rf_ut.values, self.gradient_mt_per_m.values
-        if not MIN_SAMPLES <= rf.size <= MAX_SAMPLES:
-            raise FieldError("rf_ut", f"has {rf.size} samples; give {MIN_SAMPLES} to {MAX_SAMPLES}")
-        if gradient.size not in (1, rf.size):
+        if not MIN_SAMPLES <= rf.size <= MAX_OWN_SAMPLES:
+            raise FieldError("rf_ut", f"has {rf.size} samples; give {MIN_SAMPLES} to {MAX_OWN_SAMPLES}")
+        if rf.size % gradient.size:
             raise FieldError(
-                "gradient_mt_per_m", f"has {gradient.size} samples; give {rf.size}, as rf_ut has"
+                "gradient_mt_per_m",
+                f"has {gradient.size} samples; give {rf.size}, as rf_ut has, or a divisor of that",
             )
         if self.dt_s.values.size != 1:
             raise FieldError("dt_s", "holds several numbers; give one")
         check_time_step("dt_s", self.dt_s.values[0])
+        if (duration_s := rf.size * self.dt_s.values[0]) > MAX_DURATION_S * (1 + 1e-9):
+            raise FieldError(
+                "dt_s", f"makes the pulse {duration_s:.3g} s long; give at most {MAX_DURATION_S:g} s"
+            )
         for field, values, unit, scale in (
             ("rf_ut", rf, "microtesla", "1e6 for tesla"),
             ("gradient_mt_per_m", gradient, "mT/m", "1000 for T/m"),
         ):
-            if not 0.05 <= (peak := np.abs(values).max()) <= 2000:
+            if not 0.05 <= (peak := np.abs(values).max()) <= 2000 and (peak or values is rf):
                 mend = f'give {unit}, or add a "scale", such as {scale}'
                 raise FieldError(field, f"peaks at {peak:.3g}, which cannot be {unit}; {mend}")
         return self
@@ -56,15 +68,30 @@ class OwnPulse(Section):
     def pulse(self) -> Pulse:
         """The same in SI units."""
         rf = self.rf_ut.values * 1e-6
-        return Pulse(rf, self.gradient_mt_per_m.values * np.full(rf.size, 1e-3), float(self.dt_s.values[0]))
+        return Pulse(rf, self.held_gradient_mt_per_m * 1e-3, float(self.dt_s.values[0]))
+
+    @property
+    def held_gradient_mt_per_m(self) -> FloatArray:
+        """The gradient at each RF sample."""
+        return np.repeat(
+            self.gradient_mt_per_m.values, self.rf_ut.values.size // self.gradient_mt_per_m.values.size
+        )
+
+    @property
+    def gradient_step_s(self) -> float:
+        """How long each value of the gradient lasts."""
+        return float(self.dt_s.values[0] * self.rf_ut.values.size / self.gradient_mt_per_m.values.size)
 
 
 class Robustness(Section):
     """Ranges, each as [low, high], over which the tolerances must hold."""
 
     b1_scale: tuple[_Scale, _Scale] = (1.0, 1.0)
+    """B1 over its nominal value."""
     off_resonance_hz: tuple[_Offset, _Offset] = (0.0, 0.0)
+    """The bands stay where they are, although this moves the slices."""
     gradient_delay_us: tuple[_Delay, _Delay] = (0.0, 0.0)
+    """Positive if the gradient is late."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -93,4 +120,5 @@ class Tissue(Section):
     """The tissue in which the report shows the effect of relaxation."""
 
     t1_ms: float = Field(default=1000.0, ge=1, le=1e5)
+    """By default about that of brain at 3 T, as T2 is."""
     t2_ms: float = Field(default=80.0, ge=0.1, le=1e5)

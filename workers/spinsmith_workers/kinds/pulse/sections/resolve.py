@@ -11,10 +11,18 @@ from pydantic import model_validator
 
 from spinsmith_kernels.pulse.analysis.assessment import waveform_checks
 from spinsmith_kernels.pulse.design import multistart
+from spinsmith_kernels.pulse.design.smooth.starts import DEFAULT_STARTS
 from spinsmith_kernels.pulse.initial.conventional import MAX_ROOTS, lattice_spacing_m, taps_of
-from spinsmith_kernels.pulse.problem import MAX_SAMPLES, MIN_SAMPLES, rough_duration_s
+from spinsmith_kernels.pulse.problem import (
+    MAX_DURATION_S,
+    MAX_SAMPLES,
+    MIN_SAMPLES,
+    POINTS_PER_FLANK,
+    rough_duration_s,
+)
 from spinsmith_workers.framework.spec import FieldError
 from spinsmith_workers.kinds.pulse.sections.parts import check_time_step
+from spinsmith_workers.kinds.pulse.sections.safeguards import BodyLimits
 from spinsmith_workers.kinds.pulse.sections.spec import PulseFields
 from spinsmith_workers.kinds.pulse.sections.units import (
     given,
@@ -23,13 +31,16 @@ from spinsmith_workers.kinds.pulse.sections.units import (
     problem_of,
     target_of,
 )
+from spinsmith_workers.sections.scanner import following_scanner
 
-_POINTS_PER_FLANK = 24
-"""As the grids of Rund et al. have."""
 _COMFORTABLE_SAMPLES = 1600
 """With more, a search takes minutes, so a longer pulse gets a longer time step."""
 _MAX_FLANKS, _MAX_WORK, _MAX_ROWS = 1500, 3e7, 3e6
 """Beyond these, a search would take hours."""
+_SMOOTH_SPAN = {"excitation": 2.05, "refocusing": 1.8, "inversion": 1.8}
+"""What a smooth design's strongest gradient would cover of k-space, over Kaiser's estimate, at the least."""
+_FINEST_STEPS = 10
+"""Of the RF, in a step of the gradient raster."""
 
 Fields = TypeVar("Fields", bound=PulseFields)
 
@@ -39,7 +50,10 @@ class PulseSpec(PulseFields):
 
     @model_validator(mode="after")
     def _resolve(self) -> Self:
-        return _search(_time_grid(_gradient(_purpose(_regions(_slices(self))))))
+        spec = _fill(following_scanner(self), preset="scanner" if self.half_fov_mm is None else "paper")
+        for step in _slices, _regions, _purpose, _safeguards, _gradient, _time_grid, _search:
+            spec = step(spec)
+        return spec
 
 
 def _fill(spec: Fields, **defaults: object) -> Fields:
@@ -98,7 +112,7 @@ def _regions(spec: Fields) -> Fields:
         field = "guard_mm" if half_fov <= _MAX_FLANKS / 2 * flank else "half_fov_mm"
         fault = f"field of view and guard span over {_MAX_FLANKS} times the slices' flank of {flank:g} mm"
         raise FieldError(field, f"{fault}; narrow them, or widen the flank")
-    spec = _fill(spec, n_z=2 * math.ceil(half_fov * _POINTS_PER_FLANK / flank - 1e-6) + 1)
+    spec = _fill(spec, n_z=2 * math.ceil(half_fov * POINTS_PER_FLANK / flank - 1e-6) + 1)
     least, most = spec.min_slice_width_mm, spec.max_slice_width_mm
     if least and least >= min(2 * outer, most or math.inf):
         raise FieldError(
@@ -122,8 +136,22 @@ def _purpose(spec: Fields) -> Fields:
     return spec
 
 
+def _safeguards(spec: Fields) -> Fields:
+    if spec.preset == "scanner":
+        return spec.model_copy(
+            update={"safeguards": (spec.safeguards or BodyLimits()).resolved(target_of(spec))}
+        )
+    if spec.safeguards:
+        raise FieldError("safeguards", "belong to the preset scanner; add preset: scanner, or remove them")
+    return spec
+
+
 def _gradient(spec: Fields) -> Fields:
     high, own = spec.max_gradient_mt_per_m, spec.start_pulse
+    if own and (own.rf_ut.values.size > MAX_SAMPLES or not own.gradient_mt_per_m.values.any()):
+        raise FieldError(
+            "start_pulse", f"needs a gradient and at most {MAX_SAMPLES} samples; give such a pulse, or none"
+        )
     ends = tuple(own.gradient_mt_per_m.values[[0, -1]].tolist()) if own else 0.0
     spec = _fill(spec, min_gradient_mt_per_m=-high, boundary_gradient_mt_per_m=ends)
     low = given(spec.min_gradient_mt_per_m)
@@ -137,10 +165,22 @@ def _gradient(spec: Fields) -> Fields:
     return spec
 
 
+def _alias_free(spec: PulseFields, dt_s: float, duration_s: float) -> float:
+    """The longest step up to `dt_s` at which held RF puts no copy of a slice into the body, if the rasters have one."""
+    target, raster, rf_steps = target_of(spec), 1e-6 * spec.gradient_raster_us, spec.scanner.rf_steps
+    slope = target.alias_free_slope(1e-3 * given(given(spec.safeguards).half_body_mm))
+    longest = duration_s * slope / (_SMOOTH_SPAN[spec.pulse_type] * target.k_span_rad_per_m)
+    steps = [count * raster for count in range(round(dt_s / raster), 0, -1)]
+    steps += [raster / count for count in range(2, _FINEST_STEPS + 1) if rf_steps % count == 0]
+    most = min(spec.max_samples, 2 * _COMFORTABLE_SAMPLES)
+    steps = [step for step in steps if duration_s / step <= most] or [dt_s]
+    return next((step for step in steps if step <= longest), steps[-1])
+
+
 def _time_grid(spec: Fields) -> Fields:
     raster, limits = 1e-6 * spec.gradient_raster_us, limits_of(spec)
     rough_s = rough_duration_s(target_of(spec), limits, 1e6 * spec.gamma_rad_per_s_per_ut)
-    wanted_s = min(limits.max_duration_s, 2 * rough_s, 0.2)
+    wanted_s = min(limits.max_duration_s, 2 * rough_s, MAX_DURATION_S)
     if spec.objective == "power" and spec.max_duration_ms:
         wanted_s = limits.max_duration_s
     if spec.start_pulse:
@@ -153,7 +193,10 @@ def _time_grid(spec: Fields) -> Fields:
     else:
         most = min(spec.n_t or MAX_SAMPLES, spec.max_samples, _COMFORTABLE_SAMPLES * max(1e-5 / raster, 1))
         multiple = math.ceil(wanted_s / most / raster - 1e-6)
-    spec = _fill(spec, dt_s=float(f"{min(max(multiple, 1), 5e-4 // raster) * raster:.12g}"))
+    dt_s = min(max(multiple, 1), 5e-4 // raster) * raster
+    if spec.safeguards and not spec.n_t and wanted_s >= MIN_SAMPLES * dt_s:
+        dt_s = _alias_free(spec, dt_s, wanted_s if spec.objective == "power" else min(wanted_s, rough_s))
+    spec = _fill(spec, dt_s=float(f"{dt_s:.12g}"))
     dt_s = given(spec.dt_s)
     check_time_step("dt_s", dt_s)
     if limits.max_duration_s < MIN_SAMPLES * dt_s * (1 - 1e-9):
@@ -203,6 +246,8 @@ def _search(spec: Fields) -> Fields:
         )
     if spec.start_pulse:
         _own_start(spec)
+    if spec.safeguards:
+        return _fill(spec, starts=1 if spec.start_pulse else DEFAULT_STARTS, generations=0)
     generations = multistart.default_generations(problem) if spec.solver == "augmented-lagrangian" else 0
     spec = _fill(spec, starts=1 if spec.start_pulse else multistart.default_starts(problem, spec.solver))
     return _fill(spec, generations=generations)

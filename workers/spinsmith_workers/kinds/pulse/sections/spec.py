@@ -7,14 +7,24 @@ from pydantic import Field
 from spinsmith_kernels.base.constants import GAMMA_RAD_PER_S_T
 from spinsmith_kernels.pulse.design.multistart import Solver
 from spinsmith_kernels.pulse.initial.conventional import Family
-from spinsmith_kernels.pulse.problem import MAX_SAMPLES, MIN_SAMPLES, Objective, Purpose
+from spinsmith_kernels.pulse.problem import (
+    IN_SLICE_ERROR,
+    MAX_SAMPLES,
+    MIN_SAMPLES,
+    OUT_OF_SLICE_ERROR,
+    PHASE_ERROR_RAD,
+    Objective,
+    Purpose,
+)
 from spinsmith_workers.framework.spec import Spec
 from spinsmith_workers.kinds.pulse.sections.parts import OwnPulse, Robustness, Tissue
+from spinsmith_workers.kinds.pulse.sections.safeguards import BodyLimits
 from spinsmith_workers.sections.scanner import (
     DESIGN_B1_UT,
     GRADIENT_RASTER_US,
     MAX_GRADIENT_MT_PER_M,
     MAX_SLEW_T_PER_M_PER_S,
+    Scanner,
 )
 
 MAX_SLICES = 32
@@ -29,8 +39,13 @@ class PulseFields(Spec):
     """A slice-selective or multiband RF pulse, designed together with its gradient."""
 
     kind: Literal["pulse-design"]
+    preset: Literal["scanner", "paper"] | None = None
+    """`scanner` adds the safeguards that a scan needs, and `paper` asks only what the spec states.
+    By default `paper` if the spec has `half_fov_mm`, and otherwise `scanner`."""
     objective: Objective = "power"
+    """What is to be least."""
     pulse_type: Purpose = "refocusing"
+    """It decides which signal the tolerances apply to."""
     flip_deg: float | None = Field(default=None, ge=0.1, le=180)
     """By default 90 for an excitation, and otherwise 180."""
 
@@ -43,6 +58,7 @@ class PulseFields(Spec):
     slice_offset_mm: Position | None = None
     """The middle of the evenly spaced slices."""
     slice_thickness_mm: float = Field(default=3.0, ge=0.05, le=300)
+    """The full width at half of the ideal signal."""
     in_slice_half_width_mm: float | None = Field(default=None, ge=0, le=1000)
     """How far from a centre the in-slice error counts; by default a quarter of the thickness."""
     out_of_slice_distance_mm: Length | None = None
@@ -52,23 +68,35 @@ class PulseFields(Spec):
     n_z: int | None = Field(default=None, ge=3, le=50_001)
     """Points in the field of view. The tolerances also hold on a grid at least four times as fine."""
 
-    max_in_slice_error: Error = 0.03
-    max_out_of_slice_error: Error = 0.02
-    max_phase_error_rad: float | None = Field(default=0.02, ge=1e-4, le=10)
+    max_in_slice_error: Error = IN_SLICE_ERROR
+    """Of the signal, as a share of its ideal value."""
+    max_out_of_slice_error: Error = OUT_OF_SLICE_ERROR
+    """The same between the slices, within the field of view."""
+    max_phase_error_rad: float | None = Field(default=PHASE_ERROR_RAD, ge=1e-4, le=10)
     """From the slice's mean phase; null leaves the phase free, as it is for an inversion."""
     min_slice_width_mm: Length | None = None
     """Of each slice's full width at half of the ideal signal."""
     max_slice_width_mm: Length | None = None
+    """With either bound, the preset `scanner` leaves the width to you."""
     guard_mm: float = Field(default=0.0, ge=0, le=1000)
     """How far beyond each end of the field of view ghost slices are kept away."""
     max_guard_error: Error = 0.05
+    """The signal that is allowed there."""
     robustness: Robustness = Robustness()
+    """Ranges over which all these tolerances must hold."""
+    safeguards: BodyLimits | None = None
+    """What the preset `scanner` adds."""
 
+    scanner: Scanner = Scanner()
+    """Its amplifier and field strength; and its limits, raster and gamma where the fields below are left out."""
     max_b1_ut: float = Field(default=DESIGN_B1_UT, ge=0.01, le=2000)
+    """The peak of the RF."""
     max_gradient_mt_per_m: float = Field(default=MAX_GRADIENT_MT_PER_M, ge=0.1, le=1000)
+    """The peak of the gradient."""
     min_gradient_mt_per_m: Gradient | None = None
     """By default minus the maximum."""
     max_slew_t_per_m_per_s: float = Field(default=MAX_SLEW_T_PER_M_PER_S, ge=0.1, le=20_000)
+    """Between neighbouring samples."""
     boundary_gradient_mt_per_m: Gradient | tuple[Gradient, Gradient] | None = None
     """The first and last sample, as one number or two; by default zero, or those of your own start."""
     max_power_100ut2_ms: float | None = Field(default=None, ge=1e-9, le=1e9)
@@ -76,14 +104,18 @@ class PulseFields(Spec):
     max_duration_ms: float | None = Field(default=None, ge=0.02, le=200)
     """A pulse of least power lasts this long, unless `n_t` says otherwise."""
     max_samples: int = Field(default=MAX_SAMPLES, ge=MIN_SAMPLES, le=10**9)
+    """The most that your scanner takes."""
     n_t: Samples | None = None
     """The number of samples; for the objective `duration`, the most that may be used."""
     dt_s: float | None = Field(default=None, gt=0)
-    """By default the raster, or a multiple of it for a very long pulse."""
+    """By default the raster, a multiple of it for a very long pulse, or a part of it where RF needs that."""
     gradient_raster_us: float = Field(default=float(GRADIENT_RASTER_US), ge=0.1, le=100)
+    """The scanner's."""
     gamma_rad_per_s_per_ut: float = Field(default=GAMMA_RAD_PER_S_T * 1e-6, ge=1, le=1000)
+    """By default the proton's."""
 
     solver: Solver = "augmented-lagrangian"
+    """Of free-form pulses, which the preset `paper` designs."""
     start: Literal["auto"] | Family = "auto"
     """The family of starting pulses; `auto` tries all that suit."""
     start_pulse: OwnPulse | None = None
@@ -91,7 +123,8 @@ class PulseFields(Spec):
     fixed_gradient: bool = False
     """Keep the start's gradient, and design the RF alone."""
     starts: int | None = Field(default=None, ge=1, le=256)
-    """By default 6 to 24, fewer for a larger problem."""
+    """By default 2; under `paper` 6 to 24, fewer for a larger problem."""
     generations: int | None = Field(default=None, ge=0, le=200)
-    """How often the best pulses are shaken and optimised again; by default 0 to 6."""
+    """How often the best pulses are perturbed and optimised again; by default 0, and under `paper` 0 to 6."""
     tissue: Tissue = Tissue()
+    """In which the report shows the effect of relaxation."""

@@ -4,7 +4,16 @@ import math
 from typing import TypeVar
 
 from spinsmith_kernels.pulse.analysis.assessment import Check
-from spinsmith_kernels.pulse.problem import MAX_SAMPLES, DesignProblem, PulseLimits, Target, rough_duration_s
+from spinsmith_kernels.pulse.design.free_form import SearchOptions
+from spinsmith_kernels.pulse.problem import (
+    MAX_SAMPLES,
+    MIN_SAMPLES,
+    DesignProblem,
+    PulseLimits,
+    Target,
+    rough_duration_s,
+)
+from spinsmith_kernels.pulse.safeguards import SAFEGUARDS
 from spinsmith_workers.kinds.pulse.sections.spec import PulseFields
 
 T = TypeVar("T")
@@ -26,7 +35,7 @@ _FIELDS = {
     "loss of signal within the least width": ("min_slice_width_mm", 1.0),
     "signal beyond the greatest width": ("max_slice_width_mm", 1.0),
     "phase error": ("max_phase_error_rad", 1.0),
-}
+} | {name: (f"safeguards.max_{name}", 1.0) for name in SAFEGUARDS}
 
 
 def in_spec_units(check: Check) -> tuple[str, float, float]:
@@ -88,5 +97,26 @@ def problem_of(spec: PulseFields) -> DesignProblem:
     duration_s = samples * dt_s if spec.objective == "power" else min(samples * dt_s, rough_s)
     conditions = spec.robustness.conditions(duration_s)
     return DesignProblem(
-        target, limits, dt_s, samples, spec.objective, conditions, spec.fixed_gradient, gamma
+        target,
+        limits,
+        dt_s,
+        samples,
+        spec.objective,
+        conditions,
+        spec.fixed_gradient,
+        gamma,
+        spec.safeguards.in_si() if spec.safeguards else None,
+        spec.scanner.amplifier.model(),
     )
+
+
+def options_of(spec: PulseFields) -> SearchOptions:
+    """How the problem is searched."""
+    family, own = (
+        None if spec.start == "auto" else spec.start,
+        spec.start_pulse.pulse() if spec.start_pulse else None,
+    )
+    steps = 1e-6 * spec.gradient_raster_us / given(spec.dt_s)
+    whole = spec.preset == "scanner" and not own and math.isclose(steps, round(steps))
+    steps = round(steps) if whole and problem_of(spec).samples >= MIN_SAMPLES * steps else 1
+    return SearchOptions(given(spec.starts), given(spec.generations), spec.solver, family, own, steps)

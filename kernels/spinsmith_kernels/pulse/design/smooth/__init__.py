@@ -1,0 +1,1 @@
+"""Design within safeguards: a smooth gradient, and RF that can only reach the slices' surroundings. Internal."""

@@ -1,0 +1,1 @@
+"""The kind `pulse-evaluation`: what somebody's own RF pulse does."""

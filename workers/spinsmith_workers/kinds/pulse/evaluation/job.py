@@ -1,0 +1,48 @@
+"""`pulse-evaluation`: the report of a design, for a pulse from elsewhere."""
+
+from spinsmith_workers.framework.guide import Guide
+from spinsmith_workers.framework.report import Report
+from spinsmith_workers.kinds.pulse.assessment.metrics import PULSE_METRICS
+from spinsmith_workers.kinds.pulse.evaluation.spec import PulseEvaluationSpec
+from spinsmith_workers.sections.pulseq import Export, Unstarted
+
+_REPORT_S, _SAMPLE_S = 3.0, 1e-3
+"""Measured on sinc pulses of 200 and 3000 samples."""
+
+
+class PulseEvaluation(Export[PulseEvaluationSpec]):
+    """What your own RF pulse does: its slices, flip angle and bandwidth, and where it is weak."""
+
+    spec_type = PulseEvaluationSpec
+    guide = Guide(
+        title="Evaluation of an RF pulse",
+        method=(
+            "The pulse is played sample by sample with exact Bloch rotations: as it is written, off resonance, "
+            "at other B1, and through the gradient amplifier. What the spec leaves out is read from that simulation."
+        ),
+        first=("pulseq.file", "pulse.rf_ut", "pulse.gradient_mt_per_m", "pulse.dt_s", "pulse_type"),
+        metrics={
+            "flip_deg": ("Flip angle at the centre", "°"),
+            "slice_thickness_mm": ("Slice thickness, at half of the signal", "mm"),
+            "nominal_thickness_mm": ("Slice thickness at a small flip angle", "mm"),
+            "nominal_bandwidth_hz": ("Bandwidth at a small flip angle", "Hz"),
+            "time_bandwidth": ("Time-bandwidth product, at a small flip angle", ""),
+            "pulse_type": ("Judged as", ""),
+            "selective": ("Selects a slice", ""),
+            "adiabatic": ("Adiabatic", ""),
+            "least_b1_scale": ("Least B1 for 95% of the signal, as a share", ""),
+            "centre_frequency_hz": ("Middle of the band", "Hz"),
+        }
+        | PULSE_METRICS,
+    )
+
+    def memory_bytes(self) -> int:
+        return 400_000_000
+
+    def core_seconds(self) -> float:
+        return _REPORT_S + _SAMPLE_S * self.spec.waveforms().samples
+
+    def report(self, state: Unstarted) -> Report:
+        from spinsmith_workers.kinds.pulse.evaluation.report import build_report
+
+        return build_report(self.spec)

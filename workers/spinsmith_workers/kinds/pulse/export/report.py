@@ -1,0 +1,186 @@
+"""The file of a pulse, and what it does as it reads back."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from spinsmith_kernels.hardware.gradients import peaks
+from spinsmith_kernels.pulse.analysis import diagnostics
+from spinsmith_kernels.pulse.analysis.assessment import Check, safeguard_checks, worst_profile_checks
+from spinsmith_kernels.pulse.analysis.body import BodyResponse
+from spinsmith_kernels.pulse.analysis.identification import centre_of, centre_s, identify
+from spinsmith_kernels.pulse.problem import DesignProblem
+from spinsmith_kernels.pulse.safeguards import Safeguards
+from spinsmith_workers.formats.pulseq import read_pulseq
+from spinsmith_workers.framework.report import Picture, Report, Table
+from spinsmith_workers.kinds.pulse.assessment.scoring import describe_miss
+from spinsmith_workers.kinds.pulse.export.pulseq_file import Timing, read_back, sequence_of
+from spinsmith_workers.kinds.pulse.export.spec import PulseExportSpec, Rastered
+from spinsmith_workers.kinds.pulse.sections.inference import inferred_problem
+from spinsmith_workers.kinds.pulse.sections.units import given, in_spec_units, problem_of
+from spinsmith_workers.sections import pulseq_figures
+from spinsmith_workers.sections.pulseq import off_raster
+
+_NOTABLE = 1.05
+"""An error is worth a warning from this many times its limit."""
+_OFF_PEAK = 0.02
+"""A centre that is this share of the duration from the RF's peak is worth one in format 1.4."""
+
+
+def _timing(spec: PulseExportSpec) -> Timing:
+    pulse, gamma = spec.rastered().pulse(), math.tau * spec.scanner.gamma
+    if spec.design:
+        problem = problem_of(spec.design)
+        target, area = problem.target, None
+        if target.purpose == "excitation":
+            area = diagnostics.rephasing_area_t_s_per_m(problem, pulse)
+        return Timing(
+            target.purpose, centre_s(pulse, target.purpose, np.array(target.centres_m), gamma), area
+        )
+    identity, area = identify(pulse, gamma), None
+    purpose = spec.pulse_type or identity.likely_purpose
+    if spec.pulse_type == "excitation" and identity.selective:
+        problem = inferred_problem(pulse, identity, spec.scanner, purpose)
+        area = BodyResponse(problem, pulse, Safeguards()).phase_slope / gamma
+    return Timing(purpose, centre_of(pulse, identity, purpose, gamma), area)
+
+
+def build_report(spec: PulseExportSpec) -> Report:
+    """Write the file, read it, and judge what was read."""
+    scanner, timing = spec.scanner, _timing(spec)
+    content, sequence = scanner.write_and_read(sequence_of(spec, timing))
+    read = read_back(spec, sequence)
+    played, (gradient, slew) = read[0].pulse(), peaks(read[0].gradient_t_per_m, read[0].raster_s)
+    metrics: dict[str, Any] = {
+        "duration_ms": 1e3 * sum(sequence.block_durations.values()),
+        "rf_start_ms": 1e3 * sequence.get_block(1).rf.delay,
+        "rf_duration_ms": 1e3 * played.duration_s,
+        "rf_centre_ms": 1e3 * timing.centre_s,
+        "isodelay_ms": 1e3 * (played.duration_s - timing.centre_s),
+        "peak_b1_ut": 1e6 * np.abs(played.rf_t).max(),
+        "peak_gradient_mt_per_m": 1e3 * gradient,
+        "peak_slew_t_per_m_per_s": slew,
+    }
+    arrays = {"rf_ut": 1e6 * played.rf_t, "gradient_mt_per_m": 1e3 * played.gradient_t_per_m}
+    report = Report(
+        metrics,
+        {"played_pulse.npz": arrays | {"dt_s": np.array(played.dt_s)}},
+        [
+            Picture(
+                "timing",
+                "What the file plays",
+                "Read back from the file.",
+                pulseq_figures.timing(sequence, blocks=2),
+            )
+        ],
+        [scanner.table()],
+        _warnings(spec, timing),
+        {"pulse.seq": content},
+    )
+    if limits := scanner.nerve_stimulation:
+        percent, _ = limits.peak(read_pulseq("pulse.seq", content).blocks, read[0].raster_s, scanner.gamma)
+        metrics["nerve_stimulation_percent"] = percent
+        if percent > limits.max_percent:
+            fault = f"Nerve stimulation reaches {percent:.0f}% of its limit, over the {limits.max_percent:g}%"
+            report = replace(
+                report, failure=f"{fault} allowed. Lower max_slew_t_per_m_per_s, and design again."
+            )
+    if not spec.design:
+        return report
+    return _judged(spec, replace(problem_of(spec.design), amplifier=scanner.amplifier.model()), read, report)
+
+
+def _worst(checks: list[list[Check]]) -> list[Check]:
+    return [max(same, key=lambda check: check.ratio) for same in zip(*checks, strict=True)]
+
+
+def _moved(problem: DesignProblem, offset_m: float) -> DesignProblem:
+    """The problem with its slices elsewhere in the same body, which must reach them."""
+    target = replace(
+        problem.target, centres_m=tuple(centre + offset_m for centre in problem.target.centres_m)
+    )
+    reach = max(map(abs, target.centres_m)) + target.thickness_m
+    guards = problem.safeguards and replace(
+        problem.safeguards, half_body_m=max(problem.safeguards.half_body_m, reach)
+    )
+    return replace(problem, target=target, safeguards=guards)
+
+
+def _judged(spec: PulseExportSpec, problem: DesignProblem, read: list[Rastered], report: Report) -> Report:
+    """The report with the design's tolerances, each at its worst offset. The waveforms' limits are the scanner's."""
+    pulses = [(1e-3 * mm, each) for mm, each in zip(spec.slice_offsets_mm, read, strict=True)]
+    held, ramped = (
+        _worst([worst_profile_checks(problem, each.pulse(ramps), offset_m=offset) for offset, each in pulses])
+        for ramps in (False, True)
+    )
+    worst, worst_ramped = (max(checks, key=lambda check: check.ratio) for checks in (held, ramped))
+    shares = {"tolerance_share": worst.ratio, "tolerance_share_with_ramps": worst_ramped.ratio}
+    rows: list[list[str | float | None]] = [
+        [a.name, *in_spec_units(a)[1:], a.ratio, b.ratio] for a, b in zip(held, ramped, strict=True)
+    ]
+    failure, warnings = report.failure, list(report.warnings)
+    if not worst.holds:
+        failure = (
+            f"The pulse in the file misses {describe_miss(worst)}. Design again for this scanner's rasters."
+        )
+    elif worst_ramped.ratio > _NOTABLE:
+        warnings.append(
+            f"If the gradient ramps between its samples instead of holding each, the {worst_ramped.name} "
+            f"is {worst_ramped.ratio:.2f} of its limit. A lower max_slew_t_per_m_per_s lessens that."
+        )
+    guarded = [safeguard_checks(_moved(problem, offset), each.pulse()) for offset, each in pulses]
+    for same in zip(*guarded, strict=True):
+        check, offset_mm = max(zip(same, spec.slice_offsets_mm, strict=True), key=lambda pair: pair[0].ratio)
+        rows.append([check.name.replace("_", " "), check.value, check.limit, check.ratio, ""])
+        if check.ratio > _NOTABLE:
+            mend = " The amplifier's errors grow with the distance from the centre, so design the pulse out there."
+            warnings.append(
+                f"{f'Moved by {offset_mm:g} mm, the' if offset_mm else 'The'} pulse misses {describe_miss(check)}."
+                + mend * bool(offset_mm and "amplifier" in check.name)
+            )
+    header = ["quantity", "value", "limit", "share of limit", "share, with ramps"]
+    table = Table("The design's tolerances, on the file as it reads back", header, rows)
+    metrics = {"feasible": worst.holds} | shares | report.metrics
+    return replace(
+        report, metrics=metrics, tables=[table, *report.tables], warnings=warnings, failure=failure
+    )
+
+
+def _warnings(spec: PulseExportSpec, timing: Timing) -> list[str]:
+    design, scanner, pulse, rastered, warnings = (
+        spec.design,
+        spec.scanner,
+        spec.pulse.pulse(),
+        spec.rastered(),
+        [],
+    )
+    if rastered.interpolated:
+        warnings.append(
+            "The gradient was interpolated onto the raster, since its steps are too steep to hold."
+        )
+    if off_raster(1e6 * pulse.dt_s, scanner.rf_raster_us) or 1e6 * pulse.dt_s < scanner.rf_raster_us / 2:
+        warnings.append(
+            f"The time step of {1e6 * pulse.dt_s:.6g} us is off the RF raster of {scanner.rf_raster_us:g} us, so the "
+            "pulse was resampled: each step has the mean of the samples that it covers."
+        )
+    if not design:
+        warnings.append(
+            "The profile was not simulated. Add the pulse's spec as `design` to have it checked, "
+            "or run pulse-evaluation on the file."
+        )
+    centres = np.sort(given(design.slice_centres_mm)) if design else np.zeros(1)
+    if any(spec.slice_offsets_mm) or not np.allclose(centres, -centres[::-1]):
+        warnings.append(
+            "The slices are not symmetric about the centre. Check their side on a phantom, "
+            "and if they are mirrored, change conjugate_rf."
+        )
+    size = np.abs(pulse.rf_t)
+    peak_s = (np.flatnonzero(size >= (1 - 1e-5) * size.max())[[0, -1]].mean() + 0.5) * pulse.dt_s
+    if scanner.pulseq_version == "1.4.1" and abs(peak_s - timing.centre_s) > _OFF_PEAK * pulse.duration_s:
+        warnings.append(
+            f"Format 1.4 has no RF centre, and its readers take the peak, at {1e3 * peak_s:.3g} ms. "
+            f"Count echo times from {1e3 * timing.centre_s:.4g} ms instead."
+        )
+    return warnings

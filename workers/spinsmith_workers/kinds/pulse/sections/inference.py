@@ -1,0 +1,61 @@
+"""The problem that somebody's own pulse solves, as far as simulation can tell."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from spinsmith_kernels.pulse.analysis.diagnostics import signal_at, slice_widths_m
+from spinsmith_kernels.pulse.analysis.identification import Identity
+from spinsmith_kernels.pulse.problem import DesignProblem, PulseLimits, Purpose, usual_target
+from spinsmith_kernels.pulse.waveform import Pulse
+from spinsmith_workers.framework.job import JobError
+from spinsmith_workers.kinds.pulse.sections.spec import MAX_SLICES
+from spinsmith_workers.sections.scanner import Scanner
+
+_LARGEST_EXCITATION_RAD = math.radians(175)
+_ERRORS = 0.01, 0.3
+"""The range within which the pulse's own errors are taken as its tolerances."""
+_VIEW = 5
+"""Thicknesses beyond the outer slices."""
+
+
+def inferred_problem(
+    pulse: Pulse,
+    identity: Identity,
+    scanner: Scanner,
+    purpose: Purpose,
+    flip_rad: float | None = None,
+    centres_m: list[float] | None = None,
+    thickness_m: float | None = None,
+) -> DesignProblem:
+    """For a selective pulse. What is not given is measured, and the tolerances are the errors that it has."""
+    rough = thickness_m or identity.flip_width
+    if not math.isfinite(rough):
+        raise JobError(
+            "the pulse has no slice within 250 mm of the centre; check the units of the gradient and dt_s"
+        )
+    flip = min(flip_rad or identity.flip_rad, _LARGEST_EXCITATION_RAD if purpose == "excitation" else math.pi)
+    centres, most = centres_m or identity.centres[:MAX_SLICES], 1e-3 * scanner.max_gradient_mt_per_m
+    first, last = np.minimum(np.abs(pulse.gradient_t_per_m[[0, -1]]), most).tolist()
+    limits = PulseLimits(1e-6 * scanner.max_b1_ut, -most, most, scanner.max_slew_t_per_m_per_s, (first, last))
+    problem = DesignProblem(
+        usual_target(centres, rough, purpose, flip),
+        limits,
+        pulse.dt_s,
+        pulse.samples,
+        gamma=math.tau * scanner.gamma,
+        amplifier=scanner.amplifier.model(),
+    )
+    widths = slice_widths_m(problem, pulse)
+    thickness = thickness_m or (float(np.nanmedian(widths)) if np.isfinite(widths).any() else rough)
+    target = usual_target(centres, thickness, purpose, flip)
+    half_fov = min(target.half_fov_m, max(map(abs, centres)) + _VIEW * thickness)
+    points = math.ceil(target.grid_points * half_fov / target.half_fov_m) | 1
+    target = replace(target, half_fov_m=half_fov, grid_points=points, phase_error_rad=None)
+    z_m = target.grid(1)
+    signal, distance = signal_at(replace(problem, target=target), pulse, z_m), target.distance(z_m)
+    inside = np.abs(1 - signal[distance <= target.in_slice_half_width_m]).max(initial=0.0)
+    outside = signal[distance >= target.out_of_slice_distance_m].max(initial=0.0)
+    errors = (target.error_scale * np.clip([1.01 * inside, 1.01 * outside], *_ERRORS)).tolist()
+    return replace(problem, target=replace(target, in_slice_error=errors[0], out_of_slice_error=errors[1]))
