@@ -61,7 +61,7 @@ def meant(protocol):
 
 @pytest.fixture(scope="module")
 def report():
-    return exported(protocol=PROTOCOL, noise_readouts=2)
+    return exported(protocol=PROTOCOL, noise_readouts=2, arm_order="in-turn")
 
 
 def test_the_file_gives_the_signals_of_its_protocol(report):
@@ -89,6 +89,14 @@ def test_segments_of_one_trid_differ_only_in_rf_amplitude_and_phase_and_in_waits
         segments[-1][1].append((*events, block.duration) if any(events) else "wait")
     assert len(segments) == 9
     assert len({(trid, *blocks) for trid, blocks in segments}) == len(dict(segments)) == 5
+
+
+def test_an_interrupted_train_takes_its_arms_by_the_golden_angle():
+    report = exported(protocol={"heartbeat": {"pulses": 4}, "shots": 2}, trajectory={"spiral": {"arms": 8}})
+    ends = report.data["trajectory.npz"]["k"][:, -1]
+    golden = np.exp(2j * np.pi * np.arange(16) * (3 - 5**0.5) / 2)
+    assert np.abs(np.angle(ends / ends[0] / golden)).max() < 2 * np.pi / 8
+    assert local_job(SPEC).spec.arm_order == "in-turn"
 
 
 def test_a_triggered_file_is_the_protocol_at_its_heart_rate():

@@ -77,7 +77,7 @@ class _Writer:
                 pulse_event(self.sequence, abs(flip) * self.sinc, blocks.rf_start, "excitation", turned)
             )
             exciting[-1].shape_IDs = self.sinc_shapes
-        arm = (max(shot, 0) * plan.schedule.pulses + index) % len(self.arms)
+        arm = int(plan.order[(max(shot, 0) * plan.schedule.pulses + index) % len(plan.order)])
         reading = [*self.arms[arm], self.spoiler]
         if shot >= 0:
             flags = {"NOISE": 0} if ends_noise else {}

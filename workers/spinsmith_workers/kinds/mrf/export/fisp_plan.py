@@ -19,7 +19,20 @@ from spinsmith_workers.sections.scanner import Scanner
 
 _FULL_INVERSION = 0.9
 """An ideal inversion at least this efficient stands for the adiabatic pulse, which leaves -0.9 to -1 in tissue."""
+_VISITS = 4
+"""The least of each arm in a golden-angle cycle, so that none is played a quarter more often than another."""
 _ROUND_OFF_S = 1e-9
+
+
+def golden_angle_order(arms: int) -> NDArray[np.int64]:
+    """One cycle of the arms that lie nearest to steps of 137.5 degrees.
+
+    The cycle is a Fibonacci number of several times the arms, so that no heartbeat or shot keeps step with it.
+    """
+    step, cycle = 1, 2
+    while cycle < _VISITS * arms:
+        step, cycle = cycle - step, 2 * cycle - step
+    return np.arange(cycle) * step % cycle * arms // cycle
 
 
 @dataclass(frozen=True)
@@ -49,6 +62,8 @@ class FispPlan:
     stated: ProtocolSpec
     schedule: Schedule
     readout: Readout
+    order: NDArray[np.int64]
+    """The arms of the recorded pulses, which start over after the last."""
     te_field: str
     may_round: bool
     trigger_delay: float | None

@@ -31,7 +31,7 @@ def export_report(spec: SequenceExportSpec) -> Report:
         blocks = read_pulseq("sequence.seq", content).blocks
     except ValueError as error:
         raise JobError(str(error)) from None
-    found = played(blocks, len(plan.readout.k))
+    found = played(blocks, len(plan.order))
     metrics, failure = _metrics(plan, found, blocks), None
     if limits := scanner.nerve_stimulation:
         percent, block = limits.peak(blocks, plan.blocks.raster, scanner.gamma)
@@ -98,7 +98,8 @@ def _metrics(plan: FispPlan, found: Played, blocks: list[Block]) -> dict[str, An
         "flip_error_deg": np.rad2deg(np.abs(found.flip - flip).max()),
         "tr_error_us": round(1e6 * np.abs(found.tr - _wanted_trs(plan)).max(), 3),
         "te_error_us": round(1e6 * np.abs(found.te - te).max(), 3),
-        "k_error_per_fov": np.abs(found.k[:, : readout.k.shape[1]] - readout.k).max() * readout.field_of_view,
+        "k_error_per_fov": np.abs(found.k[:, : readout.k.shape[1]] - readout.k[plan.order]).max()
+        * readout.field_of_view,
         "shortest_tr_ms": plan.milliseconds(plan.shortest_tr.max()),
         "inversion_time_ms": found.inversion_time and 1e3 * found.inversion_time,
         "readout_ms": 1e3 * readout.adc_samples * readout.dwell,

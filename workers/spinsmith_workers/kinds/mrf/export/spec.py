@@ -2,10 +2,11 @@
 
 from typing import Literal, Self
 
+import numpy as np
 from pydantic import Field, model_validator
 
 from spinsmith_workers.framework.spec import FieldError, Spec
-from spinsmith_workers.kinds.mrf.export.fisp_plan import FispPlan
+from spinsmith_workers.kinds.mrf.export.fisp_plan import FispPlan, golden_angle_order
 from spinsmith_workers.kinds.mrf.sections.protocol import (
     SPOILER_CYCLES,
     ExcitationSpec,
@@ -34,6 +35,9 @@ class SequenceExportSpec(Spec):
     """Move each TR and TE to the nearest step of the gradient raster, instead of refusing it."""
     trajectory: TrajectorySpec = Field(default={}, validate_default=True)
     """A spiral, or arms of your own that start at the centre."""
+    arm_order: Literal["in-turn", "golden-angle"] | None = None
+    """If left out, a spiral's arms follow the golden angle where the train is interrupted or repeated. There the
+    signal changes too fast, or too regularly, for arms in turn."""
     matrix: int = Field(default=256, ge=16, le=1024)
     """The pixels along each side of the image."""
     field_of_view_mm: float | None = Field(default=None, ge=10, le=1000)
@@ -74,7 +78,7 @@ class SequenceExportSpec(Spec):
         return resolved
 
     def _resolved(self) -> Self:
-        """A copy whose `excitation`, `inversion` and `spoiler_cycles` are what is played."""
+        """A copy whose `excitation`, `inversion`, `spoiler_cycles` and `arm_order` are what is played."""
         stated = self.protocol or ProtocolSpec()
         if self.excitation.shape == "ideal":
             raise FieldError("excitation.shape", "is ideal, which no scanner can play; leave it out")
@@ -84,9 +88,12 @@ class SequenceExportSpec(Spec):
         else:
             inversion = any(map(_opens, stated.preparations))
         defaults = {"inversion": inversion, "spoiler_cycles": stated.spoiler_cycles or SPOILER_CYCLES}
+        broken = stated.heartbeat or any((each.before_pulse or 1) > 1 for each in stated.preparations or ())
+        golden = self.trajectory.k is None and (broken or stated.shots > 1)
+        order = self.arm_order or ("golden-angle" if golden else "in-turn")
         left_out = {name: value for name, value in defaults.items() if name not in self.model_fields_set}
         excitation = (stated.excitation or ExcitationSpec()).model_copy(update=own)
-        return self.model_copy(update=left_out | {"excitation": excitation})
+        return self.model_copy(update=left_out | {"excitation": excitation, "arm_order": order})
 
     def plan(self) -> FispPlan:
         """The scan's events, or a `FieldError` that says why there can be none."""
@@ -97,11 +104,16 @@ class SequenceExportSpec(Spec):
         changed = {"excitation": self.excitation, "spoiler_cycles": self.spoiler_cycles}
         protocol = stated.model_copy(update=changed | {"preparations": preparations})
         frames, own = schedule.pulses * stated.shots, (self.field_of_view_mm, self.dwell_us)
+        golden = self.arm_order == "golden-angle"
+        readout = plan_readout(
+            self.scanner, self.trajectory, self.matrix, MAX_PULSES if golden else frames, *own
+        )
         return FispPlan(
             self.scanner,
             protocol,
             schedule,
-            plan_readout(self.scanner, self.trajectory, self.matrix, frames, *own),
+            readout,
+            (golden_angle_order(len(readout.k)) if golden else np.arange(len(readout.k)))[:frames],
             "te_ms" if self.schedule.te_ms is None else "schedule.te_ms",
             self.round_to_raster,
             self.trigger_delay_ms and self.trigger_delay_ms / 1e3,

@@ -23,6 +23,7 @@ def sequence_export(result: dict[str, Any]) -> Export:
         "scanner": {key: value for key, value in scanner.items() if key in LIMITS or value != usual.get(key)},
         "schedule": spec.get("schedule", columns),
         "te_ms": model["te_ms"],
+        "arm_order": "in-turn",
         "protocol": _stated(protocol),
         "matrix": result["metrics"].get("matrix", None if model["phantom"]["labels"] else _BRAIN_MATRIX),
         "trajectory": {
