@@ -309,3 +309,11 @@ def test_what_cannot_be_modelled_is_refused_by_name_and_block(options, cause):
 
 def test_readouts_that_are_not_rewound_are_warned_of():
     assert "not rewound" in scan_of(radial(rewinds=False)).warnings[0]
+
+
+def test_samples_under_a_spoiler_that_begins_early_are_not_kept(plain):
+    def change(tr):
+        tr["labels"] = [pp.make_trapezoid("z", area=2 / THICKNESS, duration=4e-4, delay=8e-4, system=SYSTEM)]
+
+    assert scan_of(plain).readouts.kept == slice(None)
+    assert scan_of(radial(change=change)).readouts.kept == slice(0, 26)

@@ -38,7 +38,7 @@ class Kspace:
 
     def probes(self) -> NDArray[Any]:
         assert self._spec.kspace is not None
-        centre = np.abs(self._sampling.k).argmin(axis=1)[self._sampling.arm]
+        centre = np.abs(self._sampling.k).argmin(axis=1)[self._sampling.arm] + self._path.dropped[0]
         samples = four_axes(self._spec.kspace)[:, np.arange(self._rows)[self._imaging], :, centre]
         return samples.reshape(len(centre), -1).T
 
@@ -150,7 +150,7 @@ class Kspace:
         """(frames, coils, samples)."""
         if self._spec.kspace is None:
             return self._simulate(index)[0]
-        return np.asarray(four_axes(self._spec.kspace)[index, self._imaging])
+        return np.asarray(four_axes(self._spec.kspace)[index, self._imaging, :, self._path.used])
 
     def _simulate(self, index: int) -> tuple[Complex64Array, float]:
         spec, asked = self._spec, self._spec.simulation

@@ -65,6 +65,13 @@ class Path:
     density: FloatArray | None = None
     times: FloatArray | None = None
     """Of a row's samples from its echo, in seconds, if they are known."""
+    dropped: tuple[int, int] = (0, 0)
+    """So many samples at the start and at the end of the data's readouts are no part of `k`."""
+
+    @property
+    def used(self) -> slice:
+        """The data's samples that are."""
+        return slice(self.dropped[0], self.dropped[0] + self.k.shape[1])
 
 
 def path_of(
@@ -108,9 +115,14 @@ def _of_pulseq(
     if given and given.density and measured is not None:
         weights = np.broadcast_to(given.density.values, measured.shape)
         density = readouts.trajectory(shape, weights.astype(complex)).real
-    kept = raw.kept if raw and raw.samples_read == readouts.samples else slice(None)
+    numbers = np.arange(readouts.samples)
+    recorded = numbers[raw.kept if raw and raw.samples_read == readouts.samples else slice(None)]
+    used = np.flatnonzero(np.isin(recorded, numbers[readouts.kept]))
+    if not len(used):
+        raise FieldError("kspace", "discards every sample that holds the image; check its discard counts")
+    kept, dropped = recorded[used], (int(used[0]), len(recorded) - 1 - int(used[-1]))
     density = None if density is None else density[:, kept]
-    return Path("trajectory.k" if given else "pulseq", k[:, kept], density, readouts.times[kept])
+    return Path("trajectory.k" if given else "pulseq", k[:, kept], density, readouts.times[kept], dropped)
 
 
 def _in_cycles_per_pixel(raw: RawScan, shape: tuple[int, int]) -> ComplexArray:

@@ -207,11 +207,11 @@ def _path(spec: Inputs, raw: RawScan | None, shape: tuple[int, int], framing: Fr
     if spec.kspace is None:
         return path
     k, (_, _, _, samples), frames = path.k, four_axes(spec.kspace).shape, framing.frames
-    if k.shape[1] != samples:
+    if (expected := k.shape[1] + sum(path.dropped)) != samples:
         found = f"has shape {k.shape}, but kspace {spec.kspace.values.shape} has {samples} samples on its last axis"
         if path.field == "pulseq":
             raise FieldError(
-                "kspace", f"has {samples} samples a readout, and the file {k.shape[1]}; give them all"
+                "kspace", f"has {samples} samples a readout, and the file {expected}; give them all"
             )
         raise FieldError(path.field, f"{found}; give (arms, samples) and (frames, coils, samples)")
     if path.field == "trajectory.k" and not spec.readouts and len(k) != frames:

@@ -127,6 +127,7 @@ class PulseqSpec(Section):
                 "resolution. Give pulseq.field_of_view_mm."
             )
         sides = view or (_USUAL_MATRIX * resolution(k),) * 2
+        kept = pulseq_checks.samples_in_phase(played, thickness)
         pulseq_checks.check_scan(played, thickness, max(sides))
         adc = blocks[found.frames[0]].adc
         assert adc is not None
@@ -137,6 +138,7 @@ class PulseqSpec(Section):
             k,
             arm,
             adc.times - adc.times[played.echo],
+            kept,
             played.echo_times,
             sides,
             view is not None,

@@ -14,6 +14,10 @@ MAX_PULSE_SHAPES = 2000
 _REFOCUSING_RAD = np.deg2rad(150)
 _ENCODING_CYCLES = 0.5
 """Across the slice. Neighbouring partitions of a 3D scan lie a whole cycle apart."""
+_IN_PHASE_CYCLES = 0.05
+"""Across the slice: it keeps 99.5% of its signal."""
+_LEAST_IN_PHASE = 0.5
+"""Of a readout. A spoiler that overlaps it takes only its end."""
 _DEPHASED_CYCLES = 1.0
 """Across the slice: the first null of the signal."""
 _SPOILING_CYCLES = 0.45
@@ -66,9 +70,6 @@ def _check_echoes(scan: PlayedScan, thickness: float) -> None:
     refocusing |= [bool(block.rf and block.rf.use in "ri") for block in pulses]
     if refocusing.mean() > 0.5:
         raise unmodelled(pulses[refocusing.argmax()], "refocuses a spin echo", "give a gradient-echo scan")
-    paths, path = scan.paths
-    if (through := np.flatnonzero((np.ptp(paths[..., 2], axis=1) * thickness > _ENCODING_CYCLES)[path])).size:
-        raise unmodelled(frame(through), "reads along the slice axis, as in a 3D scan", "give one 2D slice")
     # A schedule may open with an inversion that is read out like any pulse, and need not be rephased.
     tipped = fresh[~refocusing]
     cycles = (scan.sample_moments - scan.pulse_moments)[tipped, 2] * thickness
@@ -78,6 +79,23 @@ def _check_echoes(scan: PlayedScan, thickness: float) -> None:
     if abs(cycles[0]) > _DEPHASED_CYCLES:
         fault = f"reads a slice that is dephased by {abs(cycles[0]):.2g} cycles"
         raise unmodelled(frame(tipped), fault, "rephase the slice before each readout")
+
+
+def samples_in_phase(scan: PlayedScan, thickness: float) -> slice:
+    """The samples of a readout that no slice gradient has dephased: a spoiler may begin before it ends."""
+    paths, path = scan.paths
+    cycles = np.abs(paths[..., 2] - paths[:, [scan.echo], 2]) * thickness
+    if cycles.max() <= _ENCODING_CYCLES:
+        return slice(None)
+    lost = np.flatnonzero(cycles.max(axis=0) > _IN_PHASE_CYCLES)
+    start, stop = (
+        lost[lost < scan.echo].max(initial=-1) + 1,
+        lost[lost > scan.echo].min(initial=cycles.shape[1]),
+    )
+    if stop - start < _LEAST_IN_PHASE * cycles.shape[1] or np.ptp(cycles, axis=0).max() > _IN_PHASE_CYCLES:
+        block = scan.blocks[scan.sorted.frames[np.argmax(cycles.max(axis=1)[path] > _ENCODING_CYCLES)]]
+        raise unmodelled(block, "reads along the slice axis, as in a 3D scan", "give one 2D slice")
+    return slice(int(start), int(stop))
 
 
 def scan_warnings(scan: PlayedScan, field_of_view: float) -> list[str]:

@@ -34,6 +34,8 @@ class Readouts:
     """Of each frame."""
     times: FloatArray
     """Of an arm's samples, from its echo: the sample nearest to the centre, where the signal is taken."""
+    kept: slice
+    """The samples that hold the image: all, unless a slice gradient overlaps the readout's start or end."""
     echo_times: FloatArray
     """Of each frame, from the centre of its pulse."""
     field_of_view: tuple[float, float]
