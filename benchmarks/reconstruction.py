@@ -1,4 +1,4 @@
-"""Fingerprinting reconstruction: the five methods, the normal operator, and the dictionary's simulation.
+"""Fingerprinting reconstruction: the methods, the normal operator, and the dictionary's simulation.
 
 usage: reconstruction.py [--coils] [--large]
 
@@ -29,7 +29,7 @@ from spinsmith_kernels.mrf.signal.schedule import Schedule
 from spinsmith_workers.inline import final_state, local_job
 from timing import cpu_seconds, multiplication_seconds, print_table, reference_dir
 
-METHODS = "matched-filter", "blip", "mbir", "flor", "flor-ii"
+METHODS = "matched-filter", "blip", "mbir", "flor", "flor-ii", "subspace-tv"
 CHECKED_EVERY = 29
 
 
@@ -51,15 +51,18 @@ def scored_row(label: str, document: dict[str, Any], folder: Path) -> list[objec
 
 
 def compare_methods(case: dict[str, Any], folder: Path, with_coils: bool) -> None:
-    final_state(local_job(case | {"max_iterations": 1, "rank": 3}, reference_dir() / "cases"))
+    for method in METHODS[-2:]:
+        final_state(local_job(case | {"method": method, "max_iterations": 1}, reference_dir() / "cases"))
     rows = [scored_row(f"`{method}`", case | {"method": method}, folder) for method in METHODS]
     if with_coils:
         referee("make_scan.py", folder / "scan.npz", 8)
-        scan = {"file": str(folder / "scan.npz")}
+        scan, case = {"file": str(folder / "scan.npz")}, case | {"method": "subspace-tv"}
         rows.append(
-            scored_row("`flor-ii`, 8 coils, maps given", case | {"kspace": scan, "coil_maps": scan}, folder)
+            scored_row(
+                "`subspace-tv`, 8 coils, maps given", case | {"kspace": scan, "coil_maps": scan}, folder
+            )
         )
-        rows.append(scored_row("`flor-ii`, 8 coils, maps estimated", case | {"kspace": scan}, folder))
+        rows.append(scored_row("`subspace-tv`, 8 coils, maps estimated", case | {"kspace": scan}, folder))
     print_table(["Method", "Iterations", "CPU s", "NMSE T1", "T2", "Density"], rows)
 
 
@@ -71,15 +74,17 @@ def compared(ours: float, operations: float, theirs: float) -> list[str]:
 def normal_operator_row(spec: Any) -> list[object]:
     """The baseline plans each arm's transforms once, in single precision, and applies them to every frame."""
     axes, rng = spec.dictionary.axes(), np.random.default_rng(0)
-    basis = temporal_basis(spec.played(True).signals(axes.tissues(np.arange(axes.size))), 10, rng)[0]
+    basis = temporal_basis(spec.played(spec.convention).signals(axes.tissues(np.arange(axes.size))), 10, rng)[
+        0
+    ]
     sampling = Sampling.of(spec.trajectory.k.values, spec.schedule.length)
     weights = sampling.weights().astype(np.float32)
-    toeplitz = Encoding(sampling, weights, basis, spec.shape).normal(np.ones((1, *spec.shape)))
-    images = (rng.standard_normal((len(basis), *spec.shape, 2)) @ [1, 1j]).astype(np.complex64)
+    toeplitz = Encoding(sampling, weights, basis, spec.scan.shape).normal(np.ones((1, *spec.scan.shape)))
+    images = (rng.standard_normal((len(basis), *spec.scan.shape, 2)) @ [1, 1j]).astype(np.complex64)
     plans = []
     for arm in (2 * np.pi * sampling.k).astype(np.complex64):
         plans.append(
-            [finufft.Plan(kind, spec.shape, eps=1e-5, dtype="complex64", nthreads=1) for kind in (2, 1)]
+            [finufft.Plan(kind, spec.scan.shape, eps=1e-5, dtype="complex64", nthreads=1) for kind in (2, 1)]
         )
         for plan in plans[-1]:
             plan.setpts(arm.real.copy(), arm.imag.copy())
@@ -93,7 +98,7 @@ def normal_operator_row(spec: Any) -> list[object]:
     ours, theirs = cpu_seconds(lambda: toeplitz(images), 21), cpu_seconds(frame_by_frame, 3)
     difference = np.linalg.norm(toeplitz(images) - frame_by_frame()) / np.linalg.norm(toeplitz(images))
     # Each padded image goes there and back through three quarters of a 2D FFT, and is mixed with the others.
-    points = 4 * np.prod(spec.shape)
+    points = 4 * np.prod(spec.scan.shape)
     operations = len(basis) * points * (2 * 0.75 * 3.5 * np.log2(points) + 2 * len(basis))
     times = compared(ours, operations, theirs)
     return [
@@ -127,7 +132,7 @@ def dictionary_rows(spec: Any) -> list[list[object]]:
     from torchsim.simulators import MRFSimulator
 
     torch.set_num_threads(1)
-    given, (t1, t2) = spec.played(True).schedule, spec.dictionary.grid().pairs()
+    given, (t1, t2) = spec.played(spec.convention).schedule, spec.dictionary.grid().pairs()
     schedule = Schedule(given.flip, given.phase, given.tr, np.zeros(given.pulses))
     exact = exact_signals(schedule, t1[::CHECKED_EVERY], t2[::CHECKED_EVERY])
     flip, tr, t1_ms, t2_ms = (

@@ -12,6 +12,8 @@ FOREGROUND = 0.08
 """Of the signal's 99th percentile: under the faintest tissue beside fluid, and over the ringing in air."""
 MOST_ATOMS = 256
 """Such a voxel cannot tell closer ones apart."""
+NOISE_GAIN = 2.0
+"""Undoing the aliasing raises the gridded noise by about this, in the directions that the data fix least."""
 _CLEAR = 10.0
 """At so many times the noise, a voxel's best match lies near its tissue."""
 _VOXELS_AT_ONCE = 4096

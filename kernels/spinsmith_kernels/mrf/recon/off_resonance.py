@@ -15,8 +15,8 @@ from spinsmith_kernels.base.arrays import Complex64Array, FloatArray
 
 _ACCURACY = 2e-3
 """The RMS error of the fitted factor. It equals a map that is wrong by 0.1 Hz on a readout of 5 ms."""
-MOST_SEGMENTS = 24
-"""They follow about ten turns of phase between the ends of the map's range."""
+MOST_TURNS, _MOST_SEGMENTS = 10, 24
+"""So many segments follow so many turns of phase between the ends of a map's range."""
 _BINS, _KNOTS = 128, 1024
 """The frequencies and times at which the fit is made: ten or more to each of those turns."""
 
@@ -59,7 +59,7 @@ class OffResonance:
         knots = np.linspace(self.times.min(), self.times.max(), _KNOTS)
         weights = np.sqrt(counts / counts.sum())[:, None]
         exact = weights * np.exp(-2j * np.pi * np.outer(frequencies, knots))
-        for count in range(1, MOST_SEGMENTS + 1):
+        for count in range(1, _MOST_SEGMENTS + 1):
             nodes = knots.mean() + np.ptp(knots) / 2 * np.polynomial.legendre.leggauss(count)[0]
             terms = weights * np.exp(-2j * np.pi * np.outer(frequencies, nodes))
             shares = np.linalg.lstsq(terms, exact, rcond=1e-4)[0]

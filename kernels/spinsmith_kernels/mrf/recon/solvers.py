@@ -17,7 +17,7 @@ from spinsmith_kernels.mrf.recon.total_variation import denoise, phase_links
 _TV_MOMENTUM = 0.72
 """The best for a condition number of 40, as one arm a frame gives. Nesterov's rising momentum makes T2 ring
 by several per cent, and takes twice the iterations."""
-_TV_FIRST_NOISE, _TV_DECAY = 0.01, 0.9
+_TV_FIRST_NOISE, _TV_DECAY = 0.007, 0.9
 """Only the prior fills the corners of k-space, at a rate that goes with its weight. So a scan with little noise
 starts as if it had this share of a strong voxel, and the weight then falls by this factor a step."""
 _BLIP_LONGEST_STEP = 8.0

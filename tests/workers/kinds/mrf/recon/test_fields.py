@@ -94,3 +94,10 @@ def test_affines_can_be_ignored():
     images = nifti(np.array([series()] * 5), PLACE)
     assert job(images=images).spec.scan.grid.shape == (5, *SHAPE)
     assert job(images=images, use_affines=False).spec.scan.grid.shape == (*SHAPE, 5)
+
+
+def test_fields_that_cannot_be_right_are_warned_of():
+    scan = {"kspace": scans.kspace(series()), "dwell_us": 100, "method": "matched-filter", "noise_sd": 0}
+    assert "b0_hz spans 3600 Hz" in " ".join(reconstruct(**scan, b0_hz=40 * B0_HZ)[1].warnings)
+    doubts = " ".join(reconstruct(images=series(), b1_map=np.where(ROWS > 0, 1, np.nan))[1].warnings)
+    assert f"b1_map has no value in {np.mean(ROWS[TISSUE] <= 0):.0%} of the object" in doubts

@@ -20,6 +20,7 @@ from tests.workers.kinds.mrf.recon.scans import (
     reconstruct,
     series,
 )
+from tests.workers.kinds.mrf.test_pulseq_section import FLIPS, MATRIX, radial, text_of
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 DATA = kspace(series())
@@ -40,9 +41,9 @@ def readout(data, path=None, flags=(), dwell_us=4, place=PLACE, **counters):
 
 @pytest.fixture
 def save(tmp_path):
-    def saved(readouts, partitions=1):
+    def saved(readouts, partitions=1, matrix=SHAPE):
         space = xsd.encodingSpaceType(
-            matrixSize=xsd.matrixSizeType(x=SHAPE[0], y=SHAPE[1], z=partitions),
+            matrixSize=xsd.matrixSizeType(x=matrix[0], y=matrix[1], z=partitions),
             fieldOfView_mm=xsd.fieldOfViewMm(x=32, y=36, z=5 * partitions),
         )
         encoding = xsd.encodingType(
@@ -125,3 +126,15 @@ def test_a_stack_with_a_gap_is_refused(save):
 def test_readouts_that_do_not_make_the_frames_are_refused_with_their_counters(save):
     with pytest.raises(SpecError, match=r"^kspace: .* 150 imaging readouts .* 160 frames .*contrast 150"):
         job(kspace=save([readout(DATA[t], PATHS[t % 4], contrast=t) for t in range(150)]), **NO_MORE)
+
+
+def test_with_its_pulseq_file_a_scan_without_a_trajectory_needs_no_other_field(save):
+    data = complex_noise((len(FLIPS), 2, MATRIX), 1, np.random.default_rng(0))
+    readouts = [readout(data[0], flags=[ismrmrd.ACQ_IS_NOISE_MEASUREMENT])]
+    readouts += [readout(half, segment=at) for frame in data for at, half in enumerate(np.split(frame, 2, 1))]
+    spec = job(
+        kspace=save(readouts, matrix=(MATRIX, MATRIX)), pulseq=text_of(radial()), schedule=None, **NO_MORE
+    ).spec
+    np.testing.assert_array_equal(spec.kspace.values, data)
+    np.testing.assert_allclose(spec.scan.path.k, spec.readouts.trajectory((MATRIX, MATRIX)))
+    assert spec.scan.is_placed

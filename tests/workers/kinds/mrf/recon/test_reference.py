@@ -1,9 +1,12 @@
+import io
 import json
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 
+from spinsmith_kernels.mrf.recon.simulation import complex_noise
 from spinsmith_workers.inline import run_inline
 
 pytestmark = pytest.mark.slow
@@ -21,9 +24,38 @@ def scores(reference_dir, folder, fields):
     return json.loads(referee(reference_dir, "check_maps.py", folder / "maps.npz"))
 
 
-def test_the_papers_first_experiment_meets_its_limits(reference_dir, tmp_path):
-    found = scores(reference_dir, tmp_path, {})
+@pytest.mark.parametrize("method", ["flor-ii", "subspace-tv"])
+def test_the_papers_first_experiment_meets_its_limits(reference_dir, tmp_path, method):
+    found = scores(reference_dir, tmp_path, {"method": method})
     assert all(found[name] <= limit for name, limit in LIMITS.items()), found
+
+
+@pytest.mark.parametrize("method", ["flor-ii", "subspace-tv"])
+def test_noise_at_40_db_keeps_t2_within_its_limit(reference_dir, tmp_path, method):
+    kspace = np.load(reference_dir / "data" / "mrf" / "flor_scan.npz")["kspace"]
+    sd = np.sqrt(np.mean(np.abs(kspace) ** 2)) / 100
+    np.save(tmp_path / "noisy.npy", kspace + complex_noise(kspace.shape, sd, np.random.default_rng(0)))
+    fields = {"method": method, "kspace": {"file": str(tmp_path / "noisy.npy")}}
+    assert scores(reference_dir, tmp_path, fields)["t2_ms"] <= LIMITS["t2_ms"]
+
+
+def test_the_acquired_magnitudes_of_the_nist_phantom_give_its_first_ten_spheres(reference_dir):
+    case = json.loads((reference_dir / "cases" / "reconstruction_nist.json").read_text())
+    maps = np.load(io.BytesIO(run_inline(case, reference_dir / "cases").files["maps.npz"]))
+    known = np.load(reference_dir / "data" / "mrf" / "nist_spheres.npz")
+    for name, limit in ("t1", 0.085), ("t2", 0.095):
+        errors = np.median(maps[f"{name}_ms"], axis=1) / known[f"{name}_ref_ms"] - 1
+        assert np.abs(errors[:10]).mean() <= limit
+
+
+def test_the_virtual_scanners_brain_needs_only_its_file_and_its_data(reference_dir, tmp_path):
+    (tmp_path / "scan.seq").write_bytes(run_inline({"kind": "sequence-export"}).files["sequence.seq"])
+    referee(reference_dir, "play_scan.py", tmp_path / "scan.seq", tmp_path / "scan.npz")
+    spec = {"kind": "mrf-reconstruction", "pulseq": {"file": "scan.seq"}, "kspace": {"file": "scan.npz"}}
+    (tmp_path / "maps.npz").write_bytes(run_inline(spec, tmp_path).files["maps.npz"])
+    found = json.loads(referee(reference_dir, "check_scan.py", tmp_path / "scan.npz", tmp_path / "maps.npz"))
+    assert found["rms_t1"] <= 5.5
+    assert found["rms_t2"] <= 10
 
 
 def test_eight_coils_meet_them_too(reference_dir, tmp_path):

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from spinsmith_kernels.mrf.recon.off_resonance import MOST_TURNS
 from spinsmith_workers.kinds.mrf.recon.kspace import estimates_coil_maps
 from spinsmith_workers.kinds.mrf.recon.scoring import Volumes
 from spinsmith_workers.kinds.mrf.recon.sections import usable_b1
@@ -87,6 +88,14 @@ def _fields(spec: ReconstructionSpec, volumes: Volumes) -> list[str]:
             warnings.append(
                 f"{field} has no value in {holes.mean():.0%} of the object, where {filling} is used."
             )
+        if field == "b0_hz" and scan.path and scan.path.times is not None:
+            whole = np.array([scan.map(field, index) for index in range(scan.slices)])
+            span = np.ptp(np.append(whole[np.isfinite(whole)], 0))
+            if (turns := span * np.ptp(scan.path.times)) > MOST_TURNS:
+                warnings.append(
+                    f"b0_hz spans {span:.0f} Hz, or {turns:.0f} turns in a readout, which the correction cannot "
+                    "follow. Check its unit, and set it to NaN in air."
+                )
         if field == "b1_map":
             b1, axis = usable_b1(values), scan.axes.b1
             if count := np.sum((b1 < axis[0] - _B1_MARGIN) | (b1 > axis[-1] + _B1_MARGIN)):

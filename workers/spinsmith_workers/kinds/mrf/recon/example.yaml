@@ -1,12 +1,13 @@
 # Simulate a fingerprinting scan of a brain slice, and reconstruct its T1, T2 and proton-density maps.
 kind: mrf-reconstruction
 name: Simulated brain scan
-method: flor-ii            # or matched-filter, blip, mbir, flor
+method: subspace-tv        # or matched-filter, blip, mbir, flor, flor-ii
 matrix: [128, 128]
 
-# For a scan of your own, put these in place of `simulation` and `trajectory`, and give its schedule:
-#   kspace: {file: scan.npz, key: kspace}       # (frames, coils, samples)
-#   trajectory: {k: {file: scan.npz, key: k}}   # (arms, samples), complex, in cycles per pixel
+# For a scan of your own, these two take the place of `matrix`, `simulation`, `trajectory` and `schedule`:
+#   pulseq: {file: sequence.seq}
+#   kspace: {file: scan.h5}                     # ISMRMRD, or an array (readouts, coils, samples)
+#   b1_map: {file: b1.nii.gz}                   # if you have it; likewise b0_hz
 simulation:
   coils: 4
   snr_db: 50

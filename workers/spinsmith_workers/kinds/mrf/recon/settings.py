@@ -17,7 +17,7 @@ _LEAST_REGULARISATION = 2e-4
 _REGULARISATION_PER_LOST_AMPLITUDE = 0.03
 """It meets `_LEAST_REGULARISATION` at a loss of `RANK_LOSS`."""
 _REGULARISATION_PER_NOISE = {"flor": 0.1, "flor-ii": 0.1, "mbir": 0.4}
-"""Lambda over the singular value of pure noise; chosen with benchmarks/reconstruction_noise.py."""
+"""Lambda over the singular value of pure noise; chosen on the paper's first experiment at 40 dB."""
 _TOLERANCE_PER_NOISE = {"flor": 0.05, "flor-ii": 0.05, "mbir": 0.5}
 """Over the same. Smaller changes only fit the noise, in the directions that the data hardly fix."""
 

@@ -223,7 +223,7 @@ class Match:
             sample[2] = usual_b1 = np.clip(1.0, axes.b1[0], axes.b1[-1])
             rows = signals_of(spec, self.subspace)(sample) @ self.subspace.basis.conj().T
             tissues[:2, ~clear] = faint.posterior_times(
-                self.voxels[~clear], rows, sample[:2], self.data.noise
+                self.voxels[~clear], rows, sample[:2], faint.NOISE_GAIN * self.data.noise
             )
             tissues[2, ~clear] = usual_b1
         return tissues
