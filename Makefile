@@ -6,10 +6,11 @@ INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --constraint c
 
 setup: .venv/ready  ## Make .venv and compile the kernels. After this, demo and test need no network.
 
-demo: setup  ## Design an MR fingerprinting sequence on Ray.
+demo: setup  ## Design an MR fingerprinting sequence on Ray, try it in a simulated scan, and write its Pulseq file.
 	mkdir -p out
 	$(BIN)/spinsmith example sequence-design > out/demo.yaml
 	$(BIN)/spinsmith run out/demo.yaml --out out/demo
+	$(BIN)/spinsmith export out/demo
 
 test: setup  ## The quick tests.
 	$(BIN)/pytest -q -m "not slow"

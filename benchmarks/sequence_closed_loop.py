@@ -109,7 +109,7 @@ def durations(root: Path) -> None:
 
 def objectives(root: Path) -> None:
     specs = {
-        "`aliasing_weight: 1`": ("aliasing", design(aliasing_weight=1)),
+        "`aliasing_weights: [1, 1]`": ("aliasing", design(aliasing_weights=[1, 1])),
         "`objective: precision`, with steps of 1°": (
             "precision",
             design(objective="precision", max_flip_step_deg=1),

@@ -20,6 +20,8 @@ from spinsmith_kernels.mrf.design.phantom import fold, quadratic_phase
 
 _STEP = 0.01
 """In log T1, log T2 and log B1. Single precision then leaves the slopes good to 1e-4."""
+_SAME_ARM = 1e-3
+"""In cycles per pixel: a quarter of a step of k-space at 256 pixels."""
 
 Pullback = Callable[[FloatArray], NDArray[Any]]
 
@@ -50,13 +52,12 @@ def aliasing_moments(models: Sequence[Model]) -> FloatArray:
             parts = np.hstack([flat.real, -flat.imag]).astype(np.float32)
             moments[tissue] += parts.T @ parts / (len(parts) * len(models))
     k = models[0].trajectory.k
-    if any(
-        np.allclose(np.roll(k, -1, axis=0), k * np.exp(s * 2j * np.pi / arms), atol=1e-3) for s in (1, -1)
-    ):
+    turn = np.vdot(k, np.roll(k, -1, axis=0)) / np.vdot(k, k)
+    if np.allclose(np.roll(k, -1, axis=0), turn * k, atol=_SAME_ARM):
         # Turning the object by one arm's angle only renumbers the arms, so the mean over all its turns is free.
         grid = moments.reshape(tissues, 2, arms, tissues, 2, arms, tissues)
         moments = (
-            sum((np.roll(grid, turn, (2, 5)) for turn in range(arms)), 0 * grid).reshape(moments.shape) / arms
+            sum((np.roll(grid, step, (2, 5)) for step in range(arms)), 0 * grid).reshape(moments.shape) / arms
         )
     return moments
 
@@ -65,8 +66,8 @@ def aliasing_moments(models: Sequence[Model]) -> FloatArray:
 class LinearErrors:
     """Relative errors of the tissues `truth` (tissues, 2), of which those that are not `scored` only alias.
 
-    `noise` (tissues,) is relative to each one's m0. The aliasing is `aliasing_weight` times that of gridding, on the
-    phantoms of `models`; with none of those the errors are the Cramer-Rao bound.
+    `noise` (tissues,) is relative to each one's m0. The aliasing in T1 and T2 is `aliasing_weights` times that of
+    gridding, on the phantoms of `models`; with none of those the errors are the Cramer-Rao bound.
     """
 
     truth: FloatArray
@@ -75,14 +76,14 @@ class LinearErrors:
     conditions: tuple[Condition, ...] = (Condition(),)
     b1_unknown: bool = False
     models: Sequence[Model] = ()
-    aliasing_weight: float = 1.0
+    aliasing_weights: tuple[float, float] = (1.0, 1.0)
     central: bool = False
     """Take slopes by central differences, at about twice the work."""
 
     @cached_property
     def aliasing(self) -> FloatArray | None:
-        """The weighted `aliasing_moments`."""
-        return self.aliasing_weight**2 * aliasing_moments(self.models) if self.models else None
+        """The `aliasing_moments` of the models."""
+        return aliasing_moments(self.models) if self.models else None
 
     @cached_property
     def tissues(self) -> FloatArray:
@@ -140,7 +141,9 @@ class LinearErrors:
             size = self.aliasing.shape[1] // 2
             folded = fold(sources.T, estimators[:2].T, size // len(sources)).conj()
             parts = np.vstack([folded.real, folded.imag]) if phased else folded
-            pushed = self.aliasing[tissue, : len(parts), : len(parts)] @ parts
+            pushed = (
+                self.aliasing[tissue, : len(parts), : len(parts)] @ parts * np.square(self.aliasing_weights)
+            )
             squares = squares + np.sum(parts * pushed, axis=0)
 
         def add(weights: FloatArray, out: NDArray[Any]) -> None:

@@ -1,5 +1,6 @@
 """A variable-density spiral within the limits of a gradient system."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,10 +27,12 @@ class Spiral:
     max_gradient: float = 22e-3
     max_slew: float = 120.0
     dwell: float = 4e-6
+    arm_step: int = 1
+    """Each arm lies so many places round the circle from the one before. It shares no factor with `arms`."""
 
     def trajectory(self) -> ComplexArray:
         """k (arms, samples) in cycles per pixel, one sample each `dwell` from the centre on."""
-        turns = np.exp(2j * np.pi * np.arange(self.arms) / self.arms)
+        turns = np.exp(2j * np.pi * (np.arange(self.arms) * self.arm_step % self.arms) / self.arms)
         return np.asarray(turns[:, None] * self._arm() * self.field_of_view / self.matrix)
 
     def density(self) -> FloatArray:
@@ -73,3 +76,9 @@ class Spiral:
             spare = max(acceleration**2 - (squares[start] * curvatures[step]) ** 2, 0.0) ** 0.5
             squares[end] = min(squares[end], squares[start] + 2 * spare * lengths[step])
         return np.asarray(np.sqrt(squares))
+
+
+def golden_step(arms: int) -> int:
+    """The `arm_step` nearest to the golden angle, so that any few arms in a row cover the circle evenly."""
+    steps = (step for step in range(1, arms + 1) if math.gcd(step, arms) == 1)
+    return min(steps, key=lambda step: abs(step / arms - (3 - math.sqrt(5)) / 2))

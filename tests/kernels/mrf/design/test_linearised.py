@@ -64,7 +64,7 @@ def test_the_gradient_matches_finite_differences(phased, worst):
     objective = ScanObjective(
         protocol,
         ScheduleBounds(40, (0, 1.3), (-2 * phased, 2 * phased), (0.01, 0.1), 0.002),
-        LinearErrors(model.truth, (0, 1), model.noise[:, 0] / 4, conditions, phased, [model]),
+        LinearErrors(model.truth, (0, 1), model.noise[:, 0] / 4, conditions, phased, [model], (0.5, 2)),
         np.array([[1, 2], [3, 1]]),
         np.array([0, 3]),
         magnitude_weight=0.02,

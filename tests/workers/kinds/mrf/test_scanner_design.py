@@ -170,7 +170,7 @@ def test_precision_is_the_weighted_cramer_rao_bound_times_the_root_of_the_durati
     "change",
     [
         {"unknowns": ["b1"]},
-        {"aliasing_weight": 2},
+        {"aliasing_weights": [0.5, 2]},
         {"robust": LEAN["robust"] | {"b1_range": [0.7, 1]}},
         {"robust": LEAN["robust"] | {"tissue_factors": [[2, 2]]}},
         {"robust": LEAN["robust"] | {"phantoms": [np.transpose(MODEL["phantom"]["labels"]).tolist()]}},
@@ -238,7 +238,7 @@ def test_a_trajectory_of_ones_own_is_timed_by_its_dwell():
         ({"protocol": HEART, "pulses": 48, "max_duration_s": 1}, "max_duration_s"),
         ({"robust": {"b1_range": [1.2, 0.8]}}, "robust.b1_range"),
         ({"dwell_us": 4}, "dwell_us"),
-        ({"objective": "precision", "aliasing_weight": 1}, "aliasing_weight"),
+        ({"objective": "precision", "aliasing_weights": [1, 1]}, "aliasing_weights"),
         ({"model": {"phantom": {"tissues": TISSUES}}}, "model.phantom.tissues.0.label"),
     ],
 )

@@ -15,6 +15,7 @@ Flip = Annotated[float, Field(ge=0, le=180)]
 Phase = Annotated[float, Field(ge=-3600, le=3600)]
 RepetitionTime = Annotated[float, Field(gt=0, le=10_000)]
 Factor = Annotated[float, Field(ge=0.05, le=20)]
+Share = Annotated[float, Field(ge=0, le=100)]
 B1 = Annotated[float, Field(ge=0.3, le=2)]
 Milliseconds = Annotated[float, Field(ge=0, le=60_000)]
 _METHODS_OF = {
@@ -99,7 +100,7 @@ class DesignFields(Spec):
     pulses: Pulses = Field(default=480, json_schema_extra=_by_preset)
     """By default 480, or as many as `start` has. Under `scanner`, enough to fill `max_duration_s` or the heartbeats."""
     flip_range_deg: tuple[Flip, Flip] = Field(default=(0, 73), json_schema_extra=_by_preset)
-    """By default 0 to 90 under `scanner`, as far as its B1 allows, and 0 to 73 under `paper`."""
+    """By default 0 to 110 under `scanner`, as far as its B1 allows, and 0 to 73 under `paper`."""
     tr_range_ms: tuple[RepetitionTime, RepetitionTime] = Field(
         default=(10, 100), json_schema_extra=_by_preset
     )
@@ -124,8 +125,8 @@ class DesignFields(Spec):
     """Of a trajectory of your own, so that it can be timed and exported."""
     dwell_us: float | None = Field(default=None, ge=0.1, le=100)
     """The time between the samples of a trajectory of your own."""
-    aliasing_weight: float | None = Field(default=None, gt=0, le=100)
-    """The share of the matched filter's aliasing that counts: 1 under `paper`, and 0.2 under `scanner`."""
+    aliasing_weights: tuple[Share, Share] | None = None
+    """The shares of the matched filter's aliasing that count in T1 and in T2: under `scanner`, 0.5 and 0.15."""
     start: ScheduleSpec | None = None
     """A schedule to improve on. If it keeps the limits, the result is never worse."""
     search: SearchSpec = Field(default_factory=SearchSpec)
@@ -141,5 +142,7 @@ class DesignFields(Spec):
     def linearised(self) -> bool:
         """Whether the search runs on the signal model's linearised errors, and not on the paper's matching."""
         varied = self.robust is not None and bool(self.robust.b1_range or self.robust.tissue_factors)
-        stated = self.protocol is not None or bool(self.unknowns) or self.aliasing_weight not in (None, 1)
+        stated = (
+            self.protocol is not None or bool(self.unknowns) or self.aliasing_weights not in (None, (1, 1))
+        )
         return self.preset == "scanner" or self.objective == "precision" or stated or varied

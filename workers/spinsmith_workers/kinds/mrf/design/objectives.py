@@ -27,7 +27,7 @@ def objective(plan: Plan, models: list[Model]) -> MatchingObjective | ScanObject
         return ScanObjective(
             plan.protocol, plan.bounds, errors, weights / weights.sum(), plan.free_timings, worst=worst
         )
-    model, share = models[0], spec.aliasing_weight or 1.0
+    model, share = models[0], spec.aliasing_weights or (1.0, 1.0)
     return ScanObjective(
         plan.protocol,
         plan.bounds,

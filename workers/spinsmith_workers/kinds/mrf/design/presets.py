@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from spinsmith_kernels.mrf import standard_schedule
+from spinsmith_kernels.mrf.sampling.spiral import golden_step
 from spinsmith_workers.framework.spec import Section
 from spinsmith_workers.kinds.mrf.design.fields import DesignFields, RobustSpec
 from spinsmith_workers.kinds.mrf.design.playable import playable
@@ -18,15 +19,17 @@ from spinsmith_workers.sections.scanner import READOUT_GRADIENT_MT_PER_M, READOU
 SectionT = TypeVar("SectionT", bound=Section)
 FieldsT = TypeVar("FieldsT", bound=DesignFields)
 
-_NOISE_SD, _ALIASING_WEIGHT, _T2_WEIGHT = 0.05, 0.2, 60.0
-"""One arm's image at the closed loop's noise; what the default reconstruction leaves of its aliasing; and a weight
-that counts a relative error in T2 three times. benchmarks/sequence_closed_loop.py compares other choices."""
+_NOISE_SD, _T2_WEIGHT = 0.05, 50.0
+"""One arm's image at the closed loop's noise, and a weight that counts a relative error in T2 about twice."""
+_ALIASING_WEIGHTS = 0.5, 0.15
+"""The default reconstruction removes most aliasing. More of it counts in T1, or a design reads T1 from a few arms
+just after the inversion, and its edges blur. benchmarks/sequence_closed_loop.py compares other choices."""
 _B1_RANGE = 0.8, 1.2
 """Across a head at 3 T."""
 _TISSUE_FACTORS = [(0.45, 0.75), (1.2, 3.0)]
 """With white and grey matter, these span fat, liver, muscle, blood and most lesions."""
-_MAX_FLIP_DEG = 90.0
-"""Up to 110 degrees lower the cost by under 3%, for half as much power again."""
+_MAX_FLIP_DEG, _B1_SHARE = 110.0, 0.9
+"""Larger flips no longer lower the cost. A tenth of the peak B1 is kept for a patient who loads the coil more."""
 _LONGEST_TR_MS = 100.0
 _FILLED = 0.9
 """Of the time, by pulses at the shortest TR. The rest goes to pauses, which serve better than pulses of no flip."""
@@ -80,20 +83,22 @@ def _for_a_head(spec: FieldsT) -> FieldsT:
     """Fluid aliases into the other tissues, but its own errors do not count: they are large under any schedule."""
     tissues = [t.model_copy(update={"weight": 0.0}) if t.name == "csf" else t for t in brain_tissues()]
     model = spec.model.model_copy(update={"phantom": _unless_stated(spec.model.phantom, tissues=tissues)})
-    model = _unless_stated(_with_weaker_spiral(model, spec), noise_sd=_NOISE_SD, t2_weight=_T2_WEIGHT)
+    model = _unless_stated(_with_scanners_spiral(model, spec), noise_sd=_NOISE_SD, t2_weight=_T2_WEIGHT)
     spec = spec.model_copy(update={"model": model})
     if spec.objective == "precision":
         return spec
     robust = _unless_none(spec.robust or RobustSpec(), b1_range=_B1_RANGE, tissue_factors=_TISSUE_FACTORS)
-    return _unless_none(spec.model_copy(update={"robust": robust}), aliasing_weight=_ALIASING_WEIGHT)
+    return _unless_none(spec.model_copy(update={"robust": robust}), aliasing_weights=_ALIASING_WEIGHTS)
 
 
-def _with_weaker_spiral(model: ModelSpec, spec: DesignFields) -> ModelSpec:
+def _with_scanners_spiral(model: ModelSpec, spec: DesignFields) -> ModelSpec:
+    """Arms in turn would leave a short lobe of the schedule with one wedge of k-space."""
     if (spiral := model.trajectory.spiral) is None:
         return model
     gradient, slew = spec.scanner.max_gradient_mt_per_m, spec.scanner.max_slew_t_per_m_per_s
     spiral = _unless_stated(
         spiral,
+        arm_step=golden_step(spiral.arms),
         max_gradient_mt_per_m=max(min(READOUT_GRADIENT_MT_PER_M, _READOUT_SHARE * gradient), 5.0),
         max_slew_t_per_m_per_s=max(min(READOUT_SLEW_T_PER_M_PER_S, _READOUT_SHARE * slew), 10.0),
     )
@@ -106,7 +111,7 @@ def _within_scanner(spec: FieldsT) -> FieldsT:
     model = _unless_stated(spec.model, te_ms=te_ms)
     shortest = limits.tr_ms(model.te_ms)
     longest = shortest if spec.protocol and spec.protocol.heartbeat else max(_LONGEST_TR_MS, shortest)
-    flip = 0.0, min(_MAX_FLIP_DEG, float(limits.flip_deg))
+    flip = 0.0, min(_MAX_FLIP_DEG, float(math.floor(_B1_SHARE * limits.flip_deg)))
     spec = _unless_stated(
         spec.model_copy(update={"model": model}), tr_range_ms=(shortest, longest), flip_range_deg=flip
     )

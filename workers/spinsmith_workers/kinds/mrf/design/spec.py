@@ -40,9 +40,9 @@ class DesignSpec(DesignFields):
                 )
             if getattr(self, name) is None and partner is not None and own:
                 raise FieldError(name, "is missing; give field_of_view_mm and dwell_us together")
-        if precision and self.aliasing_weight is not None:
+        if precision and self.aliasing_weights is not None:
             raise FieldError(
-                "aliasing_weight", "has no use in the objective precision; remove one of the two"
+                "aliasing_weights", "have no use in the objective precision; remove one of the two"
             )
         if precision and self.robust and self.robust.phantoms:
             raise FieldError(

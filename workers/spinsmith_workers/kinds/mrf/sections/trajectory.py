@@ -1,5 +1,6 @@
 """The trajectory of a fingerprinting scan: the user's own, or a spiral."""
 
+import math
 from dataclasses import replace
 from typing import Annotated, Any, Self
 
@@ -7,7 +8,7 @@ import numpy as np
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from spinsmith_kernels.base.arrays import ComplexArray, FloatArray
-from spinsmith_kernels.mrf.sampling.spiral import Spiral
+from spinsmith_kernels.mrf.sampling.spiral import Spiral, golden_step
 from spinsmith_kernels.mrf.sampling.trajectory import Trajectory
 from spinsmith_workers.formats.limits import reserve
 from spinsmith_workers.framework.arrays import Array, Holds, RealVector
@@ -33,6 +34,15 @@ class SpiralSpec(Section):
     max_gradient_mt_per_m: float = Field(default=READOUT_GRADIENT_MT_PER_M, ge=5, le=1000)
     max_slew_t_per_m_per_s: float = Field(default=READOUT_SLEW_T_PER_M_PER_S, ge=10, le=10_000)
     dwell_us: float = Field(default=4, ge=1, le=50)
+    arm_step: int = Field(default=1, ge=1, le=2000)
+    """Each arm lies so many places round the circle from the one before. A scanner's design takes the golden angle."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if math.gcd(self.arm_step, self.arms) > 1:
+            mend = f"so some arms are never played; take {golden_step(self.arms)}"
+            raise FieldError("arm_step", f"shares a factor with the {self.arms} arms, {mend}")
+        return self
 
     def build(self, matrix: int) -> Spiral:
         """The spiral for a square image of `matrix` pixels a side."""
@@ -45,6 +55,7 @@ class SpiralSpec(Section):
             self.max_gradient_mt_per_m / 1e3,
             self.max_slew_t_per_m_per_s,
             self.dwell_us / 1e6,
+            self.arm_step,
         )
 
 
