@@ -16,6 +16,9 @@ from spinsmith_kernels.mrf.signal.timeline import RESET, SAMPLE, RfShape, Timeli
 
 _WHOLE_S, _WHOLE_TURN = 2.5e-3, 2.3
 """A pulse within this duration and turn stays whole: against steps of 10 us, signals then differ by under 0.3%."""
+_HALVED_TURN = 1.3
+"""A dictionary's `fine` steps halve an excitation that may turn by more. Whole, a train of 90 degrees every 8 ms
+makes T2 read 1.2% high."""
 _PIECE_S, _PIECE_TURN = 1e-3, 0.8
 """Pieces follow an adiabatic pulse's nutation with eight to the cycle."""
 _MOMENT_STEP = 1e-4
@@ -56,12 +59,12 @@ class Steps:
         return np.column_stack([self.piece, self.step_moment, ends])
 
 
-def steps_of(timeline: Timeline) -> Steps:
+def steps_of(timeline: Timeline, *, fine: bool = False) -> Steps:
     """Cut the pulses, and add up the gaps between the steps."""
     action = timeline.action
     uses = [np.abs(timeline.amplitude[action == index]) for index in range(len(timeline.shapes))]
     largest = [_rounded_up(amplitudes.max()) for amplitudes in uses]
-    cuts = [_cut(shape, amplitude) for shape, amplitude in zip(timeline.shapes, largest, strict=True)]
+    cuts = [_cut(shape, amplitude, fine) for shape, amplitude in zip(timeline.shapes, largest, strict=True)]
     excitation = max(range(len(uses)), key=lambda index: (timeline.shapes[index].selective, len(uses[index])))
     pieces = tuple(piece for cut in cuts for piece, _ in cut)
     offsets = np.array([*(offset for cut in cuts for _, offset in cut), 0.0])
@@ -111,13 +114,15 @@ def _rounded_up(amplitude: float) -> float:
 
 
 @functools.lru_cache(maxsize=256)
-def _cut(shape: RfShape, amplitude: float) -> list[tuple[RfShape, float]]:
+def _cut(shape: RfShape, amplitude: float, fine: bool) -> list[tuple[RfShape, float]]:
     """A shape's pieces, each with the time of its centre of mass."""
     turns = amplitude * shape.turns
     edges = [0, len(turns)]
     if shape.duration > _WHOLE_S or turns.sum() > _WHOLE_TURN:
         effort = np.cumsum(np.maximum(turns / _PIECE_TURN, shape.dt / _PIECE_S))
         edges = np.unique([*edges, *np.searchsorted(effort, np.arange(1, effort[-1]))]).tolist()
+    elif fine and shape.selective and turns.sum() > _HALVED_TURN:
+        edges = np.unique([*edges, np.searchsorted(np.cumsum(turns), turns.sum() / 2)]).tolist()
     pieces = []
     for start, stop in itertools.pairwise(edges):
         piece = RfShape(shape.samples_hz[start:stop], shape.dt, shape.gradient_hz_per_m[start:stop])

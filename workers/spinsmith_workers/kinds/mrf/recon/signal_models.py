@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from spinsmith_kernels.base.arrays import FloatArray
 from spinsmith_kernels.mrf.signal.model import SignalModel
 from spinsmith_kernels.mrf.signal.scan_model import ScanModel
+from spinsmith_kernels.mrf.signal.steps import steps_of
 from spinsmith_kernels.mrf.signal.timeline import Timeline
 
 _FEW_TISSUES = 200
@@ -67,12 +68,16 @@ class InConvention:
         return self.convention.of(self.model.signals(tissues), self.receiver)
 
 
+def _fine_model(timeline: Timeline) -> ScanModel:
+    return ScanModel(timeline, steps=steps_of(timeline, fine=True))
+
+
 class Tabulated:
     """A timeline's signals within `bounds` (3, 2) of T1, T2 and B1. A tissue beyond them counts as on the edge."""
 
     def __init__(self, timeline: Timeline, bounds: FloatArray) -> None:
         self._bounds = bounds
-        self._table = ScanModel(timeline).table(*((low, high) for low, high in bounds.tolist()))
+        self._table = _fine_model(timeline).table(*((low, high) for low, high in bounds.tolist()))
 
     def signals(self, tissues: FloatArray) -> NDArray[Any]:
         return self._table.signals(np.clip(tissues[:3], self._bounds[:, :1], self._bounds[:, 1:]))
@@ -86,7 +91,7 @@ class Untabulated:
 
     def signals(self, tissues: FloatArray) -> NDArray[Any]:
         if tissues.shape[1] <= _FEW_TISSUES:
-            return ScanModel(self.timeline).signals(tissues)
+            return _fine_model(self.timeline).signals(tissues)
         bounds = np.column_stack([tissues[:3].min(axis=1), tissues[:3].max(axis=1)])
         bounds[:2] = np.clip(bounds[:2], *_TIMES_S)
         return Tabulated(self.timeline, bounds).signals(tissues)
