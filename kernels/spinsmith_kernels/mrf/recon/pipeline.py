@@ -20,8 +20,11 @@ from spinsmith_kernels.mrf.recon.subspace import Signals, least_rank, temporal_b
 SMOOTHING = 0.6
 """The weight of the prior, over the noise of a gridded coefficient. Maps of a living brain are best near 0.3
 and nearly as good here; flat phantoms gain up to 1 and beyond (benchmarks/reconstruction_noise.py)."""
-TOLERANCE, MAX_ITERATIONS = 5e-4, 200
-"""At this change in an iteration, a tissue's median is within 0.3% of where it would end."""
+TOLERANCE, MAX_ITERATIONS = 5e-4, 300
+"""At this change in an iteration and ordinary noise, a tissue's median is within 0.3% of where it would end."""
+_TOLERANCE_PER_NOISE, _LEAST_TOLERANCE = 0.01, 1e-4
+"""Less noise means a weaker prior, which settles more slowly: at `TOLERANCE`, a designed train's T2 would stop
+2% short (benchmarks/closed_loop.py)."""
 RANK_LOSS = 2e-4
 """The share of the tissues' energy that the solver's subspace may leave out. Higher ranks only cost time."""
 WIDE_LOSS = 1e-7
@@ -110,10 +113,12 @@ def reconstruct(
         solvers.Prior.of(data.target, data.noise, SMOOTHING),
         0,
     )
+    largest = solvers.largest_singular_value(data.target) or 1.0
+    tolerance = tolerance_for(data.noise * gain.size**0.5 / largest)
     while iterations < MAX_ITERATIONS:
         before, iterations = iterate.images, iterations + 1
         iterate = solvers.tv_step(problem, iterate, 1.0, prior)
-        if solvers.relative_change(iterate.images, before) <= TOLERANCE:
+        if solvers.relative_change(iterate.images, before) <= tolerance:
             break
     table, voxels = (
         CoefficientTable.of(signals, tissues, encoding.basis),
@@ -125,6 +130,11 @@ def reconstruct(
     density = densities(voxels, table.coefficients(found)) * data.scale * inverse_gain(gain).ravel()
     t1, t2, b1 = (values.reshape(shape) for values in found[:3])
     return SliceMaps(t1, t2, b1, density.reshape(shape), iterations)
+
+
+def tolerance_for(noise_share: float) -> float:
+    """The change at which to stop, for noise whose singular value is this share of the gridded series' largest."""
+    return float(np.clip(_TOLERANCE_PER_NOISE * noise_share, _LEAST_TOLERANCE, TOLERANCE))
 
 
 def tissue_basis(

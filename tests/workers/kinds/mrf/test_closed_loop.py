@@ -6,9 +6,10 @@ import numpy as np
 import pypulseq
 import pytest
 
+from spinsmith_kernels.mrf.signal.scan_model import ScanModel
 from spinsmith_workers.inline import local_job, run_inline
 from spinsmith_workers.kinds.mrf.recon.kspace import Kspace
-from tests.workers.kinds.mrf.naive_scanner import play, through_slice
+from tests.workers.kinds.mrf.naive_scanner import misfit, play, through_slice
 from tests.workers.kinds.mrf.test_export import read_back
 from tests.workers.kinds.mrf.test_pulseq_section import radial, text_of
 
@@ -74,3 +75,19 @@ def test_samples_under_an_early_spoiler_are_left_out_of_the_reconstruction(tmp_p
     spec = local_job(spec, tmp_path).spec
     assert spec.scan.path.k.shape == (5, 26)
     assert Kspace(spec)._samples(0)[0, 0].tolist() == [*range(26)]
+
+
+def test_a_dictionary_follows_relaxation_in_strong_pulses_better_than_whole_rotations(tmp_path):
+    schedule = {"flip_deg": [90] * 24, "tr_ms": 7}
+    fields = {"schedule": schedule, "inversion": False, "matrix": SIDE, "trajectory": {"spiral": SPIRAL}}
+    job = local_job({"kind": "sequence-export"} | fields)
+    expected = play(read_back(job.report(job.start()), tmp_path), [0.9], [0.05], through_slice(5e-3, 1500))
+    spec = local_job(
+        {"kind": "mrf-reconstruction", "pulseq": {"file": "sequence.seq"}, "simulation": {}}, tmp_path
+    ).spec
+    tissue = np.array([[0.9], [0.05], [1], [0]])
+    found, whole = (
+        model.signals(tissue)
+        for model in (spec.played(spec.convention), ScanModel(spec.pulseq.scan.timeline))
+    )
+    assert misfit(found, expected) < misfit(whole, expected) / 2

@@ -62,6 +62,8 @@ def settings_of(spec: ReconstructionSpec, subspace_loss: float = 0.0, noise_shar
             _REGULARISATION_PER_NOISE[spec.method] * noise_share,
         )
         defaults["tolerance"] = max(defaults["tolerance"], _TOLERANCE_PER_NOISE[spec.method] * noise_share)
+    if spec.method == DEFAULT_METHOD:
+        defaults["tolerance"] = pipeline.tolerance_for(noise_share)
     if spec.images:
         defaults |= {name: 0.0 for name in ("regularisation", "smoothing") if name in defaults}
     values: dict[str, Any] = {
