@@ -6,7 +6,7 @@ trajectory share their Fourier transform, so the work grows with the rank and no
 
 import itertools
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial, reduce
 from typing import Any
 
@@ -30,6 +30,8 @@ _VALUES_AT_ONCE = 1 << 22
 """64 MB in double precision."""
 _POWER_ITERATIONS = 20
 """The norm is then low by a few per cent at most, and accelerated steps stay stable up to a third too long."""
+_LEAST_VISITS, _ARM_DAMPING = 3, 0.05
+"""A fit needs a visit for each strong coefficient. It is damped where an arm has under 5% of its share of one."""
 _ON_RESONANCE = [Segment(np.ones((1, 1), np.complex64), np.ones((1, 1), np.float32))]
 
 
@@ -97,6 +99,19 @@ class Encoding:
             gridded = nufft.grid(folded * self.weights, self.sampling.k, self.shape, tolerance)
             images[ranks] += gridded * segment.phase.conj()
         return images
+
+    def balanced(self) -> "Encoding":
+        """An encoding whose adjoint fits each arm's frames by themselves, if the arms are visited often enough.
+
+        A schedule of short lobes gives a few arms most of the signal, and plain gridding then aliases strongly.
+        """
+        if min(map(len, self._frames)) < _LEAST_VISITS:
+            return self
+        basis, damping = self.basis.copy(), _ARM_DAMPING * np.eye(len(self.basis))
+        for frames in self._frames:
+            own = self.basis[:, frames]
+            basis[:, frames] = np.linalg.solve(len(self._frames) * own @ own.conj().T + damping, own)
+        return replace(self, basis=basis)
 
     @property
     def noise_gain(self) -> float:

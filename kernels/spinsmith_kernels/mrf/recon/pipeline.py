@@ -16,6 +16,7 @@ from spinsmith_kernels.mrf.recon.encoding import Encoding, Sampling
 from spinsmith_kernels.mrf.recon.noise import estimate_covariance
 from spinsmith_kernels.mrf.recon.off_resonance import OffResonance
 from spinsmith_kernels.mrf.recon.subspace import Signals, least_rank, temporal_basis
+from spinsmith_kernels.mrf.sampling.nufft import ROUGH_TOLERANCE
 
 SMOOTHING = 0.6
 """The weight of the prior, over the noise of a gridded coefficient. Maps of a living brain are best near 0.3
@@ -32,6 +33,8 @@ WIDE_LOSS = 1e-7
 MOST_RANK = 64
 """A normal operator's kernels grow with its square."""
 
+_AMPLE_RANK, _AMPLE_LOSS = 10, 3e-3
+"""An arm has about ten visits. More coefficients are hardly fixed by them, and serve only to avoid a large loss."""
 _USUAL_T1, _USUAL_T2, _UNUSUAL_WEIGHT = 0.2, 0.02, 0.05
 """In seconds. Shorter times are rare in the body, but fill much of a logarithmic range."""
 _BASIS_TISSUES = 2048
@@ -56,6 +59,13 @@ class Gridded:
     """The noise of one sample of a virtual coil, at the data's own scale, if it is known."""
     noise: float = 0.0
     """That of one value of `target`."""
+    start: Complex64Array | None = None
+    """Like `target`, but with less aliasing: from `Encoding.balanced`."""
+
+    @property
+    def first_guess(self) -> Complex64Array:
+        """The images from which the default method starts, and takes the object's phase."""
+        return self.target if self.start is None else self.start
 
     def sensitivities(self, known: NDArray[Any] | None) -> NDArray[Any]:
         """Those of the virtual coils: as estimated, or from the `known` maps (coils, rows, columns)."""
@@ -101,7 +111,7 @@ def reconstruct(
     rng = np.random.default_rng(0)
     basis, losses = tissue_basis(signals, tissues, rng)
     weights = sampling.weights() if weights is None else weights
-    encoding = Encoding(sampling, weights, basis[: least_rank(losses, RANK_LOSS)], shape, off_resonance)
+    encoding = Encoding(sampling, weights, basis[: solver_rank(losses)], shape, off_resonance)
     covariance = estimate_covariance(samples, sampling) if covariance is None else covariance
     if coil_maps is None and samples.shape[1] == 1:
         coil_maps = np.ones((1, *shape))
@@ -109,8 +119,8 @@ def reconstruct(
     maps, gain = normalised(data.sensitivities(coil_maps))
     problem = solvers.LeastSquares(encoding.normal(maps), encoding.norm(rng), data.target, data.energy or 1.0)
     iterate, prior, iterations = (
-        solvers.Iterate(data.target),
-        solvers.Prior.of(data.target, data.noise, SMOOTHING),
+        solvers.Iterate(data.first_guess),
+        solvers.Prior.of(data.first_guess, data.noise, SMOOTHING),
         0,
     )
     largest = solvers.largest_singular_value(data.target) or 1.0
@@ -154,11 +164,14 @@ def grid_slice(
     covariance: ComplexArray,
     coil_maps: NDArray[Any] | None = None,
     coils: int | None = None,
+    *,
+    balance: bool = True,
 ) -> Gridded:
     """Whiten `samples` (frames, coils, samples), compress them to so many `coils`, and grid them.
 
     `coil_maps` (coils, rows, columns) are estimated if left out. Then they have a root sum of squares of 1
-    over the real coils, so that the density carries their shading and no other.
+    over the real coils, so that the density carries their shading and no other. With `balance`, they and a first
+    guess come from a second gridding, by `Encoding.balanced`.
     """
     scale = peak(samples)
     mixing = virtual_coils(samples, encoding.weights[encoding.sampling.arm], covariance, coils)
@@ -170,18 +183,26 @@ def grid_slice(
     for coil in range(len(images)):
         scaled = virtual[:, coil] / scale
         images[coil], energy = encoding.adjoint(scaled), energy + encoding.energy(scaled)
+    even, second = images, encoding.balanced() if balance else encoding
+    if second is not encoding:
+        even = np.array([second.adjoint(coil / scale, ROUGH_TOLERANCE) for coil in virtual.swapaxes(0, 1)])
     estimated = None
     if coil_maps is None:
-        estimated = maps = estimate_sensitivities(images[:, :_CALIBRATION_CONTRASTS])
+        estimated = maps = estimate_sensitivities(even[:, :_CALIBRATION_CONTRASTS])
         if mixing is not None:
             real_gain = normalised(np.tensordot(np.linalg.pinv(mixing), maps, 1))[1]
             estimated = (maps * inverse_gain(real_gain)).astype(np.complex64)
     else:
         maps = normalised(coil_maps if mixing is None else np.tensordot(mixing, coil_maps, 1))[0]
     target, sd = np.einsum("cxy,crxy->rxy", maps.conj(), images), np.sqrt(covariance.diagonal().real.mean())
-    return Gridded(
-        target, energy, scale, estimated, mixing, float(sd), float(sd / scale * encoding.noise_gain)
-    )
+    start = None if even is images else np.einsum("cxy,crxy->rxy", maps.conj(), even)
+    noise = float(sd / scale * encoding.noise_gain)
+    return Gridded(target, energy, scale, estimated, mixing, float(sd), noise, start)
+
+
+def solver_rank(losses: FloatArray) -> int:
+    """The rank for the solver, by the `losses` of `tissue_basis`."""
+    return min(least_rank(losses, RANK_LOSS), max(_AMPLE_RANK, least_rank(losses, _AMPLE_LOSS)))
 
 
 def inverse_gain(gain: FloatArray) -> FloatArray:

@@ -14,9 +14,10 @@ from spinsmith_kernels.base.arrays import Complex64Array, FloatArray
 from spinsmith_kernels.mrf.recon.encoding import Operator
 from spinsmith_kernels.mrf.recon.total_variation import denoise, phase_links
 
-_TV_MOMENTUM = 0.72
-"""The best for a condition number of 40, as one arm a frame gives. Nesterov's rising momentum makes T2 ring
-by several per cent, and takes twice the iterations."""
+_TV_CONDITION, _TV_LEAST_NORM = 8.0, 5.0
+"""The momentum is the best for a condition number of 8 times the operator's norm. That norm is about 5 for the
+standard schedule, and 30 for one of short lobes. Nesterov's rising momentum makes T2 ring by several per cent,
+and takes twice the iterations."""
 _TV_FIRST_NOISE, _TV_DECAY = 0.007, 0.9
 """Only the prior fills the corners of k-space, at a rate that goes with its weight. So a scan with little noise
 starts as if it had this share of a strong voxel, and the weight then falls by this factor a step."""
@@ -76,7 +77,8 @@ def tv_step(problem: LeastSquares, last: Iterate, step: float, prior: Prior) -> 
     ahead, dual = last.carried or (last.images, np.zeros((2, *last.images.shape), np.complex64))
     normal_ahead, rate = problem.normal(ahead), step / problem.norm
     images, dual = denoise(ahead - rate * (normal_ahead - problem.target), rate * weight, prior.links, dual)
-    extrapolated = images + _TV_MOMENTUM * (images - last.images)
+    root = (_TV_CONDITION * max(problem.norm, _TV_LEAST_NORM)) ** 0.5
+    extrapolated = images + (root - 1) / (root + 1) * (images - last.images)
     return Iterate(images, (extrapolated, dual), last.scalar + 1, problem.misfit(ahead, normal_ahead))
 
 

@@ -92,3 +92,11 @@ def test_the_noise_gain_is_that_of_gridded_white_noise():
     plain, _, weights = scan((8, 8), real=True, rank=1)
     encoding = replace(plain, basis=np.full((1, 11), 11**-0.5))
     assert encoding.noise_gain == pytest.approx(np.linalg.norm(weights) / 11**0.5)
+
+
+def test_balanced_gridding_does_not_alias_when_some_arms_have_most_of_the_signal():
+    axis, images = np.arange(-4, 4) / 8, noise(np.random.default_rng(0), 1, 8, 8)
+    sampling, course = Sampling.of(axis[:, None] + 1j * axis, 24), np.where(np.arange(24) < 3, 3.0, 1.0)
+    encoding = Encoding(sampling, np.full((8, 8), 1 / 8), course[None] / np.linalg.norm(course), (8, 8))
+    plain, even = (each.adjoint(encoding.forward(images)) for each in (encoding, encoding.balanced()))
+    assert error(even, images.ravel()) < 0.1 < 0.5 < error(plain, images.ravel())

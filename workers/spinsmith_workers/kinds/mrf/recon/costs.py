@@ -77,7 +77,7 @@ class Costs:
 
     def stored_slice_bytes(self) -> int:
         """What a slice in work takes of a checkpoint."""
-        arrays = 5 if self._spec.method in ("mbir", DEFAULT_METHOD) else 3
+        arrays = {DEFAULT_METHOD: 6, "mbir": 5}.get(self._spec.method, 3)
         return 8 * self._pixels * (arrays * self._rank + self._coils)
 
     def memory_bytes(self) -> int:

@@ -20,7 +20,7 @@ from spinsmith_workers.framework.job import JobError
 from spinsmith_workers.kinds.mrf.recon.models import signals_of
 from spinsmith_workers.kinds.mrf.recon.phantom import true_slice, usable_b0
 from spinsmith_workers.kinds.mrf.recon.readings import RawArray, four_axes
-from spinsmith_workers.kinds.mrf.recon.spec import ReconstructionSpec
+from spinsmith_workers.kinds.mrf.recon.spec import DEFAULT_METHOD, ReconstructionSpec
 from spinsmith_workers.kinds.mrf.recon.state import Residual, Subspace
 
 _RESIDUAL_ACCURACY = 3e-4
@@ -54,9 +54,8 @@ class Kspace:
     def grid(self, index: int, subspace: Subspace) -> Gridded:
         samples, known = self._samples(index), self._known_maps(index)
         covariance = self._covariance(index, samples)
-        return grid_slice(
-            self._encoding(index, subspace), samples, covariance, known, self._spec.virtual_coils
-        )
+        encoding, balance = self._encoding(index, subspace), self._spec.method == DEFAULT_METHOD
+        return grid_slice(encoding, samples, covariance, known, self._spec.virtual_coils, balance=balance)
 
     def normal(self, index: int, subspace: Subspace, data: Gridded) -> Operator:
         return self._encoding(index, subspace).normal(normalised(self._maps(index, data))[0])

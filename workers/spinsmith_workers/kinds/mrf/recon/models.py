@@ -62,7 +62,7 @@ def find_subspace(
         return replace(subspace, basis=np.ascontiguousarray(basis[:rank]), loss=float(losses[:rank][-1]))
     wide = np.ascontiguousarray(basis[: max(least_rank(losses, pipeline.WIDE_LOSS), spec.rank or 0)])
     # A series needs no solver, so a high rank costs it little.
-    rank = spec.rank or (len(wide) if spec.images else least_rank(losses, pipeline.RANK_LOSS))
+    rank = spec.rank or (len(wide) if spec.images else pipeline.solver_rank(losses))
     table = CoefficientTable.of(signals, _range_of(axes), wide)
     return replace(subspace, basis=wide[:rank], loss=float(losses[:rank][-1]), wide=wide, table=table)
 

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from spinsmith_workers.formats.ismrmrd import RawScan
 
 MAX_COEFFICIENTS = 10_000_000
-"""Of one slice: rank times pixels. A checkpoint holds up to five such arrays."""
+"""Of one slice: rank times pixels. A checkpoint holds up to six such arrays."""
 _MAX_VOXELS = 2**23
 """The finished maps of so many take 270 MB of each checkpoint."""
 _BRAIN_SHAPE = 256, 256

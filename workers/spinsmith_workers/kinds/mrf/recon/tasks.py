@@ -70,7 +70,7 @@ class GridSlice:
         data = source.grid(self.index, self.subspace)
         if not (iterates(spec) and data.target.any()):
             return _lightened(Slice(self.index, data, Iterate(data.target), History(), settled=True))
-        start = data.target if spec.method == DEFAULT_METHOD else np.zeros_like(data.target)
+        start = data.first_guess if spec.method == DEFAULT_METHOD else np.zeros_like(data.target)
         work = Slice(self.index, data, Iterate(start), History(), settled=False)
         if spec.b0_hz and not narrows_subspace(spec, self.subspace.loss):
             # The slice's own stream, since its place among a round's tasks depends on their sizes.
@@ -142,7 +142,7 @@ def _stepper(spec: ReconstructionSpec, source: Source, task: Solve) -> Callable[
     )
     problem = LeastSquares(normal, work.norm or subspace.norm, data.target, data.energy)
     if spec.method == DEFAULT_METHOD:
-        prior = solvers.Prior.of(data.target, data.noise, settings.smoothing)
+        prior = solvers.Prior.of(data.first_guess, data.noise, settings.smoothing)
         return partial(solvers.tv_step, problem, step=settings.step, prior=prior)
     threshold = settings.regularisation * solvers.largest_singular_value(data.target)
     dictionary, b1_index = Dictionary(spec.scan.axes, task.blocks), _b1_index(spec, work.index)
@@ -285,7 +285,7 @@ def _lightened(work: Slice) -> Slice:
     """A slice without the arrays that only further iterations would need, once it has settled."""
     if not work.settled:
         return work
-    images, data = work.iterate.images, replace(work.data, target=work.data.target[:0])
+    images, data = work.iterate.images, replace(work.data, target=work.data.target[:0], start=None)
     return replace(
         work, data=data, iterate=Iterate(images), faint_length=faint.faint_length(images, data.noise)
     )
