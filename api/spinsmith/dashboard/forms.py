@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import itertools
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
@@ -12,7 +13,7 @@ from spinsmith_workers.framework.spec import Section, Spec
 from spinsmith_workers.sections.scanner import Scanner
 
 Schema = dict[str, Any]
-Control = Literal["text", "value", "list", "choice", "array", "file", "section", "items"]
+Control = Literal["text", "value", "list", "choice", "array", "file", "section", "items", "named"]
 _DEEPEST = 8
 """A plug-in's section may hold itself."""
 
@@ -34,7 +35,7 @@ class Field:
     parts: list[list[str]] = field(default_factory=list)
     """The pairs of real arrays that can make up a complex one."""
     fields: list["Field"] = field(default_factory=list)
-    """Of a section; of `items`, the one field that each item is."""
+    """Of a section; of `items` and `named`, the one field that each item is."""
 
 
 @dataclass(frozen=True)
@@ -93,10 +94,12 @@ def _field(key: str, schema: Schema, definitions: Schema, depth: int) -> Field:
         return replace(base, control="array", parts=pairs)
     if sections and depth < _DEEPEST:
         return replace(base, control="section", default=None, fields=_members(sections, definitions, depth))
-    if lists and depth < _DEEPEST and isinstance(lists[0].get("items"), dict):
-        item = _field("", lists[0]["items"], definitions, depth + 1)
-        if item.control in ("section", "array"):
-            return replace(base, control="items", fields=[item])
+    collections: dict[str, Control] = {"items": "items", "additionalProperties": "named"}
+    for form, (keyword, control) in itertools.product(values, collections.items()):
+        if isinstance(form.get(keyword), dict) and depth < _DEEPEST:
+            item = _field("", form[keyword], definitions, depth + 1)
+            if item.control in ("section", "array"):
+                return replace(base, control=control, fields=[item])
     if values and all(map(_choices, values)):
         return replace(base, control="choice")
     if values and len(lists) == len(values):

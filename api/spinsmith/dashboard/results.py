@@ -57,6 +57,17 @@ def _steps(job: Job, children: list[Job]) -> list[tuple[str, str]]:
     return steps
 
 
+@router.get("/jobs/{id}/again")
+def repeat_draft(request: Request, id: str) -> dict[str, Any]:
+    """A job's spec, which states any default that has changed since, so that it means what it meant."""
+    service = service_of(request)
+    job = service.store.job(id)
+    document = service.loader.spec(job)
+    with contextlib.suppress(SpecError):  # Its plug-in is gone.
+        document = registry.migrated_spec(document, job.spec_version)
+    return {"text": as_text(document | ({"tags": job.tags} if job.tags else {}))}
+
+
 @router.get("/jobs/{id}/export")
 def export_draft(request: Request, id: str) -> dict[str, Any]:
     """The spec that exports a job's result, and the labels of the steps that can follow that."""

@@ -96,8 +96,14 @@ def test_a_design_leads_to_a_simulated_scan_and_to_maps_of_raw_data(page, tmp_pa
     follow(page, "Reconstruct raw data")
     drop(page, tmp_path / "raw.npy")
     page.get_by_label("Use raw.npy as").select_option("kspace")
+    drop(page, tmp_path / "rings.npy")
+    page.get_by_text("Regions", exact=True).click()
+    page.get_by_label("New name in regions").fill("head")
+    press(page, "Add to regions")
+    field(page, "regions.head").select_option(label="rings.npy, 32 \N{MULTIPLICATION SIGN} 32")
     press(page, "Submit")
     finished(page, "mrf-reconstruction")
+    assert b"head" in download(page, "report.html").partition(b"Inputs")[2]
     maps = np.load(io.BytesIO(download(page, "maps.npz")))
     middle = len(maps["t1_ms"]) // 2
     assert [maps[key][middle, middle] for key in ("t1_ms", "t2_ms")] == pytest.approx([900, 60], rel=0.05)

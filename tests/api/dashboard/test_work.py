@@ -45,7 +45,7 @@ def test_an_attachment_that_nothing_uses_stops_the_submission(page, live, tmp_pa
     page.goto("/#/new?kind=walk")
     drop(page, tmp_path / "mine.npz")
     expect(page.locator(".array")).to_have_text(
-        [re.compile("ramp5, 0 to 4"), re.compile("6 . 6 . 2, complex")]
+        [re.compile("ramp5 values, 0 to 4"), re.compile("6 . 6 . 2, complex")]
     )
     expect(page.get_by_role("img", name="Preview of image in mine.npz")).to_be_visible()
     press(page, "Submit")

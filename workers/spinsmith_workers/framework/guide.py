@@ -91,6 +91,6 @@ def plain_name(key: str) -> tuple[str, str]:
     stem = key.removesuffix(f"_{ending}") if ending else key
     words = " ".join(
         word.upper() if word in _CAPITALS else word
-        for word in stem.replace(".", ", ").replace("_", " ").split(" ")
+        for word in stem.replace("kspace", "k-space").replace(".", ", ").replace("_", " ").split(" ")
     )
     return words[:1].upper() + words[1:], UNITS[ending] if ending else ""

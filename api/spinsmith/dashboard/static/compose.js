@@ -13,7 +13,7 @@ const CHECK_AFTER_MS = 600;
 
 export async function composePage({ main, signal, title, options }) {
   const ask = (path) => untilAnswered(signal, () => request(path));
-  const [examples, { scanners }, { broken_plugins: broken }] = await Promise.all(
+  const [examples, saved, { broken_plugins: broken }] = await Promise.all(
     ["/dashboard/examples", "/v1/scanners", "/v1/kinds"].map(ask),
   );
   const earlier = await untilAnswered(signal, () => earlierSpec(options));
@@ -26,7 +26,7 @@ export async function composePage({ main, signal, title, options }) {
 
   const composer = new Composer({
     action: then ? "Submit and go on" : "Submit",
-    scanners: Object.keys(scanners),
+    scanners: () => Object.keys(saved.scanners),
     asks: earlier?.asks ?? [],
     tools: [
       kinds,
@@ -57,6 +57,9 @@ export async function composePage({ main, signal, title, options }) {
         : `#/${draft.resource}/${id}`;
     },
   });
+  // The user may have saved a scanner in another tab.
+  const refresh = async () => (Object.assign(saved, await request("/v1/scanners")), composer.sync());
+  addEventListener("focus", () => refresh().catch(console.warn), { signal });
   const kind = Object.hasOwn(examples, options.get("kind")) ? options.get("kind") : titles[0][0];
   await composer.replace(earlier?.text ?? blank(kind));
   const heading = earlier?.heading ?? "New job or campaign";
@@ -98,13 +101,11 @@ async function earlierSpec(options) {
   const part = (name) => encodeURIComponent(options.get(name));
   if (options.has("export")) return request(`/dashboard/jobs/${part("export")}/export`);
   if (options.has("after")) return request(`/dashboard/jobs/${part("after")}/steps/${part("step")}`);
-  const resource = ["jobs", "campaigns"].find((name) => options.has(name));
-  return (
-    resource && {
-      heading: "Run again with changes",
-      ...(await storedText(`/v1/${resource}/${part(resource)}/spec`)),
-    }
-  );
+  const heading = "Run again with changes";
+  if (options.has("jobs")) return { heading, ...(await request(`/dashboard/jobs/${part("jobs")}/again`)) };
+  return options.has("campaigns")
+    ? { heading, ...(await storedText(`/v1/campaigns/${part("campaigns")}/spec`)) }
+    : null;
 }
 
 /** The editor's text is the spec. The form changes it through the server, one change after another. */
@@ -122,7 +123,7 @@ class Composer {
   constructor(use) {
     this.use = use;
     this.sources = new Sources({
-      onchange: () => (this.#form?.sync(), this.#touched()),
+      onchange: () => (this.sync(), this.#touched()),
       onerror: (error) => this.#showError(error),
       onassign: (changes) => this.#change(changes, true),
     });
@@ -156,6 +157,10 @@ class Composer {
     };
     this.node = h("form", { class: "compose", onsubmit, onkeydown }, spec, this.sources.node);
     this.sources.acceptDrops(this.node);
+  }
+
+  sync() {
+    this.#form?.sync();
   }
 
   /** Start again from another text. */

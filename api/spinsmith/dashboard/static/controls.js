@@ -104,7 +104,11 @@ function array(form, field, path, keep) {
     const value = at(form.spec, path);
     const parts = isObject(value) && field.parts.find((pair) => pair.every((part) => part in value));
     if (value == null) return wantsNumbers ? NUMBERS : undefined;
-    return parts || referenceOf(value) || (field.choices.includes(value) ? value : NUMBERS);
+    return (
+      parts ||
+      sources.withKey(referenceOf(value), field.key) ||
+      (field.choices.includes(value) ? value : NUMBERS)
+    );
   }
 
   function pick(chosen) {

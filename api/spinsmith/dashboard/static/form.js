@@ -10,7 +10,7 @@ const LARGEST_OPEN_SECTION = 6;
 export class Form {
   #parts = [];
 
-  /** The `context` has `change(changes)` and `sources`, and may have `scanners` and `asks`. */
+  /** The `context` has `change(changes)` and `sources`, and may have `scanners()` and `asks`. */
   constructor({ summary, first, fields }, spec, context) {
     Object.assign(this, { spec, context });
     this.entries = entries(fields, []);
@@ -18,18 +18,9 @@ export class Form {
       paths.flatMap((path) => this.#opening(this.entries.find(({ id }) => id === path)));
     const set = this.entries.filter((entry) => this.#isSet(entry));
     const shown = set.length > MOST_SET_FIELDS ? set.filter(({ path }) => holdsFile(at(spec, path))) : set;
-    const [before, after] = [true, false].map((early) => first.filter((path) => (path !== "tags") === early));
-    const scanner = this.entries.filter(({ id }) => id === "scanner");
-    const main = [
-      ...new Set([
-        ...named(before.slice(0, 1)),
-        ...named(context.asks ?? []),
-        ...named(before),
-        ...shown,
-        ...scanner,
-        ...named(after),
-      ]),
-    ];
+    const last = ["tags", "scanner"];
+    const leading = [first[0], ...(context.asks ?? []), ...first].filter((path) => !last.includes(path));
+    const main = [...new Set([...named(leading), ...shown, ...named(last)])];
     const outermost = main.filter(({ id }) => !main.some((other) => id.startsWith(`${other.id}.`)));
     this.first = new Set(outermost.map(({ id }) => id));
     const top = this.#group(
@@ -37,7 +28,8 @@ export class Form {
     );
     const rest = this.children(fields, [], 0);
     this.#parts = [top, rest];
-    const all = !rest.isEmpty && h("details", { class: "all" }, h("summary", {}, "All settings"), rest.node);
+    const heading = set.length > shown.length ? "All settings, with more that are filled in" : "All settings";
+    const all = !rest.isEmpty && h("details", { class: "all" }, h("summary", {}, heading), rest.node);
     this.node = h(
       "div",
       { class: "stack" },
@@ -78,7 +70,7 @@ export class Form {
     const id = path.join(".");
     if (id === "scanner" && field.control === "section") return this.#scanner(field, path);
     if (field.control === "section") return this.#section(field, path, keep);
-    if (field.control === "items") return this.#items(field, path);
+    if (field.control === "items" || field.control === "named") return this.#items(field, path);
     const control = CONTROLS[field.control](this, field, path, keep);
     return { node: labelled(field, id, control.input, control.more), sync: control.sync };
   }
@@ -118,41 +110,46 @@ export class Form {
     return { node, sync: () => ((use.checked = isObject(at(this.spec, path))), inner.sync()) };
   }
 
+  /** A list of sections or of arrays; or, if the control is `named`, a mapping of them by the user's own names. */
   #items(field, path) {
-    const [item] = field.fields;
+    const [[item], isNamed] = [field.fields, field.control === "named"];
     const list = h("div", { class: "stack" });
-    const count = () => (Array.isArray(at(this.spec, path)) ? at(this.spec, path).length : 0);
-    const button = (text, change) =>
-      h("button", { type: "button", onclick: () => this.context.change([change()]) }, text);
-    const add = button(`Add to ${lowered(field.title)}`, () => ({
-      path: [...path, count()],
-      value: item.control === "section" ? {} : null,
-    }));
+    const keys = () => {
+      const value = at(this.spec, path);
+      return isNamed
+        ? Object.keys(isObject(value) ? value : {})
+        : Array.isArray(value)
+          ? [...value.keys()]
+          : [];
+    };
+    const name = h("input", { placeholder: "a name", "aria-label": `New name in ${lowered(field.title)}` });
+    const add = () => {
+      const key = isNamed ? name.value.trim() : keys().length;
+      if (key === "" || keys().includes(key)) return name.focus();
+      name.value = "";
+      this.context.change([{ path: [...path, key], value: item.control === "section" ? {} : null }]);
+    };
+    const button = (text, onclick) => h("button", { type: "button", onclick }, text);
     const node = h(
       "details",
-      { class: "section", "data-field": path.join("."), open: count() > 0 },
+      { class: "section", "data-field": path.join("."), open: keys().length > 0 },
       h("summary", {}, field.title),
       field.help && h("small", {}, prose(field.help)),
       list,
-      h("div", {}, add),
+      h("div", { class: "row" }, isNamed && name, button(`Add to ${lowered(field.title)}`, add)),
     );
-    let parts = [];
+    const draw = (key) => {
+      const title = isNamed ? key : `${field.title} ${key + 1}`;
+      const part = this.part({ ...item, title, help: "", optional: false }, [...path, key], path.length + 1);
+      const remove = () => this.context.change([{ path: [...path, key] }]);
+      list.append(part.node, h("div", {}, button(`Remove ${isNamed ? key : `number ${key + 1}`}`, remove)));
+      return part;
+    };
+    let [parts, drawn] = [[], null];
     const sync = () => {
-      if (parts.length !== count()) {
-        parts = Array.from({ length: count() }, (_, n) =>
-          this.part(
-            { ...item, title: `${field.title} ${n + 1}`, help: "", optional: false },
-            [...path, n],
-            path.length + 1,
-          ),
-        );
-        const remove = (n) =>
-          h(
-            "div",
-            {},
-            button(`Remove number ${n + 1}`, () => ({ path: [...path, n] })),
-          );
-        list.replaceChildren(...parts.flatMap((part, n) => [part.node, remove(n)]));
+      if (drawn !== (drawn = JSON.stringify(keys()))) {
+        list.replaceChildren();
+        parts = keys().map(draw);
       }
       parts.forEach((part) => part.sync());
     };
@@ -160,7 +157,7 @@ export class Form {
   }
 
   #scanner(field, path) {
-    const { scanners = [], change } = this.context;
+    const { change } = this.context;
     const select = h("select", {
       onchange: () => change([select.value ? { path, value: select.value } : { path }]),
     });
@@ -177,7 +174,7 @@ export class Form {
     const sync = () => {
       const value = at(this.spec, path);
       const name = typeof value === "string" ? value : "";
-      const options = ["", ...new Set([...scanners, name].filter(Boolean))];
+      const options = ["", ...new Set([...(this.context.scanners?.() ?? []), name].filter(Boolean))];
       select.replaceChildren(
         ...options.map((each) => new Option(each || "As set below", each, false, each === name)),
       );
@@ -216,7 +213,7 @@ export class Form {
   }
 }
 
-const isGroup = ({ control }) => control === "section" || control === "items";
+const isGroup = ({ control }) => ["section", "items", "named"].includes(control);
 const holdsFile = (value) => isObject(value) && typeof value.file === "string";
 const lowered = (title) => (/^.[A-Z\d]/.test(title) ? title : title[0].toLowerCase() + title.slice(1));
 
@@ -224,7 +221,9 @@ const lowered = (title) => (/^.[A-Z\d]/.test(title) ? title : title[0].toLowerCa
 function entries(fields, above, prefix = "", isOptional = false) {
   return fields.flatMap((field) => {
     const path = [...above, field.key];
-    const title = prefix ? `${prefix}: ${lowered(field.title)}` : field.title;
+    const title = prefix
+      ? `${prefix}${field.key === "file" ? "" : ":"} ${lowered(field.title)}`
+      : field.title;
     const inner =
       field.control === "section" ? entries(field.fields, path, title, isOptional || field.optional) : [];
     return [{ field, path, title, id: path.join("."), required: field.required && !isOptional }, ...inner];

@@ -20,12 +20,10 @@ export function scannersPage({ main, signal, title }) {
     {
       title: "Name",
       class: "name",
-      cell: ({ id }) => h("a", { href: `#/scanners/edit?${query({ name: id })}` }, id),
-    },
-    {
-      title: "Settings",
-      class: "name muted",
-      cell: ({ fields }) => settings(fields).join(", ") || "the defaults",
+      cell: ({ id, fields }) => [
+        h("a", { href: `#/scanners/edit?${query({ name: id })}` }, id),
+        h("small", {}, settings(fields).join(", ") || "the defaults"),
+      ],
     },
     {
       title: "",

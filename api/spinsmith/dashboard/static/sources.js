@@ -11,7 +11,8 @@ const JOBS_OFFERED = 100;
 const identity = ({ job, file }) => `${job ?? ""}/${file}`;
 // Some fields take a scanner's own file as it is, such as a Pulseq file or one with several arrays.
 const isReadWhole = (arrays) => arrays.length !== 1 && arrays.every(({ key }) => key != null);
-const shapeOf = ({ shape }) => shape && (shape.join(" × ") || "one number");
+const shapeOf = ({ shape }) =>
+  shape && (shape.length === 1 ? `${shape} values` : shape.join(" × ") || "one number");
 
 export class Sources {
   #entries = new Map();
@@ -78,6 +79,12 @@ export class Sources {
       }),
       ...(arrays && isReadWhole(arrays) ? [[{ job, file }, `all of ${this.describe({ job, file })}`]] : []),
     ]);
+  }
+
+  /** With no key, a field takes the file's array of its own name. */
+  withKey(reference, field) {
+    const arrays = reference && reference.key == null && this.#entries.get(identity(reference))?.arrays;
+    return arrays && arrays.some(({ key }) => key === field) ? { ...reference, key: field } : reference;
   }
 
   describe({ job, file, key }) {
@@ -199,7 +206,13 @@ export class Sources {
     const facts =
       array.fault ?? [shapeOf(array), array.is_complex && "complex", range].filter(Boolean).join(", ");
     const menu = this.#useMenu(reference, false, arrays.length === 1);
-    const text = h("div", {}, array.key != null && h("code", {}, array.key), h("small", {}, facts), menu);
+    const text = h(
+      "div",
+      {},
+      array.key != null ? h("code", {}, array.key) : arrays.length > 1 && "all columns",
+      h("small", {}, facts),
+      menu,
+    );
     return h("div", { class: "array" }, picture(array, this.describe(reference)), text);
   }
 
@@ -210,7 +223,11 @@ export class Sources {
     if (!fields.length) return null;
     const old = fields.find((entry) => {
       const used = referenceOf(at(this.#spec, takesFile(entry) ? entry.path.slice(0, -1) : entry.path));
-      return used && identity(used) === identity(reference) && (isOnlyArray || used.key === reference.key);
+      return (
+        used &&
+        identity(used) === identity(reference) &&
+        (isOnlyArray || this.withKey(used, entry.field.key).key === reference.key)
+      );
     });
     const changes = (entry, value) =>
       takesFile(entry) ? fileChanges(entry.path, value) : [{ path: entry.path, value }];

@@ -28,7 +28,6 @@ class SequenceExport(Export[SequenceExportSpec]):
             "schedule.tr_ms",
             "te_ms",
             "matrix",
-            "excitation.slice_thickness_mm",
             "scanner",
         ),
         metrics={
