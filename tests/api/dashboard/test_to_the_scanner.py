@@ -44,6 +44,7 @@ def test_dropped_maps_become_an_exported_shim(page, tmp_path):
     press(page, "Clear")
     for key in "b1", "mask":
         page.get_by_label(f"Use {key} in maps.mat as").select_option(key)
+    expect(page.locator(".used")).to_have_count(2)
     field(page, "target").fill("0.8")
     press(page, "Submit")
     finished(page, "shim-design")
@@ -73,12 +74,15 @@ def test_a_design_leads_to_a_simulated_scan_and_to_maps_of_raw_data(page, tmp_pa
     page.goto("/#/new?kind=sequence-design")
     drop(page, tmp_path / "rings.npy")
     page.get_by_label("Use rings.npy as").select_option("model.phantom.labels")
+    expect(page.locator(".used")).to_have_count(1)
+    field(page, "closed_loop.enabled").select_option(label="no")
     small = {"arms": 6, "centre_arms": 3, "edge_arms": 6}
-    typed = {"name": "Short", "pulses": 96, "max_duration_s": 1.5, "search.evaluations": 60}
+    typed = {"name": "Short", "pulses": 96, "max_duration_s": 1.5, "search.evaluations": 40}
     for path, value in (typed | {f"model.trajectory.spiral.{key}": n for key, n in small.items()}).items():
         field(page, path).fill(str(value))
     press(page, "Submit")
     finished(page, "sequence-design")
+    expect(page.get_by_role("heading", level=1)).to_have_text("Short")
     design = page.url
 
     follow(page, "Simulate the scan")
@@ -96,6 +100,7 @@ def test_a_design_leads_to_a_simulated_scan_and_to_maps_of_raw_data(page, tmp_pa
     follow(page, "Reconstruct raw data")
     drop(page, tmp_path / "raw.npy")
     page.get_by_label("Use raw.npy as").select_option("kspace")
+    expect(page.locator(".used")).to_have_count(2)
     drop(page, tmp_path / "rings.npy")
     page.get_by_text("Regions", exact=True).click()
     page.get_by_label("New name in regions").fill("head")

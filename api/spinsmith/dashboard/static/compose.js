@@ -201,6 +201,8 @@ class Composer {
       else if (view === "Form" && !spec.base) throw new Error("The spec has no kind; choose one.");
       this.sources.follow(spec, form);
     } finally {
+      // Leaving a box sends what was typed in it while the new form was on its way.
+      if (this.#holder.contains(document.activeElement)) document.activeElement.blur();
       this.#form = form;
       this.#holder.replaceChildren(...(form ? [form.node] : []));
       const shown = form ? view : "YAML";
