@@ -85,6 +85,7 @@ class Reader:
     [
         ("README.md", "shim/shim.csv"),
         ("docs/client.md", "sweep/summary.csv"),
+        ("docs/tutorial.md", "trial/maps.npz"),
         ("docs/scanner.md", "scan/sequence.seq"),
     ],
 )
