@@ -35,6 +35,7 @@ SEARCHES = {
     "A date before them all": ("/v1/jobs", {"until": "2020-01-01"}, 0),
     "A state that none has": ("/v1/search", {"state": "failed"}, 0),
     "Digits that every job's time of submission holds": ("/v1/jobs", {"q": "170000"}, 0),
+    "A name that all have, in a state that none has": ("/v1/search", {"q": "subject", "state": "failed"}, 0),
     "A name that none has, in a state that all have": ("/v1/search", {"q": "none", "state": "cancelled"}, 0),
 }
 

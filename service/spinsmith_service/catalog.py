@@ -82,13 +82,14 @@ class Catalog:
         """What each is, its id and its number."""
         end = int(self._redis.get(key("number")) or 0) + 1
         below = min(below or end, end)
-        count = 2
+        count, texts = 2, _texts(search)
         while below > 1:
             last = (below - 1) // PAGE_LINES
             first = max(last + 1 - count, 0)
-            ids = self._indexed(search, first * PAGE_LINES, below)
-            pages = [f"{CATALOG}:{page}" for page in range(first, last + 1)]
-            lines = [] if ids == set() else _passing(search, self._redis.mget(pages), ids)
+            stored = self._redis.mget([f"{CATALOG}:{page}" for page in range(first, last + 1)])
+            pages = [page for page in stored if page and all(text in page for text in texts)]
+            ids = self._indexed(search, first * PAGE_LINES, below) if pages else set()
+            lines = [] if ids == set() else _passing(search, pages, ids)
             for line in reversed(lines):
                 _, number, campaign = line[: line.index(_BETWEEN_TERMS.encode())].split(b" ")
                 if int(number) >= below:
@@ -148,12 +149,16 @@ class Catalog:
                     yield terms(about["kind"], about["name"], about.get("tags", ()), about.get("submitter"))
 
 
-def _passing(search: Search, pages: list[bytes | None], ids: set[bytes] | None) -> list[bytes]:
+def _texts(search: Search) -> list[bytes]:
+    """What a matching line holds: the part of the name, and then each exact term."""
+    exact = _exact_terms(search.kind, search.tags, search.submitter)
+    return [text.encode() for text in (_folded(search.q or ""), *exact)]
+
+
+def _passing(search: Search, pages: list[bytes], ids: set[bytes] | None) -> list[bytes]:
     """The lines that pass. Each condition has a loop of its own, which Python runs fastest."""
-    name, mark = _folded(search.q or "").encode(), _BEFORE_NAME.encode()
-    exact = [term.encode() for term in _exact_terms(search.kind, search.tags, search.submitter)]
-    hopeful = (page for page in pages if page and all(text in page for text in (name, *exact)))
-    lines = b"".join(hopeful).split(b"\n")[:-1]
+    (name, *exact), mark = _texts(search), _BEFORE_NAME.encode()
+    lines = b"".join(pages).split(b"\n")[:-1]
     if ids is not None:
         lines = [line for line in lines if line[_ID] in ids]
     if search.since:
