@@ -12,6 +12,7 @@ from spinsmith_workers.framework.spec import SpecError
 from spinsmith_workers.inline import final_state, local_job, run_inline
 from spinsmith_workers.kinds.mrf.design.closed_loop import errors_percent, trial_maps
 from spinsmith_workers.kinds.mrf.design.problem import Problem
+from spinsmith_workers.kinds.mrf.recon.models import find_subspace
 from tests.kernels.mrf.small_scan import bloch
 from tests.workers.kinds.mrf.small_specs import MODEL, design
 
@@ -169,7 +170,7 @@ def test_precision_is_the_weighted_cramer_rao_bound_times_the_root_of_the_durati
 @pytest.mark.parametrize(
     "change",
     [
-        {"unknowns": ["b1"]},
+        {"unknowns": ["b1"], "aliasing_weights": [0.5, 0.15], "model": MODEL | {"t2_weight": 50}},
         {"aliasing_weights": [0.5, 2]},
         {"robust": LEAN["robust"] | {"b1_range": [0.7, 1]}},
         {"robust": LEAN["robust"] | {"tissue_factors": [[2, 2]]}},
@@ -186,6 +187,33 @@ def test_each_field_changes_the_cost_of_a_schedule(change):
         for p in (problem_of(scanner(start={"pulses": 48}, **c)) for c in ({}, change))
     ]
     assert costs[1] != pytest.approx(costs[0], rel=1e-4)
+
+
+@pytest.mark.parametrize("unknowns", [[], ["b1"]])
+def test_a_design_that_measures_b1_has_it_fitted_from_its_file(unknowns, tmp_path):
+    spec = local_job(scanner(unknowns=unknowns)).spec.model_dump(mode="json")
+    result = {"spec": spec | {"schedule": {"pulses": 24}}, "metrics": {"matrix": 32}, "error": None}
+    (tmp_path / "scan.seq").write_bytes(run_inline(registry.export_spec(result)[0]).files["sequence.seq"])
+    dictionary = {"t1_ms": "700:100:1500", "t2_ms": "35:5:70"}
+    recon = {
+        "kind": "mrf-reconstruction",
+        "pulseq": {"file": "scan.seq"},
+        "simulation": {},
+        "dictionary": dictionary,
+    }
+    subspace = find_subspace(local_job(recon, tmp_path).spec, None, np.random.default_rng(0))
+    assert subspace.fits_b1 == bool(unknowns)
+
+
+def test_the_spirals_arms_step_by_about_the_golden_angle_unless_told():
+    def turn_deg(**spiral):
+        model = MODEL | {"trajectory": {"spiral": {"arms": 48} | spiral}}
+        k = local_job(scanner(model=model)).spec.model.build(48).trajectory.k
+        return np.angle(k[1, -1] / k[0, -1], deg=True)
+
+    assert (turn_deg(), turn_deg(arm_step=1)) == pytest.approx((142.5, 7.5))
+    with pytest.raises(SpecError, match="never played"):
+        turn_deg(arm_step=18)
 
 
 def test_the_closed_loop_follows_its_coils_and_noise():

@@ -24,6 +24,10 @@ _NOISE_SD, _T2_WEIGHT = 0.05, 50.0
 _ALIASING_WEIGHTS = 0.5, 0.15
 """The default reconstruction removes most aliasing. More of it counts in T1, or a design reads T1 from a few arms
 just after the inversion, and its edges blur. benchmarks/sequence_closed_loop.py compares other choices."""
+_WITH_B1 = {"aliasing_weights": (0.7, 0.3), "max_flip_step_deg": 2.5}
+_T2_WEIGHT_WITH_B1 = 25.0
+"""An unknown B1 doubles the noise in T2. With the usual weights, a design would tell B1 by sudden flips, which few
+arms see."""
 _B1_RANGE = 0.8, 1.2
 """Across a head at 3 T."""
 _TISSUE_FACTORS = [(0.45, 0.75), (1.2, 3.0)]
@@ -83,12 +87,19 @@ def _for_a_head(spec: FieldsT) -> FieldsT:
     """Fluid aliases into the other tissues, but its own errors do not count: they are large under any schedule."""
     tissues = [t.model_copy(update={"weight": 0.0}) if t.name == "csf" else t for t in brain_tissues()]
     model = spec.model.model_copy(update={"phantom": _unless_stated(spec.model.phantom, tissues=tissues)})
-    model = _unless_stated(_with_scanners_spiral(model, spec), noise_sd=_NOISE_SD, t2_weight=_T2_WEIGHT)
+    model = _unless_stated(
+        _with_scanners_spiral(model, spec),
+        noise_sd=_NOISE_SD,
+        t2_weight=_T2_WEIGHT_WITH_B1 if spec.unknowns else _T2_WEIGHT,
+    )
     spec = spec.model_copy(update={"model": model})
     if spec.objective == "precision":
         return spec
     robust = _unless_none(spec.robust or RobustSpec(), b1_range=_B1_RANGE, tissue_factors=_TISSUE_FACTORS)
-    return _unless_none(spec.model_copy(update={"robust": robust}), aliasing_weights=_ALIASING_WEIGHTS)
+    return _unless_none(
+        spec.model_copy(update={"robust": robust}),
+        **(_WITH_B1 if spec.unknowns else {"aliasing_weights": _ALIASING_WEIGHTS}),
+    )
 
 
 def _with_scanners_spiral(model: ModelSpec, spec: DesignFields) -> ModelSpec:

@@ -10,13 +10,14 @@ from spinsmith_kernels.base.arrays import ComplexArray
 from spinsmith_kernels.hardware.gradients import Trapezoid
 from spinsmith_kernels.mrf.signal.blocks import Block, Pause, RfBlock
 from spinsmith_workers.kinds.mrf.export.fisp_plan import FispPlan, Trigger
+from spinsmith_workers.kinds.mrf.sections.pulseq import MEASURES_B1
 from spinsmith_workers.sections.pulseq import pulse_event, z_trapezoid
 
 Events = tuple[int, list[Any]]
 """A block's length in steps, and its events."""
 
 
-def build(plan: FispPlan, noise_readouts: int, labels: bool) -> Any:
+def build(plan: FispPlan, noise_readouts: int, labels: bool, measures_b1: bool) -> Any:
     """The `pypulseq.Sequence`: any noise readouts, and then each shot with its preparations."""
     writer, protocol, pulses = _Writer(plan, labels), plan.protocol, plan.schedule.pulses
     for index in range(noise_readouts):
@@ -32,6 +33,8 @@ def build(plan: FispPlan, noise_readouts: int, labels: bool) -> Any:
     )
     sequence.set_definition("MaxAdcSegmentLength", readout.adc_samples // readout.adc_segments)
     sequence.set_definition("Name", "spinsmith_mrf")
+    if measures_b1:
+        sequence.set_definition(MEASURES_B1, 1)
     return sequence
 
 

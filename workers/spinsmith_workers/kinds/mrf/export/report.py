@@ -26,7 +26,9 @@ _LONGEST_SHOWN_S = 0.15
 def export_report(spec: SequenceExportSpec) -> Report:
     """Write the file, read it back, and say what it plays."""
     plan, scanner = spec.plan(), spec.scanner
-    content, sequence = scanner.write_and_read(fisp_file.build(plan, spec.noise_readouts, spec.labels))
+    content, sequence = scanner.write_and_read(
+        fisp_file.build(plan, spec.noise_readouts, spec.labels, bool(spec.unknowns))
+    )
     try:
         blocks = read_pulseq("sequence.seq", content).blocks
     except ValueError as error:

@@ -55,6 +55,8 @@ class SequenceExportSpec(Spec):
     """Wait for the ECG in each of the protocol's heartbeats, and play its first pulse so long after the trigger."""
     noise_readouts: int = Field(default=0, ge=0, le=1000)
     """Readouts before the first pulse, from which a reconstruction learns the coils' noise."""
+    unknowns: list[Literal["b1"]] = Field(default=[], max_length=1)
+    """What the schedule was designed to measure too. The file says so, and a reconstruction from it fits that."""
     labels: bool = True
     """Write LIN (the pulse), REP (the shot) and NOISE for sorting the raw data, and TRID for GE's interpreter."""
     scanner: Scanner = Scanner()

@@ -47,9 +47,9 @@ def find_subspace(
     # B1 and the slice's profile have like effects, so only a scan whose pulse is known can tell B1.
     open_b1 = spec.b1_map is None and spec.dictionary.b1 is None and (spec.pulseq or spec.protocol)
     if open_b1 and matches_continuously(spec):
-        subspace = replace(
-            subspace, fits_b1=encodes_b1(scan.framing.of(spec.played(spec.convention).signals))
-        )
+        designed = spec.pulseq is not None and spec.pulseq.scan.measures_b1
+        fits_b1 = designed or encodes_b1(scan.framing.of(spec.played(spec.convention).signals))
+        subspace = replace(subspace, fits_b1=fits_b1)
     axes = axes_of(spec, subspace)
     if probes is not None:
         plain, losses = _basis(spec, spec.played(spec.convention, axes).signals, axes, rng)

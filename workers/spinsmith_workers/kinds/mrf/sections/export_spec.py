@@ -30,7 +30,7 @@ def sequence_export(result: dict[str, Any]) -> Export:
             key: value for key, value in model["trajectory"].items() if value and key != "density"
         },
     }
-    fields |= {key: spec[key] for key in ("field_of_view_mm", "dwell_us") if spec.get(key)}
+    fields |= {key: spec[key] for key in ("field_of_view_mm", "dwell_us", "unknowns") if spec.get(key)}
     return Export(fields, [] if "schedule" in spec else ["schedule.csv"])
 
 

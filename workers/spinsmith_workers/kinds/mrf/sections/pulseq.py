@@ -20,6 +20,8 @@ from spinsmith_workers.kinds.mrf.sections.pulseq_scan import PlayedScan
 from spinsmith_workers.kinds.mrf.sections.pulseq_slice import excited_slice
 from spinsmith_workers.kinds.mrf.sections.schedule import refuse_seconds
 
+MEASURES_B1 = "MeasuresB1"
+"""The definition by which a file says that its schedule was designed to tell B1."""
 _USUAL_FIELD_T = 3.0
 _USUAL_MATRIX = 256
 _MOST_FOV_M = 2.0
@@ -39,6 +41,7 @@ class PulseqScan:
     played: PlayedScan
     readouts: Readouts
     warnings: list[str]
+    measures_b1: bool
 
     @cached_property
     def timeline(self) -> Timeline:
@@ -144,7 +147,8 @@ class PulseqSpec(Section):
             view is not None,
             thickness,
         )
-        return PulseqScan(played, readouts, warnings + pulseq_checks.scan_warnings(played, max(sides)))
+        warnings += pulseq_checks.scan_warnings(played, max(sides))
+        return PulseqScan(played, readouts, warnings, any(file.numbers(MEASURES_B1)))
 
     def _field_of_view(self) -> tuple[float, float] | None:
         if self.field_of_view_mm is None:
