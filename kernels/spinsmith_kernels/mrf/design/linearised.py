@@ -47,8 +47,8 @@ def aliasing_moments(models: Sequence[Model]) -> FloatArray:
         responses, phantom = model.responses, model.phantom
         shading = quadratic_phase(phantom.labels.shape, phantom.edge_phase, phantom.direction).ravel()
         for tissue, values in enumerate(responses.by_tissue()):
-            values = values * shading[responses.pixel[responses.tissue == tissue], None, None].conj()
-            flat = values.reshape(len(values), -1) / np.abs(values.sum(axis=2).mean(axis=1)).mean()
+            turned = values * shading[responses.pixel[responses.tissue == tissue], None, None].conj()
+            flat = turned.reshape(len(turned), -1) / np.abs(turned.sum(axis=2).mean(axis=1)).mean()
             parts = np.hstack([flat.real, -flat.imag]).astype(np.float32)
             moments[tissue] += parts.T @ parts / (len(parts) * len(models))
     k = models[0].trajectory.k

@@ -1,1 +1,1 @@
-"""The exact scores and the pictures that design and evaluation both report."""
+"""The exact scores and the pictures that this family's reports share."""

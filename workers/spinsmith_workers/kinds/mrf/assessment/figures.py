@@ -13,6 +13,7 @@ from spinsmith_kernels.base.arrays import FloatArray
 from spinsmith_kernels.mrf import Model, Schedule, Score
 from spinsmith_workers.framework.figures import BASELINE, RESULT, new_figure
 from spinsmith_workers.framework.report import Picture
+from spinsmith_workers.kinds.mrf.assessment.colours import colour_map
 from spinsmith_workers.kinds.mrf.assessment.scoring import columns
 
 _PLAIN = FuncFormatter(lambda value, _: f"{value:g}")
@@ -71,7 +72,7 @@ def maps_figure(axis: int, label: str, model: Model, own: NDArray[Any], standard
     figure = new_figure(3.6)
     panels = figure.subplots(1, 5)
     norm = LogNorm(np.nanmin(truth) / 2, np.nanmax(truth) * 1.1)
-    colours = colormaps[("inferno", "viridis")[axis]].with_extremes(bad="black")
+    colours = colour_map(("lipari", "navia")[axis])
     for panel, title, values in zip(panels, ("Truth", label, "Standard"), (truth, *maps), strict=False):
         image = panel.imshow(values, cmap=colours, norm=norm)
         panel.set_title(title)

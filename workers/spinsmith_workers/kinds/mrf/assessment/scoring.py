@@ -1,6 +1,6 @@
 """Exact scores of schedules, as tasks: one for each anatomy and phase direction."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -92,7 +92,7 @@ def directions_from(direction_deg: float) -> list[Case]:
     return [Case(0, direction_deg + turn) for turn in _TURNS_DEG]
 
 
-def missing(wanted: list[tuple[str, Schedule, list[Case]]], scores: list[Scored]) -> list[Scoring]:
+def missing(wanted: Sequence[tuple[str, Schedule, list[Case]]], scores: list[Scored]) -> list[Scoring]:
     """The tasks that score each named schedule in its cases, less what is known."""
     known = {(scored.name, scored.case) for scored in scores}
     tasks: dict[Case, dict[str, Schedule]] = {}

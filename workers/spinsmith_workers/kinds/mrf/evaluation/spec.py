@@ -72,8 +72,11 @@ class EvaluationSpec(Spec):
         readouts, own = self.pulseq.scan.readouts, self.model.trajectory
         given = self.model.phantom.labels
         labels = resampled(brain_labels(), readouts.matrix) if given is None else given.values
-        k = readouts.trajectory((len(labels), labels.shape[1]), own.k and own.k.values)
-        weights = (
-            own.density and readouts.trajectory((len(labels), labels.shape[1]), own.build(0)[1] + 0j).real
+        shape = len(labels), labels.shape[1]
+        k = readouts.trajectory(shape, None if own.k is None else own.k.values)
+        if own.density is None:
+            return labels, Trajectory(k)
+        # The weights are put into the frames' order as the arms are.
+        return labels, Trajectory(
+            k, readouts.trajectory(shape, own.build(max(shape))[1].astype(complex)).real
         )
-        return labels, Trajectory(k, weights)

@@ -1,6 +1,5 @@
 """The figures of a reconstruction's report."""
 
-from importlib import metadata
 from typing import Any
 
 import matplotlib as mpl
@@ -13,6 +12,7 @@ from numpy.typing import NDArray
 from spinsmith_kernels.base.arrays import BoolArray
 from spinsmith_workers.framework.figures import BASELINE, LIMIT, RESULT, WIDTH_INCHES, new_figure
 from spinsmith_workers.framework.report import Picture
+from spinsmith_workers.kinds.mrf.assessment.colours import colour_map
 from spinsmith_workers.kinds.mrf.recon.scoring import Comparison, Volumes
 from spinsmith_workers.kinds.mrf.recon.state import History
 
@@ -97,7 +97,7 @@ def _drawn(volumes: Volumes, names: list[str], spare: int = 0) -> _Panels:
         title, colours = _LOOKS[name]
         shown = np.ma.masked_array(volumes[name], ~inside | np.isnan(volumes[name]))
         norm = _scale(name, shown.compressed())
-        bar = panels.add(title, shown, _colours(colours), norm, "max" if norm.vmin == 0 else "both")
+        bar = panels.add(title, shown, colour_map(colours), norm, "max" if norm.vmin == 0 else "both")
         if isinstance(norm, LogNorm):
             assert norm.vmin
             assert norm.vmax
@@ -107,14 +107,6 @@ def _drawn(volumes: Volumes, names: list[str], spare: int = 0) -> _Panels:
         else:
             bar.set_ticks(MaxNLocator(4))
     return panels
-
-
-def _colours(name: str) -> Any:
-    """With black for air. Importing cmcrameri would load pyplot and all its tables, so only the one is read."""
-    if name in mpl.colormaps:
-        return mpl.colormaps[name].with_extremes(bad="black")
-    table = metadata.distribution("cmcrameri").locate_file(f"cmcrameri/cmaps/{name}.txt")
-    return ListedColormap(np.loadtxt(str(table))).with_extremes(bad="black")
 
 
 def _scale(name: str, values: NDArray[Any]) -> Normalize:

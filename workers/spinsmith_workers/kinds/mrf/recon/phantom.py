@@ -1,16 +1,14 @@
 """The object of a simulated scan, or the one whose true maps a spec gives."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.ndimage import distance_transform_edt
 
 from spinsmith_kernels.base.arrays import FloatArray
 from spinsmith_workers.kinds.mrf.recon.sections import usable_b1
 from spinsmith_workers.kinds.mrf.recon.spec import ReconstructionSpec
-from spinsmith_workers.kinds.mrf.sections.phantom import brain_labels, brain_tissues
+from spinsmith_workers.kinds.mrf.sections.phantom import brain_labels, brain_tissues, resampled
 
 _B1_DIGITS = 3
 """Voxels of one B1 are simulated together, and this rounding moves T2 by 0.1% at most."""
@@ -35,7 +33,7 @@ def true_slice(spec: ReconstructionSpec, index: int) -> Phantom:
     if maps := [np.nan_to_num(each) for each in given if each is not None]:
         t1, t2, density = maps
     else:
-        labels = _resampled(brain_labels(), scan.shape)
+        labels = resampled(brain_labels(), scan.shape)
         t1, t2, density = np.sum(
             [np.multiply.outer([t.t1_ms, t.t2_ms, t.m0], labels == t.label) for t in brain_tissues()], axis=0
         )
@@ -59,11 +57,3 @@ def usable_b0(hz: FloatArray) -> FloatArray:
     if holes.all() or not holes.any():
         return np.where(holes, 0.0, hz)
     return np.asarray(hz[tuple(distance_transform_edt(holes, return_distances=False, return_indices=True))])
-
-
-def _resampled(labels: NDArray[Any], shape: tuple[int, int]) -> NDArray[Any]:
-    """The nearest labels on a matrix of square pixels whose longer side spans the image."""
-    scale = len(labels) / max(shape)
-    return labels[
-        np.ix_(*(len(labels) // 2 + np.floor((np.arange(n) - n // 2) * scale).astype(int) for n in shape))
-    ]
