@@ -5,6 +5,7 @@ from typing import ParamSpec, TypeVar, cast
 
 import numba
 
+from spinsmith_kernels.base.cache import cache_of
 from spinsmith_kernels.base.linking import SelfContained
 
 P = ParamSpec("P")
@@ -18,7 +19,6 @@ def kernel(function: Callable[P, R]) -> Callable[P, R]:
     """Compile a loop on first use, and cache it on disk.
 
     Division by zero follows NumPy, because Python's check for it stops a loop from being vectorised.
-    Numba notices edits to the kernel's own file only.
     """
     return _compiled(function)
 
@@ -36,11 +36,11 @@ def lean_kernel(function: Callable[P, R]) -> Callable[P, R]:
 
 def _compiled(function: Callable[P, R], **options: bool) -> Callable[P, R]:
     compiled = numba.njit(
-        cache=True,
         nogil=True,
         fastmath=_FAST_MATH,
         error_model="numpy",
         pipeline_class=SelfContained,
         **options,
     )(function)
+    compiled._cache = cache_of(function)
     return cast(Callable[P, R], compiled)

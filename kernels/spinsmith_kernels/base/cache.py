@@ -1,0 +1,89 @@
+"""Numba's disk cache, made to notice a change anywhere in this package, and to do without a writable folder.
+
+Machine code holds what a kernel takes from other modules: constants, inlined functions and other kernels. Numba
+looks only at the kernel's own file, so after an upgrade it would go on giving the old numbers.
+"""
+
+import contextlib
+import hashlib
+import os
+import stat
+import tempfile
+from collections.abc import Callable
+from importlib import resources
+from importlib.resources.abc import Traversable
+from typing import Any, Self
+
+from numba.core import caching
+
+
+def _digest(folder: Traversable) -> bytes:
+    """Of the names and contents of the source files. An installer does not keep their times."""
+    digest = hashlib.sha256()
+    for entry in sorted(folder.iterdir(), key=lambda entry: entry.name):
+        if entry.is_dir() and entry.name != "__pycache__":
+            digest.update(entry.name.encode() + _digest(entry))
+        elif entry.name.endswith(".py") and entry.is_file():
+            digest.update(entry.name.encode() + hashlib.sha256(entry.read_bytes()).digest())
+    return digest.digest()
+
+
+_PACKAGE = _digest(resources.files("spinsmith_kernels"))
+
+
+class _TemporaryLocator:
+    """The user's own folder among the temporary files, for when neither the package nor the home can be written."""
+
+    def __init__(self, function: Callable[..., Any], file: str) -> None:
+        self._line, self._py_file = function.__code__.co_firstlineno, file
+        self._folder = f"{tempfile.gettempdir()}/spinsmith-kernels-{os.getuid()}"
+
+    @classmethod
+    def from_function(cls, function: Callable[..., Any], file: str) -> Self | None:
+        with contextlib.suppress(OSError):
+            (locator := cls(function, file)).ensure_cache_path()
+            return locator
+        return None
+
+    def get_cache_path(self) -> str:
+        return f"{self._folder}/{hashlib.sha256(os.fsencode(self._py_file)).hexdigest()[:16]}"
+
+    def get_source_stamp(self) -> float:
+        return os.path.getmtime(self._py_file)  # noqa: PTH204
+
+    def get_disambiguator(self) -> str:
+        return str(self._line)
+
+    def ensure_cache_path(self) -> None:
+        with contextlib.suppress(FileExistsError):
+            os.mkdir(self._folder, 0o700)  # noqa: PTH102
+        found = os.lstat(self._folder)
+        # What is in a cache gets run, so nobody else may have been able to write there.
+        if not stat.S_ISDIR(found.st_mode) or found.st_uid != os.getuid() or found.st_mode & 0o077:
+            raise PermissionError(f"{self._folder} is not private")
+        os.makedirs(self.get_cache_path(), exist_ok=True)  # noqa: PTH103
+
+
+class _Places(caching.CompileResultCacheImpl):  # type: ignore[misc]
+    _locator_classes = (*caching.CompileResultCacheImpl._locator_classes, _TemporaryLocator)
+
+
+class _PackageCache(caching.FunctionCache):  # type: ignore[misc]
+    _impl_class = _Places
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        stamp = _PACKAGE, self._impl.locator.get_source_stamp()  # A kernel may also lie outside the package.
+        self._cache_file = caching.IndexDataCacheFile(self._cache_path, self._impl.filename_base, stamp)
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with contextlib.suppress(OSError):  # On a full disk the kernel still runs.
+            super().save_overload(signature, compiled)
+
+
+def cache_of(function: Callable[..., Any]) -> Any:
+    """The cache for a kernel. If no folder can be written it keeps nothing, and each process compiles."""
+    try:
+        return _PackageCache(function)
+    except RuntimeError:
+        return caching.NullCache()
