@@ -20,7 +20,7 @@ from spinsmith_kernels.mrf.sampling.nufft import ROUGH_TOLERANCE
 
 SMOOTHING = 0.6
 """The weight of the prior, over the noise of a gridded coefficient. Maps of a living brain are best near 0.3
-and nearly as good here; flat phantoms gain up to 1 and beyond (benchmarks/reconstruction_noise.py)."""
+and nearly as good here; flat phantoms gain up to 1 and beyond (reconstruction_noise.py --sweep)."""
 TOLERANCE, MAX_ITERATIONS = 5e-4, 300
 """At this change in an iteration and ordinary noise, a tissue's median is within 0.3% of where it would end."""
 _TOLERANCE_PER_NOISE, _LEAST_TOLERANCE = 0.01, 1e-4
