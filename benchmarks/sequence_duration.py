@@ -1,4 +1,4 @@
-"""Precision against duration, for designs and for the standard schedule cut short: figure 4 of Jordan et al.
+"""Precision against duration, for designs and for Jiang's schedule cut short: figure 4 of Jordan et al.
 
 usage: python benchmarks/sequence_duration.py     (five minutes)
 
@@ -37,14 +37,14 @@ def main() -> None:
     search, robust = {"evaluations": EVALUATIONS}, {"directions_deg": SEEN_DEG}
     jobs = (case(search, pulses=n, max_duration_s=0.013 * n, robust=robust) for n in DESIGNED_PULSES)
     designed = np.array([precision(models, design(job).schedule) for job in jobs])
-    rows = [["Standard", n, *row] for n, row in zip(STANDARD_PULSES, standard.tolist(), strict=True)]
+    rows = [["Jiang et al.", n, *row] for n, row in zip(STANDARD_PULSES, standard.tolist(), strict=True)]
     rows += [["Design", n, *row] for n, row in zip(DESIGNED_PULSES, designed.tolist(), strict=True)]
     print_table(
         ["Schedule", "Pulses", "Duration (s)", "Error (ms)", "Noise in T1 (ms)", "Noise in T2 (ms)"], rows
     )
     for duration, error in standard[np.array(STANDARD_PULSES) <= 1000, :2]:
         if len(equal := designed[designed[:, 1] <= error, 0]):
-            times = f"{equal.min():.2f} s match the standard's {duration:.1f} s"
+            times = f"{equal.min():.2f} s match Jiang's {duration:.1f} s"
             print(f"- {times}: {duration / equal.min():.1f} times shorter.")
     figure = new_figure(3.4)
     titles = "Whole error (ms)", "Noise alone, white matter T1 (ms)", "Noise alone, white matter T2 (ms)"

@@ -16,6 +16,8 @@ from spinsmith_kernels.mrf.signal.timeline import RESET, SAMPLE, RfShape, Timeli
 
 _WHOLE_S, _WHOLE_TURN = 2.5e-3, 2.3
 """A pulse within this duration and turn stays whole: against steps of 10 us, signals then differ by under 0.3%."""
+_FINE_WHOLE_S = 2.1e-3
+"""The same for a dictionary. Only halved, a pulse of 2.4 ms makes a T2 of 30 ms read 0.8% low."""
 _HALVED_TURN = 1.3
 """A dictionary's `fine` steps halve an excitation that may turn by more. Whole, a train of 90 degrees every 8 ms
 makes T2 read 1.2% high."""
@@ -118,7 +120,7 @@ def _cut(shape: RfShape, amplitude: float, fine: bool) -> list[tuple[RfShape, fl
     """A shape's pieces, each with the time of its centre of mass."""
     turns = amplitude * shape.turns
     edges = [0, len(turns)]
-    if shape.duration > _WHOLE_S or turns.sum() > _WHOLE_TURN:
+    if shape.duration > (_FINE_WHOLE_S if fine else _WHOLE_S) or turns.sum() > _WHOLE_TURN:
         effort = np.cumsum(np.maximum(turns / _PIECE_TURN, shape.dt / _PIECE_S))
         edges = np.unique([*edges, *np.searchsorted(effort, np.arange(1, effort[-1]))]).tolist()
     elif fine and shape.selective and turns.sum() > _HALVED_TURN:

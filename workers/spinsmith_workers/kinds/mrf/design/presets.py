@@ -38,7 +38,7 @@ _LONGEST_TR_MS = 100.0
 _FILLED = 0.9
 """Of the time, by pulses at the shortest TR. The rest goes to pauses, which serve better than pulses of no flip."""
 _EVALUATIONS = {"maps": 2000, "precision": 5000}
-"""On the signal model: about half a minute and ten seconds on two cores."""
+"""On the signal model: about 80 and 15 CPU seconds."""
 _READOUT_SHARE = 0.9
 """Of a weak scanner's limits, since the played spiral overshoots the planned one a little."""
 _LONGEST_DEFAULT = 2400

@@ -61,6 +61,16 @@ class BodyLimits(Section):
     def in_si(self) -> Safeguards:
         """Of a resolved section."""
         assert self.half_body_mm is not None
-        limits = {name: getattr(self, f"max_{name}") for name in SAFEGUARDS}
-        relaxing = frozenset(self.may_relax or ())
-        return Safeguards(1e-3 * self.half_body_mm, self.off_resonance_hz, may_relax=relaxing, **limits)
+        return Safeguards(
+            1e-3 * self.half_body_mm,
+            self.off_resonance_hz,
+            flip_error=self.max_flip_error,
+            width_error=self.max_width_error,
+            phase_loss=self.max_phase_loss,
+            ghost=self.max_ghost,
+            leakage=self.max_leakage,
+            off_resonance_loss=self.max_off_resonance_loss,
+            amplifier_loss=self.max_amplifier_loss,
+            amplifier_ghost=self.max_amplifier_ghost,
+            may_relax=frozenset(self.may_relax or ()),
+        )
