@@ -65,6 +65,7 @@ def test_a_state_folder_serves_one_embedded_valkey(api, start_service, monkeypat
     api.result(api.submit())
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_resumes_when_repeated(processes, tmp_path):
     diary = tmp_path / "diary"
     (tmp_path / "walk.json").write_text(json.dumps(SLOW_WALK | {"diary": str(diary)}))
@@ -80,6 +81,7 @@ def test_an_interrupted_run_resumes_when_repeated(processes, tmp_path):
     until(lambda: not alive(everybody), timeout_s=20)
 
 
+@pytest.mark.slow
 def test_a_paused_service_loses_its_job_to_another_and_cannot_spoil_it(processes, tmp_path):
     port = free_port()
     processes.redis(port)

@@ -10,6 +10,11 @@ from tests.service.harness import free_port, live_service
 pytestmark = pytest.mark.slow  # The document imports every kind.
 
 
+@pytest.fixture(autouse=True)
+def ray_token(monkeypatch):
+    monkeypatch.setenv("RAY_AUTH_TOKEN", "for a head that never comes")
+
+
 def test_each_kind_has_an_example_that_passes_its_schema(start_service):
     api = start_service(ray=f"127.0.0.1:{free_port()}")  # With no head there, the jobs only wait.
     document = api.read("/openapi.json")

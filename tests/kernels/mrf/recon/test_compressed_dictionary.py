@@ -31,7 +31,7 @@ def noisy_voxels(coefficients, count=300):
     )
 
 
-@pytest.mark.parametrize(("scan", "rank"), [(FISP, 8), (BSSFP, 40)])
+@pytest.mark.parametrize(("scan", "rank"), [(FISP, 8), pytest.param(BSSFP, 40, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("block_atoms", [4096, 37])
 def test_matches_score_as_those_of_brute_force_in_blocks_of_any_size(scan, rank, block_atoms):
     dictionary, _, coefficients = build(*scan, rank, block_atoms)
@@ -41,7 +41,7 @@ def test_matches_score_as_those_of_brute_force_in_blocks_of_any_size(scan, rank,
     np.testing.assert_allclose(dictionary.coefficients(found), coefficients[found], atol=1e-3)
 
 
-@pytest.mark.parametrize(("scan", "rank"), [(FISP, 8), (BSSFP, 40)])
+@pytest.mark.parametrize(("scan", "rank"), [(FISP, 8), pytest.param(BSSFP, 40, marks=pytest.mark.slow)])
 def test_matches_do_not_change_with_the_chunk_size(scan, rank, monkeypatch):
     dictionary, _, coefficients = build(*scan, rank)
     voxels = noisy_voxels(coefficients)
