@@ -33,7 +33,8 @@ _B1_RANGE = 0.8, 1.2
 _TISSUE_FACTORS = [(0.45, 0.75), (1.2, 3.0)]
 """With white and grey matter, these span fat, liver, muscle, blood and most lesions."""
 _MAX_FLIP_DEG, _B1_SHARE = 110.0, 0.9
-"""Larger flips no longer lower the cost. A tenth of the peak B1 is kept for a patient who loads the coil more."""
+"""From 90 degrees to this, the cost falls by 2%, so little is left to gain. A tenth of the peak B1 is
+kept for a patient who loads the coil more."""
 _LONGEST_TR_MS = 100.0
 _FILLED = 0.9
 """Of the time, by pulses at the shortest TR. The rest goes to pauses, which serve better than pulses of no flip."""
