@@ -65,8 +65,13 @@ def test_a_designed_schedule_is_played_to_the_raster(finished, tmp_path):
     design.fetch(tmp_path)
     subprocess.run([sys.executable, "-m", "spinsmith", "export", tmp_path], check=True)
     sequence, schedule = read_back(tmp_path / "scanner" / "sequence.seq"), design.arrays()
-    pulses = [sequence.get_block(number).rf for number in list(sequence.block_events)[2::3]]
-    flips = [0 if rf is None else 360e-6 * abs(rf.signal.sum()) for rf in pulses]
+    flips, flip = [], 0
+    for block in map(sequence.get_block, sequence.block_events):
+        if block.rf is not None and block.rf.use == "excitation":
+            flip = 360e-6 * abs(block.rf.signal.sum())
+        if block.adc is not None:  # A pulse of no flip has no RF event.
+            flips.append(flip)
+            flip = 0
     assert flips == pytest.approx(schedule["flip_deg"], abs=1e-3)
     first_samples = sequence.adc_times()[0].reshape(len(flips), -1)[:, 0]
     assert 1e3 * np.diff(first_samples) == pytest.approx(schedule["tr_ms"][:-1], abs=1e-6)
