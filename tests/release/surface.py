@@ -97,8 +97,13 @@ def commands():
 
 
 def _option(option):
-    kind = {bool: "boolean", int: "integer", float: "number"}.get(option.type_descriptor.annotation, "string")
-    bounds = {"minimum": getattr(option, "min", None), "maximum": getattr(option, "max", None)}
+    if hasattr(option, "type_descriptor"):
+        kinds, limits = {bool: "boolean", int: "integer", float: "number"}, option
+        kind = kinds.get(option.type_descriptor.annotation, "string")
+    else:  # An older Typer leaves the type to Click.
+        kinds, limits = {"boolean": "boolean", "integer": "integer", "float": "number"}, option.type
+        kind = kinds.get(option.type.name.split()[0], "string")
+    bounds = {"minimum": getattr(limits, "min", None), "maximum": getattr(limits, "max", None)}
     return {"type": kind} | {key: bound for key, bound in bounds.items() if bound is not None}
 
 

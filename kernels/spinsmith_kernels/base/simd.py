@@ -1,9 +1,11 @@
-"""Eight float32 values as one value inside a kernel, for loops whose layout the compiler cannot find.
+"""A vector of float32 values as one value inside a kernel, for loops whose layout the compiler cannot find.
 
-These are LLVM's portable vectors: one register with AVX2, two with SSE or NEON. Nothing here can be called
-from Python. `load` and `store` take a flat index into a contiguous array, and check no bounds.
+These are LLVM's portable vectors. `load` and `splat` make them as wide as the processor's own, and those of `narrow`
+eight wide; the rest takes either. Nothing here can be called from Python. `load` and `store` take a flat index into
+a contiguous array, and check no bounds.
 """
 
+import functools
 import operator
 from collections.abc import Callable
 from typing import Any, Protocol, cast
@@ -14,12 +16,11 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+from spinsmith_kernels.base import cpu
 from spinsmith_kernels.base.arrays import Float32Array
 from spinsmith_kernels.base.jit import inlined
 
-WIDTH = 8
-_FLOATS = ir.VectorType(ir.FloatType(), WIDTH)
-_INTEGERS = ir.VectorType(ir.IntType(32), WIDTH)
+WIDTH = cpu.WIDTH
 
 
 class Lanes(Protocol):
@@ -32,16 +33,25 @@ class Lanes(Protocol):
 
 
 class _LanesType(types.Type):  # type: ignore[misc]
-    pass
+    def __init__(self, width: int) -> None:
+        super().__init__(f"lanes{width}")
+        self.width = width
 
 
-_LANES = _LanesType("lanes")
-register_model(_LanesType)(lambda manager, numba_type: models.PrimitiveModel(manager, numba_type, _FLOATS))
+def _floats(width: int) -> Any:
+    return ir.VectorType(ir.FloatType(), width)
+
+
+def _integers(width: int, bits: int = 32) -> Any:
+    return ir.VectorType(ir.IntType(bits), width)
+
+
+register_model(_LanesType)(lambda manager, lanes: models.PrimitiveModel(manager, lanes, _floats(lanes.width)))
 
 
 def _define_operator(function: Any, instruction: str) -> None:
-    type_callable(function)(lambda context: lambda a, b: _LANES if a == b == _LANES else None)
-    lower_builtin(function, _LANES, _LANES)(
+    type_callable(function)(lambda context: lambda a, b: a if isinstance(a, _LanesType) and a == b else None)
+    lower_builtin(function, _LanesType, _LanesType)(
         lambda context, builder, signature, values: getattr(builder, instruction)(*values)
     )
 
@@ -56,90 +66,115 @@ def _call(builder: Any, name: str, result: Any, values: Any) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, function_type, name), values)
 
 
-def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def _lanewise(builder: Any, name: str, values: Any) -> Any:
+    return _call(builder, f"llvm.{name}.v{values[0].type.count}f32", values[0].type, values)
+
+
+def _address(context: Any, builder: Any, signature: Any, values: Any, width: int) -> Any:
     array = signature.args[0]
     if array.dtype != types.float32 or array.layout != "C":
         raise TypeError(f"lanes need a contiguous float32 array, not {array}")
     data = context.make_array(array)(context, builder, values[0]).data
-    return builder.bitcast(builder.gep(data, [values[1]]), _FLOATS.as_pointer())
+    return builder.bitcast(builder.gep(data, [values[1]]), _floats(width).as_pointer())
 
 
-def _load(typing_context: Any, array: Any, index: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_address(context, builder, signature, values), align=4, typ=_FLOATS)
+@functools.cache
+def loader(width: int) -> Callable[[Float32Array, int], Lanes]:
+    """`load` for vectors of this width."""
 
-    return _LANES(array, types.intp), emit
+    def load(typing_context: Any, array: Any, index: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            return builder.load(
+                _address(context, builder, signature, values, width), align=4, typ=_floats(width)
+            )
+
+        return _LanesType(width)(array, types.intp), emit
+
+    return cast(Callable[[Float32Array, int], Lanes], intrinsic(load))
+
+
+@functools.cache
+def splatter(width: int) -> Callable[[float], Lanes]:
+    """`splat` for vectors of this width."""
+
+    def splat(typing_context: Any, value: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            first = builder.insert_element(_floats(width)(None), values[0], ir.IntType(32)(0))
+            return builder.shuffle_vector(first, first, _integers(width)(None))
+
+        return _LanesType(width)(types.float32), emit
+
+    return cast(Callable[[float], Lanes], intrinsic(splat))
 
 
 def _store(typing_context: Any, array: Any, index: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        builder.store(values[2], _address(context, builder, signature, values), align=4)
+        builder.store(values[2], _address(context, builder, signature, values, value.width), align=4)
 
-    return types.void(array, types.intp, _LANES), emit
+    return types.void(array, types.intp, value), emit
+
+
+def _item(typing_context: Any, array: Any, index: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = builder.bitcast(
+            _address(context, builder, signature, values, 1), ir.FloatType().as_pointer()
+        )
+        return builder.load(address, typ=ir.FloatType())
+
+    return types.float32(array, types.intp), emit
 
 
 def _prefetch(typing_context: Any, array: Any, index: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         for_reading, keep, data = (ir.IntType(32)(flag) for flag in (0, 2, 1))
-        address = _address(context, builder, signature, values)
+        address = _address(context, builder, signature, values, WIDTH)
         _call(builder, "llvm.prefetch.p0", ir.VoidType(), [address, for_reading, keep, data])
 
     return types.void(array, types.intp), emit
 
 
-def _splat(typing_context: Any, value: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        first = builder.insert_element(_FLOATS(None), values[0], ir.IntType(32)(0))
-        return builder.shuffle_vector(first, first, _INTEGERS(None))
-
-    return _LANES(types.float32), emit
-
-
 def _fma(typing_context: Any, a: Any, b: Any, c: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return _call(builder, "llvm.fmuladd.v8f32", _FLOATS, values)
-
-    return _LANES(_LANES, _LANES, _LANES), emit
+    return a(a, a, a), lambda context, builder, signature, values: _lanewise(builder, "fmuladd", values)
 
 
-def _sqrt(typing_context: Any, value: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return _call(builder, "llvm.sqrt.v8f32", _FLOATS, values)
+def _unary(name: str) -> Callable[[Lanes], Lanes]:
+    def unary(typing_context: Any, a: Any) -> Any:
+        return a(a), lambda context, builder, signature, values: _lanewise(builder, name, values)
 
-    return _LANES(_LANES), emit
+    return cast(Callable[[Lanes], Lanes], intrinsic(unary))
 
 
 def _add_pair_products(typing_context: Any, a: Any, b: Any, sums: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        short, wide = (ir.VectorType(ir.IntType(bits), 2 * WIDTH) for bits in (16, 32))
+        short, wide, whole = _integers(2 * a.width, 16), _integers(2 * a.width), _integers(a.width)
         products = builder.mul(*(builder.sext(builder.bitcast(value, short), wide) for value in values[:2]))
-        halves = (_INTEGERS(list(range(first, 2 * WIDTH, 2))) for first in (0, 1))
+        halves = (whole(list(range(first, 2 * a.width, 2))) for first in (0, 1))
         pairs = builder.add(*(builder.shuffle_vector(products, products, half) for half in halves))
-        return builder.bitcast(builder.add(builder.bitcast(values[2], _INTEGERS), pairs), _FLOATS)
+        return builder.bitcast(builder.add(builder.bitcast(values[2], whole), pairs), _floats(a.width))
 
-    return _LANES(_LANES, _LANES, _LANES), emit
+    return a(a, a, a), emit
 
 
 def _from_integers(typing_context: Any, sums: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.sitofp(builder.bitcast(values[0], _INTEGERS), _FLOATS)
+        return builder.sitofp(builder.bitcast(values[0], _integers(sums.width)), _floats(sums.width))
 
-    return _LANES(_LANES), emit
+    return sums(sums), emit
 
 
 def _where_greater(typing_context: Any, a: Any, b: Any, yes: Any, no: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.select(builder.fcmp_ordered(">", *values[:2]), *values[2:])
 
-    return _LANES(_LANES, _LANES, _LANES, _LANES), emit
+    return a(a, a, a, a), emit
 
 
 def _reached(typing_context: Any, a: Any, b: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        bits = builder.bitcast(builder.fcmp_ordered(">=", *values), ir.IntType(WIDTH))
+        bits = builder.bitcast(builder.fcmp_ordered(">=", *values), ir.IntType(a.width))
         return builder.zext(bits, ir.IntType(64))
 
-    return types.int64(_LANES, _LANES), emit
+    return types.int64(a, a), emit
 
 
 def _lowest_bit(typing_context: Any, bits: Any) -> Any:
@@ -152,36 +187,38 @@ def _lowest_bit(typing_context: Any, bits: Any) -> Any:
 def _reduction(combine: Callable[[Any, Any, Any], Any]) -> Any:
     def reduce(typing_context: Any, value: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            result = values[0]
-            for step in 4, 2, 1:
-                order = _INTEGERS([lane ^ step for lane in range(WIDTH)])
+            result, step = values[0], value.width
+            while step := step // 2:
+                order = _integers(value.width)([lane ^ step for lane in range(value.width)])
                 result = combine(builder, result, builder.shuffle_vector(result, result, order))
             return builder.extract_element(result, ir.IntType(32)(0))
 
-        return types.float32(_LANES), emit
+        return types.float32(value), emit
 
     return intrinsic(reduce)
 
 
 def _split_power(typing_context: Any, exponent: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        whole = _call(builder, "llvm.rint.v8f32", _FLOATS, values)
-        biased = builder.add(builder.fptosi(whole, _INTEGERS), _INTEGERS([127] * WIDTH))
-        power = builder.bitcast(builder.shl(biased, _INTEGERS([23] * WIDTH)), _FLOATS)
+        whole, integers = _lanewise(builder, "rint", values), _integers(WIDTH)
+        biased = builder.add(builder.fptosi(whole, integers), integers([127] * WIDTH))
+        power = builder.bitcast(builder.shl(biased, integers([23] * WIDTH)), _floats(WIDTH))
         return context.make_tuple(builder, signature.return_type, [power, builder.fsub(values[0], whole)])
 
-    return types.UniTuple(_LANES, 2)(_LANES), emit
+    return types.UniTuple(exponent, 2)(exponent), emit
 
 
-load = cast(Callable[[Float32Array, int], Lanes], intrinsic(_load))
+load = loader(WIDTH)
+item = cast(Callable[[Float32Array, int], float], intrinsic(_item))
+"""One value at a flat index, without Numba's test for a negative one."""
 store = cast(Callable[[Float32Array, int, Lanes], None], intrinsic(_store))
 prefetch = cast(Callable[[Float32Array, int], None], intrinsic(_prefetch))
 """Ask for a cache line ahead of its use. The index may lie beyond the array."""
-splat = cast(Callable[[float], Lanes], intrinsic(_splat))
+splat = splatter(WIDTH)
 """One number on every lane."""
 fma = cast(Callable[[Lanes, Lanes, Lanes], Lanes], intrinsic(_fma))
 """`a * b + c`."""
-sqrt = cast(Callable[[Lanes], Lanes], intrinsic(_sqrt))
+sqrt, trunc, absolute = _unary("sqrt"), _unary("trunc"), _unary("fabs")
 add_pair_products = cast(Callable[[Lanes, Lanes, Lanes], Lanes], intrinsic(_add_pair_products))
 """Twice the work of `fma` in one step: the bits of each lane are two int16 in `a` and `b`, an int32 in `sums`."""
 from_integers = cast(Callable[[Lanes], Lanes], intrinsic(_from_integers))
@@ -203,6 +240,12 @@ _power_and_rest = cast(Callable[[Lanes], tuple[Lanes, Lanes]], intrinsic(_split_
 def maximum(a: Lanes, b: Lanes) -> Lanes:
     """The greater of two, lane by lane."""
     return where_greater(a, b, a, b)
+
+
+@inlined
+def minimum(a: Lanes, b: Lanes) -> Lanes:
+    """The lesser of two, lane by lane."""
+    return where_greater(a, b, b, a)
 
 
 @inlined

@@ -9,7 +9,8 @@ import numpy as np
 
 from spinsmith_kernels.base.arrays import ComplexArray, Float32Array, FloatArray, IntArray
 from spinsmith_kernels.base.jit import inlined, kernel
-from spinsmith_kernels.base.simd import WIDTH, Lanes, fma, load, splat, sqrt, store, total
+from spinsmith_kernels.base.narrow import WIDTH, load, splat
+from spinsmith_kernels.base.simd import Lanes, fma, sqrt, store, total
 
 TILE = 4 * WIDTH
 """Rows that are stored together. `tiles` is (row tiles, columns, real and imaginary, TILE)."""

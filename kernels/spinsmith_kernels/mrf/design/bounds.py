@@ -74,6 +74,11 @@ class ScheduleBounds:
         return np.array([self.flip, self.phase, self.tr])
 
     @cached_property
+    def widths(self) -> FloatArray:
+        """Those of the free curves' ranges, as (curves, 1)."""
+        return np.asarray(np.diff(self.ranges)[self.free])
+
+    @cached_property
     def free(self) -> IntArray:
         """Which of flip, phase and TR may vary."""
         return np.flatnonzero(np.diff(self.ranges)[:, 0])
@@ -85,12 +90,12 @@ class ScheduleBounds:
         """
         curves, extra = self._curves(excess), shares * self._timing_widths
         curves[FLIP] = _within_steps(curves[FLIP], self.flip_step)
-        for budget in self._budgets:
+        for budget in (budget for budget in self._budgets if budget.room < math.inf):
             longer = curves[TR, budget.pulses] - self.tr[0]
             squeeze = _squeeze(longer.sum() + extra[budget.timings].sum(), budget.room)
             curves[TR, budget.pulses] = self.tr[0] + longer * squeeze
             extra[budget.timings] *= squeeze
-        if (scale := self._flip_scale(curves, extra)) < 1:
+        if self.power and (scale := self._flip_scale(curves, extra)) < 1:
             curves[FLIP] = self.flip[0] + scale * (curves[FLIP] - self.flip[0])
         return self._design(curves, self.timings[:, 0] + extra)
 
@@ -198,4 +203,6 @@ def _lower_envelope(values: FloatArray, step: float) -> FloatArray:
 
 def _within_steps(values: FloatArray, step: float) -> FloatArray:
     """The mean of the envelopes from below and from above, which is `values` if they keep the step."""
+    if step == math.inf:
+        return values
     return (_lower_envelope(values, step) - _lower_envelope(-values, step)) / 2

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from spinsmith_kernels.base.arrays import FloatArray
+from spinsmith_kernels.base.arrays import ComplexArray, FloatArray
+from spinsmith_kernels.base.jit import kernel
 from spinsmith_kernels.mrf.design.phantom import Phantom, Responses, fold, tissue_responses
 from spinsmith_kernels.mrf.dictionary import Grid
 from spinsmith_kernels.mrf.matching import best_matches
@@ -16,14 +17,14 @@ from spinsmith_kernels.mrf.sampling.trajectory import Trajectory
 from spinsmith_kernels.mrf.signal.isochromats import simulate_spins
 from spinsmith_kernels.mrf.signal.scan_model import ScanModel
 from spinsmith_kernels.mrf.signal.schedule import Schedule
+from spinsmith_kernels.mrf.signal.t1_nodes import families
 from spinsmith_kernels.mrf.signal.timeline import Timeline
 
 _STEP, _SINGLE_STEP = 1e-3, 1e-2
 """Relative steps for the slopes of signals in double and in single precision."""
-_SIGNALS_AT_ONCE = 1 << 20
-"""8 MB, which stays in the last cache."""
-_RUN = 256
-"""`simulate_spins` chooses its spins for so many atoms together, so whole runs keep its result the same."""
+_NODES_AT_ONCE = 256
+_INTERPOLATION_ERROR = 1e-7
+"""A bound for the dictionary. The usual error is a tenth of it, and of the rounding in the voxels' responses."""
 
 
 @dataclass(frozen=True)
@@ -97,7 +98,7 @@ class Fingerprints:
 
 
 def exact_score(model: Model, schedule: Schedule) -> Score:
-    """Score a schedule with every atom simulated by 400 spins and every voxel matched to all of them."""
+    """Score a schedule with atoms of 400 spins, and every voxel matched to the best of them all."""
     return score_fingerprints(model, fingerprints(model, schedule))
 
 
@@ -106,28 +107,28 @@ def fingerprints(model: Model, scan: Schedule | Timeline) -> Fingerprints:
 
     A schedule is played as in the paper, on an ideal slice, and a timeline on the signal model.
     """
-    simulate, frames, step = _simulator(model, scan)
+    simulate, step = _simulator(model, scan)
     factors = 1 + step * np.array([[0, 0], [1, 0], [-1, 0], [0, 1], [0, -1]])
     t1, t2 = (model.truth[:, None] * factors).reshape(-1, 2).T
     near = simulate(t1, t2).reshape(len(model.truth), len(factors), -1)
     signals, slopes = near[:, 0], (near[:, 1::2] - near[:, 2::2]) / (2 * step * model.truth[:, :, None])
     t1, t2 = model.grid.pairs()
     folded = np.empty((len(t1), model.arms * len(signals)), signals.dtype)
-    size = max(1, _SIGNALS_AT_ONCE // frames // _RUN) * _RUN
-    for block in (slice(start, start + size) for start in range(0, len(t1), size)):
-        atoms = simulate(t1[block], t2[block])
-        atoms /= np.maximum(np.linalg.norm(atoms, axis=1, keepdims=True), np.finfo(float).tiny)
-        folded[block] = fold(signals.T, np.ascontiguousarray(atoms.T), model.arms).T
+    for family in families(simulate, t1, t2, _INTERPOLATION_ERROR, _NODES_AT_ONCE):
+        lengths = np.maximum(family.lengths(), np.finfo(float).tiny)
+        folded[family.rows] = (
+            family.spread(fold(signals.T, family.signals.T, model.arms).T) / lengths[:, None]
+        )
     weakest = float(np.abs(signals).mean(axis=1).min())
     return Fingerprints(scan.duration, weakest, unit_variance(signals, slopes), folded)
 
 
 def _simulator(
     model: Model, scan: Schedule | Timeline
-) -> tuple[Callable[[FloatArray, FloatArray], NDArray[Any]], int, float]:
-    """Signals from T1 and T2, their length, and the step for their slopes."""
+) -> tuple[Callable[[FloatArray, FloatArray], NDArray[Any]], float]:
+    """Signals from T1 and T2, and the step for their slopes."""
     if isinstance(scan, Schedule):
-        return lambda t1, t2: simulate_spins(scan, t1, t2, model.initial_mz), scan.pulses, _STEP
+        return lambda t1, t2: simulate_spins(scan, t1, t2, model.initial_mz), _STEP
     times = (
         np.append(values, truth)
         for values, truth in zip((model.grid.t1, model.grid.t2), model.truth.T, strict=True)
@@ -141,7 +142,7 @@ def _simulator(
         signals = table.signals(np.array([t1, t2, np.ones(len(t1))]))
         return signals.astype(np.result_type(signals, float))
 
-    return simulate, scan.frames, _SINGLE_STEP
+    return simulate, _SINGLE_STEP
 
 
 def score_fingerprints(model: Model, prints: Fingerprints) -> Score:
@@ -178,7 +179,25 @@ def information(signals: NDArray[Any], slopes: NDArray[Any]) -> tuple[FloatArray
 
 def unit_variance(signals: NDArray[Any], slopes: NDArray[Any]) -> FloatArray:
     """Variance (tissues, 2) of T1 and T2 at unit noise and m0; infinite where they cannot be told apart."""
-    with np.errstate(all="ignore"):
-        fisher = information(signals, slopes)[0]
-        determinant = (fisher[:, 0, 0] * fisher[:, 1, 1] - fisher[:, 0, 1] ** 2)[:, None]
-        return np.where(determinant > 0, fisher[:, [1, 0], [1, 0]] / determinant, np.inf)
+    return _unit_variance(np.ascontiguousarray(signals, complex), np.ascontiguousarray(slopes, complex))
+
+
+@kernel
+def _unit_variance(signals: ComplexArray, slopes: ComplexArray) -> FloatArray:
+    """The diagonal of the inverse of `information`, whose many small steps would slow a search."""
+    variance = np.full((len(signals), 2), np.inf)
+    for tissue in range(len(signals)):
+        signal, first, second = signals[tissue], slopes[tissue, 0], slopes[tissue, 1]
+        energy, first_along, second_along = 0.0, 0j, 0j
+        for p in range(len(signal)):
+            energy += signal[p].real ** 2 + signal[p].imag ** 2
+            first_along += first[p] * signal[p].conjugate()
+            second_along += second[p] * signal[p].conjugate()
+        first_along, second_along = first_along * (1 / energy), second_along * (1 / energy)
+        a = b = c = 0.0
+        for p in range(len(signal)):
+            u, v = first[p] - first_along * signal[p], second[p] - second_along * signal[p]
+            a, b, c = a + u.real**2 + u.imag**2, b + (u * v.conjugate()).real, c + v.real**2 + v.imag**2
+        if a * c > b * b:
+            variance[tissue, 0], variance[tissue, 1] = c / (a * c - b * b), a / (a * c - b * b)
+    return variance

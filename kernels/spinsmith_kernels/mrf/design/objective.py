@@ -57,7 +57,7 @@ class MatchingObjective:
     def seconds(self, rough: bool, gradient: bool, voxels: int) -> float:
         """What an evaluation takes on the reference machine. Unlike a clock, a formula repeats itself."""
         nodes, parts, pulses = self.nodes[not rough], 1 + self.phased, self.limits.pulses
-        steps, samples = parts**1.4 * nodes.graph.work(pulses), parts**1.4 * pulses * nodes.times.shape[1]
+        steps, samples = parts**1.4 * nodes.work(pulses), parts**1.4 * pulses * nodes.times.shape[1]
         responses: float = parts * self.models[0].arms * len(self.models[0].truth)
         if gradient:
             return 1e-9 * float(1.5e6 + 9 * steps + 22 * samples + voxels * (700 + 4 * responses))

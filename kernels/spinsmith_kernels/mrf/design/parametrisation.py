@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.linalg import spsolve
 
 from spinsmith_kernels.base.arrays import FloatArray, IntArray
-from spinsmith_kernels.mrf.design.bounds import FLIP, Design, Gradient, ScheduleBounds
+from spinsmith_kernels.mrf.design.bounds import FLIP, TR, Design, Gradient, ScheduleBounds
 from spinsmith_kernels.mrf.design.knots import spline_through
 from spinsmith_kernels.mrf.signal.schedule import Schedule
 
@@ -44,14 +44,16 @@ class MovableKnots:
         curves = [
             spline_through(part[: self.knots], part[self.knots :], self.limits.pulses) for part in parts
         ]
-        widths = np.diff(self.limits.ranges)[self.limits.free]
-        return self.limits.schedule(np.clip(curves, 0, 1) ** _POWERS[self.limits.free] * widths, shares)
+        inside = np.minimum(np.maximum(curves, 0), 1)
+        if TR in self.limits.free:
+            inside[-1] *= inside[-1] ** 2
+        return self.limits.schedule(inside * self.limits.widths, shares)
 
     def nearest(self, schedule: Schedule) -> FloatArray:
         """A point with evenly spaced knots whose schedule is close to this one."""
         places, pulses = np.linspace(0, 1, self.knots)[1:-1], self.limits.pulses
         basis = np.column_stack([spline_through(heights, places, pulses) for heights in np.eye(self.knots)])
-        curves = self.limits.excess(schedule) / np.diff(self.limits.ranges)[self.limits.free]
+        curves = self.limits.excess(schedule) / self.limits.widths
         point = []
         for curve, (power,) in zip(curves, _POWERS[self.limits.free], strict=True):
             spline = curve ** (1 / power)
@@ -89,7 +91,7 @@ class ControlPoints:
     @cached_property
     def tops(self) -> FloatArray:
         """The largest control point of each free curve, as (curves, 1)."""
-        return np.asarray(np.diff(self.limits.ranges)[self.limits.free] / self.units)
+        return np.asarray(self.limits.widths / self.units)
 
     @cached_property
     def upper(self) -> FloatArray:

@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 
 from spinsmith_kernels.base.arrays import Complex64Array, Float32Array, IntArray, aligned_zeros
 from spinsmith_kernels.base.jit import inlined, kernel
-from spinsmith_kernels.base.simd import WIDTH, Lanes, fma, load, splat, store
+from spinsmith_kernels.base.narrow import WIDTH, load, splat
+from spinsmith_kernels.base.simd import Lanes, fma, store
 
 _CELL = 2 * WIDTH
 """Eight complex numbers: their real parts, then their imaginary parts."""

@@ -13,7 +13,8 @@ from spinsmith_kernels.mrf.signal.schedule import Schedule
 SPINS = 400
 # Fewer spins differ only by an echo that has spent one TR per spin in the plane: at most exp(-20).
 _DECAY_LENGTHS = 20
-_BLOCK = 32
+_BLOCK, _PULSES_AT_ONCE = 32, 24
+"""The decays and sums of so many tissues and pulses take 24 kB, and stay in the first cache."""
 
 
 def simulate_spins(
@@ -28,53 +29,64 @@ def simulate_spins(
     phased = bool(schedule.phase.any())
     signals = np.empty((len(t1), schedule.pulses), complex if phased else float)
     turns = np.array([f(angle) for angle in (schedule.flip, schedule.phase) for f in (np.cos, np.sin)])
-    order = np.argsort(t2, kind="stable")
-    for start in range(0, len(order), 8 * _BLOCK):
-        chosen = order[start : start + 8 * _BLOCK]
-        padded = np.resize(chosen, -(-len(chosen) // _BLOCK) * _BLOCK)
-        spins = min(SPINS, 2 * math.ceil(_DECAY_LENGTHS * t2[chosen[-1]] / schedule.tr.min() / 2) + 2)
+    order, (tr, te) = np.argsort(t2, kind="stable"), np.array([schedule.tr, schedule.te], float)
+    for start in range(0, len(order), _BLOCK):
+        chosen = order[start : start + _BLOCK]
+        padded = np.resize(chosen, _BLOCK)
+        spins = min(SPINS, 2 * math.ceil(_DECAY_LENGTHS * t2[chosen[-1]] / tr.min() / 2) + 2)
         twists = 2 * np.pi * (np.arange(spins) + 0.5) / spins - np.pi
         if not phased:
             twists = twists[: spins // 2]  # The other half are their mirror images.
-        e1, e2 = _decay(schedule.tr, t1[padded]), _decay(schedule.tr, t2[padded])
+        e1, e2 = _decay(tr, t1[padded]), _decay(tr, t2[padded])
         x, y = _evolve(turns, e1, e2, twists, float(initial_mz), phased)
-        echoes = (y - 1j * x if phased else y) * _decay(schedule.te, t2[padded])
-        signals[chosen] = echoes.transpose(0, 2, 1).reshape(len(padded), -1)[: len(chosen)]
+        echoes = (y - 1j * x if phased else y) * _decay(te, t2[padded])
+        signals[chosen] = echoes.T[: len(chosen)]
     return signals
 
 
+@kernel
 def _decay(times: FloatArray, constants: FloatArray) -> FloatArray:
-    """exp(-time / constant) as (blocks, pulses, tissues of a block). A grid repeats few constants."""
-    distinct, which = np.unique(constants, return_inverse=True)
-    table = np.exp(-times / distinct[:, None])[which]
-    return np.ascontiguousarray(table.reshape(-1, _BLOCK, len(times)).transpose(0, 2, 1))
+    """exp(-time / constant) as (pulses, tissues). Neighbours often repeat a time or a constant."""
+    decays = np.empty((len(times), len(constants)))
+    for p in range(len(times)):
+        for i in range(len(constants)):
+            if p and times[p] == times[p - 1]:
+                decays[p, i] = decays[p - 1, i]
+            elif i and constants[i] == constants[i - 1]:
+                decays[p, i] = decays[p, i - 1]
+            else:
+                decays[p, i] = math.exp(-times[p] / constants[i])
+    return decays
 
 
 @kernel
 def _evolve(
     turns: FloatArray, e1: FloatArray, e2: FloatArray, twists: FloatArray, initial_mz: float, phased: bool
 ) -> tuple[FloatArray, FloatArray]:
-    # A block's tissues are on the vector lanes. Spins are independent, so each runs through all the pulses
-    # while its state stays in the first cache.
-    blocks, pulses, width = e1.shape
-    sum_x, sum_y = np.zeros(e1.shape), np.zeros(e1.shape)
-    x, y, z = np.empty(width), np.empty(width), np.empty(width)
-    for block in range(blocks):
-        for twist in twists:
-            cos, sin = math.cos(twist), math.sin(twist)
-            x[:], y[:], z[:] = 0.0, 0.0, initial_mz
-            for p in range(pulses):
+    # The tissues are on the vector lanes. Spins are independent, so each in turn runs through a few pulses.
+    pulses, cosines, sines = len(e1), np.cos(twists), np.sin(twists)
+    sum_x, sum_y = np.zeros((pulses, _BLOCK)), np.zeros((pulses, _BLOCK))
+    kept, m = np.zeros((len(twists), 3 * _BLOCK)), np.empty(3 * _BLOCK)
+    kept[:, 2 * _BLOCK :] = initial_mz
+    for first in range(0, pulses, _PULSES_AT_ONCE):
+        for spin in range(len(twists)):
+            cos, sin = cosines[spin], sines[spin]
+            for i in range(3 * _BLOCK):
+                m[i] = kept[spin, i]
+            for p in range(np.uintp(first), np.uintp(min(first + _PULSES_AT_ONCE, pulses))):
                 cos_flip, sin_flip, cos_phase, sin_phase = turns[0, p], turns[1, p], turns[2, p], turns[3, p]
-                for i in range(width):
-                    u, v = x[i], y[i]
+                for i in range(e1.shape[1]):
+                    u, v, w = m[i], m[_BLOCK + i], m[2 * _BLOCK + i]
                     along = sin_phase * u + cos_phase * v if phased else v
-                    gain = (cos_flip - 1) * along + sin_flip * z[i]
-                    z[i] = (cos_flip * z[i] - sin_flip * along - 1) * e1[block, p, i] + 1
+                    m[2 * _BLOCK + i] = (cos_flip * w - sin_flip * along - 1) * e1[p, i] + 1
                     if phased:
+                        gain = (cos_flip - 1) * along + sin_flip * w
                         u, v = u + sin_phase * gain, v + cos_phase * gain
-                        sum_x[block, p, i] += u
+                        sum_x[p, i] += u
                     else:
-                        v += gain
-                    sum_y[block, p, i] += v
-                    x[i], y[i] = (cos * u - sin * v) * e2[block, p, i], (sin * u + cos * v) * e2[block, p, i]
+                        v = cos_flip * v + sin_flip * w
+                    sum_y[p, i] += v
+                    m[i], m[_BLOCK + i] = (cos * u - sin * v) * e2[p, i], (sin * u + cos * v) * e2[p, i]
+            for i in range(3 * _BLOCK):
+                kept[spin, i] = m[i]
     return sum_x / len(twists), sum_y / len(twists)

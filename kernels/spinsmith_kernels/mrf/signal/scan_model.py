@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 
 from spinsmith_kernels.base.arrays import Complex64Array, Float32Array, FloatArray, IntArray
 from spinsmith_kernels.mrf.signal import slab_kernels
-from spinsmith_kernels.mrf.signal.slab import CHUNK, TERMS, Slab, rotation_tables
+from spinsmith_kernels.mrf.signal.slab import CHUNK, Slab, rotation_tables
+from spinsmith_kernels.mrf.signal.slab_kernels import TERMS
 from spinsmith_kernels.mrf.signal.steps import Steps, steps_of
 from spinsmith_kernels.mrf.signal.table import Range, SignalTable
 from spinsmith_kernels.mrf.signal.timeline import RESET, Timeline
@@ -128,7 +129,7 @@ class ScanModel:
         columns = [np.cos(phase), np.sin(phase), polynomials]
         if slopes:
             columns.append(polynomials[:, :-1] @ _SLOPES * (b1 / steps.largest)[:, None])
-        factors = np.column_stack(columns).astype(np.float32)
+        factors = np.ascontiguousarray(np.column_stack(columns), np.float32)
 
         decays = np.empty((len(self._gaps), len(t1), 3), np.float32)
         gaps = self._gaps.astype(np.float32)[:, None]

@@ -7,14 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import erf
 
-from spinsmith_kernels.base.arrays import ComplexArray, Float32Array, FloatArray
+from spinsmith_kernels.base.arrays import ComplexArray, Float32Array, FloatArray, aligned_zeros
+from spinsmith_kernels.mrf.signal.slab_kernels import BLOCK, TERMS
 from spinsmith_kernels.mrf.signal.timeline import RfShape
 from spinsmith_kernels.pulse import Pulse, Simulation
 
 CHUNK = 512
 """Spins are simulated so many at a time, which bounds the memory of their rotations."""
-TERMS = 6
-"""Even Chebyshev terms in a pulse's amplitude, and as many odd: an error of 1e-6 for turns of up to `_MAX_TURN`."""
 
 _MAX_TURN = 7.0
 """In radians: three times the most that one step turns at the nominal B1."""
@@ -86,7 +85,7 @@ def largest_amplitude(piece: RfShape) -> float:
 def rotation_tables(pieces: tuple[RfShape, ...], slab: Slab, first: int) -> Float32Array:
     """For one chunk, each piece's quaternion (w, x, y, z) as a series in its amplitude over `largest_amplitude`.
 
-    The result is (pieces + 1, TERMS, 4, spins); the last piece is no pulse. The series of w and z are in the even
+    The result is (blocks, pieces + 1, TERMS, 4, BLOCK); the last piece is no pulse. The series of w and z are in the even
     Chebyshev polynomials, and those of x and y in the odd.
     """
     depth = slab.places(first)[2]
@@ -94,7 +93,9 @@ def rotation_tables(pieces: tuple[RfShape, ...], slab: Slab, first: int) -> Floa
     tables[-1, 0, 0] = 1
     for table, piece in zip(tables, pieces, strict=False):
         table[:] = _series(piece, depth) if piece.selective else _uniform_series(piece)
-    return tables
+    blocked = aligned_zeros(len(depth) // BLOCK, *tables.shape[:3], BLOCK)
+    blocked[:] = np.moveaxis(tables.reshape(*tables.shape[:3], -1, BLOCK), 3, 0)
+    return blocked
 
 
 @functools.lru_cache(maxsize=4096)

@@ -1,7 +1,8 @@
 """Hot loops of the signal model: Bloch spins through a train of rotations in float32, and the adjoint.
 
-Eight spins share the vector lanes. A step's rotation is built once in registers, and then serves a whole group of
-tissues, whose states stay in the first cache.
+Spins share the vector lanes. A step's rotation is built once, and then serves a whole group of tissues, whose states
+stay in the first cache. `rotations` and `precessions` have the block of spins as their first axis: rows a power of two
+apart would evict each other from that cache.
 
 `steps` has a row for each step: its piece of RF, its gradient moment, and the end of its samples. `factors` has
 its cosine and sine of the RF phase and its Chebyshev polynomials, and for the adjoint their derivatives. `decays`
@@ -14,13 +15,15 @@ import numpy as np
 
 from spinsmith_kernels.base.arrays import Float32Array, FloatArray, IntArray
 from spinsmith_kernels.base.jit import inlined, kernel, lean_kernel
-from spinsmith_kernels.base.simd import WIDTH, Lanes, aligned, fma, load, splat, store, total
+from spinsmith_kernels.base.simd import WIDTH, Lanes, aligned, fma, item, load, splat, store, total
 
-BLOCK = 4 * WIDTH
+BLOCK = 32
 """The spins that go through the scan together: few enough for the adjoint's tape to stay in the second cache."""
 _GROUP = 48
 """Tissues that share a rotation. Their states take 18 kB."""
-_STATE = 3 * BLOCK
+_STATE, _MATRICES = 3 * BLOCK, 9 * BLOCK
+TERMS = 6
+"""Even Chebyshev terms in a pulse's amplitude, and as many odd: an error of 1e-6 up to `slab.largest_amplitude`."""
 
 Quaternion = tuple[Lanes, Lanes, Lanes, Lanes]
 Matrix = tuple[Lanes, Lanes, Lanes, Lanes, Lanes, Lanes, Lanes, Lanes, Lanes]
@@ -28,50 +31,50 @@ Matrix = tuple[Lanes, Lanes, Lanes, Lanes, Lanes, Lanes, Lanes, Lanes, Lanes]
 
 @kernel
 def precession_tables(moments: FloatArray, places: FloatArray, weights: FloatArray) -> Float32Array:
-    """For each moment (moments, 4, spins): cosine and sine of half its angle, and the weighted ones of the whole."""
-    tables = np.empty((len(moments), 4, places.shape[1]), np.float32)
+    """(blocks, moments, 4, BLOCK): cosine and sine of half of each moment's angle, and the weighted ones of the whole."""
+    tables = np.empty((places.shape[1] // BLOCK, len(moments), 4, BLOCK), np.float32)
     for row in range(len(moments)):
         for spin in range(places.shape[1]):
             half = 0.0
             for axis in range(3):
                 half -= math.pi * moments[row, axis] * places[axis, spin]
             cos, sin = math.cos(half), math.sin(half)
-            tables[row, 0, spin], tables[row, 1, spin] = cos, sin
-            tables[row, 2, spin] = weights[spin] * (cos * cos - sin * sin)
-            tables[row, 3, spin] = weights[spin] * 2 * sin * cos
+            block, lane = spin // BLOCK, spin % BLOCK
+            tables[block, row, 0, lane], tables[block, row, 1, lane] = cos, sin
+            tables[block, row, 2, lane] = weights[spin] * (cos * cos - sin * sin)
+            tables[block, row, 3, lane] = weights[spin] * 2 * sin * cos
     return tables
 
 
 @inlined
-def _spread(flat: Float32Array, index: int) -> Lanes:
-    """One value on every lane. An unsigned index spares the test for a negative one."""
-    return splat(flat[np.uintp(index)])
+def _spread(array: Float32Array, index: int) -> Lanes:
+    return splat(item(array, index))
 
 
 @inlined
-def _rf(
-    rotations: Float32Array, piece: int, spin: int, factors: Float32Array, step: int, first: int
-) -> Quaternion:
-    """Sum the series with the factors from column `first` on, and turn it by the RF phase."""
-    terms, spins = rotations.shape[1], rotations.shape[3]
+def _row(tables: Float32Array, block: int, index: int, rows: int) -> int:
+    """The flat index at which a block's piece or moment begins, if each has so many `rows`."""
+    return int((block * tables.shape[1] + index) * rows * BLOCK)
+
+
+@inlined
+def _rf(rotations: Float32Array, at: int, factors: Float32Array, step: int, first: int) -> Quaternion:
+    """Sum the series at `at` with the factors from column `first` on, and turn it by the RF phase."""
     w, x, y, z = splat(0.0), splat(0.0), splat(0.0), splat(0.0)
-    for term in range(terms):
-        at = (piece * terms + term) * 4 * spins + spin
-        even, odd = splat(factors[step, first + 2 * term]), splat(factors[step, first + 2 * term + 1])
-        w, x = fma(even, load(rotations, at), w), fma(odd, load(rotations, at + spins), x)
-        y, z = fma(odd, load(rotations, at + 2 * spins), y), fma(even, load(rotations, at + 3 * spins), z)
-    cos, sin = splat(factors[step, 0]), splat(factors[step, 1])
+    row = step * factors.shape[1]
+    for term in range(TERMS):
+        even, odd = _spread(factors, row + first + 2 * term), _spread(factors, row + first + 2 * term + 1)
+        w, x = fma(even, load(rotations, at), w), fma(odd, load(rotations, at + BLOCK), x)
+        y, z = fma(odd, load(rotations, at + 2 * BLOCK), y), fma(even, load(rotations, at + 3 * BLOCK), z)
+        at += 4 * BLOCK
+    cos, sin = _spread(factors, row), _spread(factors, row + 1)
     return w, cos * x - sin * y, fma(sin, x, cos * y), z
 
 
 @inlined
-def _matrix(rf: Quaternion, precessions: Float32Array, moment: int, spin: int) -> Matrix:
-    """The rotation of a precession and then a pulse, row by row."""
-    spins, one = precessions.shape[2], splat(1.0)
-    cos, sin = (
-        load(precessions, 4 * moment * spins + spin),
-        load(precessions, (4 * moment + 1) * spins + spin),
-    )
+def _matrix(rf: Quaternion, precessions: Float32Array, at: int) -> Matrix:
+    """The rotation of the precession at `at` and then a pulse, row by row."""
+    cos, sin, one = load(precessions, at), load(precessions, at + BLOCK), splat(1.0)
     w, x = rf[0] * cos - rf[3] * sin, fma(rf[1], cos, rf[2] * sin)
     y, z = rf[2] * cos - rf[1] * sin, fma(rf[3], cos, rf[0] * sin)
     scale = splat(2.0) / fma(w, w, fma(x, x, fma(y, y, z * z)))  # Else round-off would act as relaxation.
@@ -83,11 +86,20 @@ def _matrix(rf: Quaternion, precessions: Float32Array, moment: int, spin: int) -
     )  # fmt: skip
 
 
+@inlined
+def _stored_matrix(states: Float32Array, at: int) -> Matrix:
+    return (
+        load(states, at), load(states, at + WIDTH), load(states, at + 2 * WIDTH),
+        load(states, at + 3 * WIDTH), load(states, at + 4 * WIDTH), load(states, at + 5 * WIDTH),
+        load(states, at + 6 * WIDTH), load(states, at + 7 * WIDTH), load(states, at + 8 * WIDTH),
+    )  # fmt: skip
+
+
 @lean_kernel
 def _evolve(
     steps: IntArray,
     factors: Float32Array,
-    decay: Float32Array,
+    decays: Float32Array,
     samples: IntArray,
     rotations: Float32Array,
     precessions: Float32Array,
@@ -97,41 +109,46 @@ def _evolve(
     stride: int,
     sums: Float32Array,
 ) -> None:
-    """Run one block of spins for a range of tissues. With a `stride`, `states` keeps every step."""
-    (first, last), spins, sample = tissues, precessions.shape[2], 0
-    count = len(decay) // (3 * len(steps))
-    for at in range(0, (last - first) * _STATE, 3 * WIDTH):
+    """Run one block of spins for a range of tissues. The matrices come first in `states`; with a `stride`, it keeps
+    every step."""
+    (first, last), sample, count = tissues, 0, decays.shape[1]
+    for at in range(_MATRICES, _MATRICES + (last - first) * _STATE, 3 * WIDTH):
         store(states, at, splat(0.0))
         store(states, at + WIDTH, splat(0.0))
         store(states, at + 2 * WIDTH, splat(1.0))
     for step in range(len(steps)):
+        piece, moment = (
+            _row(rotations, block, steps[step, 0], 4 * TERMS),
+            _row(precessions, block, steps[step, 1], 4),
+        )
         for lane in range(0, BLOCK, WIDTH):
-            rf = _rf(rotations, steps[step, 0], block + lane, factors, step, 2)
-            r = _matrix(rf, precessions, steps[step, 1], block + lane)
-            at = step * stride + 3 * lane
-            for tissue in range(first, last):
-                e2 = _spread(decay, 3 * (step * count + tissue))
+            matrix = _matrix(_rf(rotations, piece + lane, factors, step, 2), precessions, moment + lane)
+            for entry, value in enumerate(matrix):
+                store(states, 9 * lane + entry * WIDTH, value)
+        for lane in range(0, BLOCK, WIDTH):
+            r, at = _stored_matrix(states, 9 * lane), _MATRICES + step * stride + 3 * lane
+            for decay in range(3 * (step * count + first), 3 * (step * count + last), 3):
+                e2 = _spread(decays, decay)
                 x, y = e2 * load(states, at), e2 * load(states, at + WIDTH)
-                z = fma(
-                    _spread(decay, 3 * (step * count + tissue) + 1),
-                    load(states, at + 2 * WIDTH),
-                    _spread(decay, 3 * (step * count + tissue) + 2),
-                )
+                z = fma(_spread(decays, decay + 1), load(states, at + 2 * WIDTH), _spread(decays, decay + 2))
                 store(states, at + stride, fma(r[0], x, fma(r[1], y, r[2] * z)))
                 store(states, at + stride + WIDTH, fma(r[3], x, fma(r[4], y, r[5] * z)))
                 store(states, at + stride + 2 * WIDTH, fma(r[6], x, fma(r[7], y, r[8] * z)))
                 at += _STATE
         while sample < steps[step, 2] and len(sums):
-            row = (4 * samples[sample] + 2) * spins + block
+            row, at = (
+                _row(precessions, block, samples[sample], 4) + 2 * BLOCK,
+                _MATRICES + (step + 1) * stride,
+            )
             for tissue in range(first, last):
                 real, imag = splat(0.0), splat(0.0)
                 for lane in range(0, BLOCK, WIDTH):
-                    at = (step + 1) * stride + (tissue - first) * _STATE + 3 * lane
-                    cos, sin = load(precessions, row + lane), load(precessions, row + spins + lane)
+                    cos, sin = load(precessions, row + lane), load(precessions, row + BLOCK + lane)
                     x, y = load(states, at), load(states, at + WIDTH)
-                    real, imag = fma(cos, x, real) - sin * y, fma(sin, x, fma(cos, y, imag))
-                sums[sample, tissue, 0] += total(real)
-                sums[sample, tissue, 1] += total(imag)
+                    real, imag = real + (cos * x - sin * y), imag + fma(sin, x, cos * y)
+                    at += 3 * WIDTH
+                sums[np.uintp(sample), np.uintp(tissue), 0] += total(real)
+                sums[np.uintp(sample), np.uintp(tissue), 1] += total(imag)
             sample += 1
 
 
@@ -146,11 +163,11 @@ def add_samples(
     sums: Float32Array,
 ) -> None:
     """Add these spins' Mx and My to `sums` (samples, tissues, 2). `samples` has the moment since each one's step."""
-    states, count, decay = aligned(_GROUP * _STATE), decays.shape[1], decays.ravel()
-    for block in range(0, precessions.shape[2], BLOCK):
-        for first in range(0, count, _GROUP):
-            group = first, min(first + _GROUP, count)
-            _evolve(steps, factors, decay, samples, rotations, precessions, block, group, states, 0, sums)
+    states, count = aligned(_MATRICES + _GROUP * _STATE), decays.shape[1]
+    for first in range(0, count, _GROUP):
+        group = first, min(first + _GROUP, count)
+        for block in range(len(precessions)):
+            _evolve(steps, factors, decays, samples, rotations, precessions, block, group, states, 0, sums)
 
 
 @kernel
@@ -168,51 +185,45 @@ def step_gradients(
 
     `rates` (tissues, 2) are 1 / T1 and 1 / T2. Relaxation cannot be undone, so each block is run onto a tape.
     """
-    count, spins, decay = decays.shape[1], precessions.shape[2], decays.ravel()
-    stride, slopes = count * _STATE, 2 + 2 * rotations.shape[1]
-    tape, adjoint = aligned((len(steps) + 1) * stride), aligned(stride)
-    sums = np.zeros((len(steps), 3, WIDTH), np.float32)
-    for block in range(0, spins, BLOCK):
+    count, stride = decays.shape[1], decays.shape[1] * _STATE
+    tape, adjoint = aligned(_MATRICES + (len(steps) + 1) * stride), aligned(stride)
+    sums, none = np.zeros((len(steps), 3, WIDTH), np.float32), cotangents[:0]
+    for block in range(len(precessions)):
         _evolve(
-            steps,
-            factors,
-            decay,
-            samples,
-            rotations,
-            precessions,
-            block,
-            (0, count),
-            tape,
-            stride,
-            cotangents[:0],
+            steps, factors, decays, samples, rotations, precessions, block, (0, count), tape, stride, none
         )
         adjoint[:] = 0
         for step in range(len(steps) - 1, -1, -1):
             for sample in range(steps[step - 1, 2] if step else 0, steps[step, 2]):
-                row = (4 * samples[sample] + 2) * spins + block
+                row = _row(precessions, block, samples[sample], 4) + 2 * BLOCK
                 for tissue in range(count):
                     real, imag = splat(cotangents[sample, tissue, 0]), splat(cotangents[sample, tissue, 1])
                     for lane in range(0, BLOCK, WIDTH):
                         at = tissue * _STATE + 3 * lane
-                        cos, sin = load(precessions, row + lane), load(precessions, row + spins + lane)
+                        cos, sin = load(precessions, row + lane), load(precessions, row + BLOCK + lane)
                         store(adjoint, at, fma(real, cos, fma(imag, sin, load(adjoint, at))))
                         store(adjoint, at + WIDTH, fma(imag, cos, load(adjoint, at + WIDTH)) - real * sin)
             out = 3 * step * WIDTH
             grad_amplitude, grad_phase = load(sums, out), load(sums, out + WIDTH)
             grad_gap = load(sums, out + 2 * WIDTH)
+            piece, moment = (
+                _row(rotations, block, steps[step, 0], 4 * TERMS),
+                _row(precessions, block, steps[step, 1], 4),
+            )
             for lane in range(0, BLOCK, WIDTH):
-                q = _rf(rotations, steps[step, 0], block + lane, factors, step, 2)
-                r = _matrix(q, precessions, steps[step, 1], block + lane)
+                q = _rf(rotations, piece + lane, factors, step, 2)
+                r = _matrix(q, precessions, moment + lane)
                 tx, ty, tz = splat(0.0), splat(0.0), splat(0.0)  # The torque M x adjoint, after the pulse.
                 for tissue in range(count):
                     at = tissue * _STATE + 3 * lane
-                    before, after = step * stride + at, (step + 1) * stride + at
+                    before = _MATRICES + step * stride + at
+                    after = before + stride
                     u, v, w = load(adjoint, at), load(adjoint, at + WIDTH), load(adjoint, at + 2 * WIDTH)
                     x, y, z = load(tape, after), load(tape, after + WIDTH), load(tape, after + 2 * WIDTH)
                     tx, ty, tz = fma(y, w, tx) - z * v, fma(z, u, ty) - x * w, fma(x, v, tz) - y * u
                     e2, e1 = (
-                        _spread(decay, 3 * (step * count + tissue)),
-                        _spread(decay, 3 * (step * count + tissue) + 1),
+                        _spread(decays, 3 * (step * count + tissue)),
+                        _spread(decays, 3 * (step * count + tissue) + 1),
                     )
                     u, v, w = (
                         e2 * fma(r[0], u, fma(r[3], v, r[6] * w)),
@@ -221,13 +232,13 @@ def step_gradients(
                     )
                     x, y, z = load(tape, before), load(tape, before + WIDTH), load(tape, before + 2 * WIDTH)
                     grad_phase = fma(y, u, grad_phase) - x * v
-                    regained = splat(rates[tissue, 0]) * w * (splat(1.0) - z)
-                    grad_gap = grad_gap + (regained - splat(rates[tissue, 1]) * fma(u, x, v * y))
+                    regained = _spread(rates, 2 * tissue) * w * (splat(1.0) - z)
+                    grad_gap = grad_gap + (regained - _spread(rates, 2 * tissue + 1) * fma(u, x, v * y))
                     store(adjoint, at, u)
                     store(adjoint, at + WIDTH, v)
                     store(adjoint, at + 2 * WIDTH, w)
                 # A change of amplitude turns the spins about twice the vector part of dq q*.
-                d = _rf(rotations, steps[step, 0], block + lane, factors, step, slopes)
+                d = _rf(rotations, piece + lane, factors, step, 2 + 2 * TERMS)
                 ox = fma(q[0], d[1], q[2] * d[3]) - fma(d[0], q[1], q[3] * d[2])
                 oy = fma(q[0], d[2], q[3] * d[1]) - fma(d[0], q[2], q[1] * d[3])
                 oz = fma(q[0], d[3], q[1] * d[2]) - fma(d[0], q[3], q[2] * d[1])

@@ -31,6 +31,25 @@ _COS, _SINC = (
 _MAX_DOUBLINGS = 60
 
 
+def torque(spinors: ComplexArray, cotangent: ComplexArray) -> FloatArray:
+    """Derivative of the cost by a small turn about x, y and z after the last step."""
+    return _torque(np.ascontiguousarray(spinors), np.ascontiguousarray(cotangent, complex))
+
+
+@kernel
+def _torque(spinors: ComplexArray, cotangent: ComplexArray) -> FloatArray:
+    out = np.empty((3, spinors.shape[1]))
+    for j in range(spinors.shape[1]):
+        a, b, p, q = (
+            spinors[0, j],
+            spinors[1, j],
+            0.5 * cotangent[0, j].conjugate(),
+            0.5 * cotangent[1, j].conjugate(),
+        )
+        out[0, j], out[1, j], out[2, j] = -(p * b + q * a).imag, (p * b - q * a).real, (q * b - p * a).imag
+    return out
+
+
 @inlined
 def _load_block(work: FloatArray, z: FloatArray, first: int) -> tuple[int, int, float]:
     """Clear the scratch rows and copy positions in; return spins, padded width and largest |z|."""
@@ -118,7 +137,7 @@ def compose(steps: FloatArray, z: FloatArray, a: ComplexArray, b: ComplexArray) 
 
 
 @kernel
-def pull_back(steps: FloatArray, z: FloatArray, torque: FloatArray, out: FloatArray) -> None:
+def pull_back(steps: FloatArray, z: FloatArray, final: FloatArray, out: FloatArray) -> None:
     """Add to out (samples, 3) the derivative by (u, v, slope), given that by a final turn (3, spins).
 
     Each step works in the frame of its own RF, where v = 0 saves a third of the products.
@@ -132,7 +151,7 @@ def pull_back(steps: FloatArray, z: FloatArray, torque: FloatArray, out: FloatAr
         count, width, reach = _load_block(work, z, first)
         for axis in range(3):
             for j in range(count):
-                work[R0 + axis * BLOCK + j] = torque[axis, first + j]
+                work[R0 + axis * BLOCK + j] = final[axis, first + j]
         cos, sin = 1.0, 0.0
         for m in range(steps.shape[0] - 1, -1, -1):
             size, slope, offset = frames[m, 0], steps[m, 2], steps[m, 3]

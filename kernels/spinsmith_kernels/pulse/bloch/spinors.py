@@ -8,13 +8,8 @@ import numpy as np
 
 from spinsmith_kernels.base.arrays import ComplexArray, FloatArray
 from spinsmith_kernels.pulse.bloch import rotations
-
-
-def _torque(spinors: ComplexArray, cotangent: ComplexArray) -> FloatArray:
-    """Derivative of the cost by a small turn about x, y and z after the last step."""
-    (a, b), (p, q) = spinors, 0.5 * cotangent.conj()
-    pb, qa = p * b, q * a
-    return np.array([-(pb + qa).imag, (pb - qa).real, (q * b - p * a).imag])
+from spinsmith_kernels.pulse.bloch.panels import Panels, layout_of
+from spinsmith_kernels.pulse.bloch.rotations import torque
 
 
 class Spinors:
@@ -22,13 +17,17 @@ class Spinors:
 
     def __init__(self, steps: FloatArray, z: FloatArray) -> None:
         self._steps, self._z = steps, z
-        self.values: ComplexArray = np.empty((2, z.size), dtype=np.complex128)
-        rotations.compose(steps, z, self.values[0], self.values[1])
+        self._panels = Panels(steps, layout) if (layout := layout_of(steps, z)) else None
+        self.values: ComplexArray = self._panels.values if self._panels else np.empty((2, z.size), complex)
+        if not self._panels:
+            rotations.compose(steps, z, self.values[0], self.values[1])
 
     def adjoint(self, cotangent: ComplexArray) -> FloatArray:
         """Derivative (samples, 3) of the cost by each step's u, v and slope."""
+        if self._panels:
+            return self._panels.adjoint(torque(self.values, cotangent))
         out = np.zeros((len(self._steps), 3))
-        rotations.pull_back(self._steps, self._z, _torque(self.values, cotangent), out)
+        rotations.pull_back(self._steps, self._z, torque(self.values, cotangent), out)
         return out
 
     def tangent(self, change: FloatArray) -> ComplexArray:
@@ -49,8 +48,8 @@ class Spinors:
         cotangent_change: ComplexArray,
     ) -> FloatArray:
         """The cost's Hessian times a change, given the derivatives of spinors and cotangent along it."""
-        torque_change = _torque(tangent, cotangent) + _torque(self.values, cotangent_change)
-        torques = np.concatenate([_torque(self.values, cotangent), torque_change])
+        torque_change = torque(tangent, cotangent) + torque(self.values, cotangent_change)
+        torques = np.concatenate([torque(self.values, cotangent), torque_change])
         out = np.zeros((len(self._steps), 3))
         rotations.pull_back_change(self._steps, change, self._z, torques, out)
         return out

@@ -8,7 +8,8 @@ import numpy as np
 
 from spinsmith_kernels.base.arrays import Float32Array, FloatArray, IntArray
 from spinsmith_kernels.base.jit import inlined, kernel, lean_kernel
-from spinsmith_kernels.base.simd import WIDTH, fma, load, splat, store, total
+from spinsmith_kernels.base.narrow import WIDTH, load, splat
+from spinsmith_kernels.base.simd import fma, store, total
 
 PLACE, HEIGHT = slice(0, 2), 2
 """Columns of a peak: its place along T1 and T2, and the squared inner product there. The rest serve the adjoint."""

@@ -9,11 +9,23 @@ from spinsmith_kernels.mrf.design.cost import Model, unit_variance
 from spinsmith_kernels.mrf.design.phantom import fold
 from spinsmith_kernels.mrf.design.surrogate.grid_match import GridSearch
 from spinsmith_kernels.mrf.design.surrogate.spline_dictionary import SplineDictionary, joined, split
-from spinsmith_kernels.mrf.design.surrogate.subspace import atom_bases, in_blocks, project
+from spinsmith_kernels.mrf.design.surrogate.subspace import (
+    in_blocks,
+    leading_bases,
+    project,
+    scatter,
+    span_of,
+)
 from spinsmith_kernels.mrf.signal.schedule import Schedule
 
-_NEAR = 0.4, 0.9  # Widths in log T1 and log T2.
+_NEAR = 0.4, 0.9
+"""The widths in log T1 and log T2 within which most of a tissue's voxels match."""
 _MIXED_IMPORTANCE, _FAR_IMPORTANCE = 0.5, 0.007
+"""Of an atom on the way to another tissue, and of any other, against one nearby."""
+_SCATTERED_IMPORTANCE, _SCATTERED = 0.06, 0.35
+"""What all atoms gain where a poor schedule scatters the matches, and the relative error in T1 that gives half of it."""
+_SAMPLE = 32
+"""The voxels of each tissue from which that error is estimated."""
 
 
 class FastCost:
@@ -30,8 +42,17 @@ class FastCost:
             [(len(rows), in_blocks(rows.reshape(len(rows), -1))) for rows in each.responses.by_tissue()]
             for each in models
         ]
-        self._to_tissues = nodes.weights(model.truth).astype(np.float32)
+        self._to_tissues = nodes.weights(model.truth).astype(np.float32)[..., None]
+        by_log_t1 = nodes.weights(model.truth, (1, 0)) * model.truth[:, :1]
+        self._to_slopes = np.stack([self._to_tissues[..., 0], by_log_t1], axis=1).astype(np.float32)
         self._importance = _importance(nodes.times.T, model.truth)
+        self._greatest_importance = self._importance.max(axis=0)
+        self._samples = np.array(
+            [
+                rows[np.linspace(0, len(rows) - 1, _SAMPLE).astype(int)].reshape(_SAMPLE, -1)
+                for rows in model.responses.by_tissue()
+            ]
+        )
 
     def __call__(self, schedule: Schedule) -> FloatArray:
         """The schedule's cost under each model."""
@@ -42,31 +63,34 @@ class FastCost:
         lengths = np.sqrt(np.einsum("cpn,cpn->n", raw, raw))
         if not (np.isfinite(variance).all() and lengths.min() > 1e-12):
             return np.full(len(self._voxels), np.inf)
-        raw /= lengths
-        span, bases, coefficients = atom_bases(raw.reshape(-1, len(lengths)), self._importance)
+        span, coefficients = span_of(raw.reshape(-1, len(lengths)), lengths, self._greatest_importance)
         series = joined(span.T.reshape(*raw.shape[:2], -1))
-        folded = split(fold(signals.T.astype(series.dtype), series, model.arms))
-        folded = bases[:, None] @ folded.transpose(0, 2, 1)
-        squares = np.array([self._squares(t, folded[t], coefficients[t]) for t in range(len(signals))])
-        squares += (model.noise**2 * variance)[:, None]
-        weakest = np.abs(signals).mean(axis=1).min()
-        return np.array([model.cost(each, schedule.duration, weakest) for each in squares.transpose(1, 0, 2)])
+        folded = fold(signals.T.astype(series.dtype), series, model.arms)
+        spread = (
+            scatter(self._samples, folded.astype(np.complex64), coefficients, self._to_slopes)[:, None] ** 2
+        )
+        gained = _SCATTERED_IMPORTANCE * spread / (spread + _SCATTERED**4)
+        bases = leading_bases(coefficients, self._importance + gained.astype(np.float32))
+        folded, coefficients = bases[:, None] @ split(folded).transpose(0, 2, 1), bases @ coefficients
+        own, reach = (coefficients @ self._to_tissues)[..., 0], np.abs(coefficients).max(axis=2) ** 2
+        squares = np.empty((len(self._voxels), len(signals), 2))
+        for t, atoms in enumerate(zip(*self._search.prepare(coefficients), strict=True)):
+            for out, (count, blocks) in zip(squares, (tissues[t] for tissues in self._voxels), strict=True):
+                voxels = _projected(blocks, folded[t])
+                out[t] = self._search.squared_errors(atoms, voxels, count, own[t], reach[t], model.truth[t])
+        squares += model.noise**2 * variance
+        weakest = np.abs(signals).sum(axis=1).min() / schedule.pulses
+        return np.array([model.cost(each, schedule.duration, weakest) for each in squares])
 
-    def _squares(
-        self, tissue: int, folded: Float32Array, coefficients: Float32Array
-    ) -> list[tuple[float, float]]:
-        """One tissue's mean squared errors of matching under each model."""
-        atoms, truth = self._search.prepare(coefficients), self._model.truth[tissue]
-        signal, reach = coefficients @ self._to_tissues[tissue], np.square(coefficients).max(axis=1)
-        squares = []
-        for count, blocks in (tissues[tissue] for tissues in self._voxels):
-            voxels = project(blocks, folded[0])
-            if len(folded) == 2:
-                turned = project(blocks, folded[1])
-                voxels[:, :, 0] += turned[:, :, 1]
-                voxels[:, :, 1] -= turned[:, :, 0]
-            squares.append(self._search.squared_errors(atoms, voxels, count, signal, reach, truth))
-        return squares
+
+def _projected(blocks: Float32Array, folded: Float32Array) -> Float32Array:
+    """As `project`, for a basis that has a real part and may have an imaginary one."""
+    voxels = project(blocks, folded[0])
+    if len(folded) == 2:
+        turned = project(blocks, folded[1])
+        voxels[:, :, 0] += turned[:, :, 1]
+        voxels[:, :, 1] -= turned[:, :, 0]
+    return voxels
 
 
 def _importance(times: FloatArray, truth: FloatArray) -> Float32Array:

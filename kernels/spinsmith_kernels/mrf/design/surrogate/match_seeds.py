@@ -1,7 +1,7 @@
 """Where each voxel's match should be looked for.
 
 Signals turn quickly with T1 and slowly with T2, so a voxel's inner products with the atoms form a long ridge,
-and a far-off match is nearly always a second peak on it. Eight voxels at a time sample the height of their
+and a far-off match is nearly always a second peak on it. A vector of voxels at a time samples the height of their
 tissue's ridge at each T2 node. Voxels are (blocks, RANK, 2, lanes), and places count in nodes.
 """
 
@@ -9,12 +9,25 @@ import numpy as np
 
 from spinsmith_kernels.base.arrays import Float32Array, FloatArray
 from spinsmith_kernels.base.jit import inlined, kernel
-from spinsmith_kernels.base.simd import WIDTH, Lanes, aligned, fma, load, maximum, splat, store, where_greater
+from spinsmith_kernels.base.simd import (
+    WIDTH,
+    Lanes,
+    aligned,
+    fma,
+    load,
+    maximum,
+    minimum,
+    splat,
+    store,
+    where_greater,
+)
 from spinsmith_kernels.mrf.design.surrogate.subspace import RANK
 
 DISTANCE, FIRST_PEAK, SECOND_PEAK = 0, 1, 4
-"""Rows of a survey. A peak takes three: its height, and its places along T1 and T2."""
+"""Rows of `ridge_peaks`. A peak takes three: its height, and its places along T1 and T2."""
 _ROWS = 7
+_LONGEST_TURN = 0.6
+"""In radians. Further on, a tangent says little of the atoms."""
 
 
 @kernel
@@ -24,10 +37,11 @@ def trace_ridge(
     """The coarse atoms at unit length (T2 nodes, RANK, places), and the ridge of a tissue's `signal`.
 
     `coarse` (RANK, T2 nodes, 2 * places) has the atoms and then their slopes along T1. For each T2 node, the
-    ridge has the closest atom, its unit tangent, its place, and the places per radian.
+    ridge has the closest atom, its unit tangent, the least and greatest turn along that which stay among the atoms,
+    its place, and the places per radian.
     """
     nodes, count = valid.shape
-    atoms, ridge = np.empty((nodes, RANK, count), np.float32), np.zeros((nodes, 2 * RANK + 2), np.float32)
+    atoms, ridge = np.empty((nodes, RANK, count), np.float32), np.zeros((nodes, 2 * RANK + 4), np.float32)
     scale, overlap = np.empty(count, np.float32), np.empty(count, np.float32)
     for j in range(nodes):
         scale[:], overlap[:] = 1e-30, 0
@@ -51,6 +65,8 @@ def trace_ridge(
         ridge[j, -2], ridge[j, -1] = places[best], 1 / np.sqrt(length + 1e-12)
         for k in range(RANK):
             ridge[j, RANK + k] *= ridge[j, -1]
+        ridge[j, -4] = max((places[np.argmax(valid[j])] - places[best]) / ridge[j, -1], -_LONGEST_TURN)
+        ridge[j, -3] = min((places[-1] - places[best]) / ridge[j, -1], _LONGEST_TURN)
     return atoms, ridge
 
 
@@ -68,7 +84,7 @@ def _distance(voxels: Float32Array, start: int, signal: Float32Array, reach: Flo
 
 
 @kernel
-def survey(
+def ridge_peaks(
     voxels: Float32Array, signal: Float32Array, reach: Float32Array, ridge: Float32Array
 ) -> Float32Array:
     """Each voxel's two highest peaks on the ridge, and its distance from `signal`: (rows, voxels).
@@ -94,8 +110,8 @@ def survey(
                     fma(tangent, imag, d),
                 )
             along, across = fma(a, a, fma(b, b, tiny)), fma(a, c, b * d)
-            turn = across / along
-            store(heights, (j + 1) * WIDTH, fma(turn, across, along))
+            turn = minimum(maximum(across / along, splat(ridge[j, -4])), splat(ridge[j, -3]))
+            store(heights, (j + 1) * WIDTH, fma(turn, across + across - turn * along, along))
             store(places, (j + 1) * WIDTH, fma(turn, splat(ridge[j, -1]), splat(ridge[j, -2])))
         first = first_u = first_v = second = second_u = second_v = zero
         for j in range(nodes):

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spinsmith_kernels.base.arrays import Float32Array, FloatArray, IntArray
-from spinsmith_kernels.base.simd import WIDTH
+from spinsmith_kernels.base.narrow import WIDTH
 from spinsmith_kernels.mrf.design.cost import Model, information
 from spinsmith_kernels.mrf.design.phantom import by_arm, fold
 from spinsmith_kernels.mrf.design.surrogate.continuous_match import HEIGHT, PLACE, climb, climb_adjoint
@@ -196,7 +196,7 @@ class SmoothCost:
         seeds -= atoms.units * np.einsum("cpn,cpn->n", atoms.units, seeds)
         seeds /= atoms.lengths
         by_tissue = np.concatenate([by_signal[:, None], by_slope], axis=1).reshape(-1, pulses)
-        seeds += split(by_tissue.T) @ self._nodes.to_tissues.T
+        seeds += split(by_tissue.T) @ self._nodes.to_tissues
         return seeds
 
 

@@ -10,13 +10,16 @@ from scipy.interpolate import BSpline, make_interp_spline
 
 from spinsmith_kernels.base.arrays import Float32Array, FloatArray, IntArray
 from spinsmith_kernels.base.jit import kernel
-from spinsmith_kernels.base.simd import WIDTH
+from spinsmith_kernels.base.narrow import WIDTH
 from spinsmith_kernels.mrf.design.cost import Model
-from spinsmith_kernels.mrf.signal.epg import PhaseGraph
+from spinsmith_kernels.mrf.signal.epg import PhaseGraph, work
 from spinsmith_kernels.mrf.signal.isochromats import SPINS
 from spinsmith_kernels.mrf.signal.schedule import Schedule
 
+_MEMORY = 1.8
+"""In T2: states that take longer to fill are dropped."""
 _ROUGH_STATES, _SPARE_STATES = 56, 3
+"""The most states of a rough node, and those that even the shortest T2 keeps."""
 
 
 @dataclass(frozen=True)
@@ -89,18 +92,23 @@ class SplineDictionary:
         self.t2 = _axis(model.grid.t2, model.truth[:, 1], shortest_t2 / 2, 0.4)
         t1, t2 = self.times = np.reshape(np.meshgrid(self.t1.nodes, self.t2.nodes), (2, -1))
         # Nodes with T2 > T1 only steady the splines, and need less care.
-        memory = 1.8 * t2 * np.minimum(t1 / t2, 1) ** 3
+        memory = _MEMORY * t2 * np.minimum(t1 / t2, 1) ** 3
         self._memory = memory.reshape(-1, WIDTH).max(axis=1)
-        states = np.ceil(memory / shortest_tr) + _SPARE_STATES
-        states = np.minimum(states, _ROUGH_STATES) if rough else states
-        self.graph = PhaseGraph(t1, t2, states, model.initial_mz, SPINS)
+        states = np.ceil(self._memory / shortest_tr) + _SPARE_STATES
+        self._states = np.minimum(states, _ROUGH_STATES if rough else SPINS // 2 + 1)
+        self.graph = PhaseGraph(t1, t2, np.repeat(self._states, WIDTH), model.initial_mz, SPINS)
         rows = [self.weights(model.truth, slopes) for slopes in ((0, 0), (1, 0), (0, 1))]
-        self.to_tissues = np.ascontiguousarray(np.stack(rows, axis=1).reshape(-1, len(t1)).T, np.float32)
+        self.to_tissues = np.stack(rows, axis=1).reshape(-1, len(t1)).astype(np.float32)
 
     def signals(self, schedule: Schedule) -> Float32Array:
         """As `graph.signals`, without the states that this schedule's long TRs let decay on their way out and back."""
         trips = _most_pulses_within(np.cumsum(schedule.tr), 2 * self._memory)
-        return self.graph.signals(schedule, bool(schedule.phase.any()), trips // 2 + _SPARE_STATES + 1)
+        most = (trips // 2 + _SPARE_STATES + 1).repeat(WIDTH)
+        return self.graph.signals(schedule, bool(schedule.phase.any()), most)
+
+    def work(self, pulses: int) -> int:
+        """The steps of a vector of eight states in one run of the real graph."""
+        return work(self._states, pulses)
 
     def weights(self, pairs: FloatArray, slopes: tuple[int, int] = (0, 0)) -> FloatArray:
         """From values at the nodes to values, or slopes, at pairs of T1 and T2: (pairs, nodes)."""
@@ -110,7 +118,7 @@ class SplineDictionary:
 
     def tissues(self, raw: Float32Array) -> tuple[NDArray[Any], NDArray[Any]]:
         """The tissues' signals (tissues, pulses) and slopes (tissues, 2, pulses), from those of the nodes."""
-        series = joined((raw @ self.to_tissues).astype(float)).T.reshape(-1, 3, raw.shape[1])
+        series = joined((self.to_tissues @ raw.transpose(0, 2, 1)).astype(float)).reshape(-1, 3, raw.shape[1])
         return series[:, 0], series[:, 1:]
 
 

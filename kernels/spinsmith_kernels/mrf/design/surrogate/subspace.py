@@ -2,32 +2,18 @@
 
 import numpy as np
 
-from spinsmith_kernels.base.arrays import Complex64Array, Float32Array, aligned_zeros
+from spinsmith_kernels.base.arrays import Complex64Array, Float32Array, FloatArray, aligned_zeros
 from spinsmith_kernels.base.jit import inlined, kernel
 from spinsmith_kernels.base.simd import WIDTH, aligned, from_integers, load, prefetch, splat, store
 from spinsmith_kernels.base.simd import add_pair_products as add
 
-RANK = 12
-PICKED = 22
+RANK, PICKED = 12, 22
+"""A basis, and the span that all bases share. The cost of a good schedule then moves by under 0.3%."""
+_POWER_STEPS = 3
+"""They leave out under 1% more of the atoms than an exact SVD, which takes ten times as long."""
 _PASS = 6
 # Vectors of this length fit int16, and their inner products int32.
 _LENGTH = 32700.0
-
-
-def atom_bases(
-    atoms: Float32Array, importance: Float32Array
-) -> tuple[Float32Array, Float32Array, Float32Array]:
-    """One basis for unit `atoms` (samples, n) under each row of `importance` (bases, n).
-
-    Gram-Schmidt picks atoms, each the worst held so far, and a weighted SVD takes each basis from their span.
-    Returns the span's orthonormal rows (m, samples), the bases in it (bases, RANK, m), and the atoms'
-    coefficients (bases, RANK, n).
-    """
-    span, coefficients = _pick(atoms, importance.max(axis=0), PICKED)
-    weighted = (coefficients * importance[:, None]).astype(float)
-    vectors = np.linalg.eigh(weighted @ weighted.transpose(0, 2, 1))[1]
-    bases = np.ascontiguousarray(vectors[:, :, : -RANK - 1 : -1].transpose(0, 2, 1), np.float32)
-    return span, bases, bases @ coefficients
 
 
 @inlined
@@ -39,12 +25,18 @@ def _dot(a: Float32Array, b: Float32Array) -> np.float32:
 
 
 @kernel
-def _pick(atoms: Float32Array, importance: Float32Array, count: int) -> tuple[Float32Array, Float32Array]:
+def span_of(
+    atoms: Float32Array, lengths: Float32Array, importance: Float32Array
+) -> tuple[Float32Array, Float32Array]:
+    """Orthonormal rows (PICKED, samples) for `atoms` (samples, n) over their `lengths`, and their coefficients.
+
+    Gram-Schmidt picks atoms, each the worst held so far for its `importance`.
+    """
     # Plain loops, because array expressions take ten times as long to compile.
     samples, n = atoms.shape
-    rows, coefficients = np.zeros((count, samples), np.float32), np.zeros((count, n), np.float32)
+    rows, coefficients = np.zeros((PICKED, samples), np.float32), np.zeros((PICKED, n), np.float32)
     missing = np.ones(n)
-    for k in range(min(count, samples, n)):
+    for k in range(min(PICKED, samples, n)):
         # Below the rounding of `missing` the choice is arbitrary but harmless, as long as no atom repeats.
         row = rows[k]
         pivot = 0
@@ -55,7 +47,7 @@ def _pick(atoms: Float32Array, importance: Float32Array, count: int) -> tuple[Fl
                 pivot = i
                 greatest = need
         for p in range(samples):
-            row[p] = atoms[p, pivot]
+            row[p] = atoms[p, pivot] / lengths[pivot]
         for earlier in range(2 * k):  # Twice over, since once leaves rounding errors as large as the rest.
             other = rows[earlier % k]
             overlap = _dot(row, other)
@@ -67,9 +59,65 @@ def _pick(atoms: Float32Array, importance: Float32Array, count: int) -> tuple[Fl
             row[p] *= scale
         np.dot(row, atoms, coefficients[k])
         for i in range(n):
+            coefficients[k, i] /= lengths[i]
             missing[i] -= coefficients[k, i] ** 2
         missing[pivot] = -2
     return rows, coefficients
+
+
+@kernel
+def leading_bases(coefficients: Float32Array, importance: Float32Array) -> Float32Array:
+    """For each row of weights, RANK orthonormal rows that hold most of the weighted columns, by subspace iteration."""
+    (size, n), bases = coefficients.shape, np.empty((len(importance), RANK, len(coefficients)), np.float32)
+    weighted, rows = np.empty((size, n)), np.empty((RANK, size))
+    for basis in range(len(importance)):
+        for k in range(size):
+            for i in range(n):
+                weighted[k, i] = coefficients[k, i] * importance[basis, i]
+        gram, turned = np.dot(weighted, weighted.T), np.eye(RANK, size)
+        for _ in range(_POWER_STEPS):
+            np.dot(turned, gram, rows)
+            for k in range(RANK):
+                for earlier in range(2 * k):
+                    overlap = 0.0
+                    for i in range(size):
+                        overlap += rows[k, i] * turned[earlier % k, i]
+                    for i in range(size):
+                        rows[k, i] -= overlap * turned[earlier % k, i]
+                energy = 0.0
+                for i in range(size):
+                    energy += rows[k, i] ** 2
+                scale = 1 / np.sqrt(energy) if energy > (1e-14 * gram[0, 0]) ** 2 else 0.0
+                for i in range(size):
+                    bases[basis, k, i] = turned[k, i] = rows[k, i] * scale
+    return bases
+
+
+@kernel
+def scatter(
+    samples: Complex64Array, folded: Complex64Array, coefficients: Float32Array, to_tissues: Float32Array
+) -> FloatArray:
+    """For each tissue, the mean square of the relative errors in T1 of a few of its voxels, to first order.
+
+    `samples` (tissues, voxels, n) are their responses, and `folded` (n, PICKED) is the folded span. `to_tissues`
+    (tissues, 2, nodes) gives each tissue's atom, and its slope by log T1.
+    """
+    squares, pair = np.zeros(len(samples)), np.empty((2, PICKED), np.float32)
+    probes = np.empty((2, len(folded)), np.complex64)
+    for tissue in range(len(samples)):
+        for k in range(PICKED):
+            for row in range(2):
+                pair[row, k] = _dot(coefficients[k], to_tissues[tissue, row])
+        steepness = _dot(pair[1], pair[1]) + np.float32(1e-30)
+        for j in range(len(folded)):
+            atom = slope = np.complex64(0)
+            for k in range(PICKED):
+                atom, slope = atom + folded[j, k] * pair[0, k], slope + folded[j, k] * pair[1, k]
+            probes[0, j], probes[1, j] = np.conj(atom), np.conj(slope)
+        for along, across in np.dot(samples[tissue], probes.T):
+            error = (across * np.conj(along)).real / (steepness * (along.real**2 + along.imag**2) + 1e-30)
+            squares[tissue] += min(error**2, 1.0) / samples.shape[1]
+    return squares
 
 
 def in_blocks(voxels: Complex64Array) -> Float32Array:

@@ -1,0 +1,297 @@
+"""Hot loops of the phase graph in float32, and its adjoint.
+
+In the frame of the RF phase, with `a[k] = F[k]` and `b[k] = conj(F[-k])`, a pulse is a real map of
+`(a[k], b[k], Z[k])`. So at zero phase the graph is real, and otherwise the same loop runs on the real and on
+the imaginary part, with a twist (the step in RF phase) between pulses. A block of tissues shares the vector lanes.
+Dephasing moves an offset, and no data. `rates` (blocks, 2, lanes) are -1 / T1 and -1 / T2. A block whose `states`
+equal `closed` closes on itself.
+"""
+
+import math
+
+import numpy as np
+
+from spinsmith_kernels.base.arrays import Float32Array, FloatArray, IntArray
+from spinsmith_kernels.base.jit import inlined, kernel, lean_kernel
+from spinsmith_kernels.base.simd import (
+    WIDTH,
+    Lanes,
+    absolute,
+    aligned,
+    exp,
+    fma,
+    item,
+    largest,
+    load,
+    splat,
+    store,
+    total,
+)
+
+_COS, _SIN, _TR, _TE, _COS_TWIST, _SIN_TWIST = range(6)
+
+
+@kernel
+def pulse_table(columns: FloatArray) -> Float32Array:
+    """The other kernels' `table`, from the rows flip, phase, TR and TE."""
+    table = np.empty((6, columns.shape[1]), np.float32)
+    for p in range(columns.shape[1]):
+        flip, twist = columns[0, p], columns[1, p] - columns[1, max(p - 1, 0)]
+        table[_COS, p], table[_SIN, p] = math.cos(flip), math.sin(flip)
+        table[_TR, p], table[_TE, p] = columns[2, p], columns[3, p]
+        table[_COS_TWIST, p], table[_SIN_TWIST, p] = (
+            (math.cos(twist), math.sin(twist)) if twist else (1.0, 0.0)
+        )
+    return table
+
+
+@inlined
+def _twist(states: Float32Array, start: int, size: int, span: int, cos: Lanes, sin: Lanes) -> None:
+    for at in range(start, start + span, WIDTH):
+        real, imag = load(states, at), load(states, at + size)
+        store(states, at, cos * real - sin * imag)
+        store(states, at + size, fma(sin, real, cos * imag))
+
+
+@lean_kernel
+def _fill_decays(table: Float32Array, rates: Float32Array, block: int, decays: Float32Array) -> None:
+    """For each pulse: longitudinal decay over TR, and transverse decay over TR and over TE.
+
+    What `decays` holds of the block before stays, if its rates were the same.
+    """
+    pulses = table.shape[1]
+    for row, time, rate in (0, _TR, 0), (1, _TR, 1), (2, _TE, 1):
+        per_second, decay, last = load(rates, (2 * block + rate) * WIDTH), splat(0.0), -1.0
+        if block and not largest(absolute(per_second - load(rates, (2 * block - 2 + rate) * WIDTH))):
+            continue
+        for p in range(pulses):
+            if time == _TR or item(table, time * pulses + p) != last:
+                last = item(table, time * pulses + p)
+                decay = exp(splat(last) * per_second)
+            store(decays, (3 * p + row) * WIDTH, decay)
+
+
+@inlined
+def _evolve(
+    table: Float32Array,
+    decays: Float32Array,
+    most: int,
+    closed: bool,
+    initial_mz: float,
+    parts: int,
+    out: Float32Array,
+    block: int,
+    record: bool,
+) -> int:
+    """Run one block, and write its signals to `out`; or, to `record`, (x, y, z) after every pulse."""
+    pulses = table.shape[1]
+    size = (pulses + most + 1) * WIDTH
+    a, b, z = aligned(parts * size), aligned(parts * size), aligned(parts * most * WIDTH)
+    a[:], b[:], z[:] = 0, 0, 0
+    z[:WIDTH] = initial_mz
+    taped, half = 0, splat(0.5)
+    for p in range(pulses):
+        # Higher states are still empty, or can no longer return in time to be seen.
+        span = min(most, p + 1, pulses - p) * WIDTH
+        if parts == 2:
+            cos, sin = splat(table[_COS_TWIST, p]), splat(table[_SIN_TWIST, p])
+            _twist(a, (pulses - p) * WIDTH, size, span, cos, splat(0.0) - sin)
+            _twist(b, p * WIDTH, size, span, cos, sin)
+        cos, sin = splat(table[_COS, p]), splat(table[_SIN, p])
+        e1, e2, keep = load(decays, 3 * p * WIDTH), load(decays, (3 * p + 1) * WIDTH), half * cos - half
+        plane_plane, plane_z, z_plane, z_z = keep * e2, sin * e2, splat(-0.5) * sin * e1, cos * e1
+        for part in range(parts):
+            at_a, at_b, at_z = (
+                part * size + (pulses - p) * WIDTH,
+                part * size + p * WIDTH,
+                part * most * WIDTH,
+            )
+            conjugate = splat(1 - 2 * part)
+            if not record:
+                echo = load(a, at_a) + fma(keep, load(a, at_a) + load(b, at_b), sin * load(z, at_z))
+                place = (part * pulses + p) * out.shape[-1] + block * WIDTH
+                store(out, place, conjugate * echo * load(decays, (3 * p + 2) * WIDTH))
+            for k in range(0, span, WIDTH):
+                plus, minus, stored = load(a, at_a + k), load(b, at_b + k), load(z, at_z + k)
+                both = plus + minus
+                gain = fma(plane_plane, both, plane_z * stored)
+                store(a, at_a + k, fma(plus, e2, gain))
+                store(b, at_b + k, fma(minus, e2, gain))
+                store(z, at_z + k, fma(z_plane, both, z_z * stored))
+                if record:
+                    store(out, taped + 3 * k, half * (plus - minus))
+                    store(out, taped + 3 * k + WIDTH, fma(half * cos, both, sin * stored))
+                    store(out, taped + 3 * k + 2 * WIDTH, cos * stored - half * sin * both)
+            taped += 3 * span
+            store(a, at_a - WIDTH, conjugate * load(b, at_b + WIDTH))
+            if closed:
+                store(b, at_b + most * WIDTH, splat(2 * part - 1) * load(a, at_a + (most - 2) * WIDTH))
+        store(z, 0, load(z, 0) + (splat(1.0) - e1))
+    return taped
+
+
+@kernel
+def forward(
+    table: Float32Array,
+    rates: Float32Array,
+    states: IntArray,
+    closed: int,
+    initial_mz: float,
+    out: Float32Array,
+) -> None:
+    """Write the signals to `out` (parts, pulses, tissues)."""
+    decays = aligned(3 * table.shape[1] * WIDTH)
+    for block in range(len(states)):
+        _fill_decays(table, rates, block, decays)
+        _evolve(
+            table, decays, states[block], states[block] == closed, initial_mz, len(out), out, block, False
+        )
+
+
+@kernel
+def real_forward(
+    table: Float32Array,
+    rates: Float32Array,
+    states: IntArray,
+    closed: int,
+    initial_mz: float,
+    out: Float32Array,
+) -> None:
+    """As `forward` at zero phase, for two states or more, and a third faster.
+
+    One pass over the states plays two pulses, the second a state behind the first. It also applies the first one's
+    transverse decay.
+    """
+    pulses, columns, half, one = table.shape[1], out.shape[2], splat(0.5), splat(1.0)
+    decays, size = aligned(3 * pulses * WIDTH), (pulses + states.max() + 2) * WIDTH
+    a, b, z = aligned(size), aligned(size), aligned(size)
+    for block in range(len(states)):
+        most = states[block]
+        _fill_decays(table, rates, block, decays)
+        a[pulses * WIDTH :], b[:], z[: most * WIDTH] = 0, 0, 0
+        store(z, 0, splat(initial_mz))
+        for p in range(0, pulses, 2):
+            at_a, at_b, at, place = (
+                (pulses - p) * WIDTH,
+                p * WIDTH,
+                3 * p * WIDTH,
+                p * columns + block * WIDTH,
+            )
+            cos, sin = splat(item(table, _COS * pulses + p)), splat(item(table, _SIN * pulses + p))
+            plus, stored = load(a, at_a), load(z, 0)
+            behind = fma(cos, plus, sin * stored)
+            store(out, place, behind * load(decays, at + 2 * WIDTH))
+            if p + 1 == pulses:
+                break
+            e1, e2 = load(decays, at), load(decays, at + WIDTH)
+            keep, z_plane, z_z = half * cos - half, splat(-0.5) * sin * e1, cos * e1
+            first = fma(z_plane, plus + plus, fma(z_z, stored, one - e1))
+            plus, minus, stored = load(a, at_a + WIDTH), load(b, at_b + WIDTH), load(z, WIDTH)
+            gain = fma(keep, plus + minus, sin * stored)
+            ahead, held, minus = plus + gain, fma(z_plane, plus + minus, z_z * stored), e2 * (minus + gain)
+
+            cos, sine = splat(item(table, _COS * pulses + p + 1)), splat(item(table, _SIN * pulses + p + 1))
+            next_e1, next_e2 = load(decays, at + 3 * WIDTH), load(decays, at + 4 * WIDTH)
+            echo = fma(cos, minus, sine * first)
+            store(out, place + columns, echo * load(decays, at + 5 * WIDTH))
+            store(a, at_a - WIDTH, next_e2 * echo)
+            store(z, 0, fma(next_e1, cos * first - sine * minus, one - next_e1))
+            decay = e2 * next_e2
+            plane_plane, plane_z = (half * cos - half) * decay, sine * next_e2
+            next_z_plane, next_z_z = splat(-0.5) * sine * next_e1 * e2, cos * next_e1
+
+            # Higher states are still empty, or can no longer return in time to be seen.
+            span, k = min(most, p + 2, pulses - p) * WIDTH, 2 * WIDTH
+            while k < span:
+                plus, minus, stored = load(a, at_a + k), load(b, at_b + k), load(z, k)
+                both = plus + minus
+                gain = fma(keep, both, sin * stored)
+                plus, minus, stored = plus + gain, minus + gain, fma(z_plane, both, z_z * stored)
+                both = behind + minus
+                gain = fma(plane_plane, both, plane_z * held)
+                store(a, at_a + k - 2 * WIDTH, fma(behind, decay, gain))
+                store(b, at_b + k, fma(minus, decay, gain))
+                store(z, k - WIDTH, fma(next_z_plane, both, next_z_z * held))
+                behind, ahead, held, k = ahead, plus, stored, k + WIDTH
+            minus = splat(-1.0 if span == closed * WIDTH else 0.0) * behind
+            gain = fma(plane_plane, behind + minus, plane_z * held)
+            store(a, at_a + span - 2 * WIDTH, fma(behind, decay, gain))
+            store(b, at_b + span, fma(minus, decay, gain))
+            store(z, span - WIDTH, fma(next_z_plane, behind + minus, next_z_z * held))
+            store(a, at_a - 2 * WIDTH, load(b, at_b + 2 * WIDTH))
+            if most == closed:
+                store(b, at_b + (most + 1) * WIDTH, splat(-1.0) * load(a, at_a + (most - 3) * WIDTH))
+
+
+@kernel
+def backward(
+    table: Float32Array,
+    rates: Float32Array,
+    states: IntArray,
+    closed: int,
+    initial_mz: float,
+    seeds: Float32Array,
+) -> FloatArray:
+    """Derivatives of `sum(seeds * signals)` by each pulse's flip, twist and TR.
+
+    Relaxation cannot be undone, so each block is run again onto a tape.
+    """
+    parts, pulses, tissues = seeds.shape
+    tape, decays = aligned(3 * parts * pulses * states.max() * WIDTH), aligned(3 * pulses * WIDTH)
+    sums, half = np.zeros((3, pulses, WIDTH), np.float32), splat(0.5)
+    for block in range(len(states)):
+        most = states[block]
+        _fill_decays(table, rates, block, decays)
+        taped = _evolve(table, decays, most, most == closed, initial_mz, parts, tape, block, True)
+        size = (pulses + most + 1) * WIDTH
+        a, b, z = aligned(parts * size), aligned(parts * size), aligned(parts * most * WIDTH)
+        a[:], b[:], z[:] = 0, 0, 0
+        for p in range(pulses - 1, -1, -1):
+            span = min(most, p + 1, pulses - p) * WIDTH
+            taped -= 3 * parts * span
+            cos, sin = splat(table[_COS, p]), splat(table[_SIN, p])
+            e1, e2 = load(decays, 3 * p * WIDTH), load(decays, (3 * p + 1) * WIDTH)
+            by_flip, by_e1, by_e2 = load(sums, p * WIDTH), splat(-1.0) * e1 * load(z, 0), splat(0.0)
+            for part in range(parts):
+                at_a, at_b = part * size + (pulses - p) * WIDTH, part * size + p * WIDTH
+                at_z, at_tape, conjugate = part * most * WIDTH, taped + 3 * part * span, splat(1 - 2 * part)
+                store(b, at_b + WIDTH, fma(conjugate, load(a, at_a - WIDTH), load(b, at_b + WIDTH)))
+                if most == closed:
+                    at = at_a + (most - 2) * WIDTH
+                    store(a, at, load(a, at) - conjugate * load(b, at_b + most * WIDTH))
+                seed = load(seeds, (part * pulses + p) * tissues + block * WIDTH)
+                seed = conjugate * seed * load(decays, (3 * p + 2) * WIDTH)
+                for k in range(0, span, WIDTH):
+                    at = at_tape + 3 * k
+                    mx, my, mz = load(tape, at), load(tape, at + WIDTH), load(tape, at + 2 * WIDTH)
+                    plus, minus = load(a, at_a + k), load(b, at_b + k)
+                    dx, dy, dz = e2 * (plus - minus), e2 * (plus + minus), e1 * load(z, at_z + k)
+                    by_e1, by_e2 = fma(dz, mz, by_e1), by_e2 + fma(dx, mx, dy * my)
+                    dx, dy, seed = dx + seed, dy + seed, splat(0.0)
+                    by_flip = by_flip + (dy * mz - dz * my)
+                    before = half * cos * dy - half * sin * dz
+                    store(z, at_z + k, fma(sin, dy, cos * dz))
+                    store(a, at_a + k, fma(half, dx, before))
+                    store(b, at_b + k, before - half * dx)
+            store(sums, p * WIDTH, by_flip)
+            at = (2 * pulses + p) * WIDTH
+            by_tr = fma(by_e1, load(rates, 2 * block * WIDTH), by_e2 * load(rates, (2 * block + 1) * WIDTH))
+            store(sums, at, load(sums, at) + by_tr)
+            if parts == 2:
+                by_twist = load(sums, (pulses + p) * WIDTH)
+                for part in range(2):
+                    at_a, at_b = part * size + (pulses - p) * WIDTH, part * size + p * WIDTH
+                    for k in range(0, span, WIDTH):
+                        at = taped + 3 * ((1 - part) * span + k)
+                        x, y = load(tape, at), cos * load(tape, at + WIDTH) - sin * load(tape, at + 2 * WIDTH)
+                        turn = load(a, at_a + k) * (y + x) - load(b, at_b + k) * (y - x)
+                        by_twist = fma(splat(1 - 2 * part), turn, by_twist)
+                store(sums, (pulses + p) * WIDTH, by_twist)
+                cos, sin = splat(table[_COS_TWIST, p]), splat(table[_SIN_TWIST, p])
+                _twist(a, (pulses - p) * WIDTH, size, span, cos, sin)
+                _twist(b, p * WIDTH, size, span, cos, splat(0.0) - sin)
+    gradient = np.empty((3, pulses))
+    for row in range(3):
+        for p in range(pulses):
+            gradient[row, p] = total(load(sums, (row * pulses + p) * WIDTH))
+    return gradient
