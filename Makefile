@@ -31,6 +31,7 @@ bench: .venv/peers  ## Every figure of docs/performance.md. It takes an hour and
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Spinsmith needs Python 3.11 or newer: make PYTHON=python3.11")'
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(INSTALL) --editable '.[test]'
+	$(BIN)/python -m compileall -q api service workers kernels
 	$(BIN)/python scripts/compile_kernels.py
 	touch $@
 

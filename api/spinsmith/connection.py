@@ -35,6 +35,8 @@ class Connection:
             headers={"Authorization": f"Bearer {token}"} if token else {},
             # A submission is answered once its files have been read and checked.
             timeout=httpx.Timeout(300, connect=10),
+            # Loading the certificates takes longer than a request, and plain HTTP has no use for them.
+            verify=address.scheme == "https" or address.host not in _LOOPBACK,
             # A campus proxy cannot reach this machine's loopback.
             trust_env=address.host not in _LOOPBACK,
         )

@@ -8,6 +8,8 @@ from typing import Any, Literal, Self
 from pydantic import BaseModel, ConfigDict
 from pydantic_core import from_json
 
+from spinsmith_workers.framework import descriptions
+
 State = Literal["queued", "running", "succeeded", "failed", "cancelled"]
 STATES: tuple[State, ...] = typing.get_args(State)
 Fields = Mapping[bytes, bytes]
@@ -19,7 +21,7 @@ class Record(BaseModel):
     model_config = ConfigDict(
         frozen=True,
         ser_json_inf_nan="null",
-        use_attribute_docstrings=True,
+        use_attribute_docstrings=descriptions.wanted,
         json_schema_serialization_defaults_required=True,
         defer_build=True,
     )

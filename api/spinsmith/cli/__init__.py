@@ -9,6 +9,7 @@ import typer
 from spinsmith.cli import local, remote
 from spinsmith.cli.output import fail, note
 from spinsmith.errors import InputError, SpinsmithError
+from spinsmith_workers.framework import descriptions
 from spinsmith_workers.pool.threads import use_one_thread
 
 app = typer.Typer(
@@ -38,6 +39,7 @@ def _options(version: bool = typer.Option(False, "--version", help="Print the ve
 def main() -> None:
     """Run the command line, and tell what goes wrong without a traceback."""
     use_one_thread()
+    descriptions.wanted = sys.argv[1:2] not in (["run"], ["export"])
     warnings.showwarning = lambda message, *_, **__: note(str(message), "warning: ", "yellow")
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:

@@ -1,25 +1,25 @@
 """The commands that work on this machine, with no service to talk to."""
 
-import contextlib
-import hashlib
-import json
-import logging
-import shutil
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any, BinaryIO
+from typing import Annotated
 
 import typer
 
 from spinsmith import specs
-from spinsmith.cli.output import JsonFlag, note, print_json, show
-from spinsmith.cli.remote import SpecPath, wait
-from spinsmith.client import Client
+from spinsmith.cli.output import JsonFlag, note, print_json
+from spinsmith.cli.private_run import importing, run_privately
+from spinsmith.cli.remote import SpecPath
 from spinsmith.errors import InputError, field_error
-from spinsmith.handles import Campaign, Job
 
 Workers = Annotated[
     int | None, typer.Option(min=1, help="Cores to use. With 1, Ray is not started.", show_default="all")
+]
+RunWorkers = Annotated[
+    int | None,
+    typer.Option(
+        min=1, help="Cores to use. With 1, Ray is not started.", show_default="all, or 1 for a short job"
+    ),
 ]
 Out = Annotated[
     Path | None,
@@ -48,13 +48,14 @@ def example(
         note(fault)
 
 
-def run(spec: SpecPath, out: Out = None, workers: Workers = None, as_json: JsonFlag = False) -> None:
+def run(spec: SpecPath, out: Out = None, workers: RunWorkers = None, as_json: JsonFlag = False) -> None:
     """Run a job or a campaign to its end, and save the results.
 
     If it is interrupted or stopped by a fault, such as a full disk, the same command goes on from the last checkpoint.
     """
-    document, folder = specs.load(spec)
-    _run(document, folder, out or Path(f"{spec.stem}-result"), workers, as_json)
+    with importing():
+        document, folder = specs.load(spec)
+    run_privately(document, folder, out or Path(f"{spec.stem}-result"), workers, as_json)
 
 
 def export(
@@ -91,61 +92,7 @@ def export(
         if not equals:
             raise field_error("--set", f"{change!r} should be FIELD=VALUE, such as round_to_raster=true")
     document, _ = specs.export(specs.read(path, "give the folder that `run` or `fetch` wrote"), settings)
-    _run(document, path.parent, out or path.parent / "scanner", 1, as_json)
-
-
-def _run(document: dict[str, Any], folder: Path, out: Path, workers: int | None, as_json: bool) -> None:
-    """Run a spec whose paths start from `folder`, on a private service whose state lies in `out`."""
-    key = _checked_digest(document, folder)
-    state = out / ".spinsmith"
-    is_new = not state.exists()
-    try:
-        state.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(
-            f"--out: {out} cannot be written ({error.strerror}); choose another folder"
-        ) from None
-    refusal = None
-    try:
-        with _showing_waits(), Client.local(workers, state) as client:
-            submit = client.submit_campaign if specs.is_campaign(document) else client.submit
-            try:
-                item = submit(document, folder=folder, idempotency_key=key)
-            except InputError as error:
-                refusal = error
-            else:
-                can_go_on = _finish(client, item, out, as_json)
-    except KeyboardInterrupt:
-        note("Interrupted. Repeat the command to go on from the last checkpoint.")
-        raise typer.Exit(130) from None
-    if refusal:
-        if is_new:
-            shutil.rmtree(state, ignore_errors=True)
-            with contextlib.suppress(OSError):
-                out.rmdir()
-        raise refusal
-    if can_go_on:
-        note(f"The work so far is kept in {state}. Mend the cause, and repeat the command to go on.")
-    else:
-        shutil.rmtree(state, ignore_errors=True)
-    raise typer.Exit(item.state != "succeeded")
-
-
-class _Notes(logging.Handler):
-    def emit(self, record: logging.LogRecord) -> None:
-        note(record.getMessage())
-
-
-@contextlib.contextmanager
-def _showing_waits() -> Iterator[None]:
-    """The private service logs nothing, but a job that waits for memory would seem to hang."""
-    from spinsmith_service.dispatcher import memory_log
-
-    memory_log.addHandler(handler := _Notes())
-    try:
-        yield
-    finally:
-        memory_log.removeHandler(handler)
+    run_privately(document, path.parent, out or path.parent / "scanner", 1, as_json)
 
 
 def serve(
@@ -187,66 +134,6 @@ def node(
         run_node(ray, head=head, workers=workers)
     except ValueError as error:
         raise InputError(str(error)) from None
-
-
-def _checked_digest(document: dict[str, Any], folder: Path) -> str:
-    """A digest of a spec and its files. A job's spec is checked first, so that no service starts in vain."""
-    from spinsmith_workers.framework.spec import SpecError
-    from spinsmith_workers.registry import parse_job
-
-    files: dict[str, bytes] = {}
-
-    def keep(name: str, stream: BinaryIO) -> str:
-        content = stream.read()
-        reference = f"{hashlib.sha256(content).hexdigest()}/{name}"
-        files[reference] = b"" if specs.is_campaign(document) else content
-        return reference
-
-    def read(reference: str) -> bytes:
-        if reference not in files:
-            raise ValueError(f"names {Path(reference).name} as it was once uploaded; give that file's path")
-        return files[reference]
-
-    packed = specs.Packer(folder, keep).pack(document)
-    if not specs.is_campaign(document):
-        try:
-            _refuse_what_needs_a_service(packed)
-            parse_job(packed, read)
-        except SpecError as error:
-            raise InputError(str(error), [vars(problem) for problem in error.problems]) from None
-    return hashlib.sha256(json.dumps(packed).encode()).hexdigest()
-
-
-def _refuse_what_needs_a_service(document: dict[str, Any]) -> None:
-    from spinsmith_workers.framework import chains
-
-    for field, _ in chains.parents(chains.join(document)):
-        raise field_error(
-            f"{field}.job", "names a service's job; use `spinsmith submit`, or give the file's path"
-        )
-    if isinstance(document.get("scanner"), str):
-        mend = "use `spinsmith submit`, or give a .yaml file such as `spinsmith scanner NAME` prints"
-        raise field_error("scanner", f"is a name, which only a service knows; {mend}")
-
-
-def _finish(client: Client, item: Job | Campaign, out: Path, as_json: bool) -> bool:
-    """Save and show the results. Says whether a job stopped short of its result, so that its checkpoint counts."""
-    # An interrupted run of another spec may have left its job here, or have cancelled this one.
-    for job in list(client.jobs()):
-        if not job.finished and item.id not in (job.id, job.status["campaign"]):
-            job.cancel()
-    if isinstance(item, Campaign) or item.state in ("failed", "cancelled"):
-        item.retry()
-    wait(item, as_json)
-    saved = (isinstance(item, Campaign) or item.artifacts) and item.fetch(out)
-    show(item, as_json, out if saved else None)
-    return _stopped_short(client, item)
-
-
-def _stopped_short(client: Client, item: Job | Campaign) -> bool:
-    """A job that failed with files ran to its end, and its design breaks a limit."""
-    jobs = client.jobs(campaign=item.id) if isinstance(item, Campaign) else [item]
-    return any(not job.artifacts for job in jobs)
 
 
 COMMANDS: list[Callable[..., None]] = [example, run, export, serve, node]

@@ -13,9 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import redis as redis_client
-import uvicorn
 
-from spinsmith.http.app import create_app
 from spinsmith_service.errors import StartError
 from spinsmith_service.logs import log_to_stderr
 from spinsmith_service.service import Service
@@ -84,9 +82,8 @@ def embedded(state: Path, workers: int | None) -> Iterator[Endpoint]:
     for package in "spinsmith_service", "spinsmith_workers":
         logging.getLogger(package).addHandler(logging.NullHandler())
     try:
-        with running(
-            settings.model_copy(update={"redis": None, "ray": None, "named_tokens": []}), give_up
-        ) as url:
+        private = settings.model_copy(update={"redis": None, "ray": None, "named_tokens": []})
+        with _running(private, give_up, drain=False) as (_, url):
             yield Endpoint(url, token)
     except KeyboardInterrupt:
         if failures:
@@ -102,8 +99,16 @@ def running(settings: Settings, on_failure: Callable[[str], None]) -> Iterator[s
 
 
 @contextlib.contextmanager
-def _running(settings: Settings, on_failure: Callable[[str], None]) -> Iterator[tuple[Service, str]]:
+def _running(
+    settings: Settings, on_failure: Callable[[str], None], drain: bool = True
+) -> Iterator[tuple[Service, str]]:
+    """Without `drain`, the service closes while the server does, as if no request were under way."""
     with _listen(settings) as listener, contextlib.closing(_start(settings, on_failure)) as service:
+        # A second of imports, while Ray starts.
+        import uvicorn
+
+        from spinsmith.http.app import create_app
+
         config = uvicorn.Config(
             create_app(service),
             log_config=None,
@@ -123,6 +128,8 @@ def _running(settings: Settings, on_failure: Callable[[str], None]) -> Iterator[
             yield service, f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
         finally:
             server.should_exit = True
+            if not drain:
+                service.close()
             thread.join(_STOP_S)
 
 

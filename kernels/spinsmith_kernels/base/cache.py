@@ -15,6 +15,7 @@ from importlib.resources.abc import Traversable
 from typing import Any, Self
 
 from numba.core import caching
+from numba.core.runtime import rtsys
 
 
 def _digest(folder: Traversable) -> bytes:
@@ -75,6 +76,16 @@ class _PackageCache(caching.FunctionCache):  # type: ignore[misc]
         super().__init__(function)
         stamp = _PACKAGE, self._impl.locator.get_source_stamp()  # A kernel may also lie outside the package.
         self._cache_file = caching.IndexDataCacheFile(self._cache_path, self._impl.filename_base, stamp)
+        self._is_ours = function.__module__.startswith("spinsmith_kernels.")
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """Numba would first import its whole compiler, for half a second. Our machine code needs only its run time."""
+        if not self._is_ours:
+            return super().load_overload(signature, context)
+        rtsys.initialize(context)
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(signature, context)
+        return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         with contextlib.suppress(OSError):  # On a full disk the kernel still runs.

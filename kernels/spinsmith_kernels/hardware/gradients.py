@@ -7,7 +7,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+import scipy
 
 from spinsmith_kernels.base.arrays import ComplexArray, FloatArray
 
@@ -105,7 +105,7 @@ def follow(moments: ComplexArray, times: FloatArray, raster: float) -> tuple[Com
 
     Each step has the mean gradient of a spline through the samples, so no error builds up along an arm.
     """
-    spline = CubicSpline(times, moments, axis=1)
+    spline = scipy.interpolate.CubicSpline(times, moments, axis=1)
     edges = raster * np.arange(math.ceil(times[-1] / raster - _ROUND_OFF) + 1)
     inside = np.clip(edges, times[0], times[-1])
     path = spline(inside) + spline(inside, 1) * (edges - inside)

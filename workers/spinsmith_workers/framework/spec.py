@@ -10,6 +10,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_valida
 from pydantic_core import ErrorDetails
 
 from spinsmith_workers.formats.limits import one_spec
+from spinsmith_workers.framework import descriptions
 from spinsmith_workers.framework.caching import unlock_cached_properties
 
 FileSource = Callable[[str], bytes]
@@ -22,7 +23,11 @@ class Section(BaseModel):
     """A spec, or a part of one. A field's docstring describes it in the OpenAPI document."""
 
     model_config = ConfigDict(
-        extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True, defer_build=True
+        extra="forbid",
+        frozen=True,
+        allow_inf_nan=False,
+        use_attribute_docstrings=descriptions.wanted,
+        defer_build=True,
     )
 
     def __init_subclass__(cls, **options: Any) -> None:

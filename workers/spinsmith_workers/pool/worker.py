@@ -21,6 +21,7 @@ from numpy.typing import NDArray
 from spinsmith_workers import registry
 from spinsmith_workers.framework import plugins
 from spinsmith_workers.framework.job import AnyJob, JobError
+from spinsmith_workers.pool.compiling import report_compiling
 from spinsmith_workers.pool.interface import Fault, Parcel, Reply
 from spinsmith_workers.pool.threads import use_one_thread
 
@@ -128,5 +129,6 @@ class Worker:
             del self._jobs[next(iter(self._jobs))]
         job_type, spec = pickle.loads(parcel.body, buffers=parcel.buffers)
         use_one_thread()
+        report_compiling()
         job: AnyJob = job_type(spec)
         return job

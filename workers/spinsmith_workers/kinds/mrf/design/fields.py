@@ -36,7 +36,7 @@ class SearchSpec(Section):
     method: Literal["auto", "anisa", "ssmc", "l-bfgs-b", "slsqp"] = "auto"
     """`auto` runs gradient descents from many starts, and keeps the best. The others are those of Jordan et al."""
     evaluations: int = Field(default=30_000, ge=10, le=100_000_000, json_schema_extra=_by_preset)
-    """The budget, in evaluations of the fast cost: by default 2000 under `scanner`, 5000 for `precision`, or 30,000."""
+    """The budget, in evaluations of the fast cost: by default 2000 under `scanner`, 10,000 for `precision`, or 30,000."""
     time_limit_s: float | None = Field(default=None, gt=0, le=1e7)
     """Hurry the search so that it ends in about this time. The result then depends on the machine's speed."""
     knots: int | None = Field(default=None, ge=4, le=2500)
@@ -126,7 +126,7 @@ class DesignFields(Spec):
     dwell_us: float | None = Field(default=None, ge=0.1, le=100)
     """The time between the samples of a trajectory of your own."""
     aliasing_weights: tuple[Share, Share] | None = None
-    """The shares of the matched filter's aliasing that count in T1 and in T2: under `scanner`, 0.5 and 0.15."""
+    """The shares of the matched filter's aliasing that count in T1 and in T2: under `scanner`, 0.8 and 0.2."""
     start: ScheduleSpec | None = None
     """A schedule to improve on. If it keeps the limits, the result is never worse."""
     search: SearchSpec = Field(default_factory=SearchSpec)

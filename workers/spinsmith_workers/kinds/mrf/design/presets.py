@@ -19,9 +19,9 @@ from spinsmith_workers.sections.scanner import READOUT_GRADIENT_MT_PER_M, READOU
 SectionT = TypeVar("SectionT", bound=Section)
 FieldsT = TypeVar("FieldsT", bound=DesignFields)
 
-_NOISE_SD, _T2_WEIGHT = 0.05, 50.0
-"""One arm's image at the closed loop's noise, and a weight that counts a relative error in T2 about twice."""
-_ALIASING_WEIGHTS = 0.5, 0.15
+_NOISE_SD, _T2_WEIGHT = 0.05, 70.0
+"""One arm's image at the closed loop's noise, and a weight that counts a relative error in T2 about three times."""
+_ALIASING_WEIGHTS = 0.8, 0.2
 """The default reconstruction removes most aliasing. More of it counts in T1, or a design reads T1 from a few arms
 just after the inversion, and its edges blur. benchmarks/sequence_closed_loop.py compares other choices."""
 _WITH_B1 = {"aliasing_weights": (0.7, 0.3), "max_flip_step_deg": 2.5}
@@ -38,8 +38,8 @@ kept for a patient who loads the coil more."""
 _LONGEST_TR_MS = 100.0
 _FILLED = 0.9
 """Of the time, by pulses at the shortest TR. The rest goes to pauses, which serve better than pulses of no flip."""
-_EVALUATIONS = {"maps": 2000, "precision": 5000}
-"""On the signal model: about 80 and 15 CPU seconds."""
+_EVALUATIONS = {"maps": 2000, "precision": 10_000}
+"""On the signal model: about 45 and 15 CPU seconds."""
 _READOUT_SHARE = 0.9
 """Of a weak scanner's limits, since the played spiral overshoots the planned one a little."""
 _LONGEST_DEFAULT = 2400

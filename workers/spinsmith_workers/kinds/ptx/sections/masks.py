@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from spinsmith_kernels.base.arrays import BoolArray, ComplexArray, FloatArray
 
@@ -75,10 +75,10 @@ def derive_mask(b1: ComplexArray, usable: BoolArray) -> BoolArray:
             for side in best[1:], best[:-1]:
                 np.maximum(side, match, out=side)
     tissue = usable & (coherence > _COHERENT)
-    if tissue.sum() < 0.1 * usable.sum() and not ndimage.binary_erosion(np.squeeze(tissue)).any():
+    if tissue.sum() < 0.1 * usable.sum() and not scipy.ndimage.binary_erosion(np.squeeze(tissue)).any():
         tissue = usable.copy()
     tissue &= strength >= _WEAK_SIGNAL * np.percentile(strength[tissue], 90)
-    labels = ndimage.label(tissue)[0]
+    labels = scipy.ndimage.label(tissue)[0]
     islands = np.bincount(labels[tissue])
     tissue[tissue] = islands[labels[tissue]] >= _SMALL_ISLAND * islands.max()
     return tissue

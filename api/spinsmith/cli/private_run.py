@@ -1,0 +1,167 @@
+"""One job or campaign, from its spec to its saved results, on a service of its own."""
+
+import contextlib
+import gc
+import hashlib
+import json
+import logging
+import math
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import typer
+
+from spinsmith import specs
+from spinsmith.cli.output import note, show
+from spinsmith.cli.remote import wait
+from spinsmith.client import Client
+from spinsmith.errors import InputError, field_error
+from spinsmith.handles import Campaign, Job
+from spinsmith_workers.pool.compiling import on_compiling
+from spinsmith_workers.pool.machine import available_cores
+
+_RAY_START_S = 8.0
+"""Until Ray's workers have imported a kind. More cores must save this much."""
+
+
+def run_privately(
+    document: dict[str, Any], folder: Path, out: Path, workers: int | None, as_json: bool
+) -> None:
+    """Run a spec whose paths start from `folder`, on a private service whose state lies in `out`."""
+    with importing():
+        key, seconds = _checked(document, folder)
+    if workers is None and seconds - seconds / available_cores() < _RAY_START_S:
+        workers = 1
+    state = out / ".spinsmith"
+    is_new = not state.exists()
+    try:
+        state.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"--out: {out} cannot be written ({error.strerror}); choose another folder"
+        ) from None
+    refusal = None
+    try:
+        with _showing_waits(state), contextlib.ExitStack() as stack:
+            with importing():
+                client = stack.enter_context(Client.local(workers, state))
+            submit = client.submit_campaign if specs.is_campaign(document) else client.submit
+            try:
+                item = submit(document, folder=folder, idempotency_key=key)
+            except InputError as error:
+                refusal = error
+            else:
+                can_go_on = _finish(client, item, out, as_json)
+    except KeyboardInterrupt:
+        note("Interrupted. Repeat the command to go on from the last checkpoint.")
+        raise typer.Exit(130) from None
+    if refusal:
+        if is_new:
+            shutil.rmtree(state, ignore_errors=True)
+            with contextlib.suppress(OSError):
+                out.rmdir()
+        raise refusal
+    if can_go_on:
+        note(f"The work so far is kept in {state}. Mend the cause, and repeat the command to go on.")
+    else:
+        shutil.rmtree(state, ignore_errors=True)
+    raise typer.Exit(item.state != "succeeded")
+
+
+class _Notes(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        note(record.getMessage())
+
+
+@contextlib.contextmanager
+def importing() -> Iterator[None]:
+    """Imports make much that stays and little garbage. Looking through it, now and later, takes a fifth of their time."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
+@contextlib.contextmanager
+def _showing_waits(state: Path) -> Iterator[None]:
+    """The private service logs nothing, but a job that waits for memory or for the compiler would seem to hang."""
+    from spinsmith_service.dispatcher import memory_log
+
+    memory_log.addHandler(handler := _Notes())
+    try:
+        with on_compiling(
+            state, lambda: note("Compiling the kernels for this processor. Later runs skip this.")
+        ):
+            yield
+    finally:
+        memory_log.removeHandler(handler)
+
+
+def _checked(document: dict[str, Any], folder: Path) -> tuple[str, float]:
+    """A digest of a spec and its files, and its core-seconds, which are infinite if unknown.
+
+    A job's spec is checked first, so that no service starts in vain.
+    """
+    from spinsmith_service.loading import core_hours
+    from spinsmith_workers.framework.spec import SpecError
+    from spinsmith_workers.registry import parse_job
+
+    files: dict[str, bytes] = {}
+
+    def keep(name: str, stream: BinaryIO) -> str:
+        content = stream.read()
+        reference = f"{hashlib.sha256(content).hexdigest()}/{name}"
+        files[reference] = b"" if specs.is_campaign(document) else content
+        return reference
+
+    def read(reference: str) -> bytes:
+        if reference not in files:
+            raise ValueError(f"names {Path(reference).name} as it was once uploaded; give that file's path")
+        return files[reference]
+
+    packed, hours = specs.Packer(folder, keep).pack(document), None
+    if not specs.is_campaign(document):
+        try:
+            _refuse_what_needs_a_service(packed)
+            hours = core_hours(parse_job(packed, read))
+        except SpecError as error:
+            raise InputError(str(error), [vars(problem) for problem in error.problems]) from None
+    return hashlib.sha256(
+        json.dumps(packed).encode()
+    ).hexdigest(), math.inf if hours is None else 3600 * hours
+
+
+def _refuse_what_needs_a_service(document: dict[str, Any]) -> None:
+    from spinsmith_workers.framework import chains
+
+    for field, _ in chains.parents(chains.join(document)):
+        raise field_error(
+            f"{field}.job", "names a service's job; use `spinsmith submit`, or give the file's path"
+        )
+    if isinstance(document.get("scanner"), str):
+        mend = "use `spinsmith submit`, or give a .yaml file such as `spinsmith scanner NAME` prints"
+        raise field_error("scanner", f"is a name, which only a service knows; {mend}")
+
+
+def _finish(client: Client, item: Job | Campaign, out: Path, as_json: bool) -> bool:
+    """Save and show the results. Says whether a job stopped short of its result, so that its checkpoint counts."""
+    # An interrupted run of another spec may have left its job here, or have cancelled this one.
+    for job in list(client.jobs()):
+        if not job.finished and item.id not in (job.id, job.status["campaign"]):
+            job.cancel()
+    if isinstance(item, Campaign) or item.state in ("failed", "cancelled"):
+        item.retry()
+    wait(item, as_json)
+    saved = (isinstance(item, Campaign) or item.artifacts) and item.fetch(out)
+    show(item, as_json, out if saved else None)
+    return _stopped_short(client, item)
+
+
+def _stopped_short(client: Client, item: Job | Campaign) -> bool:
+    """A job that failed with files ran to its end, and its design breaks a limit."""
+    jobs = client.jobs(campaign=item.id) if isinstance(item, Campaign) else [item]
+    return any(not job.artifacts for job in jobs)
