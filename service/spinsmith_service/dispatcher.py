@@ -2,6 +2,7 @@
 
 import logging
 import math
+import statistics
 import threading
 import time
 from collections import Counter, deque
@@ -17,6 +18,10 @@ ATTEMPTS = {"refused": 1, "raised": 3, "died": 6, "too_large": 4, "evicted": mat
 """How often a task is tried, by the cause of its fault. A death is mostly not the task's doing."""
 FIRST_PAUSE_S, LONGEST_PAUSE_S = 1.0, 30.0
 """After a shortage of memory a task waits, twice as long each time. Each try costs a new worker."""
+_STRAGGLER_FACTOR, _STRAGGLER_S = 1.5, 0.25
+"""A task is late when it has run so many times as long as the median of its round, and this much more."""
+_WIDE = 8
+"""Tasks done in a round, and workers. With fewer, a median says little, and a second run takes a worker that is needed."""
 
 log = logging.getLogger(__name__)
 memory_log = log.getChild("memory")
@@ -51,6 +56,10 @@ class Seat:
     holds_worker: bool = False
     pausing: dict["_Task", threading.Timer] = field(default_factory=dict)
     """Tasks that wait for memory. Each keeps its worker from other tasks, so that fewer run at once."""
+    running: dict["_Task", float] = field(default_factory=dict)
+    """When each task began that is being run once."""
+    seconds: list[float] = field(default_factory=list)
+    """What this round's tasks took."""
     cpus: set[str] = field(default_factory=set)
     """The types of processor that may have worked on the job."""
     ready: threading.Event = field(default_factory=threading.Event)
@@ -63,6 +72,8 @@ class _Task:
     index: int
     step: bytes
     faults: Counter[str] = field(default_factory=Counter)
+    runs: int = 0
+    is_done: bool = False
 
 
 def mixed_pool_warning(cpus: set[str]) -> str | None:
@@ -120,11 +131,27 @@ class Dispatcher:
             if seat.error:
                 raise seat.error
             share = self._shares[seat.share_name]
-            seat.replies, seat.missing = [b""] * len(steps), len(steps)
+            seat.replies, seat.missing, seat.seconds = [b""] * len(steps), len(steps), []
             seat.ready.clear()
             share.waiting.extend(_Task(seat, share, index, step) for index, step in enumerate(steps))
             self._let_go(seat, share)
             self._dispatch()
+
+    def overtake(self, seat: Seat) -> None:
+        """Run a round's late tasks a second time, on workers that have nothing else to do. The first reply counts.
+
+        A task's result does not depend on where it runs, so a slow or hung node holds up no round.
+        """
+        with self._lock:
+            if seat.error or min(len(seat.seconds), self.workers) < _WIDE or self.busy >= self.workers:
+                return
+            due = time.monotonic() - _STRAGGLER_FACTOR * statistics.median(seat.seconds) - _STRAGGLER_S
+            for task in [task for task, began in seat.running.items() if began < due][
+                : self.workers - self.busy
+            ]:
+                del seat.running[task]
+                self.totals["overtaken"] += 1
+                self._submit(task)
 
     def wait(self, seat: Seat) -> list[bytes]:
         """The round's replies in order, or a `JobError` or `StoppedError`."""
@@ -170,23 +197,33 @@ class Dispatcher:
             if not (share := min(wanting, key=lambda s: (s.running, s.due), default=None)):
                 return
             task = share.waiting.popleft()
-            share.running += 1
-            self.busy += 1
-            task.seat.cpus |= self._cpus
-            self._pool.submit(task.seat.parcel, task.step, partial(self._on_reply, task, time.monotonic()))
+            task.seat.running[task] = time.monotonic()
+            self._submit(task)
             if not share.waiting and task.seat.share_name != task.seat.job_id:
                 self._on_room()
+
+    def _submit(self, task: _Task) -> None:
+        task.share.running += 1
+        self.busy += 1
+        task.runs += 1
+        task.seat.cpus |= self._cpus
+        self._pool.submit(task.seat.parcel, task.step, partial(self._on_reply, task, time.monotonic()))
 
     def _on_reply(self, task: _Task, started: float, reply: Reply) -> None:
         seat, share, now = task.seat, task.share, time.monotonic()
         with self._lock:
             share.due = now + (now - started)
             self.task_seconds += now - started
-            if not seat.error and isinstance(reply, Fault):
+            task.runs -= 1
+            seat.running.pop(task, None)
+            counts = not (seat.error or task.is_done)
+            if counts and isinstance(reply, Fault) and not task.runs:
                 self._on_fault(task, reply)
                 if task in seat.pausing:
                     return
-            elif not seat.error and isinstance(reply, bytes):
+            elif counts and isinstance(reply, bytes):
+                task.is_done = True
+                seat.seconds.append(now - started)
                 self.totals["done"] += 1
                 seat.replies[task.index] = reply
                 seat.missing -= 1

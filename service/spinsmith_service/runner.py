@@ -29,6 +29,8 @@ from spinsmith_workers.pool.worker import pack_job, pack_step, unpack_value
 
 MOST_STRIKES = 8
 _PREVIEW_EVERY_S = _TICK_S = 1.0
+_LOOK_S = 0.1
+"""How often a round is searched for late tasks."""
 _LARGEST_CHECKPOINT = 500 * 10**6
 T = TypeVar("T")
 
@@ -156,7 +158,12 @@ class Runner:
             raise StoppedError
 
     def _tick_until_ready(self, seat: Seat) -> None:
-        while not seat.ready.wait(_TICK_S):
+        ticked = time.monotonic()
+        while not seat.ready.wait(_LOOK_S):
+            self._using.dispatcher.overtake(seat)
+            if time.monotonic() - ticked < _TICK_S:
+                continue
+            ticked = time.monotonic()
             standing = self._pace.standing(1 - seat.missing / len(seat.replies))
             with contextlib.suppress(redis.RedisError):  # The round's end waits for Redis.
                 self._using.leases.tick(self.lease, standing)

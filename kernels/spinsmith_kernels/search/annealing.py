@@ -100,7 +100,7 @@ class Annealing:
 
     def tasks(self, state: AnnealingState, spent: float) -> list[Probe | ChainSegment]:
         left = int(self.evaluations - spent)
-        probes = self._planned_probes()[len(state.probes) :][:_PROBES_A_ROUND]
+        probes = self._planned_probes()[len(state.probes) :][: max(_PROBES_A_ROUND, self.chains)]
         if probes and 2 * sum(probe.count for probe in probes) < left:
             return list(probes)
         factors = scale_factors(state.probes, self._type_count)

@@ -1,6 +1,7 @@
 """Successive halving among many gradient descents on a smooth surrogate of the cost."""
 
 import contextlib
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -17,10 +18,17 @@ Smooth = Callable[[FloatArray], tuple[float, FloatArray]]
 # These were not tuned one by one. benchmarks/sequence_search.py measures them together against other optimisers.
 _RUNGS = (0.34, 1.0, 0), (0.29, 0.40, 0), (0.19, 0.16, 0), (0.10, 0.06, 1), (0.08, 0.03, 2)
 """Each rung's share of the budget, its share of the starts, and its level of detail. Each keeps about 40%."""
-_FIRST_GRADIENTS = 70  # What a start gets before it is first ranked. This sets the number of starts.
-_TASK_GRADIENTS = (
-    100  # A surrogate holds only near the point that it was made at, so each task makes a new one.
+_WIDE_RUNGS = (
+    (0.2, 1.0, 0, 0.0),
+    (0.15, 0.4, 0, 0.4),
+    (0.15, 0.2, 0, 0.25),
+    (0.15, 0.1, 0, 0.15),
+    (0.2, 0.06, 1, 0.05),
+    (0.15, 0.03, 2, 0.005),
 )
+"""The same for a search of constant width, and how far the copies that fill a rung move towards a new start."""
+_FIRST_GRADIENTS = 70  # What a start gets before it is first ranked. This sets the number of starts.
+_TASK_GRADIENTS = 100  # A surrogate holds only near its own point, so each descent makes a new one.
 _LEAST_GRADIENTS = 12  # With fewer, a rung would spend its budget on making surrogates.
 _MOST_STARTS = 2048  # Each is a point in the checkpoint. A larger budget goes into longer descents.
 _DRAWS = 6  # A start is the best of so many random points, which cost little beside its descent.
@@ -50,12 +58,18 @@ class Surrogate(Protocol):
 
 @dataclass(frozen=True)
 class Rung:
-    """A stage of the halving: each of `members` gets `passes` tasks, each of `quota` evaluations."""
+    """A stage of the halving: each of `members` gets `passes` tasks, which share `quota` evaluations among `descents`.
+
+    Members beyond the best `kept` are copies of those, changed by up to `mutation`.
+    """
 
     members: int
     passes: int
     quota: float
     level: int
+    kept: int
+    descents: int = 1
+    mutation: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -65,6 +79,7 @@ class Trial:
     rung: int
     index: int
     point: Point | None
+    is_copy: bool = False
 
 
 @dataclass(frozen=True)
@@ -77,11 +92,17 @@ class HalvingState:
 
 
 class SuccessiveHalving:
-    """Many starts descend a little; the best go on for longer, on finer surrogates. The true cost ranks them."""
+    """Many starts descend a little; the best go on for longer, on finer surrogates. The true cost ranks them.
 
-    def __init__(self, surrogate: Surrogate, evaluations: int) -> None:
-        self._surrogate, self._evaluations = surrogate, evaluations
-        self._rungs = self._plan()
+    With a `width`, every round has so many tasks of about `stretch` evaluations, which keeps a cluster busy to the
+    end: changed copies of the best take the places of the rest.
+    """
+
+    def __init__(
+        self, surrogate: Surrogate, evaluations: int, width: int | None = None, stretch: float = 0.0
+    ) -> None:
+        self._surrogate, self._evaluations, self._width = surrogate, evaluations, width
+        self._rungs = self._plan(width, stretch)
 
     def begin(self) -> HalvingState:
         return HalvingState(0, 0, [None] * self._rungs[0].members)
@@ -93,28 +114,42 @@ class SuccessiveHalving:
             later = sum(r.members * r.passes * r.quota for r in self._rungs[state.rung + 1 :])
             if state.trials < count * rung.passes and (spent + later < self._evaluations or not spent):
                 first = state.trials % count
-                chosen = range(
-                    first, min(count, first + max(_LEAST_TRIALS, count // (2 * _ROUNDS_A_PASS) * 2))
-                )
-                return [Trial(state.rung, index, state.members[index]) for index in chosen]
+                size = self._width or max(_LEAST_TRIALS, count // (2 * _ROUNDS_A_PASS) * 2)
+                return [
+                    Trial(
+                        state.rung, index, state.members[index], state.trials < count and index >= rung.kept
+                    )
+                    for index in range(first, min(count, first + size))
+                ]
             state = self._promoted(state, state.rung + 1)
         return []
 
     def run(self, task: Trial, cost: CountingCost, rng: np.random.Generator) -> Trial:
         rung, point = self._rungs[task.rung], task.point
-        end, (setup, price) = cost.spent + rung.quota, self._surrogate.prices(rung.level)
+        end = cost.spent + rung.quota
         if point is None:
             draws = [self._surrogate.draw(task.index, rng) for _ in range(min(_DRAWS, int(rung.quota)))]
             point = min((Point(x, cost(x)) for x in draws), key=lambda drawn: drawn.cost)
-        gradients = int((end - cost.spent - setup - 1) / price)
+        elif task.is_copy:
+            x = point.x + rung.mutation * rng.random() * (self._surrogate.draw(task.index, rng) - point.x)
+            point = Point(x, cost(x))
+        for left in range(rung.descents, 0, -1):
+            point = self._improved(point, rung.level, (end - cost.spent) / left, cost, rng)
+        return replace(task, point=point)
+
+    def _improved(
+        self, point: Point, level: int, quota: float, cost: CountingCost, rng: np.random.Generator
+    ) -> Point:
+        setup, price = self._surrogate.prices(level)
+        gradients = int((quota - setup - 1) / price)
         if gradients < 2 or math.isinf(point.cost):
-            return replace(task, point=point)
+            return point
         x = _descend(
-            self._surrogate.smoothed(point.x, rung.level, rng), point.x, self._surrogate.upper, gradients, rng
+            self._surrogate.smoothed(point.x, level, rng), point.x, self._surrogate.upper, gradients, rng
         )
         cost.spent += setup + gradients * price
         reached = Point(x, cost(x))
-        return replace(task, point=reached if reached.cost < _SETBACK * point.cost else point)
+        return reached if reached.cost < _SETBACK * point.cost else point
 
     def advance(self, state: HalvingState, done: list[Trial], rng: np.random.Generator) -> HalvingState:
         while state.rung < done[0].rung:
@@ -125,25 +160,31 @@ class SuccessiveHalving:
         return HalvingState(state.rung, state.trials + len(done), members)
 
     def _promoted(self, state: HalvingState, rung: int) -> HalvingState:
+        if rung == len(self._rungs):
+            return HalvingState(rung, 0, [])
         ranked = sorted((point for point in state.members if point), key=lambda point: point.cost)
-        return HalvingState(
-            rung, 0, list(ranked[: self._rungs[rung].members if rung < len(self._rungs) else 0])
-        )
+        kept: list[Point | None] = list(ranked[: self._rungs[rung].kept])
+        return HalvingState(rung, 0, list(itertools.islice(itertools.cycle(kept), self._width or len(kept))))
 
-    def _plan(self) -> list[Rung]:
+    def _plan(self, width: int | None, stretch: float) -> list[Rung]:
         """Whole pairs of members keep two workers busy. A rung too poor to be of use goes to the one before."""
         setup, price = self._surrogate.prices(0)
         starts = min(
             _RUNGS[0][0] * self._evaluations / (_DRAWS + setup + _FIRST_GRADIENTS * price), _MOST_STARTS
         )
+        table = _WIDE_RUNGS if width else [(*row, 0.0) for row in _RUNGS]
         rungs: list[Rung] = []
         budget = 0.0
-        for index, (share, kept, level) in reversed(list(enumerate(_RUNGS))):
-            members, budget = 2 * max(1, round(starts * kept / 2)), budget + share * self._evaluations
+        for index, (share, part, level, mutation) in reversed(list(enumerate(table))):
+            kept = math.ceil(width * part) if width else 2 * max(1, round(starts * part / 2))
+            members, budget = width or kept, budget + share * self._evaluations
             setup, price = self._surrogate.prices(level)
             if index == 0 or budget / members >= setup + _LEAST_GRADIENTS * price:
-                passes = max(1, round(budget / members / (setup + _TASK_GRADIENTS * price)))
-                rungs.insert(0, Rung(members, passes, budget / members / passes, level))
+                descent = setup + _TASK_GRADIENTS * price
+                passes = max(1, round(budget / members / max(descent, stretch)))
+                quota = budget / members / passes
+                descents = max(1, round(quota / descent)) if width else 1
+                rungs.insert(0, Rung(members, passes, quota, level, kept, descents, mutation))
                 budget = 0.0
         return rungs
 

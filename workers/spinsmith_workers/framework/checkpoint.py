@@ -8,12 +8,14 @@ from typing import Any
 
 import msgpack
 import numpy as np
+from numpy.typing import NDArray
 
 from spinsmith_workers.framework.job import AnyJob, JobError
 
 FORMAT_VERSION = 1
 _TYPE = "__type__"
 _ARRAY, _TUPLE = 1, 2
+_VERSION_1 = np.lib.format.magic(1, 0)
 
 
 def encode(job: AnyJob, state: object) -> bytes:
@@ -44,9 +46,7 @@ def _plain(value: object) -> object:
     if isinstance(value, np.generic):
         return value.item()
     if isinstance(value, np.ndarray):
-        stream = io.BytesIO()
-        np.save(stream, value, allow_pickle=False)
-        return msgpack.ExtType(_ARRAY, stream.getvalue())
+        return msgpack.ExtType(_ARRAY, _saved(value))
     if isinstance(value, tuple):
         return msgpack.ExtType(_TUPLE, _pack(list(value)))
     if dataclasses.is_dataclass(value):
@@ -55,8 +55,38 @@ def _plain(value: object) -> object:
     raise TypeError(f"a checkpoint cannot hold a {type(value).__name__}")
 
 
+def _saved(array: NDArray[Any]) -> bytes:
+    """As `np.save`. A wide search has thousands of arrays of one shape, and the workers wait while they are stored."""
+    if array.flags.c_contiguous and array.dtype.kind in "biufc":
+        return _header(array.dtype.str, array.shape) + array.tobytes()
+    stream = io.BytesIO()
+    np.save(stream, array, allow_pickle=False)
+    return stream.getvalue()
+
+
+@functools.lru_cache(maxsize=256)
+def _header(dtype: str, shape: tuple[int, ...]) -> bytes:
+    stream = io.BytesIO()
+    np.lib.format.write_array_header_1_0(stream, {"descr": dtype, "fortran_order": False, "shape": shape})
+    return stream.getvalue()
+
+
+def _loaded(data: bytes) -> NDArray[Any]:
+    if data.startswith(_VERSION_1):
+        start = len(_VERSION_1) + 2 + int.from_bytes(data[len(_VERSION_1) : len(_VERSION_1) + 2], "little")
+        shape, is_fortran, dtype = _layout(data[len(_VERSION_1) : start])
+        if not is_fortran and dtype.kind in "biufc":
+            return np.frombuffer(data, dtype, offset=start).reshape(shape).copy()
+    return np.asarray(np.load(io.BytesIO(data), allow_pickle=False))
+
+
+@functools.lru_cache(maxsize=256)
+def _layout(header: bytes) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+    return np.lib.format.read_array_header_1_0(io.BytesIO(header))
+
+
 def _extension(code: int, data: bytes) -> object:
-    return np.load(io.BytesIO(data), allow_pickle=False) if code == _ARRAY else tuple(_unpack(data))
+    return _loaded(data) if code == _ARRAY else tuple(_unpack(data))
 
 
 def _build(value: Any, classes: dict[str, type]) -> Any:

@@ -17,6 +17,9 @@ StateT = TypeVar("StateT")
 TaskT = TypeVar("TaskT")
 ResultT = TypeVar("ResultT")
 
+_WIDEST_ROUND = 1024
+"""Tasks. With more, a crash of the service would lose much work on a small machine."""
+
 
 class JobError(Exception):
     """The job cannot go on, for a reason that its message tells the user. It is never retried."""
@@ -48,6 +51,14 @@ class Export:
 
     fields: dict[str, Any]
     files: list[str]
+
+
+def round_size(total: int, least: int) -> int:
+    """How many of a job's `total` independent tasks to put into one round.
+
+    That is half of them, so that a large job fills a cluster and still has a checkpoint on the way.
+    """
+    return max(least, min(-(-total // 2), _WIDEST_ROUND))
 
 
 class Job(ABC, Generic[SpecT, StateT, TaskT, ResultT]):

@@ -19,7 +19,6 @@ Share = Annotated[float, Field(ge=0, le=100)]
 B1 = Annotated[float, Field(ge=0.3, le=2)]
 Milliseconds = Annotated[float, Field(ge=0, le=60_000)]
 _METHODS_OF = {
-    "population": ("anisa", "ssmc", "l-bfgs-b", "slsqp"),
     "cooling": ("anisa", "ssmc"),
     "calibration_samples": ("anisa",),
 }
@@ -42,7 +41,8 @@ class SearchSpec(Section):
     knots: int | None = Field(default=None, ge=4, le=2500)
     """Of each curve: by default 11 movable ones, or for `auto` a fixed one every 4 to 12 pulses."""
     population: int | None = Field(default=None, ge=1, le=4096)
-    """Chains of `anisa`, walkers of `ssmc` (20), or runs side by side."""
+    """The search's width: descents of `auto`, chains of `anisa`, walkers of `ssmc` (20), or runs side by side.
+    With it, `auto` keeps so many workers busy to its end, and its default budget grows in proportion."""
     cooling: float | None = Field(default=None, gt=0, le=1)
     """The last step size over the first."""
     calibration_samples: int | None = Field(default=None, ge=1, le=10_000)

@@ -25,7 +25,7 @@ _ENDING = 1500
 """About what the exact scores and the report take, in evaluations."""
 _LEADERS, _LEADER_GAP = 8, 0.97
 """The points to fall back on, each at least so much better than the one before: together they span a fifth."""
-_SCORING_SECONDS, _TRIAL_SECONDS = 8.0, 22.0
+_SCORING_SECONDS, _TRIAL_SECONDS = 5.0, 22.0
 """On the reference machine, for 256 x 256 pixels."""
 _TRIAL_BYTES_PER_PIXEL = 7000
 """Mostly the normal operator's kernels."""

@@ -17,6 +17,8 @@ SearchState = HalvingState | AnnealingState | Walkers | list[Run]
 Space = ControlPoints | MovableKnots
 _TASK_SECONDS = 0.6
 """Long against a task's round trip, and short enough to cancel."""
+_WIDE_TASK_SECONDS = 2.0
+"""Long against the time that it takes to hand out a thousand tasks."""
 _EVALUATIONS_PER_CHAIN = 30_000
 """For each pair of chains: with fewer, a chain of 40 variables has no time to cool."""
 _MOVABLE_KNOTS = 11
@@ -34,9 +36,9 @@ def optimiser(
             if spec.knots
             else ControlPoints(limits, spacing)
         )
-        return SuccessiveHalving(
-            ScheduleSurrogate(objective, points, points.nearest(start) if start else None), budget
-        ), points
+        surrogate = ScheduleSurrogate(objective, points, points.nearest(start) if start else None)
+        wide_stretch = _WIDE_TASK_SECONDS / objective.evaluation_seconds if spec.population else 0.0
+        return SuccessiveHalving(surrogate, budget, spec.population, wide_stretch), points
     space = MovableKnots(limits, spec.knots or min(_MOVABLE_KNOTS, limits.pulses))
     x, dimensions = space.nearest(start) if start else None, len(space.types)
     stretch = max(2, round(_TASK_SECONDS / objective.evaluation_seconds))

@@ -40,6 +40,8 @@ _FILLED = 0.9
 """Of the time, by pulses at the shortest TR. The rest goes to pauses, which serve better than pulses of no flip."""
 _EVALUATIONS = {"maps": 2000, "precision": 10_000}
 """On the signal model: about 45 and 15 CPU seconds."""
+_EVALUATIONS_PER_MEMBER = {"maps": 2000, "precision": 10_000, "paper": 10_000}
+"""Of a wide search: up to a minute with a worker for each, beside which its start and its report are short."""
 _READOUT_SHARE = 0.9
 """Of a weak scanner's limits, since the played spiral overshoots the planned one a little."""
 _LONGEST_DEFAULT = 2400
@@ -59,11 +61,11 @@ def resolved(spec: FieldsT) -> FieldsT:
     elif spec.protocol and (pulses := _heartbeat_pulses(spec)):
         spec = _unless_stated(spec, pulses=pulses)
     trial = _unless_none(spec.closed_loop, enabled=preset == "scanner" and spec.objective == "maps")
-    search = (
-        _unless_stated(spec.search, evaluations=_EVALUATIONS[spec.objective])
-        if spec.linearised
-        else spec.search
-    )
+    search, model = spec.search, spec.objective if spec.linearised else "paper"
+    if search.method == "auto" and search.population:
+        search = _unless_stated(search, evaluations=search.population * _EVALUATIONS_PER_MEMBER[model])
+    elif spec.linearised:
+        search = _unless_stated(search, evaluations=_EVALUATIONS[model])
     return spec.model_copy(update={"closed_loop": trial, "search": search})
 
 

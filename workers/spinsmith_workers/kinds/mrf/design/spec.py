@@ -13,6 +13,8 @@ from spinsmith_workers.kinds.mrf.sections.schedule import ScheduleSpec, refuse_s
 
 _CALIBRATION_PAIRS = 16
 """Evaluations for each curve and calibration sample: two types of variable, four scales, and pairs."""
+_LEAST_PER_MEMBER = 10
+"""Evaluations, which a descent needs to draw its start."""
 
 
 class DesignSpec(DesignFields):
@@ -87,6 +89,13 @@ class DesignSpec(DesignFields):
         search = self.search
         if search.knots is not None and search.knots > self.pulses:
             raise FieldError("search.knots", f"is more than the {self.pulses} pulses; lower it")
+        if (
+            search.method == "auto"
+            and (least := _LEAST_PER_MEMBER * (search.population or 0)) > search.evaluations
+        ):
+            raise FieldError(
+                "search.population", f"needs {least} evaluations or more; lower it, or raise evaluations"
+            )
         calibration = _CALIBRATION_PAIRS * curves * (search.calibration_samples or 0)
         if calibration >= search.evaluations:
             message = f"takes {calibration} evaluations, the whole budget; lower it, or raise evaluations"

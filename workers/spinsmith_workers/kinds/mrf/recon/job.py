@@ -9,7 +9,7 @@ import numpy as np
 
 from spinsmith_kernels.mrf.recon.compressed_dictionary import Block
 from spinsmith_kernels.mrf.recon.solvers import Iterate
-from spinsmith_workers.framework.job import Curve, Job, Progress
+from spinsmith_workers.framework.job import Curve, Job, Progress, round_size
 from spinsmith_workers.framework.report import Report
 from spinsmith_workers.kinds.mrf.recon import migrations, tasks
 from spinsmith_workers.kinds.mrf.recon.costs import Costs
@@ -30,7 +30,7 @@ _LEAST_VOXELS = 256
 _TASK_S = 1.5
 """A cancelled job, or a short one that waits, is held up for about so long."""
 _WHOLE_SLICE_S, _WHOLE_SLICES = 6.0, 16
-"""Up to so many slices that each take under this are done in one round. Stored between their steps, such
+"""Slices that each take under this are done whole, and at least so many in one round. Stored between their steps, such
 slices keep the service busy for a tenth of their own time."""
 
 
@@ -69,7 +69,8 @@ class Reconstruction(Job[ReconstructionSpec, State, Task, Result]):
             return [tasks.FindSubspace()]
         begun, costs = len(state.working) + len(state.finished), Costs(self.spec, len(subspace.basis))
         if subspace.table and slices > 1 and not state.working and costs.slice_s() <= _WHOLE_SLICE_S:
-            return [tasks.WholeSlice(subspace, at) for at in range(begun, min(begun + _WHOLE_SLICES, slices))]
+            end = min(begun + round_size(slices, _WHOLE_SLICES), slices)
+            return [tasks.WholeSlice(subspace, at) for at in range(begun, end)]
         room = max(1, _WORKING_BYTES // costs.stored_slice_bytes()) - len(state.working)
         found: list[Task] = [tasks.GridSlice(subspace, at) for at in range(begun, min(begun + room, slices))]
         if not (state.blocks or subspace.table):

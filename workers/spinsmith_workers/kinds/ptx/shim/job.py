@@ -14,7 +14,7 @@ from spinsmith_kernels.base.arrays import ComplexArray, FloatArray
 from spinsmith_kernels.ptx.mls import MagnitudeProblem, random_weights
 from spinsmith_kernels.ptx.shimming import ShimSearch, best_distinct, best_of
 from spinsmith_workers.framework.guide import FollowUp, Guide
-from spinsmith_workers.framework.job import Export, Job, Progress
+from spinsmith_workers.framework.job import Export, Job, Progress, round_size
 from spinsmith_workers.framework.report import Report
 from spinsmith_workers.kinds.ptx.assessment.shim import METRICS, export_shim, scaled_mode
 from spinsmith_workers.kinds.ptx.sections.drive import drive_as_first_released
@@ -25,7 +25,7 @@ from spinsmith_workers.kinds.ptx.shim.spec import ShimSpec
 _STARTS_PER_BLOCK = 32
 """A start takes a few milliseconds, so this makes a task long enough to be worth sending to a worker."""
 _TASKS_PER_ROUND = 64
-"""Work for a small cluster between two checkpoints."""
+"""The least: work for a small cluster between two checkpoints."""
 _FINALISTS = 6
 """Minima whose costs are close on a sample of the voxels may change places on all of them."""
 _SAMPLE_TO_EXPLORE, _SAMPLE_TO_RANK = 4096, 50_000
@@ -129,9 +129,14 @@ class ShimDesign(Job[ShimSpec, ShimState, ShimTask, Ends]):
     def tasks(self, state: ShimState) -> list[ShimTask]:
         if state.done < self._explorations:
             left = range(state.done, self._explorations)
-            return [ShimTask(*divmod(index, self._blocks)) for index in left[:_TASKS_PER_ROUND]]
+            return [
+                ShimTask(*divmod(index, self._blocks))
+                for index in left[: round_size(self._explorations, _TASKS_PER_ROUND)]
+            ]
         tasks = []
-        for shim in range(state.done - self._explorations, self._shims)[:_TASKS_PER_ROUND]:
+        for shim in range(state.done - self._explorations, self._shims)[
+            : round_size(self._shims, _TASKS_PER_ROUND)
+        ]:
             # What is best at one power weight may be best at the next, whose own starts may have missed it.
             kin = state.best[shim - shim % self._per_part :][: self._per_part] if shim < self._own else []
             others = [ends.weights[:1] for ends in kin if ends is not state.best[shim]]

@@ -11,7 +11,7 @@ import numpy as np
 
 from spinsmith_kernels.ptx.spokes import Design, SubpulseProblem
 from spinsmith_workers.framework.guide import FollowUp, Guide
-from spinsmith_workers.framework.job import Export, Job, Progress
+from spinsmith_workers.framework.job import Export, Job, Progress, round_size
 from spinsmith_workers.framework.report import Report
 from spinsmith_workers.kinds.ptx.assessment.pulse import METRICS, export_pulse
 from spinsmith_workers.kinds.ptx.sections.drive import drive_as_first_released
@@ -19,7 +19,7 @@ from spinsmith_workers.kinds.ptx.spokes.report import ptx_report
 from spinsmith_workers.kinds.ptx.spokes.spec import PtxSpec
 
 _TASKS_PER_PULSE, _TASKS_PER_ROUND = 16, 128
-"""In one round: the default starts of a long train, and work for a cluster between two checkpoints."""
+"""The least in one round: the default starts of a long train, and work for a cluster between two checkpoints."""
 _FINALISTS = 3
 """Minima whose costs are close on a sample of the spins may change places on more of them."""
 _SPINS_TO_SEARCH, _SPINS_TO_REFINE = 2048, 12_000
@@ -133,7 +133,9 @@ class PtxDesign(Job[PtxSpec, PtxState, PtxTask, list[Design]]):
     def tasks(self, state: PtxState) -> list[PtxTask]:
         tasks: list[PtxTask] = []
         for pulse, search in enumerate(state.searches):
-            if len(tasks) >= _TASKS_PER_ROUND:
+            if len(tasks) >= round_size(
+                len(state.searches) * -(-self._starts // self._block), _TASKS_PER_ROUND
+            ):
                 break
             tasks += [PtxTask(pulse, work) for work in self._work(search)]
         return tasks
@@ -174,10 +176,14 @@ class PtxDesign(Job[PtxSpec, PtxState, PtxTask, list[Design]]):
         start_costs = np.array([search.start_costs for search in state.searches[: len(own)]])
         return ptx_report(spec, own, start_costs, left_out)
 
+    @property
+    def _block(self) -> int:
+        return max(1, _STARTS_PER_TASK // self.spec.train.count**2)
+
     def _work(self, search: PulseSearch) -> list[int | Design]:
         if left := self._starts - len(search.start_costs):
-            block = max(1, _STARTS_PER_TASK // self.spec.train.count**2)
-            return [min(block, left - first) for first in range(0, left, block)[:_TASKS_PER_PULSE]]
+            most = round_size(-(-self._starts // self._block), _TASKS_PER_PULSE)
+            return [min(self._block, left - first) for first in range(0, left, self._block)[:most]]
         return list(search.leaders) if search.refinements < _REFINEMENTS else []
 
     def _problem(self, pulse: int, refined: bool) -> SubpulseProblem:
