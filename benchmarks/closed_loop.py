@@ -5,19 +5,19 @@ usage: python benchmarks/closed_loop.py [--keep FOLDER] [CASE ...]     (a kept s
 
 import argparse
 import json
-import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+import reference
 from spinsmith_kernels.mrf import standard_schedule
 from spinsmith_workers.inline import run_inline
 from spinsmith_workers.registry import export_spec
-from timing import print_table, reference_dir
+from timing import print_table
+from virtual_scanner import play, reconstructed
 
 PULSE = np.arange(480)
 STANDARD = standard_schedule(len(PULSE))
@@ -46,7 +46,7 @@ EXPORTS: dict[str, dict[str, Any]] = {
         "noise_readouts": 8,
     },
 }
-CASES = [*EXPORTS, "designed", "openmrf_brain", "openmrf_cardiac"]
+CASES = [*EXPORTS, "designed", *["openmrf_brain", "openmrf_cardiac"] * bool(reference.FOLDER)]
 
 
 def sequence_file(case: str, folder: Path) -> bytes:
@@ -54,32 +54,29 @@ def sequence_file(case: str, folder: Path) -> bytes:
     if case in EXPORTS:
         return run_inline({"kind": "sequence-export"} | EXPORTS[case]).files["sequence.seq"]
     if case != "designed":
-        return (reference_dir() / "data" / "mrf" / f"{case}.seq").read_bytes()
-    design = run_inline({"kind": "sequence-design"}).files
+        return (reference.FOLDER / "data" / "mrf" / f"{case}.seq").read_bytes()
+    design = run_inline({"kind": "sequence-design", "closed_loop": {"enabled": False}}).files
     (folder / "schedule.csv").write_bytes(design["schedule.csv"])
     return run_inline(export_spec(json.loads(design["result.json"]))[0], folder).files["sequence.seq"]
 
 
-def referee(name: str, *arguments: object) -> str:
-    """What a referee prints."""
-    command = [sys.executable, "-B", reference_dir() / "referee" / name, *arguments]
-    return subprocess.run(list(map(str, command)), stdout=subprocess.PIPE, text=True, check=True).stdout
-
-
 def row(case: str, folder: Path) -> list[object]:
     """Play, reconstruct and score one case."""
-    sequence, scan, maps = (folder / f"vials_{case}{ending}" for ending in (".seq", ".npz", "_maps.npz"))
+    sequence, scan = (folder / f"vials_{case}{ending}" for ending in (".seq", ".npz"))
     if not scan.exists():
         sequence.write_bytes(sequence_file(case, folder))
-        referee("play_scan.py", sequence, scan, "--phantom", "vials", "--noise", 0.002, "--coils", 4)
-    spec = {"pulseq": {"file": sequence.name}, "kspace": {"file": scan.name}, "matrix": [256, 256]}
-    started = time.process_time()
-    outcome = run_inline({"kind": "mrf-reconstruction"} | spec, folder)
-    seconds = time.process_time() - started
-    maps.write_bytes(outcome.files["maps.npz"])
-    tissues = json.loads(referee("check_scan.py", scan, maps))["tissues"]
-    worst = [max((t["bias"] for t in tissues if t["map"] == name), key=abs) for name in ("t1_ms", "t2_ms")]
-    return [case.replace("_", " "), *worst, outcome.metrics.get("rf_phase_sign", ""), round(seconds)]
+    play(sequence, scan, "vials", noise=0.002, coils=4)
+    found = reconstructed(sequence, scan)
+    worst = [
+        max((t["bias"] for t in found["tissues"] if t["map"] == name), key=abs) for name in ("t1_ms", "t2_ms")
+    ]
+    print(case, *worst, file=sys.stderr)
+    return [
+        case.replace("_", " "),
+        *(f"{bias:+.2f}" for bias in worst),
+        found.get("rf_phase_sign", ""),
+        round(found["seconds"]),
+    ]
 
 
 def main() -> None:
@@ -88,7 +85,6 @@ def main() -> None:
     parser.add_argument("cases", nargs="*", default=CASES)
     parser.add_argument("--keep", type=Path)
     options = parser.parse_args()
-    reference_dir()
     with tempfile.TemporaryDirectory() as scratch:
         rows = [row(case, options.keep or Path(scratch)) for case in options.cases]
     print_table(["File", "Worst T1 bias (%)", "Worst T2 bias (%)", "Sign told", "Time (s)"], rows)

@@ -3,21 +3,23 @@
 usage: python benchmarks/pulse_design.py [--paper | --head] [CASE ...]
 
 Each case runs with the defaults and no starting pulse. `--paper` takes the paper's solver and starts instead.
-`--head` takes the short specs of pulses for a head, in one process, with their own referee.
+`--head` takes the short specs of pulses for a head, in one process, with their own referee. Without the reference
+folder, the packaged example stands for them all, and the job's own simulation for the referee.
 """
 
 import argparse
 import json
-import subprocess
-import sys
 import tempfile
 import time
 from pathlib import Path
 from typing import Any
 
+import reference
 from spinsmith import Client
+from spinsmith_workers.formats.documents import read_document
 from spinsmith_workers.inline import run_inline
-from timing import print_table, reference_dir
+from spinsmith_workers.registry import example
+from timing import print_table
 
 DIFFUSION = "challenge_diffusion_mb3_2mm"
 PAPER_POWERS = {
@@ -31,7 +33,7 @@ PAPER_STARTS = {"sup_mb3": "slr", "root_flipped_mb6": "root-flipped", "pins_mb10
 
 
 def case(name: str) -> dict[str, Any]:
-    return json.loads((reference_dir() / "cases" / f"pulse_{name}.json").read_text())
+    return reference.case(f"pulse_{name}", read_document(example("pulse-design").encode()))
 
 
 def verdict(referee: str, spec: dict[str, Any], pulse: bytes) -> list[str]:
@@ -39,8 +41,7 @@ def verdict(referee: str, spec: dict[str, Any], pulse: bytes) -> list[str]:
         files = Path(folder) / "case.json", Path(folder) / "pulse.npz"
         files[0].write_text(json.dumps(spec))
         files[1].write_bytes(pulse)
-        command = [sys.executable, "-B", reference_dir() / "referee" / referee, *files]
-        return subprocess.run(command, capture_output=True, text=True, check=False).stdout.splitlines()
+        return reference.referee(referee, *files, check=False).splitlines()
 
 
 def head_row(name: str) -> list[object]:
@@ -48,7 +49,9 @@ def head_row(name: str) -> list[object]:
     started = time.process_time()
     outcome = run_inline(case(name))
     seconds, metrics = time.process_time() - started, outcome.metrics
-    found = json.loads(verdict("check_slices.py", case(name), outcome.files["pulse.npz"])[0])
+    found = metrics | {"misses": [outcome.failure or "none"]}
+    if reference.FOLDER:
+        found = json.loads(verdict("check_slices.py", case(name), outcome.files["pulse.npz"])[0])
     figures = [found[key] for key in ("ghost", "leakage", "off_resonance_loss", "amplifier_loss")]
     powers = metrics["power_100ut2_ms"], metrics["conventional_power_100ut2_ms"]
     return [f"`{name}`", *powers, *figures, ", ".join(found["misses"]) or "PASS", round(seconds)]
@@ -71,7 +74,8 @@ def main() -> None:
     parser.add_argument("--head", action="store_true")
     parser.add_argument("cases", nargs="*", help="only these")
     options = parser.parse_args()
-    if options.head:
+    if options.head or not reference.FOLDER:
+        names = options.cases or HEAD_CASES if reference.FOLDER else ["example"]
         header = [
             "Case",
             "Power S",
@@ -81,7 +85,7 @@ def main() -> None:
             "Peak lost at 100 Hz",
             "Peak lost in the amplifier",
         ]
-        print_table([*header, "Referee", "CPU (s)"], [head_row(name) for name in options.cases or HEAD_CASES])
+        print_table([*header, "Referee", "CPU (s)"], [head_row(name) for name in names])
         return
     if options.paper:
         specs = {n: case(n) | {"solver": "lp-quasi-newton", "start": s} for n, s in PAPER_STARTS.items()}

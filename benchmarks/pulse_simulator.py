@@ -6,10 +6,9 @@ import numpy as np
 
 from spinsmith_kernels.base.constants import GAMMA_RAD_PER_S_T
 from spinsmith_kernels.pulse import Pulse, Simulation
-from timing import cpu_seconds, multiplication_seconds, print_table
+from timing import cpu_seconds, print_table
 
 DT_S = 1e-5
-OPERATIONS = 75  # Products for one spin and sample, forward and back, at small angles.
 SIZES = [(515, 2401, 0.06, 10e-3), (946, 4801, 0.12, 24e-3), (416, 9601, 0.12, 80e-3)]
 """Samples, spins, half the field of view, and peak gradient."""
 
@@ -32,7 +31,8 @@ def row(samples: int, spins: int, half_fov_m: float, peak_t_per_m: float) -> lis
         a, b = optcont.blochsim(*given)
         optcont.deriv(*given, None, b, a, b)
 
-    fast, slow = (cpu_seconds(work) * 1e9 / (samples * spins) for work in (ours, theirs))
+    turns = [[cpu_seconds(ours), cpu_seconds(theirs, 1)] for _ in range(5)]
+    fast, slow = np.median(turns, axis=0) * 1e9 / (samples * spins)
     tracemalloc.start()
     ours()
     peak_mb = tracemalloc.get_traced_memory()[1] / 1e6
@@ -41,7 +41,6 @@ def row(samples: int, spins: int, half_fov_m: float, peak_t_per_m: float) -> lis
         f"{samples} x {spins}",
         f"{turn * peak_t_per_m * half_fov_m:.1f}",
         f"{fast:.2f}",
-        f"{1e9 * OPERATIONS * multiplication_seconds(np.float64):.2f}",
         round(slow),
         round(slow / fast),
         f"{peak_mb:.1f}",
@@ -55,7 +54,7 @@ def main() -> None:
     except ModuleNotFoundError:
         print("Skipped: this benchmark needs SigPy; install the extra `peers`.")
         return
-    times = "Spinsmith (ns)", "Bound (ns)", "SigPy (ns)"
+    times = "Spinsmith (ns)", "SigPy (ns)"
     print_table(["Samples x spins", "Largest step (rad)", *times, "Ratio", "Memory (MB)"], rows)
 
 

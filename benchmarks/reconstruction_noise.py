@@ -16,13 +16,14 @@ from typing import Any
 
 import numpy as np
 
-from reconstruction import referee, scored_row
+import reference
+from reconstruction import scored_row
 from spinsmith_kernels.mrf.recon.simulation import complex_noise
 from spinsmith_workers.inline import run_inline
-from timing import print_table, reference_dir
+from timing import print_table
+from virtual_scanner import MATRIX, NOISE, play, score
 
-NOISE_SD = 2.56
-"""The virtual scanner's default."""
+NOISE_SD = NOISE * MATRIX
 JOB = """
 import json, pathlib, sys, time
 from spinsmith_workers.inline import run_inline
@@ -38,8 +39,7 @@ def played(folder: Path, *, fields: bool = False) -> dict[str, Any]:
     sequence, scan = folder / "brain_std.seq", folder / f"brain_std{'_b1b0' * fields}.npz"
     if not sequence.exists():
         sequence.write_bytes(run_inline({"kind": "sequence-export"}).files["sequence.seq"])
-    if not scan.exists():
-        referee("play_scan.py", sequence, scan, "--noise", 0, *["--b1", "--b0"] * fields)
+    play(sequence, scan, "brain", ("b1", "b0") * fields, noise=0)
     return dict(np.load(scan))
 
 
@@ -56,8 +56,8 @@ def brain_row(label: str, scans: Path, folder: Path, noise: float, **fields: Any
     threads = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     done = subprocess.run(command, cwd=folder, env=os.environ | threads, check=True, capture_output=True)
     iterations, seconds, megabytes = map(float, done.stdout.split())
-    score = json.loads(referee("check_scan.py", folder / "scan.npz", folder / "maps.npz"))
-    errors = (f"{score[name]:.1f}" for name in ("rms_t1", "rms_t2", "worst_bias"))
+    found = score(folder / "scan.npz", (folder / "maps.npz").read_bytes())
+    errors = (f"{found[name]:.1f}" for name in ("rms_t1", "rms_t2", "worst_bias"))
     return [label, f"{noise:g}", *errors, int(iterations), f"{seconds:.1f}", int(megabytes)]
 
 
@@ -84,8 +84,8 @@ def brain_table(scans: Path, folder: Path, weights: list[float]) -> None:
 
 
 def living_table(folder: Path, weights: list[float]) -> None:
-    case = json.loads((reference_dir() / "cases" / "reconstruction.json").read_text())
-    kspace = np.load(reference_dir() / "data" / "mrf" / "flor_scan.npz")["kspace"]
+    case = reference.case("reconstruction", {})
+    kspace = np.load(reference.FOLDER / "data" / "mrf" / "flor_scan.npz")["kspace"]
     np.save(folder / "noisy.npy", with_noise(kspace, np.sqrt(np.mean(np.abs(kspace) ** 2)) / 100))
     case["kspace"] = {"file": str(folder / "noisy.npy")}
     methods = "subspace-tv", "matched-filter", "flor-ii"
@@ -102,10 +102,13 @@ def main() -> None:
     parser.add_argument("--sweep", action="store_true")
     parser.add_argument("--scans", type=Path)
     options = parser.parse_args()
-    reference_dir()
     weights = [0.3, 1.2] if options.sweep else []
     with tempfile.TemporaryDirectory() as name:
-        living_table(Path(name), weights)  # First, so that the kernels are compiled before a job is timed.
+        run_inline(
+            {"kind": "mrf-reconstruction", "matrix": 32, "simulation": {"coils": 2}}
+        )  # It compiles the kernels.
+        if reference.FOLDER:
+            living_table(Path(name), weights)
         brain_table((options.scans or Path(name)).resolve(), Path(name), weights)
 
 

@@ -16,7 +16,7 @@ import psutil
 from reconstruction_noise import NOISE_SD, played
 from spinsmith import Client
 from spinsmith_kernels.mrf.recon.simulation import complex_noise
-from timing import print_table, reference_dir
+from timing import print_table
 
 COUNTS = 4, 16
 
@@ -45,7 +45,6 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--scans", type=Path)
     options, rng = parser.parse_args(), np.random.default_rng(0)
-    reference_dir()
     with tempfile.TemporaryDirectory() as name, Client.local(1) as one, Client.local(2) as two:
         scans, rows, same = (options.scans or Path(name)).resolve(), [], True
         clean = played(scans)["kspace"]

@@ -7,9 +7,7 @@ used again.
 """
 
 import argparse
-import io
 import json
-import subprocess
 import sys
 import tempfile
 import time
@@ -18,9 +16,11 @@ from typing import Any
 
 import numpy as np
 
+import reference
 from spinsmith_workers import registry
 from spinsmith_workers.inline import run_inline
-from timing import print_table, reference_dir
+from timing import print_table
+from virtual_scanner import play, reconstructed
 
 SECONDS = 6.25
 STANDARD = {"kind": "sequence-export"}
@@ -32,7 +32,7 @@ def design(**fields: Any) -> dict[str, Any]:
 
 def published(name: str) -> dict[str, Any]:
     """As much of a published schedule as fits into the same time."""
-    flip, tr = (np.loadtxt(reference_dir() / f"data/mrf/{name}_{column}.txt") for column in ("fa", "tr"))
+    flip, tr = (np.loadtxt(reference.FOLDER / f"data/mrf/{name}_{column}.txt") for column in ("fa", "tr"))
     fits = np.cumsum(tr) <= 1e3 * SECONDS
     return STANDARD | {
         "schedule": {"flip_deg": flip[fits].tolist(), "tr_ms": tr[fits].tolist()},
@@ -51,37 +51,21 @@ def saved(spec: dict[str, Any], source: Path, target: Path) -> dict[str, Any]:
     return json.loads((target / "result.json").read_text())
 
 
-def referee(script: str, *arguments: object) -> str:
-    command = [sys.executable, "-B", reference_dir() / "referee" / script, *map(str, arguments)]
-    return subprocess.run(command, check=True, capture_output=True, text=True).stdout
-
-
 def errors(
     folder: Path, spec: dict[str, Any], phantom: str = "brain", fields: bool = True, **recon: Any
 ) -> dict[str, Any]:
-    """The referee's scores, with the export's duration. Without `fields`, there is no B0, and B1 is not given."""
+    """The scores, with the export's duration. Without `fields`, there is no B0, and B1 is not given."""
     if spec["kind"] == "sequence-design":
         spec = registry.export_spec(saved(spec, folder, folder))[0]
     duration = saved(spec, folder, folder / "export")["metrics"]["duration_s"]
-    if not (scan := folder / f"{phantom}{'' if fields else '_b1'}.npz").exists():
-        referee(
-            "play_scan.py",
-            folder / "export/sequence.seq",
-            scan,
-            "--phantom",
-            phantom,
-            "--b1",
-            *["--b0"] * fields,
-        )
-    given = {key: {"file": scan.name, "key": key} for key in ["kspace", *["b1_map", "b0_hz"] * fields]}
-    job = {"kind": "mrf-reconstruction", "pulseq": {"file": "export/sequence.seq"}, "matrix": [256, 256]}
-    maps = np.load(io.BytesIO(run_inline(job | given | recon, folder).files["maps.npz"]))
-    np.savez(folder / "maps.npz", **maps)
-    return json.loads(referee("check_scan.py", scan, folder / "maps.npz")) | {"duration_s": duration}
+    sequence, scan = folder / "export/sequence.seq", folder / f"{phantom}{'' if fields else '_b1'}.npz"
+    play(sequence, scan, phantom, ("b1", "b0") if fields else ("b1",))
+    found = reconstructed(sequence, scan, ("b1_map", "b0_hz") * fields, **recon)
+    print(folder.name, phantom, recon, found["rms_t1"], found["rms_t2"], file=sys.stderr)
+    return found | {"duration_s": duration}
 
 
 def pair(scores: dict[str, Any]) -> str:
-    print(scores, file=sys.stderr)
     return f"{scores['rms_t1']:.2f} / {scores['rms_t2']:.2f}"
 
 
@@ -89,9 +73,9 @@ def schedules(root: Path) -> None:
     specs = {
         "Default design": ("design", design()),
         "Standard schedule": ("standard", STANDARD),
-        "Jiang et al.": ("jiang", published("jiang")),
-        "Cao et al.": ("cao", published("cao")),
     }
+    if reference.FOLDER:
+        specs |= {f"{name.title()} et al.": (name, published(name)) for name in ("jiang", "cao")}
     rows = []
     for title, (name, spec) in specs.items():
         brain, matched = errors(root / name, spec), errors(root / name, spec, method="matched-filter")
@@ -102,7 +86,8 @@ def schedules(root: Path) -> None:
 
 def durations(root: Path) -> None:
     found = {
-        seconds: errors(root / f"design_{seconds}", design(max_duration_s=seconds)) for seconds in (2.5, 4.0)
+        seconds: errors(root / f"design_{seconds}", design(max_duration_s=seconds))
+        for seconds in (2.5, 4.0, 5.0)
     }
     print_table(["Design of (s)", "Brain"], [[seconds, pair(scores)] for seconds, scores in found.items()])
 
@@ -123,7 +108,8 @@ def objectives(root: Path) -> None:
 def b1(root: Path) -> None:
     scores = errors(root / "b1", design(unknowns=["b1"]), fields=False)
     print_table(
-        ["Design with", "Brain", "Worst bias (%)"], [["`unknowns: [b1]`", pair(scores), scores["worst_bias"]]]
+        ["Design with", "Brain", "Worst bias (%)"],
+        [["`unknowns: [b1]`", pair(scores), f"{scores['worst_bias']:.2f}"]],
     )
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib.ticker import NullFormatter, ScalarFormatter
 from threadpoolctl import threadpool_limits
 
-from sequence_case import FIGURES, SEEN_DEG, UNSEEN_DEG, case, design, jiang_schedule
+from sequence_case import BASELINE_NAME, FIGURES, SEEN_DEG, UNSEEN_DEG, baseline_schedule, case, design
 from spinsmith_kernels.mrf import Model, Schedule
 from spinsmith_kernels.mrf.design.cost import fingerprints, score_fingerprints
 from spinsmith_workers.framework.figures import BASELINE, RESULT, new_figure
@@ -33,23 +33,23 @@ def precision(models: list[Model], schedule: Schedule) -> list[float]:
 def main() -> None:
     own = case().spec.model.build(480)
     models = [replace(own, phantom=replace(own.phantom, direction=np.deg2rad(d))) for d in UNSEEN_DEG]
-    standard = np.array([precision(models, jiang_schedule(pulses)) for pulses in STANDARD_PULSES])
+    standard = np.array([precision(models, baseline_schedule(pulses)) for pulses in STANDARD_PULSES])
     search, robust = {"evaluations": EVALUATIONS}, {"directions_deg": SEEN_DEG}
     jobs = (case(search, pulses=n, max_duration_s=0.013 * n, robust=robust) for n in DESIGNED_PULSES)
     designed = np.array([precision(models, design(job).schedule) for job in jobs])
-    rows = [["Jiang et al.", n, *row] for n, row in zip(STANDARD_PULSES, standard.tolist(), strict=True)]
+    rows = [[BASELINE_NAME, n, *row] for n, row in zip(STANDARD_PULSES, standard.tolist(), strict=True)]
     rows += [["Design", n, *row] for n, row in zip(DESIGNED_PULSES, designed.tolist(), strict=True)]
     print_table(
         ["Schedule", "Pulses", "Duration (s)", "Error (ms)", "Noise in T1 (ms)", "Noise in T2 (ms)"], rows
     )
     for duration, error in standard[np.array(STANDARD_PULSES) <= 1000, :2]:
         if len(equal := designed[designed[:, 1] <= error, 0]):
-            times = f"{equal.min():.2f} s match Jiang's {duration:.1f} s"
+            times = f"{equal.min():.2f} s match the baseline's {duration:.1f} s"
             print(f"- {times}: {duration / equal.min():.1f} times shorter.")
     figure = new_figure(3.4)
     titles = "Whole error (ms)", "Noise alone, white matter T1 (ms)", "Noise alone, white matter T2 (ms)"
     for column, (panel, title) in enumerate(zip(figure.subplots(1, 3), titles, strict=True), 1):
-        panel.loglog(standard[:, 0], standard[:, column], "o-", color=BASELINE, label="Jiang et al.")
+        panel.loglog(standard[:, 0], standard[:, column], "o-", color=BASELINE, label=BASELINE_NAME)
         panel.loglog(designed[:, 0], designed[:, column], "o-", color=RESULT, label="Spinsmith")
         panel.set(
             title=title, xlabel="Duration (s)", yscale="linear", ylim=(0, None), xticks=[1, 2, 5, 10, 20, 40]

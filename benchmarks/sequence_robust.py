@@ -2,7 +2,8 @@
 
 usage: python benchmarks/sequence_robust.py     (five minutes)
 
-Both designs see the case's BrainWeb slice. They are scored on the packaged slice of the MNI atlas.
+Both designs see the case's BrainWeb slice. They are scored on the packaged slice of the MNI atlas, which without the
+reference folder they have seen too.
 """
 
 from dataclasses import replace
@@ -10,35 +11,36 @@ from dataclasses import replace
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from sequence_case import SEEN_DEG, UNSEEN_DEG, case, design, jiang_schedule
+import reference
+from sequence_case import BASELINE_NAME, SEEN_DEG, UNSEEN_DEG, baseline_schedule, case, design
+from sequence_case import spec as case_spec
 from spinsmith_kernels.mrf import Schedule
 from spinsmith_kernels.mrf.design.cost import fingerprints, score_fingerprints
 from spinsmith_workers.inline import run_inline
 from spinsmith_workers.kinds.mrf.assessment.scoring import columns
 from spinsmith_workers.kinds.mrf.sections.phantom import brain_labels
-from timing import print_table, reference_dir
+from timing import print_table
 
 EVALUATIONS = 8000
 
 
 def scanned_errors(schedule: Schedule, direction_deg: float) -> list[float]:
     """Errors in ms of white and grey matter's T1 and T2, when each frame is sampled, given noise and gridded."""
-    spiral = "../data/mrf/spiral48_dcf.npz"
     spec = {
         "kind": "mrf-reconstruction",
         "method": "matched-filter",
         "schedule": {name: column.tolist() for name, column in columns(schedule).items()},
-        "trajectory": {"k": {"file": spiral, "key": "k"}, "density": {"file": spiral, "key": "dcf"}},
+        "trajectory": case_spec().get("model", {}).get("trajectory", {"spiral": {}}),
         "simulation": {"phase": {"edge_rad": 12.566, "direction_deg": direction_deg}},
     }
-    tissues = run_inline(spec, reference_dir() / "cases").metrics["tissues"]  # In order of T1.
+    tissues = run_inline(spec, reference.CASES).metrics["tissues"]  # In order of T1.
     return [tissue[f"{name}_rms_error_ms"] for tissue in tissues[:2] for name in ("t1", "t2")]
 
 
 def main() -> None:
     search, own = {"evaluations": EVALUATIONS}, case().spec.model.build(480)
     schedules = {
-        "Jiang et al.": jiang_schedule(480),
+        BASELINE_NAME: baseline_schedule(480),
         "Plain design": design(case(search)).schedule,
         "Robust design": design(case(search, robust={"directions_deg": SEEN_DEG})).schedule,
     }

@@ -11,7 +11,7 @@ import sys
 import numpy as np
 from matplotlib.ticker import NullFormatter, ScalarFormatter
 
-from sequence_case import FIGURES, case, design, jiang_schedule, referee
+from sequence_case import BASELINE_NAME, FIGURES, baseline_schedule, case, design, referee
 from spinsmith_kernels.mrf import exact_score
 from spinsmith_workers.framework.figures import BASELINE, SERIES, new_figure
 from timing import print_table
@@ -43,8 +43,8 @@ def main() -> None:
     if len(automatic := [row[2] for row in rows if row[0] == "`auto`"]) > 1:
         print(f"The median of `auto` is {np.median(automatic):.1f}.")
     if len(options.methods) == len(METHODS):
-        standard = exact_score(case().spec.model.build(480), jiang_schedule(480)).cost
-        panel.axhline(standard, color=BASELINE, linestyle="--", label="Jiang et al.")
+        standard = exact_score(case().spec.model.build(480), baseline_schedule(480)).cost
+        panel.axhline(standard, color=BASELINE, linestyle="--", label=BASELINE_NAME)
         panel.set(xlabel="Evaluations", ylabel="Best cost (ms √s)", xscale="log", yscale="log")
         panel.set(xlim=(100, options.evaluations), ylim=(700, 10_000), yticks=[700, 1000, 2000, 5000, 10_000])
         for axis in panel.xaxis, panel.yaxis:

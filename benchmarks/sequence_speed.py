@@ -25,30 +25,34 @@ from spinsmith_kernels.mrf.design.surrogate import discrete_cost, grid_match, su
 from spinsmith_kernels.mrf.design.surrogate.spline_dictionary import SplineDictionary
 from spinsmith_kernels.mrf.signal.epg import PhaseGraph
 from spinsmith_workers.framework import rounds
+from spinsmith_workers.inline import local_job
 from spinsmith_workers.kinds.mrf.assessment.scoring import Scoring
 from spinsmith_workers.kinds.mrf.design.job import Searched
 from timing import cpu_seconds, multiplication_seconds, print_table
 
-EVALUATIONS = 3000
+SHORT, LONG = 1000, 6000
 AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "", "OPENBLAS_CORETYPE": "Haswell"}
 
 
-def search_seconds(method: str) -> float:
-    """Processor time of one evaluation, over a whole search from random starts, with the optimiser's own work."""
-    job = case({"method": method, "evaluations": EVALUATIONS})
-    state, index = job.start(), 0
-    rounds.run_task(job, job.tasks(state)[0], 0, 0)  # The responses are no part of the referee's time either.
-    started = time.process_time()
+def search_seconds(method: str, evaluations: int) -> float:
+    """Processor time of a whole search from random starts, with the optimiser's own work."""
+    job = case({"method": method, "evaluations": evaluations})
+    state, index, started = job.start(), 0, time.process_time()
     while not isinstance((tasks := job.tasks(state))[0], Scoring):
         results: list[Searched] = [rounds.run_task(job, task, index, n) for n, task in enumerate(tasks)]
         state, index = rounds.advance(job, state, results, index), index + 1
-    return (time.process_time() - started) / state.spent
+    return time.process_time() - started
+
+
+def evaluation_seconds(method: str) -> float:
+    """The difference of two searches leaves out the responses, which are no part of the referee's time either."""
+    return (search_seconds(method, LONG) - search_seconds(method, SHORT)) / (LONG - SHORT)
 
 
 def against_referee(model: Model, schedule: Schedule) -> None:
     """The referee is timed anew beside each, since a shared machine changes its pace."""
-    timers = {f"An evaluation of `{m}`": partial(search_seconds, m) for m in ("anisa", "ssmc", "auto")}
-    timers["The exact model"] = partial(cpu_seconds, partial(exact_score, model, schedule), 3)
+    timers = {f"An evaluation of `{m}`": partial(evaluation_seconds, m) for m in ("anisa", "ssmc", "auto")}
+    timers["The exact model"] = partial(cpu_seconds, partial(exact_score, model, schedule), 15)
     rows, before = [], referee(schedule)["cpu_s"]
     for name, timer in timers.items():
         seconds, after = timer(), referee(schedule)["cpu_s"]
@@ -56,6 +60,38 @@ def against_referee(model: Model, schedule: Schedule) -> None:
         rows.append([name, 1000 * seconds, round(1000 * slow), round(slow / seconds)])
     print_table(["One candidate", "Spinsmith (ms)", "Referee (ms)", "Ratio"], rows)
     print(f"Peak memory of this worker: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} MB\n")
+
+
+def poor_schedules(model: Model, schedule: Schedule) -> None:
+    """How far the fast cost lies from the exact one, on the random starts of `ssmc`."""
+    problem, rng = case({"method": "ssmc"})._problem, np.random.default_rng(0)
+    poor = [problem.space.schedule(rng.random(len(problem.space.types))) for _ in range(100)]
+    errors = np.abs([problem.objective.fast_cost(each) / exact_score(model, each).cost - 1 for each in poor])
+    median, most = np.median(errors), errors.max()
+    print(
+        f"On 100 random schedules the fast cost is off by {median:.1%} in the median, and at most {most:.1%}.\n"
+    )
+
+
+def presets(model: Model, schedule: Schedule) -> None:
+    """The same 480 pulses under each. They take turns."""
+    narrow = {"robust": {"directions_deg": [0], "b1_range": [1, 1]}}
+    specs = {
+        "`paper`": {"preset": "paper"},
+        "`scanner`, one direction and B1": narrow,
+        "`scanner`, by default": {},
+    }
+    works = []
+    for fields in specs.values():
+        problem = local_job({"kind": "sequence-design"} | fields)._problem
+        works.append(
+            partial(problem.objective.fast_cost, problem.space.schedule(problem.space.nearest(schedule)))
+        )
+    times = np.median([[cpu_seconds(work, 9) for work in works] for _ in range(9)], axis=0)
+    rows = [
+        [name, f"{1e3 * each:.1f}", f"{each / times[0]:.1f}"] for name, each in zip(specs, times, strict=True)
+    ]
+    print_table(["An evaluation under", "ms", "Relative"], rows)
 
 
 def stages(model: Model, schedule: Schedule) -> None:
@@ -66,15 +102,15 @@ def stages(model: Model, schedule: Schedule) -> None:
     rank, samples = subspace.RANK, schedule.pulses * nodes.times.shape[1]
     projection = max(voxels / 8 * columns * rank * product_s, voxels * columns * 4 * byte_s)
     bounds = {
-        "Phase graph": (PhaseGraph, "signals", 6 * nodes.graph.work(schedule.pulses) * product_s),
-        "Bases": (discrete_cost, "atom_bases", subspace.PICKED * samples * 4 * byte_s),
+        "Phase graph": (PhaseGraph, "signals", 5 * nodes.work(schedule.pulses) * product_s),
+        "Span of the atoms": (discrete_cost, "span_of", subspace.PICKED * samples * 4 * byte_s),
         "Projection": (discrete_cost, "project", projection),
-        "Survey of the ridge": (
+        "Starts of the climbs": (
             grid_match,
-            "survey",
+            "ridge_peaks",
             voxels / 8 * (nodes.t2.count * 4 + 7) * rank * product_s,
         ),
-        "Climb on the grid": (grid_match, "_climb", voxels * 8 * (rank + 1) * product_s),
+        "Climb on the grid": (grid_match, "_match", voxels * 8 * (rank + 1) * product_s),
     }
     seconds, evaluate, repeats = Counter[str](), discrete_cost.FastCost([model], nodes), 200
 
@@ -96,12 +132,12 @@ def stages(model: Model, schedule: Schedule) -> None:
         [name, f"{1000 * seconds[name]:.2f}", f"{1000 * bound:.2f}"] for name, (_, _, bound) in bounds.items()
     ]
     rest = seconds["all"] - sum(seconds[name] for name in bounds)
-    print_table(["Stage", "ms", "Bound (ms)"], [*rows, ["Small NumPy steps", f"{1000 * rest:.2f}", ""]])
+    print_table(["Stage", "ms", "Bound (ms)"], [*rows, ["Small steps", f"{1000 * rest:.2f}", ""]])
 
 
 def growth(model: Model, schedule: Schedule) -> None:
     longer = Schedule(
-        *(np.resize(c, 3000) for c in (schedule.flip, schedule.phase, schedule.tr, schedule.te))
+        *(np.resize(c, 4800) for c in (schedule.flip, schedule.phase, schedule.tr, schedule.te))
     )
     finer = replace(
         model, phantom=replace(model.phantom, labels=ndimage.zoom(model.phantom.labels, 10**0.5, order=0))
@@ -109,24 +145,27 @@ def growth(model: Model, schedule: Schedule) -> None:
     rows, base = [], None
     for name, each, pulses in (
         ("The case", model, schedule),
-        ("3000 pulses", model, longer),
-        ("Finer", finer, schedule),
+        ("More pulses", model, longer),
+        ("More voxels", finer, schedule),
     ):
         evaluate = discrete_cost.FastCost([each], SplineDictionary(each, 0.01))
         seconds = cpu_seconds(lambda: evaluate(pulses), 31)  # noqa: B023
-        work = pulses.pulses * len(each.responses.pixel)
-        base = base or (seconds, work)
+        exact, work = (
+            cpu_seconds(partial(exact_score, each, pulses), 3),
+            pulses.pulses * len(each.responses.pixel),
+        )
+        base = base or work
         rows.append(
             [
                 name,
                 pulses.pulses,
                 len(each.responses.pixel),
                 1000 * seconds,
-                seconds / base[0],
-                work / base[1],
+                1000 * exact,
+                work / base,
             ]
         )
-    print_table(["Problem", "Pulses", "Voxels", "ms", "Time, relative", "Work, relative"], rows)
+    print_table(["Problem", "Pulses", "Voxels", "Fast cost (ms)", "Exact model (ms)", "Work, relative"], rows)
 
 
 def main() -> None:
@@ -136,7 +175,9 @@ def main() -> None:
     job = case({"evaluations": 2000})
     model, schedule = job.spec.model.build(480), design(job).schedule
     with threadpool_limits(1):
-        for table in [against_referee] if narrow else [against_referee, stages, growth]:
+        for table in (
+            [against_referee] if narrow else [against_referee, poor_schedules, presets, stages, growth]
+        ):
             table(model, schedule)
 
 

@@ -1,45 +1,29 @@
-"""One design on a running service with one worker and with two, and the fixed costs of `spinsmith run`.
+"""One design on a running service with one worker and with two.
 
-usage: python benchmarks/sequence_workers.py     (eight minutes; needs two idle cores)
+usage: python benchmarks/sequence_workers.py     (six minutes; needs two idle cores)
 """
 
-import json
-import subprocess
-import sys
-import tempfile
 import time
-from pathlib import Path
 
 import numpy as np
 import psutil
 
+import reference
+import sequence_case
 from spinsmith import Client
-from timing import print_table, reference_dir
+from timing import print_table
 
 EVALUATIONS, TURNS = 30_000, 2
 
 
 def timed_job(client: Client, evaluations: int) -> tuple[float, float, bytes]:
     """Seconds of the search, seconds from submission to the finished report, and the schedule."""
-    folder = reference_dir() / "cases"
-    spec = json.loads((folder / "sequence_design.json").read_text())
-    spec["search"]["evaluations"] = evaluations
+    spec = sequence_case.spec({"evaluations": evaluations})
     started = time.perf_counter()
-    job = client.submit(spec, folder=folder).wait(progress=False)
+    job = client.submit(spec, folder=reference.CASES).wait(progress=False)
     seconds = time.perf_counter() - started
     searched = max(point["elapsed_s"] for point in job.history() if point["done"] <= evaluations)
     return searched, seconds, job.read("schedule.csv")
-
-
-def least_run(workers: int) -> float:
-    """Seconds of a design with almost no search: imports, Valkey, Ray, responses, exact scores and the report."""
-    with tempfile.TemporaryDirectory() as folder:
-        spec = Path(folder) / "spec.json"
-        spec.write_text('{"kind": "sequence-design", "preset": "paper", "search": {"evaluations": 100}}')
-        command = [Path(sys.executable).with_name("spinsmith"), "run", spec, "--out", f"{folder}/out"]
-        started = time.perf_counter()
-        subprocess.run([*command, "--workers", str(workers)], check=True, capture_output=True)
-        return time.perf_counter() - started
 
 
 def main() -> None:
@@ -52,7 +36,6 @@ def main() -> None:
     times = np.reshape([run[:2] for run in runs], (TURNS, 2, 2)).mean(axis=0).T
     names = f"A search of {EVALUATIONS:,} evaluations", "The whole job, with exact scores and report"
     rows = [[name, f"{a:.1f}", f"{b:.1f}", f"{a / b:.2f}"] for name, (a, b) in zip(names, times, strict=True)]
-    rows.append(["Least `run`", f"{least_run(1):.1f}", f"{least_run(2):.1f}", ""])
     print_table(["Wall time", "One worker (s)", "Two workers (s)", "Speed-up"], rows)
     verdict = "identical" if len({run[2] for run in runs}) == 1 else "NOT identical"
     print(f"The schedules are {verdict}. The largest worker holds {memory / 2**20:.0f} MB.")

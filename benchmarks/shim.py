@@ -1,6 +1,6 @@
-"""Shims and pulses on measured maps: minibatches against exact updates, SigPy, and whole jobs.
+"""Shims and pulses on measured or simulated maps: minibatches against exact updates, SigPy, and whole jobs.
 
-usage: python benchmarks/shim.py [--seeds N]     (needs SPINSMITH_REFERENCE_DIR; SigPy is optional)
+usage: python benchmarks/shim.py [--seeds N]     (SigPy is optional)
 """
 
 import argparse
@@ -11,20 +11,28 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from scipy.io import loadmat
 from threadpoolctl import threadpool_limits
 
+import reference
 from spinsmith import Client
 from spinsmith_kernels.ptx import MagnitudeProblem
 from spinsmith_workers.inline import final_state, local_job, run_inline
 from spinsmith_workers.registry import export_spec
-from timing import cpu_seconds, multiplication_seconds, print_table, reference_dir
+from timing import cpu_seconds, multiplication_seconds, print_table
 
-BEST_KNOWN_COST = 0.01171958
+HEAD = {"kind": "shim-design", "simulated_head": {"size": 64}}
+SPECS = {
+    "shim_brain": reference.case("shim_brain", HEAD | {"power_weight": 1e-8}),
+    "shim_heart_sar": reference.case(
+        "shim_heart_sar", HEAD | {"limits": {"channel_amplitude": 2.5, "local_sar": {"max": 5}}}
+    ),
+}
+MAPS = {key: value for key, value in SPECS["shim_brain"].items() if key in ("b1", "mask", "simulated_head")}
+SPOKES = MAPS | {"kind": "ptx-design"} | ({"voxel_size_mm": 3.5} if reference.FOLDER else {})
 STARTS = np.random.default_rng(0).standard_normal((100, 16)).view(complex)
 
 
-def compare_methods(problem: MagnitudeProblem) -> None:
+def compare_methods(problem: MagnitudeProblem, best_cost: float) -> None:
     rng = np.random.default_rng(1)
     methods = {
         "Exact, 350 updates": problem.exact,
@@ -33,7 +41,7 @@ def compare_methods(problem: MagnitudeProblem) -> None:
     }
     rows = []
     for name, method in methods.items():
-        excess = np.array([problem.cost(method(start)) for start in STARTS]) / BEST_KNOWN_COST
+        excess = np.array([problem.cost(method(start)) for start in STARTS]) / best_cost
         milliseconds = 1e3 * cpu_seconds(partial(method, STARTS[0]), 21)
         rows.append(
             [name, float(np.median(excess)), np.sum(excess < 1.01), np.sum(excess > 1.25), milliseconds]
@@ -70,8 +78,7 @@ def compare_with_sigpy(b1: np.ndarray, mask: np.ndarray) -> None:
 
 def run_cases(cases: Path, seeds: int) -> None:
     rows = []
-    for name, bar in ("shim_brain", 0.1084), ("shim_heart_sar", 0.1037):
-        document = json.loads((cases / f"{name}.json").read_text())
+    for name, document in SPECS.items():
         seconds = cpu_seconds(partial(run_inline, document, cases), 3)
         errors = []
         for seed in range(seeds):
@@ -79,12 +86,17 @@ def run_cases(cases: Path, seeds: int) -> None:
             weights = final_state(job).best[0].weights[0]
             assert all(use.fraction <= 1 for use in job.spec.budget.measure(weights[None]).values())
             errors.append(MagnitudeProblem(job.spec.parts[0].b1(), 1.0).cost(weights) ** 0.5)
-        rows.append([name, f"{max(errors):.5f}", f"{np.sum(np.array(errors) <= bar)} of {seeds}", seconds])
+        rows.append(
+            [
+                name,
+                f"{max(errors):.5f}",
+                f"{np.sum(np.array(errors) <= 1.001 * min(errors))} of {seeds}",
+                seconds,
+            ]
+        )
     print_table(["Case", "Worst NRMSE", "Seeds at the optimum", "CPU s with report"], rows)
 
-    document = json.loads((cases / "shim_brain.json").read_text())
-    spokes = {key: document[key] for key in ("b1", "mask")}
-    spokes |= {"kind": "ptx-design", "voxel_size_mm": 3.5, "power_weight": 1e-4}
+    spokes = SPOKES | {"power_weight": 1e-4}
     run_inline(spokes | {"starts": 1}, cases)
     started = time.process_time()
     metrics = run_inline(spokes, cases).metrics
@@ -93,9 +105,8 @@ def run_cases(cases: Path, seeds: int) -> None:
 
 
 def compare_envelope_weights(cases: Path) -> None:
-    document = json.loads((cases / "shim_brain.json").read_text())
-    envelope = {key: document[key] for key in ("b1", "mask")} | {"kind": "envelope-design"}
-    envelope |= {
+    envelope = MAPS | {
+        "kind": "envelope-design",
         "spiral": {"turns": 4, "samples": 128, "max_k": 0.125},
         "disc": {"radius_px": 10, "centre_px": [0, -10]},
     }
@@ -110,10 +121,8 @@ def compare_envelope_weights(cases: Path) -> None:
 
 
 def check_exports(cases: Path) -> None:
-    heart = json.loads((cases / "shim_heart_sar.json").read_text())
-    brain = json.loads((cases / "shim_brain.json").read_text())
-    spokes = {key: brain[key] for key in ("b1", "mask")} | {"kind": "ptx-design", "voxel_size_mm": 3.5}
-    spokes |= {"flip_deg": 30, "starts": 8, "centre_mm": [10, -20, 50], "limits": {"total_power": 30}}
+    heart = SPECS["shim_heart_sar"]
+    spokes = SPOKES | {"flip_deg": 30, "starts": 8, "centre_mm": [10, -20, 50], "limits": {"total_power": 30}}
     rows = []
     for name, design in ("Shim of the heart", heart), ("Two spokes, 50 mm off centre", spokes):
         with tempfile.TemporaryDirectory() as folder:
@@ -134,11 +143,11 @@ def check_exports(cases: Path) -> None:
 def time_service(cases: Path) -> None:
     rows = []
     with Client.local(workers=1) as client:
-        for name in "shim_brain", "shim_heart_sar":
+        for name, document in SPECS.items():
             seconds = []
             for _ in range(4):
                 started = time.perf_counter()
-                job = client.submit(cases / f"{name}.json").wait(progress=False)
+                job = client.submit(document, folder=cases).wait(progress=False)
                 seconds.append(time.perf_counter() - started)
                 assert job.state == "succeeded"
             rows.append([name, seconds[0], float(np.median(seconds[1:]))])
@@ -148,16 +157,17 @@ def time_service(cases: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=10, help="seeds for each reference case")
-    seeds, folder = parser.parse_args().seeds, reference_dir()
-    data = loadmat(folder / "data/b1/demo_invivo_b1_slice.mat")
-    mask = (data["mask"] > 0) & data["b1"].any(axis=2)
+    seeds, job = parser.parse_args().seeds, local_job(SPECS["shim_brain"], reference.CASES)
+    region = job.spec.regions[0]
+    b1 = np.zeros((*region.mask.shape, region.channels), complex)
+    b1[region.mask] = region.b1
     with threadpool_limits(1):
-        compare_methods(MagnitudeProblem(data["b1"][mask], 1.0, 1e-8))
-        compare_with_sigpy(data["b1"], mask)
-        run_cases(folder / "cases", seeds)
-        compare_envelope_weights(folder / "cases")
-        check_exports(folder / "cases")
-    time_service(folder / "cases")
+        compare_methods(MagnitudeProblem(region.b1, 1.0, 1e-8), final_state(job).best[0].costs[0])
+        compare_with_sigpy(b1.squeeze(), region.mask.squeeze())
+        run_cases(reference.CASES, seeds)
+        compare_envelope_weights(reference.CASES)
+        check_exports(reference.CASES)
+    time_service(reference.CASES)
 
 
 if __name__ == "__main__":

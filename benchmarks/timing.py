@@ -1,10 +1,7 @@
-"""What the benchmarks share: the clock, the reference data and the table."""
+"""What the benchmarks share: the clock and the table."""
 
-import os
-import sys
 import time
 from collections.abc import Callable, Sequence
-from pathlib import Path
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -26,15 +23,6 @@ def multiplication_seconds(dtype: type) -> float:
     """The time of one multiply-add in a large BLAS product. No kernel beats its own count at this rate."""
     square = np.ones((800, 800), dtype)
     return cpu_seconds(lambda: square @ square) / 800**3
-
-
-def reference_dir() -> Path:
-    """The folder of reference cases, data and referees. Without it the benchmark is skipped."""
-    folder = os.environ.get("SPINSMITH_REFERENCE_DIR")
-    if not folder:
-        print("Skipped: this benchmark needs the reference data; set SPINSMITH_REFERENCE_DIR.")
-        sys.exit(0)
-    return Path(folder).resolve()
 
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:

@@ -21,7 +21,7 @@ FIRST_PAUSE_S, LONGEST_PAUSE_S = 1.0, 30.0
 _STRAGGLER_FACTOR, _STRAGGLER_S = 1.5, 0.25
 """A task is late when it has run so many times as long as the median of its round, and this much more."""
 _WIDE = 8
-"""Tasks done in a round, and workers. With fewer, a median says little, and a second run takes a worker that is needed."""
+"""Tasks done in a round, and workers. With fewer, a median says little, and no worker can be spared."""
 
 log = logging.getLogger(__name__)
 memory_log = log.getChild("memory")

@@ -77,7 +77,7 @@ class _Notes(logging.Handler):
 
 @contextlib.contextmanager
 def importing() -> Iterator[None]:
-    """Imports make much that stays and little garbage. Looking through it, now and later, takes a fifth of their time."""
+    """Imports make much that stays and little garbage. Searching it takes a fifth of their time."""
     gc.disable()
     try:
         yield

@@ -121,7 +121,7 @@ class _Collector:
         for state, count in self._service.store.counts().items():
             jobs.add_metric([state], count)
         tasks = CounterMetricFamily("spinsmith_tasks", "Attempts at tasks.", labels=["outcome"])
-        for outcome in "done", *ATTEMPTS:
+        for outcome in "done", "overtaken", *ATTEMPTS:
             tasks.add_metric([outcome], dispatcher.totals[outcome])
         yield jobs
         yield tasks

@@ -5,7 +5,6 @@ eight wide; the rest takes either. Nothing here can be called from Python. `load
 a contiguous array, and check no bounds.
 """
 
-import functools
 import operator
 from collections.abc import Callable
 from typing import Any, Protocol, cast
@@ -15,12 +14,14 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numpy.typing import NDArray
 
 from spinsmith_kernels.base import cpu
 from spinsmith_kernels.base.arrays import Float32Array
 from spinsmith_kernels.base.jit import inlined
 
 WIDTH = cpu.WIDTH
+Floats = NDArray[np.floating[Any]]
 
 
 class Lanes(Protocol):
@@ -33,9 +34,10 @@ class Lanes(Protocol):
 
 
 class _LanesType(types.Type):  # type: ignore[misc]
-    def __init__(self, width: int) -> None:
-        super().__init__(f"lanes{width}")
+    def __init__(self, width: int, dtype: Any = types.float32) -> None:
+        super().__init__(f"lanes{width}x{dtype}")
         self.width = width
+        self.vector = ir.VectorType(ir.FloatType() if dtype == types.float32 else ir.DoubleType(), width)
 
 
 def _floats(width: int) -> Any:
@@ -46,7 +48,7 @@ def _integers(width: int, bits: int = 32) -> Any:
     return ir.VectorType(ir.IntType(bits), width)
 
 
-register_model(_LanesType)(lambda manager, lanes: models.PrimitiveModel(manager, lanes, _floats(lanes.width)))
+register_model(_LanesType)(lambda manager, lanes: models.PrimitiveModel(manager, lanes, lanes.vector))
 
 
 def _define_operator(function: Any, instruction: str) -> None:
@@ -67,67 +69,66 @@ def _call(builder: Any, name: str, result: Any, values: Any) -> Any:
 
 
 def _lanewise(builder: Any, name: str, values: Any) -> Any:
-    return _call(builder, f"llvm.{name}.v{values[0].type.count}f32", values[0].type, values)
+    vector = values[0].type
+    return _call(builder, f"llvm.{name}.v{vector.count}{vector.element.intrinsic_name}", vector, values)
 
 
-def _address(context: Any, builder: Any, signature: Any, values: Any, width: int) -> Any:
+def _address(context: Any, builder: Any, signature: Any, values: Any, lanes: _LanesType | None = None) -> Any:
     array = signature.args[0]
-    if array.dtype != types.float32 or array.layout != "C":
-        raise TypeError(f"lanes need a contiguous float32 array, not {array}")
-    data = context.make_array(array)(context, builder, values[0]).data
-    return builder.bitcast(builder.gep(data, [values[1]]), _floats(width).as_pointer())
+    if array.layout != "C" or (lanes and lanes != _LanesType(lanes.width, array.dtype)):
+        raise TypeError(f"lanes need a contiguous array of their own type, not {array}")
+    address = builder.gep(context.make_array(array)(context, builder, values[0]).data, [values[1]])
+    return builder.bitcast(address, lanes.vector.as_pointer()) if lanes else address
 
 
-@functools.cache
-def loader(width: int) -> Callable[[Float32Array, int], Lanes]:
+def loader(width: int) -> Callable[[Floats, int], Lanes]:
     """`load` for vectors of this width."""
 
     def load(typing_context: Any, array: Any, index: Any) -> Any:
+        lanes = _LanesType(width, array.dtype)
+
         def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             return builder.load(
-                _address(context, builder, signature, values, width), align=4, typ=_floats(width)
+                _address(context, builder, signature, values, lanes), align=4, typ=lanes.vector
             )
 
-        return _LanesType(width)(array, types.intp), emit
+        return lanes(array, types.intp), emit
 
-    return cast(Callable[[Float32Array, int], Lanes], intrinsic(load))
+    return cast(Callable[[Floats, int], Lanes], intrinsic(load))
 
 
-@functools.cache
-def splatter(width: int) -> Callable[[float], Lanes]:
-    """`splat` for vectors of this width."""
+def splatter(width: int, dtype: Any = types.float32) -> Callable[[float], Lanes]:
+    """`splat` for vectors of this width and type."""
+    lanes = _LanesType(width, dtype)
 
     def splat(typing_context: Any, value: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            first = builder.insert_element(_floats(width)(None), values[0], ir.IntType(32)(0))
+            first = builder.insert_element(lanes.vector(None), values[0], ir.IntType(32)(0))
             return builder.shuffle_vector(first, first, _integers(width)(None))
 
-        return _LanesType(width)(types.float32), emit
+        return lanes(dtype), emit
 
     return cast(Callable[[float], Lanes], intrinsic(splat))
 
 
 def _store(typing_context: Any, array: Any, index: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        builder.store(values[2], _address(context, builder, signature, values, value.width), align=4)
+        builder.store(values[2], _address(context, builder, signature, values, value), align=4)
 
     return types.void(array, types.intp, value), emit
 
 
 def _item(typing_context: Any, array: Any, index: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        address = builder.bitcast(
-            _address(context, builder, signature, values, 1), ir.FloatType().as_pointer()
-        )
-        return builder.load(address, typ=ir.FloatType())
+        return builder.load(_address(context, builder, signature, values))
 
-    return types.float32(array, types.intp), emit
+    return array.dtype(array, types.intp), emit
 
 
 def _prefetch(typing_context: Any, array: Any, index: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         for_reading, keep, data = (ir.IntType(32)(flag) for flag in (0, 2, 1))
-        address = _address(context, builder, signature, values, WIDTH)
+        address = _address(context, builder, signature, values, _LanesType(WIDTH))
         _call(builder, "llvm.prefetch.p0", ir.VoidType(), [address, for_reading, keep, data])
 
     return types.void(array, types.intp), emit
@@ -209,13 +210,15 @@ def _split_power(typing_context: Any, exponent: Any) -> Any:
 
 
 load = loader(WIDTH)
-item = cast(Callable[[Float32Array, int], float], intrinsic(_item))
+item = cast(Callable[[Floats, int], float], intrinsic(_item))
 """One value at a flat index, without Numba's test for a negative one."""
-store = cast(Callable[[Float32Array, int, Lanes], None], intrinsic(_store))
+store = cast(Callable[[Floats, int, Lanes], None], intrinsic(_store))
 prefetch = cast(Callable[[Float32Array, int], None], intrinsic(_prefetch))
 """Ask for a cache line ahead of its use. The index may lie beyond the array."""
 splat = splatter(WIDTH)
 """One number on every lane."""
+splat_double = splatter(WIDTH, types.float64)
+"""The same in double precision, which `load`, `store`, `fma` and the operators also take."""
 fma = cast(Callable[[Lanes, Lanes, Lanes], Lanes], intrinsic(_fma))
 """`a * b + c`."""
 sqrt, trunc, absolute = _unary("sqrt"), _unary("trunc"), _unary("fabs")

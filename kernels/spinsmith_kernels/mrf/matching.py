@@ -1,5 +1,6 @@
 """Dictionary matching with the result of brute force, in bounded memory."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -172,7 +173,7 @@ def _search(
         highest, at = splat(largest(tops)), 0
         while not reached(load(ends, at), highest) and at + WIDTH < len(values):
             at += WIDTH
-        first, rest = at + lowest_bit(reached(load(ends, at), highest)) % WIDTH, np.float32(np.sqrt(beyond))
+        first, rest = at + lowest_bit(reached(load(ends, at), highest)) % WIDTH, math.sqrt(beyond)
         top, margin, count = (
             _screen(rough, first, reduced, voxel, sizes, 0) - rest * rests[first],
             slack[voxel],

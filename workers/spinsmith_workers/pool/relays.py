@@ -11,7 +11,6 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import ray
-from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from spinsmith_workers.pool.channel import Channel
 from spinsmith_workers.pool.interface import Fault, Parcel
@@ -49,8 +48,9 @@ class Relays:
         self._path, self._listener = f"{folder}/{_SOCKET}", socket.socket(socket.AF_UNIX)
         self._listener.bind(self._path)
         self._listener.listen()
-        here = NodeAffinitySchedulingStrategy(node_id, soft=False)
-        self._task: Any = ray.remote(num_cpus=0, max_retries=0, scheduling_strategy=here)(relay)
+        self._task: Any = ray.remote(num_cpus=0, max_retries=0, label_selector={"ray.io/node-id": node_id})(
+            relay
+        )
 
     def put(self, parcel: Parcel) -> None:
         self._parcels[parcel.key] = parcel if parcel.size_bytes <= _LARGEST_BYTES else None

@@ -14,7 +14,7 @@ from spinsmith_kernels.mrf.design.phantom import Phantom, Responses, fold, tissu
 from spinsmith_kernels.mrf.dictionary import Grid
 from spinsmith_kernels.mrf.matching import best_matches
 from spinsmith_kernels.mrf.sampling.trajectory import Trajectory
-from spinsmith_kernels.mrf.signal.isochromats import simulate_spins
+from spinsmith_kernels.mrf.signal.epg import simulate_spins
 from spinsmith_kernels.mrf.signal.scan_model import ScanModel
 from spinsmith_kernels.mrf.signal.schedule import Schedule
 from spinsmith_kernels.mrf.signal.t1_nodes import families
@@ -23,8 +23,8 @@ from spinsmith_kernels.mrf.signal.timeline import Timeline
 _STEP, _SINGLE_STEP = 1e-3, 1e-2
 """Relative steps for the slopes of signals in double and in single precision."""
 _NODES_AT_ONCE = 256
-_INTERPOLATION_ERROR = 1e-7
-"""A bound for the dictionary. The usual error is a tenth of it, and of the rounding in the voxels' responses."""
+_INTERPOLATION_ERROR = 1e-8
+"""A bound for the dictionary, in units of m0: a tenth of the rounding in the voxels' responses."""
 
 
 @dataclass(frozen=True)

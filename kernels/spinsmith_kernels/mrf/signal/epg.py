@@ -1,5 +1,6 @@
-"""FISP by the extended phase graph in float32, with its adjoint."""
+"""FISP on an ideal slice by the extended phase graph, with its adjoint."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,10 @@ from spinsmith_kernels.mrf.signal import epg_kernels
 from spinsmith_kernels.mrf.signal.schedule import Schedule
 from spinsmith_kernels.mrf.signal.t1_nodes import families
 
+SPINS = 400
+"""The evenly dephased spins by which appendix A of Jordan et al. 2021 defines the cost."""
+_DECAY_LENGTHS = 9
+"""A state that takes so many T2 to fill takes as long to return. It then adds under 1e-9 of m0."""
 _TISSUES_AT_ONCE = 272
 """No power of two, whose rows would share cache sets."""
 _INTERPOLATION_ERROR = 2e-6
@@ -30,17 +35,35 @@ def simulate_fisp(
     phased = bool(schedule.phase.any())
 
     def simulate(t1: FloatArray, t2: FloatArray) -> NDArray[Any]:
-        parts = PhaseGraph(t1, t2, states_needed(schedule, t2, max_states), initial_mz).signals(
-            schedule, phased
-        )
-        if not phased:
-            return parts[0].T
-        return np.asarray((parts[0] + 1j * parts[1]).T * np.exp(-1j * schedule.phase), np.complex64)
+        graph = PhaseGraph(t1, t2, states_needed(schedule, t2, max_states), initial_mz)
+        return _in_fixed_frame(graph.signals(schedule, phased), schedule)
 
     signals = np.empty((len(t1), schedule.pulses), np.complex64 if phased else np.float32)
     for family in families(simulate, t1, t2, _INTERPOLATION_ERROR, _TISSUES_AT_ONCE):
         signals[family.rows] = family.spread(family.signals)
     return signals
+
+
+def simulate_spins(
+    schedule: Schedule, t1: ArrayLike, t2: ArrayLike, initial_mz: float = -0.95
+) -> NDArray[Any]:
+    """As `simulate_fisp`, but the mean over 400 spins, in double precision and with no interpolation."""
+    t1, t2 = np.broadcast_arrays(np.ravel(t1).astype(float), np.ravel(t2).astype(float))
+    order, phased = np.argsort(t2, kind="stable"), bool(schedule.phase.any())
+    signals = np.empty((len(t1), schedule.pulses), complex if phased else float)
+    for rows in np.split(order, range(_TISSUES_AT_ONCE, len(order), _TISSUES_AT_ONCE)):
+        states = np.ceil(_DECAY_LENGTHS * t2[rows] / schedule.tr.min()) + 2
+        graph = PhaseGraph(t1[rows], t2[rows], states, initial_mz, SPINS, np.float64)
+        signals[rows] = _in_fixed_frame(graph.signals(schedule, phased), schedule)
+    return signals
+
+
+def _in_fixed_frame(parts: NDArray[Any], schedule: Schedule) -> NDArray[Any]:
+    """From the result of `PhaseGraph.signals` to (tissues, pulses)."""
+    if len(parts) == 1:
+        return np.asarray(parts[0].T)
+    joined = (parts[0] + 1j * parts[1]).T
+    return np.asarray(joined * np.exp(-1j * schedule.phase), joined.dtype)
 
 
 def states_needed(schedule: Schedule, t2: FloatArray, max_states: int | None) -> FloatArray:
@@ -58,47 +81,58 @@ class PhaseGraph:
     """A fixed set of tissues. Each vector of them takes the most `states` among them, so sort them by T2.
 
     With an even number of `spins`, a tissue that needs more than half as many states gets exactly the signal
-    of so many evenly dephased spins: their graph closes on itself, as `F[k + spins] = -F[k]`.
+    of so many evenly dephased spins: their graph closes on itself, as `F[k + spins] = -F[k]`. The gradient needs float32.
     """
 
     def __init__(
-        self, t1: FloatArray, t2: FloatArray, states: FloatArray, initial_mz: float, spins: int | None = None
+        self,
+        t1: FloatArray,
+        t2: FloatArray,
+        states: FloatArray,
+        initial_mz: float,
+        spins: int | None = None,
+        dtype: type = np.float32,
     ) -> None:
         self._tissues = len(t1)
         self._index = index = np.minimum(np.arange(-(-len(t1) // WIDTH) * WIDTH), len(t1) - 1).reshape(
             -1, WIDTH
         )
-        self._rates = (-1 / np.stack([t1[index], t2[index]], axis=1)).astype(np.float32)
+        self._rates: NDArray[Any] = (-1 / np.stack([t1[index], t2[index]], axis=1)).astype(dtype)
         self._closed = spins // 2 + 1 if spins else 0
         self._states = np.minimum(states[index].max(axis=1), self._closed or np.inf).astype(np.int64)
         self._initial_mz = float(initial_mz)
 
-    def signals(self, schedule: Schedule, phased: bool, most: IntArray | None = None) -> Float32Array:
+    def signals(self, schedule: Schedule, phased: bool, most: IntArray | None = None) -> NDArray[Any]:
         """Signals in the RF's frame as (parts, pulses, tissues): real, and imaginary if `phased`.
 
         `most` caps the states of each tissue.
         """
         states = self._states if most is None else np.minimum(self._states, most[self._index].max(axis=1))
-        out = np.empty((1 + phased, schedule.pulses, len(self._states) * WIDTH), np.float32)
-        forward = epg_kernels.forward if phased or states.min() < 2 else epg_kernels.real_forward
-        forward(_pulse_table(schedule), self._rates, states, self._closed, self._initial_mz, out)
+        out = np.empty((1 + phased, schedule.pulses, len(self._states) * WIDTH), self._rates.dtype)
+        forward: Callable[..., None] = (
+            epg_kernels.forward if phased or states.min() < 2 else epg_kernels.real_forward
+        )
+        forward = forward if out.dtype == np.float32 else epg_kernels.double_forward
+        forward(self._table(schedule), self._rates, states, self._closed, self._initial_mz, out)
         return out[:, :, : self._tissues]
 
-    def gradient(self, schedule: Schedule, seeds: Float32Array) -> FloatArray:
-        """Derivatives of `sum(seeds * signals)` by each pulse's flip, phase and TR, as (3, pulses)."""
-        seeds = (
-            np.pad(seeds, [(0, 0), (0, 0), (0, -self._tissues % WIDTH)]) if self._tissues % WIDTH else seeds
+    def gradient(self, schedule: Schedule, cotangents: Float32Array) -> FloatArray:
+        """Derivatives of `sum(cotangents * signals)` by each pulse's flip, phase and TR, as (3, pulses)."""
+        cotangents = (
+            np.pad(cotangents, [(0, 0), (0, 0), (0, -self._tissues % WIDTH)])
+            if self._tissues % WIDTH
+            else cotangents
         )
         flip, twist, tr = epg_kernels.backward(
-            _pulse_table(schedule),
+            self._table(schedule),
             self._rates,
             self._states,
             self._closed,
             self._initial_mz,
-            np.ascontiguousarray(seeds, np.float32),
+            np.ascontiguousarray(cotangents, np.float32),
         )
         return np.array([flip, twist - np.append(twist[1:], 0), tr])
 
-
-def _pulse_table(schedule: Schedule) -> Float32Array:
-    return epg_kernels.pulse_table(np.array([schedule.flip, schedule.phase, schedule.tr, schedule.te], float))
+    def _table(self, schedule: Schedule) -> NDArray[Any]:
+        columns = np.array([schedule.flip, schedule.phase, schedule.tr, schedule.te], float)
+        return epg_kernels.pulse_table(columns).astype(self._rates.dtype)

@@ -1,4 +1,4 @@
-"""Hot loops of the phase graph in float32, and its adjoint.
+"""Hot loops of the phase graph, and its adjoint.
 
 In the frame of the RF phase, with `a[k] = F[k]` and `b[k] = conj(F[-k])`, a pulse is a real map of
 `(a[k], b[k], Z[k])`. So at zero phase the graph is real, and otherwise the same loop runs on the real and on
@@ -8,6 +8,7 @@ equal `closed` closes on itself.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from spinsmith_kernels.base.arrays import Float32Array, FloatArray, IntArray
 from spinsmith_kernels.base.jit import inlined, kernel, lean_kernel
 from spinsmith_kernels.base.simd import (
     WIDTH,
+    Floats,
     Lanes,
     absolute,
     aligned,
@@ -24,6 +26,7 @@ from spinsmith_kernels.base.simd import (
     largest,
     load,
     splat,
+    splat_double,
     store,
     total,
 )
@@ -32,9 +35,9 @@ _COS, _SIN, _TR, _TE, _COS_TWIST, _SIN_TWIST = range(6)
 
 
 @kernel
-def pulse_table(columns: FloatArray) -> Float32Array:
+def pulse_table(columns: FloatArray) -> FloatArray:
     """The other kernels' `table`, from the rows flip, phase, TR and TE."""
-    table = np.empty((6, columns.shape[1]), np.float32)
+    table = np.empty((6, columns.shape[1]))
     for p in range(columns.shape[1]):
         flip, twist = columns[0, p], columns[1, p] - columns[1, max(p - 1, 0)]
         table[_COS, p], table[_SIN, p] = math.cos(flip), math.sin(flip)
@@ -46,7 +49,7 @@ def pulse_table(columns: FloatArray) -> Float32Array:
 
 
 @inlined
-def _twist(states: Float32Array, start: int, size: int, span: int, cos: Lanes, sin: Lanes) -> None:
+def _twist(states: Floats, start: int, size: int, span: int, cos: Lanes, sin: Lanes) -> None:
     for at in range(start, start + span, WIDTH):
         real, imag = load(states, at), load(states, at + size)
         store(states, at, cos * real - sin * imag)
@@ -72,22 +75,33 @@ def _fill_decays(table: Float32Array, rates: Float32Array, block: int, decays: F
 
 
 @inlined
+def _zeros(size: int, like: Floats) -> Floats:
+    """They start on a cache line."""
+    spare = np.zeros(size + 16, like.dtype)
+    start = -np.int64(spare.ctypes.data) % 64 // spare.itemsize
+    return spare[start : start + size]
+
+
+@inlined
 def _evolve(
-    table: Float32Array,
-    decays: Float32Array,
+    splat: Callable[[float], Lanes],
+    table: Floats,
+    decays: Floats,
     most: int,
     closed: bool,
     initial_mz: float,
     parts: int,
-    out: Float32Array,
+    out: Floats,
     block: int,
     record: bool,
 ) -> int:
-    """Run one block, and write its signals to `out`; or, to `record`, (x, y, z) after every pulse."""
+    """Run one block, and write its signals to `out`; or, to `record`, (x, y, z) after every pulse.
+
+    `splat` and the arrays are of one precision.
+    """
     pulses = table.shape[1]
     size = (pulses + most + 1) * WIDTH
-    a, b, z = aligned(parts * size), aligned(parts * size), aligned(parts * most * WIDTH)
-    a[:], b[:], z[:] = 0, 0, 0
+    a, b, z = _zeros(parts * size, out), _zeros(parts * size, out), _zeros(parts * most * WIDTH, out)
     z[:WIDTH] = initial_mz
     taped, half = 0, splat(0.5)
     for p in range(pulses):
@@ -144,7 +158,47 @@ def forward(
     for block in range(len(states)):
         _fill_decays(table, rates, block, decays)
         _evolve(
-            table, decays, states[block], states[block] == closed, initial_mz, len(out), out, block, False
+            splat,
+            table,
+            decays,
+            states[block],
+            states[block] == closed,
+            initial_mz,
+            len(out),
+            out,
+            block,
+            False,
+        )
+
+
+@kernel
+def double_forward(
+    table: FloatArray, rates: FloatArray, states: IntArray, closed: int, initial_mz: float, out: FloatArray
+) -> None:
+    """As `forward`, in double precision."""
+    decays = np.empty((table.shape[1], 3, WIDTH))
+    for block in range(len(states)):
+        for row, time, rate in (0, _TR, 0), (1, _TR, 1), (2, _TE, 1):
+            own = rates[block, rate]
+            for p in range(table.shape[1]):
+                for lane in range(WIDTH):  # Neighbours often repeat a time or a rate.
+                    if p and table[time, p] == table[time, p - 1]:
+                        decays[p, row, lane] = decays[p - 1, row, lane]
+                    elif lane and own[lane] == own[lane - 1]:
+                        decays[p, row, lane] = decays[p, row, lane - 1]
+                    else:
+                        decays[p, row, lane] = math.exp(table[time, p] * own[lane])
+        _evolve(
+            splat_double,
+            table,
+            decays,
+            states[block],
+            states[block] == closed,
+            initial_mz,
+            len(out),
+            out,
+            block,
+            False,
         )
 
 
@@ -230,19 +284,19 @@ def backward(
     states: IntArray,
     closed: int,
     initial_mz: float,
-    seeds: Float32Array,
+    cotangents: Float32Array,
 ) -> FloatArray:
-    """Derivatives of `sum(seeds * signals)` by each pulse's flip, twist and TR.
+    """Derivatives of `sum(cotangents * signals)` by each pulse's flip, twist and TR.
 
     Relaxation cannot be undone, so each block is run again onto a tape.
     """
-    parts, pulses, tissues = seeds.shape
+    parts, pulses, tissues = cotangents.shape
     tape, decays = aligned(3 * parts * pulses * states.max() * WIDTH), aligned(3 * pulses * WIDTH)
     sums, half = np.zeros((3, pulses, WIDTH), np.float32), splat(0.5)
     for block in range(len(states)):
         most = states[block]
         _fill_decays(table, rates, block, decays)
-        taped = _evolve(table, decays, most, most == closed, initial_mz, parts, tape, block, True)
+        taped = _evolve(splat, table, decays, most, most == closed, initial_mz, parts, tape, block, True)
         size = (pulses + most + 1) * WIDTH
         a, b, z = aligned(parts * size), aligned(parts * size), aligned(parts * most * WIDTH)
         a[:], b[:], z[:] = 0, 0, 0
@@ -251,7 +305,7 @@ def backward(
             taped -= 3 * parts * span
             cos, sin = splat(table[_COS, p]), splat(table[_SIN, p])
             e1, e2 = load(decays, 3 * p * WIDTH), load(decays, (3 * p + 1) * WIDTH)
-            by_flip, by_e1, by_e2 = load(sums, p * WIDTH), splat(-1.0) * e1 * load(z, 0), splat(0.0)
+            grad_flip, grad_e1, grad_e2 = load(sums, p * WIDTH), splat(-1.0) * e1 * load(z, 0), splat(0.0)
             for part in range(parts):
                 at_a, at_b = part * size + (pulses - p) * WIDTH, part * size + p * WIDTH
                 at_z, at_tape, conjugate = part * most * WIDTH, taped + 3 * part * span, splat(1 - 2 * part)
@@ -259,34 +313,36 @@ def backward(
                 if most == closed:
                     at = at_a + (most - 2) * WIDTH
                     store(a, at, load(a, at) - conjugate * load(b, at_b + most * WIDTH))
-                seed = load(seeds, (part * pulses + p) * tissues + block * WIDTH)
-                seed = conjugate * seed * load(decays, (3 * p + 2) * WIDTH)
+                cotangent = load(cotangents, (part * pulses + p) * tissues + block * WIDTH)
+                cotangent = conjugate * cotangent * load(decays, (3 * p + 2) * WIDTH)
                 for k in range(0, span, WIDTH):
                     at = at_tape + 3 * k
                     mx, my, mz = load(tape, at), load(tape, at + WIDTH), load(tape, at + 2 * WIDTH)
                     plus, minus = load(a, at_a + k), load(b, at_b + k)
                     dx, dy, dz = e2 * (plus - minus), e2 * (plus + minus), e1 * load(z, at_z + k)
-                    by_e1, by_e2 = fma(dz, mz, by_e1), by_e2 + fma(dx, mx, dy * my)
-                    dx, dy, seed = dx + seed, dy + seed, splat(0.0)
-                    by_flip = by_flip + (dy * mz - dz * my)
+                    grad_e1, grad_e2 = fma(dz, mz, grad_e1), grad_e2 + fma(dx, mx, dy * my)
+                    dx, dy, cotangent = dx + cotangent, dy + cotangent, splat(0.0)
+                    grad_flip = grad_flip + (dy * mz - dz * my)
                     before = half * cos * dy - half * sin * dz
                     store(z, at_z + k, fma(sin, dy, cos * dz))
                     store(a, at_a + k, fma(half, dx, before))
                     store(b, at_b + k, before - half * dx)
-            store(sums, p * WIDTH, by_flip)
+            store(sums, p * WIDTH, grad_flip)
             at = (2 * pulses + p) * WIDTH
-            by_tr = fma(by_e1, load(rates, 2 * block * WIDTH), by_e2 * load(rates, (2 * block + 1) * WIDTH))
-            store(sums, at, load(sums, at) + by_tr)
+            grad_tr = fma(
+                grad_e1, load(rates, 2 * block * WIDTH), grad_e2 * load(rates, (2 * block + 1) * WIDTH)
+            )
+            store(sums, at, load(sums, at) + grad_tr)
             if parts == 2:
-                by_twist = load(sums, (pulses + p) * WIDTH)
+                grad_twist = load(sums, (pulses + p) * WIDTH)
                 for part in range(2):
                     at_a, at_b = part * size + (pulses - p) * WIDTH, part * size + p * WIDTH
                     for k in range(0, span, WIDTH):
                         at = taped + 3 * ((1 - part) * span + k)
                         x, y = load(tape, at), cos * load(tape, at + WIDTH) - sin * load(tape, at + 2 * WIDTH)
                         turn = load(a, at_a + k) * (y + x) - load(b, at_b + k) * (y - x)
-                        by_twist = fma(splat(1 - 2 * part), turn, by_twist)
-                store(sums, (pulses + p) * WIDTH, by_twist)
+                        grad_twist = fma(splat(1 - 2 * part), turn, grad_twist)
+                store(sums, (pulses + p) * WIDTH, grad_twist)
                 cos, sin = splat(table[_COS_TWIST, p]), splat(table[_SIN_TWIST, p])
                 _twist(a, (pulses - p) * WIDTH, size, span, cos, sin)
                 _twist(b, p * WIDTH, size, span, cos, splat(0.0) - sin)

@@ -85,8 +85,8 @@ def largest_amplitude(piece: RfShape) -> float:
 def rotation_tables(pieces: tuple[RfShape, ...], slab: Slab, first: int) -> Float32Array:
     """For one chunk, each piece's quaternion (w, x, y, z) as a series in its amplitude over `largest_amplitude`.
 
-    The result is (blocks, pieces + 1, TERMS, 4, BLOCK); the last piece is no pulse. The series of w and z are in the even
-    Chebyshev polynomials, and those of x and y in the odd.
+    The result is (blocks, pieces + 1, TERMS, 4, BLOCK); the last piece is no pulse. The series of w and z are in the
+    even Chebyshev polynomials, and those of x and y in the odd.
     """
     depth = slab.places(first)[2]
     tables = np.zeros((len(pieces) + 1, TERMS, 4, len(depth)), np.float32)

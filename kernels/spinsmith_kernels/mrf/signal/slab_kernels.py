@@ -31,7 +31,7 @@ Matrix = tuple[Lanes, Lanes, Lanes, Lanes, Lanes, Lanes, Lanes, Lanes, Lanes]
 
 @kernel
 def precession_tables(moments: FloatArray, places: FloatArray, weights: FloatArray) -> Float32Array:
-    """(blocks, moments, 4, BLOCK): cosine and sine of half of each moment's angle, and the weighted ones of the whole."""
+    """(blocks, moments, 4, BLOCK): cosine and sine of half each moment's angle, and weighted ones of the whole."""
     tables = np.empty((places.shape[1] // BLOCK, len(moments), 4, BLOCK), np.float32)
     for row in range(len(moments)):
         for spin in range(places.shape[1]):

@@ -2,7 +2,7 @@
 
 As a function of z, a segment's spinors hold no frequency beyond half its gradient's area. So the slice axis is cut into
 panels, and the pulse into segments that turn little across one panel. Each segment is simulated at the panels'
-Chebyshev points, interpolated to the spins, and multiplied on there. The error is about that of the rotations themselves.
+Chebyshev points, interpolated to the spins, and multiplied on there. That adds an error of about 1e-12.
 """
 
 import itertools
@@ -31,7 +31,7 @@ Quaternion = tuple[float, float, float, float]
 class Layout:
     """Where the segments begin and end, and the centres and half width of the panels that hold spins.
 
-    `order` sorts the spins by panel, `ends` says where each panel's end, and `places` are theirs within it, from -1 to 1.
+    `order` sorts the spins by panel, and `ends` splits that. `places` run from -1 to 1 across each panel.
     """
 
     edges: list[int]

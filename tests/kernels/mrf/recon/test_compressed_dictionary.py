@@ -6,7 +6,7 @@ from spinsmith_kernels.mrf.recon import compressed_dictionary as module
 from spinsmith_kernels.mrf.recon.compressed_dictionary import Axes, Dictionary, build_block, densities
 from spinsmith_kernels.mrf.recon.interpolation import interpolate
 from spinsmith_kernels.mrf.recon.subspace import temporal_basis, unit_rows
-from spinsmith_kernels.mrf.signal.isochromats import simulate_spins
+from spinsmith_kernels.mrf.signal.epg import simulate_spins
 from spinsmith_kernels.mrf.signal.model import Sequence
 from spinsmith_kernels.mrf.signal.schedule import Schedule, standard_schedule
 

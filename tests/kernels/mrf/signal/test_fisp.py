@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 
 from spinsmith_kernels.mrf import Schedule, simulate_fisp, standard_schedule
-from spinsmith_kernels.mrf.signal.epg import PhaseGraph
-from spinsmith_kernels.mrf.signal.isochromats import simulate_spins
+from spinsmith_kernels.mrf.signal.epg import PhaseGraph, simulate_spins
 from tests.kernels.mrf.small_scan import bloch, shifted, wavy_schedule
 
 T1, T2 = np.array([3.0, 0.8, 0.05, 1.4, 0.8]), np.array([2.0, 0.04, 0.002, 0.3, 0.04])

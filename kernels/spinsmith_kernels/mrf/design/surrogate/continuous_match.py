@@ -14,7 +14,7 @@ from spinsmith_kernels.base.simd import fma, store, total
 PLACE, HEIGHT = slice(0, 2), 2
 """Columns of a peak: its place along T1 and T2, and the squared inner product there. The rest serve the adjoint."""
 _INVERSE, _PRODUCT, _COLUMNS = 3, 6, 12
-_MAX_STEPS, _CONVERGED = 60, 2e-3
+_MAX_STEPS, _CONVERGED = 60, 2e-3  # In nodes. Newton's last step then leaves an error of its square.
 # Curvature is never taken to be less than this share of the height, so a flat peak has a finite gradient.
 _LEAST_CURVATURE = 1e-6
 
@@ -140,16 +140,20 @@ def _climb(
 
 @kernel
 def climb_adjoint(
-    table: Float32Array, voxels: Float32Array, peaks: FloatArray, by_place: FloatArray, by_height: FloatArray
+    table: Float32Array,
+    voxels: Float32Array,
+    peaks: FloatArray,
+    grad_place: FloatArray,
+    grad_height: FloatArray,
 ) -> Float32Array:
     """A cost's derivative by the table, from those by the peaks. A peak moves so that its slope stays zero."""
     rows, columns, n = table.shape
     gradient = np.zeros_like(table)
     for voxel in range(len(voxels)):
         a, b, c = peaks[voxel, _INVERSE], peaks[voxel, _INVERSE + 1], peaks[voxel, _INVERSE + 2]
-        pull_u = a * by_place[voxel, 0] + b * by_place[voxel, 1]
-        pull_v = b * by_place[voxel, 0] + c * by_place[voxel, 1]
-        real, imag, lift = peaks[voxel, _PRODUCT], peaks[voxel, _PRODUCT + 3], 2 * by_height[voxel]
+        pull_u = a * grad_place[voxel, 0] + b * grad_place[voxel, 1]
+        pull_v = b * grad_place[voxel, 0] + c * grad_place[voxel, 1]
+        real, imag, lift = peaks[voxel, _PRODUCT], peaks[voxel, _PRODUCT + 3], 2 * grad_height[voxel]
         moved_real = pull_u * peaks[voxel, _PRODUCT + 1] + pull_v * peaks[voxel, _PRODUCT + 2] + lift * real
         moved_imag = pull_u * peaks[voxel, _PRODUCT + 4] + pull_v * peaks[voxel, _PRODUCT + 5] + lift * imag
         (column, x), (row, y) = _cell(peaks[voxel, 0], columns), _cell(peaks[voxel, 1], rows)
@@ -157,12 +161,12 @@ def climb_adjoint(
         for j in range(4):
             for i in range(4):
                 value, slope = wx[i] * wy[j], pull_u * dx[i] * wy[j] + pull_v * wx[i] * dy[j]
-                by_real, by_imag = (
+                grad_real, grad_imag = (
                     splat(value * moved_real + slope * real),
                     splat(value * moved_imag + slope * imag),
                 )
                 at = ((row + j) * columns + column + i) * n
                 for k in range(0, n, WIDTH):
-                    summed = fma(by_real, load(voxels, 2 * voxel * n + k), load(gradient, at + k))
-                    store(gradient, at + k, fma(by_imag, load(voxels, (2 * voxel + 1) * n + k), summed))
+                    summed = fma(grad_real, load(voxels, 2 * voxel * n + k), load(gradient, at + k))
+                    store(gradient, at + k, fma(grad_imag, load(voxels, (2 * voxel + 1) * n + k), summed))
     return gradient

@@ -23,7 +23,7 @@ _NEAR = 0.4, 0.9
 _MIXED_IMPORTANCE, _FAR_IMPORTANCE = 0.5, 0.007
 """Of an atom on the way to another tissue, and of any other, against one nearby."""
 _SCATTERED_IMPORTANCE, _SCATTERED = 0.06, 0.35
-"""What all atoms gain where a poor schedule scatters the matches, and the relative error in T1 that gives half of it."""
+"""What all atoms gain where a poor schedule scatters the matches, and the relative error in T1 that gives half."""
 _SAMPLE = 32
 """The voxels of each tissue from which that error is estimated."""
 

@@ -13,10 +13,11 @@ from spinsmith_kernels.mrf.design.cost import Model
 from spinsmith_kernels.mrf.design.surrogate.spline_dictionary import SplineDictionary
 
 _FAR = 6.0
-"""A node is a tissue's rival if its T2 is so many times longer."""
+"""A node is far from a tissue if its T2 is so many times longer."""
 _SOFTNESS = 4e-3
 """The width of the step, as a share of the peak. It covers what is lost between nodes."""
 _NODES_PER_PEAK = 4
+"""A peak lifts the nodes round it, which share its error."""
 
 
 class MismatchBarrier:
@@ -33,14 +34,14 @@ class MismatchBarrier:
     def closeness(
         self, by_node: Float32Array, voxels: Float32Array, tissue: IntArray, heights: FloatArray
     ) -> FloatArray:
-        """Each voxel's best rival as a share of its own peak; zero where its tissue has none."""
+        """Each voxel's best far node as a share of its own peak; zero where its tissue has none."""
         ratios = self._ratios(by_node, voxels, heights)[1] * (self._damage[:, :, 1] > 0)[tissue]
         return np.asarray(ratios.max(axis=1, initial=0))
 
     def squares(
         self, by_node: Float32Array, voxels: Float32Array, tissue: IntArray, heights: FloatArray
     ) -> FloatArray:
-        """What the rivals add to each voxel's squared errors: (voxels, 2)."""
+        """What the far nodes add to each voxel's squared errors: (voxels, 2)."""
         ramp = np.logaddexp(0, (self._ratios(by_node, voxels, heights)[1] - 1) / _SOFTNESS)
         # The logarithm keeps a slope on the wrong side of the cliff.
         return np.asarray((np.log1p(ramp)[:, None] @ self._damage[tissue])[:, 0])
@@ -51,17 +52,19 @@ class MismatchBarrier:
         voxels: Float32Array,
         tissue: IntArray,
         heights: FloatArray,
-        by_square: FloatArray,
+        grad_square: FloatArray,
     ) -> tuple[Float32Array, FloatArray]:
-        """From a derivative by `squares`, those by the rivals' rows of `by_node` and by `heights`."""
+        """From a derivative by `squares`, those by the far nodes' rows of `by_node` and by `heights`."""
         products, ratios = self._ratios(by_node, voxels, heights)
         excess = (ratios - 1) / _SOFTNESS
-        by_step = (self._damage[tissue] @ by_square[:, :, None])[:, :, 0]
-        by_score = by_step * expit(excess) / (1 + np.logaddexp(0, excess)) / (_SOFTNESS * heights[:, None])
+        grad_step = (self._damage[tissue] @ grad_square[:, :, None])[:, :, 0]
+        grad_score = (
+            grad_step * expit(excess) / (1 + np.logaddexp(0, excess)) / (_SOFTNESS * heights[:, None])
+        )
         # Below this a weight is nothing, and would be a slow subnormal number in float32.
-        by_product = (2 * np.where(excess > -30, by_score, 0)[:, None] * products).astype(np.float32)
+        grad_product = (2 * np.where(excess > -30, grad_score, 0)[:, None] * products).astype(np.float32)
         rows = voxels.reshape(-1, voxels.shape[2])
-        return by_product.reshape(len(rows), len(self.nodes)).T @ rows, -(by_score * ratios).sum(axis=1)
+        return grad_product.reshape(len(rows), len(self.nodes)).T @ rows, -(grad_score * ratios).sum(axis=1)
 
     def _ratios(
         self, by_node: Float32Array, voxels: Float32Array, heights: FloatArray

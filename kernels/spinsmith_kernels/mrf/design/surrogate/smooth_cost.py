@@ -17,6 +17,7 @@ from spinsmith_kernels.mrf.design.surrogate.spline_dictionary import SplineDicti
 from spinsmith_kernels.mrf.signal.schedule import Schedule
 
 _WATCHED_SHARE = 1 / 12
+"""Of a sample. It is several times the voxels that lie near a far-off match in a good schedule."""
 _VOXELS_AT_ONCE = 2048
 
 
@@ -65,7 +66,7 @@ class SmoothCost:
         self._rounding = np.column_stack([_rounding(g, t) for g, t in zip(grids, model.truth.T, strict=True)])
         self._splines = [axis.coefficients.astype(np.float32) for axis in self._axes]
         self._offsets, self._spacings = np.array([(axis.offset, axis.spacing) for axis in self._axes]).T
-        self._rivals = MismatchBarrier(model, nodes)
+        self._barrier = MismatchBarrier(model, nodes)
         self._lows = np.array([axis.low for axis in self._axes])
 
     def sample(self, schedule: Schedule, size: int, rng: np.random.Generator) -> Sample:
@@ -77,7 +78,7 @@ class SmoothCost:
             voxels = self._voxels(part)
             peaks, errors = self._errors(atoms.table, voxels, group[part])
             squares[part] = errors**2
-            closeness[part] = self._rivals.closeness(
+            closeness[part] = self._barrier.closeness(
                 atoms.by_node, voxels, group[part] % tissues, peaks[:, HEIGHT]
             )
         totals = np.column_stack([np.bincount(group, column) for column in squares.T])
@@ -111,7 +112,7 @@ class SmoothCost:
             peaks[watched, HEIGHT],
         )
         squares = errors**2
-        squares[watched] += self._rivals.squares(*contest)
+        squares[watched] += self._barrier.squares(*contest)
         squares = np.column_stack([np.bincount(sample.group, sample.share * column) for column in squares.T])
         squares = squares.reshape(len(self._models), -1, 2) + self._rounding
         squares += model.noise**2 * np.diagonal(covariance, axis1=1, axis2=2) + 1e-18
@@ -120,26 +121,28 @@ class SmoothCost:
         costs = np.array([model.cost(each, duration, strengths[weakest]) for each in squares])
         cost = float(costs.max() * np.mean((costs / costs.max()) ** self._power) ** (1 / self._power))
 
-        by_cost = (costs / cost) ** (self._power - 1) / len(costs)
-        by_square = by_cost[:, None, None] * model.weights * np.sqrt(duration / squares) / 2
-        stretch = (errors + self._truth[sample.group] + self._offsets) * self._spacings
-        by_voxel, by_height = (
-            by_square.reshape(-1, 2)[sample.group] * sample.share[:, None],
+        grad_cost = (costs / cost) ** (self._power - 1) / len(costs)
+        grad_square = grad_cost[:, None, None] * model.weights * np.sqrt(duration / squares) / 2
+        per_place = (errors + self._truth[sample.group] + self._offsets) * self._spacings
+        grad_voxel, grad_height = (
+            grad_square.reshape(-1, 2)[sample.group] * sample.share[:, None],
             np.zeros(len(peaks)),
         )
-        by_rival, by_height[watched] = self._rivals.adjoint(*contest, by_voxel[watched])
+        grad_far, grad_height[watched] = self._barrier.adjoint(*contest, grad_voxel[watched])
         by_node = self._spline_adjoint(
-            climb_adjoint(atoms.table, sample.voxels, peaks, 2 * errors * stretch * by_voxel, by_height)
+            climb_adjoint(atoms.table, sample.voxels, peaks, 2 * errors * per_place * grad_voxel, grad_height)
         )
-        by_node[self._rivals.nodes] += by_rival
-        by_slope = -2 * (covariance * (by_square.sum(axis=0) * model.noise**2)[:, None]) @ covariance @ across
-        by_signal = -(along.conj() * by_slope).sum(axis=1)
-        by_strength = -by_cost.sum() * model.magnitude_weight / strengths[weakest] ** 2
-        by_signal[weakest] += by_strength * np.sign(atoms.signals[weakest]) / schedule.pulses
+        by_node[self._barrier.nodes] += grad_far
+        grad_slope = (
+            -2 * (covariance * (grad_square.sum(axis=0) * model.noise**2)[:, None]) @ covariance @ across
+        )
+        grad_signal = -(along.conj() * grad_slope).sum(axis=1)
+        grad_strength = -grad_cost.sum() * model.magnitude_weight / strengths[weakest] ** 2
+        grad_signal[weakest] += grad_strength * np.sign(atoms.signals[weakest]) / schedule.pulses
         gradient = self._nodes.graph.gradient(
-            schedule, self._atoms_adjoint(atoms, by_node, by_signal, by_slope)
+            schedule, self._atoms_adjoint(atoms, by_node, grad_signal, grad_slope)
         )
-        gradient[2] += (by_square * squares).sum() / duration
+        gradient[2] += (grad_square * squares).sum() / duration
         return cost, gradient
 
     def _voxels(self, indices: IntArray) -> Float32Array:
@@ -173,31 +176,32 @@ class SmoothCost:
         table = (along_t2 @ table.reshape(len(table), -1)).reshape(len(along_t2), len(along_t1), -1)
         return _Atoms(units, lengths, signals, slopes, by_node, table)
 
-    def _spline_adjoint(self, by_table: Float32Array) -> Float32Array:
+    def _spline_adjoint(self, grad_table: Float32Array) -> Float32Array:
         along_t1, along_t2 = self._splines
-        rows = (along_t2.T @ by_table.reshape(len(along_t2), -1)).reshape(-1, *by_table.shape[1:])
-        return np.asarray(along_t1.T @ rows).reshape(-1, by_table.shape[2])
+        rows = (along_t2.T @ grad_table.reshape(len(along_t2), -1)).reshape(-1, *grad_table.shape[1:])
+        return np.asarray(along_t1.T @ rows).reshape(-1, grad_table.shape[2])
 
     def _atoms_adjoint(
-        self, atoms: _Atoms, by_node: Float32Array, by_signal: NDArray[Any], by_slope: NDArray[Any]
+        self, atoms: _Atoms, by_node: Float32Array, grad_signal: NDArray[Any], grad_slope: NDArray[Any]
     ) -> Float32Array:
         """The derivative by the nodes' signals, from those by the folded nodes and the tissues."""
         (parts, pulses, nodes), arms = atoms.units.shape, self._models[0].arms
-        by_node = by_node[:, : parts * arms * len(by_signal)]
-        by_folded = joined(np.ascontiguousarray(by_node.T).reshape(parts, arms, -1, nodes))
+        by_node = by_node[:, : parts * arms * len(grad_signal)]
+        grad_folded = joined(np.ascontiguousarray(by_node.T).reshape(parts, arms, -1, nodes))
 
         def by_pulse(grouped: NDArray[Any]) -> NDArray[Any]:
             return grouped.transpose(1, 0, 2).reshape(-1, grouped.shape[2])[:pulses]
 
-        by_signal = (
-            by_signal + by_pulse(by_arm(joined(atoms.units), arms) @ by_folded.conj().transpose(0, 2, 1)).T
+        grad_signal = (
+            grad_signal
+            + by_pulse(by_arm(joined(atoms.units), arms) @ grad_folded.conj().transpose(0, 2, 1)).T
         )
-        seeds = split(by_pulse(by_arm(atoms.signals.T.astype(by_folded.dtype), arms) @ by_folded))
-        seeds -= atoms.units * np.einsum("cpn,cpn->n", atoms.units, seeds)
-        seeds /= atoms.lengths
-        by_tissue = np.concatenate([by_signal[:, None], by_slope], axis=1).reshape(-1, pulses)
-        seeds += split(by_tissue.T) @ self._nodes.to_tissues
-        return seeds
+        cotangents = split(by_pulse(by_arm(atoms.signals.T.astype(grad_folded.dtype), arms) @ grad_folded))
+        cotangents -= atoms.units * np.einsum("cpn,cpn->n", atoms.units, cotangents)
+        cotangents /= atoms.lengths
+        by_tissue = np.concatenate([grad_signal[:, None], grad_slope], axis=1).reshape(-1, pulses)
+        cotangents += split(by_tissue.T) @ self._nodes.to_tissues
+        return cotangents
 
 
 def _padded(rows: Float32Array) -> Float32Array:

@@ -35,7 +35,7 @@ class SearchSpec(Section):
     method: Literal["auto", "anisa", "ssmc", "l-bfgs-b", "slsqp"] = "auto"
     """`auto` runs gradient descents from many starts, and keeps the best. The others are those of Jordan et al."""
     evaluations: int = Field(default=30_000, ge=10, le=100_000_000, json_schema_extra=_by_preset)
-    """The budget, in evaluations of the fast cost: by default 2000 under `scanner`, 10,000 for `precision`, or 30,000."""
+    """In evaluations of the fast cost: by default 2000 under `scanner`, 10,000 for `precision`, or 30,000."""
     time_limit_s: float | None = Field(default=None, gt=0, le=1e7)
     """Hurry the search so that it ends in about this time. The result then depends on the machine's speed."""
     knots: int | None = Field(default=None, ge=4, le=2500)
@@ -100,7 +100,7 @@ class DesignFields(Spec):
     pulses: Pulses = Field(default=480, json_schema_extra=_by_preset)
     """By default 480, or as many as `start` has. Under `scanner`, enough to fill `max_duration_s` or the heartbeats."""
     flip_range_deg: tuple[Flip, Flip] = Field(default=(0, 73), json_schema_extra=_by_preset)
-    """By default 0 to 110 under `scanner`, as far as its B1 allows, and 0 to 73 under `paper`."""
+    """By default 0 to 114 under `scanner`, as far as its B1 allows, and 0 to 73 under `paper`."""
     tr_range_ms: tuple[RepetitionTime, RepetitionTime] = Field(
         default=(10, 100), json_schema_extra=_by_preset
     )

@@ -19,8 +19,8 @@ from spinsmith_workers.sections.scanner import READOUT_GRADIENT_MT_PER_M, READOU
 SectionT = TypeVar("SectionT", bound=Section)
 FieldsT = TypeVar("FieldsT", bound=DesignFields)
 
-_NOISE_SD, _T2_WEIGHT = 0.05, 70.0
-"""One arm's image at the closed loop's noise, and a weight that counts a relative error in T2 about three times."""
+_NOISE_SD, _T2_WEIGHT = 0.05, 85.0
+"""One arm's image at the closed loop's noise, and a weight that counts a relative error in T2 about four times."""
 _ALIASING_WEIGHTS = 0.8, 0.2
 """The default reconstruction removes most aliasing. More of it counts in T1, or a design reads T1 from a few arms
 just after the inversion, and its edges blur. benchmarks/sequence_closed_loop.py compares other choices."""
@@ -32,11 +32,11 @@ _B1_RANGE = 0.8, 1.2
 """Across a head at 3 T."""
 _TISSUE_FACTORS = [(0.45, 0.75), (1.2, 3.0)]
 """With white and grey matter, these span fat, liver, muscle, blood and most lesions."""
-_MAX_FLIP_DEG, _B1_SHARE = 110.0, 0.9
-"""From 90 degrees to this, the cost falls by 2%, so little is left to gain. A tenth of the peak B1 is
+_MAX_FLIP_DEG, _B1_SHARE = 114.0, 0.92
+"""Beyond 2 radians the signal model cuts the pulse up, and a design takes five times as long. Some of the peak B1 is
 kept for a patient who loads the coil more."""
 _LONGEST_TR_MS = 100.0
-_FILLED = 0.9
+_FILLED = 0.82
 """Of the time, by pulses at the shortest TR. The rest goes to pauses, which serve better than pulses of no flip."""
 _EVALUATIONS = {"maps": 2000, "precision": 10_000}
 """On the signal model: about 45 and 15 CPU seconds."""

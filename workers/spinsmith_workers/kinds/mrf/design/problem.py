@@ -19,8 +19,8 @@ from spinsmith_workers.kinds.mrf.design.state import DesignState
 from spinsmith_workers.kinds.mrf.sections.schedule import MAX_PULSES
 
 START = "start"
-_SPACING, _SCANNER_SPACING, _STEPPED_SPACING = 8.0, 12.0, 3.0
-"""Pulses between the knots of `auto`. A scanner's TRs are shorter, and a limit on the step makes corners."""
+_SPACING, _STEPPED_SPACING = 8.0, 3.0
+"""Pulses between the knots of `auto`. A limit on the step makes corners."""
 
 
 class Problem:
@@ -114,7 +114,6 @@ class Problem:
     @cached_property
     def _optimiser(self) -> tuple[Search[Any, Any], Space]:
         spec = self.spec
-        spacing = _SCANNER_SPACING if spec.preset == "scanner" else _SPACING
         return optimiser(
-            spec.search, self.objective, self.start, _STEPPED_SPACING if spec.max_flip_step_deg else spacing
+            spec.search, self.objective, self.start, _STEPPED_SPACING if spec.max_flip_step_deg else _SPACING
         )
