@@ -133,3 +133,43 @@ def test_a_pool_of_mixed_processors_is_told_once(caplog):
     pool.dispatcher.resize()
     assert caplog.text.count("mixes types of processor") == 1
     assert "another" in module.mixed_pool_warning(pool.begin("b", 1).cpus)
+
+
+@pytest.fixture
+def late_round(monkeypatch):
+    """Eleven tasks have ended after a second, and the first is still running."""
+    pool, clock = HandPool(12), [module.time.monotonic() + 100]
+    monkeypatch.setattr(module.time, "monotonic", lambda: clock[0])
+    seat = pool.begin("a", 12)
+    clock[0] += 1
+    for _ in range(11):
+        pool.end(1)
+    pool.dispatcher.overtake(seat)
+    assert len(pool.running) == 1
+    clock[0] += 1
+    for _ in range(2):
+        pool.dispatcher.overtake(seat)
+    assert [step for step, _ in pool.running] == [b"a 0", b"a 0"]
+    return pool, seat
+
+
+def test_a_late_task_is_run_again_and_its_first_run_cannot_spoil_the_next_round(late_round):
+    pool, seat = late_round
+    pool.end(1)
+    assert pool.dispatcher.wait(seat) == [b"a %d" % index for index in range(12)]
+    pool.dispatcher.begin(seat, [b"next"])
+    pool.end(0)
+    assert not seat.ready.is_set()
+    pool.end(0)
+    assert pool.dispatcher.wait(seat) == [b"next"]
+    pool.dispatcher.leave(seat)
+    assert pool.dispatcher.busy == 0
+
+
+def test_a_task_is_tried_anew_only_when_both_its_runs_have_failed(late_round):
+    pool, seat = late_round
+    pool.end(reply=Fault("died", "lost"))
+    assert len(pool.running) == 1
+    pool.end(reply=Fault("died", "lost"))
+    pool.end()
+    assert pool.dispatcher.wait(seat)[0] == b"a 0"

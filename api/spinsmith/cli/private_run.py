@@ -32,7 +32,7 @@ def run_privately(
     """Run a spec whose paths start from `folder`, on a private service whose state lies in `out`."""
     with importing():
         key, seconds = _checked(document, folder)
-    if workers is None and seconds - seconds / available_cores() < _RAY_START_S:
+    if workers is None and seconds * (1 - 1 / available_cores()) < _RAY_START_S:
         workers = 1
     state = out / ".spinsmith"
     is_new = not state.exists()

@@ -35,3 +35,11 @@ def test_nearly_equal_atoms_are_told_apart():
 def test_ties_and_empty_voxels_take_the_first_atom():
     atoms = np.array([[1.0, 0], [0, 1], [0, 1]])
     assert best_matches(np.array([[0, 2j], [0, 0]]), atoms).tolist() == [1, 0]
+
+
+def test_voxels_that_are_mostly_outside_the_atoms_span_are_matched_exactly():
+    rng = np.random.default_rng(1)
+    atoms = simulate_fisp(wavy_schedule(80, phased=True), *GRID.pairs()).astype(complex)
+    atoms /= np.linalg.norm(atoms, axis=1, keepdims=True)
+    series = atoms[::97] + 0.5 * (rng.normal(size=(*atoms[::97].shape, 2)) @ [1, 1j])
+    assert np.array_equal(best_matches(series, atoms), brute_force(series, atoms))

@@ -81,7 +81,7 @@ class PhaseGraph:
     """A fixed set of tissues. Each vector of them takes the most `states` among them, so sort them by T2.
 
     With an even number of `spins`, a tissue that needs more than half as many states gets exactly the signal
-    of so many evenly dephased spins: their graph closes on itself, as `F[k + spins] = -F[k]`. The gradient needs float32.
+    of so many evenly dephased spins: their graph closes on itself, as `F[k + spins] = -F[k]`.
     """
 
     def __init__(
@@ -117,7 +117,7 @@ class PhaseGraph:
         return out[:, :, : self._tissues]
 
     def gradient(self, schedule: Schedule, cotangents: Float32Array) -> FloatArray:
-        """Derivatives of `sum(cotangents * signals)` by each pulse's flip, phase and TR, as (3, pulses)."""
+        """Derivatives of `sum(cotangents * signals)` by each pulse's flip, phase and TR, as (3, pulses), in float32."""
         cotangents = (
             np.pad(cotangents, [(0, 0), (0, 0), (0, -self._tissues % WIDTH)])
             if self._tissues % WIDTH

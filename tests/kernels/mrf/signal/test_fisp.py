@@ -3,6 +3,7 @@ import pytest
 
 from spinsmith_kernels.mrf import Schedule, simulate_fisp, standard_schedule
 from spinsmith_kernels.mrf.signal.epg import PhaseGraph, simulate_spins
+from spinsmith_kernels.mrf.signal.t1_nodes import families
 from tests.kernels.mrf.small_scan import bloch, shifted, wavy_schedule
 
 T1, T2 = np.array([3.0, 0.8, 0.05, 1.4, 0.8]), np.array([2.0, 0.04, 0.002, 0.3, 0.04])
@@ -86,3 +87,42 @@ def test_the_standard_schedule_is_as_jiang_describes_it():
 def test_columns_of_unequal_length_are_refused():
     with pytest.raises(ValueError, match="one length"):
         Schedule(np.ones(3), np.zeros(3), np.ones(4), np.ones(3))
+
+
+@pytest.mark.parametrize("pulses", [1, 2, 7, 90, 91])
+@pytest.mark.parametrize(
+    ("states", "spins"), [(1, None), (2, None), (3, None), (20, None), (99, None), (99, 4), (99, 12)]
+)
+def test_two_pulses_in_one_pass_give_what_each_in_turn_gives(pulses, states, spins):
+    graph, schedule = PhaseGraph(T1, T2, np.full(5, states), -0.95, spins), wavy_schedule(pulses)
+    np.testing.assert_allclose(graph.signals(schedule, False)[0], graph.signals(schedule, True)[0], atol=2e-6)
+
+
+def test_four_hundred_spins_keep_their_false_echo():
+    schedule = standard_schedule(450)
+    expected = bloch(schedule, [4.0], [4.0])
+    assert np.abs(expected - bloch(schedule, [4.0], [4.0], spins=460)).max() > 1e-6
+    assert np.abs(simulate_spins(schedule, 4.0, 4.0) - expected).max() < 1e-9
+
+
+@pytest.mark.parametrize("phased", [False, True])
+def test_a_grid_in_any_order_is_interpolated_to_its_precision(phased):
+    rng = np.random.default_rng(0)
+    t1, t2 = np.meshgrid(np.geomspace(0.01, 8, 120), [0.003, 0.05, 0.7])
+    t1, t2 = rng.permutation(np.r_[np.c_[t1.ravel(), t2.ravel()], rng.uniform(0.01, 1, (300, 2))]).T
+    schedule = wavy_schedule(phased=phased)
+    schedule.tr[70] = 5.0
+    assert np.abs(simulate_fisp(schedule, t1, t2) - simulate_spins(schedule, t1, t2)).max() < 1e-5
+
+    counts = []
+
+    def simulate(t1, t2):
+        counts.append(len(t1))
+        return simulate_spins(schedule, t1, t2)
+
+    expected, found = simulate_spins(schedule, t1, t2), list(families(simulate, t1, t2, 1e-8, 100))
+    assert sorted(np.concatenate([family.rows for family in found])) == list(range(len(t1)))
+    assert sum(counts) < 300 + 360 / 2
+    for family in found:
+        np.testing.assert_allclose(family.spread(family.signals), expected[family.rows], rtol=0, atol=1e-8)
+        np.testing.assert_allclose(family.lengths(), np.linalg.norm(expected[family.rows], axis=1), atol=1e-7)

@@ -7,6 +7,7 @@ import pytest
 
 from spinsmith_kernels.mrf.design.objective import MatchingObjective
 from spinsmith_workers.framework import checkpoint, rounds
+from spinsmith_workers.framework.spec import SpecError
 from spinsmith_workers.inline import final_state, local_job, run_inline
 from tests.kernels.mrf.small_scan import rings
 from tests.workers.kinds.mrf.small_specs import MODEL, design, evaluation
@@ -156,3 +157,25 @@ def test_a_search_ends_when_its_time_is_up(method):
     state = rounds.advance(job, state, results, 0)
     assert {type(task).__name__ for task in job.tasks(state)} != {"Scoring"}
     assert {type(task).__name__ for task in job.tasks(replace(state, clock_share=1.0))} == {"Scoring"}
+
+
+def test_a_wide_search_has_work_for_all_its_members_to_the_end():
+    job = local_job(design({"population": 12, "evaluations": 1200}))
+    state, widths, bests = job.start(), [], []
+    while hasattr((tasks := job.tasks(state))[0], "rung"):
+        results = [rounds.run_task(job, task, len(widths), place) for place, task in enumerate(tasks)]
+        state = checkpoint.decode(
+            job, checkpoint.encode(job, rounds.advance(job, state, results, len(widths)))
+        )
+        widths.append(len({result.task.point.x.tobytes() for result in results}))
+        bests.append(state.leaders[-1].cost)
+    assert widths == [12] * len(widths)
+    assert bests[-1] < bests[0]
+    assert 1000 < state.spent <= 1200
+
+
+def test_the_default_budget_grows_with_the_width_and_a_stated_one_must_serve_it():
+    spec = {"kind": "sequence-design", "model": MODEL}
+    assert local_job(spec | {"search": {"population": 300}}).spec.search.evaluations == 3_000_000
+    with pytest.raises(SpecError, match=r"search\.population: needs 3000 evaluations"):
+        local_job(spec | {"search": {"population": 300, "evaluations": 2000}})

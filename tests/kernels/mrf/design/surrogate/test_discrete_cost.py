@@ -4,10 +4,12 @@ import numpy as np
 import pytest
 
 from spinsmith_kernels.mrf import Grid, Tissue, exact_score
+from spinsmith_kernels.mrf.design.bounds import ScheduleBounds
+from spinsmith_kernels.mrf.design.parametrisation import MovableKnots
 from spinsmith_kernels.mrf.design.surrogate.discrete_cost import FastCost
-from spinsmith_kernels.mrf.design.surrogate.grid_match import _stray_distance
+from spinsmith_kernels.mrf.design.surrogate.grid_match import _outlier_distance
 from spinsmith_kernels.mrf.design.surrogate.spline_dictionary import Axis, SplineDictionary
-from spinsmith_kernels.mrf.design.surrogate.subspace import RANK, in_blocks, project
+from spinsmith_kernels.mrf.design.surrogate.subspace import PICKED, RANK, in_blocks, leading_bases, project
 from tests.kernels.mrf.small_scan import COARSE_GRID, TISSUES, rings, small_model, wavy_schedule
 
 BODY = Tissue(1, 0.38, 0.11, 0.9), Tissue(2, 1.1, 0.033, 0.7, 2.0), Tissue(3, 1.9, 0.25)
@@ -92,7 +94,30 @@ def test_states_that_long_trs_let_decay_are_dropped_without_harm(short):
     np.testing.assert_allclose(trimmed[:, real], whole[:, real], atol=1e-3)
 
 
-def test_the_farthest_sixty_fourth_of_the_voxels_are_strays_if_they_are_far_at_all():
+def test_the_farthest_sixty_fourth_of_the_voxels_are_outliers_if_they_are_far_at_all():
     distances = np.random.default_rng(0).lognormal(size=6400).astype(np.float32)
-    assert 0.968 < _stray_distance(distances) / np.sort(distances)[-101] <= 1
-    assert _stray_distance(distances / 1e4) == pytest.approx(0.2**2)
+    assert 0.968 < _outlier_distance(distances) / np.sort(distances)[-101] <= 1
+    assert _outlier_distance(distances / 1e4) == pytest.approx(0.2**2)
+
+
+def test_poor_schedules_are_scored_within_a_tenth_and_most_within_a_fiftieth():
+    """Their matches scatter over the whole grid. A climb that is stuck on the edge T1 = T2 would double a cost."""
+    model, rng = small_model(rings(48, 48), arms=12), np.random.default_rng(0)
+    space = MovableKnots(ScheduleBounds(150, (0, 1.27), (0, 0), (0.01, 0.1), 0.002))
+    fast = FastCost([model], SplineDictionary(model, 0.01))
+    poor = [space.schedule(rng.random(len(space.types))) for _ in range(20)]
+    errors = np.abs([fast(each)[0] / exact_score(model, each).cost - 1 for each in poor])
+    assert errors.max() < 0.1
+    assert np.median(errors) < 0.02
+
+
+def test_the_leading_subspace_holds_nearly_what_the_svd_holds():
+    rng = np.random.default_rng(0)
+    columns = (0.6 ** np.arange(PICKED)[:, None] * rng.normal(size=(PICKED, 90))).astype(np.float32)
+    weights = rng.uniform(0.01, 1, (2, 90)).astype(np.float32)
+    for basis, weighted in zip(
+        leading_bases(columns, weights), columns * weights[:, None].astype(float), strict=True
+    ):
+        np.testing.assert_allclose(basis @ basis.T, np.eye(RANK), atol=1e-6)
+        least = np.linalg.norm(np.linalg.svd(weighted, compute_uv=False)[RANK:])
+        assert np.linalg.norm(weighted - basis.T @ (basis @ weighted)) < 1.01 * least

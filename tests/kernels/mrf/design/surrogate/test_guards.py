@@ -39,7 +39,12 @@ def test_a_far_atom_that_comes_within_three_thousandths_takes_the_voxel(far_over
         RANK, np.float32
     )  # The voxel is then no outlier, and is matched from the two peaks alone.
     squares = search.squared_errors(
-        search.prepare(atoms), voxels, 1, near.astype(np.float32), reach, times[NEAR]
+        tuple(part[0] for part in search.prepare(atoms[None])),
+        voxels,
+        1,
+        near.astype(np.float32),
+        reach,
+        times[NEAR],
     )
     assert np.sqrt(squares[1]) == pytest.approx(times[match, 1] - times[NEAR, 1], abs=0.01)
 
