@@ -161,6 +161,8 @@ def _move(team: Float32Array, at: int, tiles: int, rows: int) -> int:
         load(team, scores + 3 * _TEAM),
     )
     slope, before = where_greater(way, zero, d - c, a - b), where_greater(way, zero, c - b, b - c)
+    # A column that peaks inside the tile by half a row leaves nothing higher beyond, however the ridge runs.
+    way = where_greater(before, splat(3.0) * slope, zero, way)
     leap = way * trunc(
         slope / maximum(maximum(before - slope, slope * splat(1 / _LONGEST_LEAP)), splat(1e-30))
     )

@@ -44,6 +44,8 @@ _SECOND_PEAK_MARGIN, _COARSE_MARGIN = 0.01, 0.03
 _CAUTION, _FAR = 3e-3, 3.0
 """A search presses against the edge where a far-off atom wins. So an atom with so many times the T2 takes a voxel if
 it comes within this share of the best one."""
+_DOUBTED = 4.0
+"""A first climb that ends at so many times the tissue's T2 is checked against the coarse atoms."""
 _OUTLIER_ANGLE, _OUTLIER_SHARE = 0.2, 1 / 64
 """An outlier is at least so many radians from its tissue's signal, and among this share of the farthest."""
 _BIN_BITS = 18
@@ -71,7 +73,7 @@ class GridSearch:
         tiled_t2 = t2[np.arange(tiles)[:, None] * TILE_STEP + np.arange(WIDTH)]
         splines = nodes.t1.splines(np.maximum(t1, grid.t1[0]))
         first = np.minimum(np.argmax(splines > 1e-12, axis=1), splines.shape[1] - 4)
-        places = np.linspace(nodes.t1.place(grid.t1[0]), nodes.t1.place(grid.t1[-1]), 2 * nodes.t1.count)
+        places = np.linspace(*nodes.t1.place(grid.t1[[0, -1]]), -(-nodes.t1.count // (2 * WIDTH)) * 2 * WIDTH)
         self._times = t1, np.array(grid.t2)
         self._tiles = tiles_of(
             first,
@@ -110,7 +112,7 @@ class GridSearch:
         truth: FloatArray,
     ) -> tuple[float, float]:
         """Mean squared errors in T1 and T2 of the first `count` voxels of a tissue, as `ridge_peaks` takes them."""
-        far = float(self._times[1].searchsorted(_FAR * truth[1]))
+        far = float(self._times[1].searchsorted(_DOUBTED * truth[1]))
         coarse, ridge = trace_ridge(atoms[0], self._coarse_valid, self._places.coarse, signal)
         peaks = ridge_peaks(voxels, signal, reach, ridge)
         return _match(

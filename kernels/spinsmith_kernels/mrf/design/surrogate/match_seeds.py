@@ -14,6 +14,7 @@ from spinsmith_kernels.base.simd import (
     Lanes,
     aligned,
     fma,
+    item,
     load,
     maximum,
     minimum,
@@ -26,6 +27,8 @@ from spinsmith_kernels.mrf.design.surrogate.subspace import RANK
 DISTANCE, FIRST_PEAK, SECOND_PEAK = 0, 1, 4
 """Rows of `ridge_peaks`. A peak takes three: its height, and its places along T1 and T2."""
 _ROWS = 7
+_LEAST, _MOST, _PLACE, _SCALE, _COLUMNS = range(2 * RANK, 2 * RANK + 5)
+"""The last columns of a ridge."""
 _LONGEST_TURN = 0.6
 """In radians. Further on, a tangent says little of the atoms."""
 
@@ -41,7 +44,7 @@ def trace_ridge(
     its place, and the places per radian.
     """
     nodes, count = valid.shape
-    atoms, ridge = np.empty((nodes, RANK, count), np.float32), np.zeros((nodes, 2 * RANK + 4), np.float32)
+    atoms, ridge = np.empty((nodes, RANK, count), np.float32), np.zeros((nodes, _COLUMNS), np.float32)
     scale, overlap = np.empty(count, np.float32), np.empty(count, np.float32)
     for j in range(nodes):
         scale[:], overlap[:] = 1e-30, 0
@@ -62,11 +65,13 @@ def trace_ridge(
             ridge[j, k] = atoms[j, k, best]
             ridge[j, RANK + k] = (coarse[k, j, count + best] - along * ridge[j, k]) * scale[best]
             length += ridge[j, RANK + k] ** 2
-        ridge[j, -2], ridge[j, -1] = places[best], 1 / np.sqrt(length + 1e-12)
+        ridge[j, _PLACE], ridge[j, _SCALE] = places[best], 1 / np.sqrt(length + 1e-12)
         for k in range(RANK):
-            ridge[j, RANK + k] *= ridge[j, -1]
-        ridge[j, -4] = max((places[np.argmax(valid[j])] - places[best]) / ridge[j, -1], -_LONGEST_TURN)
-        ridge[j, -3] = min((places[-1] - places[best]) / ridge[j, -1], _LONGEST_TURN)
+            ridge[j, RANK + k] *= ridge[j, _SCALE]
+        ridge[j, _LEAST] = max(
+            (places[np.argmax(valid[j])] - places[best]) / ridge[j, _SCALE], -_LONGEST_TURN
+        )
+        ridge[j, _MOST] = min((places[-1] - places[best]) / ridge[j, _SCALE], _LONGEST_TURN)
     return atoms, ridge
 
 
@@ -81,6 +86,21 @@ def _distance(voxels: Float32Array, start: int, signal: Float32Array, reach: Flo
         x, y = load(voxels, at) - value * real, load(voxels, at + WIDTH) - value * imag
         distance = fma(splat(reach[k]), fma(x, x, y * y), distance)
     return distance / fma(real, real, fma(imag, imag, splat(1e-30)))
+
+
+@inlined
+def _entry(ridge: Float32Array, node: int, column: int) -> Lanes:
+    return splat(item(ridge, node * _COLUMNS + column))
+
+
+@inlined
+def _along_tangent(
+    ridge: Float32Array, node: int, along: Lanes, across: Lanes, heights: Float32Array, places: Float32Array
+) -> None:
+    """Note the top of a node's parabola along T1, which has the height `along` and half the slope `across` there."""
+    turn = minimum(maximum(across / along, _entry(ridge, node, _LEAST)), _entry(ridge, node, _MOST))
+    store(heights, (node + 1) * WIDTH, fma(turn, across + across - turn * along, along))
+    store(places, (node + 1) * WIDTH, fma(turn, _entry(ridge, node, _SCALE), _entry(ridge, node, _PLACE)))
 
 
 @kernel
@@ -98,21 +118,19 @@ def ridge_peaks(
     zero, tiny = splat(0.0), splat(1e-30)
     for block in range(len(voxels)):
         start = block * RANK * 2 * WIDTH
-        for j in range(nodes):
-            a = b = c = d = zero
+        for j in range(0, nodes, 2):  # Two nodes share each load of a voxel.
+            a = b = c = d = e = f = g = h = zero
+            other = min(j + 1, nodes - 1)
             for k in range(RANK):
                 real, imag = load(voxels, start + 2 * k * WIDTH), load(voxels, start + (2 * k + 1) * WIDTH)
-                atom, tangent = splat(ridge[j, k]), splat(ridge[j, RANK + k])
-                a, b, c, d = (
-                    fma(atom, real, a),
-                    fma(atom, imag, b),
-                    fma(tangent, real, c),
-                    fma(tangent, imag, d),
-                )
-            along, across = fma(a, a, fma(b, b, tiny)), fma(a, c, b * d)
-            turn = minimum(maximum(across / along, splat(ridge[j, -4])), splat(ridge[j, -3]))
-            store(heights, (j + 1) * WIDTH, fma(turn, across + across - turn * along, along))
-            store(places, (j + 1) * WIDTH, fma(turn, splat(ridge[j, -1]), splat(ridge[j, -2])))
+                atom, tangent = _entry(ridge, j, k), _entry(ridge, j, RANK + k)
+                a, b = fma(atom, real, a), fma(atom, imag, b)
+                c, d = fma(tangent, real, c), fma(tangent, imag, d)
+                atom, tangent = _entry(ridge, other, k), _entry(ridge, other, RANK + k)
+                e, f = fma(atom, real, e), fma(atom, imag, f)
+                g, h = fma(tangent, real, g), fma(tangent, imag, h)
+            _along_tangent(ridge, j, fma(a, a, fma(b, b, tiny)), fma(a, c, b * d), heights, places)
+            _along_tangent(ridge, other, fma(e, e, fma(f, f, tiny)), fma(e, g, f * h), heights, places)
         first = first_u = first_v = second = second_u = second_v = zero
         for j in range(nodes):
             at = (j + 1) * WIDTH
