@@ -13,7 +13,7 @@ demo: setup  ## Design an MR fingerprinting sequence on Ray, try it in a simulat
 	$(BIN)/spinsmith export out/demo
 
 test: setup  ## The quick tests.
-	$(BIN)/pytest -q -m "not slow"
+	$(BIN)/pytest -q -m "not slow" -n 2 --dist loadfile
 
 test-slow: .venv/dev  ## Faults, the browser, the referees and the examples. See docs/development.md.
 	$(BIN)/pytest -q -m slow
@@ -24,7 +24,7 @@ lint: .venv/dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: .venv/peers  ## Every figure of docs/performance.md. It takes an hour and a half on two cores.
+bench: .venv/peers  ## Every figure of docs/performance.md. It takes three hours on two cores.
 	$(BIN)/python benchmarks/run_all.py
 
 .venv/ready: pyproject.toml constraints.txt

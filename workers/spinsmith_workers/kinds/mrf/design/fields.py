@@ -39,7 +39,7 @@ class SearchSpec(Section):
     time_limit_s: float | None = Field(default=None, gt=0, le=1e7)
     """Hurry the search so that it ends in about this time. The result then depends on the machine's speed."""
     knots: int | None = Field(default=None, ge=4, le=2500)
-    """Of each curve: by default 11 movable ones, or for `auto` a fixed one every 4 to 12 pulses."""
+    """Of each curve: by default 11 movable ones, or for `auto` a fixed one every 8 pulses, or 3 under a step limit."""
     population: int | None = Field(default=None, ge=1, le=4096)
     """The search's width: descents of `auto`, chains of `anisa`, walkers of `ssmc` (20), or runs side by side.
     With it, `auto` keeps so many workers busy to its end, and its default budget grows in proportion."""
