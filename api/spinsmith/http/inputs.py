@@ -19,9 +19,6 @@ _LIGHT_BYTES = 64 * 10**6
 """Four million values, or 320 kB of text: about a third of a second of reading."""
 
 Limit = Annotated[int, Query(ge=1, le=1000)]
-Cursor = Annotated[
-    str | None, Query(pattern=r"^[0-9]{0,15}$", description="The `next_cursor` of the page before.")
-]
 IdempotencyKey = Annotated[
     str | None,
     Header(max_length=255, description="Sending the same key and body again returns what they first made."),

@@ -2,7 +2,7 @@ import numpy as np
 import pypulseq as pp
 import pytest
 
-from spinsmith_workers.formats.pulseq import is_pulseq, read_pulseq
+from spinsmith_workers.formats.pulseq import read_pulseq
 
 SMALL = """# written by hand
 [VERSION]
@@ -77,7 +77,6 @@ def test_a_file_plays_what_pypulseq_wrote(written, tmp_path, old):
     written.write(str(tmp_path / "a.seq"), v141_compat=old)
     data = (tmp_path / "a.seq").read_bytes()
     sinc, hard, readout, trigger, output = read_pulseq("a.seq", data.replace(b"\n", b"\r\n")).blocks
-    assert is_pulseq(data)
     assert [b.duration for b in (sinc, hard, readout)] == pytest.approx(
         [*written.block_durations.values()][:3]
     )

@@ -49,11 +49,6 @@ _US = 1e-6
 EventT = TypeVar("EventT")
 
 
-def is_pulseq(data: bytes) -> bool:
-    """Whether a file begins as a Pulseq file does."""
-    return re.search(rb"\[VERSION\]\s+major\s", data[:20_000]) is not None
-
-
 def read_pulseq(name: str, data: bytes) -> PulseqFile:
     """The blocks of the file `name`, or a `ValueError` that says why not."""
     try:

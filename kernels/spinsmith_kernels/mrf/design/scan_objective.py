@@ -85,7 +85,9 @@ class ScanObjective:
         return Rating(cost if math.isfinite(cost) else math.inf, relative, timeline.duration, weakest)
 
     def _evaluate(self, design: Design, level: int, gradient: bool) -> tuple[float, Gradient]:
-        timeline = self._parametrised.at(design, self._timings(design))
+        timeline = self._parametrised.at(
+            design, self.protocol.timings_with(self.free_timings, design.timings)
+        )
         model = ScanModel(timeline, self._spins[level], self._steps, mirrored=self._mirrored)
         signals = model.signals(self.errors.tissues)
         with np.errstate(all="ignore"):
@@ -120,11 +122,6 @@ class ScanObjective:
         term = self.magnitude_weight / means[weakest]
         gradient[weakest] = -term / means[weakest] * np.sign(signals[weakest]) / signals.shape[1]
         return float(term), gradient
-
-    def _timings(self, design: Design) -> FloatArray:
-        timings = self.protocol.timings
-        timings.flat[self.free_timings] = design.timings
-        return timings
 
     def _seconds(self, level: int) -> float:
         spins = self._spins[level]

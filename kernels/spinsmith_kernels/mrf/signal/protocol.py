@@ -91,6 +91,12 @@ class Protocol:
         ]
         return np.reshape(rows, (-1, 2))
 
+    def timings_with(self, places: IntArray, times: FloatArray) -> FloatArray:
+        """`timings`, with these times at some of its flat places."""
+        timings = self.timings
+        timings.flat[places] = times
+        return timings
+
     def with_timings(self, timings: FloatArray) -> "Protocol":
         """The protocol with other `timings`."""
         pairs = zip(self.preparations, timings.tolist(), strict=True)

@@ -63,13 +63,6 @@ class SignalTable:
                 found[chosen] = (both @ plane).view(found.dtype)
         return found
 
-    def projected(self, basis: NDArray[Any]) -> "SignalTable":
-        """The table of the signals' coefficients in orthonormal rows (rank, frames)."""
-        values = self.values @ basis.conj().T
-        return SignalTable(
-            values.astype(np.complex64 if np.iscomplexobj(values) else np.float32), self.bounds
-        )
-
     def _shares(self, axis: int, places: FloatArray) -> NDArray[np.float32]:
         """What each node adds to each place, as (places, nodes)."""
         (low, high), count = self.bounds[axis], self.values.shape[(1, 2, 0)[axis]]

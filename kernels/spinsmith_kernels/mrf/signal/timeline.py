@@ -5,7 +5,7 @@ phase zero tips Mz towards +y, and `Mx + i My` precesses as `exp(-2 pi i moment 
 z = 0. A sample is `(Mx + i My) / i`, less the receiver's phase.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -100,11 +100,6 @@ class Timeline:
         return Timeline(
             wait, np.tile(self.moment, (count, 1)), action, amplitude, phase, self.shapes, self.voxel
         )
-
-    def conjugated(self) -> "Timeline":
-        """The scan on a scanner that turns all RF and receiver phases the other way."""
-        shapes = tuple(replace(shape, samples_hz=shape.samples_hz.conj()) for shape in self.shapes)
-        return replace(self, phase=-self.phase, shapes=shapes)
 
     def _of_pulses(self, values: list[float]) -> FloatArray:
         return np.array([*values, 0.0, 0.0, 0.0])[self.action]  # The other three actions count from the end.

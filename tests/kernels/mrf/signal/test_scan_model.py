@@ -47,7 +47,6 @@ def test_an_ideal_slice_gives_the_phase_graph_with_phases_turned_the_other_way()
     expected = simulate_fisp(schedule, *TISSUES[:2], -0.8) * np.exp(1j * schedule.phase)
     model = ScanModel(ideal(-0.8).timeline(schedule))
     assert share(model.signals(TISSUES), expected.conj()) < 2e-4
-    assert share(ScanModel(model.timeline.conjugated()).signals(TISSUES), expected) < 2e-4
 
 
 def test_a_t2_preparation_weights_by_about_its_echo_time_and_a_saturation_leaves_nothing():

@@ -45,17 +45,13 @@ class Plan:
         self.te = spec.model.te_ms / 1000
         built = self.stated.build(spec.scanner)
         self.free_timings, self._timing_ranges = self._open_timings(built)
-        timings = built.timings
-        timings.flat[self.free_timings] = self._timing_ranges[:, 0]
-        self.protocol = built.with_timings(timings)
+        self.protocol = built.with_timings(built.timings_with(self.free_timings, self._timing_ranges[:, 0]))
         """With each open time at its least."""
         self.bounds = self._bounds()
 
     def protocol_of(self, design: Design) -> Protocol:
         """The protocol with a design's times."""
-        timings = self.protocol.timings
-        timings.flat[self.free_timings] = design.timings
-        return self.protocol.with_timings(timings)
+        return self.protocol.with_timings(self.protocol.timings_with(self.free_timings, design.timings))
 
     def stated_for(self, design: Design) -> ProtocolSpec:
         """The same as a section, for a result."""
