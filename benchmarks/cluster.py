@@ -3,7 +3,7 @@
 usage: python benchmarks/cluster.py [--population N] [--each EVALUATIONS] [--keep FOLDER]     (half an hour)
 
 The default search and a wide one are really run, on one core. With --keep, their recordings are used again. The last
-row checks the simulation against a real run on two Ray nodes, which needs two idle cores.
+lines check the simulation against a real run on two Ray nodes, which needs two idle cores.
 """
 
 import argparse
@@ -14,6 +14,7 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
+import psutil
 from matplotlib.ticker import NullFormatter, ScalarFormatter
 
 import reference
@@ -72,8 +73,8 @@ def efficiency(recording: Recording) -> None:
     print_table(["`population`", "Workers", "Of them five times slower", "Whole job (s)", "Efficiency"], rows)
 
 
-def on_two_nodes(document: dict[str, Any]) -> float:
-    """The wall time of a job on a head and two nodes of one worker each, once a short job has loaded the kernels."""
+def on_two_nodes(document: dict[str, Any], recording: Recording, simulated_s: float) -> None:
+    """A head and two nodes of one worker each, once a short job has loaded the kernels."""
     address, token = f"127.0.0.1:{free_port()}", {"RAY_AUTH_TOKEN": "0123456789abcdef"}
     with tempfile.TemporaryDirectory() as folder, closing(Processes(Path(folder))) as processes:
         for options in ["--head"], ["--workers", 1], ["--workers", 1]:
@@ -81,10 +82,15 @@ def on_two_nodes(document: dict[str, Any]) -> float:
         _, api = processes.serve("--state", "state", "--ray", address, **token)
         with api, Client(str(api.base_url)) as client:
             api.wait_for_workers(2)
-            jobs = spec({"evaluations": 300}), document
-            return [client.submit(each, folder=reference.CASES).wait(progress=False) for each in jobs][
-                -1
-            ].status["elapsed_s"]
+            for each in spec({"evaluations": 300}), document:
+                job = client.submit(each, folder=reference.CASES).wait(progress=False)
+            same = job.read("schedule.csv") == recording.report.result.files["schedule.csv"]
+            largest = max(each.memory_info().rss for each in psutil.Process().children(recursive=True))
+    print(f"On two real Ray nodes the default search takes {job.status['elapsed_s']:.0f} s,", end=" ")
+    print(f"against {simulated_s:.0f} s in the simulation.")
+    print(
+        f"Its schedule is {'that' if same else 'NOT that'} of one core, and a worker holds {largest / 1e6:.0f} MB."
+    )
 
 
 def main() -> None:
@@ -103,10 +109,7 @@ def main() -> None:
         }
     walls = cost_against_time(designs)
     efficiency(list(designs.values())[-1][1])
-    real = on_two_nodes(specs["Default"])
-    print(
-        f"The default search takes {real:.1f} s on two real Ray nodes, and {walls['Default', 2]:.1f} s simulated."
-    )
+    on_two_nodes(*designs["Default"], walls["Default", 2])
 
 
 if __name__ == "__main__":
