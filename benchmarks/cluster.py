@@ -1,6 +1,6 @@
 """One design on clusters of 2 to 1,000 cores, simulated: the real service, with workers that replay measured times.
 
-usage: python benchmarks/cluster.py [--population N] [--each EVALUATIONS] [--keep FOLDER]     (half an hour)
+usage: python benchmarks/cluster.py [--population N] [--each EVALUATIONS] [--keep FOLDER]     (40 minutes)
 
 The default search and a wide one are really run, on one core. With --keep, their recordings are used again. The last
 lines check the simulation against a real run on two Ray nodes, which needs two idle cores.

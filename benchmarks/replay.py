@@ -18,6 +18,7 @@ from threadpoolctl import threadpool_limits
 
 import reference
 from spinsmith import specs
+from spinsmith_kernels.mrf import standard_schedule
 from spinsmith_service.service import Service
 from spinsmith_service.settings import load_settings
 from spinsmith_workers.framework import rounds
@@ -52,15 +53,19 @@ def _timed(task: Any, work: Callable[[], Any]) -> Done:
     return Done(task, time.process_time() - started, result)
 
 
+def set_up_seconds(spec: dict[str, Any]) -> float:
+    """A worker's first evaluation, for which it images the phantom."""
+    problem = local_job(spec, reference.CASES)._problem
+    return _timed(None, lambda: problem.objective.fast_cost(standard_schedule(problem.spec.pulses))).seconds
+
+
 @threadpool_limits.wrap(1)
 def record(spec: dict[str, Any]) -> Recording:
     """Run a sequence design. After the search, each task is timed as on a worker that has kept nothing."""
     job = local_job(spec, reference.CASES)
     state, found = job.start(), []
     first = job.tasks(state)[0]
-    rounds.run_task(job, first, 0, 0)
-    fresh = local_job(spec, reference.CASES)
-    cold, warm = (_timed(first, lambda: rounds.run_task(fresh, first, 0, 0)).seconds for _ in range(2))
+    rounds.run_task(job, first, 0, 0)  # It loads the kernels.
     while tasks := job.tasks(state):
         done = []
         for place, task in enumerate(tasks):
@@ -68,7 +73,7 @@ def record(spec: dict[str, Any]) -> Recording:
             done.append(_timed(task, lambda o=own, t=task, p=place: rounds.run_task(o, t, len(found), p)))
         state = rounds.advance(job, state, [each.result for each in done], len(found))
         found.append(done)
-    return Recording(found, _timed(None, lambda: rounds.finish(job, state)), cold - warm)
+    return Recording(found, _timed(None, lambda: rounds.finish(job, state)), set_up_seconds(spec))
 
 
 Answer = Callable[[Any, int, int], Done]
