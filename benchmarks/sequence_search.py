@@ -34,12 +34,11 @@ def main() -> None:
             metrics, verdict = found.metrics, referee(found.schedule)
             gap = f"{100 * (metrics['search_cost'] / verdict['cost'] - 1):+.2f}%"
             costs = verdict["cost"], metrics["cost"], gap, metrics["worst_direction_cost"]
-            speed = round(found.seconds), round(verdict["cpu_s"] * metrics["evaluations"] / found.seconds)
-            rows.append([f"`{method}`", seed, *costs, metrics["duration_s"], *speed])
+            rows.append([f"`{method}`", seed, *costs, metrics["duration_s"]])
             print(*rows[-1], file=sys.stderr)
             panel.step(*found.history.T, where="post", color=colour, label=None if seed else method)
     header = "Method", "Seed", "Referee's cost", "Reported", "Fast model", "Worst direction", "Duration (s)"
-    print_table([*header, "CPU s", "Times the referee's speed"], rows)
+    print_table(header, rows)
     if len(automatic := [row[2] for row in rows if row[0] == "`auto`"]) > 1:
         print(f"The median of `auto` is {np.median(automatic):.1f}.")
     if len(options.methods) == len(METHODS):
