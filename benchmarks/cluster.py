@@ -1,6 +1,6 @@
 """One design on clusters of 2 to 1,000 cores, simulated: the real service, with workers that replay measured times.
 
-usage: python benchmarks/cluster.py [--population N] [--each EVALUATIONS] [--keep FOLDER]     (40 minutes)
+usage: python benchmarks/cluster.py [--population N] [--each EVALUATIONS] [--keep FOLDER]     (50 minutes)
 
 The default search and a wide one are really run, on one core. With --keep, their recordings are used again. The last
 lines check the simulation against a real run on two Ray nodes, which needs two idle cores.
@@ -28,7 +28,7 @@ sys.path.append(str(Path(__file__).parents[1]))  # The harness that starts nodes
 from tests.service.harness import SPINSMITH, Processes, free_port
 
 CORES, MARKS_S = (2, 16, 128, 1000), (10, 30, 100)
-WIDE = (256, 256, 0), (1024, 256, 0), (1024, 256, 4), (1000, 1000, 0)
+WIDE = (256, 256, 0), (1024, 256, 0), (2048, 256, 0), (1024, 256, 4), (1000, 1000, 0)
 """The population, the workers, and how many of those are slow."""
 
 

@@ -159,11 +159,11 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=10, help="seeds for each reference case")
     seeds, job = parser.parse_args().seeds, local_job(SPECS["shim_brain"], reference.CASES)
     region = job.spec.regions[0]
-    b1 = np.zeros((*region.mask.shape, region.channels), complex)
-    b1[region.mask] = region.b1
     with threadpool_limits(1):
-        compare_methods(MagnitudeProblem(region.b1, 1.0, 1e-8), final_state(job).best[0].costs[0])
-        compare_with_sigpy(b1.squeeze(), region.mask.squeeze())
+        compare_methods(
+            MagnitudeProblem(region.b1[region.mask], 1.0, 1e-8), final_state(job).best[0].costs[0]
+        )
+        compare_with_sigpy(region.b1.squeeze(), region.mask.squeeze())
         run_cases(reference.CASES, seeds)
         compare_envelope_weights(reference.CASES)
         check_exports(reference.CASES)
