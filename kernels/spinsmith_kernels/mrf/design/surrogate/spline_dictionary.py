@@ -103,7 +103,7 @@ class SplineDictionary:
         """As `graph.signals`, without the states that this schedule's long TRs let decay on their way out and back."""
         trips = _most_pulses_within(np.cumsum(schedule.tr), 2 * self._memory)
         most = (trips // 2 + _SPARE_STATES + 1).repeat(WIDTH)
-        return self.graph.signals(schedule, bool(schedule.phase.any()), most)
+        return np.ascontiguousarray(self.graph.signals(schedule, bool(schedule.phase.any()), most))
 
     def work(self, pulses: int) -> int:
         """The steps of a vector of eight states in one run of the real graph."""
