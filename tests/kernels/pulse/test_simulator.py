@@ -95,7 +95,8 @@ def test_memory_does_not_grow_with_spins_times_samples(rng):
         tracemalloc.stop()
         return peak
 
-    peak_bytes(10)
+    for size in 10, 4000:  # These compile both ways of simulating.
+        peak_bytes(size)
     assert peak_bytes(4000) < 5 * peak_bytes(1000) < 4e6
 
 
