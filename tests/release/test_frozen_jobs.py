@@ -78,7 +78,8 @@ def test_a_half_finished_job_ends_as_it_began(name):
         found, expected = [now[metric]], pytest.approx(then[metric], rel=tolerance)
         shifts = iter(range(100, 2500, 100) if (kind, metric) == ("sequence-design", "cost") else ())
         while min(max(then[metric], min(found)), max(found)) != expected:
-            assert (shift := next(shifts, None)), (metric, found, then[metric])
+            shift = next(shifts, None)
+            assert shift, (metric, found, then[metric])
             found.append(ending(name, shift)[metric])
 
 
