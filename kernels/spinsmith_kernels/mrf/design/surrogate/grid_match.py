@@ -73,7 +73,8 @@ class GridSearch:
         tiled_t2 = t2[np.arange(tiles)[:, None] * TILE_STEP + np.arange(WIDTH)]
         splines = nodes.t1.splines(np.maximum(t1, grid.t1[0]))
         first = np.minimum(np.argmax(splines > 1e-12, axis=1), splines.shape[1] - 4)
-        places = np.linspace(*nodes.t1.place(grid.t1[[0, -1]]), -(-nodes.t1.count // (2 * WIDTH)) * 2 * WIDTH)
+        low, high = nodes.t1.place(grid.t1[[0, -1]])
+        places = np.linspace(low, high, -(-nodes.t1.count // (2 * WIDTH)) * 2 * WIDTH)
         self._times = t1, np.array(grid.t2)
         self._tiles = tiles_of(
             first,
