@@ -42,7 +42,7 @@ def comparison(
         "cost": costs[0],
         "standard_cost": standard_costs[0],
         "worst_direction_cost": max(costs),
-        "duration_s": own[0].duration,
+        "duration_s": round(own[0].duration, 9),  # A sum's last bit must not look like a broken limit.
         "weakest_signal": own[0].weakest_signal,
         "tissues": _tissue_errors(spec, own[0]),
         "directions": [

@@ -78,7 +78,7 @@ def _precision(spec: DesignFields, rating: Rating, standard_cost: float) -> Repo
         "standard_precision": standard_cost,
         "cost": rating.cost,
         "standard_cost": standard_cost,
-        "duration_s": rating.duration,
+        "duration_s": round(rating.duration, 9),
         "weakest_signal": rating.weakest_signal,
         "tissues": {
             tissue.name: dict(zip(ERRORS, [None, None, *row], strict=True))
