@@ -39,9 +39,9 @@ _LONGEST_TR_MS = 100.0
 _FILLED = 0.82
 """Of the time, by pulses at the shortest TR. The rest goes to pauses, which serve better than pulses of no flip."""
 _EVALUATIONS = {"maps": 2000, "precision": 10_000}
-"""On the signal model: about 45 and 15 CPU seconds."""
+"""On the signal model: about 50 and 15 CPU seconds of search."""
 _EVALUATIONS_PER_MEMBER = {"maps": 2000, "precision": 10_000, "paper": 10_000}
-"""Of a wide search: up to a minute with a worker for each, beside which its start and its report are short."""
+"""Of a wide search: a minute or two with a worker for each, beside which its start and its report are short."""
 _READOUT_SHARE = 0.9
 """Of a weak scanner's limits, since the played spiral overshoots the planned one a little."""
 _LONGEST_DEFAULT = 2400
