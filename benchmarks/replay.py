@@ -24,12 +24,10 @@ from spinsmith_service.settings import load_settings
 from spinsmith_workers.framework import rounds
 from spinsmith_workers.inline import local_job
 from spinsmith_workers.kinds.mrf.design.job import Searched
-from spinsmith_workers.pool.interface import Node, Parcel, Reply
+from spinsmith_workers.pool.interface import MOST_RELAYS, TASKS_PER_PROCESS, Node, Parcel, Reply
 
 PROCESS_S, NODE_S = 1.7e-3, 0.7e-3
 """For each task: all the processor time of the process that submits it, and that of its Ray node (service.py)."""
-SUBMITTERS, TASKS_PER_PROCESS = 4, 64
-"""As in `pool.relays`, which cannot be imported without Ray."""
 
 
 @dataclass(frozen=True)
@@ -119,7 +117,7 @@ class SimulatedPool:
     def __init__(self, workers: int, recording: Recording, answer: Answer, slow: int) -> None:
         """`slow` workers take five times as long. `work_s` adds up the tasks, each once and without set-up."""
         self._workers, self._recording, self._answer, self._slow = workers, recording, answer, slow
-        self._idle, self._warm, self._free_at = list(range(workers)), set[int](), [0.0] * SUBMITTERS
+        self._idle, self._warm, self._free_at = list(range(workers)), set[int](), [0.0] * (1 + MOST_RELAYS)
         self._node_free_at, self._numbers = 0.0, itertools.count()
         self._due: list[tuple[float, int, int, bytes, Callable[[Reply], None]]] = []
         self._changed = threading.Condition()

@@ -1,5 +1,6 @@
 """Deaths and restarts, with the in-process pool. test_faults.py has those of a cluster."""
 
+import asyncio
 import contextlib
 import json
 import os
@@ -11,6 +12,7 @@ import subprocess
 import psutil
 import pytest
 import redis
+import uvicorn
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from spinsmith_service import folder, runner
@@ -230,6 +232,20 @@ def test_a_start_clears_away_half_written_files_and_nothing_of_the_user(start_se
     (drafts / "thesis.tex").touch()
     start_service()
     assert [path.name for path in drafts.iterdir()] == ["thesis.tex"]
+
+
+def test_a_service_that_is_stopped_while_its_server_starts_closes_that_server(tmp_path, monkeypatch):
+    servers, startup = [], uvicorn.Server.startup
+
+    async def late_startup(server, sockets):
+        await asyncio.sleep(0.5)
+        await startup(server, sockets)
+        servers.extend(server.servers)
+
+    monkeypatch.setattr(uvicorn.Server, "startup", late_startup)
+    with live_service(tmp_path / "state"):
+        pass
+    assert [server.is_serving() for server in servers] == [False]
 
 
 def test_a_service_gives_the_process_its_threads_back(tmp_path):

@@ -22,7 +22,7 @@ from spinsmith_workers.pool.ray_start import is_loopback
 
 _TICK_S = 0.1
 _STOP_S = 20
-"""The event loop may hang as it closes, as that of uvloop 0.21 was seen to. The service then stops without it."""
+"""Far beyond the server's own grace. If it still hangs then, the service stops without it."""
 WARM_UP_TICK = 10
 """A second after the pool is there, so that jobs which were waiting for it go first."""
 
@@ -120,14 +120,21 @@ def _running(
             timeout_keep_alive=75,
             timeout_graceful_shutdown=3,
         )
-        server = uvicorn.Server(config)
+        stopping = threading.Event()
+
+        class Server(uvicorn.Server):
+            async def on_tick(self, counter: int) -> bool:
+                """If `should_exit` were set while it starts, uvicorn 0.34 would skip its shutdown."""
+                return await super().on_tick(counter) or stopping.is_set()
+
+        server = Server(config)
         thread = threading.Thread(target=server.run, args=[[listener]], name="http", daemon=True)
         host, port = listener.getsockname()[:2]
         thread.start()
         try:
             yield service, f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
         finally:
-            server.should_exit = True
+            stopping.set()
             if not drain:
                 service.close()
             thread.join(_STOP_S)

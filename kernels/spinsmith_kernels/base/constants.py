@@ -1,4 +1,4 @@
-"""Physical constants, in SI units."""
+"""Constants, in SI units."""
 
 import math
 
@@ -6,3 +6,6 @@ GAMMA_HZ_PER_T = 42.577478518e6
 """Gyromagnetic ratio of the proton."""
 
 GAMMA_RAD_PER_S_T = 2 * math.pi * GAMMA_HZ_PER_T
+
+GOLDEN_SECTION = (math.sqrt(5) - 1) / 2
+"""Any number of its multiples, less their whole parts, lie evenly between 0 and 1."""

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spinsmith_kernels.base.arrays import Float32Array, FloatArray, IntArray
+from spinsmith_kernels.base.constants import GOLDEN_SECTION
 from spinsmith_kernels.base.jit import inlined, kernel
 from spinsmith_kernels.base.narrow import WIDTH, load, splat
 from spinsmith_kernels.base.simd import fma, item, largest, lowest_bit, maximum, reached, sqrt, store
@@ -22,7 +23,6 @@ products, and tightens each bound that is a product of two lengths."""
 _JUMP = 8.0
 """A step from one atom to the next that is so many times the one before begins a new run."""
 _SAMPLE, _SCORES_AT_ONCE = 1000, 1 << 17
-_GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
 class _Runs(NamedTuple):
@@ -72,7 +72,7 @@ def _parts(voxels: NDArray[Any], phased: bool) -> FloatArray:
 def _principal_axes(atoms: FloatArray) -> tuple[FloatArray, FloatArray]:
     """Orthonormal columns that hold nearly all of every atom, and the atoms' size along each over the first's."""
     # Evenly spaced rows of a grid could all share a few values of T1.
-    picked = np.unique((np.arange(_SAMPLE) * _GOLDEN_RATIO % 1 * len(atoms)).astype(int))
+    picked = np.unique((np.arange(_SAMPLE) * GOLDEN_SECTION % 1 * len(atoms)).astype(int))
     sample = atoms if len(atoms) <= _SAMPLE else atoms[picked]
     if sample.shape[0] < sample.shape[1]:
         _, singular, rows = np.linalg.svd(sample, full_matrices=False)

@@ -7,6 +7,9 @@ from typing import Literal, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+TASKS_PER_PROCESS, MOST_RELAYS = 64, 3
+"""A process hands out so many tasks in a tenth of a second. With more relays to help it, its node is the limit."""
+
 
 @dataclass(frozen=True, eq=False)
 class Parcel:

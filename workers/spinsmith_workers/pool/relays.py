@@ -13,11 +13,9 @@ from typing import Any
 import ray
 
 from spinsmith_workers.pool.channel import Channel
-from spinsmith_workers.pool.interface import Fault, Parcel
+from spinsmith_workers.pool.interface import MOST_RELAYS, TASKS_PER_PROCESS, Fault, Parcel
 from spinsmith_workers.pool.ray_tasks import Submitter, obey
 
-TASKS_PER_PROCESS, MOST_RELAYS = 64, 3
-"""A process hands out so many in a tenth of a second. With more relays, the node's own scheduler is the limit."""
 _LARGEST_BYTES = 20 * 10**6
 """Each relay stores its own copy of a job. A larger one has long tasks, which the driver can submit alone."""
 _SOCKET = "relays"

@@ -14,6 +14,7 @@ from spinsmith_kernels.mrf.design.knots import spline_through
 from spinsmith_kernels.mrf.signal.schedule import Schedule
 
 _POWERS = np.array([[1], [1], [3]])
+"""Of the splines of flip, phase and TR."""
 _LEAST_WEIGHT = 0.01
 """Keeps the fit of a warm start determined where its curve lies on the lower limit."""
 _UNITS = 1.3, 6.0, 2.0
@@ -46,7 +47,7 @@ class MovableKnots:
         ]
         inside = np.minimum(np.maximum(curves, 0), 1)
         if TR in self.limits.free:
-            inside[-1] *= inside[-1] ** 2
+            inside[-1] *= inside[-1] ** (_POWERS[TR, 0] - 1)
         return self.limits.schedule(inside * self.limits.widths, shares)
 
     def nearest(self, schedule: Schedule) -> FloatArray:

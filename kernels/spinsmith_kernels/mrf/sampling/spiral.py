@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from spinsmith_kernels.base.arrays import ComplexArray, FloatArray
-from spinsmith_kernels.base.constants import GAMMA_HZ_PER_T
+from spinsmith_kernels.base.constants import GAMMA_HZ_PER_T, GOLDEN_SECTION
 
 _PATH_POINTS = 4000
 
@@ -81,4 +81,4 @@ class Spiral:
 def golden_step(arms: int) -> int:
     """The `arm_step` nearest to the golden angle, so that any few arms in a row cover the circle evenly."""
     steps = (step for step in range(1, arms + 1) if math.gcd(step, arms) == 1)
-    return min(steps, key=lambda step: abs(step / arms - (3 - math.sqrt(5)) / 2))
+    return min(steps, key=lambda step: abs(step / arms - (1 - GOLDEN_SECTION)))

@@ -10,6 +10,7 @@ from numpy.polynomial import chebyshev
 from numpy.typing import NDArray
 
 from spinsmith_kernels.base.arrays import FloatArray
+from spinsmith_kernels.base.chebyshev import interpolation_weights
 
 Range = tuple[float, float]
 
@@ -69,5 +70,4 @@ class SignalTable:
         if len(places) and not low - _SLACK <= places.min() <= places.max() <= high + _SLACK:
             raise ValueError(f"a value of {_NAMES[axis]} lies outside the table; make its range wider")
         scaled = 2 * (places - low) / (high - low or 1) - 1
-        inverse = np.linalg.inv(chebyshev.chebvander(chebyshev.chebpts1(count), count - 1))
-        return np.asarray(chebyshev.chebvander(scaled, count - 1) @ inverse, np.float32)
+        return interpolation_weights(np.ascontiguousarray(scaled, float), count).astype(np.float32)

@@ -12,6 +12,7 @@ from typing import Literal
 
 import numpy as np
 
+from spinsmith_kernels.base.constants import GOLDEN_SECTION
 from spinsmith_kernels.pulse.design.augmented_lagrangian import lagrangian
 from spinsmith_kernels.pulse.design.augmented_lagrangian.lagrangian import Stage
 from spinsmith_kernels.pulse.design.candidate import Candidate
@@ -30,8 +31,6 @@ Solver = Literal["augmented-lagrangian", "lp-quasi-newton", "lp-newton"]
 Action = Literal["warp_time", "refine", "finish"]
 
 # The constants and stages here were tuned on benchmarks/pulse_design.py.
-_GOLDEN = (math.sqrt(5) - 1) / 2
-"""Its multiples spread any number of starts evenly over their range of lengths."""
 # Budgets are in rotations. Each evaluation also has a fixed cost, of about this many.
 _OVERHEAD = 1e5
 _TASK = 8e8
@@ -151,7 +150,7 @@ def initial_guesses(
     chosen = []
     for index, kind in zip(range(count), itertools.cycle(kinds)):
         span = shortest * reach ** (
-            _LONG_START_EXPONENT if index == _LONG_START else (0.5 + index * _GOLDEN) % 1
+            _LONG_START_EXPONENT if index == _LONG_START else (0.5 + index * GOLDEN_SECTION) % 1
         )
         span *= _MINIMUM_PHASE_LENGTH if kind.minimum_phase and free_phase else 1
         chosen.append(replace(kind, span=round(span, 3)))

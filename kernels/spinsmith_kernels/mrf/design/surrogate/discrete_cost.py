@@ -42,9 +42,8 @@ class FastCost:
             [(len(rows), in_blocks(rows.reshape(len(rows), -1))) for rows in each.responses.by_tissue()]
             for each in models
         ]
-        self._to_tissues = nodes.weights(model.truth).astype(np.float32)[..., None]
         by_log_t1 = nodes.weights(model.truth, (1, 0)) * model.truth[:, :1]
-        self._to_slopes = np.stack([self._to_tissues[..., 0], by_log_t1], axis=1).astype(np.float32)
+        self._to_tissues = np.stack([nodes.weights(model.truth), by_log_t1], axis=1).astype(np.float32)
         self._importance = _importance(nodes.times.T, model.truth)
         self._greatest_importance = self._importance.max(axis=0)
         self._samples = np.array(
@@ -67,12 +66,13 @@ class FastCost:
         series = joined(span.T.reshape(*raw.shape[:2], -1))
         folded = fold(signals.T.astype(series.dtype), series, model.arms)
         spread = (
-            scatter(self._samples, folded.astype(np.complex64), coefficients, self._to_slopes)[:, None] ** 2
+            scatter(self._samples, folded.astype(np.complex64), coefficients, self._to_tissues)[:, None] ** 2
         )
         gained = _SCATTERED_IMPORTANCE * spread / (spread + _SCATTERED**4)
         bases = leading_bases(coefficients, self._importance + gained.astype(np.float32))
         folded, coefficients = bases[:, None] @ split(folded).transpose(0, 2, 1), bases @ coefficients
-        own, reach = (coefficients @ self._to_tissues)[..., 0], np.abs(coefficients).max(axis=2) ** 2
+        own = (coefficients @ self._to_tissues[:, 0, :, None])[..., 0]
+        reach = np.abs(coefficients).max(axis=2) ** 2
         squares = np.empty((len(self._voxels), len(signals), 2))
         for t, atoms in enumerate(zip(*self._search.prepare(coefficients), strict=True)):
             for out, (count, blocks) in zip(squares, (tissues[t] for tissues in self._voxels), strict=True):

@@ -8,7 +8,7 @@ from spinsmith_kernels.base.simd import WIDTH, aligned, from_integers, load, pre
 from spinsmith_kernels.base.simd import add_pair_products as add
 
 RANK, PICKED = 12, 22
-"""A basis, and the span that all bases share. The cost of a good schedule then moves by under 0.3%."""
+"""A basis, and the span that all bases share. The cost of a good schedule then moves by about 1% at most."""
 _POWER_STEPS = 3
 """They leave out under 1% more of the atoms than an exact SVD, which takes ten times as long."""
 _PASS = 6

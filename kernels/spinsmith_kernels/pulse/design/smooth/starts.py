@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from spinsmith_kernels.base.constants import GOLDEN_SECTION
 from spinsmith_kernels.pulse.design.candidate import judged
 from spinsmith_kernels.pulse.design.free_form import SearchOptions, on_grid
 from spinsmith_kernels.pulse.design.smooth.descent import Descent, begin
@@ -16,7 +17,6 @@ DEFAULT_STARTS = 2
 """On the cases of `benchmarks/pulse_design.py --head`, more gain under one per cent."""
 _SHORTEST, _RANGE, _EXCITATION = 1.3, 1.7, 1.25
 """Lengths in k-space, over Kaiser's estimate. A descent shortens a start more readily than it lengthens one."""
-_GOLDEN = (math.sqrt(5) - 1) / 2
 _VERSE_RATIO, _SLEW_SHARE = 2.0, 0.5
 _BANDWIDTH_PER_OFFSET = 3.0
 """With less, off-resonance moves a slice so far that the descent has nothing to hold on to."""
@@ -27,7 +27,9 @@ _NOISE = 0.1
 def _span(problem: DesignProblem, index: int) -> float:
     target, guards = problem.target, problem.safeguards
     span = (
-        _SHORTEST * _RANGE ** (index * _GOLDEN % 1) * (_EXCITATION if target.purpose == "excitation" else 1)
+        _SHORTEST
+        * _RANGE ** (index * GOLDEN_SECTION % 1)
+        * (_EXCITATION if target.purpose == "excitation" else 1)
     )
     if guards and guards.off_resonance_loss and problem.objective == "power":
         cycles = _BANDWIDTH_PER_OFFSET * guards.off_resonance_hz * problem.samples * problem.dt_s
