@@ -1,5 +1,5 @@
 """`python -m spinsmith` is the `spinsmith` command."""
 
-from spinsmith.cli import main
+from spinsmith.cli import program
 
-main()
+program()

@@ -10,7 +10,6 @@ from typing import Any, Self, TypedDict, Unpack
 
 from spinsmith import specs
 from spinsmith.connection import Connection
-from spinsmith.errors import InputError
 from spinsmith.handles import Campaign, Job, route
 from spinsmith.specs import PathLike, SpecLike
 
@@ -51,17 +50,13 @@ class Client:
         Its jobs go with it, unless a `state` folder keeps them. One worker starts fastest.
         """
         from spinsmith.http.server import embedded
-        from spinsmith_service.errors import StartError
 
-        try:
-            with (
-                tempfile.TemporaryDirectory(prefix="spinsmith-") as scratch,
-                embedded(Path(state or scratch), workers) as service,
-                cls(service.url, service.token) as client,
-            ):
-                yield client
-        except StartError as error:
-            raise InputError(str(error)) from None
+        with (
+            tempfile.TemporaryDirectory(prefix="spinsmith-") as scratch,
+            embedded(Path(state or scratch), workers) as service,
+            cls(service.url, service.token) as client,
+        ):
+            yield client
 
     @property
     def url(self) -> str:

@@ -95,7 +95,7 @@ class _Handle:
                 waited_s = time.monotonic() - start
                 if timeout_s is not None and waited_s >= timeout_s:
                     raise TimeoutError(f"{self.id} is still {self.state} after {timeout_s:g} s, and goes on")
-                time.sleep(min(0.05 + waited_s / 100, 1.0))
+                time.sleep(min(0.03 + waited_s / 100, 1.0))
 
 
 class Job(_Handle):

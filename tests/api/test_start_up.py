@@ -8,6 +8,7 @@ import sys
 import pytest
 
 from spinsmith.cli import private_run
+from spinsmith.http import server
 
 SHIM = {"kind": "shim-design", "simulated_head": {"size": 16}, "starts": 2}
 LISTING = (
@@ -31,9 +32,8 @@ def test_only_the_first_run_compiles_and_says_so(tmp_path, options):
     )
     assert first.stderr.count("Compiling the kernels") == 1
     assert "Compiling" not in second.stderr
-    assert not {"scipy.optimize", "scipy.interpolate", "numba.np.linalg", "pypulseq"} & set(
-        second.stdout.split()
-    )
+    needless = {"scipy.optimize", "scipy.linalg", "numba.np.arrayobj", "pypulseq", "spinsmith.dashboard"}
+    assert not needless & set(second.stdout.split())
 
 
 @pytest.mark.parametrize(
@@ -46,10 +46,10 @@ def test_only_the_first_run_compiles_and_says_so(tmp_path, options):
     ],
 )
 def test_ray_is_started_only_if_it_is_asked_for_or_may_pay(tmp_path, monkeypatch, document, stated, used):
-    def local(workers, state):
+    def embedded(state, workers, with_dashboard):
         raise LookupError(workers)
 
-    monkeypatch.setattr(private_run.Client, "local", local)
+    monkeypatch.setattr(server, "embedded", embedded)
     monkeypatch.setattr(private_run, "available_cores", lambda: 4)
     with pytest.raises(LookupError) as asked:
         private_run.run_privately(document, tmp_path, tmp_path / "out", stated, False)

@@ -1,5 +1,8 @@
 """The `spinsmith` command."""
 
+import atexit
+import contextlib
+import os
 import signal
 import sys
 import warnings
@@ -51,3 +54,21 @@ def main() -> None:
         place = f"{error.filename}: " if error.filename else ""
         fail(SpinsmithError(f"{place}{error.strerror or error}"), as_json="--json" in sys.argv)
         sys.exit(1)
+
+
+def program() -> None:
+    """`main` as a whole process. It leaves without Python's taking its libraries apart, which only takes time."""
+    statuses: list[int] = []
+
+    @atexit.register  # Those that are registered later run first.
+    def leave() -> None:
+        with contextlib.suppress(OSError, AttributeError, IndexError):
+            sys.stdout.flush()
+            sys.stderr.flush()
+            os._exit(statuses[0])
+
+    try:
+        main()
+    except SystemExit as end:
+        statuses += [end.code] if isinstance(end.code, int) else []
+        raise

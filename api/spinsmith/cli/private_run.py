@@ -46,7 +46,10 @@ def run_privately(
     try:
         with _showing_waits(state), contextlib.ExitStack() as stack:
             with importing():
-                client = stack.enter_context(Client.local(workers, state))
+                from spinsmith.http import server
+
+                service = stack.enter_context(server.embedded(state, workers, with_dashboard=False))
+                client = stack.enter_context(Client(service.url, service.token))
             submit = client.submit_campaign if specs.is_campaign(document) else client.submit
             try:
                 item = submit(document, folder=folder, idempotency_key=key)

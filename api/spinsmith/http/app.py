@@ -6,7 +6,6 @@ from importlib import metadata
 from fastapi import FastAPI
 from fastapi_offline import FastAPIOffline
 
-from spinsmith import dashboard
 from spinsmith.http import access, campaigns, files, jobs, scanners, search, system
 from spinsmith.http.errors import documented, handle_errors
 from spinsmith.http.openapi import serve_document
@@ -15,7 +14,7 @@ from spinsmith_service.service import Service
 _SUBMISSIONS_AT_ONCE = 4
 
 
-def create_app(service: Service) -> FastAPI:
+def create_app(service: Service, with_dashboard: bool = True) -> FastAPI:
     """The app of a running service. Its pages load nothing from elsewhere."""
     app = FastAPIOffline(
         title="Spinsmith",
@@ -34,7 +33,10 @@ def create_app(service: Service) -> FastAPI:
     serve_document(app)
     app.add_middleware(access.Gate, settings=service.settings)
     handle_errors(app)
-    for routes in jobs, campaigns, search, files, scanners, system, access:
+    for routes in jobs, files, campaigns, search, scanners, system, access:
         app.include_router(routes.router)
-    dashboard.mount(app)
+    if with_dashboard:
+        from spinsmith import dashboard
+
+        dashboard.mount(app)
     return app

@@ -6,7 +6,6 @@ import logging
 import secrets
 import signal
 import socket
-import threading
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -14,6 +13,7 @@ from pathlib import Path
 
 import redis as redis_client
 
+from spinsmith.errors import InputError
 from spinsmith_service.errors import StartError
 from spinsmith_service.logs import log_to_stderr
 from spinsmith_service.service import Service
@@ -21,8 +21,6 @@ from spinsmith_service.settings import Settings, load_settings
 from spinsmith_workers.pool.ray_start import is_loopback
 
 _TICK_S = 0.1
-_STOP_S = 20
-"""Far beyond the server's own grace. If it still hangs then, the service stops without it."""
 WARM_UP_TICK = 10
 """A second after the pool is there, so that jobs which were waiting for it go first."""
 
@@ -69,10 +67,9 @@ def serve(
 
 
 @contextlib.contextmanager
-def embedded(state: Path, workers: int | None) -> Iterator[Endpoint]:
+def embedded(state: Path, workers: int | None, with_dashboard: bool = True) -> Iterator[Endpoint]:
     """A quiet service on a free port, closed to the machine's other users. Enter it in the main thread."""
     token = secrets.token_urlsafe(24)
-    settings = load_settings(host="127.0.0.1", port=0, state=state, workers=workers, tokens=[token])
     failures: list[str] = []
 
     def give_up(reason: str) -> None:
@@ -82,12 +79,15 @@ def embedded(state: Path, workers: int | None) -> Iterator[Endpoint]:
     for package in "spinsmith_service", "spinsmith_workers":
         logging.getLogger(package).addHandler(logging.NullHandler())
     try:
+        settings = load_settings(host="127.0.0.1", port=0, state=state, workers=workers, tokens=[token])
         private = settings.model_copy(update={"redis": None, "ray": None, "named_tokens": []})
-        with _running(private, give_up, drain=False) as (_, url):
+        with _running(private, give_up, with_dashboard) as (_, url):
             yield Endpoint(url, token)
+    except StartError as error:
+        raise InputError(str(error)) from None
     except KeyboardInterrupt:
         if failures:
-            raise StartError(failures[0]) from None
+            raise InputError(failures[0]) from None
         raise
 
 
@@ -100,44 +100,16 @@ def running(settings: Settings, on_failure: Callable[[str], None]) -> Iterator[s
 
 @contextlib.contextmanager
 def _running(
-    settings: Settings, on_failure: Callable[[str], None], drain: bool = True
+    settings: Settings, on_failure: Callable[[str], None], with_dashboard: bool = True
 ) -> Iterator[tuple[Service, str]]:
-    """Without `drain`, the service closes while the server does, as if no request were under way."""
     with _listen(settings) as listener, contextlib.closing(_start(settings, on_failure)) as service:
-        # A second of imports, while Ray starts.
-        import uvicorn
-
+        # These imports take a while, in which Ray starts.
         from spinsmith.http.app import create_app
+        from spinsmith.http.event_loop import serving
 
-        config = uvicorn.Config(
-            create_app(service),
-            log_config=None,
-            access_log=False,
-            lifespan="off",
-            ws="none",
-            proxy_headers=False,
-            server_header=False,
-            timeout_keep_alive=75,
-            timeout_graceful_shutdown=3,
-        )
-        stopping = threading.Event()
-
-        class Server(uvicorn.Server):
-            async def on_tick(self, counter: int) -> bool:
-                """If `should_exit` were set while it starts, uvicorn 0.34 would skip its shutdown."""
-                return await super().on_tick(counter) or stopping.is_set()
-
-        server = Server(config)
-        thread = threading.Thread(target=server.run, args=[[listener]], name="http", daemon=True)
         host, port = listener.getsockname()[:2]
-        thread.start()
-        try:
+        with serving(create_app(service, with_dashboard), listener):
             yield service, f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
-        finally:
-            stopping.set()
-            if not drain:
-                service.close()
-            thread.join(_STOP_S)
 
 
 def _start(settings: Settings, on_failure: Callable[[str], None]) -> Service:

@@ -68,6 +68,11 @@ class _TemporaryLocator:
 class _Places(caching.CompileResultCacheImpl):  # type: ignore[misc]
     _locator_classes = (*caching.CompileResultCacheImpl._locator_classes, _TemporaryLocator)
 
+    def reduce(self, compiled: Any) -> tuple[Any, ...]:
+        """Loading a callee's environment imports its module of Numba's compiler. An empty one is never used."""
+        *parts, environments = super().reduce(compiled)
+        return *parts, tuple(each for each in environments if each.consts)
+
 
 class _PackageCache(caching.FunctionCache):  # type: ignore[misc]
     _impl_class = _Places

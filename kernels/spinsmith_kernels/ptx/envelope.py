@@ -10,9 +10,9 @@ from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy import linalg, sparse
-from scipy.sparse.linalg import LinearOperator, cg, spsolve
+from scipy import sparse
 
 from spinsmith_kernels.base.arrays import ComplexArray, FloatArray, IntArray
 from spinsmith_kernels.base.jit import inlined, kernel
@@ -123,10 +123,16 @@ class EnvelopeProblem:
         if fit.gram is not None:
             system = fit.gram + penalty
             system[np.diag_indices_from(system)] += _RIDGE * system.diagonal().real.mean()
-            return np.asarray(linalg.cho_solve(linalg.cho_factor(system, overwrite_a=True), fit.pull))
-        operator = LinearOperator((len(x), len(x)), lambda v: fit.normal(v) + penalty @ v, dtype=complex)
+            return np.asarray(
+                scipy.linalg.cho_solve(scipy.linalg.cho_factor(system, overwrite_a=True), fit.pull)
+            )
+        operator = sparse.linalg.LinearOperator(
+            (len(x), len(x)), lambda v: fit.normal(v) + penalty @ v, dtype=complex
+        )
         scaling = sparse.diags_array(1 / (fit.bound + self._penalty.diagonal()))
-        return np.asarray(cg(operator, fit.pull, x, rtol=1e-7, maxiter=CG_STEPS, M=scaling)[0], complex)
+        return np.asarray(
+            sparse.linalg.cg(operator, fit.pull, x, rtol=1e-7, maxiter=CG_STEPS, M=scaling)[0], complex
+        )
 
     def _residual(self, x: ComplexArray) -> ComplexArray:
         return self.fit.pull - self.fit.normal(x)
@@ -172,7 +178,9 @@ def nonnegative_minimum(hessian: Any, pull: FloatArray, start: FloatArray) -> Fl
     """
     ridge = _RIDGE * hessian.diagonal().mean()
     hessian, pull = hessian + ridge * sparse.eye_array(len(pull), format="csr"), pull + ridge * start
-    solve: Callable[[Any, FloatArray], Any] = spsolve if sparse.issparse(hessian) else _solve_definite
+    solve: Callable[[Any, FloatArray], Any] = (
+        sparse.linalg.spsolve if sparse.issparse(hessian) else _solve_definite
+    )
     free, fewest, patience = start > 0, len(pull) + 1, 0
     for _ in range(_MAX_PIVOTS):
         z = np.zeros(len(pull))
@@ -211,7 +219,7 @@ def design_envelope(
 
 
 def _solve_definite(matrix: FloatArray, right: FloatArray) -> Any:
-    return linalg.cho_solve(linalg.cho_factor(matrix, overwrite_a=True), right)
+    return scipy.linalg.cho_solve(scipy.linalg.cho_factor(matrix, overwrite_a=True), right)
 
 
 def _phasors(x: ComplexArray) -> ComplexArray:

@@ -1,7 +1,6 @@
 """Magnitude least squares: `mean((|A x| - b)^2) + power_weight * |x|^2` (Martin et al. 2024, equation 1)."""
 
 import numpy as np
-from scipy.linalg import blas
 
 from spinsmith_kernels.base.arrays import ComplexArray, FloatArray, aligned_zeros
 from spinsmith_kernels.ptx.mls_kernels import TILE, exact_updates, interleaved_updates, sweep
@@ -28,7 +27,10 @@ class MagnitudeProblem:
         self.idle_cost = float(np.mean(self.target**2))
         if not self.idle_cost > 0 or self.target.min() < 0 or power_weight < 0:
             raise ValueError("target and power_weight must not be negative, nor the target all zero")
-        gram = blas.zherk(1 / rows, self.matrix.T).conj()
+        parts = self.matrix.view(float)  # Its product with itself needs no conjugated copy.
+        with np.errstate(all="ignore"):
+            sums = parts.T @ parts / rows
+            gram = sums[::2, ::2] + sums[1::2, 1::2] + 1j * (sums[::2, 1::2] - sums[1::2, ::2])
         if not 0 < gram.trace().real < np.inf:
             raise ValueError("the matrix must be finite and not all zero")
         gains, self._modes = np.linalg.eigh(gram, UPLO="U")

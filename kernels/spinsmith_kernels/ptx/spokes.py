@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import block_diag
+import scipy
 
 from spinsmith_kernels.base.arrays import BoolArray, ComplexArray, FloatArray
 from spinsmith_kernels.ptx.augmented_lagrangian import ConstraintTerm, descend, unconstrained
@@ -137,7 +137,7 @@ class SubpulseProblem:
         start = np.r_[self.limits.enforce(design.weights).ravel().view(float), angles]
         spread = np.broadcast_to(self.spins.position.std(axis=0), design.k.shape)[self._free]
         grad_angle = np.diag(len(self.times) / (1 + (2 * np.pi * reach * spread) ** 2))
-        inverse_hessian = block_diag(
+        inverse_hessian = scipy.linalg.block_diag(
             linear.inverse_curvature(LIMITED_DAMPING if self.limits.binding else 1e-4), grad_angle
         )
         end = descend(self, start, inverse_hessian, self.limits, tolerance, steps).copy()

@@ -10,6 +10,8 @@ from threadpoolctl import threadpool_limits
 
 _VARIABLES = "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"
 _this_thread = threading.local()
+_from_the_start = threading.Event()
+"""Set if the variables came before NumPy. Every library has then read them, and need not be searched for."""
 
 
 def use_one_thread() -> None:
@@ -19,7 +21,10 @@ def use_one_thread() -> None:
     os.environ.update(dict.fromkeys(_VARIABLES, "1"))
     if "numba" not in sys.modules:  # Once loaded, Numba refuses a change.
         os.environ["NUMBA_NUM_THREADS"] = "1"
-    threadpool_limits(1)
+    if "numpy" not in sys.modules:
+        _from_the_start.set()
+    if not _from_the_start.is_set():
+        threadpool_limits(1)
     _this_thread.limited = True
 
 
@@ -29,7 +34,7 @@ def one_thread() -> Iterator[None]:
     before = {name: os.environ[name] for name in _VARIABLES if name in os.environ}
     os.environ.update(dict.fromkeys(_VARIABLES, "1"))
     try:
-        with threadpool_limits(1):
+        with contextlib.nullcontext() if _from_the_start.is_set() else threadpool_limits(1):
             yield
     finally:
         for name in _VARIABLES:

@@ -86,18 +86,7 @@ def summary_picture(
         axes.stairs(counts, edges, fill=True, alpha=0.7, color=colour, label=name)
     axes.legend(loc="upper left", handlelength=1)
 
-    polar: Any = figure.add_axes((0.385, 0.13, 0.23, 0.72), projection="polar")
-    phases, sizes = np.angle(weights), np.abs(weights)
-    colours = np.broadcast_to(np.arange(weights.shape[1]) % 10, weights.shape)
-    polar.scatter(
-        phases, sizes, s=28 if len(weights) < 6 else 10, c=colours, cmap="tab10", vmin=-0.5, vmax=9.5
-    )
-    for channel, row in enumerate(sizes.argmax(axis=0)[:32]):
-        place = phases[row, channel], sizes[row, channel]
-        polar.annotate(str(channel + 1), place, (4, 3), textcoords="offset points", fontsize=8)
-    polar.set(xticks=np.arange(4) * np.pi / 2, ylim=(0, 1.2 * sizes.max() or 1), rlabel_position=245)
-    polar.yaxis.set_major_locator(_ticks(3))
-    polar.tick_params(labelsize=8, labelcolor=BASELINE, pad=0)
+    _polar_plot(figure.add_axes((0.37, 0.04, 0.272, 0.85)), weights)
     figure.text(0.5, 0.95, "Weights", ha="center")
 
     if costs.size:
@@ -110,6 +99,28 @@ def summary_picture(
         span = max(ratios[-1] - 1, 0.05)
         axes.set(xlim=(0, 100), ylim=(1 - 0.05 * span, 1 + 1.05 * span))
     return Picture("summary", "Histogram, weights and starts", caption, figure)
+
+
+def _polar_plot(axes: Axes, weights: ComplexArray) -> None:
+    """Drawn by hand, as Matplotlib's polar axes take as long as the rest of the figure."""
+    sizes, circle = np.abs(weights), np.exp(1j * np.linspace(0, 2 * np.pi, 129))
+    rings = np.asarray(_ticks(3).tick_values(0, sizes.max() or 1))[1:]
+    rim, compass = rings[-1], 1j ** np.arange(4)
+    parts = [*np.outer(rings, circle), [-rim, rim], [-1j * rim, 1j * rim]]
+    grid = np.concatenate([np.append(part, np.nan) for part in parts])
+    axes.plot(grid.real, grid.imag, color=BASELINE, linewidth=0.7, zorder=0)
+    style: dict[str, Any] = {"fontsize": 8, "color": BASELINE, "ha": "center", "va": "center"}
+    for quarter, place in enumerate(rim * compass * [1.11, 1.09, 1.16, 1.09]):
+        axes.text(place.real, place.imag, f"{90 * quarter}°", **style)
+    axes.text(0.5 * rim, -1.09 * rim, f"rings of {rings[0]:g}", **style | {"ha": "left"})
+    colours = np.broadcast_to(np.arange(weights.shape[1]) % 10, weights.shape)
+    size = 28 if len(weights) < 6 else 10
+    axes.scatter(weights.real, weights.imag, s=size, c=colours, cmap="tab10", vmin=-0.5, vmax=9.5)
+    for channel, row in enumerate(sizes.argmax(axis=0)[:32]):
+        place = weights[row, channel] + rim * (0.05 + 0.04j)
+        axes.text(place.real, place.imag, str(channel + 1), fontsize=8)
+    axes.set(xlim=(-1.2 * rim, 1.2 * rim), ylim=(-1.2 * rim, 1.2 * rim))
+    axes.set_axis_off()
 
 
 def limit_pictures(used: dict[str, Use]) -> list[Picture]:
