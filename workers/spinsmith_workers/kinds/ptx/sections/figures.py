@@ -109,10 +109,10 @@ def _polar_plot(axes: Axes, weights: ComplexArray) -> None:
     parts = [*np.outer(rings, circle), [-rim, rim], [-1j * rim, 1j * rim]]
     grid = np.concatenate([np.append(part, np.nan) for part in parts])
     axes.plot(grid.real, grid.imag, color=BASELINE, linewidth=0.7, zorder=0)
-    style: dict[str, Any] = {"fontsize": 8, "color": BASELINE, "ha": "center", "va": "center"}
+    style: dict[str, Any] = {"fontsize": 8, "color": BASELINE, "va": "center"}
     for quarter, place in enumerate(rim * compass * [1.11, 1.09, 1.16, 1.09]):
-        axes.text(place.real, place.imag, f"{90 * quarter}°", **style)
-    axes.text(0.5 * rim, -1.09 * rim, f"rings of {rings[0]:g}", **style | {"ha": "left"})
+        axes.text(place.real, place.imag, f"{90 * quarter}°", ha="center", **style)
+    axes.text(0.5 * rim, -1.09 * rim, f"rings of {rings[0]:g}", ha="left", **style)
     colours = np.broadcast_to(np.arange(weights.shape[1]) % 10, weights.shape)
     size = 28 if len(weights) < 6 else 10
     axes.scatter(weights.real, weights.imag, s=size, c=colours, cmap="tab10", vmin=-0.5, vmax=9.5)
