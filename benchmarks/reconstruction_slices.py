@@ -1,6 +1,6 @@
 """Sixteen slices of the virtual scanner's brain, on a running service with one worker and with two.
 
-usage: reconstruction_slices.py [--scans FOLDER]     (three minutes; needs two idle cores)
+usage: reconstruction_slices.py [--scans FOLDER]     (six minutes; needs two idle cores)
 """
 
 import argparse
@@ -19,6 +19,8 @@ from spinsmith_kernels.mrf.recon.simulation import complex_noise
 from timing import print_table
 
 COUNTS = 4, 16
+TURNS = 3
+"""The services take turns, since a shared machine changes its pace."""
 
 
 def timed_job(client: Client, scans: Path, stack: Path) -> tuple[float, int, bytes]:
@@ -51,9 +53,11 @@ def main() -> None:
         for count in 2, *COUNTS:  # The first job loads the kernels into every worker.
             stack = Path(name) / f"{count}.npy"
             np.save(stack, clean + complex_noise((count, *clean.shape), NOISE_SD, rng))
-            (alone, _, first), (shared, megabytes, second) = (timed_job(c, scans, stack) for c in (one, two))
+            runs = [[timed_job(client, scans, stack) for client in (one, two)] for _ in range(TURNS)]
+            alone, shared = np.median([[seconds for seconds, _, _ in turn] for turn in runs], axis=0)
+            megabytes = max(second[1] for _, second in runs)
             rows.append([count, f"{alone:.1f}", f"{shared:.1f}", f"{alone / shared:.2f}", megabytes])
-            same &= first == second
+            same &= all(first[2] == second[2] for first, second in runs)
     print_table(["Slices", "One worker (s)", "Two workers (s)", "Speed-up", "A worker's own MB"], rows[1:])
     print(f"The maps are {'identical' if same else 'NOT identical'}.")
 

@@ -106,7 +106,9 @@ def _mat_files(data: dict[str, dict[str, NDArray[Any]]]) -> dict[str, bytes]:
         stream = io.BytesIO()
         scipy.io.savemat(stream, arrays, oned_as="column")  # type: ignore[arg-type]
         # SciPy puts the time into the header, and the same job should give the same bytes.
-        files[name] = _MAT_HEADER + stream.getvalue()[len(_MAT_HEADER) :]
+        stream.seek(0)
+        stream.write(_MAT_HEADER)
+        files[name] = stream.getvalue()
     return files
 
 

@@ -37,25 +37,32 @@ class _Panels:
         self.slices = np.unique(np.linspace(0, shape[0] - 1, _MOST_SLICES).round().astype(int))
         self._width, self._column = 0.96 / columns, 0
         panel = WIDTH_INCHES * 0.92 * self._width * min(max(shape[1] / shape[2], 0.4), 1.5)
-        height = len(self.slices) * (panel + 0.06) + 0.85
-        self._panel, self._pitch, self._inch = panel / height, (panel + 0.06) / height, 1 / height
+        height = len(self.slices) * panel + 0.91
+        self._inch = 1 / height
         self.figure: Figure = new_figure(height, layout=None)
 
     def add(
         self, title: str, volume: NDArray[Any], colours: Any, norm: Normalize, extend: Any = "neither"
     ) -> Any:
-        """Draw a column, and return its colour bar."""
+        """Draw a column as one image, since each axes takes 30 ms, and return its colour bar."""
         left, width = 0.03 + self._column * self._width, 0.92 * self._width
+        place = left, 0.61 * self._inch, width, 1 - 0.91 * self._inch
+        axes = self.figure.add_axes(place, xticks=[], yticks=[], frame_on=False, title=title)
+        image = axes.imshow(volume[self.slices].reshape(-1, volume.shape[2]), cmap=colours, norm=norm)
         for row, index in enumerate(self.slices):
-            bottom = 1 - 0.3 * self._inch - self._panel - row * self._pitch
-            axes = self.figure.add_axes(
-                (left, bottom, width, self._panel), xticks=[], yticks=[], frame_on=False
-            )
-            image = axes.imshow(volume[index], cmap=colours, norm=norm)
-            if row == 0:
-                axes.set_title(title)
+            top = row * volume.shape[1] - 0.5
+            if row:
+                axes.axhline(top, color="white", linewidth=3)
             if self._column == 0 and len(volume) > 1:
-                axes.set_ylabel(f"Slice {index}")
+                middle = top + volume.shape[1] / 2
+                axes.text(
+                    -0.02 * volume.shape[2] - 0.5,
+                    middle,
+                    f"Slice {index}",
+                    rotation=90,
+                    ha="right",
+                    va="center",
+                )
         self._column += 1
         bar = self.figure.add_axes((left + 0.04 * width, 0.36 * self._inch, 0.92 * width, 0.12 * self._inch))
         return self.figure.colorbar(image, bar, orientation="horizontal", extend=extend)
@@ -77,7 +84,7 @@ def trust_picture(volumes: Volumes, ends: dict[str, BoolArray]) -> Picture:
     panels = _drawn(
         volumes | {"misfit": 100 * volumes["misfit"]}, [n for n in _LOOKS if n in volumes][_COLUMNS:], 1
     )
-    states = volumes["foreground"].astype(int)
+    states = volumes["foreground"].astype(np.int8)
     for end, mask in ends.items():
         states[mask] = 2 if end.startswith("least") else 3
     colours_of_states = ListedColormap(["black", "#55585e", "#4db3ff", "#ff7a45"])
