@@ -65,11 +65,12 @@ def against_referee(model: Model, schedule: Schedule) -> None:
 def poor_schedules(model: Model, schedule: Schedule) -> None:
     """How far the fast cost lies from the exact one, on the random starts of `ssmc`."""
     problem, rng = case({"method": "ssmc"})._problem, np.random.default_rng(0)
-    poor = [problem.space.schedule(rng.random(len(problem.space.types))) for _ in range(100)]
+    poor = [problem.space.schedule(rng.random(len(problem.space.types))) for _ in range(200)]
     errors = np.abs([problem.objective.fast_cost(each) / exact_score(model, each).cost - 1 for each in poor])
-    median, most = np.median(errors), errors.max()
+    median, usual, most = np.percentile(errors, [50, 95, 100])
     print(
-        f"On 100 random schedules the fast cost is off by {median:.1%} in the median, and at most {most:.1%}.\n"
+        f"On {len(poor)} random schedules the fast cost is off by {median:.1%} in the median, "
+        f"by under {usual:.1%} in 19 of 20, and at most {most:.0%}.\n"
     )
 
 

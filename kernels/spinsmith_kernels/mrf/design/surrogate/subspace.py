@@ -12,6 +12,7 @@ RANK, PICKED = 12, 22
 _POWER_STEPS = 3
 """They leave out under 1% more of the atoms than an exact SVD, which takes ten times as long."""
 _PASS = 6
+"""The rows of a basis that `project` takes at once. `RANK` must be a multiple."""
 # Vectors of this length fit int16, and their inner products int32.
 _LENGTH = 32700.0
 
