@@ -106,9 +106,7 @@ class Worker:
             job = self._jobs.pop(parcel.key) if parcel.key in self._jobs else self._build(parcel)
             self._jobs[parcel.key] = job  # The least recently used comes first.
             function, arguments = pickle.loads(step)
-            value = function(job, *arguments)
-            del arguments  # A report's state is half as large as its files, which are about to be copied.
-            return pickle.dumps(value, protocol=5)
+            return pickle.dumps(function(job, *arguments), protocol=5)
         except JobError as error:
             return Fault("refused", str(error))
         except (Exception, SystemExit) as error:

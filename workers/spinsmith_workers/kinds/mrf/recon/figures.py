@@ -20,6 +20,8 @@ _MOST_SLICES = 4
 """More rows would not fit on a screen."""
 _COLUMNS = 3
 """Maps in a row; more would be too small to read."""
+_BELOW_INCHES, _ABOVE_INCHES = 0.61, 0.3
+"""Room for a column's colour bar, and for its title."""
 _LOOKS = {
     "t1_ms": ("T1, ms", "lipari"),
     "t2_ms": ("T2, ms", "navia"),
@@ -37,8 +39,8 @@ class _Panels:
         self.slices = np.unique(np.linspace(0, shape[0] - 1, _MOST_SLICES).round().astype(int))
         self._width, self._column = 0.96 / columns, 0
         panel = WIDTH_INCHES * 0.92 * self._width * min(max(shape[1] / shape[2], 0.4), 1.5)
-        height = len(self.slices) * panel + 0.91
-        self._inch = 1 / height
+        height = _BELOW_INCHES + len(self.slices) * panel + _ABOVE_INCHES
+        self._inch, self._tall = 1 / height, len(self.slices) * panel / height
         self.figure: Figure = new_figure(height, layout=None)
 
     def add(
@@ -46,7 +48,7 @@ class _Panels:
     ) -> Any:
         """Draw a column as one image, since each axes takes 30 ms, and return its colour bar."""
         left, width = 0.03 + self._column * self._width, 0.92 * self._width
-        place = left, 0.61 * self._inch, width, 1 - 0.91 * self._inch
+        place = left, _BELOW_INCHES * self._inch, width, self._tall
         axes = self.figure.add_axes(place, xticks=[], yticks=[], frame_on=False, title=title)
         image = axes.imshow(volume[self.slices].reshape(-1, volume.shape[2]), cmap=colours, norm=norm)
         for row, index in enumerate(self.slices):

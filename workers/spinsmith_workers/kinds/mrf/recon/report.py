@@ -127,6 +127,6 @@ def _nifti(spec: ReconstructionSpec, volume: NDArray[Any]) -> bytes:
         image.set_sform(scan.grid.affine, code="scanner")
         image.set_qform(scan.grid.affine, code="scanner")
     image.header.set_xyzt_units("mm" if scan.has_size else "unknown")
-    # Noisy floats repeat nothing but zeros, so a search for runs alone packs as well in a third of the time.
+    # Noisy floats repeat nothing but zeros, so a search for runs alone packs as well in half the time.
     packer = zlib.compressobj(wbits=_GZIP_WINDOW, strategy=zlib.Z_RLE)
     return packer.compress(image.to_bytes()) + packer.flush()
