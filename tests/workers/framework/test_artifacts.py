@@ -34,6 +34,13 @@ def test_a_result_is_strict_json_and_its_page_shows_markup_as_text():
     assert files["report.html"].count(b"&lt;script&gt;") == 7
 
 
+def test_a_remark_stands_in_the_report_as_text_and_is_no_warning():
+    outcome = render(Spec(kind="any"), Report({}, {}, [], remarks=["T2 <b>is</b> a bound"]))
+    assert outcome.warnings == []
+    assert json.loads(outcome.files["result.json"])["remarks"] == ["T2 <b>is</b> a bound"]
+    assert b"<li>T2 &lt;b&gt;is&lt;/b&gt; a bound</li>" in outcome.files["report.html"]
+
+
 def test_a_report_tells_its_inputs_method_and_date_and_names_its_metrics():
     class Inputs(Spec):
         b1: dict

@@ -60,6 +60,7 @@ def render(spec: Spec, report: Report, guide: Guide | None = None) -> Outcome:
         "cpu": {"model": cpu_model(), "type": cpu_type()},
         "metrics": metrics,
         "warnings": report.warnings,
+        "remarks": report.remarks,
         "error": report.failure,
         "figures": [
             {"file": f"{p.name}.png", "title": p.title, "caption": p.caption} for p in report.pictures

@@ -39,7 +39,10 @@ class Report:
     pictures: list[Picture]
     tables: list[Table] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    """Reasons to doubt the result, each with what to do about it. A right result has none."""
     files: dict[str, bytes] = field(default_factory=dict)
     """Any further files, ready made."""
     failure: str | None = None
     """The limit that the design breaks, and by how much. The job fails, and keeps its files."""
+    remarks: list[str] = field(default_factory=list)
+    """What helps to read a result that is right. They stand in the report, and do not mark the job."""
