@@ -113,3 +113,46 @@ def test_a_thin_single_slice_fills_the_slice_in_which_it_lies(mask):
     result = resample(np.ones((2, 2)), source, target, mask=mask)
     assert result.outside[0, 0].tolist() == [True, True, False]
     assert result.values[0, 0, 2] == pytest.approx(0.8 if mask else 1)
+
+
+MOVED = centred((4, 5, 1), (2, 3, 5), (0, 9, 70), (15, 20, 5))
+
+
+def coded(qform_code, sform_code, qform=PLACE, sform=MOVED):
+    saved = image(None)
+    saved.set_qform(qform.affine, code=qform_code)
+    saved.set_sform(sform.affine, code=sform_code)
+    return saved
+
+
+@pytest.mark.parametrize(("qform_code", "sform_code"), list(itertools.product(range(6), range(6)))[1:])
+def test_the_place_is_that_of_the_form_nearest_to_the_scanner(qform_code, sform_code):
+    grid = read({"file": "a"}, a=coded(qform_code, sform_code)).grid
+    best = next((code for code in (1, 2) if code in (qform_code, sform_code)), sform_code or qform_code)
+    assert grid.matches(MOVED if best == sform_code else PLACE)
+    assert grid.space == {1: "scanner", 2: "aligned"}.get(best, "atlas")
+
+
+def test_parts_go_together_if_one_has_lost_its_qform_or_gained_a_registration():
+    for other in coded(0, 4), coded(0, 2), coded(1, 0):
+        parts = {"real": {"file": "a"}, "imag": {"file": "b"}}
+        assert read(parts, a=other, b=coded(1, 4)).grid.matches(PLACE)
+
+
+@pytest.mark.parametrize("kind", [nibabel.Nifti1Image, nibabel.Nifti2Image])
+def test_a_quaternion_that_rounding_made_too_long_is_half_a_turn(kind):
+    saved = kind(np.ones((4, 5, 2)), None)
+    saved.header["qform_code"] = 1
+    for part in 0.707107, 0.71:
+        saved.header["quatern_b"] = saved.header["quatern_c"] = part
+        turn = read({"file": "a"}, a=saved).grid.affine[:3, :3]
+        np.testing.assert_allclose(turn, [[0, 1, 0], [1, 0, 0], [0, 0, -1]], atol=1e-6)
+    saved.header["quatern_d"] = 1
+    with pytest.raises(SpecError, match="no rotation"):
+        read({"file": "a"}, a=saved)
+
+
+def test_the_intercept_reaches_both_parts_of_a_complex_value():
+    data = bytearray(nibabel.Nifti1Image(np.full((2, 2), 1 + 3j, np.complex64), None).to_bytes())
+    data[112:120] = np.float32([2, 5]).tobytes()
+    assert (validate(Images, {"b1": {"file": "a"}}, lambda _: bytes(data)).b1.values == 7 + 11j).all()

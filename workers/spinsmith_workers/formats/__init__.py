@@ -78,10 +78,10 @@ def read_raw_scan(name: str, data: bytes, key: str | None, frames: tuple[int, ..
         return part.scan(frames) if isinstance(part, ScanPart) and part.part == "kspace" else None
 
 
-def read_placement(name: str, data: bytes) -> NDArray[np.float64] | None:
-    """The matrix from the voxel indices of an image to mm, if its file states one."""
+def read_placement(name: str, data: bytes) -> list[tuple[NDArray[np.float64], nifti.Space]]:
+    """The matrices from the voxel indices of an image to mm that its file states, the scanner's first."""
     with _blaming(name):
-        return nifti.read_affine(data) if data.startswith(nifti.GZIP) or nifti.is_nifti(data) else None
+        return nifti.read_affines(data) if data.startswith(nifti.GZIP) or nifti.is_nifti(data) else []
 
 
 def read_catalog(name: str, data: bytes) -> dict[str, Callable[[], NDArray[Any]]]:

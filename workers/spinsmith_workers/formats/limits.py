@@ -1,10 +1,15 @@
 """What a file may cost to read. Each limit is checked before the memory is spent."""
 
+import io
 import math
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
 
 DEFAULT_MAX_ARRAY_MB = 4000
 MAX_ENTRIES = 10_000
@@ -19,6 +24,8 @@ MAX_YAML_VALUES = 200_000
 MAX_DEPTH = 32
 TEXT_WEIGHT = 200
 """A byte of text takes about as long to read as so many bytes of an array."""
+_BLOCK_BYTES = 2**22
+"""A packed stream makes a copy of what it is asked for at once."""
 
 _reserved: ContextVar[int | None] = ContextVar("reserved", default=None)
 _allowance: ContextVar[int | None] = ContextVar("allowance", default=None)
@@ -76,6 +83,21 @@ def reserve(shape: Iterable[int]) -> None:
     spend(16 * math.prod(shape))
     if before is not None:
         _reserved.set(total)
+
+
+def read_values(
+    stream: io.BufferedIOBase, shape: tuple[int, ...], dtype: np.dtype[Any], order: Literal["C", "F"]
+) -> NDArray[Any]:
+    """The array that a header announces. It takes memory only as its bytes arrive, since they may never."""
+    size, found = math.prod(shape) * dtype.itemsize, bytearray()
+    while len(found) < size:
+        if not (block := stream.read(min(size - len(found), _BLOCK_BYTES))):
+            raise FileError(
+                f"is cut short: it holds {len(found) // dtype.itemsize:,} values, but its header says "
+                f"{shape}; copy it again"
+            )
+        found += block
+    return np.frombuffer(found, dtype).reshape(shape, order=order)
 
 
 def max_array_bytes() -> int:

@@ -11,7 +11,7 @@ from pydantic import GetCoreSchemaHandler, GetJsonSchemaHandler
 from pydantic_core import CoreSchema, core_schema
 
 from spinsmith_workers.formats import read_array, read_placement
-from spinsmith_workers.framework.grids import Grid
+from spinsmith_workers.framework.grids import Grid, common_space
 from spinsmith_workers.framework.spec import FileSource
 
 _FORMS = 'a list of numbers, or {"file": PATH, "key": NAME, "scale": FACTOR} with the last two optional'
@@ -190,9 +190,11 @@ def _from_file(source: dict[str, Any], files: FileSource, field: str | None, who
     data, name, header = files(path), path.rpartition("/")[2], _bart_header(source, files)
     converted = "scale" in source or "offset" in source
     values = read_array(name, data, key, field, whole_table=whole_table, converted=converted, header=header)
-    affine = read_placement(name, data) if header is None else None
     x, y, z, *_ = (*values.shape, 1, 1, 1)
-    return Array(values, source, None if affine is None else Grid((x, y, z), affine))
+    grid = None
+    for affine, space in reversed(read_placement(name, data) if header is None else []):
+        grid = Grid((x, y, z), affine, space, registered=grid)
+    return Array(values, source, grid)
 
 
 def _bart_header(source: dict[str, Any], files: FileSource) -> bytes | None:
@@ -215,13 +217,15 @@ def _bart_header(source: dict[str, Any], files: FileSource) -> bytes | None:
 
 def _joined(names: tuple[str, str], first: Array, second: Array) -> Array:
     values = _from_parts(names, first.values, second.values)
-    if first.grid and second.grid and not first.grid.matches(second.grid):
+    if first.grid and second.grid and not Grid.matches(*common_space(first.grid, second.grid)[:2]):
         raise ValueError(
             f"the headers of {names[0]} and {names[1]} put them in different places; give the two parts of one image"
         )
     if first.axes and second.axes and first.axes != second.axes:
         raise ValueError(f'{names[0]} and {names[1]} differ in their "axes"; store both in one order')
-    return Array(values, None, first.grid or second.grid, first.axes or second.axes)
+    grids = [grid for grid in (first.grid, second.grid) if grid]
+    grid = max(grids, key=lambda grid: (grid.space == "scanner", grid.space == "aligned"), default=None)
+    return Array(values, None, grid, first.axes or second.axes)
 
 
 def _from_parts(names: tuple[str, str], first: NDArray[Any], second: NDArray[Any]) -> NDArray[Any]:

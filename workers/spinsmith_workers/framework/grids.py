@@ -1,11 +1,13 @@
 """Where an image lies in the scanner, and how it is brought onto the voxels of another."""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+from spinsmith_workers.formats.nifti import Space
 
 Floats = NDArray[np.float64]
 
@@ -13,6 +15,8 @@ SAME_PLACE_VOXELS = 1e-3
 """Headers hold single precision, so positions closer than this share of a voxel are one position."""
 SAMPLES_PER_AXIS = 4, 16
 """The fewest and most points along a tilted voxel at which a mask is sampled: 4 resolve 1/64 of its volume."""
+_SAME_REGISTRATION_VOXELS = 0.5
+"""Two ways to align images that differ by less than this select the same voxels."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +25,16 @@ class Grid:
 
     shape: tuple[int, int, int]
     affine: Floats
+    space: Space = "scanner"
+    """What `affine` leads to. An atlas tells nothing of the place in the scanner; "aligned" is taken to."""
+    registered: "Grid | None" = None
+    """The same voxels after a registration, if the file holds both places."""
+
+    def first_slice(self) -> "Grid":
+        """The grid of a file whose third axis is not one of space."""
+        return replace(
+            self, shape=(*self.shape[:2], 1), registered=self.registered and self.registered.first_slice()
+        )
 
     @property
     def voxel_mm(self) -> Floats:
@@ -37,6 +51,39 @@ class Grid:
         """Whether the two have the same voxels in the same order."""
         shift = (np.linalg.solve(self.affine, other.affine) - np.eye(4)) @ _corners(self.shape)
         return self.shape == other.shape and bool(np.abs(shift).max() < SAME_PLACE_VOXELS)
+
+
+def common_space(image: Grid, other: Grid) -> tuple[Grid, Grid, bool]:
+    """Two images' grids in coordinates that both have, and whether their headers leave no doubt about those."""
+    pairs = [
+        (first, second)
+        for first, second in itertools.product(_places(image), _places(other))
+        if {first.space, second.space} != {"scanner", "atlas"}
+    ]
+    for first, second in pairs or [(image, other)]:
+        if _same_view(first, second):
+            return first, second, True
+    if not pairs:
+        return image, other, False
+    if image.registered and other.registered:
+        pairs = [pair for pair in pairs if (pair[0] is image) == (pair[1] is other)] or pairs
+    corners = np.array([np.linalg.solve(a.affine, b.affine) @ _corners(other.shape) for a, b in pairs])
+    apart_mm = np.ptp(corners[:, :3], axis=0).max(axis=1) * image.voxel_mm
+    return *pairs[0], bool(apart_mm.max() < _SAME_REGISTRATION_VOXELS * other.voxel_mm.min())
+
+
+def _places(grid: Grid) -> list[Grid]:
+    """The likelier first: an image is aligned to another of its study on purpose, and to an atlas as a routine."""
+    if grid.registered is None:
+        return [grid]
+    return [grid.registered, grid] if grid.registered.space == "aligned" else [grid, grid.registered]
+
+
+def _same_view(first: Grid, second: Grid) -> bool:
+    """Whether two grids fill the same box, at any resolution and in any order of their axes."""
+    ours, theirs = (grid.affine @ _corners(grid.shape) for grid in (first, second))
+    gaps = np.linalg.norm(ours[:, :, None] - theirs[:, None], axis=0).min(axis=1)
+    return bool(gaps.max() < _SAME_REGISTRATION_VOXELS * min(*first.voxel_mm, *second.voxel_mm))
 
 
 @dataclass(frozen=True, eq=False)

@@ -66,10 +66,15 @@ def arrays_in():
 def image(tmp_path):
     """Saves a NIfTI image, and gives what names it in a spec."""
 
-    def save(values, affine):
+    def save(values, affine, code=2, scanner=None):
         name = f"{len(list(tmp_path.iterdir()))}.nii"
         values = values.astype(np.uint8) if values.dtype == bool else values
-        nibabel.save(nibabel.Nifti1Image(values, affine), tmp_path / name)
+        saved = nibabel.Nifti1Image(values, affine)
+        if affine is not None:
+            saved.set_sform(affine, code)
+        if scanner is not None:
+            saved.set_qform(scanner, 1)
+        nibabel.save(saved, tmp_path / name)
         return {"file": name}
 
     return save

@@ -137,6 +137,66 @@ def test_subjects_saved_in_other_orientations_or_places_share_one_frame(job_of, 
     np.testing.assert_allclose(moments[1:], [moments[0]] * 2, atol=1e-12)
 
 
+TO_ATLAS = np.array([[1, 0, 0, 4], [0, 0.96, -0.28, -17], [0, 0.28, 0.96, 26], [0, 0, 0, 1]])
+
+
+@pytest.mark.parametrize("code", [2, 3, 4, 5])
+def test_a_registration_does_not_move_the_maps_in_the_scanner(job_of, image, code):
+    b1, (mask, own) = image(HEAD.b1, TO_ATLAS @ AFFINE, code, AFFINE), resaved(LOPSIDED, factors=(2, 2, 1))
+    plain = job_of("ptx", b1=image(HEAD.b1, AFFINE), mask=image(mask, own)).spec
+    wider, around = resaved(LOPSIDED, margin=2)
+    for drawn in (
+        image(mask, own, 1),
+        image(mask, own, 2),
+        image(mask, TO_ATLAS @ own, 2),
+        image(mask, TO_ATLAS @ own, code),
+        image(wider, TO_ATLAS @ around, code, around),
+    ):
+        spec = job_of("ptx", b1=b1, mask=drawn).spec
+        np.testing.assert_array_equal(spec.regions[0].mask, LOPSIDED)
+        np.testing.assert_allclose(spec.positions(spec.parts[0]), plain.positions(plain.parts[0]), atol=1e-7)
+        np.testing.assert_allclose(spec.slice_positions(2), plain.slice_positions(2), atol=1e-7)
+        assert not spec.regions[0].warnings
+
+
+def test_a_mask_is_laid_on_the_maps_in_coordinates_that_both_have(job_of, image):
+    mask, own = resaved(LOPSIDED, margin=2)
+
+    def region(b1, drawn):
+        return job_of("shim", b1=b1, mask=drawn).spec.regions[0]
+
+    scanned, in_atlas = image(HEAD.b1, AFFINE, 1), image(HEAD.b1, TO_ATLAS @ AFFINE, 4)
+    for found in (
+        region(scanned, image(mask, TO_ATLAS @ own, 4, own)),
+        region(in_atlas, image(mask, TO_ATLAS @ own, 4, own)),
+        region(image(HEAD.b1, TO_ATLAS @ AFFINE, 4, AFFINE), image(mask, TO_ATLAS @ own, 4)),
+    ):
+        np.testing.assert_array_equal(found.mask, LOPSIDED)
+        assert not found.warnings
+    assert "may not share" in region(scanned, image(mask, TO_ATLAS @ own, 4)).warnings[0]
+    coregistered = region(scanned, image(mask, own, 2, TO_ATLAS @ own))
+    np.testing.assert_array_equal(coregistered.mask, LOPSIDED)
+    assert "mask was placed by its aligned coordinates" in coregistered.warnings[0]
+
+
+def test_an_atlas_alone_gives_no_place(job_of, image):
+    maps = {"b1": image(HEAD.b1, TO_ATLAS @ AFFINE, 4), "mask": image(HEAD.mask, TO_ATLAS @ AFFINE, 4)}
+    spec = job_of("ptx", pulse="kt-points", **maps).spec
+    assert "leads to an atlas" in spec.regions[0].warnings[0]
+    assert not spec.regions[0].geometry.centre.any()
+    spec = job_of("ptx", pulse="kt-points", centre_mm=[5, 20, 5], **maps).spec
+    world = (np.argwhere(HEAD.mask) @ AFFINE[:3, :3].T + AFFINE[:3, 3]) / 1e3
+    np.testing.assert_allclose(spec.positions(spec.parts[0]) @ spec.directions.T, world, atol=1e-7)
+    assert not spec.regions[0].warnings
+
+
+def test_the_reference_slice_lies_where_its_qform_says(reference_dir):
+    folder = reference_dir / "cases/faults/second"
+    spec = local_job(json.loads((folder / "atlas_sform.json").read_text()), folder).spec
+    np.testing.assert_allclose(spec.slice_positions(2), [0.01])
+    np.testing.assert_allclose(spec.directions, np.eye(3))
+
+
 def test_a_job_from_the_first_release_goes_on_with_the_arrays_as_stored(image, tmp_path):
     values, affine = resaved(LOPSIDED + 1e-16 * HEAD.mask, flips=(True, False, False))
     maps = {"b1": image(100 * HEAD.b1, AFFINE), "mask": image(values, affine), "voxel_size_mm": 3}

@@ -177,7 +177,7 @@ def _arrays(spec: PulseTarget, written: list[Pulse]) -> dict[str, NDArray[Any]]:
 
 def _header_warnings(spec: PulseTarget) -> list[str]:
     grids = [region.frame.grid for region in spec.regions if region.geometry.directions is not None]
-    if not any(grid and not grid.affine[:3, 3].any() for grid in grids):
+    if not any(grid and grid.space != "atlas" and not grid.affine[:3, 3].any() for grid in grids):
         return []
     return [
         "The header of the maps puts the isocentre at their corner voxel, as programs do that know no position. "

@@ -1,6 +1,6 @@
 """Where the voxels of B1 maps lie, by their header or by the spec."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,12 +20,14 @@ class Geometry:
 
     `centre` is the voxel at index `size // 2`, from the isocentre. `offsets` are from there, for each index of
     each axis; they are NaN where the spacing is unknown. The columns of `directions` are the axes in NIfTI's
-    right, anterior and superior, if a header gives them.
+    right, anterior and superior, if a header gives them. A header that leads to an atlas is not `placed`: it
+    gives the spacing, and which way is up, but no centre.
     """
 
     centre: FloatArray
     offsets: list[FloatArray]
     directions: FloatArray | None = None
+    placed: bool = True
 
     @classmethod
     def regular(
@@ -46,6 +48,10 @@ class Geometry:
         directions = grid.affine[:3, :3] / grid.voxel_mm
         if np.abs(directions.T @ directions - np.eye(3)).max() > _SQUARE:
             return None
+        if grid.space == "atlas":
+            nearest = np.round(directions * (np.abs(directions) == np.abs(directions).max(axis=0)))
+            upright = nearest if np.array_equal(nearest.T @ nearest, np.eye(3)) else None
+            return replace(cls.regular(grid.shape, grid.voxel_mm / 1e3, np.zeros(3), upright), placed=False)
         centre = grid.affine[:3] @ np.r_[np.array(grid.shape) // 2, 1] @ directions
         return cls.regular(grid.shape, grid.voxel_mm / 1e3, centre / 1e3, directions)
 
@@ -95,6 +101,12 @@ class StatedPlace:
         centre = np.array(self.centre_mm or [0.0, 0.0, 0.0]) / 1e3
         if header is None:
             return Geometry.regular(shape, size, centre)
+        if not header.placed:
+            # Registration to an atlas may have scaled the voxels, so the spec may know their size better.
+            spacing = np.where(np.isfinite(size), size, header.voxel_size)
+            return replace(
+                Geometry.regular(shape, spacing, centre, header.directions), placed=bool(self.centre_mm)
+            )
         # One number is commonly the size of a pixel, whatever the slices' spacing.
         compared = 2 if len(sizes) == 1 and axes_used < 3 else 3
         mend = "remove it, or set use_headers to false if the header is wrong"

@@ -88,6 +88,11 @@ class MapsSpec(Spec):
         """Along how many axes the result depends on the voxels' positions."""
         return 0
 
+    @property
+    def needs_place(self) -> bool:
+        """Whether the result depends on where the maps lie in the scanner."""
+        return False
+
     def _read_regions(self, subjects: Sequence[Subject] | None) -> list[Region]:
         sources = {"b1": self.b1, "subjects": subjects, "simulated_head": self.simulated_head}
         given = [key for key, source in sources.items() if source is not None]
@@ -136,6 +141,7 @@ class MapsSpec(Spec):
             self.trust_maps,
             self.uses_b0,
             self.axes_used,
+            self.needs_place,
         )
         region = read_region(images, rules)
         queried = region.unit in PER_VOLT and not self.trust_maps

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from spinsmith_kernels.base.arrays import ComplexArray
 from spinsmith_workers.framework.arrays import Array
-from spinsmith_workers.framework.grids import SAME_PLACE_VOXELS, Grid, resample
+from spinsmith_workers.framework.grids import SAME_PLACE_VOXELS, Grid, common_space, resample
 from spinsmith_workers.framework.spec import FieldError
 from spinsmith_workers.kinds.ptx.sections.channels import MAX_CHANNELS, check_channel_axis, squeezed
 from spinsmith_workers.kinds.ptx.sections.geometry import Geometry
@@ -40,12 +40,14 @@ class Frame:
         source, fits = image.grid if self.use_headers else None, self._fits(image.values)
         name = key.rpartition(".")[2]
         if source and self.grid:
-            if fits and source.matches(self.grid):
+            source, target, shared = common_space(source, self.grid)
+            if fits and source.matches(target):
                 return Placed(image.values.reshape(self.shape), "on the maps' grid", [])
-            unsure = _has_placeholder(source, self.grid)
+            unsure = _has_placeholder(source, target)
             if not (unsure and fits):
                 doubt = f"The header of b1 or of {name} seems to know no place; check the pictures."
-                return self._resampled(key, image.values, source, mask, [doubt] * unsure)
+                doubts = [doubt] if unsure else [] if shared else [_spaces_doubt(name, source, target)]
+                return self._resampled(key, image.values, source, target, mask, doubts)
         if not fits:
             reverse = squeezed(image.values.shape)[::-1] == squeezed(self.shape)
             mend = "its axes seem reversed, so transpose it" if reverse else "put both on one grid"
@@ -62,12 +64,11 @@ class Frame:
         return Placed(image.values.reshape(self.shape), "on the maps' grid", [doubt] * one_sided)
 
     def _resampled(
-        self, key: str, values: NDArray[Any], source: Grid, mask: bool, warnings: list[str]
+        self, key: str, values: NDArray[Any], source: Grid, target: Grid, mask: bool, warnings: list[str]
     ) -> Placed:
-        assert self.grid
         if squeezed(values.shape) != squeezed(source.shape):
             raise FieldError(key, f"has shape {values.shape}, with more than one volume; give one")
-        moved = resample(values, source, self.grid, mask=mask)
+        moved = resample(values, source, target, mask=mask)
         if moved.outside.all() and not (mask and moved.values.any()):
             raise FieldError(
                 key,
@@ -101,6 +102,14 @@ def is_identity(grid: Grid) -> bool:
     return np.array_equal(grid.affine, np.eye(4))
 
 
+def _spaces_doubt(name: str, image: Grid, maps: Grid) -> str:
+    return (
+        f"The headers of {name} and b1 may not share their coordinates, since one was registered to another image "
+        f"or an atlas. {name} was placed by its {image.space} coordinates, and b1 by its {maps.space} ones. Check "
+        f"the pictures, or resample {name} onto the grid of b1."
+    )
+
+
 def _has_placeholder(image: Grid, maps: Grid) -> bool:
     """Whether either header is the identity, or the image's holds only a voxel size while the maps' has a place.
 
@@ -113,6 +122,11 @@ def _has_placeholder(image: Grid, maps: Grid) -> bool:
     return bool(is_identity(image) or is_identity(maps) or sizes_only)
 
 
+def _on_another_grid(image: Grid, maps: Grid) -> bool:
+    image, maps, _ = common_space(image, maps)
+    return not _has_placeholder(image, maps) and np.abs(maps.affine - image.affine).max() > SAME_PLACE_VOXELS
+
+
 def place_maps(path: str, maps: Array, mask: Array | None, axis: int | None, use_headers: bool) -> PlacedMaps:
     """One subject's maps. `path` precedes their keys in the spec, and `axis` is `channel_axis`."""
     b1 = maps.values
@@ -123,13 +137,7 @@ def place_maps(path: str, maps: Array, mask: Array | None, axis: int | None, use
         raise FieldError("channel_axis", f"is {axis}, but {path}b1 has only the axes 0 to {b1.ndim - 1}")
     grid = maps.grid if use_headers else None
     if axis is None:
-        other = mask.grid if mask else None
-        elsewhere = (
-            grid
-            and other
-            and not _has_placeholder(other, grid)
-            and np.abs(grid.affine - other.affine).max() > SAME_PLACE_VOXELS
-        )
+        elsewhere = grid and mask and mask.grid and _on_another_grid(mask.grid, grid)
         check_channel_axis(path, b1, None if mask is None or elsewhere else mask.values)
     elif axis % b1.ndim != b1.ndim - 1:
         grid = None  # The header takes the channels for an axis of space.
@@ -137,7 +145,7 @@ def place_maps(path: str, maps: Array, mask: Array | None, axis: int | None, use
     _check_count(path, b1)
     shape = b1.shape[:-1]
     if grid and squeezed(grid.shape) != squeezed(shape):
-        grid = Grid((*grid.shape[:2], 1), grid.affine) if shape == grid.shape[:2] else None
+        grid = grid.first_slice() if shape == grid.shape[:2] else None
     if grid and len(shape) == 3:
         shape, b1 = grid.shape, b1.reshape(*grid.shape, -1)
     header = Geometry.of_grid(grid) if grid and not is_identity(grid) else None

@@ -83,6 +83,7 @@ class ReadingRules:
     trust_maps: bool
     uses_b0: bool
     axes_used: int
+    needs_place: bool
 
 
 def read_region(images: Images, rules: ReadingRules) -> Region:
@@ -105,6 +106,11 @@ def read_region(images: Images, rules: ReadingRules) -> Region:
             f"No mask was given, so {wanted.sum()} voxels were taken for tissue"
             + (f" and the rest left out: {others}." if others else ".")
         ]
+    if rules.needs_place and not geometry.placed:
+        notes.append(
+            "The header of b1 leads to an atlas, and gives no place in the scanner. The maps were taken to be "
+            "centred on the isocentre, and not tilted. Give them as the scanner wrote them, or state centre_mm."
+        )
     b0 = None
     if rules.uses_b0 and (offsets := images.b0_hz or maps.b0_hz):
         placed = maps.frame.place(f"{path}b0_hz", offsets)
@@ -166,9 +172,15 @@ def _description(maps: PlacedMaps, unit: B1Unit | None, geometry: Geometry) -> s
     shape = " x ".join(map(str, maps.frame.shape))
     text = f"{shape} voxels of {maps.b1.shape[-1]} channels; unit {unit or 'not stated'}"
     if np.isfinite(geometry.voxel_size).any():
-        source = "header" if maps.header else "spec"
+        source = (
+            "spec"
+            if maps.header is None
+            else "header"
+            if maps.header.placed
+            else "atlas's header and the spec"
+        )
         text += f"; by the {source}, spaced {millimetres(geometry.voxel_size)}"
-        text += f" about a centre at {millimetres(geometry.centre)} from the isocentre"
+        text += f" about a centre at {millimetres(geometry.centre)} from the isocentre" * geometry.placed
     return text
 
 
