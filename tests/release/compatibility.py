@@ -93,18 +93,21 @@ class Schemas:
         """An answer keeps each of its fields."""
         found, forms = [], _forms(new, self.new)
         for before in _forms(old, self.old):
-            after = next((form for form in forms if form.get("type") == before.get("type")), {})
-            if "type" in before and before["type"] != "null" and not after:
-                found.append(f"{path} is no {before['type']}")
-            elif "items" in before:
-                found += self.lost_fields(before["items"], after.get("items", {}), f"{path}[]")
-            for key, field in before.get("properties", {}).items():
-                kept = after.get("properties", {}).get(key)
-                found += (
-                    [f"{path}.{key} is gone"]
-                    if kept is None
-                    else self.lost_fields(field, kept, f"{path}.{key}")
-                )
+            alike = [form for form in forms if form.get("type") == before.get("type")] or [{}]
+            found += min((self._lost(before, after, path) for after in alike), key=len)
+        return found
+
+    def _lost(self, old, new, path):
+        found = []
+        if "type" in old and old["type"] != "null" and not new:
+            found.append(f"{path} is no {old['type']}")
+        elif "items" in old:
+            found += self.lost_fields(old["items"], new.get("items", {}), f"{path}[]")
+        for key, field in old.get("properties", {}).items():
+            kept = new.get("properties", {}).get(key)
+            found += (
+                [f"{path}.{key} is gone"] if kept is None else self.lost_fields(field, kept, f"{path}.{key}")
+            )
         return found
 
 

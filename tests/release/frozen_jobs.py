@@ -1,7 +1,7 @@
 """Small jobs as a release left them: half finished, and finished.
 
 At a release, copy the last one's `jobs` folder, add a `job.json` with `spec` and `round` for each new kind, and
-run `python tests/release/frozen_jobs.py tests/release/VERSION/jobs`.
+run `python tests/release/frozen_jobs.py tests/release/RELEASE/jobs`. A spec's files lie beside its `job.json`.
 """
 
 import io
@@ -27,10 +27,15 @@ def contents(files):
     return found
 
 
+def best_schedule(job, state):
+    """The curves of a sequence design's best point so far."""
+    return [curve.y.round(6).tolist() for curve in job.preview(state)]
+
+
 def freeze(folder):
-    """Run the spec of `job.json`, and keep the checkpoint before its `round`, and the result."""
+    """Run the spec of `job.json`, and keep the checkpoint before its `round`, the last one, and the result."""
     frozen = json.loads((folder / "job.json").read_text())
-    job = local_job(frozen["spec"])
+    job = local_job(frozen["spec"], folder)
     stored = [checkpoint.encode(job, job.start())]
     with threadpool_limits(1):
         while tasks := job.tasks(state := checkpoint.decode(job, stored[-1])):
@@ -44,6 +49,11 @@ def freeze(folder):
         "files": contents(files),
     }
     (folder / "checkpoint.msgpack").write_bytes(stored[frozen["round"]])
+    if frozen["rounds"]:
+        (folder / "finished.msgpack").write_bytes(stored[-1])
+    if job.spec.kind == "sequence-design":
+        curves = best_schedule(job, checkpoint.decode(job, stored[frozen["round"]]))
+        (folder / "preview.json").write_text(json.dumps(curves) + "\n")
     (folder / "job.json").write_text(json.dumps(frozen) + "\n")
     (folder / "result.json").write_text(json.dumps(json.loads(files["result.json"])) + "\n")
 

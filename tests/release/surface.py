@@ -1,6 +1,6 @@
 """What the installed Spinsmith offers to programs, as plain data.
 
-At a release, `python tests/release/surface.py > tests/release/VERSION/surface.json` pins it.
+At a release, `python tests/release/surface.py > tests/release/RELEASE/surface.json` pins it.
 """
 
 import dataclasses

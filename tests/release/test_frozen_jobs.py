@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import numpy as np
 import pytest
 from threadpoolctl import threadpool_limits
 
@@ -10,7 +11,7 @@ from spinsmith import specs
 from spinsmith_workers.framework import checkpoint, rounds
 from spinsmith_workers.inline import final_state, local_job, run_inline
 from spinsmith_workers.registry import export_spec, job_type, migrated_spec
-from tests.release.frozen_jobs import contents
+from tests.release.frozen_jobs import best_schedule, contents
 
 FOLDERS = {
     f"{path.parents[1].name}/{path.name}": path for path in sorted(Path(__file__).parent.glob("*/jobs/*"))
@@ -18,12 +19,16 @@ FOLDERS = {
 # CPUs differ in the last bits, and a search magnifies that. These are relative tolerances.
 SAME, SEARCHED = 1e-3, 0.05
 NEAR = {
-    "sequence-design": {"standard_cost": SAME, "cost": SEARCHED},
+    "sequence-design": {"standard_cost": SAME, "evaluations": SEARCHED},
     "sequence-evaluation": {"standard_cost": SAME, "cost": SAME},
     "mrf-reconstruction": {"atoms": 0, "residual": 0.01, "nmse_t1": SEARCHED},
     "pulse-design": {"duration_ms": SAME, "power_100ut2_ms": SEARCHED},
     "shim-design": {"voxels": 0, "nrmse": SAME},
     "ptx-design": {"voxels": 0, "cost": SEARCHED},
+    "pulse-evaluation": {"flip_deg": SAME, "slice_thickness_mm": SAME},
+    "shim-evaluation": {"voxels": 0, "nrmse": SAME},
+    "ptx-evaluation": {"voxels": 0, "nrmse": SAME},
+    "ptx-export": {"channels": 0, "peak_rf_hz": SAME},
     "envelope-design": {"criterion": SAME},
     "sequence-export": {"pulses": 0},
     "pulse-export": {"peak_b1_ut": SAME},
@@ -37,7 +42,7 @@ def read(name, file):
 def stored_job(name):
     """The job, its checkpoint and its next round, as the service finds them."""
     frozen = read(name, "job.json")
-    job = local_job(migrated_spec(frozen["spec"], frozen["spec_version"]))
+    job = local_job(migrated_spec(frozen["spec"], frozen["spec_version"]), FOLDERS[name])
     return job, (FOLDERS[name] / "checkpoint.msgpack").read_bytes(), frozen["round"]
 
 
@@ -52,9 +57,7 @@ def test_a_checkpoint_opens_and_its_next_task_runs(name):
             assert rounds.run_task(job, tasks[0], index, 0) is not None
 
 
-def ending(name, shift=0):
-    job, stored, index = stored_job(name)
-    state = final_state(job, stored, index + shift)
+def metrics_of(job, state):
     with threadpool_limits(1):
         report = job.report(state)
     assert report.failure is None
@@ -64,23 +67,36 @@ def ending(name, shift=0):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", FOLDERS)
 def test_a_half_finished_job_ends_as_it_began(name):
-    """The last bit of a start moves the end of a short descent by up to a third.
-
-    So a search that ends elsewhere than the release's must reach or pass that under other random streams.
-    """
-    kind, now, then = (
-        read(name, "job.json")["spec"]["kind"],
-        ending(name),
-        read(name, "result.json")["metrics"],
-    )
+    job, stored, index = stored_job(name)
+    now, then = metrics_of(job, final_state(job, stored, index)), read(name, "result.json")["metrics"]
     assert set(then) <= set(now)
-    for metric, tolerance in NEAR[kind].items():
-        found, expected = [now[metric]], pytest.approx(then[metric], rel=tolerance)
-        shifts = iter(range(100, 2500, 100) if (kind, metric) == ("sequence-design", "cost") else ())
-        while min(max(then[metric], min(found)), max(found)) != expected:
-            shift = next(shifts, None)
-            assert shift, (metric, found, then[metric])
-            found.append(ending(name, shift)[metric])
+    for metric, tolerance in NEAR[job.spec.kind].items():
+        assert now[metric] == pytest.approx(then[metric], rel=tolerance), metric
+    if job.spec.kind == "sequence-design":
+        # The last bit of a start moves the end of a short descent by up to a third, so the release's end is no
+        # measure. The search must go on from what it had, and the exact model must confirm where it ends.
+        assert now["search_cost"] < checkpoint.decode(job, stored).leaders[-1].cost
+        assert now.get("linearised_cost", now["cost"]) == pytest.approx(now["search_cost"], rel=0.02)
+
+
+@pytest.mark.parametrize("name", [name for name in FOLDERS if "sequence-design" in name])
+def test_the_best_point_of_a_stored_search_is_the_schedule_that_it_was(name):
+    job, stored, _ = stored_job(name)
+    then = np.array(read(name, "preview.json"))
+    assert then.size
+    np.testing.assert_allclose(best_schedule(job, checkpoint.decode(job, stored)), then, atol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [name for name in FOLDERS if (FOLDERS[name] / "finished.msgpack").exists()])
+def test_the_last_state_of_a_job_gives_the_figures_of_its_release(name):
+    """No search is left to magnify anything, so every figure must agree."""
+    job, _, _ = stored_job(name)
+    state = checkpoint.decode(job, (FOLDERS[name] / "finished.msgpack").read_bytes())
+    assert not job.tasks(state)
+    now = metrics_of(job, state)
+    figures = {k: v for k, v in read(name, "result.json")["metrics"].items() if isinstance(v, int | float)}
+    assert {key: now[key] for key in figures} == pytest.approx(figures, rel=SAME, abs=1e-6)
 
 
 @pytest.mark.parametrize("name", FOLDERS)
@@ -92,7 +108,8 @@ def test_a_stored_job_keeps_the_defaults_of_its_release(name):
 @pytest.mark.parametrize("name", FOLDERS)
 def test_a_result_is_a_spec_that_keeps_its_values(name):
     result = read(name, "result.json")
-    assert not changes(result["spec"], local_job(specs.spec_of(result)).spec.model_dump(mode="json"))
+    job = local_job(specs.spec_of(result), FOLDERS[name])
+    assert not changes(result["spec"], job.spec.model_dump(mode="json"))
 
 
 def changes(then, now, path=""):
