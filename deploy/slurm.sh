@@ -3,10 +3,12 @@
 #
 # `spinsmith` must be on the PATH of every node. The first node also runs the Ray head and the service.
 # Submit the script again and unfinished jobs go on from their checkpoints.
+# With --no-kill, the allocation outlives the loss of any node but the first.
 #
 #SBATCH --job-name=spinsmith
 #SBATCH --nodes=2
 #SBATCH --exclusive
+#SBATCH --no-kill
 #SBATCH --time=12:00:00
 #SBATCH --signal=B:TERM@60
 set -euo pipefail

@@ -125,9 +125,11 @@ class Catalog:
 
     def complete(self) -> None:
         """Make all lines anew if a release without a catalog has stored or deleted anything."""
-        pipeline = self._redis.pipeline().hmget(CATALOG, "lines", "number").get(key("number"))
-        (lines, known), number, jobs, campaigns = (
-            pipeline.zcard(key("jobs")).zcard(key("campaigns")).execute()
+        (lines, known), number, jobs, campaigns = self._database.read(
+            ("HMGET", CATALOG, "lines", "number"),
+            ("GET", key("number")),
+            ("ZCARD", key("jobs")),
+            ("ZCARD", key("campaigns")),
         )
         if int(lines or 0) == jobs + campaigns and (not lines or known == number):
             return

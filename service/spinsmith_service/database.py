@@ -2,6 +2,7 @@
 
 import logging
 import math
+import re
 import time
 from collections.abc import Callable
 from importlib import resources
@@ -17,6 +18,10 @@ FORMAT_VERSION = 1
 _WARN_EVERY_S = 60
 """During a failover every write is refused, several times a second."""
 _SCRIPT = (resources.files(__package__) / "store.lua").read_text("utf-8")
+_WRAPPED = re.compile(r"Error running script .*?: *-(OOM|READONLY) (.*)", re.DOTALL)
+"""How Redis 6.2 tells that a script's command was refused."""
+_PASSING = "NOREPLICAS", "MISCONF", "BUSY"
+"""Refusals that end by themselves, and for which the client has no class."""
 T = TypeVar("T")
 
 log = logging.getLogger(__name__)
@@ -27,8 +32,23 @@ def key(*parts: str) -> str:
     return ":".join(("spinsmith", *parts))
 
 
+def lacks_replicas(error: redis.RedisError) -> bool:
+    """Whether the server refuses writes until more of its replicas are back."""
+    return "NOREPLICAS" in str(error)
+
+
+def _may_pass(error: redis.RedisError) -> bool:
+    if isinstance(error, redis.ResponseError):
+        in_failover = isinstance(error, redis.ReadOnlyError | redis.exceptions.MasterDownError)
+        return in_failover or str(error).startswith(_PASSING)
+    return not isinstance(error, redis.AuthenticationError)
+
+
 class Database:
-    """A Redis or Valkey server. Any call may raise `redis.RedisError`, and is then safe to repeat."""
+    """A Redis or Valkey server. Any call may raise `redis.RedisError`, and is then safe to repeat.
+
+    Nothing may use MULTI, in which a full Redis refuses even to read. `read` gives several values of one moment.
+    """
 
     def __init__(self, url: str) -> None:
         try:
@@ -48,7 +68,21 @@ class Database:
 
     def change(self, operation: str, *arguments: str | bytes | int) -> Any:
         """Run an operation of `store.lua`."""
-        return self._write(lambda: self._script(args=[operation, *arguments]))
+        return self._write(lambda: self._run(operation, *arguments))
+
+    def read(self, *commands: tuple[str, ...]) -> list[Any]:
+        """The replies to commands that read a little, with no change between them."""
+        return list(self._run("read", *(part for command in commands for part in (len(command), *command))))
+
+    def _run(self, *arguments: str | bytes | int) -> Any:
+        try:
+            return self._script(args=arguments)
+        except redis.ResponseError as error:
+            if refusal := _WRAPPED.match(str(error)):
+                raise (redis.OutOfMemoryError if refusal[1] == "OOM" else redis.ReadOnlyError)(
+                    refusal[2]
+                ) from None
+            raise
 
     def check_writable(self) -> None:
         """Raise unless the server takes writes. One that is only out of memory passes: it still deletes."""
@@ -84,8 +118,7 @@ class Database:
             except redis.BusyLoadingError:
                 time.sleep(0.02)
             except redis.RedisError as error:
-                hopeless = isinstance(error, redis.AuthenticationError | redis.ResponseError)
-                if (hopeless and not isinstance(error, redis.ReadOnlyError)) or time.monotonic() > deadline:
+                if not _may_pass(error) or time.monotonic() > deadline:
                     raise StartError(
                         f"Redis cannot be used; check its URL and that it runs: {error}"
                     ) from None

@@ -58,9 +58,10 @@ class Leases:
 
     def checkpoint(self, lease: Lease) -> tuple[int, bytes] | None:
         """The number of rounds that are stored, and the state after them."""
-        pipeline = self._database.client.pipeline().hget(key("job", lease.job_id), "round")
+        # Only the lease's owner changes the two, and an owner that has lost it can store nothing.
+        pipeline = self._database.client.pipeline(transaction=False).hget(key("job", lease.job_id), "round")
         rounds, state = pipeline.get(key("checkpoint", lease.job_id)).execute()
-        return None if state is None else (int(rounds), state)
+        return None if rounds is None or state is None else (int(rounds), state)
 
     def save(
         self, lease: Lease, rounds: int, state: bytes, standing: Standing, preview: Preview | None

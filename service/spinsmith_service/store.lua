@@ -187,6 +187,16 @@ local function owns(id, token) return call('HGET', key('job', id), 'owner') == t
 
 local operations = {}
 
+-- Runs the commands after it, each given as its length and its words.
+function operations.read()
+  local replies, at = {}, 2
+  while at <= #ARGV do
+    replies[#replies + 1] = call(unpack(ARGV, at + 1, at + ARGV[at]))
+    at = at + 1 + ARGV[at]
+  end
+  return replies
+end
+
 function operations.submit_job(id, most, once, digest, spec, uploads, parents, scanners, kind, about, terms)
   local reply = admit(key('job', id), id, 1, most, once, digest, spec, uploads, parents, scanners)
   if reply then return reply end

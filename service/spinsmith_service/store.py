@@ -81,6 +81,7 @@ class Store:
         common = submission.once, submission.digest, to_json(submission.document), " ".join(uploads)
         sources = " ".join(submission.parents), to_json(submission.scanners)
         operation = f"submit_{submission.what}"
+        self._database.check_writable()  # Redis 6.2 lets a script write while it lacks its replicas.
         verdict, found = self._database.change(operation, new, self._max_queued, *common, *sources, *rest)
         self._check(verdict, submission.what, found.decode())
         return str(found.decode())
@@ -138,7 +139,9 @@ class Store:
         return Preview.model_validate_json(self._part("job", job_id, "GET", key("preview", job_id)) or b"{}")
 
     def _part(self, what: What, some_id: str, *command: str | int) -> Any:
-        exists, part = self._redis.pipeline().exists(key(what, some_id)).execute_command(*command).execute()
+        # No id comes back once it is deleted, so if it is there afterwards, the part was read before that.
+        pipeline = self._redis.pipeline(transaction=False)
+        part, exists = pipeline.execute_command(*command).exists(key(what, some_id)).execute()
         if not exists:
             raise missing(what, some_id)
         return part
@@ -149,10 +152,8 @@ class Store:
 
     def source(self, job_id: str) -> Source:
         """Where a job's files are, also if it was deleted while other jobs use them."""
-        pipeline = self._redis.pipeline()
-        for record in "job", "kept":
-            pipeline.hmget(key(record, job_id), "state", "ending", "finisher")
-        for state, ending, finisher in pipeline.execute():
+        reads = (("HMGET", key(record, job_id), "state", "ending", "finisher") for record in ("job", "kept"))
+        for state, ending, finisher in self._database.read(*reads):
             if state:
                 artifacts = from_json(ending)["artifacts"] if ending else []
                 return Source(state=state.decode(), artifacts=artifacts, finisher=finisher or "")
@@ -198,10 +199,8 @@ class Store:
         return jobs, [i for i in ids if i not in found], int(entries[-1][1]) if entries else after
 
     def counts(self) -> dict[State, int]:
-        pipeline = self._redis.pipeline()
-        for state in STATES:
-            pipeline.zcard(key("state", state))
-        return dict(zip(STATES, pipeline.execute(), strict=True))
+        sizes = self._database.read(*(("ZCARD", key("state", state)) for state in STATES))
+        return dict(zip(STATES, sizes, strict=True))
 
 
 def _terms(about: About) -> str:

@@ -14,7 +14,7 @@ import psutil
 
 from spinsmith.http.server import running
 from spinsmith_service.settings import load_settings
-from spinsmith_service.valkey import server_binary
+from spinsmith_service.valkey import server_binaries
 
 ROOT = Path(__file__).parents[2]
 SPINSMITH = [sys.executable, "-P", "-m", "tests.service.toy_cli"]
@@ -130,9 +130,10 @@ class Processes:
 
         return process, Api(until(url), token)
 
-    def redis(self, port, *options):
+    def redis(self, port, *options, server=None):
         durable = "--appendonly", "yes", "--appendfsync", "always", "--dir", self.folder
-        process = self.start([server_binary(), "--bind", "127.0.0.1", "--port", port, *durable, *options])
+        server = server or server_binaries()[0]
+        process = self.start([server, "--bind", "127.0.0.1", "--port", port, *durable, *options])
         until(lambda: "Ready to accept" in process.log.read_text())
         return process
 

@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 import yaml
 
-from spinsmith_service.valkey import server_binary
+from spinsmith_service.valkey import server_binaries
 from spinsmith_workers.inline import run_inline
 from tests.service.harness import ROOT, SPINSMITH, Api, Processes, alive, family, until
 from tests.service.namespaces import in_namespaces
@@ -87,7 +87,7 @@ def test_the_compose_topology_runs_a_campaign_and_contacts_nothing_else(tmp_path
 def run_compose_topology(folder):
     services = compose_services()
     name_this_machine(folder, os.uname().nodename, *services)
-    programs = {"spinsmith": SPINSMITH, "valkey-server": [server_binary()], "python": [sys.executable]}
+    programs = {"spinsmith": SPINSMITH, "valkey-server": server_binaries()[:1], "python": [sys.executable]}
     with contextlib.closing(Processes(folder)) as processes:
         for service in services.values():
             volumes = {
