@@ -5,6 +5,16 @@ class StartError(Exception):
     """The service cannot start as it is set up."""
 
 
+class OwnFaultError(Exception):
+    """Spinsmith or a plug-in failed while it read a spec, which is not known to be bad."""
+
+    def __init__(self, cause: Exception) -> None:
+        super().__init__(
+            f"Spinsmith met a fault of its own while it read the spec ({type(cause).__name__}: {cause!s:.300}); "
+            "try again, and report it if it stays"
+        )
+
+
 class RefusalError(Exception):
     """A request that cannot be met. Nothing was changed."""
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
-from spinsmith_service.errors import NotFoundError
+from spinsmith_service.errors import NotFoundError, OwnFaultError
 from spinsmith_service.files import uploads_in
 from spinsmith_service.loading import Loader, core_hours
 from spinsmith_service.records import About
@@ -86,11 +86,11 @@ class Intake:
     def _sample(self, submission: Submission, members: Members) -> list[About]:
         """Some sound members, spread over the sweep; or the first one's problems."""
         sound: list[About] = []
-        errors: list[SpecError] = []
+        errors: list[SpecError | OwnFaultError] = []
         for name, parameters in _spread(members):
             try:
                 about, job = self._checked(member_spec(submission.document, parameters, name), submission)
-            except SpecError as error:
+            except (SpecError, OwnFaultError) as error:
                 errors.append(error)
                 if not sound and len(errors) == _MEMBERS_TRIED:
                     break
@@ -102,9 +102,12 @@ class Intake:
             sound.append(about)
             if about.estimated_core_hours is None or time.monotonic() > deadline:
                 break
-        if not sound:
-            raise SpecError(*(Problem(f"base.{p.field}".rstrip("."), p.message) for p in errors[0].problems))
-        return sound
+        if sound:
+            return sound
+        first = next((error for error in errors if isinstance(error, OwnFaultError)), errors[0])
+        if isinstance(first, OwnFaultError):
+            raise first
+        raise SpecError(*(Problem(f"base.{p.field}".rstrip("."), p.message) for p in first.problems))
 
     def _checked(self, document: Any, submission: Submission) -> tuple[About, AnyJob | None]:
         job = self._loader.load_unless_waiting(document, submission.scanners)

@@ -7,7 +7,7 @@ from typing import Any
 
 import redis
 
-from spinsmith_service.errors import NotFoundError
+from spinsmith_service.errors import NotFoundError, OwnFaultError
 from spinsmith_service.files import Files, read_upload
 from spinsmith_service.records import Job
 from spinsmith_service.settings import MB, Settings
@@ -100,7 +100,7 @@ class Loader:
         _check_hours(f"the campaign of {size} jobs", mean_hours and size * mean_hours, most, "CAMPAIGN")
 
     def load(self, document: object, scanners: Mapping[str, Any]) -> AnyJob:
-        """The job of a document, or a `SpecError`."""
+        """The job of a document. It raises `SpecError` only if the document is at fault."""
         try:
             with one_spec():
                 job = parse_job(_with_scanner(chains.join(document), scanners), self.read_file)
@@ -111,9 +111,7 @@ class Loader:
             raise SpecError(Problem("", str(error))) from None
         except Exception as error:
             log.exception("a spec failed in a way that its kind does not foresee")
-            raise SpecError(
-                Problem("", f"the spec cannot be read: {type(error).__name__}: {error}")
-            ) from None
+            raise OwnFaultError(error) from error
         if memory_mb > (most := self._settings.max_job_memory_mb):
             message = (
                 f"the job needs about {memory_mb} MB, over the limit of {most} MB; "

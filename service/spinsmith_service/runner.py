@@ -12,7 +12,7 @@ import numpy as np
 import redis
 
 from spinsmith_service.dispatcher import Dispatcher, Seat, StoppedError, mixed_pool_warning
-from spinsmith_service.errors import DiskFullError, NotFoundError
+from spinsmith_service.errors import DiskFullError, NotFoundError, OwnFaultError
 from spinsmith_service.files import Files
 from spinsmith_service.folder import StateFolder
 from spinsmith_service.leases import Lease, Leases
@@ -89,7 +89,7 @@ class Runner:
             )
         except (StoppedError, NotFoundError):
             raise
-        except (JobError, SpecError, DiskFullError) as error:
+        except (JobError, SpecError, DiskFullError, OwnFaultError) as error:
             return Ending(error=str(error))
         except Exception as error:
             self._log.exception("job crashed")

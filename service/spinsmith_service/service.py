@@ -13,6 +13,7 @@ from spinsmith_service.errors import NotFoundError, StartError
 from spinsmith_service.files import Download, Files
 from spinsmith_service.folder import StateFolder
 from spinsmith_service.housekeeping import Housekeeper, expire
+from spinsmith_service.imports import import_in_turn
 from spinsmith_service.intake import Intake
 from spinsmith_service.leases import Leases
 from spinsmith_service.loading import Loader
@@ -42,6 +43,7 @@ class Service:
     def __init__(self, settings: Settings, on_failure: Callable[[str], None]) -> None:
         """The pool starts in the background, and `on_failure` is told why if it cannot."""
         self.settings = settings
+        import_in_turn()
         with contextlib.ExitStack() as parts:
             parts.enter_context(one_thread())
             self.folder = StateFolder(settings.state)

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Annotated, Literal
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, model_validator
 from threadpoolctl import threadpool_info
 
 from spinsmith_workers import registry
@@ -35,13 +35,22 @@ class WalkSpec(Spec):
     hold_mb: int = 0
     """Each task fills so much memory while it sleeps."""
     data: Annotated[Array, Holds(np.float64, axes=(1,))] | None = None
-    fault: Literal["raise", "refuse", "crash", "nan", "limit", "advance"] | None = None
+    fault: Literal["raise", "refuse", "crash", "nan", "limit", "advance", "import", "assert"] | None = None
     fault_while: str | None = None
     """The fault strikes only while this path exists."""
     warn: bool = False
     scanner: Scanner = Scanner()
     diary: str | None = None
     """Each build of the job and each task adds a line to this file."""
+
+    @model_validator(mode="after")
+    def _read(self):
+        strikes = self.fault_while is None or Path(self.fault_while[:200]).exists()
+        if self.fault == "import" and strikes:
+            raise ImportError("the toy's library is half made")
+        if self.fault == "assert" and strikes:
+            raise AssertionError
+        return self
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
 from spinsmith_service import errors
+from spinsmith_service.database import lacks_replicas
 from spinsmith_service.records import Record
 from spinsmith_workers.framework.spec import Problem, SpecError
 
@@ -18,6 +19,7 @@ _STATUS: dict[type[Exception], int] = {
     errors.WrongStateError: 409,
     errors.TooLargeError: 413,
     errors.QueueFullError: 429,
+    errors.OwnFaultError: 500,
     errors.DiskFullError: 507,
 }
 _MEANING = {
@@ -85,6 +87,10 @@ async def _respond(request: Request, error: Exception) -> Response:
         if isinstance(error, redis.ReadOnlyError):
             return refusal(
                 503, "Redis is a read-only replica; no job is lost, so try again after its failover"
+            )
+        if lacks_replicas(error):
+            return refusal(
+                503, "Redis has too few replicas to take writes; no job is lost, so try again shortly"
             )
         return refusal(503, "Redis is away; no job is lost, so try again shortly")
     if type(error) in _STATUS:

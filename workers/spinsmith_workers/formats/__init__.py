@@ -97,6 +97,8 @@ def _blaming(name: str) -> Iterator[None]:
         yield
     except FileError as error:
         raise ValueError(f"{name} {error}") from None
+    except (ImportError, MemoryError):  # Sizes are checked first, so neither is the file's doing.
+        raise
     except Exception as error:
         # A damaged file can make a library raise anything.
         cause = str(error).partition("\n")[0] or type(error).__name__

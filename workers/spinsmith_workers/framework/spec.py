@@ -11,7 +11,7 @@ from pydantic_core import ErrorDetails
 
 from spinsmith_workers.formats.limits import one_spec
 from spinsmith_workers.framework import descriptions
-from spinsmith_workers.framework.caching import unlock_cached_properties
+from spinsmith_workers.framework.caching import build_once, unlock_cached_properties
 
 FileSource = Callable[[str], bytes]
 """Gives the bytes behind the `file` of an array, or raises `ValueError` with what to do about it."""
@@ -87,11 +87,15 @@ class FieldError(ValueError):
 
 def validate(section: type[SectionT], document: object, files: FileSource) -> SectionT:
     """Check a document against a section and load its arrays, or raise `SpecError`."""
+    build_once(section)
     try:
         with one_spec():
             return section.model_validate(document, context=files)
     except ValidationError as error:
         details = error.errors(include_url=False)[:20]
+        for cause in (detail.get("ctx", {}).get("error") for detail in details):
+            if isinstance(cause, AssertionError) and not cause.args:  # It states what the code relies on.
+                raise cause from None
         raise SpecError(*(_problem(section, detail) for detail in details)) from None
 
 
