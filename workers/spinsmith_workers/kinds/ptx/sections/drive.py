@@ -63,10 +63,6 @@ class DriveSpec(MapsSpec):
         """The axis whose slices each have their own drive, if any."""
         return None
 
-    @property
-    def needs_place(self) -> bool:
-        return bool(self.axes_used) or self.across is not None
-
     @cached_property
     def parts(self) -> Parts:
         """The voxels of each drive."""

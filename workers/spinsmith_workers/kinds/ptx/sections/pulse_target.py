@@ -60,6 +60,10 @@ class PulseTarget(DriveSpec):
         raise NotImplementedError
 
     @property
+    def needs_place(self) -> bool:
+        return self.is_selective or bool(self.axes_used)
+
+    @property
     def directions(self) -> FloatArray | None:
         """Those of the pulse's gradients, if a header gives them."""
         return self.regions[0].geometry.directions

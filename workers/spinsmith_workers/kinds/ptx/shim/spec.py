@@ -55,6 +55,10 @@ class ShimSpec(ShimTarget):
     def across(self) -> int | None:
         return self.slice_axis if self.slice_by_slice else None
 
+    @property
+    def needs_place(self) -> bool:
+        return self.slice_by_slice
+
     @cached_property
     def folds(self) -> list[Parts]:
         return self.folds_of(self.leave_one_out)
