@@ -2,9 +2,10 @@ import json
 import re
 
 import pytest
+import redis
 
 from spinsmith_service.errors import StartError
-from tests.service.harness import free_port, until
+from tests.service.harness import free_port, live_service, until
 
 ROUTES = [
     ("GET", "/"),
@@ -75,6 +76,44 @@ def test_a_browser_signs_in_and_out(start_service):
     )
     api.delete("/v1/session")
     assert api.get("/v1/jobs").status_code == 401
+
+
+def test_a_session_is_one_for_all_services_of_a_redis_and_lasts_until_it_is_ended(processes, tmp_path):
+    def service(name, token="secret"):
+        return live_service(
+            tmp_path / name, redis=f"redis://127.0.0.1:{port}", named_tokens=[f"Anna:{token}"]
+        )
+
+    def cookie_from(api):
+        cookie = api.post("/v1/session", json={"token": "secret"}).headers["set-cookie"].partition(";")[0]
+        api.cookies.clear()
+        return {"Cookie": cookie}
+
+    def answers(api):
+        return [api.get("/v1/jobs", headers=cookie).status_code for cookie in (ended, kept)]
+
+    server = processes.redis(port := free_port())
+    with service("one") as one, service("two") as two, redis.Redis(port=port) as store:
+        store.config_set("maxmemory", 1)  # Its users must get in to make room.
+        ended, kept = cookie_from(one), cookie_from(one)
+        assert answers(two) == [200, 200]
+        assert two.delete("/v1/session", headers=ended).status_code == 204
+        assert answers(one) == answers(two) == [401, 200]
+        store.config_set("maxmemory", 0)
+    with service("one", token="another") as withdrawn:
+        assert answers(withdrawn) == [401, 401]
+    with service("one") as restarted:
+        assert answers(restarted) == [401, 200]
+        assert restarted.post("/v1/jobs", json={"kind": "walk"}, headers=kept).json()["submitter"] == "Anna"
+        server.kill()
+        assert answers(restarted) == [503, 503]
+
+
+def test_signing_in_again_ends_the_browsers_earlier_session(start_service):
+    api = start_service(tokens=["secret"])
+    first, _ = (api.post("/v1/session", json={"token": "secret"}).headers["set-cookie"] for _ in range(2))
+    assert api.get("/v1/jobs").status_code == 200
+    assert api.get("/v1/jobs", headers={"Cookie": first.partition(";")[0]}).status_code == 401
 
 
 def test_the_documentation_page_loads_nothing_from_elsewhere(api):
