@@ -10,6 +10,7 @@ from typing import Any, Self, TypedDict, Unpack
 
 from spinsmith import specs
 from spinsmith.connection import Connection
+from spinsmith.errors import field_error
 from spinsmith.handles import Campaign, Job, route
 from spinsmith.specs import PathLike, SpecLike
 
@@ -128,6 +129,8 @@ class Client:
 
     def save_scanner(self, name: str, scanner: SpecLike) -> None:
         """Save a scanner's description, from a dict or a file, for everybody on this service."""
+        if name.endswith("/"):
+            raise field_error("name", f"{name!r:.80} ends with a slash, which an address drops; leave it out")
         given = scanner if isinstance(scanner, Mapping) else Path(scanner)
         body = specs.Packer(Path(), self._connection.upload).pack(given, "scanner")
         self._connection.call("PUT", route("scanners", name), json=body)

@@ -203,3 +203,17 @@ def test_scanners_chains_estimates_and_the_search(spinsmith, live):
         assert (found in out, other in out) == (True, False)
     assert spinsmith("status", "--since", "soon")[0] == 2
     assert spinsmith("scanner", "ours", "--delete")[:2] == (0, "")
+
+
+def test_a_scanners_name_and_a_tag_may_be_any_text_or_a_number(spinsmith, live):
+    for name in "3T / Bay 2", "MR #2 (50% off?), Zürich", "a/../b", "7":
+        assert spinsmith("scanner", name, spec({"max_b1_ut": 9}))[0] == 0
+        assert spinsmith("scanner", name)[1] == "max_b1_ut: 9\n"
+        job_id = spinsmith("submit", spec({"kind": "walk", "scanner": name, "tags": ["7T", 2024]}))[1].strip()
+        assert live.client.job(job_id).wait(progress=False).metrics["max_b1_ut"] == 9
+        assert job_id in spinsmith("status", "--tag", "2024")[1]
+        assert spinsmith("scanner", name, "--delete")[:2] == (0, "")
+    for name, words in ("Bay/", "ends with a slash"), (" Bay", "no space"), ("a\nb", "cannot name"):
+        assert words in spinsmith("scanner", name, spec({}))[2]
+    campaign = live.client.submit_campaign({"base": {"kind": "walk"}, "seeds": [1], "tags": [1.5]})
+    assert [found.id for found in live.client.campaigns(tag="1.5")] == [campaign.id]

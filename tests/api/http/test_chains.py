@@ -95,3 +95,9 @@ def test_a_saved_scanner_reaches_a_job_as_it_was_at_submission(api):
     assert refusal(api, {"scanner": "prisma 3T"}).endswith("did you mean 'Prisma 3T'?")
     assert "max_b1_ut" in api.put("/v1/scanners/bad", json={"max_b1": 1}).json()["detail"]
     assert api.put("/v1/scanners/mine.yaml", json={}).status_code == 422
+
+
+def test_a_scanners_name_may_hold_a_slash_but_one_that_ends_an_address_is_dropped(api):
+    assert api.put("/v1/scanners/3T%20%2F%20Bay%202", json={"max_b1_ut": 11}).status_code == 200
+    assert api.get("/v1/scanners/3T / Bay 2/", follow_redirects=True).json() == {"max_b1_ut": 11}
+    assert list(api.get("/v1/scanners/", follow_redirects=True).json()["scanners"]) == ["3T / Bay 2"]

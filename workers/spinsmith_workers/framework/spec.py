@@ -1,15 +1,17 @@
 """What all specs share, and how their faults are told to the user."""
 
 import difflib
+import re
 import typing
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Annotated, Any, TypeVar
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, field_validator
 from pydantic_core import ErrorDetails
 
 from spinsmith_workers.formats.limits import one_spec
+from spinsmith_workers.formats.numerals import is_number
 from spinsmith_workers.framework import descriptions
 from spinsmith_workers.framework.caching import build_once, unlock_cached_properties
 
@@ -17,6 +19,10 @@ FileSource = Callable[[str], bytes]
 """Gives the bytes behind the `file` of an array, or raises `ValueError` with what to do about it."""
 
 SectionT = TypeVar("SectionT", bound="Section")
+
+
+def _number_as_text(label: object) -> object:
+    return str(label) if type(label) in (int, float) else label
 
 
 class Section(BaseModel):
@@ -37,10 +43,11 @@ class Section(BaseModel):
     @field_validator("name", mode="before", check_fields=False)
     @classmethod
     def _number_as_name(cls, name: object) -> object:
-        return str(name) if type(name) in (int, float) else name
+        return _number_as_text(name)
 
 
-Tags = Annotated[list[Annotated[str, Field(min_length=1, max_length=50)]], Field(max_length=20)]
+_Tag = Annotated[str, Field(min_length=1, max_length=50), BeforeValidator(_number_as_text)]
+Tags = Annotated[list[_Tag], Field(max_length=20)]
 
 
 class Spec(Section):
@@ -104,7 +111,11 @@ def _problem(section: type[Section], detail: ErrorDetails) -> Problem:
     cause = detail.get("ctx", {}).get("error")
     if isinstance(cause, FieldError):
         path.append(cause.field)
-    if isinstance(cause, Exception):
+    may_be_list = detail["type"] not in ("float_parsing", "int_parsing")
+    wants_numbers = not may_be_list or detail["type"] in ("list_type", "tuple_type", "value_error")
+    if wants_numbers and (query := comma_query(detail["input"], may_be_list)):
+        message = query
+    elif isinstance(cause, Exception):
         message = str(cause)
     elif detail["type"] == "extra_forbidden":
         known = _keys_at(section, path[:-1])
@@ -120,6 +131,24 @@ def _problem(section: type[Section], detail: ErrorDetails) -> Problem:
         if isinstance(detail["input"], str | int | float):
             message += f", not {detail['input']!r:.60}"
     return Problem(".".join(path), message)
+
+
+def comma_query(text: object, may_be_list: bool = True) -> str | None:
+    """If typed numbers can be read in several ways, as `3,5` can, the question that says how to write each."""
+    if not isinstance(text, str) or not re.fullmatch(r"[-+\u2212\d.,;:eE\s\[\]]+", text):
+        return None
+    items = (item.rstrip(",") for item in re.split(r"[\s;:\[\]]+", text))
+    doubtful = next((item for item in items if "," in item and is_number(item)), None)
+    if doubtful is None and not re.search(r"\d\s0\d\d", text):  # As in 10 000.
+        return None
+    if doubtful is None or "." in doubtful or doubtful.count(",") > 1:
+        ways = ["each number with a decimal point and no mark between thousands"]
+        ways += ["a comma and a space between two"] * may_be_list
+        return f"{text!r:.60} can be read in several ways; write {', and '.join(ways)}"
+    ways = [f"{doubtful.replace(',', '.')} for one number with a fraction"]
+    ways += [f"{doubtful.replace(',', '')} for thousands"] * bool(re.search(r"[1-9]\d*,\d{3}$", doubtful))
+    ways += [f"{doubtful.replace(',', ', ')} with a space for two numbers"] * may_be_list
+    return f"the comma in {doubtful!r} is unclear; write {', or '.join(ways)}"
 
 
 def _keys_at(section: type[Section], path: list[str]) -> list[str]:
