@@ -7,7 +7,7 @@ import contextlib
 import json
 import re
 import unicodedata
-from typing import Any, Literal
+from typing import Any
 
 from fastapi import APIRouter, Request
 from pydantic import BaseModel, Field
@@ -16,12 +16,15 @@ from spinsmith import specs
 from spinsmith.dashboard import forms
 from spinsmith.dashboard.contents import contents
 from spinsmith.examples import examples
-from spinsmith.http.inputs import in_turn, service_of
+from spinsmith.http.inputs import in_turn, service_of, with_document
+from spinsmith_service.store import Submission
 from spinsmith_service.summary import guide_of
 from spinsmith_workers.formats.documents import field_lines, read_document, write_yaml
 from spinsmith_workers.formats.limits import MAX_YAML_VALUES
 from spinsmith_workers.framework import chains
-from spinsmith_workers.framework.spec import Problem, SpecError
+from spinsmith_workers.framework.spec import Problem, SpecError, comma_query
+
+_WORD = re.compile(r'\s*+("(?:[^"\\]|\\.)*+"(?=\s*+(?:,|$))|[^,]+)')
 
 router = APIRouter()
 
@@ -39,7 +42,7 @@ class Change(BaseModel):
     path: list[str | int] = Field(min_length=1, max_length=32)
     value: Any = None
     typed: str = ""
-    reads_as: Literal["text", "value", "list", "array"] = "value"
+    reads_as: forms.Box = "value"
     keep: int = 0
     """Sections that a removal leaves empty go too, but for the outermost so many."""
 
@@ -130,6 +133,25 @@ def parse(draft: Draft) -> dict[str, Any]:
     }
 
 
+@router.post("/check")
+async def check(request: Request) -> dict[str, Any]:
+    """An estimate, and a lone job's spec as it would run, since a default may depend on other fields."""
+    intake = service_of(request).intake
+
+    def plan(document: Any) -> dict[str, Any]:
+        if isinstance(document, dict) and specs.is_campaign(document):
+            planned = intake.campaign(Submission("campaign", document), None)
+        else:
+            planned = intake.job(Submission("job", document), None)
+        return {
+            "jobs": len(planned.members) or 1,
+            "core_hours": planned.about.estimated_core_hours,
+            "resolved": planned.job and planned.job.spec.model_dump(mode="json"),
+        }
+
+    return await with_document(request, plan)
+
+
 @router.post("/edit")
 def edit(given: Edit) -> dict[str, Any]:
     """The text after some changes, and its values for the form. With no change the text keeps its comments."""
@@ -149,19 +171,31 @@ def edit(given: Edit) -> dict[str, Any]:
 
 
 def _typed(change: Change) -> Any:
-    """What a field's box means. What means nothing stays text, for the kind to refuse in its own words."""
+    """What a field's box means. What is unclear or means nothing stays text, for the spec's check to query."""
     text = change.typed.strip()
-    if change.reads_as == "text":
+    if change.reads_as == "words":
+        return _words(text)
+    if change.reads_as == "text" or (change.reads_as != "counts" and comma_query(text)):
         return text
     if change.reads_as != "value" and re.fullmatch(r"[-+.\deE:\s]+", text):  # A row or a column was pasted.
         text = ", ".join(text.split())
-    is_list = change.reads_as == "list" or (change.reads_as == "array" and "," in text)
+    is_list = change.reads_as in ("list", "counts") or (change.reads_as == "array" and "," in text)
     if is_list and not text.startswith("[") and text != "null":
         text = f"[{text}]"
     try:
         return read_document(f"value: {text}".encode(errors="replace"))["value"]
     except ValueError:
         return change.typed
+
+
+def _words(text: str) -> list[str]:
+    """The texts between commas, as they were typed. One that holds a comma stands in double quotes."""
+    words = []
+    for word in _WORD.findall(text[1:-1] if re.fullmatch(r"\[[^\[\]]*\]", text) else text):
+        with contextlib.suppress(ValueError):
+            word = json.loads(word) if word.startswith('"') else word.strip()
+        words.append(word)
+    return words
 
 
 def _with(node: Any, path: list[str | int], value: Any) -> Any:

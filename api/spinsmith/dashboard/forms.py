@@ -13,7 +13,9 @@ from spinsmith_workers.framework.spec import Section, Spec
 from spinsmith_workers.sections.scanner import Scanner
 
 Schema = dict[str, Any]
-Control = Literal["text", "value", "list", "choice", "array", "file", "section", "items", "named"]
+Box = Literal["text", "value", "list", "counts", "words", "array"]
+"""How what is typed is read. `counts` is a list of whole numbers, and `words` one of texts."""
+Control = Box | Literal["choice", "file", "section", "items", "named"]
 _DEEPEST = 8
 """A plug-in's section may hold itself."""
 
@@ -103,7 +105,11 @@ def _field(key: str, schema: Schema, definitions: Schema, depth: int) -> Field:
     if values and all(map(_choices, values)):
         return replace(base, control="choice")
     if values and len(lists) == len(values):
-        return replace(base, control="list")
+        items = [each for form in lists for each in form.get("prefixItems") or [form.get("items", {})]]
+        types = {form.get("type") for item in items for form in _alternatives(item, definitions)}
+        return replace(
+            base, control="words" if types == {"string"} else "counts" if types == {"integer"} else "list"
+        )
     if values and all(form.get("type") == "string" for form in values):
         return replace(base, control="file" if key == "file" else "text")
     return base

@@ -8,16 +8,15 @@ from typing import Annotated, Any
 
 from fastapi import APIRouter, Query, Request
 
-from spinsmith.dashboard.editor import as_text
+from spinsmith.dashboard.metrics import labelled, nested_tables
 from spinsmith.http.inputs import service_of
-from spinsmith_service.errors import NotFoundError
 from spinsmith_service.records import Curve, Job
 from spinsmith_service.service import Service
 from spinsmith_service.summary import guide_of
 from spinsmith_workers import registry
 from spinsmith_workers.framework import inputs
 from spinsmith_workers.framework.guide import plain_name
-from spinsmith_workers.framework.spec import Problem, SpecError
+from spinsmith_workers.framework.spec import SpecError
 
 MOST_COMPARED = 8
 """As many as the page has colours."""
@@ -57,57 +56,12 @@ def _steps(job: Job, children: list[Job]) -> list[tuple[str, str]]:
     return steps
 
 
-@router.get("/jobs/{id}/again")
-def repeat_draft(request: Request, id: str) -> dict[str, Any]:
-    """A job's spec, which states any default that has changed since, so that it means what it meant."""
-    service = service_of(request)
-    job = service.store.job(id)
-    document = service.loader.spec(job)
-    with contextlib.suppress(SpecError):  # Its plug-in is gone.
-        document = registry.migrated_spec(document, job.spec_version)
-    return {"text": as_text(document | ({"tags": job.tags} if job.tags else {}))}
-
-
-@router.get("/jobs/{id}/export")
-def export_draft(request: Request, id: str) -> dict[str, Any]:
-    """The spec that exports a job's result, and the labels of the steps that can follow that."""
-    service = service_of(request)
-    try:
-        document, files = registry.export_spec(_result(service, service.store.job(id)))
-    except ValueError as error:
-        raise SpecError(Problem("", str(error))) from None
-    then = [follow_up.label for follow_up in guide_of(document["kind"]).follow_ups]
-    return {
-        "heading": "Export for the scanner",
-        "text": as_text(_from_job(document, id, files)),
-        "then": then,
-    }
-
-
-@router.get("/jobs/{id}/steps/{step}")
-def follow_up_draft(request: Request, id: str, step: int) -> dict[str, Any]:
-    """The spec of one of a job's follow-ups, and the fields that its user has to fill in."""
+@router.get("/jobs/{id}/metrics")
+def metrics(request: Request, id: str) -> dict[str, Any]:
+    """All of a job's metrics: the single values, and a table for each of the others."""
     job = service_of(request).store.job(id)
-    follow_ups = guide_of(job.kind).follow_ups
-    if not 0 <= step < len(follow_ups):
-        raise NotFoundError(f"a {job.kind} job has no such next step")
-    follow_up = follow_ups[step]
-    name = f"{job.name:.150}: {follow_up.label.lower():.40}" if job.name else None
-    document = dict(follow_up.spec) | {
-        key: value for key, value in [("name", name), ("tags", job.tags)] if value
-    }
-    text = as_text(_from_job(document, id, job.artifacts or None))
-    return {"heading": follow_up.label, "text": text, "asks": follow_up.asks}
-
-
-def _from_job(node: Any, job_id: str, files: list[str] | None) -> Any:
-    """A spec in which the `files`, or all that it names, are those of a job."""
-    if isinstance(node, list | tuple):
-        return [_from_job(item, job_id, files) for item in node]
-    if not isinstance(node, dict):
-        return node
-    is_its = isinstance(node.get("file"), str) and (files is None or node["file"] in files)
-    return ({"job": job_id} if is_its else {}) | {k: _from_job(v, job_id, files) for k, v in node.items()}
+    guide = guide_of(job.kind)
+    return {"metrics": guide.named(job.metrics), "tables": nested_tables(guide, job.metrics)}
 
 
 @router.get("/compare")
@@ -119,7 +73,7 @@ def compare(
     jobs = [service.store.job(job_id) for job_id in dict.fromkeys(job)]
     # A result has the defaults filled in, so a default that was stated makes no difference.
     if all("result.json" in each.artifacts for each in jobs):
-        specs = [_result(service, each)["spec"] for each in jobs]
+        specs = [result_of(service, each)["spec"] for each in jobs]
     else:
         specs = [service.loader.spec(each) for each in jobs]
     panels: dict[tuple[str, str], list[Curve | None]] = {}
@@ -149,7 +103,7 @@ def _differences(specs: list[dict[str, Any]]) -> list[dict[str, Any]]:
 
 
 def _metrics(jobs: list[Job]) -> list[dict[str, Any]]:
-    named = [{metric.label: metric.value for metric in guide_of(job.kind).named(job.metrics)} for job in jobs]
+    named = [labelled(guide_of(job.kind), job.metrics) for job in jobs]
     labels = dict.fromkeys(label for each in named for label in each)
     return [{"label": label, "values": [each.get(label) for each in named]} for label in labels]
 
@@ -173,7 +127,8 @@ def _curves(service: Service, job: Job) -> list[Curve]:
     return curves
 
 
-def _result(service: Service, job: Job) -> Any:
+def result_of(service: Service, job: Job) -> Any:
+    """A job's `result.json`."""
     return json.loads(_read(service, job, "result.json"))
 
 

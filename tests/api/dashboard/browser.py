@@ -46,6 +46,15 @@ def drop(page, *paths):
     page.locator(".drop").evaluate(_DROP, files)
 
 
+def field(page, path):
+    """A field's control, with the sections around it opened."""
+    control = page.locator(f'[id="field-{path}"]')
+    control.wait_for(state="attached")
+    while (closed := page.locator("details:not([open])", has=control)).count():
+        closed.first.locator("> summary").click()
+    return control
+
+
 def press(page, name):
     page.get_by_role("button", name=name, exact=True).click()
 

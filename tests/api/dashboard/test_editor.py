@@ -9,7 +9,10 @@ from hypothesis import strategies as st
 from spinsmith.dashboard.contents import contents
 from spinsmith.dashboard.editor import Draft, Edit, as_yaml, edit, parse
 from spinsmith.dashboard.forms import kind_form
+from spinsmith.dashboard.metrics import labelled
 from spinsmith_workers import registry
+from spinsmith_workers.framework.guide import Guide
+from spinsmith_workers.framework.spec import SpecError
 
 TEXT = st.text(st.characters(categories=["L", "N", "P", "S", "Zs", "Cc"]), max_size=12)
 VALUES = st.recursive(
@@ -62,12 +65,66 @@ def edited(text, *changes):
         ("list", "0, 73", [0, 73]),
         ("list", "5", [5]),
         ("list", "10:2:100  110:10:200", ["10:2:100", "110:10:200"]),
+        ("list", "1,2,3", [1, 2, 3]),
+        ("list", "0.5,1", [0.5, 1]),
+        ("list", "5,-5", [5, -5]),
+        ("counts", "32,32", [32, 32]),
+        ("words", '2024,1.10, a #1,, "b, c", 5" coil', ["2024", "1.10", "a #1", "b, c", '5" coil']),
+        ("words", "[]", []),
         ("array", "20", 20),
         ("array", "1\t2 3", [1, 2, 3]),
     ],
 )
 def test_a_box_means_what_its_user_would_expect(reads_as, typed, value):
     assert edited("{}", {"path": ["a", "b"], "typed": typed, "reads_as": reads_as}) == {"a": {"b": value}}
+
+
+@pytest.mark.parametrize(
+    ("typed", "advice"),
+    [
+        ("3,5", "3.5 for one number with a fraction, or 3, 5 with a space for two"),
+        ("-2,5", "-2.5 for one"),
+        ("[3,5]", "3.5 for one"),
+        ("1, 2,5", "2.5 for one"),
+        ("0,5 1,5", "0.5 for one"),
+        ("0,5; 1,5", "0.5 for one"),
+        ("2,5e-1", "2.5e-1 for one"),
+        ("1,500", "1500 for thousands"),
+        ("1.000,5", "no mark between thousands"),
+        ("10 000", "no mark between thousands"),
+    ],
+)
+@pytest.mark.parametrize(
+    ("reads_as", "path"), [("list", ["voxel_size_mm"]), ("array", ["limits", "channel_amplitude"])]
+)
+def test_numbers_that_can_be_read_in_two_ways_stay_text_and_are_queried(typed, advice, reads_as, path):
+    document = edited("kind: shim-design", {"path": path, "typed": typed, "reads_as": reads_as})
+    assert typed in json.dumps(document)
+    with pytest.raises(SpecError, match=f"{path[-1]}: .*{advice}"):
+        registry.parse_job(document, None)
+
+
+def test_a_decimal_comma_in_a_single_number_is_told_only_how_to_write_one():
+    with pytest.raises(SpecError, match=r"target: .* write 1\.5 for one number with a fraction$"):
+        registry.parse_job({"kind": "shim-design", "target": "1,5"}, None)
+
+
+def test_no_nested_metric_is_dropped():
+    metrics = {
+        "a": 1,
+        "sar": {"local": {"limit": 2}},
+        "phases_rad": [3, 4],
+        "odd": [{"b": [5]}, 6],
+        "none": {},
+    }
+    assert labelled(Guide(), metrics) == {
+        "A": 1,
+        "SAR, Local, Limit": 2,
+        "Phases (rad), No. 1": 3,
+        "Phases (rad), No. 2": 4,
+        "Odd, No. 1, B, No. 1": 5,
+        "Odd, No. 2": 6,
+    }
 
 
 def test_clearing_a_field_leaves_no_empty_section_but_one_that_was_switched_on():

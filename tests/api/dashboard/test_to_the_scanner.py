@@ -7,7 +7,7 @@ import pypulseq
 import pytest
 import scipy.io
 
-from tests.api.dashboard.browser import download, drop, expect, follow, press
+from tests.api.dashboard.browser import download, drop, expect, field, follow, press
 from tests.kernels.mrf.small_scan import rings
 from tests.test_readme import write_maps
 from tests.workers.kinds.mrf.naive_scanner import play, through_slice
@@ -15,15 +15,6 @@ from tests.workers.kinds.mrf.naive_scanner import play, through_slice
 pytestmark = pytest.mark.slow
 
 COMPILING_MS = 600_000
-
-
-def field(page, path):
-    """A field's control, with the sections around it opened."""
-    control = page.locator(f'[id="field-{path}"]')
-    control.wait_for(state="attached")
-    while (closed := page.locator("details:not([open])", has=control)).count():
-        closed.first.locator("> summary").click()
-    return control
 
 
 def finished(page, kind):

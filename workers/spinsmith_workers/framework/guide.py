@@ -31,6 +31,12 @@ UNITS = {
 }
 """By the ending of a key. Of two endings that both fit, the longer comes first."""
 _CAPITALS = {"adc", "b0", "b1", "fov", "nmse", "nrmse", "rf", "rms", "sar", "snr", "t1", "t2", "te", "tr"}
+_PROBLEM = (
+    *("scanner", "system_file", "default_mode", "limits", "max_gradient_mt_per_m", "max_slew_t_per_m_per_s"),
+    *("b1_unit", "target", "excitation", "slice_axis", "tr_ms", "water_hz", "fat_hz", "fat_weight"),
+    *("pulse_type", "flip_deg", "slice_centres_mm", "slice_thickness_mm", "safeguards", "tissue"),
+)
+"""The hardware, and what was wanted of it. The subject's maps and the settings of a search are not among them."""
 
 
 @dataclass(frozen=True)
@@ -56,6 +62,8 @@ class FollowUp:
     """The new job's spec. Each `{"file": NAME}` in it is one of the result's files."""
     asks: Sequence[str] = ()
     """The fields that the user has to fill in, such as `kspace`."""
+    carries: Sequence[str] = _PROBLEM
+    """The fields that the new job takes over from this one, where both kinds have them."""
 
 
 @dataclass(frozen=True)

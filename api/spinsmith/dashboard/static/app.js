@@ -6,6 +6,7 @@ import { comparePage } from "./compare.js";
 import { composePage, scannerPage } from "./compose.js";
 import { h, notice } from "./dom.js";
 import { jobPage } from "./job.js";
+import { forgetDrafts } from "./kept.js";
 import { clusterPage, scannersPage } from "./lists.js";
 import { campaignsPage, jobsPage } from "./search.js";
 
@@ -49,7 +50,13 @@ async function navigate(event) {
 
 const signOut = document.querySelector("#signout");
 signOut.addEventListener("click", async () => {
-  await request("/v1/session", { method: "DELETE" });
+  try {
+    await request("/v1/session", { method: "DELETE" });
+  } catch (error) {
+    return document.querySelector("main").prepend(notice(`You are still signed in. ${error.message}`, true));
+  }
+  visit.abort();
+  forgetDrafts();
   location.replace("/signin");
 });
 addEventListener("hashchange", navigate);

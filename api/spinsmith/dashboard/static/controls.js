@@ -4,17 +4,25 @@ import { h } from "./dom.js";
 
 const NUMBERS = "numbers";
 const LONGEST_PLACEHOLDER = 60;
+/** How a field reads the array in its file. It stays when the file is swapped. */
+export const READING = {
+  scale: { control: "value", default: 1, title: "times" },
+  offset: { control: "value", default: 0, title: "plus" },
+  axes: { control: "words", title: "axes" },
+};
 
 export const isObject = (value) => value != null && typeof value === "object" && !Array.isArray(value);
 export const at = (spec, path) =>
   path.reduce((node, key) => (typeof node === "object" ? node?.[key] : undefined), spec);
 
-function asText(value, isInner = false) {
+export function asText(value, isInner = false) {
   if (value === undefined) return "";
-  if (Array.isArray(value) && value.length && !isInner && !value.some((item) => typeof item === "object"))
-    return value.map((item) => asText(item, true)).join(", ");
-  // In a list, a text that would read as several items, or as a number, needs its quotes.
-  return typeof value === "string" && !(isInner && /[,#[\]{}]|: |^[-+.\de]*$/.test(value))
+  if (Array.isArray(value)) {
+    const items = value.map((item) => asText(item, true)).join(", ");
+    return isInner || !value.length || value.some((item) => typeof item === "object") ? `[${items}]` : items;
+  }
+  // In a list, a text that would read as several items needs its quotes.
+  return typeof value === "string" && !(isInner && /[,"[\]{}]|: |^\s|\s$|^$/.test(value))
     ? value
     : JSON.stringify(value);
 }
@@ -23,18 +31,13 @@ function box(form, field, path, keep, reads_as = field.control) {
   let shown = "";
   const onchange = () =>
     input.value !== shown && form.context.change([{ path, keep, reads_as, typed: (shown = input.value) }]);
-  const usual = field.default == null || field.default.length === 0 ? "" : asText(field.default);
-  const placeholder =
-    usual.slice(0, LONGEST_PLACEHOLDER) || (field.required ? "required" : field.choices.join(", "));
-  const input = h("input", {
-    onchange,
-    placeholder,
-    autocomplete: "off",
-    autocapitalize: "off",
-    spellcheck: "false",
-  });
+  const input = h("input", { onchange, autocomplete: "off", autocapitalize: "off", spellcheck: "false" });
   const sync = () => {
-    const value = at(form.spec, path);
+    const [value, derived] = [at(form.spec, path), form.derived(path)];
+    const usual = field.default == null || field.default.length === 0 ? "" : asText(field.default);
+    input.placeholder =
+      (derived === undefined ? usual : `auto: ${asText(derived ?? "none")}`).slice(0, LONGEST_PLACEHOLDER) ||
+      (field.required ? "required" : field.choices.join(", "));
     const isTyping = input === document.activeElement && input.value !== shown;
     if (!isTyping) input.value = shown = value === null && field.default == null ? "" : asText(value);
   };
@@ -59,13 +62,13 @@ function menu(options, current, describe, onpick) {
 function choice(form, field, path, keep) {
   const word = (value) =>
     value === true ? "yes" : value === false ? "no" : value === null ? "none" : String(value);
-  const usual = field.required
-    ? "choose…"
-    : field.default == null
-      ? "default"
-      : `default: ${word(field.default)}`;
+  const usual = () => {
+    const derived = form.derived(path);
+    if (derived !== undefined) return `auto: ${word(derived)}`;
+    return field.required ? "choose…" : field.default == null ? "default" : `default: ${word(field.default)}`;
+  };
   const values = [...field.choices, ...(field.optional && field.default != null ? [null] : [])];
-  const options = () => [[undefined, usual], ...values.map((value) => [value, word(value)])];
+  const options = () => [[undefined, usual()], ...values.map((value) => [value, word(value)])];
   const current = () => at(form.spec, path) ?? (values.includes(null) ? at(form.spec, path) : undefined);
   return menu(options, current, word, (value) => form.context.change([{ path, keep, value }]));
 }
@@ -113,6 +116,7 @@ function array(form, field, path, keep) {
 
   function pick(chosen) {
     wantsNumbers = chosen === NUMBERS;
+    if (isObject(chosen)) return change(sources.arrayChanges(path, chosen, keep));
     const value = Array.isArray(chosen) ? Object.fromEntries(chosen.map((part) => [part, null])) : chosen;
     // A part, or an item of a list, keeps its place while it is empty.
     const empty = keep === path.length ? null : undefined;
@@ -136,6 +140,8 @@ function array(form, field, path, keep) {
   const source = menu(options, current, (reference) => sources.describe(reference), pick);
   const plain = { unit: "", help: "", choices: [], parts: [] };
 
+  const reading = () => Object.keys(READING).filter((key) => key === "scale" || key in at(form.spec, path));
+
   function below(chosen) {
     if (Array.isArray(chosen))
       return chosen.map((part) =>
@@ -146,9 +152,7 @@ function array(form, field, path, keep) {
         ),
       );
     if (isObject(chosen))
-      return [
-        form.part({ ...plain, control: "value", default: 1, title: "times" }, [...path, "scale"], keep),
-      ];
+      return reading().map((key) => form.part({ ...plain, ...READING[key] }, [...path, key], keep));
     if (chosen !== NUMBERS) return [];
     const { input, sync } = box(form, { ...plain, required: true }, path, keep, "array");
     input.ariaLabel = `${field.title}: numbers`;
@@ -157,13 +161,13 @@ function array(form, field, path, keep) {
 
   const sync = () => {
     source.sync();
-    const layout = isObject(current()) ? "file" : String(current());
+    const layout = isObject(current()) ? reading().join() : String(current());
     if (drawn !== (drawn = layout))
       more.replaceChildren(...(inner = below(current())).map((part) => part.node));
-    more.classList.toggle("scale", layout === "file");
+    more.classList.toggle("scale", isObject(current()));
     inner.forEach((part) => part.sync());
   };
   return { input: source.input, more, sync };
 }
 
-export const CONTROLS = { text: box, value: box, list: box, choice, file, array };
+export const CONTROLS = { text: box, value: box, list: box, counts: box, words: box, choice, file, array };

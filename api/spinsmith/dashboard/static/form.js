@@ -1,6 +1,6 @@
 // A spec as a form, drawn from the fields that the server reads out of a kind's schema.
 
-import { CONTROLS, at, isObject } from "./controls.js";
+import { CONTROLS, asText, at, isObject } from "./controls.js";
 import { h } from "./dom.js";
 
 // A spec that sets more fields than this, as an export's does, shows them under "All settings".
@@ -9,6 +9,8 @@ const LARGEST_OPEN_SECTION = 6;
 
 export class Form {
   #parts = [];
+  #controls = new Map();
+  #derived = new Map();
 
   /** The `context` has `change(changes)` and `sources`, and may have `scanners()` and `asks`. */
   constructor({ summary, first, fields }, spec, context) {
@@ -46,6 +48,31 @@ export class Form {
     for (const part of this.#parts) part.sync();
   }
 
+  /** What an empty field stands for, if other fields make that differ from its default. */
+  derived(path) {
+    return this.#derived.get(path.join("."));
+  }
+
+  /** Learn those values from the spec as it would run. Gives a query for each default in sight that was untrue. */
+  resolve(resolved) {
+    const queries = [];
+    for (const [id, { field, path, input }] of this.#controls) {
+      const [value, isOpen] = [at(resolved, path), at(this.spec, path) === undefined];
+      if (!isOpen || value === undefined || field.default == null || field.control === "array") continue;
+      const [used, usual] = [asText(rounded(value)), asText(rounded(field.default))];
+      // That a limit is the chosen scanner's is no surprise.
+      const isExpected = this.#derived.has(id) || value === null || value === resolved.scanner?.[id];
+      if (used !== usual && !isExpected && input.checkVisibility()) {
+        const mend = "submit again to accept that, or give a value";
+        queries.push({ field: id, message: `left empty, it is ${used} here, and not ${usual}; ${mend}` });
+      }
+      if (used === usual) this.#derived.delete(id);
+      else this.#derived.set(id, rounded(value));
+    }
+    this.sync();
+    return queries;
+  }
+
   /** The fields that take an array or a file, those of the first screen first. */
   fileFields() {
     const takers = this.entries.filter(({ field }) => ["array", "file"].includes(field.control));
@@ -72,6 +99,7 @@ export class Form {
     if (field.control === "section") return this.#section(field, path, keep);
     if (field.control === "items" || field.control === "named") return this.#items(field, path);
     const control = CONTROLS[field.control](this, field, path, keep);
+    this.#controls.set(id, { field, path, input: control.input });
     return { node: labelled(field, id, control.input, control.more), sync: control.sync };
   }
 
@@ -97,7 +125,8 @@ export class Form {
 
   #section(field, path, keep, isOpen = isObject(at(this.spec, path)) && path[0] !== "scanner") {
     const inner = this.children(field.fields, path, field.optional ? path.length : keep);
-    const onchange = () => this.context.change([use.checked ? { path, value: {} } : { path, keep }]);
+    let last = {};
+    const onchange = () => this.context.change([use.checked ? { path, value: last } : { path, keep }]);
     const use = h("input", { type: "checkbox", onchange });
     const node = h(
       "details",
@@ -107,7 +136,12 @@ export class Form {
       field.optional && h("label", {}, use, ` Use ${lowered(field.title)}`),
       inner.node,
     );
-    return { node, sync: () => ((use.checked = isObject(at(this.spec, path))), inner.sync()) };
+    const sync = () => {
+      use.checked = isObject(at(this.spec, path));
+      if (use.checked) last = at(this.spec, path);
+      inner.sync();
+    };
+    return { node, sync };
   }
 
   /** A list of sections or of arrays; or, if the control is `named`, a mapping of them by the user's own names. */
@@ -158,9 +192,9 @@ export class Form {
 
   #scanner(field, path) {
     const { change } = this.context;
-    const select = h("select", {
-      onchange: () => change([select.value ? { path, value: select.value } : { path }]),
-    });
+    // The job's own settings come back when a saved scanner is put aside again.
+    let settings;
+    const select = h("select", { onchange: () => change([{ path, value: select.value || settings }]) });
     const own = this.#section(
       { ...field, title: "Scanner's settings for this job", optional: false },
       path,
@@ -174,6 +208,7 @@ export class Form {
     const sync = () => {
       const value = at(this.spec, path);
       const name = typeof value === "string" ? value : "";
+      if (!name) settings = value;
       const options = ["", ...new Set([...(this.context.scanners?.() ?? []), name].filter(Boolean))];
       select.replaceChildren(
         ...options.map((each) => new Option(each || "As set below", each, false, each === name)),
@@ -214,6 +249,12 @@ export class Form {
 }
 
 const isGroup = ({ control }) => ["section", "items", "named"].includes(control);
+const rounded = (value) =>
+  Array.isArray(value)
+    ? value.map(rounded)
+    : typeof value === "number"
+      ? Number(value.toPrecision(6))
+      : value;
 const holdsFile = (value) => isObject(value) && typeof value.file === "string";
 const lowered = (title) => (/^.[A-Z\d]/.test(title) ? title : title[0].toLowerCase() + title.slice(1));
 

@@ -6,6 +6,9 @@ import { badge, bar, card, coreTime, fill, h, isFinished, notice } from "./dom.j
 import { number, share, span, tiles, timeLeft } from "./dom.js";
 import { Heading } from "./heading.js";
 
+// A longer table, as of each slice's metrics, opens on request.
+const MOST_OPEN_ROWS = 8;
+
 export function jobPage(page) {
   const path = `/v1/jobs/${page.id}`;
   const heading = new Heading(page, "jobs", (job) => heading.show(job));
@@ -30,7 +33,7 @@ export function jobPage(page) {
       chained = job.state;
     }
     if (job.revision === drawn) return;
-    fill(results, await metricsCard(job, path), downloadsCard(job, path));
+    fill(results, await metricsCard(job), downloadsCard(job, path));
     await Promise.all([convergence.update(job), design.update(job)]);
     live.hidden = convergence.node.hidden && design.node.hidden;
     fill(figures, (await figuresOf(job)).map(figureCard));
@@ -51,15 +54,39 @@ function progressCard(job) {
   return card("Progress", bar(job), tiles([...facts, ...swept]));
 }
 
-async function metricsCard(job, path) {
+async function metricsCard(job) {
   if (!Object.keys(job.metrics).length) return null;
-  const { metrics } = await request(`${path}/metrics`);
+  const { metrics, tables } = await request(`/dashboard/jobs/${job.id}/metrics`);
   const note = h(
     "p",
     { class: "muted" },
     `The job took ${span(job.elapsed_s)}. Its report lists the inputs and the method.`,
   );
-  return card("Metrics", tiles(metrics.map(({ name, value, unit, key }) => [name, value, unit, key])), note);
+  const singles = tiles(metrics.map(({ name, value, unit, key }) => [name, value, unit, key]));
+  return card("Metrics", singles, tables.map(metricTable), note);
+}
+
+function metricTable({ title, columns, rows }) {
+  const heads = columns.map((column) => h("th", { scope: "col", class: "number" }, column));
+  const row = ([label, values]) =>
+    h(
+      "tr",
+      {},
+      h("th", { scope: "row" }, label),
+      values.map((value) => h("td", { class: "number" }, number(value))),
+    );
+  const table = h(
+    "table",
+    { "aria-label": title },
+    columns.some(Boolean) && h("thead", {}, h("tr", {}, h("td"), heads)),
+    h("tbody", {}, rows.map(row)),
+  );
+  return h(
+    "details",
+    { class: "section metric", open: rows.length <= MOST_OPEN_ROWS },
+    h("summary", {}, title),
+    h("div", { class: "scroll" }, table),
+  );
 }
 
 function chainCard(job, { parents, children, steps }) {

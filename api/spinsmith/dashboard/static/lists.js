@@ -6,16 +6,26 @@ import { LiveTable, STATES, card, fill, h, notice, number, tiles } from "./dom.j
 export function scannersPage({ main, signal, title }) {
   title("Scanners");
   const table = new LiveTable("Scanners", "No scanners yet. Describe yours once, and every job can name it.");
+  const fault = h("div", { class: "stack" });
+  const failed = (error) => fill(fault, notice(error.message, true));
   const create = h("a", { class: "button", href: "#/scanners/edit" }, "New scanner");
-  main.append(h("div", { class: "row spread" }, h("h1", {}, "Scanners"), create), card(null, table.node));
+  main.append(
+    h("div", { class: "row spread" }, h("h1", {}, "Scanners"), create),
+    fault,
+    card(null, table.node),
+  );
 
   async function forget(name) {
     if (!confirm(`Forget "${name}"? Its jobs keep their copies.`)) return;
     await request(`/v1/scanners/${encodeURIComponent(name)}`, { method: "DELETE" });
+    fill(fault);
     await load();
   }
 
-  const settings = (fields) => Object.entries(fields).map(([key, value]) => `${key} ${number(value)}`);
+  const settings = (fields) =>
+    Object.entries(fields).map(
+      ([key, value]) => `${key} ${typeof value === "number" ? value : number(value)}`,
+    );
   const columns = [
     {
       title: "Name",
@@ -28,8 +38,7 @@ export function scannersPage({ main, signal, title }) {
     {
       title: "",
       class: "number",
-      cell: ({ id }) =>
-        h("button", { class: "danger", onclick: () => forget(id).catch(console.warn) }, "Forget"),
+      cell: ({ id }) => h("button", { class: "danger", onclick: () => forget(id).catch(failed) }, "Forget"),
     },
   ];
 

@@ -1,7 +1,7 @@
 // The files that a spec can use, attached or another job's: what each holds, and which field takes it.
 
-import { post, query, request } from "./api.js";
-import { at, fileChanges, isObject, referenceOf } from "./controls.js";
+import { post, query, request, untilAnswered } from "./api.js";
+import { READING, at, fileChanges, referenceOf } from "./controls.js";
 import { card, filePicker, h, number } from "./dom.js";
 
 const UPLOAD = /^[0-9a-f]{64}\//;
@@ -9,6 +9,7 @@ const NO_DATA = /\.(png|html)$|^result\.json$/;
 const JOBS_OFFERED = 100;
 
 const identity = ({ job, file }) => `${job ?? ""}/${file}`;
+const digestOf = ({ upload }) => upload?.slice(0, 64);
 // Some fields take a scanner's own file as it is, such as a Pulseq file or one with several arrays.
 const isReadWhole = (arrays) => arrays.length !== 1 && arrays.every(({ key }) => key != null);
 const shapeOf = ({ shape }) =>
@@ -19,35 +20,50 @@ export class Sources {
   #list = h("div", { class: "stack" });
   #jobs = h("select", {
     "aria-label": "Take a job's files",
-    onchange: () => this.#addJob().catch(this.onerror),
+    onchange: () => (this.#taking = this.#addJob().catch(this.onerror)),
   });
+  #taking = null;
+  #readings = new Map();
   #spec = {};
   #form = null;
 
   /** `onassign` gets the changes to the spec that a choice here makes. */
-  constructor({ onchange, onerror, onassign }) {
-    Object.assign(this, { onchange, onerror, onassign });
+  constructor({ signal, onchange, onerror, onassign }) {
+    Object.assign(this, { signal, onchange, onerror, onassign });
     const picker = filePicker("Attach files", { multiple: true }, (files) =>
       files.forEach((file) => this.#attach(file)),
     );
     const about = h("small", {}, "Drop them here: maps, tables, raw data or Pulseq files.");
     this.node = card("Files", this.#list, h("div", { class: "drop" }, picker, about), this.#jobs);
     this.#offerJobs().catch(console.warn);
+    this.#acceptDrops(document.body);
   }
 
-  acceptDrops(zone) {
+  #acceptDrops(zone) {
     const holdsFiles = (event) => event.dataTransfer.types.includes("Files");
-    zone.addEventListener(
-      "dragover",
-      (event) => holdsFiles(event) && (event.preventDefault(), zone.classList.add("dropping")),
-    );
-    zone.addEventListener("dragleave", () => zone.classList.remove("dropping"));
-    zone.addEventListener("drop", (event) => {
+    const on = (type, listener) => zone.addEventListener(type, listener, { signal: this.signal });
+    on("dragover", (event) => holdsFiles(event) && (event.preventDefault(), zone.classList.add("dropping")));
+    on("dragleave", () => zone.classList.remove("dropping"));
+    on("drop", (event) => {
       if (!holdsFiles(event)) return;
       event.preventDefault();
       zone.classList.remove("dropping");
       for (const file of event.dataTransfer.files) this.#attach(file);
     });
+  }
+
+  /** The files that the user has brought, as plain values for `restore`. */
+  get brought() {
+    return [...this.#entries.values()]
+      .filter((entry) => entry.isAttached || entry.isTaken)
+      .map(({ arrays, fault, sending, ...entry }) => entry);
+  }
+
+  restore(brought) {
+    for (const entry of brought) {
+      const isLost = entry.isAttached && !entry.upload;
+      this.#add({ ...entry, loss: isLost && (entry.loss || "The page was left before it had arrived.") });
+    }
   }
 
   get isEmpty() {
@@ -60,10 +76,32 @@ export class Sources {
 
   /** The uploads of the attached files, by their own names, once all have arrived. */
   async uploads() {
-    const attached = [...this.#entries.values()].filter((entry) => entry.upload);
-    return Object.fromEntries(
-      await Promise.all(attached.map(async ({ file, upload }) => [file, (await upload).file])),
-    );
+    await Promise.all([this.#taking, ...[...this.#entries.values()].map((entry) => entry.sending)]);
+    const attached = [...this.#entries.values()].filter((entry) => entry.isAttached);
+    const lost = attached.find((entry) => entry.loss);
+    if (lost) throw new Error(`${lost.file} was not uploaded. ${lost.loss} Attach it again, or remove it.`);
+    return Object.fromEntries(attached.map(({ file, upload }) => [file, upload]));
+  }
+
+  /** A problem for each job whose files were taken, if the `body` to submit uses none of them. */
+  unused(body) {
+    const idle = [...this.#entries.values()].filter(({ isTaken, job }) => isTaken && !body.includes(job));
+    return [...new Map(idle.map(({ job, owner }) => [job, owner || job])).values()].map((owner) => ({
+      field: "",
+      message: `the files of "${owner}" were taken, but no field uses any; say what one is, or remove them`,
+    }));
+  }
+
+  /** The changes that give an array to a field, which keeps the factor and the like that it had. */
+  arrayChanges(path, reference, keep = 0) {
+    if (!reference) return [{ path, keep }];
+    if (!referenceOf(at(this.#spec, path)))
+      return [{ path, keep, value: { ...reference, ...this.#readings.get(path.join(".")) } }];
+    return ["file", "job", "key", "header"].map((key) => ({
+      path: [...path, key],
+      value: reference[key],
+      keep,
+    }));
   }
 
   /** For a menu: each file, and each array, as what a spec says and a text. */
@@ -87,34 +125,76 @@ export class Sources {
     return arrays && arrays.some(({ key }) => key === field) ? { ...reference, key: field } : reference;
   }
 
+  /** Two files that would have one text are told apart by where they come from. */
   describe({ job, file, key }) {
-    const owner = job && ` of ${this.#entries.get(identity({ job, file }))?.owner ?? job}`;
-    return `${key == null ? "" : `${key} in `}${file.replace(UPLOAD, "")}${owner ?? ""}`;
+    const text = ({ job, file }) => {
+      const owner = job && ` of ${this.#entries.get(identity({ job, file }))?.owner || job}`;
+      return `${file.replace(UPLOAD, "")}${owner ?? ""}`;
+    };
+    const isTwin = (other) =>
+      identity(other) !== identity({ job, file }) && text(other) === text({ job, file });
+    const origin = job ?? (UPLOAD.test(file) && `stored, ${file.slice(0, 6)}`);
+    const mark = origin && [...this.#entries.values()].some(isTwin) ? ` (${origin})` : "";
+    return `${key == null ? "" : `${key} in `}${text({ job, file })}${mark}`;
+  }
+
+  forgetReadings() {
+    this.#readings.clear();
+  }
+
+  /** Remember how the fields of a spec read their files, for the next files that they are given. */
+  noteReadings(spec) {
+    for (const [, node, path] of references(spec)) {
+      const reading = Object.entries(node).filter(([key]) => Object.hasOwn(READING, key));
+      this.#readings.set(path.join("."), Object.fromEntries(reading));
+    }
   }
 
   /** Show which fields use what, and list the files on the service that the spec names. */
   follow(spec, form) {
     [this.#spec, this.#form] = [spec, form];
-    for (const { job, file } of references(spec))
+    this.noteReadings(spec);
+    for (const [{ job, file }] of references(spec))
       if ((job || UPLOAD.test(file)) && !this.#entries.has(identity({ job, file }))) this.#add({ job, file });
     this.#draw();
   }
 
-  #attach(file) {
-    const upload = post(`/v1/files?${query({ name: file.name })}`, file, {
-      "Content-Type": "application/octet-stream",
-    });
-    return this.#add({ file: file.name, bytes: file.size, upload });
+  /** A second file of one name is kept beside the first, with a number, unless it turns out to be the same. */
+  #attach(content) {
+    const holder = (file) => this.#entries.get(identity({ file }));
+    const namesakes = [];
+    let file = content.name;
+    while (holder(file) && !holder(file).loss)
+      file = content.name.replace(/(?=\.|$)/, ` (${namesakes.push(holder(file)) + 1})`);
+    const entry = { file, bytes: content.size, isAttached: true };
+    const send = () =>
+      post(`/v1/files?${query({ name: file })}`, content, { "Content-Type": "application/octet-stream" });
+    entry.sending = content
+      .slice(0, 1)
+      .arrayBuffer() // A folder fails here, where its upload would fail as if the server were away.
+      .then(() => untilAnswered(this.signal, send))
+      .then(async (answer) => {
+        entry.upload = answer.file;
+        // BART's header is needed as long as its own data are.
+        const data = file.endsWith(".hdr") && holder(file.replace(/hdr$/, "cfl"));
+        await Promise.all([data, ...namesakes].map((other) => other?.sending));
+        const same = namesakes.find((other) => holder(other.file) && digestOf(other) === digestOf(entry));
+        if (same && !(data && holder(data.file))) (this.#entries.delete(identity(entry)), this.#add(same));
+      })
+      .catch((error) => (entry.loss = error.message));
+    return this.#add(entry);
   }
 
   async #add(entry) {
     this.#entries.set(identity(entry), entry);
     this.#changed();
+    await entry.sending;
+    this.#changed();
+    if (entry.loss) return;
+    const ask = (path) => untilAnswered(this.signal, () => request(path, { signal: null }));
     try {
-      const file = entry.upload ? (await entry.upload).file : entry.file;
-      entry.hasArrived = true;
       if (entry.job)
-        entry.owner ??= await request(`/v1/jobs/${encodeURIComponent(entry.job)}`).then(
+        entry.owner ??= await ask(`/v1/jobs/${encodeURIComponent(entry.job)}`).then(
           (job) => job.name,
           () => null,
         );
@@ -122,22 +202,20 @@ export class Sources {
       const other =
         entry.file.endsWith(".cfl") &&
         this.#entries.get(identity({ file: entry.file.replace(/cfl$/, "hdr") }));
-      const header = (await other?.upload)?.file;
-      const path = `/dashboard/contents?${query({ file, job: entry.job, header })}`;
-      Object.assign(entry, file.endsWith(".hdr") ? { arrays: [] } : await request(path, { signal: null }));
+      await other?.sending;
+      const file = entry.upload ?? entry.file;
+      const path = `/dashboard/contents?${query({ file, job: entry.job, header: other?.upload })}`;
+      Object.assign(entry, { fault: null }, file.endsWith(".hdr") ? { arrays: [] } : await ask(path));
     } catch (error) {
       Object.assign(entry, { arrays: [], fault: error.message });
-      if (!entry.hasArrived) {
-        this.#entries.delete(identity(entry));
-        this.onerror(new Error(`${entry.file} was not uploaded. ${error.message}`));
-      }
     }
     this.#changed();
   }
 
   async #offerJobs() {
     this.#jobs.hidden = true;
-    const { items } = await request(`/v1/search?state=succeeded&limit=${JOBS_OFFERED}`);
+    const path = `/v1/search?state=succeeded&limit=${JOBS_OFFERED}`;
+    const { items } = await untilAnswered(this.signal, () => request(path));
     const jobs = items
       .filter((item) => !item.counts)
       .map((job) => new Option(`${job.name || job.id} (${job.kind})`, job.id));
@@ -146,12 +224,16 @@ export class Sources {
   }
 
   async #addJob() {
-    const { id, name, artifacts } = await request(`/v1/jobs/${this.#jobs.value}`);
-    this.#jobs.value = "";
+    const id = this.#jobs.value;
+    if (!id) return;
+    const { name, artifacts } = await untilAnswered(this.signal, () => request(`/v1/jobs/${id}`)).finally(
+      () => (this.#jobs.value = ""),
+    );
     const isCopy = (file) =>
       file.endsWith(".mat") && ["npz", "csv"].some((end) => artifacts.includes(file.replace(/mat$/, end)));
-    for (const file of artifacts)
-      if (!NO_DATA.test(file) && !isCopy(file)) this.#add({ job: id, file, owner: name });
+    const files = artifacts.filter((file) => !NO_DATA.test(file) && !isCopy(file));
+    if (!files.length) throw new Error(`"${name || id}" has no files that a job could take.`);
+    for (const file of files) this.#add({ job: id, file, owner: name, isTaken: true });
   }
 
   #changed() {
@@ -168,9 +250,9 @@ export class Sources {
   }
 
   #fileNode(entry) {
-    const { job, file, bytes, arrays, fault } = entry;
+    const { job, file, bytes, arrays, fault, loss } = entry;
     const name = this.describe(entry);
-    const isUsed = references(this.#spec).some((used) => identity(used) === identity(entry));
+    const isUsed = references(this.#spec).some(([used]) => identity(used) === identity(entry));
     const remove = () => (this.#entries.delete(identity(entry)), this.#changed());
     const size =
       bytes != null && (bytes < 1e6 ? `${Math.ceil(bytes / 1e3)} kB` : `${(bytes / 1e6).toFixed(1)} MB`);
@@ -182,7 +264,7 @@ export class Sources {
       h(
         "div",
         { class: "row spread" },
-        h("span", {}, h("strong", {}, name), h("small", {}, arrays ? size : "reading…")),
+        h("span", {}, h("strong", {}, name), h("small", {}, arrays || loss ? size : "reading…")),
         !isUsed &&
           h(
             "button",
@@ -190,6 +272,7 @@ export class Sources {
             "Remove",
           ),
       ),
+      loss && h("p", { class: "fault" }, `It was not uploaded. ${loss}`),
       (arrays ?? []).map((array) => this.#arrayNode(entry, array)),
       whole,
       // A file that a field reads whole need hold no arrays.
@@ -230,7 +313,7 @@ export class Sources {
       );
     });
     const changes = (entry, value) =>
-      takesFile(entry) ? fileChanges(entry.path, value) : [{ path: entry.path, value }];
+      takesFile(entry) ? fileChanges(entry.path, value) : this.arrayChanges(entry.path, value);
     const onchange = () => {
       const chosen = fields.find(({ id }) => id === menu.value);
       this.onassign([...(old ? changes(old) : []), ...(chosen ? changes(chosen, reference) : [])]);
@@ -249,9 +332,11 @@ export class Sources {
   }
 }
 
-function references(node) {
-  if (Array.isArray(node)) return node.filter((item) => typeof item === "object").flatMap(references);
-  return isObject(node) ? [referenceOf(node) ?? [], Object.values(node).flatMap(references)].flat() : [];
+/** Each file that a spec names: its reference, all that the spec says there, and the path. */
+function references(node, path = []) {
+  if (node == null || typeof node !== "object") return [];
+  const inner = Object.entries(node).flatMap(([key, child]) => references(child, [...path, key]));
+  return referenceOf(node) ? [[referenceOf(node), node, path], ...inner] : inner;
 }
 
 function picture({ picture: rows }, name) {
