@@ -21,6 +21,11 @@ and takes twice the iterations."""
 _TV_FIRST_NOISE, _TV_DECAY = 0.007, 0.9
 """Only the prior fills the corners of k-space, at a rate that goes with its weight. So a scan with little noise
 starts as if it had this share of a strong voxel, and the weight then falls by this factor a step."""
+_TV_STRAIGHT, _TV_FIRST_TURNS = 0.98, 20
+"""After so many steps, a sound iteration keeps its direction to this cosine. One that turns more is hunting:
+the momentum amplifies the error of a rough denoising, as under a strong prior on a flat object."""
+_TV_DENOISED, _TV_MOST_DENOISINGS = 0.03, 16
+"""Denoising then goes on until it changes the images by this share of their step. At 0.1 they still hunt."""
 _BLIP_LONGEST_STEP = 8.0
 """Over the operator's norm. It is halved as needed, so too long a start costs only a few projections."""
 _MBIR_PENALTY = 0.005
@@ -76,7 +81,13 @@ def tv_step(problem: LeastSquares, last: Iterate, step: float, prior: Prior) -> 
     weight = max(prior.weight, prior.first * _TV_DECAY**last.scalar)
     ahead, dual = last.carried or (last.images, np.zeros((2, *last.images.shape), np.complex64))
     normal_ahead, rate = problem.normal(ahead), step / problem.norm
-    images, dual = denoise(ahead - rate * (normal_ahead - problem.target), rate * weight, prior.links, dual)
+    descended = ahead - rate * (normal_ahead - problem.target)
+    images, dual = denoise(descended, rate * weight, prior.links, dual)
+    if last.scalar >= _TV_FIRST_TURNS and _cosine(images - last.images, ahead - last.images) < _TV_STRAIGHT:
+        for _ in range(_TV_MOST_DENOISINGS):
+            rough, (images, dual) = images, denoise(descended, rate * weight, prior.links, dual)
+            if relative_change(images - last.images, rough - last.images) < _TV_DENOISED:
+                break
     root = (_TV_CONDITION * max(problem.norm, _TV_LEAST_NORM)) ** 0.5
     extrapolated = images + (root - 1) / (root + 1) * (images - last.images)
     return Iterate(images, (extrapolated, dual), last.scalar + 1, problem.misfit(ahead, normal_ahead))
@@ -170,6 +181,10 @@ def _conjugate_gradients(
         residual = residual - rate * (pushed + shift * direction)
         direction = residual + _inner(residual, residual) / size * direction
     return images, normal_images
+
+
+def _cosine(first: Complex64Array, second: Complex64Array) -> float:
+    return float(_inner(first, second) / ((_inner(first, first) * _inner(second, second)) ** 0.5 or 1.0))
 
 
 def _inner(first: Complex64Array, second: Complex64Array) -> float:
