@@ -3,6 +3,8 @@
 The `ismrmrd` package opens files by their paths and reads one readout at a time, so this reads the HDF5 itself.
 """
 
+import contextlib
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,8 +15,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spinsmith_workers.formats.catalog import Entry
+from spinsmith_workers.formats.ismrmrd_flags import NOISE, REVERSED, flagged, set_aside
 from spinsmith_workers.formats.ismrmrd_header import Header, read_header
-from spinsmith_workers.formats.ismrmrd_layout import FRAME_COUNTERS, Heads, Order, arrange, counter
+from spinsmith_workers.formats.ismrmrd_layout import (
+    FRAME_COUNTERS,
+    Heads,
+    Order,
+    arrange,
+    by_position,
+    counter,
+    field,
+)
 from spinsmith_workers.formats.limits import FileError, reserve
 
 Floats = NDArray[np.float64]
@@ -23,9 +34,6 @@ _MAX_READOUTS = 1_000_000
 """Their headers take 340 MB."""
 _READOUTS_AT_ONCE = 32
 """HDF5 reads a readout's samples along with its header, so few are read at a time."""
-_NOISE, _CALIBRATION, _CALIBRATION_AND_IMAGING, _REVERSED = (1 << (flag - 1) for flag in (19, 20, 21, 22))
-_NOT_IMAGING = sum(1 << (flag - 1) for flag in (19, 23, 24, 26, 27, 28, 29, 30, 31))
-"""Noise, navigators, phase correction, feedback, dummy scans and other references."""
 _DIRECTIONS = "read_dir", "phase_dir", "slice_dir"
 _MOST_NOISE_READOUTS = 256
 """Enough for the covariance of 128 coils."""
@@ -51,14 +59,27 @@ class RawScan:
     is_stack: bool
     thickness_mm: float | None
     directions: Floats | None
-    """Of the rows, the columns and the slices, each a row in the patient's axes."""
+    """For each slice, those of its rows, its columns and its normal, each a row in the patient's axes."""
     centres_mm: Floats
     """Of each slice."""
+    is_reordered: bool
+    """Whether the slices, which go by their positions, are not in the order of a counter."""
+    backwards: list[tuple[slice, NDArray[np.bool_]]]
+    """Spans of a frame's samples, each with the (slices, frames) that flag it as reversed and have no trajectory."""
+    set_aside: list[str]
+    """How many readouts are no frames, and by which flags."""
 
     @property
     def samples_read(self) -> int:
         """The length of a frame before any samples were discarded."""
         return len(self.kept)
+
+    def mirrored(self, index: int, samples: NDArray[np.complex64]) -> NDArray[np.complex64]:
+        """A slice's `samples` (frames, coils, samples), with the readouts that run `backwards` turned round."""
+        turned = samples.copy()
+        for span, frames in self.backwards:
+            turned[frames[index], :, span] = samples[frames[index], :, span][..., ::-1]
+        return turned
 
     def scaled(self, factor: float) -> "RawScan":
         """The data and their noise, times a factor."""
@@ -118,28 +139,54 @@ class _Reader:
             in_plane = max(in_plane, float(np.abs(readout["traj"]).max(initial=0)))
             third.append((values.min(), values.max()) if len(values) else (0, 0))
         self._all: Heads = np.array(heads, readouts.dtype["head"])
-        flags = self._all["flags"]
-        calibration_only = flags & np.uint64(_CALIBRATION | _CALIBRATION_AND_IMAGING) == _CALIBRATION
-        places = np.flatnonzero((flags & np.uint64(_NOT_IMAGING) == 0) & ~calibration_only)
+        self._third, self._in_plane = np.array(third, float), in_plane
+        self._set_aside, signal = set_aside(self._all), ~flagged(self._all, NOISE)
+        try:
+            self._sort(signal & ~np.any([*self._set_aside.values()], axis=0), frames, by)
+        except FileError as error:
+            raise self._naming_flags(error, signal, frames, by) from None
+        self._pieces: Heads = self._all[self._order[0, 0, 0]]
+
+    def _sort(self, chosen: NDArray[np.bool_], frames: tuple[int, ...], by: str | None) -> None:
+        places = np.flatnonzero(chosen)
         if not len(places):
             raise FileError("holds no imaging readouts; check that it is the right file")
-        imaging, spaces = self._all[places], _field(self._all[places], "encoding_space_ref")
+        imaging, spaces = self._all[places], field(self._all[places], "encoding_space_ref")
         _check_equal(imaging, "active_channels", "trajectory_dimensions", "encoding_space_ref")
-        self._header = read_header(readouts, int(spaces[0]))
-        self._kz = _partitions(imaging, np.array(third, float)[places], in_plane, self._header)
-        order = arrange(imaging, np.zeros(len(places)) if self._kz is None else self._kz, frames, by)
+        self._header = read_header(self._readouts, int(spaces[0]))
+        self._kz = _partitions(imaging, self._third[places], self._in_plane, self._header, frames)
+        counted = arrange(imaging, np.zeros(len(places)) if self._kz is None else self._kz, frames, by)
+        order = counted[by_position(imaging[counted[:, 0, 0, 0]], rising=self._kz is not None)]
         self._order: Order = places[order]
+        self._is_reordered = bool(
+            np.any(np.diff(counter(imaging[order[:, 0, 0, 0]], "slice").astype(int)) <= 0)
+        )
         self._kz = None if self._kz is None else self._kz[order[0, :, 0, 0]]
         for piece in np.moveaxis(self._all[self._order], -1, 0):
             _check_equal(piece.ravel(), "number_of_samples", "discard_pre", "discard_post", "sample_time_us")
-        self._pieces: Heads = self._all[self._order[0, 0, 0]]
+
+    def _naming_flags(
+        self, error: FileError, signal: NDArray[np.bool_], frames: tuple[int, ...], by: str | None
+    ) -> FileError:
+        """The refusal of the imaging readouts, which may be too few only because others were set aside."""
+        trials = [{name: marked} for name, marked in self._set_aside.items()] + [self._set_aside]
+        for taken in trials if self._set_aside and frames else []:
+            others = [marked for name, marked in self._set_aside.items() if name not in taken]
+            with contextlib.suppress(FileError):
+                self._sort(signal & ~np.any(others, axis=0), frames, by)
+                return FileError(
+                    f"has the scan's {frames[0]} frames only with readouts that are flagged as no image data: "
+                    f"{', '.join(taken)}; if those are frames, clear that flag in the file"
+                )
+        left_out = f" (left out are {', '.join(self._set_aside)})" if self._set_aside else ""
+        return FileError(f"{error}{left_out}")
 
     def scan(self) -> RawScan:
-        kspace, first, header = self.kspace(), self._pieces[0], self._header
-        directions = np.array([_field(first, name) * np.ones(3) for name in _DIRECTIONS])
-        centres = _field(self._all[self._order[:, 0, 0, 0]], "position").reshape(
-            len(self._order), -1
-        ) * np.ones(3)
+        kspace, header, firsts = self.kspace(), self._header, self._all[self._order[:, 0, 0, 0]]
+        centres, *axes = (
+            field(firsts, name).reshape(len(firsts), -1) * np.ones(3) for name in ("position", *_DIRECTIONS)
+        )
+        directions = np.stack(axes, axis=1)
         thickness = header.depth_mm and header.depth_mm / self._order.shape[1]
         depths = (self._shown - self._order.shape[1] // 2) * (thickness or 0.0)
         return RawScan(
@@ -151,8 +198,13 @@ class _Reader:
             self._kept,
             self._kz is not None,
             thickness,
-            directions if abs(abs(np.linalg.det(directions)) - 1) < 0.01 else None,
-            (centres[:, None] + depths[:, None] * directions[2]).reshape(-1, 3),
+            directions.repeat(len(depths), axis=0)
+            if np.abs(np.abs(np.linalg.det(directions)) - 1).max() < 0.01
+            else None,
+            (centres[:, None] + depths[:, None] * directions[:, None, 2]).reshape(-1, 3),
+            self._is_reordered,
+            self._backwards(),
+            list(self._set_aside),
         )
 
     def kspace(self) -> NDArray[np.complex64]:
@@ -161,10 +213,7 @@ class _Reader:
         reserve((slabs, partitions, frames, coils, len(self._kept)))
         values = np.empty((slabs, partitions, frames, coils, int(self._kept.sum())), np.complex64)
         for where, kept, readout in self._placed():
-            data = _samples(readout, where[0])
-            # The trajectory is stored in the order of the samples, so only readouts without one are turned round.
-            backwards = readout["head"]["flags"] & np.uint64(_REVERSED) and not readout["traj"].size
-            values[where[1]][:, where[2]] = data[:, kept][:, :: -1 if backwards else 1]
+            values[where[1]][:, where[2]] = _samples(readout, where[0])[:, kept]
         if self._kz is not None:
             waves = np.exp(2j * np.pi * np.outer(self._shown - partitions // 2, self._kz) / partitions)
             for frame in np.moveaxis(values, 2, 0):
@@ -205,11 +254,23 @@ class _Reader:
     def _kept(self) -> NDArray[np.bool_]:
         return np.concatenate([_kept(piece) for piece in self._pieces])
 
+    @cached_property
+    def _spans(self) -> list[slice]:
+        """Of each readout of a frame, among the frame's kept samples."""
+        edges = np.cumsum([0, *(_kept(piece).sum() for piece in self._pieces)]).tolist()
+        return [slice(*pair) for pair in itertools.pairwise(edges)]
+
+    def _backwards(self) -> list[tuple[slice, NDArray[np.bool_]]]:
+        """A trajectory is stored in the order of its samples, so the flag tells nothing where there is one."""
+        heads = self._all[self._order[:, 0]].repeat(len(self._shown), axis=0)
+        turned = flagged(heads, REVERSED) & (heads["trajectory_dimensions"] == 0)
+        return [(span, turned[..., at]) for at, span in enumerate(self._spans) if turned[..., at].any()]
+
     def _times(self) -> Floats | None:
         """Segments of one readout follow each other, and any other readout of a frame starts anew."""
         times, start, before = [], 0.0, None
         for piece, segment in zip(self._pieces, counter(self._pieces, "segment"), strict=True):
-            dwell, count = float(_field(piece, "sample_time_us")) / 1e6, int(piece["number_of_samples"])
+            dwell, count = float(field(piece, "sample_time_us")) / 1e6, int(piece["number_of_samples"])
             start = start if before is not None and segment > before else 0.0
             times.append(start + dwell * np.arange(count))
             start, before = start + dwell * count, segment
@@ -217,12 +278,10 @@ class _Reader:
 
     def _noise(self) -> NDArray[np.complex64] | None:
         first, heads = self._pieces[0], self._all
-        usable = (heads["flags"] & np.uint64(_NOISE) != 0) & (
-            heads["active_channels"] == first["active_channels"]
-        )
+        usable = flagged(heads, NOISE) & (heads["active_channels"] == first["active_channels"])
         parts = []
         for place in np.flatnonzero(usable)[:_MOST_NOISE_READOUTS].tolist():
-            own, wanted = (float(_field(head, "sample_time_us")) for head in (heads[place], first))
+            own, wanted = (float(field(head, "sample_time_us")) for head in (heads[place], first))
             data = _samples(self._readouts[place], place)[:, _kept(heads[place])]
             reserve(data.shape)
             parts.append(data * (own / wanted) ** 0.5 if own > 0 and wanted > 0 else data)
@@ -237,15 +296,16 @@ class _Reader:
     def _placed(self) -> Iterator[tuple[tuple[int, tuple[int, ...], slice], NDArray[np.bool_], Any]]:
         """Each imaging readout with its number, its (slab, partition, frame), its span in that, and what it keeps."""
         masks = [_kept(piece) for piece in self._pieces]
-        edges = np.cumsum([0, *map(np.sum, masks)])
         index = {int(place): where for where, place in np.ndenumerate(self._order)}
         for place, readout in self._each():
             if place in index:
                 *frame, piece = index[place]
-                yield (place, tuple(frame), slice(edges[piece], edges[piece + 1])), masks[piece], readout
+                yield (place, tuple(frame), self._spans[piece]), masks[piece], readout
 
 
-def _partitions(heads: Heads, third: Floats, in_plane: float, header: Header) -> Floats | None:
+def _partitions(
+    heads: Heads, third: Floats, in_plane: float, header: Header, frames: tuple[int, ...]
+) -> Floats | None:
     """Each readout's step along kz from the centre, or None for a 2D scan.
 
     `third` has the least and greatest third value of each trajectory: kz by the standard, and density weights
@@ -253,6 +313,11 @@ def _partitions(heads: Heads, third: Floats, in_plane: float, header: Header) ->
     """
     steps, reach = counter(heads, "kspace_encode_step_2"), np.abs(third).max()
     level, is_3d = np.ptp(third, axis=1).max() <= _SAME_K * reach, (header.partitions or 1) > 1
+    if is_3d and not np.ptp(steps) and not (third.min() < 0 or (level and np.ptp(third))):
+        # Siemens' converter gives a single slice two partitions, and under Pulseq the header is the console's.
+        one_slice = header.partitions == 2 and header.slices != 2
+        if one_slice or len(heads) == len(np.unique(counter(heads, "slice"))) * min(frames, default=0):
+            return None
     if not level and ((is_3d and not np.ptp(steps)) or (header.partitions is None and third.min() < 0)):
         raise FileError(
             "has readouts that move along kz; only 2D scans and stacks of them can be reconstructed"
@@ -279,14 +344,9 @@ def _partitions(heads: Heads, third: Floats, in_plane: float, header: Header) ->
     return np.asarray(steps, float)
 
 
-def _field(heads: Any, name: str) -> NDArray[Any]:
-    """A field of the readouts' headers; zero where a writer has left it out."""
-    return np.asarray(heads[name] if name in heads.dtype.names else np.zeros(heads.shape))
-
-
 def _check_equal(heads: Heads, *names: str) -> None:
     for name in names:
-        if np.ptp(_field(heads, name)):
+        if np.ptp(field(heads, name)):
             raise FileError(
                 f"has readouts that differ in {name}; keep those of the fingerprinting scan alone"
             )

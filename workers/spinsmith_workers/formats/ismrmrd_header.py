@@ -8,6 +8,11 @@ import h5py
 
 from spinsmith_workers.formats.limits import MAX_TEXT_BYTES, FileError
 
+_LEAST_MM = 2.0
+"""A smaller field of view is in metres, as KomaMRI writes it."""
+_ROUND = "radial", "goldenangle", "spiral"
+"""These reach as far along every direction, and their encoded y may count the arms."""
+
 
 @dataclass(frozen=True)
 class Header:
@@ -22,6 +27,10 @@ class Header:
     depth_mm: float | None = None
     """The thickness of all the partitions."""
     centre_partition: int | None = None
+    encoded: tuple[int, int] | None = None
+    """The matrix in the plane that the trajectory fills."""
+    resolved: tuple[float, float] | None = None
+    """So many of its pixels lie across the image: fewer than it has if it is oversampled."""
 
 
 def read_header(readouts: h5py.Dataset, space: int) -> Header:
@@ -45,12 +54,38 @@ def read_header(readouts: h5py.Dataset, space: int) -> Header:
 
     image = "reconSpace" if size("reconSpace", "matrixSize", "x") else "encodedSpace"
     rows, columns, slices = (int(size(image, "matrixSize", axis)) for axis in "xyz")
-    width, height = (size(image, "fieldOfView_mm", axis) for axis in "xy")
+    view, encoded_view = (
+        [size(each, "fieldOfView_mm", axis) for axis in "xy"] for each in (image, "encodedSpace")
+    )
+    depth = size("encodedSpace", "fieldOfView_mm", "z") or size(image, "fieldOfView_mm", "z")
+    to_mm = 1e3 if 0 < max(view) < _LEAST_MM else 1.0
+    encoded = [int(size("encodedSpace", "matrixSize", axis)) for axis in "xy"]
+    resolved = None
+    if min(rows, columns, encoded[0]) > 1:
+        is_round = (encodings[space].findtext("{*}trajectory") or "").strip() in _ROUND
+        across, along = _resolution(encoded, encoded_view, (rows, columns), view, is_round)
+        resolved = rows * across, columns * along
     return Header(
         (rows, columns) if min(rows, columns) > 1 else None,
-        (width, height) if width and height else None,
+        (view[0] * to_mm, view[1] * to_mm) if all(view) else None,
         int(size("encodedSpace", "matrixSize", "z")) or None,
         slices or None,
-        size("encodedSpace", "fieldOfView_mm", "z") or size(image, "fieldOfView_mm", "z") or None,
+        depth * (to_mm if depth < 1 else 1) or None,
         int(size("encodingLimits", "kspace_encoding_step_2", "center")) or None,
+        (encoded[0], encoded[1]) if min(encoded) > 1 else None,
+        resolved,
     )
+
+
+def _resolution(
+    encoded: list[int], encoded_view: list[float], matrix: tuple[int, int], view: list[float], is_round: bool
+) -> tuple[float, float]:
+    """The encoded resolution over the image's, along each axis. It is under 1 where the image is zero-filled."""
+    across, along = (
+        count / side * size / encoded_size if size and encoded_size else min(count / side, 1.0)
+        for count, encoded_size, side, size in zip(encoded, encoded_view, matrix, view, strict=True)
+    )
+    if max(across, along) > 1 and not math.isclose(across, along, rel_tol=0.02):
+        # A writer has put the number of samples or of arms there.
+        across, along = min(across, 1.0), min(along, 1.0)
+    return across, across if is_round or encoded[1] <= 1 else along

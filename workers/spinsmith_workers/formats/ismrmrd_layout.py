@@ -25,6 +25,13 @@ FRAME_COUNTERS = (
 """Any of them may number the frames. Where two could, the earlier one is taken."""
 _LEAST_FRAMES = 8
 """The shortest schedule. A `slice` with fewer readouts is no slice."""
+_APART_MM = 0.1
+"""Positions that differ by less are one."""
+
+
+def field(heads: Any, name: str) -> NDArray[Any]:
+    """A field of the readouts' headers; zero where a writer has left it out."""
+    return np.asarray(heads[name] if name in heads.dtype.names else np.zeros(heads.shape))
 
 
 def counter(heads: Heads, name: str) -> NDArray[Any]:
@@ -40,7 +47,7 @@ def arrange(heads: Heads, partition: NDArray[Any], frames: tuple[int, ...], by: 
 
     The frames are numbered `by` a counter, or else sorted so that there are as many as one of `frames`.
     """
-    slices = _ranks(counter(heads, "slice"))
+    slices = _slices(heads)
     one_place = "position" not in (heads.dtype.names or ()) or not np.ptp(heads["position"], axis=0).any()
     readings = [] if by == "slice" or (one_place and np.bincount(slices).max() < _LEAST_FRAMES) else [slices]
     # A writer may count frames or arms in `slice`, but then they all lie in one place.
@@ -54,6 +61,33 @@ def arrange(heads: Heads, partition: NDArray[Any], frames: tuple[int, ...], by: 
             fault = fault or error
     assert fault is not None
     raise fault
+
+
+def by_position(firsts: Heads, *, rising: bool) -> Order:
+    """The order of slices along their normal, from a readout of each. Unless it must be `rising`, it may fall."""
+    depths = _depths(firsts)
+    if not rising and np.all(np.diff(depths) <= 0):
+        return np.arange(len(firsts))
+    return np.argsort(depths, kind="stable")
+
+
+def _depths(heads: Heads) -> NDArray[np.float64]:
+    """Along the first readout's normal, in steps of `_APART_MM`; without one, along the axis that they span most."""
+    positions = field(heads, "position").reshape(len(heads), -1) * np.ones(3)
+    normal = field(heads[0], "slice_dir") * np.ones(3)
+    if not normal.any():
+        normal = np.eye(3)[np.ptp(positions, axis=0).argmax()]
+    return np.asarray(np.round(positions @ normal / _APART_MM))
+
+
+def _slices(heads: Heads) -> Order:
+    """Each readout's slice. Where the counter is unset, places that are each read equally often are slices."""
+    counted = _ranks(counter(heads, "slice"))
+    if counted.any():
+        return counted
+    placed = _ranks(_depths(heads))
+    visits = np.bincount(placed)
+    return placed if visits.min() == visits.max() >= _LEAST_FRAMES else counted
 
 
 def _framed(heads: Heads, groups: Order, frames: tuple[int, ...], by: str | None) -> Order:

@@ -8,31 +8,23 @@ from scipy.ndimage import gaussian_filter
 
 from spinsmith_kernels.base.arrays import FloatArray
 from spinsmith_kernels.mrf.recon.continuous_match import CoefficientTable
+from spinsmith_kernels.mrf.recon.sensitivity import BRAIN, information
 from spinsmith_kernels.mrf.recon.subspace import Signals
 
 FITTED_B1 = 0.6, 1.4
 """The range in a head at 3 T, with room for noise."""
-_TISSUES = (0.8, 0.04), (1.4, 0.06)
-"""White and grey matter, in seconds."""
 _MOST_PENALTY = 1.6
 """The factor by which an unknown B1 may raise the noise of T1 and T2. The standard schedule's is over 2."""
-_DIFFERENCE = 0.03
-"""Central differences over this share are right to 0.1%, and far above the rounding of single precision."""
 _WIDTH = 0.01
 """Of the smoothing, as a share of the image: 3 mm in a head, over which B1 changes by a per cent or two."""
 
 
 def encodes_b1(signals: Signals) -> bool:
     """Whether, by the Cramér-Rao bound, a scan finds B1 at least as well as T2, and at little cost to T1 and T2."""
-    moves = np.exp(_DIFFERENCE * np.hstack([np.zeros((3, 1)), np.eye(3), -np.eye(3)]))
-    tissues = np.hstack([np.array([[t1], [t2], [1.0]]) * moves for t1, t2 in _TISSUES])
-    found = signals(np.vstack([tissues, np.zeros(tissues.shape[1])])).astype(complex)
-    for rows in np.split(found, len(_TISSUES)):
-        slopes = np.vstack([rows[0], 1j * rows[0], (rows[1:4] - rows[4:]) / (2 * _DIFFERENCE)])
-        information = (slopes.conj() @ slopes.T).real
-        if not np.linalg.cond(information) < 1e12:
+    for matrix in information(signals, BRAIN):
+        if not np.linalg.cond(matrix) < 1e12:
             return False
-        known, unknown = (np.sqrt(np.linalg.inv(information[:n, :n]).diagonal()[2:]) for n in (4, 5))
+        known, unknown = (np.sqrt(np.linalg.inv(matrix[:n, :n]).diagonal()[2:]) for n in (4, 5))
         if np.any(unknown[:2] > _MOST_PENALTY * known) or unknown[2] > unknown[1]:
             return False
     return True

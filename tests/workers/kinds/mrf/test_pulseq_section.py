@@ -63,9 +63,9 @@ def radial(axes="xyz", before=None, change=None, spoiler=4.0, rewinds=True, fov=
     return sequence
 
 
-def text_of(sequence, old=False):
+def text_of(sequence, old=False, **options):
     with tempfile.TemporaryDirectory() as folder:
-        sequence.write(f"{folder}/a.seq", v141_compat=old)
+        sequence.write(f"{folder}/a.seq", v141_compat=old, **options)
         return Path(folder, "a.seq").read_bytes()
 
 
@@ -317,3 +317,39 @@ def test_samples_under_a_spoiler_that_begins_early_are_not_kept(plain):
 
     assert scan_of(plain).readouts.kept == slice(None)
     assert scan_of(radial(change=change)).readouts.kept == slice(0, 26)
+
+
+def lock(milliseconds, hertz=400, **options):
+    return [hard(360 * hertz * milliseconds / 1e3, milliseconds / 1e3, **options)]
+
+
+def ramped_lock():
+    signal = 400.0 * np.concatenate([np.linspace(0, 1, 2000), np.ones(20_000), np.linspace(1, 0, 2000)])
+    return [
+        pp.make_arbitrary_rf(signal, 0, no_signal_scaling=True, delay=1e-4, phase_offset=1, system=SYSTEM)
+    ]
+
+
+def secant():
+    return [pp.make_adiabatic_pulse("hypsec", duration=10e-3, delay=1e-4, system=SYSTEM)]
+
+
+@pytest.mark.parametrize(
+    ("between", "named"),
+    [
+        (lambda: [lock(30, phase_offset=np.pi / 2)], "block 14 (30 ms at 400 Hz)"),
+        (lambda: [lock(10, phase_offset=1), lock(10, phase_offset=1 + np.pi)], "blocks 14 to 15 (20 ms"),
+        (lambda: [lock(1, phase_offset=1)] * 12, "blocks 14 to 25 (12 ms"),
+        (lambda: [lock(40, 100, freq_offset=50, phase_offset=1)], "(40 ms at 100 Hz)"),
+        (lambda: [ramped_lock()], "at 400 Hz)"),
+        (lambda: [lock(30, freq_offset=2000)], None),  # It saturates a bound pool.
+        (lambda: [wait(0.01), secant(), wait(0.02), secant(), wait(0.01)], None),
+        (
+            lambda: [wait(5e-3), lock(0.5, 500), lock(1, 500, phase_offset=np.pi / 2), lock(0.5, 500)] * 4,
+            None,
+        ),
+    ],
+)
+def test_spin_locks_are_named_and_other_preparations_are_not(between, named):
+    warnings = scan_of(radial(before={3: [[hard(90)], *between(), [hard(90)], [crusher(8)]]})).warnings
+    assert [named in warning and "T1rho" in warning for warning in warnings] == [True] * bool(named)

@@ -101,3 +101,54 @@ def test_fields_that_cannot_be_right_are_warned_of():
     assert "b0_hz spans 3600 Hz" in " ".join(reconstruct(**scan, b0_hz=40 * B0_HZ)[1].warnings)
     doubts = " ".join(reconstruct(images=series(), b1_map=np.where(ROWS > 0, 1, np.nan))[1].warnings)
     assert f"b1_map has no value in {np.mean(ROWS[TISSUE] <= 0):.0%} of the object" in doubts
+
+
+COARSE = PLACE @ np.array([[2.6, 0, 0, -1], [0, 2.6, 0, -1], [0, 0, 1, 0], [0, 0, 0, 1]])
+
+
+def coarse(value, air):
+    """A map on larger voxels than the scan's, masked where their centres miss the object."""
+    rows, columns = 2.6 * np.indices((8, 6)) - 1
+    return nifti(np.where(np.hypot((rows - 8) / 7, (columns - 6) / 5) < 1, value, air)[..., None], COARSE)
+
+
+@pytest.mark.parametrize("air", [0, np.nan, -1])
+def test_the_holes_of_a_coarse_b1_map_do_not_reach_the_rim(air):
+    maps, report = reconstruct(images=nifti(series(0.85)[:, :, None], PLACE), b1_map=coarse(0.85, air))
+    assert_true_maps(maps, 0.005)
+    assert not scans.doubts(report)
+
+
+def test_the_zeros_round_a_coarse_b0_map_do_not_reach_the_rim():
+    place = {"b1_map": nifti(np.ones((*SHAPE, 1)), PLACE), "dwell_us": 100}
+    scan = job(kspace=scans.kspace(series()), b0_hz=coarse(60, 0), **place).spec.scan
+    inner = np.hypot(ROWS / 7, COLUMNS / 5) < 0.85
+    np.testing.assert_allclose(scan.map("b0_hz", 0)[inner], 60)
+
+
+def test_a_hole_in_a_b1_map_takes_its_neighbours_value_and_a_slice_without_any_is_warned_of():
+    holed = np.where((ROWS == 2) | (COLUMNS == -3), 0, 0.8)
+    maps, report = reconstruct(images=series(0.8), b1_map=holed)
+    assert_true_maps(maps, 0.005)
+    assert not scans.doubts(report)
+    assert "b1_map has no value" in report.remarks[0]
+    report = reconstruct(images=np.array([series(0.8)] * 2), b1_map=np.array([holed, 0 * holed]))[1]
+    assert "none at all in slice 1, where 1 is used" in scans.doubts(report)[-1]
+
+
+def test_only_a_scanners_coordinates_place_the_scan_and_its_maps():
+    def registered(values, in_scanner):
+        image = nifti(values, None)
+        image.set_sform(PLACE + 7 * np.eye(4, k=3), "mni")
+        image.set_qform(PLACE if in_scanner else None, "scanner" if in_scanner else "unknown")
+        return image
+
+    images, b1 = series()[:, :, None], B1[..., None]
+    scan = job(images=nifti(images, PLACE), b1_map=registered(b1, True)).spec.scan
+    np.testing.assert_allclose(scan.map("b1_map", 0), B1, rtol=1e-6)
+    assert scan.warnings == []
+    np.testing.assert_allclose(job(images=registered(images, True)).spec.scan.grid.affine, PLACE, atol=1e-5)
+    assert not job(images=registered(images, False)).spec.scan.is_placed
+    in_scanner = nifti(images, None)
+    in_scanner.set_sform(PLACE, "scanner")
+    assert "atlas coordinates" in job(images=in_scanner, b1_map=registered(b1, False)).spec.scan.warnings[0]

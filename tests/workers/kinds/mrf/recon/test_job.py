@@ -108,7 +108,8 @@ def test_given_coil_maps_leave_no_shading_and_may_be_masked():
 def test_estimated_coil_maps_leave_only_their_shading():
     maps, report = reconstruct(method="flor", kspace=kspace(series(), COILS))
     assert_true_maps(maps | {"proton_density": maps["proton_density"] / np.linalg.norm(COILS, axis=-1)})
-    assert "shading" in report.warnings[0]
+    assert "shading" in report.remarks[0]
+    assert not scans.doubts(report)
 
 
 def test_a_trajectory_with_no_density_weights_is_not_blurred():

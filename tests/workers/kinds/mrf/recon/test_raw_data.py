@@ -9,12 +9,15 @@ import pytest
 from ismrmrd import xsd
 
 from spinsmith_kernels.mrf.recon.simulation import complex_noise
+from spinsmith_workers.framework import checkpoint
 from spinsmith_workers.framework.spec import SpecError
+from spinsmith_workers.inline import final_state
 from tests.workers.kinds.mrf.recon.scans import (
     FRAMES,
     SHAPE,
     K,
     assert_true_maps,
+    doubts,
     job,
     kspace,
     reconstruct,
@@ -39,15 +42,22 @@ def readout(data, path=None, flags=(), dwell_us=4, place=PLACE, **counters):
     return made
 
 
+def space(matrix, view):
+    return xsd.encodingSpaceType(
+        matrixSize=xsd.matrixSizeType(**dict(zip("xyz", matrix, strict=True))),
+        fieldOfView_mm=xsd.fieldOfViewMm(**dict(zip("xyz", view, strict=True))),
+    )
+
+
 @pytest.fixture
 def save(tmp_path):
-    def saved(readouts, partitions=1, matrix=SHAPE):
-        space = xsd.encodingSpaceType(
-            matrixSize=xsd.matrixSizeType(x=matrix[0], y=matrix[1], z=partitions),
-            fieldOfView_mm=xsd.fieldOfViewMm(x=32, y=36, z=5 * partitions),
-        )
+    def saved(readouts, partitions=1, matrix=SHAPE, encoded=None, view=(32, 36), trajectory="other"):
+        image = space((*matrix, partitions), (*view, 5 * partitions))
         encoding = xsd.encodingType(
-            encodedSpace=space, reconSpace=space, encodingLimits=xsd.encodingLimitsType(), trajectory="other"
+            encodedSpace=encoded or image,
+            reconSpace=image,
+            encodingLimits=xsd.encodingLimitsType(),
+            trajectory=trajectory,
         )
         conditions = xsd.experimentalConditionsType(H1resonanceFrequency_Hz=123_000_000)
         with ismrmrd.File(tmp_path / "scan.h5", "w") as file:
@@ -138,3 +148,158 @@ def test_with_its_pulseq_file_a_scan_without_a_trajectory_needs_no_other_field(s
     np.testing.assert_array_equal(spec.kspace.values, data)
     np.testing.assert_allclose(spec.scan.path.k, spec.readouts.trajectory((MATRIX, MATRIX)))
     assert spec.scan.is_placed
+
+
+@pytest.mark.parametrize(
+    ("matrix", "encoded", "unit", "trajectory"),
+    [
+        ((32, 24), ((16, 12), (32, 36)), (1 / 16, 1 / 12), "other"),  # The image is zero-filled.
+        ((32, 24), ((16, 12), (32, 36)), (1, 1), "other"),
+        ((32, 24), ((16, 12), (32, 36)), (1 / 0.032, 1 / 0.036), "other"),
+        ((16, 24), ((16, 12), (32, 36)), (1 / 16, 1 / 12), "cartesian"),
+        ((16, 12), ((32, 24), (64, 72)), (2, 2), "other"),  # The field of view is oversampled.
+        ((16, 12), ((32, 24), (64, 72)), (1, 1), "other"),
+        ((16, 12), ((32, 12), (64, 36)), (2, 1), "other"),
+        ((16, 12), ((32, 12), (64, 36)), (1, 1), "other"),
+        ((16, 12), ((32, 160), (64, 36)), (2, 2), "radial"),  # The encoded y counts the spokes.
+        ((16, 12), ((32, 4), (64, 36)), (1 / 16, 1 / 12), "radial"),
+        ((16, 12), ((48, 4), (32, 36)), (1 / 16, 1 / 12), "spiral"),  # Samples and arms.
+        ((8, 6), ((16, 12), (32, 36)), (1 / 16, 1 / 12), "other"),  # The image is to be coarser.
+    ],
+)
+def test_the_trajectory_fills_the_encoded_matrix(save, matrix, encoded, unit, trajectory):
+    readouts = [readout(DATA[t], PATHS[t % 4] * unit) for t in range(FRAMES)]
+    encoded = space((*encoded[0], 1), (*encoded[1], 5))
+    scan = job(kspace=save(readouts, 1, matrix, encoded, trajectory=trajectory), **NO_MORE).spec.scan
+    per_mm = np.stack([scan.path.k[:4].real, scan.path.k[:4].imag], axis=-1) / scan.grid.voxel_mm[:2]
+    np.testing.assert_allclose(per_mm, PATHS / (32, 36), atol=1e-6)
+    assert scan.shape == max(matrix, SHAPE)
+
+
+def test_a_field_of_view_in_metres_is_read_as_that(save):
+    readouts = [readout(DATA[t], PATHS[t % 4]) for t in range(FRAMES)]
+    scan = job(kspace=save(readouts, view=(0.032, 0.036)), **NO_MORE).spec.scan
+    np.testing.assert_allclose(scan.grid.voxel_mm, [2, 3, 5])
+
+
+@pytest.mark.parametrize("weights", [[], [np.linspace(1, 2, 48)]])
+def test_one_slice_with_two_encoded_partitions_is_a_slice(save, weights):
+    readouts = [readout(DATA[t], np.column_stack([PATHS[t % 4], *weights])) for t in range(FRAMES)]
+    spec = job(kspace=save(readouts, encoded=space((*SHAPE, 2), (32, 36, 5))), **NO_MORE).spec
+    np.testing.assert_allclose(spec.kspace.values, DATA, rtol=1e-6)
+    np.testing.assert_allclose(spec.scan.grid.voxel_mm, [2, 3, 5])
+
+
+def played(save, flags=lambda t: (), **header):
+    data = complex_noise((len(FLIPS), 2, MATRIX), 1, np.random.default_rng(0))
+    readouts = [readout(frame, flags=flags(t)) for t, frame in enumerate(data)]
+    return data, job(kspace=save(readouts, **header), pulseq=text_of(radial()), schedule=None, **NO_MORE)
+
+
+@pytest.mark.parametrize(
+    ("header", "side"),
+    [
+        ({"matrix": (16, 16), "view": (240, 240)}, MATRIX),
+        ({"matrix": (128, 128), "view": (500, 500), "partitions": 16}, MATRIX),
+        ({"matrix": (64, 64), "view": (240, 240)}, 64),
+    ],
+)
+def test_the_pulseq_file_overrules_a_header_that_is_the_consoles(save, header, side):
+    scan = played(save, **header)[1].spec.scan
+    assert scan.grid.shape == (side, side, 1)
+    np.testing.assert_allclose(scan.grid.voxel_mm, [240 / side, 240 / side, 8])
+
+
+def test_readouts_flagged_as_reversed_stay_in_the_order_of_the_pulseq_trajectory(save):
+    data, made = played(save, lambda t: [ismrmrd.ACQ_IS_REVERSE] * (t % 2), matrix=(MATRIX, MATRIX))
+    np.testing.assert_array_equal(made._source._samples(0, made._source.reading()), data)
+
+
+@pytest.mark.parametrize("in_time_order", [True, False])
+def test_the_data_tell_whether_a_given_trajectory_is_in_the_order_of_time(save, in_time_order):
+    backwards = [1, -1, 1, -1]
+    readouts = [
+        readout(DATA[t, :, :: backwards[t % 4]], flags=[ismrmrd.ACQ_IS_REVERSE] * (t % 2))
+        for t in range(FRAMES)
+    ]
+    k = np.array([arm[::step] for arm, step in zip(K, backwards, strict=True)]) if in_time_order else K
+    maps, report = reconstruct(kspace=save(readouts), trajectory={"k": k})
+    assert_true_maps(maps, 0.02)
+    assert ("order of time" if in_time_order else "turned round") in report.remarks[-1]
+
+
+@pytest.mark.parametrize(("flag", "name"), [(29, "surface coil"), (27, "dummy"), (20, "calibration")])
+def test_frames_that_are_flagged_as_something_else_are_named(save, flag, name):
+    def scan(frames):
+        readouts = [readout(DATA[t], PATHS[t % 4], [flag] * (t % 10 == 0)) for t in range(frames)]
+        return save([readout(DATA[0], PATHS[0], [ismrmrd.ACQ_IS_NAVIGATION_DATA]), *readouts])
+
+    with pytest.raises(
+        SpecError, match=rf"^kspace: .*: 16 with flag {flag} \(.*{name}.*\); if those"
+    ) as error:
+        job(kspace=scan(FRAMES), **NO_MORE)
+    assert "schedule" not in str(error.value)
+    with pytest.raises(SpecError, match=rf"135 imaging readouts .*left out are .*15 with flag {flag}"):
+        job(kspace=scan(150), **NO_MORE)
+
+
+def slices_at(depths_mm, counted=True, tilted=()):
+    """The readouts of slices whose B1 goes with their depth, and a map of it that holds them all."""
+    readouts = []
+    for number, depth in enumerate(depths_mm):
+        place = PLACE | {"position": (10, -20, depth)}
+        place |= {"phase_dir": (-0.8, 0, 0.6), "slice_dir": (0.6, 0, 0.8)} if number in tilted else {}
+        data = kspace(series(1 + depth / 100))
+        readouts += [
+            readout(data[t], PATHS[t % 4], place=place, slice=number * counted) for t in range(FRAMES)
+        ]
+    affine = np.diag([10.0, 10, 10, 1])
+    affine[:3, 3] = -50
+    return readouts, nibabel.Nifti1Image(np.broadcast_to(np.linspace(0.5, 1.5, 11), (11,) * 3), affine)
+
+
+@pytest.mark.parametrize(
+    ("depths", "counted", "order"),
+    [
+        ([-20, 20, 0], True, [-20, 0, 20]),
+        ([10, -10, 20, 0], True, [-10, 0, 10, 20]),
+        ([-20, 20, 0], False, [-20, 0, 20]),
+        ([20, 0, -20], True, [20, 0, -20]),
+        ([5, -20, 12], True, [-20, 5, 12]),
+    ],
+)
+def test_slices_go_by_their_positions_and_each_gets_its_own_b1(save, depths, counted, order):
+    readouts, b1_map = slices_at(depths, counted)
+    spec = job(kspace=save(readouts), b1_map=b1_map, **NO_MORE).spec
+    for at, depth in enumerate(order):
+        np.testing.assert_allclose(spec.kspace.values[at], kspace(series(1 + depth / 100)), atol=1e-4)
+        np.testing.assert_allclose(spec.scan.map("b1_map", at), 1 + depth / 100)
+    if np.ptp(np.diff(order)):
+        assert ["do not have their place" in warning for warning in spec.scan.warnings] == [True]
+    else:
+        assert spec.scan.warnings == []
+        np.testing.assert_allclose(spec.scan.grid.centres_mm()[8, 6, :, 2], order)
+
+
+def test_a_tilted_slice_gets_the_b1_along_its_own_plane(save):
+    readouts, b1_map = slices_at([-10, 10], tilted=[1])
+    scan = job(kspace=save(readouts), b1_map=b1_map, **NO_MORE).spec.scan
+    np.testing.assert_allclose(scan.map("b1_map", 1)[8], 1.1 + 0.6 * 3 * (np.arange(12) - 6) / 100)
+    assert not scan.is_placed
+
+
+def test_interleaved_slices_give_true_maps_and_a_plain_map_of_them_is_queried(save):
+    readouts, b1_map = slices_at([-20, 20, 0])
+    maps, report = reconstruct(kspace=save(readouts), b1_map=b1_map, **NO_MORE)
+    for at in range(3):
+        assert_true_maps({name: volume[at] for name, volume in maps.items()}, 0.02)
+    assert not doubts(report)
+    plain = job(kspace=save(readouts), b1_map=np.ones((3, *SHAPE)), **NO_MORE).spec.scan
+    assert "Check that the slices of b1_map rise" in plain.warnings[0]
+
+
+@pytest.mark.parametrize(("depths", "kept"), [([-20, 0, 20], 3), ([-20, 20, 0], 0)])
+def test_a_stored_job_starts_over_only_if_its_release_misread_the_scan(save, depths, kept):
+    made = job(kspace=save(slices_at(depths)[0]), method="matched-filter", **NO_MORE)
+    stored = checkpoint._pack({"format_version": 1, "state_version": 2, "state": final_state(made)})
+    assert len(checkpoint.decode(made, stored).finished) == kept

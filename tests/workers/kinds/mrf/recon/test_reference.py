@@ -65,3 +65,33 @@ def test_eight_coils_meet_them_too(reference_dir, tmp_path):
     assert all(given[name] <= limit for name, limit in LIMITS.items()), given
     estimated = scores(reference_dir, tmp_path, {"kspace": scan})
     assert all(estimated[name] <= LIMITS[name] for name in ("t1_ms", "t2_ms")), estimated
+
+
+def reported(reference_dir, name):
+    path = reference_dir / "cases" / "faults" / f"{name}.json"
+    outcome = run_inline(json.loads(path.read_text()), path.parent)
+    return np.load(io.BytesIO(outcome.files["maps.npz"])), outcome.warnings
+
+
+@pytest.mark.parametrize("name", ["plain", "interleaved", "b1_zero", "b1_nan", "reversed"])
+def test_the_reported_scans_give_their_four_tissues_with_no_warning(reference_dir, name):
+    maps, warnings = reported(reference_dir, f"reported/{name}")
+    for key, expected in ("t1_ms", [[800, 1000], [1300, 500]]), ("t2_ms", [[45, 110], [80, 60]]):
+        side = maps[key].shape[-1]
+        places = side // 2 + np.array([-1, 1]) * (side // 6)
+        found = maps[key][..., places, :][..., places]
+        np.testing.assert_allclose(found, np.broadcast_to(expected, found.shape), rtol=0.04)
+    assert warnings == []
+
+
+def test_a_coarse_scan_has_no_warning_whatever_its_file(reference_dir):
+    (good, warnings), (converted, others) = (
+        reported(reference_dir, f"second/{n}") for n in ("good", "two_partitions")
+    )
+    np.testing.assert_allclose(converted["t1_ms"], good["t1_ms"], rtol=1e-3)
+    assert warnings == others == []
+
+
+def test_a_plain_gradient_echo_is_told_only_that_it_measures_nothing(reference_dir):
+    (warning,) = reported(reference_dir, "second/unmeasurable")[1]
+    assert "cannot measure T1 and T2" in warning

@@ -22,6 +22,8 @@ _AGREEMENT = 0.02
 """Rounding to the rasters and the fast model's own error stay under this share of the cost."""
 _MOST_BIAS_PERCENT = 5.0
 """About what repeated scans of one person differ by."""
+_FAIR_TRADE = 1.25
+"""The cost adds the errors in T1 and T2, so a design may give up this much of one for more of the other."""
 _USUAL_B1_RMS_UT = 3.2
 """Above this a head at 3 T nears its SAR limit; makers of implants state it for the normal operating mode."""
 
@@ -63,6 +65,7 @@ def design_report(problem: Problem, state: DesignState) -> Report:
             *_search_warnings(problem, state, name, standard_cost),
         ],
         failure=report.failure or played.failure,
+        remarks=trial.remarks,
     )
 
 
@@ -174,14 +177,19 @@ def _closed_loop(problem: Problem, state: DesignState, name: str) -> Report:
         )
         for axis, time in enumerate(("T1", "T2"))
     ]
-    warnings = [
-        f"In the closed loop the error in {time} is {mine:.3g}%, against {theirs:.3g}% for the standard schedule."
-        for time, mine, theirs in zip(("T1", "T2"), own, standard, strict=True)
-        if mine > theirs
-    ]
+    warnings: list[str] = []
+    remarks: list[str] = []
+    for time, mine, theirs in zip(("T1", "T2"), own, standard, strict=True):
+        if mine > theirs:
+            is_trade = own.sum() < standard.sum() and mine < _FAIR_TRADE * theirs
+            (remarks if is_trade else warnings).append(
+                f"In the closed loop the error in {time} is {mine:.3g}%, "
+                f"against {theirs:.3g}% for the standard schedule."
+            )
     if bias > _MOST_BIAS_PERCENT:
         warnings.append(f"In the closed loop a tissue's median is {bias:.2g}% off. Allow a longer scan.")
-    return Report(metrics, {}, pictures, [Table("Errors in the closed loop", header, rows)], warnings)
+    tables = [Table("Errors in the closed loop", header, rows)]
+    return Report(metrics, {}, pictures, tables, warnings, remarks=remarks)
 
 
 def _search_warnings(problem: Problem, state: DesignState, name: str, standard_cost: float) -> list[str]:

@@ -148,8 +148,8 @@ def errors_picture(comparison: Comparison) -> Picture:
     return Picture("errors", "Errors", caption, panels.figure)
 
 
-def convergence_picture(histories: list[History], tolerance: float) -> Picture:
-    """The misfit and the change of each iteration, with a line for each slice."""
+def convergence_picture(histories: list[History], tolerances: list[float]) -> Picture:
+    """The misfit and the change of each iteration, with a line for each slice, and the range of their tolerances."""
     figure = new_figure(2.9, layout=None)
     misfit, change = figure.subplots(
         1, 2, gridspec_kw={"left": 0.07, "right": 0.98, "bottom": 0.17, "top": 0.9}
@@ -159,9 +159,10 @@ def convergence_picture(histories: list[History], tolerance: float) -> Picture:
         steps = np.arange(1, len(history.misfits) + 1)
         misfit.semilogy(steps, np.maximum(history.misfits, 1e-3), **style)
         change.semilogy(steps, np.maximum(history.changes, 1e-7), **style)
-    if tolerance:
-        change.axhline(tolerance, color=LIMIT, linestyle="--", linewidth=1, label="tolerance")
-        change.legend()
+    if any(tolerances):
+        ends = min(tolerances), max(tolerances)
+        lines = [change.axhline(end, color=LIMIT, linestyle="--", linewidth=1) for end in ends]
+        change.legend(lines[:1], ["tolerance" if ends[0] == ends[1] else "least and greatest tolerance"])
     for axes, title in (misfit, "Misfit to the data"), (change, "Change of the series"):
         axes.set(title=title, xlabel="Iteration")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))

@@ -74,7 +74,7 @@ class Inputs(Acquisition):
     ) = None
     """(rows, columns, coils) or (slices, rows, columns, coils). Estimated from the data if left out."""
     b1_map: Map | None = None
-    """Factors on the flip angles; NaN or zero stands for 1."""
+    """Factors on the flip angles. Where it is NaN or zero, the nearest value is used."""
     b0_hz: Map | None = None
     """Off-resonance, to correct the blur of the readout. It turns a sample by exp(-2 pi i f t)."""
     regions: dict[Name, Map] = Field(default_factory=dict, max_length=MAX_REGIONS)

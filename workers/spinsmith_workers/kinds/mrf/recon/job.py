@@ -40,7 +40,7 @@ class Reconstruction(Job[ReconstructionSpec, State, Task, Result]):
     spec_type = ReconstructionSpec
     state_type = State
     spec_version = 2
-    state_version = 2
+    state_version = 3
     guide = GUIDE
 
     @classmethod
@@ -48,7 +48,9 @@ class Reconstruction(Job[ReconstructionSpec, State, Task, Result]):
         return migrations.spec_from_version_1(document)
 
     def migrate(self, state: dict[str, Any], version: int) -> dict[str, Any]:
-        return migrations.state_from_version_1(state)
+        if version == 1:
+            return migrations.state_from_version_1(state)
+        return migrations.state_from_version_2(state, self.spec)
 
     @cached_property
     def _source(self) -> Source:

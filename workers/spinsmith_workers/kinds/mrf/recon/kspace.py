@@ -12,19 +12,24 @@ from spinsmith_kernels.base.arrays import Complex64Array, ComplexArray, Float32A
 from spinsmith_kernels.mrf.design.phantom import quadratic_phase
 from spinsmith_kernels.mrf.recon.coils import normalised, ring_of_coils
 from spinsmith_kernels.mrf.recon.encoding import Encoding, Operator, Sampling
+from spinsmith_kernels.mrf.recon.focus import focus
 from spinsmith_kernels.mrf.recon.noise import covariance_of, estimate_covariance
 from spinsmith_kernels.mrf.recon.off_resonance import OffResonance
 from spinsmith_kernels.mrf.recon.pipeline import Gridded, grid_slice
 from spinsmith_kernels.mrf.recon.simulation import coil_samples, complex_noise
 from spinsmith_workers.framework.job import JobError
 from spinsmith_workers.kinds.mrf.recon.models import signals_of
-from spinsmith_workers.kinds.mrf.recon.phantom import true_slice, usable_b0
-from spinsmith_workers.kinds.mrf.recon.readings import RawArray, four_axes
+from spinsmith_workers.kinds.mrf.recon.phantom import true_slice
+from spinsmith_workers.kinds.mrf.recon.readings import four_axes
+from spinsmith_workers.kinds.mrf.recon.sections import usable_b0
 from spinsmith_workers.kinds.mrf.recon.spec import DEFAULT_METHOD, ReconstructionSpec
-from spinsmith_workers.kinds.mrf.recon.state import Residual, Subspace
+from spinsmith_workers.kinds.mrf.recon.state import Reading, Residual, Subspace
 
 _RESIDUAL_ACCURACY = 3e-4
 """That of a scan at 70 dB, and loose enough for single precision."""
+_CLEARLY_SHARPER = 1.05
+"""A reading that may only move or mirror the image must sharpen it by this. Moving it changes its focus by less."""
+_AS_STORED = Reading()
 
 
 class Kspace:
@@ -36,11 +41,21 @@ class Kspace:
         self._kept: tuple[int | None, Encoding] | None = None
         self._simulated: tuple[int, Complex64Array, float] | None = None
 
-    def probes(self) -> NDArray[Any]:
+    def reading(self) -> Reading:
+        readings, may_tie = open_readings(self._spec)
+        if len(readings) == 1:
+            return readings[0]
         assert self._spec.kspace is not None
-        centre = np.abs(self._sampling.k).argmin(axis=1)[self._sampling.arm] + self._path.dropped[0]
-        samples = four_axes(self._spec.kspace)[:, np.arange(self._rows)[self._imaging], :, centre]
-        return samples.reshape(len(centre), -1).T
+        strongest = int(np.argmax([_energy(each[:, 0]) for each in four_axes(self._spec.kspace)]))
+        scan = self._sampling, np.asarray(self.weights(), float), self._scan.shape
+        scores = np.array([focus(self._samples(strongest, reading), *scan) for reading in readings])
+        scores[0] *= _CLEARLY_SHARPER if may_tie else 1
+        return readings[scores.argmax()]
+
+    def probes(self, reading: Reading) -> NDArray[Any]:
+        frames, centre = np.arange(len(self._sampling.arm)), np.abs(self._sampling.k).argmin(axis=1)
+        slices = (self._samples(index, reading) for index in range(self._scan.slices))
+        return np.vstack([samples[frames, :, centre[self._sampling.arm]].T for samples in slices])
 
     def weights(self) -> Float32Array | None:
         try:
@@ -52,7 +67,7 @@ class Kspace:
         return self._encoding(index, subspace).norm(rng)
 
     def grid(self, index: int, subspace: Subspace) -> Gridded:
-        samples, known = self._samples(index), self._known_maps(index)
+        samples, known = self._samples(index, subspace.reading), self._known_maps(index)
         covariance = self._covariance(index, samples)
         encoding, balance = self._encoding(index, subspace), self._spec.method == DEFAULT_METHOD
         return grid_slice(encoding, samples, covariance, known, self._spec.virtual_coils, balance=balance)
@@ -66,8 +81,8 @@ class Kspace:
     def residual(
         self, index: int, subspace: Subspace, data: Gridded, tissues: FloatArray, density: Complex64Array
     ) -> Residual:
-        coils, maps = data.virtual(self._samples(index)).transpose(1, 0, 2), self._maps(index, data)
-        encoding = self._encoding(index, subspace)
+        coils = data.virtual(self._samples(index, subspace.reading)).transpose(1, 0, 2)
+        encoding, maps = self._encoding(index, subspace), self._maps(index, data)
         if subspace.table is None or subspace.wide is None:
             scan = self._sampling, tissues, density, maps, _RESIDUAL_ACCURACY, encoding.off_resonance
             modelled = iter(coil_samples(signals_of(self._spec, subspace), *scan))
@@ -127,8 +142,8 @@ class Kspace:
             noise = spec.noise.values.reshape(-1, *spec.noise.values.shape[-2:])
         elif spec.kspace and spec.readouts and self._rows != len(samples):
             noise = four_axes(spec.kspace)[index, spec.readouts.noise]
-        if (noise is None or not noise.any()) and isinstance(spec.kspace, RawArray) and spec.kspace.raw:
-            noise = spec.kspace.raw.noise
+        if (noise is None or not noise.any()) and self._scan.raw:
+            noise = self._scan.raw.noise
         if noise is None or not noise.any():
             return estimate_covariance(samples, self._sampling)
         return covariance_of(noise)
@@ -145,11 +160,19 @@ class Kspace:
     def _maps(self, index: int, data: Gridded) -> NDArray[Any]:
         return data.sensitivities(self._known_maps(index))
 
-    def _samples(self, index: int) -> Complex64Array:
+    def _samples(self, index: int, reading: Reading = _AS_STORED) -> Complex64Array:
         """(frames, coils, samples)."""
-        if self._spec.kspace is None:
+        kspace, readouts = self._spec.kspace, self._spec.readouts
+        if kspace is None:
             return self._simulate(index)[0]
-        return np.asarray(four_axes(self._spec.kspace)[index, self._imaging, :, self._path.used])
+        samples = four_axes(kspace)[index]
+        if reading.mirrored and self._scan.raw:
+            samples = self._scan.raw.mirrored(index, samples)
+        samples = samples[self._imaging, :, self._path.used]
+        if reading.phase_sign and readouts and (listed := readouts.modulation):
+            turns = np.exp(1j * reading.phase_sign * listed.phases[:, self._path.recorded])
+            samples = samples * turns[self._scan.framing.per_frame(listed.row), None]
+        return np.asarray(samples)
 
     def _simulate(self, index: int) -> tuple[Complex64Array, float]:
         spec, asked = self._spec, self._spec.simulation
@@ -176,6 +199,25 @@ class Kspace:
                 coil_data += complex_noise(coil_data.shape, sd, rng)
             self._simulated = index, samples.transpose(1, 0, 2), sd
         return self._simulated[1:]
+
+
+def open_readings(spec: ReconstructionSpec) -> tuple[list[Reading], bool]:
+    """The readings that the files allow, the likeliest first, and whether they may give equally sharp images."""
+    raw, path = spec.scan.raw, spec.scan.path
+    if spec.kspace is None or path is None:
+        return [Reading()], False
+    if path.recorded is not None:
+        # An interpreter may apply the listed phases or leave that to us, and vendors differ in their sign.
+        listed = spec.readouts.modulation if spec.readouts else None
+        return (
+            ([Reading(phase_sign=sign) for sign in (0, -1, 1)], listed.is_shift)
+            if listed
+            else ([Reading()], False)
+        )
+    if raw and raw.backwards:
+        # A spec's own k may be in the order of time, or run one way for all readouts.
+        return [Reading(mirrored=True), Reading()], all(frames.all() for _, frames in raw.backwards)
+    return [Reading()], False
 
 
 def estimates_coil_maps(spec: ReconstructionSpec) -> bool:

@@ -1,10 +1,11 @@
-"""Specs and checkpoints of the first release, as they are read today."""
+"""Specs and checkpoints of earlier releases, as they are read today."""
 
 from typing import Any
 
 import numpy as np
 
-from spinsmith_workers.kinds.mrf.recon.sections import MAX_COILS
+from spinsmith_workers.kinds.mrf.recon.sections import MAX_COILS, measured_b1
+from spinsmith_workers.kinds.mrf.recon.spec import ReconstructionSpec
 
 _DEFAULTS_OF_VERSION_1 = {
     "method": "flor-ii",
@@ -37,3 +38,18 @@ def state_from_version_1(state: dict[str, Any]) -> dict[str, Any]:
     for maps in filter(None, (work["maps"] for work in state["working"] + state["finished"])):
         maps["misfit"] = np.full_like(maps["signal"], np.nan)
     return state
+
+
+def state_from_version_2(state: dict[str, Any], spec: ReconstructionSpec) -> dict[str, Any]:
+    """That version misread some inputs. A job that has one starts over, so that no slice keeps wrong values."""
+    scan, raw = spec.scan, spec.scan.raw
+    b1 = scan.given.get("b1_map")
+    misread = (
+        scan.maps
+        or (b1 and not measured_b1(b1.stack).all())
+        or (spec.readouts and spec.readouts.modulation)
+        or (raw and (raw.is_reordered or raw.backwards))
+        or (raw and raw.k is not None and raw.header.resolved not in (None, raw.header.matrix))
+        or (raw and spec.matrix is None and raw.header.matrix not in (None, scan.shape))
+    )
+    return {"__type__": "State"} if misread else state

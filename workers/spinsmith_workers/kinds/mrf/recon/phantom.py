@@ -3,10 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import distance_transform_edt
 
 from spinsmith_kernels.base.arrays import FloatArray
-from spinsmith_workers.kinds.mrf.recon.sections import usable_b1
+from spinsmith_workers.kinds.mrf.recon.sections import usable_b0, usable_b1
 from spinsmith_workers.kinds.mrf.recon.spec import ReconstructionSpec
 from spinsmith_workers.kinds.mrf.sections.phantom import brain_labels, brain_tissues, resampled
 
@@ -49,11 +48,3 @@ def true_slice(spec: ReconstructionSpec, index: int) -> Phantom:
         np.where((t1 > 0) & (t2 > 0), density, 0),
         None if balanced else b0,
     )
-
-
-def usable_b0(hz: FloatArray) -> FloatArray:
-    """A measured B0 map, with the nearest value in its holes."""
-    holes = ~np.isfinite(hz)
-    if holes.all() or not holes.any():
-        return np.where(holes, 0.0, hz)
-    return np.asarray(hz[tuple(distance_transform_edt(holes, return_distances=False, return_indices=True))])

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from spinsmith_kernels.base.arrays import ComplexArray, FloatArray
+from spinsmith_kernels.base.arrays import ComplexArray, FloatArray, IntArray
 from spinsmith_workers.formats import read_raw_scan
 from spinsmith_workers.framework.arrays import Array
 from spinsmith_workers.framework.grids import Grid
@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 KSPACE_AXES = "slices", "frames", "coils", "samples"
 _EDGE = 0.8, 1.12
 """A trajectory is in a unit if it then ends this near to the edge of the header's k-space."""
+_LEAST_MATRIX = 0.92
+"""Of the matrix that a Pulseq file's trajectory seems to have, since it may overshoot the edge."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +69,8 @@ class Path:
     """Of a row's samples from its echo, in seconds, if they are known."""
     dropped: tuple[int, int] = (0, 0)
     """So many samples at the start and at the end of the data's readouts are no part of `k`."""
+    recorded: IntArray | None = None
+    """With a Pulseq file, the place of each sample of `k` in its ADC event."""
 
     @property
     def used(self) -> slice:
@@ -122,41 +126,57 @@ def _of_pulseq(
         raise FieldError("kspace", "discards every sample that holds the image; check its discard counts")
     kept, dropped = recorded[used], (int(used[0]), len(recorded) - 1 - int(used[-1]))
     density = None if density is None else density[:, kept]
-    return Path("trajectory.k" if given else "pulseq", k[:, kept], density, readouts.times[kept], dropped)
+    return Path(
+        "trajectory.k" if given else "pulseq", k[:, kept], density, readouts.times[kept], dropped, kept
+    )
 
 
 def _in_cycles_per_pixel(raw: RawScan, shape: tuple[int, int]) -> ComplexArray:
-    """The format fixes no unit, so it is the one in which the trajectory fills the header's matrix."""
+    """The format fixes no unit, so it is the one in which the trajectory best fills the encoded matrix."""
     assert raw.k is not None
-    matrix, reach = np.array(raw.header.matrix or shape), np.abs([raw.k.real, raw.k.imag]).max(axis=(1, 2))
-    units = [np.ones(2), matrix]
-    if raw.header.field_of_view_mm:
-        units.append(1e3 * matrix / raw.header.field_of_view_mm)
-    for unit in units + [2 * np.pi * unit for unit in units]:
-        if _EDGE[0] <= (2 * reach / unit).max() <= _EDGE[1]:
-            across, along = matrix / unit / shape
+    header, reach = raw.header, np.abs([raw.k.real, raw.k.imag]).max(axis=(1, 2))
+    matrix = np.array(header.matrix or shape)
+    for pixels in np.array(header.resolved or matrix), matrix:
+        # Each unit is given by the width of the encoded k-space in it. It may count cycles in an encoded pixel, in
+        # the image's field of view or the encoded one, in a metre, or in a pixel of the image.
+        widths = [np.ones(2), pixels]
+        widths += [np.array(header.encoded), pixels * header.encoded[0] / pixels[0]] if header.encoded else []
+        widths += [1e3 * pixels / header.field_of_view_mm] if header.field_of_view_mm else []
+        widths += [pixels / matrix]
+        widths += [2 * np.pi * width for width in widths]
+        if fitting := [width for width in widths if _EDGE[0] <= (2 * reach / width).max() <= _EDGE[1]]:
+            width = max(fitting, key=lambda width: np.sum(2 * reach / width >= _EDGE[0]))
+            across, along = pixels / width / shape
             if max(reach * (across, along)) > _EDGE[1] / 2:
-                raise FieldError(
-                    "matrix", f"is too coarse for the trajectory; give {matrix.tolist()} or more"
-                )
+                least = np.round(pixels).astype(int).tolist()
+                raise FieldError("matrix", f"is too coarse for the trajectory; give {least} or more")
             return np.asarray(across * raw.k.real + 1j * along * raw.k.imag, complex)
     mend = 'give "trajectory": {"k": {"file": ..., "scale": ...}}, with the factor to cycles per pixel'
     raise FieldError("kspace", f"has a trajectory that reaches {reach.max():.4g}, in no known unit; {mend}")
 
 
-def scanner_grid(
-    raw: RawScan, shape: tuple[int, int, int], voxel_mm: tuple[float, float, float]
-) -> Grid | None:
-    """The voxels in the scanner, if the readouts state their directions and the slices are evenly spaced."""
+def stated_matrix(raw: RawScan | None, readouts: Readouts | None) -> tuple[int, int] | None:
+    """The matrix of the scan's files. Under Pulseq the header is the console's, and counts only if it fits."""
+    if raw is None or (matrix := raw.header.matrix) is None:
+        return readouts.matrix if readouts else None
+    if readouts is None:
+        resolved = raw.header.resolved if raw.header.resolved and raw.k is not None else matrix
+        return max(matrix[0], round(resolved[0])), max(matrix[1], round(resolved[1]))
+    view = raw.header.field_of_view_mm if readouts.states_field_of_view else None
+    same_view = view is None or np.allclose(view, np.multiply(readouts.field_of_view, 1e3), rtol=0.01)
+    return (
+        matrix if same_view and np.divide(matrix, readouts.matrix).min() >= _LEAST_MATRIX else readouts.matrix
+    )
+
+
+def scanner_slices(raw: RawScan, shape: tuple[int, int], voxel_mm: tuple[float, float, float]) -> list[Grid]:
+    """Each slice's voxels in the scanner; none unless the readouts state their directions."""
     if raw.directions is None:
-        return None
-    steps = raw.directions * np.array(voxel_mm)[:, None]
-    if len(raw.centres_mm) > 1:
-        gaps = np.diff(raw.centres_mm, axis=0)
-        if not np.allclose(gaps, gaps[0], atol=0.05) or np.linalg.norm(gaps[0]) < 0.05:
-            return None
-        steps[2] = gaps.mean(axis=0)
-    affine = np.eye(4)
-    affine[:3, :3], affine[:3, 3] = steps.T, raw.centres_mm[0] - np.array(shape[:2]) // 2 @ steps[:2]
-    # ISMRMRD's axes are the patient's left, posterior and superior; NIfTI's first two point the other way.
-    return Grid(shape, np.diag([-1.0, -1, 1, 1]) @ affine) if abs(np.linalg.det(affine)) > 1e-9 else None
+        return []
+    grids = []
+    for directions, centre in zip(raw.directions, raw.centres_mm, strict=True):
+        steps, affine = directions * np.array(voxel_mm)[:, None], np.eye(4)
+        affine[:3, :3], affine[:3, 3] = steps.T, centre - np.array(shape) // 2 @ steps[:2]
+        # ISMRMRD's axes are the patient's left, posterior and superior; NIfTI's first two point the other way.
+        grids.append(Grid((*shape, 1), np.diag([-1.0, -1, 1, 1]) @ affine))
+    return grids

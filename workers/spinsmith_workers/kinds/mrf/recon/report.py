@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from spinsmith_workers.framework.report import Report, Table
 from spinsmith_workers.kinds.mrf.recon import figures
-from spinsmith_workers.kinds.mrf.recon.doubts import warnings_of
+from spinsmith_workers.kinds.mrf.recon.doubts import Doubts
 from spinsmith_workers.kinds.mrf.recon.models import axes_of
 from spinsmith_workers.kinds.mrf.recon.scoring import (
     Comparison,
@@ -20,7 +20,7 @@ from spinsmith_workers.kinds.mrf.recon.scoring import (
     found_volumes,
     region_statistics,
 )
-from spinsmith_workers.kinds.mrf.recon.settings import settings_of
+from spinsmith_workers.kinds.mrf.recon.settings import settings_of, tolerance_of
 from spinsmith_workers.kinds.mrf.recon.spec import ReconstructionSpec
 from spinsmith_workers.kinds.mrf.recon.state import State
 
@@ -70,9 +70,9 @@ def reconstruction_report(spec: ReconstructionSpec, state: State) -> Report:
         ]
         tables.insert(0, Table("Your regions, ms", _REGION_HEADER, rows))
     if metrics["iterations"]:
-        drawn.append(
-            figures.convergence_picture([w.history for w in finished], metrics["settings"]["tolerance"])
-        )
+        tolerances = [tolerance_of(spec, work) for work in finished if work.history.changes]
+        drawn.append(figures.convergence_picture([work.history for work in finished], tolerances))
+    doubts = Doubts(spec, state.subspace, finished, metrics, volumes, ends)
     data = spec.kspace or spec.images
     stacked = spec.scan.slices > 1 or (data and data.values.ndim == 4 and not data.grid)
     return Report(
@@ -80,8 +80,9 @@ def reconstruction_report(spec: ReconstructionSpec, state: State) -> Report:
         {"maps.npz": {name: volume if stacked else volume[0] for name, volume in volumes.items()}},
         drawn,
         tables,
-        warnings_of(spec, metrics, volumes),
+        doubts.warnings,
         {f"{name}.nii.gz": _nifti(spec, volume) for name, volume in volumes.items() if volume.dtype != bool},
+        remarks=doubts.remarks,
     )
 
 
@@ -97,7 +98,9 @@ def _metrics(spec: ReconstructionSpec, state: State, volumes: Volumes) -> dict[s
     unexplained = sum(work.unexplained for work in finished)
     metrics = {
         "iterations": max(len(work.history.changes) for work in finished),
-        "converged": all(w.history.changes[-1] <= settings.tolerance for w in finished if w.history.changes),
+        "converged": all(
+            w.history.changes[-1] <= tolerance_of(spec, w) for w in finished if w.history.changes
+        ),
         "residual": math.sqrt(unexplained / (sum(work.energy for work in finished) or 1.0)),
         "median_misfit": np.median(misfits) if misfits.size else None,
         "rank": max(work.rank for work in finished),

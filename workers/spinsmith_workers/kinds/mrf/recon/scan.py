@@ -17,8 +17,22 @@ from spinsmith_workers.framework.grids import Grid
 from spinsmith_workers.framework.spec import FieldError
 from spinsmith_workers.kinds.mrf.recon.framing import Framing
 from spinsmith_workers.kinds.mrf.recon.inputs import Inputs
-from spinsmith_workers.kinds.mrf.recon.placement import MAX_SIDE, MIN_SIDE, GivenMap, Placement, nominal_grid
-from spinsmith_workers.kinds.mrf.recon.readings import Path, RawArray, four_axes, path_of, scanner_grid
+from spinsmith_workers.kinds.mrf.recon.placement import (
+    MAX_SIDE,
+    MIN_SIDE,
+    GivenMap,
+    Placement,
+    nominal_grid,
+    stacked,
+)
+from spinsmith_workers.kinds.mrf.recon.readings import (
+    Path,
+    RawArray,
+    four_axes,
+    path_of,
+    scanner_slices,
+    stated_matrix,
+)
 from spinsmith_workers.kinds.mrf.recon.sections import MAX_ATOMS, MAX_COILS, b1_axis
 from spinsmith_workers.kinds.mrf.sections.schedule import MAX_PULSES, MIN_PULSES
 
@@ -51,6 +65,8 @@ class Scan:
     given: dict[str, GivenMap]
     regions: dict[str, BoolArray]
     warnings: list[str]
+    raw: RawScan | None
+    """What the ISMRMRD file says, if `kspace` is one."""
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -103,8 +119,8 @@ def resolve(spec: Inputs) -> Scan:
 
     size = _voxel_mm(spec, raw, shape)
     nominal = nominal_grid((*shape, slices), size or (1.0, 1.0, 1.0))
-    own = scanner_grid(raw, nominal.shape, size) if raw and size else None
-    placement = Placement.of(nominal, own, list(given.values()))
+    own = scanner_slices(raw, shape, size) if raw and size else []
+    placement, unplaced = Placement.of(nominal, own, list(given.values())), _unplaced(given)
     regions: dict[str, BoolArray] = {}
     for name in spec.regions:
         regions |= placement.regions(name, given.pop(f"regions.{name}"))
@@ -116,14 +132,26 @@ def resolve(spec: Inputs) -> Scan:
         axes = replace(
             axes, b1=b1_axis(resampled.get("b1_map", given["b1_map"].stack), MAX_ATOMS // axes.size)
         )
-    known = placement.known if own or not spec.voxel_size_mm else None
-    warnings = placement.warnings
-    if raw and raw.directions is not None and own is None:
+    is_own = stacked(own) is not None
+    known, warnings = placement.known if is_own or not spec.voxel_size_mm else None, placement.warnings
+    if raw and raw.directions is not None and not is_own:
         warnings.append(
-            "The slices have no size or no even spacing, so the NIfTI files do not have their place."
+            "The slices have no size, or are no even and parallel stack, so the NIfTI files do not have their place."
         )
-    grid, has_size = known or nominal, bool(known or size)
-    return Scan(grid, has_size, bool(known), coils, framing, path, axes, resampled, given, regions, warnings)
+    if raw and raw.is_reordered and unplaced:
+        warnings.append(
+            "The slices were sorted by position, which is not the order of their counter. Check that the slices of "
+            f"{', '.join(unplaced)} rise along the slice direction too, or give NIfTI images."
+        )
+    grid, has_size, is_placed = known or nominal, bool(known or size), bool(known and known.space != "atlas")
+    return Scan(
+        grid, has_size, is_placed, coils, framing, path, axes, resampled, given, regions, warnings, raw
+    )
+
+
+def _unplaced(given: dict[str, GivenMap]) -> list[str]:
+    """The fields whose several slices can only be taken in the order in which they are stored."""
+    return [field for field, each in given.items() if len(each.stack) > 1 and not each.has_place]
 
 
 def _given_maps(spec: Inputs) -> dict[str, GivenMap]:
@@ -146,7 +174,7 @@ def _given_maps(spec: Inputs) -> dict[str, GivenMap]:
 
 def _shape(spec: Inputs, raw: RawScan | None, given: dict[str, GivenMap]) -> tuple[int, int]:
     """A plain array cannot be resampled, so it decides before the files do; an image with a place, after."""
-    stated = None if spec.images else (raw and raw.header.matrix) or (spec.readouts and spec.readouts.matrix)
+    stated = None if spec.images else stated_matrix(raw, spec.readouts)
     maps = [each.stack.shape[1:3] for each in given.values() if not (stated and each.grid)]
     shape = spec.matrix or next(iter(maps), stated) or (spec.simulation and _BRAIN_SHAPE)
     if not shape:

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from spinsmith_kernels.base.arrays import FloatArray
+from spinsmith_kernels.base.arrays import BoolArray, FloatArray
 from spinsmith_kernels.mrf.recon.compressed_dictionary import Axes
 from spinsmith_workers.framework.arrays import Array, Holds
 from spinsmith_workers.framework.spec import FieldError, Section
@@ -136,17 +136,39 @@ class SimulationSpec(KnownMaps):
         return self
 
 
+def measured_b1(b1: FloatArray) -> BoolArray:
+    """Where a B1 map has a value. Programs mask it with zero or with NaN."""
+    return np.asarray(np.isfinite(b1) & (b1 > 0))
+
+
 def usable_b1(b1: FloatArray) -> FloatArray:
-    """A measured B1 map, with the nominal value in its holes."""
-    return np.where(np.isfinite(b1) & (b1 > 0), np.minimum(b1, MAX_B1), 1.0)
+    """A slice of a measured B1 map, with the nearest value in its holes."""
+    return np.minimum(_filled(b1, measured_b1(b1), 1.0), MAX_B1)
+
+
+def usable_b0(hz: FloatArray) -> FloatArray:
+    """The same of a B0 map."""
+    return _filled(hz, np.isfinite(hz), 0.0)
+
+
+def _filled(values: FloatArray, known: BoolArray, nominal: float) -> FloatArray:
+    if known.all() or not known.any():
+        return np.where(known, values, nominal)
+    from scipy.ndimage import distance_transform_edt
+
+    return np.asarray(
+        values[tuple(distance_transform_edt(~known, return_distances=False, return_indices=True))]
+    )
 
 
 def b1_axis(b1_map: FloatArray, most: int) -> FloatArray:
-    """At most so many values of B1 that span a map."""
-    b1 = usable_b1(b1_map)
-    measured = b1[b1 == b1_map]
-    low, high = np.percentile(measured, _B1_PERCENTILES) if measured.size else (1.0, 1.0)
+    """At most so many values of B1 that span a map (slices, rows, columns)."""
+    known = measured_b1(b1_map)
+    b1 = np.minimum(b1_map[known], MAX_B1) if known.any() else np.ones(1)
+    low, high = np.percentile(b1[b1 < MAX_B1] if b1.min() < MAX_B1 else b1, _B1_PERCENTILES)
     low, high = max(low - _B1_BEYOND, b1.min()), min(high + _B1_BEYOND, b1.max())
+    if not known.any(axis=(1, 2)).all():
+        low, high = min(low, 1.0), max(high, 1.0)
     return np.linspace(low, high, min(1 + int(np.ceil((high - low) / _B1_STEP)), max(most, 2)))
 
 
@@ -161,7 +183,7 @@ def check_b0_map(field: str, b0: Array) -> None:
 
 def check_b1_map(field: str, b1: Array) -> None:
     """Refuse a B1 map that is no factor on the flip angles. A few wild voxels are usual in a measured one."""
-    known = b1.values[np.isfinite(b1.values) & (b1.values > 0)]
+    known = b1.values[measured_b1(b1.values)]
     if not known.size:
         raise FieldError(field, "holds no positive value; give factors on the flip angle, near 1")
     if not 0.1 <= (typical := float(np.median(known))) <= MAX_B1:

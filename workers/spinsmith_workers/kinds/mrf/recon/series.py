@@ -11,7 +11,7 @@ from spinsmith_kernels.mrf.recon.noise import series_noise
 from spinsmith_kernels.mrf.recon.pipeline import Gridded, peak
 from spinsmith_workers.kinds.mrf.recon.models import signals_of
 from spinsmith_workers.kinds.mrf.recon.spec import ReconstructionSpec
-from spinsmith_workers.kinds.mrf.recon.state import Residual, Subspace
+from spinsmith_workers.kinds.mrf.recon.state import Reading, Residual, Subspace
 
 _PROBES = 1024
 """Voxels enough that many lie in the object."""
@@ -25,7 +25,10 @@ class Series:
     def __init__(self, spec: ReconstructionSpec) -> None:
         self._spec = spec
 
-    def probes(self) -> NDArray[Any]:
+    def reading(self) -> Reading:
+        return Reading()
+
+    def probes(self, reading: Reading) -> NDArray[Any]:
         slices = self._spec.scan.slices
         each = (self._voxels(index) for index in range(slices))
         return np.vstack([voxels[:: slices * len(voxels) // _PROBES | 1] for voxels in each])

@@ -5,6 +5,7 @@ from typing import Any
 
 from spinsmith_kernels.mrf.recon import pipeline
 from spinsmith_workers.kinds.mrf.recon.spec import DEFAULT_METHOD, ReconstructionSpec
+from spinsmith_workers.kinds.mrf.recon.state import Finished
 
 RANK_LOSS = 5e-5
 """The share of the dictionary's energy that the subspace of the paper's methods may leave out."""
@@ -71,6 +72,11 @@ def settings_of(spec: ReconstructionSpec, subspace_loss: float = 0.0, noise_shar
         for name, value in defaults.items()
     }
     return Settings(**values)
+
+
+def tolerance_of(spec: ReconstructionSpec, work: Finished) -> float:
+    """The change at which a slice was to stop, which goes with its own noise."""
+    return settings_of(spec, noise_share=work.noise.share if work.noise else 0.0).tolerance
 
 
 def iterates(spec: ReconstructionSpec) -> bool:

@@ -11,13 +11,16 @@ from spinsmith_kernels.mrf.recon.pipeline import Gridded
 from spinsmith_workers.kinds.mrf.recon.kspace import Kspace
 from spinsmith_workers.kinds.mrf.recon.series import Series
 from spinsmith_workers.kinds.mrf.recon.spec import ReconstructionSpec
-from spinsmith_workers.kinds.mrf.recon.state import Residual, Subspace
+from spinsmith_workers.kinds.mrf.recon.state import Reading, Residual, Subspace
 
 
 class Source(Protocol):
     """The slices of a scan."""
 
-    def probes(self) -> NDArray[Any]:
+    def reading(self) -> Reading:
+        """How the samples are to be read, where their files leave that open."""
+
+    def probes(self, reading: Reading) -> NDArray[Any]:
         """A few time courses (count, frames) in the data, each a sum of fingerprints."""
 
     def weights(self) -> Float32Array | None:

@@ -14,6 +14,16 @@ from spinsmith_workers.kinds.mrf.recon.signal_models import Convention
 
 
 @dataclass(frozen=True)
+class Reading:
+    """What is done to the samples where the scan's files leave it open. The data tell which is right."""
+
+    mirrored: bool = False
+    """Whether readouts that are flagged as reversed are turned round."""
+    phase_sign: int = 0
+    """Each sample is turned by so many times the phase that its ADC event lists for it."""
+
+
+@dataclass(frozen=True)
 class Subspace:
     """What all slices share: the basis (rank, frames), and the dictionary's share of energy outside."""
 
@@ -30,6 +40,7 @@ class Subspace:
     """In the `wide` basis. It stands in for the blocks of atoms."""
     fits_b1: bool = False
     """Whether the job chose to fit a smooth B1, for which the spec has no range."""
+    reading: Reading = Reading()
 
 
 @dataclass(frozen=True)

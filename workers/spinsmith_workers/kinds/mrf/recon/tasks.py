@@ -40,8 +40,9 @@ class FindSubspace:
 
     def run(self, spec: ReconstructionSpec, source: Source, rng: np.random.Generator) -> Subspace:
         is_open = not (spec.simulation or spec.has_real_signals or spec.scan.framing.magnitude)
-        subspace = find_subspace(spec, source.probes() if is_open else None, rng)
-        subspace = replace(subspace, weights=source.weights())
+        reading = source.reading()
+        subspace = find_subspace(spec, source.probes(reading) if is_open else None, rng)
+        subspace = replace(subspace, weights=source.weights(), reading=reading)
         if not iterates(spec) or spec.b0_hz or narrows_subspace(spec, subspace.loss):
             return subspace
         return replace(subspace, norm=source.norm(0, subspace, rng))

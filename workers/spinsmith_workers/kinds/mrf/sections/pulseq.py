@@ -15,6 +15,7 @@ from spinsmith_workers.formats.pulseq_events import PulseqFile
 from spinsmith_workers.framework.arrays import RealVector
 from spinsmith_workers.framework.spec import FieldError, FileSource, Section
 from spinsmith_workers.kinds.mrf.sections import pulseq_checks, pulseq_timing
+from spinsmith_workers.kinds.mrf.sections.pulseq_locks import lock_warnings
 from spinsmith_workers.kinds.mrf.sections.pulseq_readouts import Readouts, resolution, sort_readouts
 from spinsmith_workers.kinds.mrf.sections.pulseq_scan import PlayedScan
 from spinsmith_workers.kinds.mrf.sections.pulseq_slice import excited_slice
@@ -146,8 +147,9 @@ class PulseqSpec(Section):
             sides,
             view is not None,
             thickness,
+            played.modulation,
         )
-        warnings += pulseq_checks.scan_warnings(played, max(sides))
+        warnings += pulseq_checks.scan_warnings(played, max(sides)) + lock_warnings(blocks, larmor_mhz)
         return PulseqScan(played, readouts, warnings, any(file.numbers(MEASURES_B1)))
 
     def _field_of_view(self) -> tuple[float, float] | None:

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from spinsmith_kernels.base.arrays import ComplexArray, FloatArray, IntArray
+from spinsmith_kernels.base.arrays import ComplexArray, Float32Array, FloatArray, IntArray
 from spinsmith_workers.formats.pulseq_events import Block
 from spinsmith_workers.framework.spec import FieldError
 from spinsmith_workers.kinds.mrf.sections.pulseq_slice import unmodelled
@@ -19,6 +19,16 @@ _DECAYED_S = 5.0
 """So long after a pulse, a readout without gradients holds only noise, even in water."""
 _STILL_PER_M = 1.0
 """A readout that moves less far through k-space encodes nothing."""
+
+
+@dataclass(frozen=True)
+class Modulation:
+    """The `phases` (events, samples) that ADC events list for their samples, and each frame's `row` of them."""
+
+    phases: Float32Array
+    row: IntArray
+    is_shift: bool
+    """Whether they follow k, so that they only move the image."""
 
 
 @dataclass(frozen=True)
@@ -42,6 +52,7 @@ class Readouts:
     states_field_of_view: bool
     """If not, the field of view is that of the matrix at the trajectory's own resolution."""
     thickness: float
+    modulation: Modulation | None
 
     @property
     def samples(self) -> int:

@@ -13,6 +13,7 @@ from spinsmith_kernels.mrf.signal.timeline import RfShape, Timeline, TimelineBui
 from spinsmith_workers.formats.pulseq_events import Adc, Block, Rf
 from spinsmith_workers.kinds.mrf.sections.pulseq_readouts import (
     MAX_TRAJECTORY_SAMPLES,
+    Modulation,
     Sorted,
     arm_key,
     resolution,
@@ -159,21 +160,26 @@ class PlayedScan:
     def receiver(self) -> tuple[FloatArray, bool]:
         """The receiver's phase at each echo, and whether its course through the readouts is explained.
 
-        A phase that follows k moves the field of view. It belongs to the image, so it is taken out.
+        A phase that follows k moves the field of view. It belongs to the image, so it is taken out. The phases that
+        an ADC event lists for its samples count here only as a part of such a shift. Any others come off the data.
         """
         (k, arm), adcs = self.arms, self._adcs
-        courses = {adc: self._receiver_course(adc) for adc in set(adcs)}
-        phases = np.array([courses[adc][self.echo] for adc in adcs])
-        if not any(np.ptp(course) for course in courses.values()):
-            return phases, True
-        frames = np.unique(arm, return_index=True)[1]
-        turned = np.array([courses[adcs[frame]] - phases[frame] for frame in frames]).ravel()
-        moved = (k - k[:, [self.echo]]).ravel()
-        steps = np.column_stack([moved.real, moved.imag])
-        shift = np.linalg.lstsq(steps, turned)[0]
-        if np.std(steps @ shift - turned) > _RECEIVER_FIT_RAD:
-            return phases, False
-        return phases - (k[arm, self.echo] * complex(*shift).conjugate()).real, True
+        for listed in True, False:
+            courses = {adc: self._offsets(adc) + listed * _listed_phases(adc) for adc in set(adcs)}
+            phases = np.array([courses[adc][self.echo] for adc in adcs])
+            if (shift := self._shift(courses)) is not None:
+                return phases - (k[arm, self.echo] * shift.conjugate()).real, True
+        return phases, False
+
+    @cached_property
+    def modulation(self) -> Modulation | None:
+        """The phases that the frames' ADC events list for their samples, if any do."""
+        listed = {adc: _listed_phases(adc) for adc in dict.fromkeys(self._adcs)}
+        if not any(phases.any() for phases in listed.values()):
+            return None
+        rows = {adc: row for row, adc in enumerate(listed)}
+        row = np.array([rows[adc] for adc in self._adcs])
+        return Modulation(np.array([*listed.values()], np.float32), row, self._shift(listed) is not None)
 
     @cached_property
     def schedule(self) -> Schedule:
@@ -218,11 +224,23 @@ class PlayedScan:
     def _rfs(self, places: IntArray) -> list[Rf]:
         return [rf for at in places if (rf := self.blocks[at].rf)]
 
-    def _receiver_course(self, adc: Adc) -> FloatArray:
+    def _offsets(self, adc: Adc) -> FloatArray:
+        """The phase of each sample by the receiver's offsets of phase and frequency."""
         frequency = adc.frequency + adc.frequency_ppm * self.larmor_mhz
         phase = adc.phase + adc.phase_rad_per_mhz * self.larmor_mhz
-        modulation = 0.0 if adc.modulation is None else np.unwrap(adc.modulation)
-        return np.asarray(phase + 2 * np.pi * frequency * (adc.times - adc.delay) + modulation)
+        return np.asarray(phase + 2 * np.pi * frequency * (adc.times - adc.delay))
+
+    def _shift(self, courses: dict[Adc, FloatArray]) -> complex | None:
+        """In radians for a cycle per metre along each axis: how these phases follow k. None if they do not."""
+        if not any(np.ptp(course) for course in courses.values()):
+            return 0j
+        (k, arm), adcs = self.arms, self._adcs
+        pairs = dict.fromkeys(zip(arm.tolist(), adcs, strict=True))
+        turned = np.array([courses[adc] - courses[adc][self.echo] for _, adc in pairs]).ravel()
+        moved = (k - k[:, [self.echo]])[[number for number, _ in pairs]].ravel()
+        steps = np.column_stack([moved.real, moved.imag])
+        shift = np.linalg.lstsq(steps, turned)[0]
+        return None if np.std(steps @ shift - turned) > _RECEIVER_FIT_RAD else complex(*shift)
 
     def _pulse_start(self, at: int) -> tuple[float, FloatArray]:
         block = self.blocks[at]
@@ -272,6 +290,10 @@ class PlayedScan:
         if np.ptp(moments[:, 2]) < _SAME_K_PER_M:
             gradient[:] = 0
         return RfShape(samples / peak, dt, gradient), moments[0], peak
+
+
+def _listed_phases(adc: Adc) -> FloatArray:
+    return np.zeros(adc.samples) if adc.modulation is None else np.unwrap(adc.modulation)
 
 
 def _in_plane(moments: FloatArray) -> ComplexArray:

@@ -1,0 +1,25 @@
+"""How sharp an image a scan's samples make. It tells, with no signal model, which reading of them is right."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from spinsmith_kernels.base.arrays import FloatArray
+from spinsmith_kernels.mrf.recon.encoding import Encoding, Sampling
+from spinsmith_kernels.mrf.sampling.nufft import ROUGH_TOLERANCE
+
+
+def focus(samples: NDArray[Any], sampling: Sampling, weights: FloatArray, shape: tuple[int, int]) -> float:
+    """The sum of the fourth power of the image of `samples` (frames, coils, samples), at the data's own scale.
+
+    Each frame counts by its own centre of k-space, so frames of any phase add up. A wrong phase along the readouts,
+    or a wrong place in k-space, spreads the image's energy and lowers the sum.
+    """
+    frames, centre = np.arange(len(samples)), np.abs(sampling.k).argmin(axis=1)[sampling.arm]
+    encoding, energy = Encoding(sampling, weights, np.ones((1, len(frames))), shape), np.zeros(shape)
+    scale = float(np.abs(samples).max()) or 1.0
+    for coil in samples.swapaxes(0, 1):
+        aligned = coil / scale * (coil[frames, centre, None] / scale).conj()
+        energy += np.abs(encoding.adjoint(aligned, ROUGH_TOLERANCE)[0]).astype(float) ** 2
+    return float(np.sum(energy**2))
