@@ -18,6 +18,11 @@ _MAX_QUOTED_LENGTH = 10_000
 _COMMENT = re.compile(r'\s*"?(?:#(?![A-Z/0]+[!?]|N/A|##+$)|%|//)+')
 """Not a spreadsheet's error value, such as `#DIV/0!`."""
 _REMARK = re.compile(r'\s[#%] [^"\t,;|]*$')
+_PULSE_HEADER = re.compile(r"^[ \t]*(?:PULSENAME|REFGRAD|AMPINT)[ \t]*:", re.IGNORECASE | re.MULTILINE)
+_NOT_SAMPLES = re.compile(r"^[ \t]*[A-Za-z_]\w*[ \t]*:.*|;.*", re.MULTILINE)
+"""In a Siemens pulse file (.pta): a line of the header, and a comment."""
+_ROW_NUMBER = re.compile(r";[ \t]*\( *\d+ *\)[ \t]*$", re.MULTILINE)
+"""Such a file numbers its rows in comments, `; (0)`, which stay when the header is cut off."""
 _RULE = re.compile(r"[-=:+_]{3,}|")
 _PADDING = " \t\xa0\u200b\u3000"
 _DECIMAL_COMMA = re.compile(r"[-+\u2212]?\d+(?:[.'\xa0\u202f]\d{3})*,\d+(?:e[-+]?\d+)?", re.IGNORECASE)
@@ -57,6 +62,8 @@ def read_rows(text: str, by_number: bool) -> tuple[list[Row], str]:
         raise too_large()
     # Digits are the same in all code pages, and a name that is misread as Western is refused as unknown.
     text = UNDECODED.sub(lambda byte: bytes([ord(byte[0]) & 0xFF]).decode("cp1252", "replace"), text)
+    if _PULSE_HEADER.search(text) or _numbers_its_rows(text):
+        text = _NOT_SAMPLES.sub("", text).replace("\t", " ")
     lines = [(number, line) for number, line in enumerate(text.split("\n"), start=1) if line.strip()]
     if any(len(line) > _MAX_LINE_LENGTH for _, line in lines):
         raise too_large()
@@ -64,6 +71,11 @@ def read_rows(text: str, by_number: bool) -> tuple[list[Row], str]:
         return _split(lines[1:], declared[1]), declared[1]
     delimiter = _delimiter([(number, line[:2000]) for number, line in lines[:SAMPLE_LINES]], by_number)
     return _split(lines, delimiter), delimiter
+
+
+def _numbers_its_rows(text: str) -> bool:
+    """Whether all that follows a semicolon is a row's number."""
+    return text.count(";") == len(_ROW_NUMBER.findall(text)) > 0
 
 
 def too_large() -> FileError:
