@@ -116,12 +116,12 @@ def test_an_oversampled_gradient_has_two_samples_a_step():
     ("old", "new", "cause"),
     [
         ("[VERSION]", "", "has no .VERSION"),
-        ("minor 5", "minor 3", "version 1.3.1.*write it again"),
+        ("minor 5", "minor 1", "version 1.1.1.*writes 1.2 to 1.5"),
         ("2 100 0 1 0 0 1 1", "2 100 0 1 0 0 9 1", "block 2 names ADC event 9"),
         ("2 100 0 1 0 0 1 1", "2 50 0 1 0 0 1 1", "block 2 is shorter than its events"),
         ("1 250 1 2", "1 nan 1 2", "in RF should be 11 numbers"),
         ("0\n0\n98\n", "0\n0\n", "shape 2 does not unpack"),
-        ("num_samples 100\n0\n0\n98", "num_samples 9000000000\n0\n0\n8999999998", "give 1 to 1,000,000"),
+        ("num_samples 100\n0\n0\n98", "num_samples 9000000000\n0\n0\n8999999998", "give 1 to 5,000,000"),
         ("2 7 1 0", "2 7 1 1", "has no end"),
         (
             "[BLOCKS]",
@@ -139,3 +139,107 @@ def test_a_file_cut_anywhere_is_refused():
     for length in range(len(SMALL) - 1):
         with pytest.raises(ValueError, match=r"^a\.seq "):
             read_pulseq("a.seq", SMALL[:length].encode())
+
+
+EARLY = """[VERSION]
+major 1
+minor 3
+revision 1post1
+
+[BLOCKS]
+1 1 0 0 0 0 0 0
+2 0 1 0 0 1 0 0
+3 2 0 2 0 0 1 0
+4 0 0 0 0 0 0 1
+
+[RF]
+1 250 1 2 100 -40 0.5
+
+[GRADIENTS]
+2 1000 3 20
+
+[TRAP]
+1 2000 100 1000 100 0
+
+[ADC]
+1 3 2500 60 0 0
+
+[DELAYS]
+1 3500000
+2 10
+
+[EXTENSIONS]
+1 1 1 0
+
+extension TRIGGERS 1
+1 2 1 20 300
+
+[SHAPES]
+
+shape_id 1
+num_samples 1030
+1
+0
+0
+997
+-1
+0
+0
+27
+
+shape_id 2
+num_samples 1030
+0
+0
+1028
+
+shape_id 3
+num_samples 3
+0.25
+0.75
+-0.5
+"""
+
+
+def test_a_file_of_1_3_has_blocks_as_long_as_their_longest_event_and_packs_every_shape():
+    blocks = read_pulseq("a.seq", EARLY.encode()).blocks
+    assert [block.duration for block in blocks] == pytest.approx([3.5, 1200e-6, 70e-6, 320e-6])
+    rf = blocks[1].rf
+    assert (rf.delay, rf.centre, rf.envelope.duration) == pytest.approx((1e-4, 5e-4, 1e-3))
+    assert (rf.amplitude * rf.envelope.samples.sum(), rf.frequency, rf.phase) == (250_000, -40, 0.5)
+    assert blocks[2].moment[0] == pytest.approx(1000 * (0.25 + 1 + 0.5) * 1e-5)
+
+
+def test_a_file_of_1_2_has_no_column_of_extensions():
+    head, _, rest = EARLY.replace("minor 3", "minor 2").partition("[BLOCKS]")
+    text = f"{head}[BLOCKS]\n1 0 1 0 0 0 0\n2 1 0 0 0 0 0\n{rest[rest.index('[RF]') :]}"
+    blocks = read_pulseq("a.seq", text.encode()).blocks
+    assert [block.duration for block in blocks] == pytest.approx([1130e-6, 3.5])
+
+
+@pytest.mark.parametrize(
+    ("count", "packed", "microseconds", "area"),
+    [
+        (10, "25 50 50 7", 500, 50 * 5.5),
+        (10, "50 50 8", 500, 50 * 5.5),
+        (10, "1.25 2.5 2.5 7", 25, 2.5 * 5.5),
+        (2, "125 375", 500, 250 * 1.5),
+        (2, "0 500", 500, 500 * 0.75),
+        (3, "0 100 500", 500, 100 * 0.5 + 400 * 5 / 6),
+    ],
+)
+def test_a_regular_time_shape_holds_each_sample_and_any_other_has_corners(count, packed, microseconds, area):
+    rising = " ".join(map(str, np.arange(1, count + 1) / count))
+    shapes = enumerate([rising, "0 " * count, packed], start=1)
+    text = SMALL.replace("1 250 1 2 0", "1 250 1 2 3").partition("[SHAPES]")[0] + "[SHAPES]\n"
+    text += "".join(f"shape_id {number}\nnum_samples {count}\n{values}\n" for number, values in shapes)
+    envelope = read_pulseq("a.seq", text.encode()).blocks[0].rf.envelope
+    assert (1e6 * envelope.duration, envelope.samples.sum()) == pytest.approx((microseconds, area), rel=5e-3)
+
+
+def test_the_reported_pulse_in_ten_samples(reference_dir):
+    data = (reference_dir / "cases/faults/second/dwell_rect10.seq").read_bytes()
+    rf = read_pulseq("a.seq", data).blocks[0].rf
+    assert (rf.envelope.duration, 360e-6 * rf.amplitude * rf.envelope.samples.sum()) == pytest.approx(
+        (5e-4, 90)
+    )

@@ -42,13 +42,17 @@ class Rf:
     envelope: Envelope
     delay: float
     centre: float
-    """After the delay. A file of version 1.4 states none, and has the peak's."""
+    """After the delay. A file before version 1.5 states none, and has the peak's."""
     frequency: float
     phase: float
     frequency_ppm: float
     phase_rad_per_mhz: float
     use: str
     """The initial of excitation, refocusing, inversion, saturation, preparation, other or undefined."""
+
+    def offset_hz(self, larmor_mhz: float) -> float:
+        """The whole frequency offset."""
+        return self.frequency + self.frequency_ppm * larmor_mhz
 
 
 @dataclass(frozen=True, eq=False)

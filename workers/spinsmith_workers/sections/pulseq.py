@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from spinsmith_kernels.hardware.gradients import Trapezoid
+from spinsmith_workers.formats.pulseq_text import whole_steps
 from spinsmith_workers.framework.job import Job, Progress, SpecT
 
 
@@ -20,14 +21,17 @@ def pulse_event(sequence: Any, signal: Any, start: int, use: str, phase: float =
 
 
 def z_trapezoid(sequence: Any, shape: Trapezoid, start: int = 0) -> Any:
-    """A gradient event along the slice axis."""
+    """A gradient event along the slice axis: sample by sample, if its times are no whole microseconds."""
     import pypulseq
 
-    raster = sequence.system.grad_raster_time
+    system, raster = sequence.system, sequence.system.grad_raster_time
+    if any(steps % whole_steps(raster) for steps in (start, shape.ramp, shape.flat)):
+        waveform = system.gamma * np.pad(shape.waveform(), (start, 0))
+        event = pypulseq.make_arbitrary_grad("z", waveform, first=0, last=0, system=system)
+        event.id = sequence.register_grad_event(event)[0]
+        return event
     times = {"rise_time": shape.ramp * raster, "flat_time": shape.flat * raster, "delay": start * raster}
-    return pypulseq.make_trapezoid(
-        "z", amplitude=shape.amplitude * sequence.system.gamma, system=sequence.system, **times
-    )
+    return pypulseq.make_trapezoid("z", amplitude=shape.amplitude * system.gamma, system=system, **times)
 
 
 def off_raster(values: Any, raster: float) -> Any:

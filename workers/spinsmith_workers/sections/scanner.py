@@ -9,6 +9,7 @@ from pydantic import Field, model_validator
 
 from spinsmith_kernels.base.constants import GAMMA_HZ_PER_T
 from spinsmith_kernels.hardware.gradients import GradientSystem
+from spinsmith_workers.formats.pulseq_text import signed, unsigned_lines, whole_steps
 from spinsmith_workers.framework.job import JobError
 from spinsmith_workers.framework.report import Table
 from spinsmith_workers.framework.spec import FieldError, Section
@@ -26,6 +27,8 @@ LIMITS = "max_gradient_mt_per_m", "max_slew_t_per_m_per_s", "max_b1_ut"
 
 _MARGIN = 0.999
 """Of the limits, for the gradients that are designed here: a Pulseq file keeps only six digits."""
+_LONGEST_WHOLE_STEP_US = 250
+"""Delays are multiples of the least whole number of microseconds on the raster. A longer one would take over a TE."""
 
 
 class Scanner(Section):
@@ -50,7 +53,7 @@ class Scanner(Section):
     max_adc_segment_samples: int = Field(default=8192, ge=100, le=1_000_000)
     """A longer readout is played in equal segments. Older Siemens interpreters need 1000."""
     gamma_mhz_per_t: float = Field(default=GAMMA_HZ_PER_T / 1e6, ge=0.1, le=200)
-    pulseq_version: Literal["1.5.0", "1.4.1"] = "1.5.0"
+    pulseq_version: Literal["1.5.0", "1.4.2", "1.4.1"] = "1.5.0"
     """The format that the scanner's interpreter reads."""
     nerve_stimulation: NerveStimulation | None = None
     """The gradient system's coefficients, with which an exported scan is checked."""
@@ -101,6 +104,19 @@ class Scanner(Section):
             if needed > (limit := getattr(self, name)) * (1 + 1e-10):
                 raise FieldError(f"scanner.{name}", f"is {limit:g}, but {what} needs {needed:.5g}; {mend}")
 
+    def check_rasters(self) -> None:
+        """Refuse rasters on which no file can be written, since it gives its delays in whole microseconds."""
+        raster = self.gradient_raster_us
+        whole_us = whole_steps(raster / 1e6) * raster
+        if abs(whole_us - round(whole_us)) > 1e-9 or round(whole_us) > _LONGEST_WHOLE_STEP_US:
+            fault = f"is {raster:g}, on which a Pulseq file cannot give its delays in whole microseconds"
+            raise FieldError("scanner.gradient_raster_us", f"{fault}; give a raster such as 10, 6.4 or 4")
+
+    @property
+    def writes_1_4(self) -> bool:
+        """Whether its files have no centre for a pulse, no ends for a gradient, and no `RF_SHIMS`."""
+        return self.pulseq_version.startswith("1.4")
+
     def new_sequence(self) -> Any:
         """An empty `pypulseq.Sequence` for this scanner."""
         import pypulseq
@@ -124,7 +140,7 @@ class Scanner(Section):
         read = self.new_sequence()
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder) / "export.seq"
-            sequence.write(str(path), check_timing=False, v141_compat=self.pulseq_version == "1.4.1")
+            sequence.write(str(path), check_timing=False, v141_compat=self.writes_1_4)
             read.read(str(path), remove_duplicates=False)
             content = path.read_bytes()
         passes, errors = read.check_timing()
@@ -134,6 +150,8 @@ class Scanner(Section):
                 f"the file fails PyPulseq's timing check in block {first.block} ({first.error_type} of "
                 f"{first.event}.{first.field}); check the scanner's rasters and dead times"
             )
+        if self.pulseq_version == "1.4.2":  # It has the layout of 1.4.1, and more labels.
+            content = signed(unsigned_lines(content, revision=2))
         return content, read
 
     def table(self) -> Table:

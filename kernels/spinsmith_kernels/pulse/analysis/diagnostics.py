@@ -17,6 +17,8 @@ from spinsmith_kernels.pulse.waveform import NOMINAL, Condition, Pulse, angles_o
 
 GHOST_SIGNAL = 0.25
 """A peak that is counted as a slice of its own."""
+_WIDER_BANDS = 1, 4, 16
+"""A swept pulse has many more cycles in its band than its tolerances would need."""
 _SHIFT_RANGE = 4.0
 """A shifted slice is looked for this many times as far as a constant gradient would move it."""
 
@@ -40,12 +42,17 @@ def bandwidth_hz(problem: DesignProblem, pulse: Pulse) -> float:
     """The full width in frequency at half of the ideal signal, at the centre of the innermost slice."""
     target = problem.target
     cycles = max(4 * target.k_span_rad_per_m * target.out_of_slice_distance_m / math.pi, 20)
-    frequencies = np.linspace(-cycles, cycles, 2001) / pulse.duration_s
     u, v, slope = angles_of(pulse, problem.gamma).T
     # Frequency takes the place of position, and the slice's own field that of the offset.
     per_hz = np.full(pulse.samples, 2 * math.pi * pulse.dt_s)
     steps = np.column_stack([u, v, per_hz, slope * min(target.centres_m, key=abs)])
-    return full_width(frequencies, target.signal(Spinors(steps, frequencies).values[1]))
+    for wider in _WIDER_BANDS:
+        frequencies = wider * np.linspace(-cycles, cycles, 2001) / pulse.duration_s
+        if math.isfinite(
+            width := full_width(frequencies, target.signal(Spinors(steps, frequencies).values[1]))
+        ):
+            break
+    return width
 
 
 def ghost_slices(problem: DesignProblem, pulse: Pulse) -> list[tuple[float, float]]:

@@ -127,7 +127,7 @@ def test_trs_are_rounded_only_when_asked_and_then_it_is_said():
         local_job(spec)
     outcome = run_inline(spec | {"round_to_raster": True})
     assert outcome.metrics["duration_s"] == pytest.approx(8 * 12.34e-3)
-    assert "up to 4 us" in outcome.warnings[0]
+    assert (b"up to 4 us" in outcome.files["report.html"], outcome.warnings) == (True, [])
 
 
 def test_the_tr_that_a_refusal_asks_for_is_the_shortest_that_plays(outcome):

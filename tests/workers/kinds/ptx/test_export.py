@@ -109,8 +109,6 @@ def test_a_pulse_off_isocentre_read_by_another_parser_gives_the_designed_flips_a
     for mask, shot in zip(map(level, range(3)) if selective else [SMALL.mask], shots, strict=True):
         b1, shot = SMALL.b1[mask], as_the_coil_gets_it(shot)
         sars.append(plain_seq.mean_sar(shot, SMALL.local_sar, 1 / HZ_PER_UT))
-        if sign < 0:  # What turns the spins is then the complex conjugate of what the maps describe.
-            b1, shot.rf = b1.conj(), shot.rf.conj()
         flips = plain_seq.flips_deg(shot, b1, in_the_file(mask, affine), SMALL.b0[mask])
         np.testing.assert_allclose(flips, report.data["fields.npz"]["flip_deg"][mask], atol=0.08)
     assert report.metrics["nrmse"] < 0.8 * report.metrics["circular_nrmse"]
@@ -167,7 +165,24 @@ def test_the_unit_and_the_reference_voltage_are_asked_for(finished, export, refu
     assert "more than a coil makes" in refusal(**document, b1_unit="uT/V")
     assert refusal(**document, b1_unit="nT/V").startswith("reference_voltage_v: is missing")
     metrics = export(result, b1_unit="nT/V", reference_voltage_v=250).metrics
-    assert (metrics["peak_drive_v"], metrics["peak_rf_hz"]) == pytest.approx((2, 4), rel=1e-4)
+    assert metrics["flip_deg"] == 10
+    assert metrics["peak_rf_hz"] == pytest.approx(2 * metrics["peak_drive_v"])
+    assert metrics["mean_flip_deg"] == pytest.approx(
+        10 * np.abs(SMALL.b1[SMALL.mask] @ WEIGHTS).mean(), rel=0.01
+    )
+
+
+def test_a_default_flip_angle_that_a_weak_design_lowers_to_next_to_nothing_is_warned_of(finished, export):
+    result = finished("shim-evaluation", b1=0.1 * SMALL.b1, b1_unit="uT/V", weights=WEIGHTS, target=0.01)[1]
+    assert any("played at only 0.0" in each for each in export(result, reference_voltage_v=100).warnings)
+
+
+def test_a_shim_of_many_channels_keeps_its_limit_with_the_few_digits_of_its_row(finished, export):
+    weights = np.exp(1j * np.arange(20))
+    maps = {"b1": np.tile(weights.conj() / 20, (30, 1)), "limits": {"channel_amplitude": 1}}
+    exported = export(finished("shim-evaluation", weights=weights, **maps)[1], slice_positions_mm=[0])
+    assert exported.failure is None
+    assert exported.metrics["fraction_of_limit"]["channel_amplitude"] == pytest.approx(1, abs=1e-4)
 
 
 @pytest.mark.slow

@@ -66,7 +66,7 @@ def test_the_first_pulse_is_taken_and_one_without_a_gradient_is_judged_along_fre
     report = evaluate(folder, pulseq={"file": "own.seq", "conjugate_rf": conjugate})
     assert not report.metrics["selective"]
     assert report.metrics["centre_frequency_hz"] == pytest.approx(hertz, abs=1)
-    assert "pulseq.block to 2" in report.warnings[0]
+    assert "pulseq.block to 2" in report.remarks[0]
 
 
 def test_a_hyperbolic_secant_is_adiabatic_and_inverts_the_band_that_it_sweeps():
@@ -118,6 +118,15 @@ def test_an_exported_pulse_is_found_where_it_was_moved_to(tmp_path, conjugate):
     assert evaluate(tmp_path, pulseq={"file": "pulse.seq"}).metrics["slice_centres_mm"] == pytest.approx(
         [15], abs=0.01
     )
+
+
+@pytest.mark.slow
+def test_a_files_slew_rate_is_that_on_its_own_raster(tmp_path):
+    ramp = {"gradient_mt_per_m": np.minimum(0.9 * np.arange(100), 14).tolist(), "dt_s": 6.4e-6}
+    export = {"kind": "pulse-export", "pulse": SINC | ramp, "scanner": {"gradient_raster_us": 6.4}}
+    (tmp_path / "pulse.seq").write_bytes(run_inline(export).files["pulse.seq"])
+    metrics = evaluate(tmp_path, pulseq={"file": "pulse.seq"}).metrics
+    assert metrics["peak_slew_t_per_m_per_s"] == pytest.approx(0.9 / 6.4e-3, rel=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -44,7 +44,7 @@ def small_tip_profile(sequence, z_m):
     grid = np.arange(0, times[-1] + 1e-6, 0.5e-6)
     values = np.interp(grid, times, gradient)
     left = np.interp(rf.delay + rf.t, grid, (np.cumsum(values[::-1])[::-1] - values / 2) * 0.5e-6)
-    return 2 * np.pi * 1e-6 * np.exp(-2j * np.pi * np.outer(z_m, left)) @ rf.signal
+    return 2 * np.pi * 1e-6 * np.exp(2j * np.pi * np.outer(z_m, left)) @ rf.signal
 
 
 @pytest.mark.parametrize("version", ["1.5.0", "1.4.1"])
@@ -52,15 +52,17 @@ def test_an_excitation_reads_back_and_leaves_its_slice_in_phase(tmp_path, versio
     rf_ut, pulse = sinc_pulse()
     outcome, sequence = export(tmp_path, pulse, design=DESIGN, scanner={"pulseq_version": version})
     assert outcome.metrics["feasible"]
-    assert "conjugate_rf" in outcome.warnings[0]
-    assert 1e6 * sequence.get_block(1).rf.signal[::10] / GAMMA_HZ_PER_T == pytest.approx(rf_ut, abs=1e-4)
+    assert outcome.warnings == []
+    assert 1e6 * sequence.get_block(1).rf.signal[::10] / GAMMA_HZ_PER_T == pytest.approx(
+        rf_ut.conj(), abs=1e-4
+    )
     inside = small_tip_profile(sequence, 1e-3 * (OFFSET_MM + np.linspace(-2, 2, 9)))
     assert np.abs(inside) == pytest.approx(np.deg2rad(10), rel=0.02)
     assert np.ptp(np.angle(inside / inside[4])) < 0.02
 
 
-def test_conjugate_rf_mirrors_the_slice(tmp_path):
-    _, sequence = export(tmp_path, sinc_pulse()[1], conjugate_rf=True)
+def test_conjugate_rf_false_mirrors_the_slice(tmp_path):
+    _, sequence = export(tmp_path, sinc_pulse()[1], conjugate_rf=False)
     profile = np.abs(small_tip_profile(sequence, [-OFFSET_MM / 1e3, OFFSET_MM / 1e3]))
     assert profile == pytest.approx([np.deg2rad(10), 0], abs=3e-3)
 
@@ -92,7 +94,7 @@ def test_any_time_step_goes_onto_any_raster(tmp_path, samples, raster_us, resamp
     design = DESIGN | {"gradient_raster_us": raster_us}
     outcome = run_inline({"kind": "pulse-export", "pulse": sinc_pulse(samples)[1], "design": design})
     assert outcome.metrics["feasible"]
-    assert any("resampled" in warning for warning in outcome.warnings) == resampled
+    assert (b"resampled" in outcome.files["report.html"]) == resampled
     pulse, rephaser = read_pulseq("pulse.seq", outcome.files["pulse.seq"]).blocks
     assert 1e6 * pulse.rf.delay == pytest.approx(round(1e6 * pulse.rf.delay))
     left = pulse.moment - pulse.moments(np.array([pulse.rf.delay + pulse.rf.centre]))[0] + rephaser.moment

@@ -24,6 +24,7 @@ from spinsmith_workers.kinds.mrf.assessment.scans import (
 from spinsmith_workers.kinds.mrf.design.fields import DesignFields
 from spinsmith_workers.kinds.mrf.design.playable import Playable, playable
 from spinsmith_workers.kinds.mrf.sections.protocol import ExcitationSpec, ProtocolSpec, opening
+from spinsmith_workers.kinds.mrf.sections.readout import exported_protocol
 from spinsmith_workers.kinds.mrf.sections.schedule import ScheduleSpec
 from spinsmith_workers.sections.pulseq import off_raster
 
@@ -43,7 +44,9 @@ class Plan:
         self.playable = playable(spec) if spec.preset == "scanner" else None
         self.tr_step = spec.scanner.gradients.raster if self.playable else _PAPER_TR_STEP
         self.te = spec.model.te_ms / 1000
-        built = self.stated.build(spec.scanner)
+        built = (
+            exported_protocol(self.stated, spec.scanner) if self.playable else self.stated.build(spec.scanner)
+        )
         self.free_timings, self._timing_ranges = self._open_timings(built)
         self.protocol = built.with_timings(built.timings_with(self.free_timings, self._timing_ranges[:, 0]))
         """With each open time at its least."""

@@ -8,7 +8,7 @@ import numpy as np
 from spinsmith_workers.framework.spec import FieldError
 from spinsmith_workers.kinds.mrf.design.fields import DesignFields
 from spinsmith_workers.kinds.mrf.sections.protocol import ProtocolSpec
-from spinsmith_workers.kinds.mrf.sections.readout import check_excitation, plan_readout
+from spinsmith_workers.kinds.mrf.sections.readout import check_excitation, exported_protocol, plan_readout
 from spinsmith_workers.kinds.mrf.sections.schedule import MAX_PULSES
 
 _USUAL_TE_MS, _USUAL_TR_MS = 2.0, 10.0
@@ -33,7 +33,7 @@ class Playable:
 def playable(spec: DesignFields) -> Playable:
     """The scanner's limits on a schedule, or a `FieldError` if it cannot play the pulse or the trajectory at all."""
     scanner, model, protocol = spec.scanner, spec.model, spec.protocol or ProtocolSpec()
-    blocks = protocol.build(scanner).blocks
+    blocks = exported_protocol(protocol, scanner).blocks
     if blocks.ideal:
         raise FieldError(
             "protocol.excitation.shape", "is ideal, which no scanner plays; remove it, or set preset to paper"

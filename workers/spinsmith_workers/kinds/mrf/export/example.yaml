@@ -33,4 +33,4 @@ scanner:                   # state your own scanner's
   rf_ringdown_us: 30
   adc_dead_time_us: 10
   max_adc_segment_samples: 8192  # 1000 for older Siemens interpreters
-  pulseq_version: 1.5.0    # or 1.4.1
+  pulseq_version: 1.5.0    # or 1.4.2, or 1.4.1

@@ -9,6 +9,7 @@ import pypulseq
 from spinsmith_kernels.base.arrays import ComplexArray
 from spinsmith_kernels.hardware.gradients import Trapezoid
 from spinsmith_kernels.mrf.signal.blocks import Block, Pause, RfBlock
+from spinsmith_workers.formats.pulseq_text import LABELS_SINCE
 from spinsmith_workers.kinds.mrf.export.fisp_plan import FispPlan, Trigger
 from spinsmith_workers.kinds.mrf.sections.pulseq import MEASURES_B1
 from spinsmith_workers.sections.pulseq import pulse_event, z_trapezoid
@@ -46,7 +47,9 @@ class _Writer:
     """
 
     def __init__(self, plan: FispPlan, labels: bool) -> None:
-        self.plan, self.labels, self.sequence = plan, labels, plan.scanner.new_sequence()
+        self.plan, self.sequence = plan, plan.scanner.new_sequence()
+        known = [name for name, since in LABELS_SINCE.items() if since <= plan.scanner.pulseq_version]
+        self.labels = known if labels else []
         sequence, blocks, readout = self.sequence, plan.blocks, plan.readout
         self.segment_ids: dict[Hashable, int] = {}
         self.select = z_trapezoid(sequence, blocks.select, blocks.rf_start - blocks.select.ramp)
@@ -117,15 +120,14 @@ class _Writer:
         if isinstance(block, Trapezoid):
             return block.steps, [z_trapezoid(self.sequence, block)]
         if isinstance(block, Trigger):
-            return 1, [
-                pypulseq.make_trigger(
-                    "physio1", duration=self.plan.blocks.raster, system=self.sequence.system
-                )
-            ]
+            duration, system = block.steps * self.plan.blocks.raster, self.sequence.system
+            return block.steps, [pypulseq.make_trigger("physio1", duration=duration, system=system)]
         return int(self.plan.steps(self.plan.blocks.seconds(block))), []
 
     def _labels(self, **values: int) -> list[Any]:
-        return [pypulseq.make_label(name, "SET", value) for name, value in values.items() if self.labels]
+        return [
+            pypulseq.make_label(name, "SET", value) for name, value in values.items() if name in self.labels
+        ]
 
     def _adc(self, phase: float) -> Any:
         readout, system = self.plan.readout, self.sequence.system

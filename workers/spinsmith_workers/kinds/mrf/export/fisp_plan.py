@@ -11,9 +11,10 @@ from spinsmith_kernels.base.arrays import FloatArray
 from spinsmith_kernels.mrf.signal.blocks import Block, Blocks, Pause, RfBlock
 from spinsmith_kernels.mrf.signal.protocol import Preparation, Protocol
 from spinsmith_kernels.mrf.signal.schedule import Schedule
+from spinsmith_workers.formats.pulseq_text import whole_steps
 from spinsmith_workers.framework.spec import FieldError
 from spinsmith_workers.kinds.mrf.sections.protocol import INVERTED_MZ, ProtocolSpec
-from spinsmith_workers.kinds.mrf.sections.readout import Readout, check_excitation
+from spinsmith_workers.kinds.mrf.sections.readout import Readout, check_excitation, exported_protocol
 from spinsmith_workers.sections.pulseq import off_raster
 from spinsmith_workers.sections.scanner import Scanner
 
@@ -37,7 +38,9 @@ def golden_angle_order(arms: int) -> NDArray[np.int64]:
 
 @dataclass(frozen=True)
 class Trigger:
-    """Wait for the next heartbeat."""
+    """Wait for the next heartbeat, in a block of so many steps."""
+
+    steps: int
 
 
 @dataclass(frozen=True)
@@ -71,7 +74,7 @@ class FispPlan:
     @cached_property
     def protocol(self) -> Protocol:
         """As it is played. The delay of an ideal inversion is at least what its real pulse needs."""
-        built = self.stated.build(self.scanner)
+        built = exported_protocol(self.stated, self.scanner)
         real = _Playable(**{field.name: getattr(built, field.name) for field in fields(built)})
         preparations = (
             each if each.delay is None else replace(each, delay=max(each.delay, real.shortest_delay(each)))
@@ -111,11 +114,13 @@ class FispPlan:
             found[index] = [*blocks]
             if self.trigger_delay and index in starts:
                 own = blocks[index > 0 :]  # A later heartbeat opens with the pause that fills the one before.
-                used = sum(map(self.blocks.seconds, own)) + (1 + self.blocks.rf_centre) * self.blocks.raster
+                trigger = Trigger(whole_steps(self.blocks.raster))
+                used = sum(map(self.blocks.seconds, own))
+                used += (trigger.steps + self.blocks.rf_centre) * self.blocks.raster
                 if used > self.trigger_delay + _ROUND_OFF_S:
                     fault = f"is too short for the preparations before pulse {index + 1}"
                     raise FieldError("trigger_delay_ms", f"{fault}; give at least {1e3 * used:.5g}")
-                found[index] = [Trigger(), Pause(self.trigger_delay - used), *own]
+                found[index] = [trigger, Pause(self.trigger_delay - used), *own]
         return found
 
     @property

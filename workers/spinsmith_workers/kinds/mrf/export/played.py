@@ -60,4 +60,4 @@ def _centre(block: Block) -> float:
         return block.rf.delay + block.rf.envelope.duration / 2
     select = block.gradients[2]
     assert select is not None
-    return float(select.times.mean())
+    return float(np.average(select.times, weights=select.values))

@@ -9,6 +9,7 @@ from spinsmith_kernels.hardware.gradients import Trapezoid, peaks
 from spinsmith_kernels.mrf.signal.blocks import Pause
 from spinsmith_workers.formats.pulseq import read_pulseq
 from spinsmith_workers.formats.pulseq_events import Block
+from spinsmith_workers.formats.pulseq_text import LABELS_SINCE
 from spinsmith_workers.framework.job import JobError
 from spinsmith_workers.framework.report import Picture, Report
 from spinsmith_workers.kinds.mrf.export import fisp_file
@@ -73,9 +74,10 @@ def export_report(spec: SequenceExportSpec) -> Report:
             ),
         ],
         [scanner.table()],
-        spec.departures() + plan.departures() + _warnings(plan, metrics),
+        spec.departures() + plan.departures() + _warnings(metrics),
         {"sequence.seq": content},
         failure,
+        _remarks(spec, metrics),
     )
 
 
@@ -117,7 +119,7 @@ def _wanted_trs(plan: FispPlan) -> FloatArray:
     """From each recorded pulse to the next, before any rounding."""
     before, protocol = np.zeros(plan.schedule.pulses), plan.protocol
     for index, interlude in plan.interludes.items():
-        blocks = (Pause(plan.blocks.raster) if isinstance(block, Trigger) else block for block in interlude)
+        blocks = (Pause(b.steps * plan.blocks.raster) if isinstance(b, Trigger) else b for b in interlude)
         before[index] = sum(map(plan.blocks.seconds, blocks))
     before[0] += protocol.shot_wait
     return np.asarray(
@@ -125,18 +127,25 @@ def _wanted_trs(plan: FispPlan) -> FloatArray:
     )
 
 
-def _warnings(plan: FispPlan, metrics: dict[str, Any]) -> list[str]:
-    warnings = []
+def _warnings(metrics: dict[str, Any]) -> list[str]:
+    if metrics["k_error_per_fov"] <= _MAX_K_ERROR:
+        return []
+    return [
+        f"On the gradient raster, the trajectory is up to {metrics['k_error_per_fov']:.2g} / FOV from "
+        "the one that was asked for. Reconstruct with pulseq."
+    ]
+
+
+def _remarks(spec: SequenceExportSpec, metrics: dict[str, Any]) -> list[str]:
+    remarks = []
     # A preparation's pauses are rounded unasked: microseconds do not matter there.
-    if plan.may_round and (moved := max(metrics["tr_error_us"], metrics["te_error_us"])) > 0.001:
-        warnings.append(f"The rasters moved TRs or TEs by up to {moved:g} us. Reconstruct with pulseq.")
+    if spec.round_to_raster and (moved := max(metrics["tr_error_us"], metrics["te_error_us"])) > 0.001:
+        remarks.append(f"The rasters moved TRs or TEs by up to {moved:g} us.")
     elif metrics["te_error_us"] > 0.001:
-        warnings.append(
-            f"The rasters moved TEs by up to {metrics['te_error_us']:g} us. Reconstruct with pulseq."
+        remarks.append(f"The rasters moved TEs by up to {metrics['te_error_us']:g} us.")
+    if spec.labels and spec.scanner.pulseq_version < LABELS_SINCE["TRID"]:
+        remarks.append(
+            f"Pulseq {spec.scanner.pulseq_version} has no labels TRID and NOISE, so they are left out. For GE's "
+            f"interpreter, which needs TRID, set scanner.pulseq_version to {LABELS_SINCE['TRID']}."
         )
-    if metrics["k_error_per_fov"] > _MAX_K_ERROR:
-        warnings.append(
-            f"On the gradient raster, the trajectory is up to {metrics['k_error_per_fov']:.2g} / FOV from "
-            "the one that was asked for. Reconstruct with pulseq."
-        )
-    return warnings
+    return remarks

@@ -58,7 +58,8 @@ class SequenceExportSpec(Spec):
     unknowns: list[Literal["b1"]] = Field(default=[], max_length=1)
     """What the schedule was designed to measure too. The file says so, and a reconstruction from it fits that."""
     labels: bool = True
-    """Write LIN (the pulse), REP (the shot) and NOISE for sorting the raw data, and TRID for GE's interpreter."""
+    """Write LIN (the pulse), REP (the shot) and NOISE for sorting the raw data, and TRID for GE's interpreter.
+    Pulseq 1.4.1 has only the first two."""
     scanner: Scanner = Scanner()
     """The limits and rasters that the file must keep to."""
 
@@ -75,6 +76,7 @@ class SequenceExportSpec(Spec):
         for name, shots in ("shots", stated.shots), ("dummy_shots", stated.dummy_shots):
             if shots * self.schedule.length > MAX_PULSES:
                 raise FieldError(f"protocol.{name}", f"makes over {MAX_PULSES:,} pulses; play fewer")
+        self.scanner.check_rasters()
         resolved = self._resolved()
         resolved.plan().check()
         return resolved

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from spinsmith_kernels.base.arrays import ComplexArray, FloatArray
+from spinsmith_workers.formats import pulseq_sense
 from spinsmith_workers.formats.pulseq_events import Block
 from spinsmith_workers.framework.spec import FieldError
 
@@ -49,18 +50,22 @@ def field(block: Block, larmor_mhz: float) -> ComplexArray:
     rf = block.rf
     assert rf is not None
     times = (np.arange(len(rf.envelope.samples)) + 0.5) * rf.envelope.raster
-    frequency = rf.frequency + rf.frequency_ppm * larmor_mhz
-    return np.asarray(rf.envelope.samples * np.exp(2j * np.pi * frequency * times))
+    return np.asarray(rf.envelope.samples * pulseq_sense.carrier(rf.offset_hz(larmor_mhz) * times))
 
 
 @dataclass(frozen=True)
 class Slice:
-    """A slice `centre` metres along its `normal`. A pulse without a gradient gives no `thickness`."""
+    """A slice `position` metres along its `normal`. A pulse without a gradient gives no `thickness`."""
 
     normal: FloatArray
-    centre: float = 0.0
+    position: float = 0.0
     thickness: float | None = None
     """The full width at half maximum of the small-tip profile."""
+
+    @property
+    def centre(self) -> float:
+        """Where the signal model has it, which plays the file's phases as they stand."""
+        return pulseq_sense.as_kernels_see(self.position)
 
     @property
     def axes(self) -> FloatArray:
@@ -88,7 +93,7 @@ def excited_slice(excitations: list[Block], larmor_mhz: float) -> Slice:
             raise unmodelled(
                 block, f"excites a second slice, at an angle to block {main_block.number}'s", mend
             )
-        if (apart := abs(each.centre - main.centre)) > _SAME_PLACE * main.thickness:
+        if (apart := abs(each.position - main.position)) > _SAME_PLACE * main.thickness:
             fault = f"excites a second slice, {1e3 * apart:.3g} mm from block {main_block.number}'s"
             raise unmodelled(block, fault, mend)
     return main
@@ -110,9 +115,10 @@ def _slice_of(block: Block, larmor_mhz: float) -> Slice:
     # place that the frequency offset selects, which can be many thicknesses away.
     weights = np.abs(rf.envelope.samples)
     gradient = np.average(np.gradient(along), weights=weights) / rf.envelope.raster
-    frequency = rf.frequency + rf.frequency_ppm * larmor_mhz
-    tuned = -frequency / gradient if abs(gradient) * rf.envelope.duration > extent / 2 else 0.0
-    values = field(block, larmor_mhz) * np.exp(2j * np.pi * tuned * along)
+    steady = abs(gradient) * rf.envelope.duration > extent / 2
+    tuned = pulseq_sense.position_of(rf.offset_hz(larmor_mhz), gradient) if steady else 0.0
+    values = field(block, larmor_mhz) / pulseq_sense.carrier(tuned * along)
+    values = pulseq_sense.converted(values, pulseq_sense.FILE, pulseq_sense.KERNELS)
     count = min(_PROFILE_BINS, max(len(along) // 2, 1))
     bins, share = np.divmod((along - along.min()) / extent * count, 1)
     binned = np.zeros(count + 2, complex)

@@ -12,7 +12,10 @@ import numpy as np
 from spinsmith_kernels.base.arrays import ComplexArray
 from spinsmith_kernels.hardware.gradients import follow, peaks
 from spinsmith_kernels.mrf.signal.blocks import Blocks
+from spinsmith_kernels.mrf.signal.protocol import Protocol
+from spinsmith_workers.formats.pulseq_text import on_whole_microseconds, whole_steps
 from spinsmith_workers.framework.spec import FieldError
+from spinsmith_workers.kinds.mrf.sections.protocol import ProtocolSpec
 from spinsmith_workers.kinds.mrf.sections.trajectory import SpiralSpec, TrajectorySpec
 from spinsmith_workers.sections.pulseq import off_raster
 from spinsmith_workers.sections.scanner import Scanner
@@ -76,9 +79,10 @@ def plan_readout(
     if off_raster(dwell, scanner.adc_raster_us / 1e6) or off_raster(dwell, 1e-9):
         raise FieldError(dwell_field, f"should be a multiple of the ADC raster, {scanner.adc_raster_us:g} us")
     k = _arms(trajectory, matrix, dwell, raster)[:frames] * matrix / field_of_view
-    # A sample is taken in the middle of its dwell, and the ADC can start only on the RF raster.
+    # A sample is taken in the middle of its dwell, and the ADC can start only at whole microseconds of the RF raster.
     rf_raster = scanner.rf_raster_us / 1e6
-    early = math.floor(dwell / 2 / rf_raster + 1e-6) * rf_raster
+    adc_step = whole_steps(rf_raster) * rf_raster
+    early = math.floor(dwell / 2 / adc_step + 1e-6) * adc_step
     middles, starts = follow(k / scanner.gamma, dwell * (np.arange(k.shape[1]) + 0.5) - early, raster)
     mend = "design the trajectory for this scanner" + (", and check dwell_us" if dwell_us else "")
     scanner.check("the readout", mend, *peaks(middles, raster))
@@ -86,7 +90,7 @@ def plan_readout(
     before = [system.rewind(-start, arm[0])[::-1] for start, arm in zip(starts, middles, strict=True)]
     after = [system.rewind(end, arm[-1]) for end, arm in zip(ends, middles, strict=True)]
     adc_dead_time = scanner.adc_dead_time_us / 1e6
-    lead = max(*map(len, before), system.steps(adc_dead_time + early))
+    lead = on_whole_microseconds(max(*map(len, before), system.steps(adc_dead_time + early)), raster)
     segments, length = _segments(k.shape[1], dwell, scanner)
     adc_end = lead + system.steps(segments * length * dwell - early)
     steps = max(lead + middles.shape[1] + max(map(len, after)), adc_end + system.steps(adc_dead_time))
@@ -97,6 +101,27 @@ def plan_readout(
     return Readout(
         k, gradients, field_of_view, dwell, lead, lead * raster - early, segments * length, segments, adc_end
     )
+
+
+def exported_protocol(stated: ProtocolSpec, scanner: Scanner) -> Protocol:
+    """The protocol as a file can hold it, with each pulse starting at a whole microsecond of its block.
+
+    On a raster such as 6.4 us that takes a longer dead time, and a preparation at its shortest grows by as much.
+    """
+    protocol, raster = stated.build(scanner), scanner.gradients.raster
+    if whole_steps(raster) == 1:
+        return protocol
+    dead_time_us = scanner.gradient_raster_us * on_whole_microseconds(protocol.blocks.rf_start, raster)
+    protocol = stated.build(scanner.model_copy(update={"rf_dead_time_us": dead_time_us}))
+    preparations = (
+        dataclasses.replace(
+            each,
+            delay=each.delay and max(each.delay, protocol.shortest_delay(each)),
+            echo_time=each.echo_time and max(each.echo_time, protocol.blocks.shortest_echo_time),
+        )
+        for each in protocol.preparations
+    )
+    return dataclasses.replace(protocol, preparations=tuple(preparations))
 
 
 def check_excitation(scanner: Scanner, blocks: Blocks, flip: float, field: str = "excitation") -> None:

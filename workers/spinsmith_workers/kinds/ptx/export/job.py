@@ -4,10 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from spinsmith_kernels.base.arrays import ComplexArray, FloatArray
+from spinsmith_kernels.base.arrays import FloatArray
 from spinsmith_kernels.hardware.amplifier import filtered
 from spinsmith_kernels.hardware.gradients import peaks
-from spinsmith_kernels.ptx.limits import DriveLimits
 from spinsmith_kernels.ptx.spokes import Spins
 from spinsmith_workers.framework.guide import Guide
 from spinsmith_workers.framework.report import Report
@@ -30,6 +29,8 @@ from spinsmith_workers.sections.pulseq import Export, Unstarted
 
 _NOTABLE, _TOO_FAR = 0.02, 0.05
 """Root mean square changes of the flip angle, over its mean. The second is the whole error of a good design."""
+_USEFUL_FLIP_DEG = 1.0
+"""Even the fastest gradient echoes tip by more."""
 _DELAY_S = 1e-6
 """About as well as a scanner aligns its gradients with its RF."""
 _MOST_SIMULATED = 4096
@@ -56,6 +57,7 @@ class PtxExport(Export[PtxExportSpec]):
             "flip_change": ("Change of the flip angle from the design (RMS over its mean)", ""),
             "flip_change_with_amplifier": ("The same behind the gradient amplifier", ""),
             "flip_change_per_us": ("The same if the gradients are 1 µs late", ""),
+            "flip_deg": ("Flip angle of the shim's pulse, on target", "°"),
             "mean_flip_deg": ("Mean flip angle", "°"),
             "cov": ("Coefficient of variation", ""),
             "peak_drive_v": ("Highest amplitude of a channel", "V"),
@@ -90,45 +92,57 @@ class PtxExport(Export[PtxExportSpec]):
         if check:
             metrics |= self._simulation(check, slices)
             warnings += check.budget.doubts(used) + self._change_warnings(metrics)
-            if not set(check.budget.forms) - {"total_power"}:
-                warnings.append("The design had no SAR limit, so the file's SAR was not checked.")
             if not failure and not metrics["flip_change"] <= _TOO_FAR:
                 failure = (
                     f"The file's flip angles differ from the design's by {metrics['flip_change']:.1%}: the RF raster "
                     "is too coarse so far from the isocentre. Use a thicker slice or a longer subpulse."
                 )
-        else:
-            warnings.append(
-                "Neither the field nor the amplitude, power and SAR were checked. To have them checked, evaluate "
-                "the drive on its maps, and export that result."
-            )
         records = [
             {"slice": index, "position_mm": 1e3 * position, "frequency_hz": played.frequency_hz}
             for index, (position, played) in enumerate(zip(spec.positions, slices, strict=True))
         ]
         tables = limit_tables(used) + record_tables("Slices", records)
         if spec.weights:
-            shims, limits = self._console_shims()
+            shims, limits = spec.limited_shims
             files["shim.txt"], console = console_lines(shims, spec.conventions, limits, "V" * spec.in_volts)
             tables.append(console)
+            metrics["flip_deg"] = flip = spec.played_excitation.flip_deg
+            if flip < _USEFUL_FLIP_DEG:
+                warnings.append(
+                    f"The shim is played at only {flip:.2g}°. Unless excitation.flip_deg is stated, the pulse takes no "
+                    "more volts than a design in volts; state the flip angle that you want."
+                )
         shown = self._pulse(slices[len(slices) // 2], to_maps=False)
         pictures = [
             waveform_picture(shown, "V" if spec.in_volts else "µT", "the file's"),
             *limit_pictures(used),
         ]
         data = {"slices.csv": {key: np.array([record[key] for record in records]) for key in records[0]}}
-        return Report(metrics, data, pictures, [*tables, spec.scanner.table()], warnings, files, failure)
+        tables.append(spec.scanner.table())
+        return Report(metrics, data, pictures, tables, warnings, files, failure, self._remarks())
 
-    @property
-    def _limits_on_weights(self) -> bool:
-        """Limits on relative weights say nothing about a pulse. Limits on volts hold for any."""
-        return bool(self.spec.checks and self.spec.checks.limits_on_weights and not self.spec.in_volts)
+    def _remarks(self) -> list[str]:
+        spec, check, remarks = self.spec, self.spec.checks, []
+        if not check:
+            remarks.append(
+                "Neither the field nor the amplitude, power and SAR were checked. To have them checked, evaluate "
+                "the drive on its maps, and export that result."
+            )
+        elif not set(check.budget.forms) - {"total_power"}:
+            remarks.append("The design had no SAR limit, so the file's SAR was not checked.")
+        if spec.played_sign != spec.designed_sign:
+            remarks.append(
+                f"The pulse was designed for a map_phase_sign of {spec.designed_sign}, but by Pulseq's convention a "
+                f"phase_sign of {spec.scanner.phase_sign or 1} goes with {spec.played_sign}. So the file plays it "
+                "backwards, which gives the same flip angles at every place and frequency."
+            )
+        return remarks
 
     def _uses(self, played: Played) -> dict[str, Use]:
         spec, scanner, used = self.spec, self.spec.scanner, {}
         if check := spec.checks:
             drive = spec.conventions.from_scanner(played.rf_hz) / spec.hertz
-            if self._limits_on_weights and spec.weights:
+            if spec.limits_on_weights and spec.weights:
                 used = check.budget.measure(
                     drive[[np.linalg.norm(drive, axis=1).argmax()]] / spec.peak_over_design
                 )
@@ -139,15 +153,6 @@ class PtxExport(Export[PtxExportSpec]):
             "gradient": Use(1e3 * gradient, scanner.max_gradient_mt_per_m),
             "slew": Use(slew, scanner.max_slew_t_per_m_per_s),
         }
-
-    def _console_shims(self) -> tuple[ComplexArray, DriveLimits]:
-        """The weights in the terms of their limits: as designed, or at the peak of the pulse."""
-        spec, check = self.spec, self.spec.checks
-        if check and self._limits_on_weights:
-            return spec.shims, check.budget.drive_limits()
-        duty = spec.played_excitation.duty_cycle(spec.scanner)
-        limits = check.budget.drive_limits(mean_square=duty) if check else DriveLimits.none(spec.channels)
-        return spec.peak_over_design * spec.shims, limits
 
     def _pulse(
         self, played: Played, to_maps: bool = True, taps: FloatArray | None = None, delay_s: float = 0.0
@@ -167,21 +172,24 @@ class PtxExport(Export[PtxExportSpec]):
 
     def _simulation(self, check: Check, slices: list[Played]) -> dict[str, float]:
         """The file's flip angles against the design's, at the middle of each slice."""
-        spec, sign = self.spec, self.spec.precession_sign
+        spec, sign = self.spec, self.spec.played_sign
         taps = spec.scanner.amplifier.model().taps(spec.scanner.gradients.raster)
         stride = -(-len(check.drive) * len(slices) // (_MOST_SIMULATED * len(spec.pulses)))
         flips = []
         for index, (position, played) in enumerate(zip(spec.positions, slices, strict=True)):
             at = np.flatnonzero(check.drive == index % len(spec.pulses))[::stride]
             ones = np.ones(len(at))
-            spins = Spins(check.b1[at], sign * check.position[at], sign * check.b0[at], ones, ones)
+            spins, as_designed = (
+                Spins(check.b1[at], each * check.position[at], each * check.b0[at], ones, ones)
+                for each in (sign, spec.designed_sign)
+            )
             variants = (
                 self._pulse(played),
                 self._pulse(played, taps=taps),
                 self._pulse(played, delay_s=_DELAY_S),
             )
             place = sign * position, -sign * played.frequency_hz
-            designed = spec.pulses[index % len(spec.pulses)].flips_deg(spins)
+            designed = spec.pulses[index % len(spec.pulses)].flips_deg(as_designed)
             flips.append([designed, *(pulse.flips_deg(spins, *place) for pulse in variants)])
         designed, *found = np.concatenate(flips, axis=1)
         changes = [np.sqrt(np.mean((each - designed) ** 2)) / designed.mean() for each in found]
@@ -210,7 +218,6 @@ class PtxExport(Export[PtxExportSpec]):
             "phase_sign": spec.channels > 1,
             "channel_order": spec.channels > 1,
             "gradient_axes": blips or off_centre or not np.allclose(spec.to_file_axes[:, 2], [0, 0, 1]),
-            "map_phase_sign": spec.pulse is not None or (off_centre and not spec.uses_extension),
         }
         unstated = [
             name for name, counts in matters.items() if counts and getattr(spec.scanner, name) is None

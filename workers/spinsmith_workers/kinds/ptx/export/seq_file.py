@@ -10,9 +10,10 @@ import numpy as np
 
 from spinsmith_kernels.base.arrays import ComplexArray, FloatArray
 from spinsmith_workers.formats.pulseq import read_pulseq
-from spinsmith_workers.formats.rf_shims import with_rf_shims
+from spinsmith_workers.formats.pulseq_sense import carrier, frequency_of
+from spinsmith_workers.formats.pulseq_text import on_whole_microseconds
+from spinsmith_workers.formats.rf_shims import as_written, from_row, with_rf_shims
 from spinsmith_workers.kinds.ptx.export.spec import PtxExportSpec
-from spinsmith_workers.kinds.ptx.sections.waveforms import Pulse
 
 _MARGIN = 1 - 1e-5
 """A file keeps six digits of each amplitude, and rounding them up must not break a limit."""
@@ -38,7 +39,7 @@ def write_and_read(spec: PtxExportSpec) -> tuple[bytes, list[Played]]:
     sequence, shims = spec.scanner.new_sequence(), {}
     for index, position in enumerate(spec.positions):
         block = len(sequence.block_events) + 1
-        if (shim := _add_slice(spec, sequence, spec.pulses[index % len(spec.pulses)], position)) is not None:
+        if (shim := _add_slice(spec, sequence, index % len(spec.pulses), position)) is not None:
             shims[block] = shim
     sequence.set_definition("Name", "spinsmith_shim" if spec.weights else "spinsmith_ptx")
     if spec.reference_voltage_v:
@@ -56,14 +57,17 @@ def write_and_read(spec: PtxExportSpec) -> tuple[bytes, list[Played]]:
     return content, _slices(spec, read, found)
 
 
-def _add_slice(spec: PtxExportSpec, sequence: Any, pulse: Pulse, position: float) -> ComplexArray | None:
-    """Add one slice's blocks. Returns the shim that its first block needs, if any."""
+def _add_slice(spec: PtxExportSpec, sequence: Any, index: int, position: float) -> ComplexArray | None:
+    """Add a slice with the pulse of that index. Returns the shim that its first block needs, if any."""
     import pypulseq
 
-    scanner, system = spec.scanner, spec.scanner.gradients
+    scanner, system, pulse = spec.scanner, spec.scanner.gradients, spec.played_pulses[index]
     first, last = np.flatnonzero(pulse.rf.any(axis=1))[[0, -1]].tolist()
     # A step of zero at either end, since format 1.4 extrapolates a gradient from its last two samples.
-    lead = max(system.steps(scanner.rf_dead_time_us / 1e6) - first, 2)
+    lead = (
+        on_whole_microseconds(max(system.steps(scanner.rf_dead_time_us / 1e6), first + 2), system.raster)
+        - first
+    )
     steps = lead + max(len(pulse.rf) + 2, last + 1 + system.steps(scanner.rf_ringdown_us / 1e6))
     gradient = _MARGIN * scanner.gamma / 1e3 * pulse.gradient_mt_per_m
     on_axes = np.pad(gradient @ spec.to_file_axes.T, ((lead, steps - lead - len(gradient)), (0, 0)))
@@ -82,22 +86,30 @@ def _add_slice(spec: PtxExportSpec, sequence: Any, pulse: Pulse, position: float
     shim = None
     if spec.uses_extension:
         shim = drive[strength.argmax()] / strength.max()
-        frequency = gradient[first, 2] * position
+        frequency = frequency_of(position, gradient[first, 2])
         options |= {"freq_offset": frequency, "phase_offset": 2 * np.pi * (-frequency * centre % 1)}
-        signal = (drive @ shim.conj()).real.astype(complex)
+        signal = _room_for_rounding(spec, index) * (drive @ shim.conj()).real.astype(complex)
         rf = pypulseq.make_arbitrary_rf(signal, 0, no_signal_scaling=True, **options)
         shim = spec.conventions.to_scanner(shim)
     else:
         # The RF follows the slice's precession, so that the slice ends in the phase that it has at the isocentre.
         along = np.repeat(gradient[first:, 2], scanner.rf_steps) * raster
         remaining = (np.cumsum(along[::-1])[::-1] - along / 2)[: len(drive)]
-        drive = drive * np.exp(2j * np.pi * spec.precession_sign * position * remaining)[:, None]
+        drive = spec.conventions.to_scanner(drive) * carrier(-position * remaining)[:, None]
         rf = pypulseq.make_arbitrary_rf(strength, 0, no_signal_scaling=True, **options)
-        rf.signal, rf.t = spec.conventions.to_scanner(drive).T.ravel(), np.tile(rf.t, spec.channels)
+        rf.signal, rf.t = drive.T.ravel(), np.tile(rf.t, spec.channels)
     sequence.add_block(rf, *events, pypulseq.make_delay(steps * system.raster))
     if (rest := system.steps(spec.period_s) - steps) > 0:
         sequence.add_block(pypulseq.make_delay(rest * system.raster))
     return shim
+
+
+def _room_for_rounding(spec: PtxExportSpec, index: int) -> float:
+    """The factor on a shim's pulse by which its rounded row takes no more of its limits than it does."""
+    shims, limits = spec.limited_shims
+    norm, conventions = np.linalg.norm(shims[index]), spec.conventions
+    rounded = norm * conventions.from_scanner(as_written(conventions.to_scanner(shims[index] / norm)))
+    return float(max(limits.usage(rounded).max() / max(limits.usage(shims[index]).max(), 1.0), 1.0) ** -0.5)
 
 
 def _slices(spec: PtxExportSpec, sequence: Any, shims: dict[int, tuple[float, ...] | None]) -> list[Played]:
@@ -114,6 +126,6 @@ def _slices(spec: PtxExportSpec, sequence: Any, shims: dict[int, tuple[float, ..
                 gradient[round(event.delay / raster) :, axis] = event.waveform / spec.scanner.gamma
         rf = block.rf.signal.reshape(np.sum(block.rf.t == block.rf.t[0]), -1).T
         if shim := shims.get(numbers[at]):
-            rf = rf * (np.array(shim[::2]) * np.exp(1j * np.array(shim[1::2])))
+            rf = rf * from_row(shim)
         slices.append(Played(rf, block.rf.delay, block.rf.freq_offset, gradient, sum(durations)))
     return slices

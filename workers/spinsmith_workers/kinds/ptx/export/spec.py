@@ -10,8 +10,12 @@ from pydantic import Field, model_validator
 
 from spinsmith_kernels.base.arrays import ComplexArray, FloatArray
 from spinsmith_kernels.hardware.gradients import peaks
+from spinsmith_kernels.ptx.limits import DriveLimits
+from spinsmith_workers.formats.pulseq_sense import FILE, KERNELS
+from spinsmith_workers.formats.rf_shims import MAX_SHIM_CHANNELS
 from spinsmith_workers.framework.arrays import Array, Holds
 from spinsmith_workers.framework.spec import FieldError, Spec
+from spinsmith_workers.kinds.ptx.export.reversal import played_backwards
 from spinsmith_workers.kinds.ptx.sections.channels import MAX_CHANNELS
 from spinsmith_workers.kinds.ptx.sections.check_file import Check, CheckFile
 from spinsmith_workers.kinds.ptx.sections.conventions import Conventions, check_protons
@@ -74,8 +78,15 @@ class PtxExportSpec(Spec):
                     f"does not apply to a {'shim; set excitation.tr_ms' if self.weights else 'pulse; remove it'}",
                 )
         check_protons(self.scanner)
-        if self.uses_extension and self.scanner.pulseq_version == "1.4.1":
-            raise FieldError("shim_as", "is rf-shims, which Pulseq 1.4.1 does not have; set it to waveforms")
+        self.scanner.check_rasters()
+        if self.uses_extension and self.scanner.writes_1_4:
+            fault = f"is rf-shims, which Pulseq {self.scanner.pulseq_version} does not have"
+            raise FieldError("shim_as", f"{fault}; set it to waveforms")
+        if self.uses_extension and (channels := self.shims.shape[1]) > MAX_SHIM_CHANNELS:
+            fault = (
+                f"is rf-shims, whose line has room for {MAX_SHIM_CHANNELS} channels and not for {channels}"
+            )
+            raise FieldError("shim_as", f"{fault}; set it to waveforms")
         if self.pulse:
             self.pulse.check_sign(self.scanner)
         if self.in_volts != (self.reference_voltage_v is not None):
@@ -172,12 +183,30 @@ class PtxExportSpec(Spec):
 
     @cached_property
     def played_excitation(self) -> Excitation:
-        """The shim's pulse. If its flip angle is left open, it takes no more volts than the design."""
+        """The shim's pulse. If its flip angle is left open, it takes no more volts than a design in volts.
+
+        A design that did not know its unit had a `target` of no physical size, which sets no flip angle.
+        """
         excitation = self.excitation or Excitation()
-        if "flip_deg" in excitation.model_fields_set or not self.in_volts:
+        if "flip_deg" in excitation.model_fields_set or not (self.checks and self.checks.unit in PER_VOLT):
             return excitation
-        share = min(1.0, self.target * to_microtesla(self.unit) / excitation.peak_ut(self.scanner))
+        share = min(1.0, self.target / excitation.peak_ut(self.scanner))
         return excitation.model_copy(update={"flip_deg": max(share * excitation.flip_deg, LEAST_FLIP_DEG)})
+
+    @property
+    def limits_on_weights(self) -> bool:
+        """Limits on relative weights say nothing about a pulse. Limits on volts hold for any."""
+        return bool(self.checks and self.checks.limits_on_weights and not self.in_volts)
+
+    @cached_property
+    def limited_shims(self) -> tuple[ComplexArray, DriveLimits]:
+        """The weights in the terms of their limits: as designed, or at the peak of the pulse."""
+        check = self.checks
+        if check and self.limits_on_weights:
+            return self.shims, check.budget.drive_limits()
+        duty = self.played_excitation.duty_cycle(self.scanner)
+        limits = check.budget.drive_limits(mean_square=duty) if check else DriveLimits.none(self.channels)
+        return self.peak_over_design * self.shims, limits
 
     @property
     def peak_over_design(self) -> float:
@@ -213,8 +242,23 @@ class PtxExportSpec(Spec):
         return Conventions.of(self.scanner, self.channels)
 
     @property
-    def precession_sign(self) -> int:
-        return (self.pulse and self.pulse.map_phase_sign) or self.scanner.map_phase_sign or 1
+    def played_sign(self) -> int:
+        """The `map_phase_sign` that Pulseq's sense implies, for a scanner with this `phase_sign`."""
+        return FILE * KERNELS * (self.scanner.phase_sign or 1)
+
+    @property
+    def designed_sign(self) -> int:
+        """The `map_phase_sign` that a pulse was designed for. A shim suits either."""
+        if self.pulse is None:
+            return self.played_sign
+        return self.pulse.map_phase_sign or self.scanner.map_phase_sign or 1
+
+    @cached_property
+    def played_pulses(self) -> list[Pulse]:
+        """`pulses` for spins that precess as the file has them."""
+        if self.played_sign == self.designed_sign:
+            return self.pulses
+        return played_backwards(self.pulses, self.scanner.gradients, self.is_selective)
 
     @cached_property
     def to_file_axes(self) -> FloatArray:

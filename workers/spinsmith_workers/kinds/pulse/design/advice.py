@@ -68,7 +68,7 @@ def warnings(
             "If tissue lies there, raise guard_mm."
         )
     found += [sentence for name, sentence in weak.items() if not (ghosts and name == "ghost")]
-    if spec.preset == "paper" and weak.keys() - {"fat"}:
+    if spec.preset == "paper" and weak:
         found.append(
             "The preset paper asks only what the spec states. With preset: scanner, these are held too."
         )

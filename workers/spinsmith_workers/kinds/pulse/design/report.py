@@ -56,7 +56,11 @@ def build_report(spec: PulseSpec, state: SearchState, lines: list[Line], origin:
     }
     if response := spec.scanner.amplifier.impulse_response:
         data["amplifier.npz"] = {"impulse_response": response.values}
-    warnings = advice.warnings(spec, state, pulse, body.weaknesses(), ghosts, [] if failure else relaxed)
+    weak = body.weaknesses()
+    remarks = [weak.pop("fat")] if "fat" in weak else []
+    warnings = advice.warnings(spec, state, pulse, weak, ghosts, [] if failure else relaxed)
+    # A pulse with safeguards has been played through the amplifier, whose delay a scanner calibrates.
+    (remarks if spec.safeguards else warnings).extend(sensitivity.warnings(spec, sweeps))
     return Report(
         metrics=metrics,
         data=data,
@@ -69,8 +73,9 @@ def build_report(spec: PulseSpec, state: SearchState, lines: list[Line], origin:
             figures.relaxation(problem, pulse, spec.tissue),
         ],
         tables=[body.table("Design"), _limits_table(every, relaxed), _starts_table(problem, lines, origin)],
-        warnings=warnings + sensitivity.warnings(spec, sweeps),
+        warnings=warnings,
         failure=failure,
+        remarks=remarks,
     )
 
 

@@ -24,14 +24,20 @@ class PulseEvaluation(Export[PulseEvaluationSpec]):
         metrics={
             "flip_deg": ("Flip angle at the centre", "°"),
             "slice_thickness_mm": ("Slice thickness, at half of the signal", "mm"),
-            "nominal_thickness_mm": ("Slice thickness at a small flip angle", "mm"),
-            "nominal_bandwidth_hz": ("Bandwidth at a small flip angle", "Hz"),
-            "time_bandwidth": ("Time-bandwidth product, at a small flip angle", ""),
+            "nominal_thickness_mm": ("Slice thickness at a small flip angle, or that of a sweep", "mm"),
+            "nominal_bandwidth_hz": ("Bandwidth at a small flip angle, or that of a sweep", "Hz"),
+            "time_bandwidth": ("Time-bandwidth product, by that bandwidth", ""),
             "pulse_type": ("Judged as", ""),
             "selective": ("Selects a slice", ""),
             "adiabatic": ("Adiabatic", ""),
             "least_b1_scale": ("Least B1 for 95% of the signal, as a share", ""),
             "centre_frequency_hz": ("Middle of the band", "Hz"),
+            "bands": ("Bands", ""),
+            "band_centres_hz": ("Middle of each band", "Hz"),
+            "band_widths_hz": ("Width of each band", "Hz"),
+            "band_centres_mm": ("Middle of each band", "mm"),
+            "band_widths_mm": ("Width of each band", "mm"),
+            "band_flips_deg": ("Flip angle of each band", "°"),
         }
         | PULSE_METRICS,
     )
@@ -40,7 +46,7 @@ class PulseEvaluation(Export[PulseEvaluationSpec]):
         return 400_000_000
 
     def core_seconds(self) -> float:
-        return _REPORT_S + _SAMPLE_S * self.spec.waveforms().samples
+        return _REPORT_S + _SAMPLE_S * self.spec.waveforms.pulse.samples
 
     def report(self, state: Unstarted) -> Report:
         from spinsmith_workers.kinds.pulse.evaluation.report import build_report

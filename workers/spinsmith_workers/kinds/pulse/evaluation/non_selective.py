@@ -8,19 +8,29 @@ import numpy as np
 from spinsmith_kernels.base.arrays import FloatArray
 from spinsmith_kernels.pulse.analysis.body import full_width
 from spinsmith_kernels.pulse.analysis.diagnostics import relaxed_signal, signal_at
-from spinsmith_kernels.pulse.analysis.identification import Identity, against_frequency, centre_of, flips_at
-from spinsmith_kernels.pulse.problem import DesignProblem, PulseLimits, Purpose, usual_target
+from spinsmith_kernels.pulse.analysis.identification import (
+    LARGEST_REFOCUSING_RAD,
+    against_frequency,
+    centre_of,
+    flips_at,
+)
+from spinsmith_kernels.pulse.problem import DesignProblem, PulseLimits, usual_target
 from spinsmith_kernels.pulse.safeguards import default_flip_error
 from spinsmith_kernels.pulse.waveform import Condition, Pulse
+from spinsmith_workers.formats.pulseq_sense import FILE, KERNELS, carrier, converted
 from spinsmith_workers.framework.figures import BASELINE, RESULT, SERIES, new_figure
 from spinsmith_workers.framework.report import Picture, Report, Table
 from spinsmith_workers.kinds.pulse.assessment.figures import SIGNALS
 from spinsmith_workers.kinds.pulse.assessment.metrics import COMPARED, PULSE_METRICS, fat_offset_hz
+from spinsmith_workers.kinds.pulse.evaluation.bands import Bands
 from spinsmith_workers.kinds.pulse.evaluation.spec import PulseEvaluationSpec
+from spinsmith_workers.kinds.pulse.sections.inference import judged_flip
 from spinsmith_workers.kinds.pulse.sections.units import POWER_UNIT_T2_S
 
 _SCALES = np.linspace(0, 2, 101)
 _ENOUGH = 0.95
+_FAINT = 1e-6
+"""Of the B1: a small tip even for seconds of saturation."""
 
 
 def _figures(
@@ -32,11 +42,12 @@ def _figures(
         [signal_at(problem, pulse, np.array([middle]), Condition(scale))[0] for scale in _SCALES]
     )
     short = np.flatnonzero(by_b1[_SCALES <= 1] < _ENOUGH)[-1]
+    fat_hz = fat_offset_hz(spec.scanner, problem.gamma) - spec.waveforms.frame_hz
     rising = slice(short, short + 2)
     low, high, fat = signal_at(
         problem,
         pulse,
-        np.array([middle - offset, middle + offset, fat_offset_hz(spec.scanner, problem.gamma)]),
+        np.array([middle - offset, middle + offset, fat_hz]),
     )
     return {
         "power_100ut2_ms": pulse.energy_t2_s / POWER_UNIT_T2_S,
@@ -51,27 +62,33 @@ def _figures(
     }
 
 
-def report(spec: PulseEvaluationSpec, pulse: Pulse, identity: Identity, purpose: Purpose) -> Report:
-    """Beside a hard pulse of the same duration and flip angle."""
-    gamma, middle = math.tau * spec.scanner.gamma, identity.centres[0]
-    flip = math.radians(spec.flip_deg) if spec.flip_deg else identity.flip_rad
-    flip = min(flip, math.radians(175)) if purpose == "excitation" else flip
-    width = np.nan_to_num(identity.flip_width, nan=4 / pulse.duration_s)
+def report(spec: PulseEvaluationSpec, bands: Bands) -> Report:
+    """On the first band, beside a hard pulse of the same duration and flip angle."""
+    pulse, identity, purpose, gamma = bands.pulse, bands.identity, bands.purpose, bands.gamma
+    middle, meant = identity.centres[0], math.radians(spec.flip_deg) if spec.flip_deg else identity.flip_rad
+    flip, hertz = judged_flip(meant, purpose), bands.around(identity.bands[0])
     # Only the target's signal and gamma are used, and hertz take the place of metres.
     unlimited = PulseLimits(math.inf, -math.inf, math.inf, math.inf)
     problem = DesignProblem(
-        usual_target([middle], width, purpose, flip), unlimited, pulse.dt_s, pulse.samples, gamma=gamma
+        usual_target([middle], np.ptp(hertz) / 4, purpose, flip),
+        unlimited,
+        pulse.dt_s,
+        pulse.samples,
+        gamma=gamma,
     )
-    own, hertz = against_frequency(pulse, gamma), middle + np.linspace(-2, 2, 801) * width
-    carrier = np.exp(-1j * math.tau * middle * pulse.dt_s * np.arange(pulse.samples))
-    hard = replace(own, rf_t=flip / (gamma * pulse.duration_s) * carrier)
+    own = against_frequency(pulse, gamma)
+    turning = carrier(middle * pulse.dt_s * np.arange(pulse.samples), KERNELS)
+    hard = replace(own, rf_t=meant / (gamma * pulse.duration_s) * turning)
     found, other = (_figures(spec, problem, each, hertz) for each in (own, hard))
-    spectrum = flips_at(own, hertz, gamma, Condition(b1_scale=1e-3))
+    if identity.flip_rad > LARGEST_REFOCUSING_RAD:
+        found["bandwidth_hz"] = bands.widths[0]
+    near = middle + np.linspace(-2, 2, hertz.size) * bands.rough_width(identity.bands[0])
+    spectrum = flips_at(own, near, gamma, Condition(b1_scale=_FAINT))
     centre = centre_of(pulse, identity, purpose, gamma)
     metrics = found | {f"conventional_{key}": other[key] for key in COMPARED if key in other}
     metrics |= {
-        "nominal_bandwidth_hz": full_width(hertz, spectrum / max(spectrum[hertz.size // 2], 1e-300)),
-        "centre_frequency_hz": middle,
+        "nominal_bandwidth_hz": full_width(near, spectrum / max(spectrum[hertz.size // 2], 1e-300)),
+        "centre_frequency_hz": middle + bands.frame_hz,
         "rf_centre_ms": 1e3 * centre,
         "isodelay_ms": 1e3 * (pulse.duration_s - centre),
     }
@@ -81,21 +98,22 @@ def report(spec: PulseEvaluationSpec, pulse: Pulse, identity: Identity, purpose:
     ]
     table = Table("Against a hard pulse of the same duration", ["Figure", "Your pulse", "Hard pulse"], rows)
 
-    warnings, limits = [], spec.safeguards
+    warnings, remarks, limits = list[str](), list[str](), spec.safeguards
     if found["off_resonance_loss"] > (limits.max_off_resonance_loss or math.inf):
-        warnings.append(
+        # A narrow band is the purpose of many such pulses, so the limit counts only if it was asked for.
+        asked = {"max_off_resonance_loss", "off_resonance_hz"} & limits.model_fields_set
+        (warnings if asked else remarks).append(
             f"At {limits.off_resonance_hz:g} Hz from the middle of its band, the pulse loses "
             f"{found['off_resonance_loss']:.1%} of its signal (safeguards.max_off_resonance_loss)."
         )
     stated = limits.max_flip_error if "max_flip_error" in limits.model_fields_set else None
-    if abs(identity.flip_rad / flip - 1) > (stated or default_flip_error(flip)):
+    if abs(identity.flip_rad / meant - 1) > (stated or default_flip_error(flip)):
         warnings.append(
-            f"The flip angle is {math.degrees(identity.flip_rad):.4g}° for {math.degrees(flip):.4g}°."
+            f"The flip angle is {math.degrees(identity.flip_rad):.4g}° for {math.degrees(meant):.4g}°."
         )
-    profile = {"frequency_hz": hertz, "signal": signal_at(problem, own, hertz)}
-    return Report(
-        metrics, {"profile.npz": profile}, [_picture(spec, problem, own, hard, hertz)], [table], warnings
-    )
+    profile = {"frequency_hz": bands.grid + bands.frame_hz, "signal": signal_at(problem, own, bands.grid)}
+    pictures = [_picture(spec, problem, own, hard, hertz)]
+    return Report(metrics, {"profile.npz": profile}, pictures, [table], warnings, remarks=remarks)
 
 
 def _picture(
@@ -104,22 +122,26 @@ def _picture(
     figure, label = new_figure(6.0), f"{SIGNALS[problem.target.purpose]} / ideal"
     (rf, by_frequency), (by_b1, both) = figure.subplots(2, 2)
     time_ms, size = (np.arange(pulse.samples) + 0.5) * pulse.dt_s * 1e3, 1e6 * np.abs(pulse.rf_t)
+    written = 1e6 * converted(pulse.rf_t, KERNELS, FILE)
     rf.fill_between(time_ms, -size, size, color="#e4e6ea", label="±magnitude")
-    rf.plot(time_ms, 1e6 * pulse.rf_t.real, color=RESULT, lw=0.8, label="real")
-    rf.plot(time_ms, 1e6 * pulse.rf_t.imag, color=SERIES[1], lw=0.8, label="imaginary")
+    rf.plot(time_ms, written.real, color=RESULT, lw=0.8, label="real")
+    rf.plot(time_ms, written.imag, color=SERIES[1], lw=0.8, label="imaginary")
     rf.set(xlabel="time (ms)", ylabel="B1 (µT)")
-    few = hertz[::5]
+    few, frame = hertz[::5], spec.waveforms.frame_hz
     for each, name, colour in (hard, "hard pulse", BASELINE), (pulse, "your pulse", RESULT):
         grid = np.array([signal_at(problem, each, few, Condition(scale)) for scale in _SCALES])
-        by_frequency.plot(hertz, signal_at(problem, each, hertz), color=colour, label=name)
+        by_frequency.plot(frame + hertz, signal_at(problem, each, hertz), color=colour, label=name)
         by_b1.plot(_SCALES, grid[:, few.size // 2], color=colour)
     relaxed = relaxed_signal(problem, pulse, few, 1e-3 * spec.tissue.t1_ms, 1e-3 * spec.tissue.t2_ms)
-    by_frequency.plot(few, relaxed, color=RESULT, linestyle=":", label="with relaxation")
+    by_frequency.plot(frame + few, relaxed, color=RESULT, linestyle=":", label="with relaxation")
     by_frequency.set(xlabel="off-resonance (Hz)", ylabel=label)
     by_b1.set(xlabel="B1 scale", ylabel=label)
-    shown = both.imshow(grid, origin="lower", aspect="auto", extent=(few[0], few[-1], 0, _SCALES[-1]), vmin=0)
+    extent = frame + few[0], frame + few[-1], 0, _SCALES[-1]
+    shown = both.imshow(grid, origin="lower", aspect="auto", extent=extent, vmin=0)
     both.set(xlabel="off-resonance (Hz)", ylabel="B1 scale")
     figure.colorbar(shown, ax=both, label=label, pad=0.01)
+    for axes in by_frequency, both:
+        axes.locator_params(axis="x", nbins=5)
     for axes in rf, by_frequency:
         axes.legend(ncols=3, loc="lower right", bbox_to_anchor=(1, 0.97), columnspacing=1, borderpad=0)
     caption = (

@@ -1,20 +1,25 @@
 """The spec of a pulse's evaluation."""
 
+import math
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal, Self, cast
 
 import numpy as np
 from pydantic import Field, PrivateAttr, ValidationInfo, model_validator
 
 from spinsmith_kernels.base.arrays import FloatArray
-from spinsmith_kernels.pulse.problem import MAX_DURATION_S, MIN_SAMPLES, Purpose
-from spinsmith_kernels.pulse.waveform import Pulse
+from spinsmith_kernels.pulse.problem import MIN_SAMPLES, Purpose
+from spinsmith_kernels.pulse.waveform import Pulse, averaged
 from spinsmith_workers.formats.pulseq import read_pulseq
 from spinsmith_workers.formats.pulseq_events import Block, Rf
+from spinsmith_workers.formats.pulseq_sense import FILE, KERNELS, carrier, converted
 from spinsmith_workers.framework.spec import FieldError, FileSource, Section, Spec
 from spinsmith_workers.kinds.pulse.sections.parts import (
     CONJUGATED,
     FILE_NAME,
     MAX_OWN_SAMPLES,
+    MIRRORED,
     OwnPulse,
     Tissue,
 )
@@ -26,22 +31,28 @@ _USES: dict[str, Purpose] = {"e": "excitation", "r": "refocusing", "i": "inversi
 _OFF_AXIS = 1e-3
 """A gradient that leaves its main direction by more than this share selects in more than one dimension."""
 _LISTED = 6
+_STEP_CYCLES = 0.02
+"""A scanner turns the phase of a frequency offset smoothly. Steps of so little lose under a thousandth."""
+_AVERAGED_SAMPLES, _LOST_ENERGY = (10_000, MAX_OWN_SAMPLES), 1e-3
+"""A pulse of more samples than can be simulated is averaged to the first of these that loses less of its energy."""
 
 
 class PulseqPulse(Section):
     """One RF pulse of a Pulseq file, with the gradient that is played during it."""
 
     file: str
-    """A .seq file of version 1.4 or 1.5."""
+    """A .seq file of version 1.2 to 1.5."""
     block: int | None = Field(default=None, ge=1)
     """The number of the pulse's block; by default the first that has RF."""
     conjugate_rf: bool | None = None
     """If true, a positive frequency offset selects a positive position, and if false a negative one.
-    By default true, or as `pulse-export` wrote the file."""
+    By default true, as Pulseq has it, unless `pulse-export` wrote the file for the other sense."""
 
     _block: Block = PrivateAttr()
     _others: list[int] = PrivateAttr()
-    _conjugate: bool = PrivateAttr()
+    _gradient_raster_s: float = PrivateAttr()
+    _sense: int = PrivateAttr()
+    _exported_unconjugated: bool = PrivateAttr()
 
     @model_validator(mode="after")
     def _read(self, info: ValidationInfo) -> Self:
@@ -49,9 +60,12 @@ class PulseqPulse(Section):
             file = read_pulseq(self.file.rpartition("/")[2], cast(FileSource, info.context)(self.file))
         except ValueError as error:
             raise FieldError("file", str(error)) from None
-        usual = file.definitions.get("Name") != FILE_NAME or CONJUGATED in file.definitions
-        self._conjugate = usual if self.conjugate_rf is None else self.conjugate_rf
-        pulses = [(block, block.rf) for block in file.blocks if block.rf and block.rf.amplitude]
+        self._gradient_raster_s = (file.numbers("GradientRasterTime") or [0.0])[0]
+        marks = {CONJUGATED, MIRRORED} & file.definitions.keys()
+        usual = MIRRORED not in marks if self.conjugate_rf is None else self.conjugate_rf
+        self._sense = FILE if usual else -FILE
+        self._exported_unconjugated = file.definitions.get("Name") == FILE_NAME and not marks
+        pulses = [(block, block.rf) for block in file.blocks if block.rf and _plays(block.rf)]
         if not pulses:
             raise FieldError("file", "holds no RF pulse; give a file that does")
         firsts = {id(rf.envelope): block.number for block, rf in reversed(pulses)}
@@ -63,12 +77,6 @@ class PulseqPulse(Section):
         self._others = sorted(number for shape, number in firsts.items() if shape != id(rf.envelope))
         if (np.diff(rf.envelope.times) < 0).any():
             raise FieldError("block", "drives several transmit channels; choose a pulse of one")
-        if rf.envelope.duration > min(MAX_DURATION_S, MAX_OWN_SAMPLES * rf.envelope.raster):
-            raise FieldError(
-                "block",
-                f"has a pulse of {1e3 * rf.envelope.duration:g} ms, which is too long; choose another",
-            )
-        self._gradient_hz_per_m(rf.delay + np.linspace(0, rf.envelope.duration, 200))
         return self
 
     @property
@@ -81,8 +89,18 @@ class PulseqPulse(Section):
         """What the file says that the pulse is for."""
         return _USES.get(self._rf.use)
 
-    def notes(self) -> list[str]:
-        """A warning if the file has other pulses, and none was chosen."""
+    @property
+    def gradient_raster_s(self) -> float:
+        """Zero if the file states none."""
+        return self._gradient_raster_s
+
+    @property
+    def may_be_mirrored(self) -> bool:
+        """Whether it was exported with the RF as designed, which earlier releases did by default."""
+        return self._exported_unconjugated and self.conjugate_rf is None
+
+    def remarks(self) -> list[str]:
+        """Which pulse it is, if the file has others and none was chosen."""
         if self.block or not self._others:
             return []
         others = ", ".join(map(str, self._others[:_LISTED]))
@@ -100,21 +118,53 @@ class PulseqPulse(Section):
         along = vectors @ normal
         if np.abs(vectors - np.outer(along, normal)).max() > _OFF_AXIS * np.abs(along).max():
             raise FieldError(
-                "block", "has a gradient that changes its direction; choose a slice-selective pulse"
+                "pulseq.block", "has a gradient that changes its direction; choose a slice-selective pulse"
             )
         return np.asarray(along)
 
-    def pulse(self, scanner: Scanner) -> Pulse:
-        """In tesla, and in the sense of rotation of a design."""
-        rf, samples = self._rf, self._rf.envelope.samples
-        parts = -(-MIN_SAMPLES // max(samples.size, 1))
-        dt_s, samples = rf.envelope.raster / parts, np.repeat(samples, parts)
-        edges = np.arange(samples.size + 1) * dt_s
-        hertz = rf.frequency + 1e-6 * rf.frequency_ppm * scanner.gamma * scanner.field_strength_t
-        carrier = np.exp(1j * (rf.phase + 2 * np.pi * hertz * (edges[1:] - dt_s / 2)))
-        gradient = self._gradient_hz_per_m(rf.delay + edges) / scanner.gamma
-        field = rf.amplitude * samples * carrier / scanner.gamma
-        return Pulse(field.conj() if self._conjugate else field, gradient, dt_s)
+    def waveforms(self, scanner: Scanner) -> "Waveforms":
+        """The pulse in tesla; or a `FieldError` under `pulseq`."""
+        rf = self._rf
+        hertz = rf.offset_hz(1e-6 * scanner.gamma * scanner.field_strength_t)
+        frame_hz, samples = 0.0, rf.envelope.samples
+        if not self._gradient_hz_per_m(rf.delay + np.linspace(0, rf.envelope.duration, 200)).any():
+            frame_hz, hertz = hertz * FILE * self._sense, 0.0
+        if samples.size <= MAX_OWN_SAMPLES:
+            return Waveforms(self._pulse(scanner, hertz, samples.size), frame_hz)
+        energy = (rf.amplitude / scanner.gamma) ** 2 * np.sum(np.abs(samples) ** 2) * rf.envelope.raster
+        for fewer in _AVERAGED_SAMPLES:
+            if (pulse := self._pulse(scanner, hertz, fewer)).energy_t2_s > (1 - _LOST_ENERGY) * energy:
+                return Waveforms(pulse, frame_hz)
+        fault = f"has a pulse of {1e3 * rf.envelope.duration:g} ms, which is too long for its detail"
+        raise FieldError("pulseq.block", f"{fault}; choose another")
+
+    def _pulse(self, scanner: Scanner, hertz: float, samples: int) -> Pulse:
+        """With this frequency offset, and averaged if it has more than so many samples."""
+        rf, envelope = self._rf, self._rf.envelope
+        size, cycles = envelope.samples.size, abs(hertz) * envelope.raster
+        parts = max(
+            math.ceil(MIN_SAMPLES / size), min(math.ceil(cycles / _STEP_CYCLES), MAX_OWN_SAMPLES // size)
+        )
+        dt_s, field = envelope.raster / parts, envelope.samples.repeat(parts)
+        field = field * carrier(rf.phase / math.tau + hertz * dt_s * (np.arange(field.size) + 0.5))
+        if samples < size:
+            field, dt_s = averaged(field, dt_s, envelope.duration / samples), envelope.duration / samples
+        gradient = self._gradient_hz_per_m(rf.delay + np.arange(field.size + 1) * dt_s)
+        field = converted(rf.amplitude * field, self._sense, KERNELS)
+        return Pulse(field / scanner.gamma, gradient / scanner.gamma, dt_s)
+
+
+def _plays(rf: Rf) -> bool:
+    return bool(rf.amplitude and rf.envelope.samples.any())
+
+
+@dataclass(frozen=True)
+class Waveforms:
+    """A pulse in SI units and in the kernels' sense."""
+
+    pulse: Pulse
+    frame_hz: float = 0.0
+    """The frequency offset of a file's pulse that has no gradient. It is left out of the RF, however large it is."""
 
 
 class PulseEvaluationSpec(Spec):
@@ -127,7 +177,7 @@ class PulseEvaluationSpec(Spec):
     """Or the pulse in a Pulseq file."""
     pulse_type: Purpose | None = None
     """By default what the file says, or an excitation up to 135 degrees."""
-    flip_deg: float | None = Field(default=None, ge=0.1, le=180)
+    flip_deg: float | None = Field(default=None, ge=0.1, le=100_000)
     """What was meant; by default the flip angle at the centre of the innermost slice."""
     slice_centres_mm: list[Position] | None = Field(default=None, min_length=1, max_length=MAX_SLICES)
     """What was meant; by default where simulation finds the slices."""
@@ -146,11 +196,11 @@ class PulseEvaluationSpec(Spec):
             raise FieldError(
                 "pulse", "give either pulse, with rf_ut, gradient_mt_per_m and dt_s, or pulseq, with a file"
             )
-        if self.pulse_type == "excitation" and (self.flip_deg or 0) > 175:
+        if self.pulse_type == "excitation" and 175 < (self.flip_deg or 0) <= 180:
             raise FieldError(
                 "flip_deg", "leaves no transverse signal; give at most 175, or pulse_type inversion"
             )
-        if not self.waveforms().gradient_t_per_m.any():
+        if not self.waveforms.pulse.gradient_t_per_m.any():
             for name in "slice_centres_mm", "slice_thickness_mm":
                 if getattr(self, name):
                     raise FieldError(
@@ -158,9 +208,10 @@ class PulseEvaluationSpec(Spec):
                     )
         return self
 
-    def waveforms(self) -> Pulse:
-        """The pulse in SI units."""
+    @cached_property
+    def waveforms(self) -> Waveforms:
+        """The pulse, from either source."""
         if self.pulseq:
-            return self.pulseq.pulse(self.scanner)
+            return self.pulseq.waveforms(self.scanner)
         assert self.pulse is not None
-        return self.pulse.pulse()
+        return Waveforms(self.pulse.pulse())

@@ -17,4 +17,4 @@ scanner:                   # state your own scanner's
   max_slew_t_per_m_per_s: 150
   max_b1_ut: 20
   gradient_raster_us: 10
-  pulseq_version: 1.5.0    # or 1.4.1
+  pulseq_version: 1.5.0    # or 1.4.2, or 1.4.1

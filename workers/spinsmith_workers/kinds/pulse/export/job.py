@@ -17,7 +17,7 @@ class PulseExport(Export[PulseExportSpec]):
     """An RF pulse and its gradient as a Pulseq file, at one slice position or many."""
 
     spec_type = PulseExportSpec
-    spec_version = 2
+    spec_version = 3
     guide = Guide(
         title="RF pulse for the scanner",
         method=(
@@ -42,6 +42,9 @@ class PulseExport(Export[PulseExportSpec]):
 
     @classmethod
     def migrate_spec(cls, document: dict[str, Any], version: int) -> dict[str, Any]:
+        """Version 1 had the paper's designs and one raster. Version 2 wrote the RF as it was given."""
+        if version == 2:
+            return {"conjugate_rf": False} | document
         if isinstance(document.get("design"), dict):
             document["design"] = {"preset": "paper"} | document["design"]
         if isinstance(scanner := document.get("scanner", {}), dict):

@@ -2,15 +2,16 @@
 
 import math
 from dataclasses import dataclass
-from fractions import Fraction
 from typing import Any
 
 import numpy as np
 
 from spinsmith_kernels.base.arrays import ComplexArray, FloatArray
 from spinsmith_kernels.pulse.problem import Purpose
+from spinsmith_workers.formats.pulseq_sense import FILE, KERNELS, carrier, converted
+from spinsmith_workers.formats.pulseq_text import on_whole_microseconds
 from spinsmith_workers.kinds.pulse.export.spec import PulseExportSpec, Rastered
-from spinsmith_workers.kinds.pulse.sections.parts import CONJUGATED, FILE_NAME
+from spinsmith_workers.kinds.pulse.sections.parts import CONJUGATED, FILE_NAME, MIRRORED
 from spinsmith_workers.sections.pulseq import pulse_event, z_trapezoid
 
 
@@ -30,11 +31,11 @@ def moved(rf: ComplexArray, slopes: FloatArray, offset_m: float, reference: floa
     """
     if not offset_m:
         return rf
-    carrier = np.exp(-1j * offset_m * (np.cumsum(slopes) - slopes / 2 - reference))
+    turning = carrier(offset_m * (np.cumsum(slopes) - slopes / 2 - reference) / math.tau, KERNELS)
     # Holding each sample weakens RF by a sinc of its frequency, or to second order by its curvature over 24.
     # The carrier changes that frequency, so the difference is made up for.
-    before, after = (np.diff(np.pad(each, 1, "edge"), 2) for each in (rf, rf * carrier))
-    return np.asarray(carrier * (rf + before / 24) - after / 24)
+    before, after = (np.diff(np.pad(each, 1, "edge"), 2) for each in (rf, rf * turning))
+    return np.asarray(turning * (rf + before / 24) - after / 24)
 
 
 def _with_exact_peak(gradient: FloatArray, limit: float) -> FloatArray:
@@ -68,22 +69,18 @@ def sequence_of(spec: PulseExportSpec, timing: Timing) -> Any:
     gradient = _with_exact_peak(pulse.gradient_t_per_m * scanner.gamma, limit) / scanner.gamma
     before, after = system.ramp_down(gradient[0]).real[::-1], system.ramp_down(gradient[-1]).real
     after = np.append(after, 0.0)  # Format 1.4 extrapolates a gradient's end from its last two samples.
-    # A file gives delays and the times of a trapezoid in whole microseconds.
-    whole = Fraction(scanner.gradient_raster_us).limit_denominator(100).denominator
-    start = whole * math.ceil(max(len(before), system.steps(scanner.rf_dead_time_us / 1e6)) / whole)
+    start = on_whole_microseconds(
+        max(len(before), system.steps(scanner.rf_dead_time_us / 1e6)), system.raster
+    )
     end = start + len(gradient) + max(len(after), system.steps(scanner.rf_ringdown_us / 1e6))
-
-    def along_z(waveform: FloatArray) -> Any:
-        return pypulseq.make_arbitrary_grad(
-            "z", scanner.gamma * waveform, first=0, last=0, system=sequence.system
-        )
 
     events, rephaser = [pypulseq.make_delay(end * system.raster)], None
     if gradient.any():
-        events.append(along_z(np.pad(np.concatenate([before, gradient, after]), (start - len(before), 0))))
+        waveform = scanner.gamma * np.pad(np.concatenate([before, gradient, after]), (start - len(before), 0))
+        events.append(pypulseq.make_arbitrary_grad("z", waveform, first=0, last=0, system=sequence.system))
     if timing.rephasing_area_t_s_per_m is not None:
         shape = system.shortest(timing.rephasing_area_t_s_per_m - after.sum() * system.raster)
-        rephaser = z_trapezoid(sequence, shape) if whole == 1 else along_z(np.pad(shape.waveform(), (0, 2)))
+        rephaser = z_trapezoid(sequence, shape)
 
     gamma, dt_s = math.tau * scanner.gamma, system.raster / scanner.rf_steps
     slopes = gamma * dt_s * np.repeat(gradient, scanner.rf_steps)
@@ -92,24 +89,26 @@ def sequence_of(spec: PulseExportSpec, timing: Timing) -> Any:
         field = moved(pulse.rf_t, slopes, 1e-3 * offset_mm, reference)
         signal = scanner.gamma * field / np.maximum(1e6 * np.abs(field) / scanner.max_b1_ut, 1.0)
         rf = pulse_event(
-            sequence, signal.conj() if spec.conjugate_rf else signal, start, spec.pulse_type or "undefined"
+            sequence, converted(signal, KERNELS, spec.file_sense), start, spec.pulse_type or "undefined"
         )
         rf.center = timing.centre_s
         sequence.add_block(rf, *events)
         if rephaser:
             sequence.add_block(rephaser)
     sequence.set_definition("Name", FILE_NAME)
-    if spec.conjugate_rf:
+    if spec.file_sense != spec.pulse.sense:
         sequence.set_definition(CONJUGATED, 1)
+    if spec.file_sense != FILE:
+        sequence.set_definition(MIRRORED, 1)
     return sequence
 
 
 def read_back(spec: PulseExportSpec, sequence: Any) -> list[Rastered]:
-    """Each pulse of a file, in the design's sense of rotation."""
+    """Each pulse of a file, in the kernels' sense."""
     scanner, raster, found = spec.scanner, spec.scanner.gradients.raster, []
     for block in map(sequence.get_block, sequence.block_events):
         if block.rf is not None:
-            rf = block.rf.signal.conj() if spec.conjugate_rf else block.rf.signal
+            rf = converted(block.rf.signal, spec.file_sense, KERNELS)
             gradient = np.zeros(rf.size // scanner.rf_steps)
             if block.gz is not None:
                 gradient = block.gz.waveform[round((block.rf.delay - block.gz.delay) / raster) :][

@@ -10,23 +10,24 @@ from spinsmith_kernels.hardware.gradients import peaks
 from spinsmith_kernels.pulse.analysis import diagnostics
 from spinsmith_kernels.pulse.analysis.assessment import Check, safeguard_checks, worst_profile_checks
 from spinsmith_kernels.pulse.analysis.body import BodyResponse
-from spinsmith_kernels.pulse.analysis.identification import centre_of, centre_s, identify
+from spinsmith_kernels.pulse.analysis.identification import centre_of, centre_s, identify, is_its_own_mirror
 from spinsmith_kernels.pulse.problem import DesignProblem
 from spinsmith_kernels.pulse.safeguards import Safeguards
 from spinsmith_workers.formats.pulseq import read_pulseq
+from spinsmith_workers.formats.pulseq_sense import FILE, KERNELS, converted
 from spinsmith_workers.framework.report import Picture, Report, Table
 from spinsmith_workers.kinds.pulse.assessment.scoring import describe_miss
 from spinsmith_workers.kinds.pulse.export.pulseq_file import Timing, read_back, sequence_of
 from spinsmith_workers.kinds.pulse.export.spec import PulseExportSpec, Rastered
 from spinsmith_workers.kinds.pulse.sections.inference import inferred_problem
-from spinsmith_workers.kinds.pulse.sections.units import given, in_spec_units, problem_of
+from spinsmith_workers.kinds.pulse.sections.units import in_spec_units, problem_of
 from spinsmith_workers.sections import pulseq_figures
 from spinsmith_workers.sections.pulseq import off_raster
 
 _NOTABLE = 1.05
 """An error is worth a warning from this many times its limit."""
 _OFF_PEAK = 0.02
-"""A centre that is this share of the duration from the RF's peak is worth one in format 1.4."""
+"""A centre that is this share of the duration from the RF's peak is worth a remark in format 1.4."""
 
 
 def _timing(spec: PulseExportSpec) -> Timing:
@@ -63,7 +64,8 @@ def build_report(spec: PulseExportSpec) -> Report:
         "peak_gradient_mt_per_m": 1e3 * gradient,
         "peak_slew_t_per_m_per_s": slew,
     }
-    arrays = {"rf_ut": 1e6 * played.rf_t, "gradient_mt_per_m": 1e3 * played.gradient_t_per_m}
+    rf_ut = 1e6 * converted(played.rf_t, KERNELS, spec.pulse.sense)
+    arrays = {"rf_ut": rf_ut, "gradient_mt_per_m": 1e3 * played.gradient_t_per_m}
     report = Report(
         metrics,
         {"played_pulse.npz": arrays | {"dt_s": np.array(played.dt_s)}},
@@ -76,8 +78,9 @@ def build_report(spec: PulseExportSpec) -> Report:
             )
         ],
         [scanner.table()],
-        _warnings(spec, timing),
+        _warnings(spec),
         {"pulse.seq": content},
+        remarks=_remarks(spec, timing),
     )
     if limits := scanner.nerve_stimulation:
         percent, _ = limits.peak(read_pulseq("pulse.seq", content).blocks, read[0].raster_s, scanner.gamma)
@@ -148,39 +151,48 @@ def _judged(spec: PulseExportSpec, problem: DesignProblem, read: list[Rastered],
     )
 
 
-def _warnings(spec: PulseExportSpec, timing: Timing) -> list[str]:
-    design, scanner, pulse, rastered, warnings = (
-        spec.design,
-        spec.scanner,
-        spec.pulse.pulse(),
-        spec.rastered(),
-        [],
+def _has_a_side(spec: PulseExportSpec) -> bool:
+    return any(spec.slice_offsets_mm) or not is_its_own_mirror(
+        spec.pulse.pulse(), math.tau * spec.scanner.gamma
     )
-    if rastered.interpolated:
+
+
+def _warnings(spec: PulseExportSpec) -> list[str]:
+    warnings = []
+    if spec.rastered().interpolated:
         warnings.append(
             "The gradient was interpolated onto the raster, since its steps are too steep to hold."
         )
-    if off_raster(1e6 * pulse.dt_s, scanner.rf_raster_us) or 1e6 * pulse.dt_s < scanner.rf_raster_us / 2:
+    if spec.file_sense != FILE and _has_a_side(spec):
         warnings.append(
+            f"With conjugate_rf {str(spec.conjugate_rf).lower()}, a scanner that follows Pulseq's convention plays "
+            "each position and frequency with the opposite sign. Remove it, unless a phantom shows that yours needs it."
+        )
+    return warnings
+
+
+def _remarks(spec: PulseExportSpec, timing: Timing) -> list[str]:
+    scanner, pulse, remarks = spec.scanner, spec.pulse.pulse(), []
+    if off_raster(1e6 * pulse.dt_s, scanner.rf_raster_us) or 1e6 * pulse.dt_s < scanner.rf_raster_us / 2:
+        remarks.append(
             f"The time step of {1e6 * pulse.dt_s:.6g} us is off the RF raster of {scanner.rf_raster_us:g} us, so the "
             "pulse was resampled: each step has the mean of the samples that it covers."
         )
-    if not design:
-        warnings.append(
+    if not spec.design:
+        remarks.append(
             "The profile was not simulated. Add the pulse's spec as `design` to have it checked, "
             "or run pulse-evaluation on the file."
         )
-    centres = np.sort(given(design.slice_centres_mm)) if design else np.zeros(1)
-    if any(spec.slice_offsets_mm) or not np.allclose(centres, -centres[::-1]):
-        warnings.append(
-            "The slices are not symmetric about the centre. Check their side on a phantom, "
-            "and if they are mirrored, change conjugate_rf."
+    if spec.file_sense == FILE and _has_a_side(spec):
+        remarks.append(
+            "By Pulseq's convention, the file's RF phase rises for a positive frequency, and so for a positive "
+            "position under a positive gradient. Check the side once on a phantom."
         )
     size = np.abs(pulse.rf_t)
     peak_s = (np.flatnonzero(size >= (1 - 1e-5) * size.max())[[0, -1]].mean() + 0.5) * pulse.dt_s
-    if scanner.pulseq_version == "1.4.1" and abs(peak_s - timing.centre_s) > _OFF_PEAK * pulse.duration_s:
-        warnings.append(
+    if scanner.writes_1_4 and abs(peak_s - timing.centre_s) > _OFF_PEAK * pulse.duration_s:
+        remarks.append(
             f"Format 1.4 has no RF centre, and its readers take the peak, at {1e3 * peak_s:.3g} ms. "
             f"Count echo times from {1e3 * timing.centre_s:.4g} ms instead."
         )
-    return warnings
+    return remarks

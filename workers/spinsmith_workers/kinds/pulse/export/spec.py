@@ -11,6 +11,7 @@ from spinsmith_kernels.base.arrays import ComplexArray, FloatArray
 from spinsmith_kernels.hardware.gradients import peaks
 from spinsmith_kernels.pulse.problem import Purpose
 from spinsmith_kernels.pulse.waveform import Pulse, averaged
+from spinsmith_workers.formats import pulseq_sense
 from spinsmith_workers.framework.spec import FieldError, Spec
 from spinsmith_workers.kinds.pulse.sections.parts import OwnPulse
 from spinsmith_workers.kinds.pulse.sections.resolve import PulseSpec
@@ -61,8 +62,9 @@ class PulseExportSpec(Spec):
     """By default the design's. An excitation gets its rephaser."""
     slice_offsets_mm: list[Position] = Field(default=[0.0], min_length=1, max_length=_MAX_OFFSETS)
     """The file plays the pulse once for each, with its slices moved by so much."""
-    conjugate_rf: bool = False
-    """For a scanner that turns the RF phase the other way, and so mirrors the slices."""
+    conjugate_rf: bool | None = None
+    """Whether the file has the conjugate of `rf_ut`. By default it does under a gradient, which puts the slices
+    where Pulseq's convention has them. False is for a scanner that mirrors them."""
     scanner: Scanner = Scanner()
     """What is left out is the design's."""
 
@@ -85,6 +87,7 @@ class PulseExportSpec(Spec):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        self.scanner.check_rasters()
         played = self.rastered()
         if any(self.slice_offsets_mm) and not played.gradient_t_per_m.any():
             raise FieldError("slice_offsets_mm", "cannot move a pulse that has no gradient; remove it")
@@ -99,6 +102,13 @@ class PulseExportSpec(Spec):
         limits = peaks(played.gradient_t_per_m, played.raster_s)
         self.scanner.check("the pulse", "design again for this scanner", *limits, np.abs(played.rf_t).max())
         return self
+
+    @property
+    def file_sense(self) -> int:
+        """The sense in which the RF is written: Pulseq's, unless `conjugate_rf` makes it the other."""
+        if self.conjugate_rf is None:
+            return pulseq_sense.FILE
+        return -self.pulse.sense if self.conjugate_rf else self.pulse.sense
 
     def rastered(self) -> Rastered:
         """The pulse with the mean of each step of the rasters, so that its areas stay as they are."""

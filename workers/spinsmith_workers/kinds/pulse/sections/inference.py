@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from spinsmith_kernels.pulse.analysis.diagnostics import signal_at, slice_widths_m
-from spinsmith_kernels.pulse.analysis.identification import Identity
+from spinsmith_kernels.pulse.analysis.identification import LARGEST_REFOCUSING_RAD, Identity, folded
 from spinsmith_kernels.pulse.problem import DesignProblem, PulseLimits, Purpose, usual_target
 from spinsmith_kernels.pulse.waveform import Pulse
 from spinsmith_workers.framework.job import JobError
@@ -14,10 +14,20 @@ from spinsmith_workers.kinds.pulse.sections.spec import MAX_SLICES
 from spinsmith_workers.sections.scanner import Scanner
 
 _LARGEST_EXCITATION_RAD = math.radians(175)
+_LEAST_LEFT_RAD = math.radians(20)
+"""A turn past 180 degrees that ends nearer to the z axis leaves too little signal to measure against."""
 _ERRORS = 0.01, 0.3
 """The range within which the pulse's own errors are taken as its tolerances."""
 _VIEW = 5
 """Thicknesses beyond the outer slices."""
+
+
+def judged_flip(flip_rad: float, purpose: Purpose) -> float:
+    """The flip angle whose signal counts as ideal."""
+    flip = folded(flip_rad)
+    if flip_rad > math.pi and flip < _LEAST_LEFT_RAD:
+        return math.pi / 2 if purpose == "excitation" else math.pi
+    return min(flip, _LARGEST_EXCITATION_RAD) if purpose == "excitation" else flip
 
 
 def inferred_problem(
@@ -33,9 +43,9 @@ def inferred_problem(
     rough = thickness_m or identity.flip_width
     if not math.isfinite(rough):
         raise JobError(
-            "the pulse has no slice within 250 mm of the centre; check the units of the gradient and dt_s"
+            "the pulse has no slice that ends within 250 mm; check the units of the gradient and dt_s"
         )
-    flip = min(flip_rad or identity.flip_rad, _LARGEST_EXCITATION_RAD if purpose == "excitation" else math.pi)
+    flip = judged_flip(flip_rad or identity.flip_rad, purpose)
     centres, most = centres_m or identity.centres[:MAX_SLICES], 1e-3 * scanner.max_gradient_mt_per_m
     first, last = np.minimum(np.abs(pulse.gradient_t_per_m[[0, -1]]), most).tolist()
     limits = PulseLimits(1e-6 * scanner.max_b1_ut, -most, most, scanner.max_slew_t_per_m_per_s, (first, last))
@@ -48,7 +58,8 @@ def inferred_problem(
         amplifier=scanner.amplifier.model(),
     )
     widths = slice_widths_m(problem, pulse)
-    thickness = thickness_m or (float(np.nanmedian(widths)) if np.isfinite(widths).any() else rough)
+    measured = np.isfinite(widths).any() and identity.flip_rad <= LARGEST_REFOCUSING_RAD
+    thickness = thickness_m or (float(np.nanmedian(widths)) if measured else rough)
     target = usual_target(centres, thickness, purpose, flip)
     half_fov = min(target.half_fov_m, max(map(abs, centres)) + _VIEW * thickness)
     points = math.ceil(target.grid_points * half_fov / target.half_fov_m) | 1
