@@ -21,7 +21,9 @@ from spinsmith_kernels.mrf.sampling.nufft import ROUGH_TOLERANCE
 SMOOTHING = 0.6
 """The weight of the prior, over the noise of a gridded coefficient. Maps of a living brain are best near 0.3
 and nearly as good here; flat phantoms gain up to 1 and beyond (reconstruction_noise.py --sweep)."""
-TOLERANCE, MAX_ITERATIONS = 5e-4, 300
+MAX_ITERATIONS = 1000
+"""Ordinary noise needs under 100. A scan with hardly any noise, or with few arms, needs up to 900."""
+TOLERANCE = 5e-4
 """At this change in an iteration and ordinary noise, a tissue's median is within 0.3% of where it would end."""
 _TOLERANCE_PER_NOISE, _LEAST_TOLERANCE = 0.01, 1e-4
 """Less noise means a weaker prior, which settles more slowly: at `TOLERANCE`, a designed train's T2 would stop

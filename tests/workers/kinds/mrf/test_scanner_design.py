@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,8 +11,10 @@ from spinsmith_kernels.mrf import Schedule, Spiral
 from spinsmith_workers import registry
 from spinsmith_workers.framework.spec import SpecError
 from spinsmith_workers.inline import final_state, local_job, run_inline
-from spinsmith_workers.kinds.mrf.design.closed_loop import errors_percent, trial_maps
+from spinsmith_workers.kinds.mrf.assessment.scoring import STANDARD
+from spinsmith_workers.kinds.mrf.design.closed_loop import TrialScan, errors_percent, trial_maps
 from spinsmith_workers.kinds.mrf.design.problem import Problem
+from spinsmith_workers.kinds.mrf.design.report import _closed_loop
 from spinsmith_workers.kinds.mrf.recon.models import find_subspace
 from tests.kernels.mrf.small_scan import bloch
 from tests.workers.kinds.mrf.small_specs import MODEL, design
@@ -274,3 +277,24 @@ def test_what_cannot_be_designed_is_refused_by_its_field(fields, field):
     with pytest.raises(SpecError) as caught:
         local_job(KIND | fields)
     assert caught.value.problems[0].field == field
+
+
+@pytest.mark.parametrize(
+    ("own", "warned", "remarked"), [((2.1, 3), 0, 1), ((3, 3), 1, 0), ((2.1, 7.5), 2, 0), ((1, 3), 0, 0)]
+)
+def test_a_small_trade_of_t1_for_t2_is_a_remark_and_a_worse_design_a_warning(own, warned, remarked):
+    problem = problem_of(scanner())
+    model = problem.scorer.model(problem.scorer.own_case)
+    truth = np.tensordot(
+        model.truth, [model.phantom.labels == t.label for t in model.phantom.tissues], (0, 0)
+    )
+    signs = (-1) ** np.indices(truth.shape[1:]).sum(axis=0)
+    trials = [
+        TrialScan(name, truth * (1 + np.multiply.outer(percent, signs) / 100))
+        for name, percent in (("own", own), (STANDARD, (2, 7)))
+    ]
+    report = _closed_loop(problem, SimpleNamespace(trials=trials), "own")
+    assert [sum("the error in" in each for each in said) for said in (report.warnings, report.remarks)] == [
+        warned,
+        remarked,
+    ]

@@ -99,13 +99,13 @@ def test_each_slice_has_settled_only_by_its_own_tolerance():
     state = final_state(made)
     assert made.report(state).metrics["converged"]
     reports = {}
-    for change in 2e-4, 4e-4:  # The noisy slice may stop at 5e-4, and the clean one at 1e-4.
+    for change in 1.2e-4, 4e-4:  # The noisy slice may stop at 5e-4, and the clean one at 1e-4.
         state.finished[0].history.changes[-1] = change
         reports[change] = made.report(state)
         assert reports[change].metrics["settings"]["tolerance"] == 5e-4
         assert not reports[change].metrics["converged"]
-    assert not doubts(reports[2e-4])
-    assert "all but settled" in reports[2e-4].remarks[0]
+    assert not doubts(reports[1.2e-4])
+    assert "all but settled" in reports[1.2e-4].remarks[0]
     assert "had not settled" in doubts(reports[4e-4])[0]
 
 

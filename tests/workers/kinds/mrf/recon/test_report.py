@@ -9,7 +9,7 @@ import yaml
 from spinsmith_workers.framework import rounds
 from spinsmith_workers.inline import final_state, run_inline
 from spinsmith_workers.registry import example
-from tests.workers.kinds.mrf.recon.scans import DENSITY, DICTIONARY, SHAPE, T1_MS, T2_MS, job, series
+from tests.workers.kinds.mrf.recon.scans import DENSITY, DICTIONARY, SHAPE, T1_MS, T2_MS, doubts, job, series
 
 
 def outcome_of(**fields):
@@ -45,3 +45,12 @@ def test_the_example_finds_white_and_grey_matter():
     for tissue in outcome.metrics["tissues"][:2]:
         assert abs(tissue["t1_bias_ms"]) < 0.03 * tissue["t1_ms"]
         assert abs(tissue["t2_bias_ms"]) < 0.06 * tissue["t2_ms"]
+
+
+@pytest.mark.parametrize("part", [np.s_[8:9, 6:7], np.s_[8:9, 2:10], np.s_[None, 6:9, 6:7]])
+def test_a_series_of_one_voxel_or_one_row_is_matched_and_drawn(part):
+    outcome = outcome_of(images=series()[part], b1_map=np.ones(SHAPE)[part])
+    maps = np.load(io.BytesIO(outcome.files["maps.npz"]))
+    np.testing.assert_allclose(maps["t1_ms"], T1_MS[part], rtol=0.005)
+    np.testing.assert_allclose(maps["t2_ms"], T2_MS[part], rtol=0.005)
+    assert not doubts(outcome)

@@ -31,8 +31,8 @@ _OWN_RESIDUAL = {"series": 0.005, "k-space": 0.02, "atoms": 0.03}
 maps and decay during the readout, and through the steps between atoms."""
 _BORDER_RESIDUAL = 0.15
 """Over the fourth root of a slice's voxels: what is left where tissues mix and ring. A brain leaves 0.09 to 0.13."""
-_NEARLY_SETTLED = 3.0
-"""Times the default tolerance. From there on a tissue's median moves by under 1%."""
+_NEARLY_SETTLED = 1.5
+"""Times the default tolerance. At three times, a small scan of few arms is still 5% from where it would end."""
 _MANY_VOXELS = 0.05
 """Fewer are the voxels at borders, whose ringing can match anything."""
 _FLUID_MS = {"t1_ms": 2500.0, "t2_ms": 500.0}

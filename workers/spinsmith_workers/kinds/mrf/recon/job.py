@@ -29,6 +29,8 @@ _LEAST_VOXELS = 256
 """Fewer would take longer to send than to match."""
 _TASK_S = 1.5
 """A cancelled job, or a short one that waits, is held up for about so long."""
+_COUNTED_ITERATIONS = 300
+"""Few slices need more, so the progress counts no further."""
 _WHOLE_SLICE_S, _WHOLE_SLICES = 6.0, 16
 """Slices that each take under this are done whole, and at least so many in one round. Stored between their steps, such
 slices keep the service busy for a tenth of their own time."""
@@ -39,13 +41,15 @@ class Reconstruction(Job[ReconstructionSpec, State, Task, Result]):
 
     spec_type = ReconstructionSpec
     state_type = State
-    spec_version = 2
+    spec_version = 3
     state_version = 3
     guide = GUIDE
 
     @classmethod
     def migrate_spec(cls, document: dict[str, Any], version: int) -> dict[str, Any]:
-        return migrations.spec_from_version_1(document)
+        if version == 1:
+            return migrations.spec_from_version_1(document)
+        return migrations.spec_from_version_2(document)
 
     def migrate(self, state: dict[str, Any], version: int) -> dict[str, Any]:
         if version == 1:
@@ -105,7 +109,7 @@ class Reconstruction(Job[ReconstructionSpec, State, Task, Result]):
 
     def progress(self, state: State) -> Progress:
         # Gridding, matching and checking a slice each count as a third of its iterations.
-        iterations = settings_of(self.spec).max_iterations
+        iterations = min(settings_of(self.spec).max_iterations, _COUNTED_ITERATIONS)
         stage = max(1, iterations // 3)
         each, has_atoms = (
             iterations + 3 * stage,
@@ -114,7 +118,7 @@ class Reconstruction(Job[ReconstructionSpec, State, Task, Result]):
         done = stage * ((state.subspace is not None) + has_atoms) + each * len(state.finished)
         for work in state.working:
             done += stage * (1 + (work.maps is not None))
-            done += iterations if work.settled else len(work.history.misfits)
+            done += iterations if work.settled else min(len(work.history.misfits), iterations)
         worst = max((misfits[-1] for misfits in _misfits(state)), default=None)
         return Progress(done, 2 * stage + each * self.spec.scan.slices, worst, "misfit")
 

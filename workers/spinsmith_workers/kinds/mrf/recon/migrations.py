@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from spinsmith_workers.kinds.mrf.recon.sections import MAX_COILS, measured_b1
-from spinsmith_workers.kinds.mrf.recon.spec import ReconstructionSpec
+from spinsmith_workers.kinds.mrf.recon.spec import DEFAULT_METHOD, ReconstructionSpec
 
 _DEFAULTS_OF_VERSION_1 = {
     "method": "flor-ii",
@@ -24,6 +24,16 @@ def spec_from_version_1(document: dict[str, Any]) -> dict[str, Any]:
     if isinstance(dictionary, dict):
         document = document | {"dictionary": {"b1": [1.0]} | dictionary}
     return _DEFAULTS_OF_VERSION_1 | document
+
+
+def spec_from_version_2(document: dict[str, Any]) -> dict[str, Any]:
+    """That version stopped its default method sooner. FLOR, the other default, still stops there."""
+    is_usual = document.get("method", DEFAULT_METHOD) == DEFAULT_METHOD
+    return (
+        document | {"max_iterations": 300}
+        if is_usual and document.get("max_iterations") is None
+        else document
+    )
 
 
 def state_from_version_1(state: dict[str, Any]) -> dict[str, Any]:

@@ -103,7 +103,7 @@ def resolve(spec: Inputs) -> Scan:
         slices = len(given["images"].stack) if spec.images else max(counts, default=1)
         coils = given["coil_maps"].stack.shape[-1] if spec.coil_maps else 1
         coils = (spec.simulation and spec.simulation.coils) or coils
-    _check_sizes(shape, slices)
+    _check_sizes(shape, slices, 1 if spec.images else MIN_SIDE)
     framing = spec.framing(magnitude=_holds_magnitudes(spec))
     if not MIN_PULSES <= framing.frames <= MAX_PULSES:
         name = "window" if spec.window else "readouts_per_frame"
@@ -182,10 +182,10 @@ def _shape(spec: Inputs, raw: RawScan | None, given: dict[str, GivenMap]) -> tup
     return shape[0], shape[1]
 
 
-def _check_sizes(shape: tuple[int, int], slices: int) -> None:
+def _check_sizes(shape: tuple[int, int], slices: int, least: int) -> None:
     rows, columns = shape
-    if not MIN_SIDE <= min(shape) <= max(shape) <= MAX_SIDE:
-        raise FieldError("matrix", f"is {rows} x {columns}; give {MIN_SIDE} to {MAX_SIDE} pixels a side")
+    if not least <= min(shape) <= max(shape) <= MAX_SIDE:
+        raise FieldError("matrix", f"is {rows} x {columns}; give {least} to {MAX_SIDE} pixels a side")
     if slices > (most := _MAX_VOXELS // (rows * columns)):
         raise ValueError(f"the scan has {slices} slices; split it into jobs of at most {most}")
 
