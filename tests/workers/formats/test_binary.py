@@ -2,6 +2,7 @@ import gzip
 import io
 import pickle
 import tracemalloc
+import zipfile
 from pathlib import Path
 
 import h5py
@@ -183,3 +184,63 @@ def test_hdf5_never_reads_another_file(key, tmp_path):
 
     with pytest.raises(ValueError, match="stored in another file"):
         read_array("a.h5", hdf5(fill), key)
+
+
+def peak_bytes(call):
+    tracemalloc.start()
+    try:
+        call()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+def hollow_files():
+    shape, header = (500, 500, 120, 8), nibabel.Nifti1Header()
+    header.set_data_shape(shape)
+    described = {"descr": "<c8", "fortran_order": False, "shape": shape}
+    npy = saved(np.lib.format.write_array_header_1_0, described) + bytes(80)
+    with zipfile.ZipFile(npz := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("a.npy", npy)
+    mat = saved(scipy.io.savemat, {"a": np.ones((3, 5, 7, 2))})
+    mat = mat.replace(np.int32([3, 5, 7, 2]).tobytes(), np.int32(shape).tobytes())
+    wide = {"data": MAPS.real.astype("u1"), "maxshape": (None,) * 3, "chunks": (1024, 1024, 129)}
+    return {
+        "nii": lambda: header.binaryblock + bytes(80),
+        "nii.gz": lambda: gzip.compress(header.binaryblock + bytes(80)),
+        "npy": lambda: npy,
+        "npz": npz.getvalue,
+        "mat": lambda: mat,
+        "unwritten": lambda: hdf5(lambda file: file.create_dataset("a", shape, "c8")),
+        "no chunks written": lambda: hdf5(lambda file: file.create_dataset("a", shape, "c8", chunks=True)),
+        "huge chunks": lambda: hdf5(lambda file: file.create_dataset("a", compression="lzf", **wide)),
+    }
+
+
+@pytest.mark.parametrize("name", hollow_files())
+def test_a_file_that_claims_more_than_it_holds_is_refused_before_the_memory_is_taken(name):
+    data = hollow_files()[name]()
+
+    def read():
+        with pytest.raises(ValueError, match=r"\(500, 500, 120, 8\)|smaller chunks"):
+            read_array("maps", data, None)
+
+    assert peak_bytes(read) < 2e7
+
+
+@pytest.mark.parametrize("chunks", [(1, 1, 1), (3, 2, 7), (40, 1, 9)])
+def test_chunks_are_read_a_few_at_a_time_with_the_unwritten_ones_filled_in(chunks, monkeypatch):
+    expected = np.full((40, 30, 9), 2.5)
+    expected[3:21, 5:] = np.random.default_rng(0).random((18, 25, 9))
+
+    def fill(file):
+        file.create_dataset("a", expected.shape, float, chunks=chunks, fillvalue=2.5)[3:21, 5:] = expected[
+            3:21, 5:
+        ]
+
+    data, read, sizes = hdf5(fill), h5py.Dataset.__getitem__, []
+    monkeypatch.setattr(
+        h5py.Dataset, "__getitem__", lambda *what: sizes.append(read(*what).size) or read(*what)
+    )
+    np.testing.assert_array_equal(read_array("maps", data, None), expected)
+    assert max(sizes) <= 1024 * np.prod(chunks)

@@ -2,6 +2,7 @@
 
 import io
 import math
+import operator
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -12,12 +13,27 @@ from numpy.typing import NDArray
 
 from spinsmith_workers.formats.catalog import NOT_NUMBERS, Entry
 from spinsmith_workers.formats.ismrmrd import is_ismrmrd, ismrmrd_entries
-from spinsmith_workers.formats.limits import MAX_DEPTH, MAX_ENTRIES, FileError, max_array_bytes, reserve
+from spinsmith_workers.formats.limits import (
+    MAX_DEPTH,
+    MAX_ENTRIES,
+    FileError,
+    max_array_bytes,
+    reserve,
+    spend,
+)
 from spinsmith_workers.formats.matlab import OPAQUE, SPARSE, TOO_MANY
 
 _ELSEWHERE = "is a link, or is stored in another file; name the dataset itself, saved in this file"
 _COMPLEX_FIELDS = ("real", "imag"), ("re", "im"), ("r", "i")
 _MAX_ELEMENTS = MAX_ENTRIES // 10
+_CHUNKS_AT_ONCE = 1024
+"""HDF5 takes 4 kB for each chunk of one read, however small the chunks are."""
+_CHUNK_WEIGHT = 1000
+"""A chunk takes about as long to find as so many bytes take to read."""
+_SPARE_BYTES = 2**27
+"""What a dataset may cost that its values, or its file's size, do not account for."""
+_BEST_PACKING = 1032
+"""The most bytes that deflate makes of one."""
 
 
 def hdf5_entries(data: bytes) -> Iterator[Entry]:
@@ -89,9 +105,52 @@ def _is_complex(dtype: np.dtype[Any]) -> bool:
 
 def _values(node: h5py.Dataset, reverse: bool) -> NDArray[Any]:
     reserve(node.shape)
-    values = np.asarray(node[()])
-    if values.dtype.names:
-        real, imaginary = (values[part] for part in values.dtype.names)
-        values = real.astype(np.result_type(real.dtype, np.complex64))
-        values.imag = imaginary
+    _check_storage(node)
+    parts = node.dtype.names
+    if node.chunks is None and not parts:
+        return np.asarray(node[()]).T if reverse else np.asarray(node[()])
+    dtype = np.result_type(node.dtype[0], np.complex64) if parts else node.dtype
+    values = np.zeros(node.shape, dtype)
+
+    def put(place: Any, stored: Any) -> None:
+        if parts:
+            values.real[place], values.imag[place] = stored[parts[0]], stored[parts[1]]
+        else:
+            values[place] = stored
+
+    if node.chunks is None:
+        put(..., node[()])
+    else:
+        if any((fill := np.asarray(node.fillvalue)).tobytes()):
+            put(..., fill)
+        for block in _written_blocks(node):
+            put(block, node[block])
     return values.T if reverse else values
+
+
+def _check_storage(node: h5py.Dataset) -> None:
+    """HDF5 fills in what was never written, and unpacks a whole chunk for any part of it."""
+    if node.nbytes > max(_SPARE_BYTES, _BEST_PACKING * node.file.id.get_filesize()):
+        raise FileError(
+            f"holds an array of shape {node.shape}, of which next to nothing was written; save it again"
+        )
+    is_packed = node.chunks and node.id.get_create_plist().get_nfilters()
+    if is_packed and math.prod(node.chunks) * node.dtype.itemsize > max(_SPARE_BYTES, 2 * node.nbytes):
+        raise FileError(
+            f"has chunks of shape {node.chunks} for an array of {node.shape}; save it with smaller chunks"
+        )
+
+
+def _written_blocks(node: h5py.Dataset) -> Iterator[tuple[slice, ...]]:
+    """Boxes of whole chunks, few enough for one read, that together hold all that was written."""
+    room, sides = _CHUNKS_AT_ONCE, list[int]()
+    for length, chunk in zip(node.shape[::-1], node.chunks[::-1], strict=True):
+        count = max(min(-(-length // chunk), room), 1)
+        room //= count
+        sides.insert(0, count * chunk)
+    spend(_CHUNK_WEIGHT * node.id.get_num_chunks())
+    written: set[tuple[int, ...]] = set()
+    node.id.chunk_iter(lambda chunk: written.add(tuple(map(operator.floordiv, chunk.chunk_offset, sides))))
+    spend(_CHUNK_WEIGHT * (_CHUNKS_AT_ONCE // room) * len(written))
+    for box in sorted(written):
+        yield tuple(slice(at * side, (at + 1) * side) for at, side in zip(box, sides, strict=True))

@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, Literal
+from typing import IO, Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -86,7 +86,10 @@ def reserve(shape: Iterable[int]) -> None:
 
 
 def read_values(
-    stream: io.BufferedIOBase, shape: tuple[int, ...], dtype: np.dtype[Any], order: Literal["C", "F"]
+    stream: IO[bytes] | io.BufferedIOBase,
+    shape: tuple[int, ...],
+    dtype: np.dtype[Any],
+    order: Literal["C", "F"],
 ) -> NDArray[Any]:
     """The array that a header announces. It takes memory only as its bytes arrive, since they may never."""
     size, found = math.prod(shape) * dtype.itemsize, bytearray()

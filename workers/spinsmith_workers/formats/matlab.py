@@ -36,6 +36,8 @@ _STORED = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8
 _NUMERIC = dict(enumerate(["f8", "f4", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8"], start=6))
 _HEAD_BYTES = 1024
 """Enough for a variable's flags, shape and name."""
+_PACKED_BLOCK = 2**15
+"""It unpacks to 32 MiB at most."""
 _MAX_ELEMENTS = MAX_ENTRIES // 10
 
 _Elements = Iterator[tuple[int, memoryview]]
@@ -129,14 +131,19 @@ class _Matrix:
         real = self._part()
         dtype = np.dtype(bool if self.flags & _LOGICAL else _NUMERIC[self.kind])
         if not self.flags & _COMPLEX:
-            return real.astype(dtype)
-        values = real.astype(np.result_type(dtype, np.complex64))
+            return real.astype(dtype, order="C")
+        values = real.astype(np.result_type(dtype, np.complex64), order="C")
         values.imag = self._part()
         return values
 
     def _part(self) -> NDArray[Any]:
         code, body = next(self.rest)
-        return np.frombuffer(body, self.order + _STORED[code]).reshape(self.shape, order="F")
+        values = np.frombuffer(body, self.order + _STORED[code])
+        if values.size != math.prod(self.shape):
+            raise FileError(
+                f"is damaged: it holds {values.size:,} values, but says {self.shape}; copy it again"
+            )
+        return values.reshape(self.shape, order="F")
 
 
 def _unpack_values(head: _Matrix, packed: memoryview, size: int) -> NDArray[Any]:
@@ -158,9 +165,12 @@ def _elements(data: memoryview, order: str) -> _Elements:
 
 
 def _inflate(packed: memoryview, size: int) -> memoryview:
-    # Only so much input is handed over, since zlib copies whatever it leaves unread.
-    inflater = zlib.decompressobj()
-    data = inflater.decompress(packed[: 2 * size + _HEAD_BYTES], size + 1)
+    # By blocks, since zlib copies both the input that it leaves unread and its whole output.
+    inflater, data = zlib.decompressobj(), bytearray()
+    for at in range(0, len(packed), _PACKED_BLOCK):
+        data += inflater.decompress(packed[at : at + _PACKED_BLOCK], size + 1 - len(data))
+        if inflater.eof or len(data) > size:
+            break
     if size > _HEAD_BYTES and len(data) <= size and not inflater.eof:
         raise FileError("is cut short; copy it again")
     return memoryview(data)

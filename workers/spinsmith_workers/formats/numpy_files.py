@@ -10,7 +10,7 @@ from numpy.lib import format as npy
 from numpy.typing import NDArray
 
 from spinsmith_workers.formats.catalog import Entry
-from spinsmith_workers.formats.limits import FileError, reserve
+from spinsmith_workers.formats.limits import FileError, read_values, reserve
 
 OTHER_SPREADSHEET = "is a spreadsheet of another format, or has a password; save it as plain .xlsx or as CSV"
 _MAX_HEADER_BYTES = 10_000
@@ -21,14 +21,14 @@ def read_npy(stream: IO[bytes]) -> NDArray[Any]:
     """The array of an `.npy` stream, which must be able to seek."""
     start = io.BytesIO(stream.read(_MAX_HEADER_BYTES))
     read_header = npy.read_array_header_1_0 if npy.read_magic(start) == (1, 0) else npy.read_array_header_2_0
-    shape, _, dtype = read_header(start)
+    shape, by_columns, dtype = read_header(start)
     if dtype.hasobject:
         raise FileError("holds pickled Python objects, which are never read; save a plain numeric array")
     if dtype.kind not in "biufc":
         raise FileError(f"holds values of type {dtype!s:.60}; save a plain numeric array")
     reserve(shape)
-    stream.seek(0)
-    return npy.read_array(stream, allow_pickle=False)
+    stream.seek(start.tell())
+    return read_values(stream, shape, dtype, "F" if by_columns else "C")
 
 
 def npz_entries(data: bytes) -> Iterator[Entry]:
