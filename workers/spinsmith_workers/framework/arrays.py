@@ -1,7 +1,6 @@
 """Arrays in specs: inline lists, references to files, or two such parts of a complex array."""
 
 import contextlib
-import math
 from dataclasses import dataclass
 from typing import Annotated, Any, cast
 
@@ -12,12 +11,11 @@ from pydantic_core import CoreSchema, core_schema
 
 from spinsmith_workers.formats import read_array, read_placement
 from spinsmith_workers.framework.grids import Grid, common_space
+from spinsmith_workers.framework.phases import TURN, check_phase
 from spinsmith_workers.framework.spec import FileSource
 
 _FORMS = 'a list of numbers, or {"file": PATH, "key": NAME, "scale": FACTOR} with the last two optional'
 _KEYS = "file", "key", "scale", "offset", "axes", "header"
-_MAX_PHASE_RAD = 8 * math.pi
-"""Four turns: more than an unwrapped phase map spans, and less than any phase in degrees."""
 _COMPLEX_PARTS = ("real", "imag"), ("magnitude", "phase_rad"), ("magnitude", "phase_deg")
 
 
@@ -216,6 +214,8 @@ def _bart_header(source: dict[str, Any], files: FileSource) -> bytes | None:
 
 
 def _joined(names: tuple[str, str], first: Array, second: Array) -> Array:
+    if names[1] in TURN and not np.iscomplexobj(second.values):
+        check_phase(names[1], second.values, second.source, is_image=second.grid is not None)
     values = _from_parts(names, first.values, second.values)
     if first.grid and second.grid and not Grid.matches(*common_space(first.grid, second.grid)[:2]):
         raise ValueError(
@@ -233,8 +233,8 @@ def _from_parts(names: tuple[str, str], first: NDArray[Any], second: NDArray[Any
         raise ValueError(f"{names[0]} has shape {first.shape} but {names[1]} {second.shape}; make them equal")
     if names[1] == "imag":
         return np.asarray(first + 1j * second)
-    if names[1] == "phase_deg":
-        second = second * (math.pi / 180)
-    elif np.any(np.abs(second) > _MAX_PHASE_RAD):
-        raise ValueError("phase_rad holds values beyond 25, which looks like degrees; call it phase_deg")
-    return np.asarray(first * np.exp(1j * second))
+    values = np.array(second, complex)  # The rest is done in place, since maps are large.
+    values *= 2j * np.pi / TURN[names[1]]
+    np.exp(values, out=values)
+    values *= first
+    return values
