@@ -72,7 +72,8 @@ class Database:
 
     def read(self, *commands: tuple[str, ...]) -> list[Any]:
         """The replies to commands that read a little, with no change between them."""
-        return list(self._run("read", *(part for command in commands for part in (len(command), *command))))
+        words = (word for command in commands for word in (str(len(command)), *command))
+        return list(self._run("read", *words))
 
     def _run(self, *arguments: str | bytes | int) -> Any:
         try:

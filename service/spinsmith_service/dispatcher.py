@@ -1,5 +1,6 @@
 """Shares the pool's workers among the running jobs, one task at a time, and retries what fails."""
 
+import copy
 import logging
 import math
 import statistics
@@ -63,6 +64,11 @@ class Seat:
     cpus: set[str] = field(default_factory=set)
     """The types of processor that may have worked on the job."""
     ready: threading.Event = field(default_factory=threading.Event)
+
+    def raise_error(self) -> None:
+        """Raise a copy. The seat's own would get a traceback, and with it keep the job's arrays in a cycle."""
+        if self.error:
+            raise copy.copy(self.error)
 
 
 @dataclass(eq=False)
@@ -128,8 +134,7 @@ class Dispatcher:
     def begin(self, seat: Seat, steps: list[bytes]) -> None:
         """Queue a round's steps."""
         with self._lock:
-            if seat.error:
-                raise seat.error
+            seat.raise_error()
             share = self._shares[seat.share_name]
             seat.replies, seat.missing, seat.seconds = [b""] * len(steps), len(steps), []
             seat.ready.clear()
@@ -156,8 +161,7 @@ class Dispatcher:
     def wait(self, seat: Seat) -> list[bytes]:
         """The round's replies in order, or a `JobError` or `StoppedError`."""
         seat.ready.wait()
-        if seat.error:
-            raise seat.error
+        seat.raise_error()
         return seat.replies
 
     def leave(self, seat: Seat) -> None:

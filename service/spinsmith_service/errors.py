@@ -8,8 +8,9 @@ class StartError(Exception):
 class OwnFaultError(Exception):
     """Spinsmith or a plug-in failed while it read a spec, which is not known to be bad."""
 
-    def __init__(self, cause: Exception) -> None:
-        super().__init__(
+    @classmethod
+    def of(cls, cause: Exception) -> "OwnFaultError":
+        return cls(
             f"Spinsmith met a fault of its own while it read the spec ({type(cause).__name__}: {cause!s:.300}); "
             "try again, and report it if it stays"
         )

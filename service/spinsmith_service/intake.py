@@ -1,5 +1,6 @@
 """What is checked and estimated before a job or a campaign is queued."""
 
+import copy
 import time
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -91,7 +92,7 @@ class Intake:
             try:
                 about, job = self._checked(member_spec(submission.document, parameters, name), submission)
             except (SpecError, OwnFaultError) as error:
-                errors.append(error)
+                errors.append(copy.copy(error))  # Without its traceback, which holds the member's arrays.
                 if not sound and len(errors) == _MEMBERS_TRIED:
                     break
                 continue

@@ -111,7 +111,7 @@ class Loader:
             raise SpecError(Problem("", str(error))) from None
         except Exception as error:
             log.exception("a spec failed in a way that its kind does not foresee")
-            raise OwnFaultError(error) from error
+            raise OwnFaultError.of(error) from error
         if memory_mb > (most := self._settings.max_job_memory_mb):
             message = (
                 f"the job needs about {memory_mb} MB, over the limit of {most} MB; "

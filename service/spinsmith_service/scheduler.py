@@ -65,6 +65,10 @@ class Scheduler:
         """Keep the job that is being submitted for a moment, so that it need not be read twice."""
         self._offered = {job_id: job}
 
+    def withdraw(self, job_id: str) -> None:
+        """Drop an offered job that will not run."""
+        self._offered.pop(job_id, None)
+
     def wake(self) -> None:
         """Look at once for jobs to start. Those submitted to other services are found within a second."""
         self._room.set()

@@ -27,7 +27,7 @@ from spinsmith_service.store import Store, Submission, new_id
 from spinsmith_service.valkey import EmbeddedValkey
 from spinsmith_workers.pool.in_process import InProcessPool
 from spinsmith_workers.pool.interface import Pool
-from spinsmith_workers.pool.machine import available_cores
+from spinsmith_workers.pool.machine import available_cores, return_free_memory
 from spinsmith_workers.pool.on_ray import RayPool
 from spinsmith_workers.pool.ray_start import require_token
 from spinsmith_workers.pool.threads import one_thread
@@ -169,6 +169,7 @@ class Service:
 
     def cancel(self, what: What, some_id: str) -> None:
         self.store.cancel(what, some_id)
+        self.scheduler.withdraw(some_id)
         self.scheduler.check_leases()
         self.scheduler.wake()  # For the jobs that were waiting for it.
         log.info("%s cancelled", what, extra={what: some_id})
@@ -181,6 +182,7 @@ class Service:
     def delete(self, what: What, some_id: str) -> None:
         self.store.delete(what, some_id)
         self.housekeeper.sweep()
+        return_free_memory()
         log.info("%s deleted", what, extra={what: some_id})
 
     def artifact(self, job_id: str, name: str) -> Download:

@@ -1,4 +1,5 @@
 import dataclasses
+import weakref
 
 import numpy as np
 
@@ -6,7 +7,8 @@ from spinsmith_workers.framework import rounds
 from spinsmith_workers.framework.arrays import Array
 from spinsmith_workers.inline import local_job
 from spinsmith_workers.pool import worker
-from spinsmith_workers.pool.worker import Worker, pack_job, pack_step, unpack_value
+from spinsmith_workers.pool.worker import SelfClearingWorker, Worker, pack_job, pack_step, unpack_value
+from tests.service.harness import until
 
 TASK = pack_step(rounds.run_task, 0, 0, 0)
 
@@ -56,6 +58,17 @@ def test_a_large_array_is_shared_read_only_and_a_small_one_is_copied():
         job.spec = job.spec.model_copy(update={"data": Array(values, None)})
         address, writeable = unpack_value(Worker().execute(pack_job(job), pack_step(address_and_flag)))
         assert (address == values.ctypes.data, writeable) == (shared, not shared)
+
+
+def test_an_idle_worker_lets_go_of_shared_arrays(monkeypatch):
+    monkeypatch.setattr(worker, "IDLE_WITH_SHARED_S", 0.05)
+    monkeypatch.setattr(worker, "IDLE_S", 1000)
+    job, values = local_job({"kind": "walk"}), np.zeros(worker.SHARED_BYTES // 8 + 1)
+    job.spec = job.spec.model_copy(update={"data": Array(values, None)})
+    parcel, held = pack_job(job), weakref.ref(values)
+    SelfClearingWorker().execute(parcel, TASK, {parcel.key})
+    del job, values, parcel
+    until(lambda: held() is None)
 
 
 def test_a_worker_of_another_release_refuses_the_job():

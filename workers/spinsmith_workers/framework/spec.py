@@ -99,16 +99,15 @@ def validate(section: type[SectionT], document: object, files: FileSource) -> Se
         with one_spec():
             return section.model_validate(document, context=files)
     except ValidationError as error:
-        details = error.errors(include_url=False)[:20]
-        for cause in (detail.get("ctx", {}).get("error") for detail in details):
-            if isinstance(cause, AssertionError) and not cause.args:  # It states what the code relies on.
-                raise cause from None
-        raise SpecError(*(_problem(section, detail) for detail in details)) from None
+        # No local may hold the details. Their tracebacks lead back here, and that cycle would keep the arrays.
+        raise SpecError(*(_problem(section, each) for each in error.errors(include_url=False)[:20])) from None
 
 
 def _problem(section: type[Section], detail: ErrorDetails) -> Problem:
     path = [str(part) for part in detail["loc"]]
     cause = detail.get("ctx", {}).get("error")
+    if isinstance(cause, AssertionError) and not cause.args:  # It states what the code relies on.
+        raise cause
     if isinstance(cause, FieldError):
         path.append(cause.field)
     may_be_list = detail["type"] not in ("float_parsing", "int_parsing")

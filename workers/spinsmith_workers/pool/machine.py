@@ -1,6 +1,7 @@
 """The cores and the memory that this process may use, which in a container are fewer than the host has."""
 
 import contextlib
+import ctypes
 import math
 import os
 from collections.abc import Iterator
@@ -10,6 +11,12 @@ import psutil
 
 _GROUPS = Path("/sys/fs/cgroup")
 _MEMBERSHIP = Path("/proc/self/cgroup")
+
+
+def return_free_memory() -> None:
+    """glibc keeps what arrays of up to 32 MB have freed, where other processes cannot use it."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)
 
 
 def available_cores() -> int:

@@ -20,15 +20,14 @@ _INLINE_BYTES = 50_000
 
 @functools.cache
 def _worker() -> Any:
-    from spinsmith_workers.pool.worker import Worker
+    from spinsmith_workers.pool.worker import SelfClearingWorker
 
-    return Worker()
+    return SelfClearingWorker()
 
 
 def execute(parcel: Parcel, step: bytes, live: frozenset[int]) -> Reply:
     """A Ray task."""
-    _worker().keep_only(live)
-    reply: Reply = _worker().execute(parcel, step)
+    reply: Reply = _worker().execute(parcel, step, live)
     return reply
 
 

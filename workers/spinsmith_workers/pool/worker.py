@@ -9,6 +9,8 @@ import itertools
 import logging
 import pickle
 import socket
+import threading
+import time
 import traceback
 from collections.abc import Callable, Collection
 from importlib import metadata
@@ -23,6 +25,7 @@ from spinsmith_workers.framework import plugins
 from spinsmith_workers.framework.job import AnyJob, JobError
 from spinsmith_workers.pool.compiling import report_compiling
 from spinsmith_workers.pool.interface import Fault, Parcel, Reply
+from spinsmith_workers.pool.machine import return_free_memory
 from spinsmith_workers.pool.threads import use_one_thread
 
 SHARED_BYTES = 32 * 10**6
@@ -31,6 +34,8 @@ MEMORY_BYTES = 900 * 10**6
 """A worker drops the jobs that it keeps before it passes the 1 GB that operators are told to give it."""
 MOST_JOBS = 64
 """It bounds the jobs that understate their memory."""
+IDLE_S, IDLE_WITH_SHARED_S = 60.0, 3.0
+"""How long an idle worker on Ray keeps its jobs; and those with shared arrays, which it holds in the node's store."""
 _RELEASE = metadata.version("spinsmith")
 _keys = itertools.count()
 
@@ -132,3 +137,37 @@ class Worker:
         report_compiling()
         job: AnyJob = job_type(spec)
         return job
+
+
+class SelfClearingWorker:
+    """A worker that hears of the ends of jobs only with its next step, which may never come."""
+
+    def __init__(self) -> None:
+        self._worker, self._turn = Worker(), threading.Condition()
+        self._has_shared: set[int] = set()
+        self._clear_at: float | None = None
+        threading.Thread(target=self._clear_when_idle, name="clearing", daemon=True).start()
+
+    def execute(self, parcel: Parcel, step: bytes, live: Collection[int]) -> Reply:
+        """Run a step, after dropping the jobs that are not `live`."""
+        with self._turn:
+            self._worker.keep_only(live)
+            self._has_shared = {key for key in self._has_shared if key in live}
+            if parcel.size_bytes > SHARED_BYTES:
+                self._has_shared.add(parcel.key)
+            reply = self._worker.execute(parcel, step)
+            self._clear_at = time.monotonic() + (IDLE_WITH_SHARED_S if self._has_shared else IDLE_S)
+            self._turn.notify()
+            return reply
+
+    def _clear_when_idle(self) -> None:
+        with self._turn:
+            while True:
+                if self._clear_at is None:
+                    self._turn.wait()
+                elif (left := self._clear_at - time.monotonic()) > 0:
+                    self._turn.wait(left)
+                else:
+                    self._worker.keep_only(())
+                    return_free_memory()
+                    self._has_shared, self._clear_at = set(), None
