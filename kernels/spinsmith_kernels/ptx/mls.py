@@ -4,6 +4,7 @@ import numpy as np
 
 from spinsmith_kernels.base.arrays import ComplexArray, FloatArray, aligned_zeros
 from spinsmith_kernels.ptx.mls_kernels import TILE, exact_updates, interleaved_updates, sweep
+from spinsmith_kernels.ptx.selection import Selection, row_blocks
 
 _ROWS_AT_ONCE = 256 * TILE
 """Whitening by blocks keeps the double-precision copy small."""
@@ -19,17 +20,21 @@ class MagnitudeProblem:
     of A, so their accuracy depends on neither its scale nor its condition.
     """
 
-    def __init__(self, matrix: ComplexArray, target: FloatArray | float, power_weight: float = 0.0) -> None:
-        self.matrix = np.ascontiguousarray(matrix, complex)
+    def __init__(
+        self, matrix: ComplexArray | Selection, target: FloatArray | float, power_weight: float = 0.0
+    ) -> None:
+        self.matrix = matrix if isinstance(matrix, Selection) else np.ascontiguousarray(matrix, complex)
         rows, columns = self.matrix.shape
         self.target = np.broadcast_to(np.asarray(target, float), rows)
         self.power_weight = power_weight
         self.idle_cost = float(np.mean(self.target**2))
         if not self.idle_cost > 0 or self.target.min() < 0 or power_weight < 0:
             raise ValueError("target and power_weight must not be negative, nor the target all zero")
-        parts = self.matrix.view(float)  # Its product with itself needs no conjugated copy.
+        sums = np.zeros((2 * columns, 2 * columns))
         with np.errstate(all="ignore"):
-            sums = parts.T @ parts / rows
+            for some in row_blocks(self.matrix.shape):
+                parts = self.matrix[some].view(float)  # Its product with itself needs no conjugated copy.
+                sums += parts.T @ parts / rows
             gram = sums[::2, ::2] + sums[1::2, 1::2] + 1j * (sums[::2, 1::2] - sums[1::2, ::2])
         if not 0 < gram.trace().real < np.inf:
             raise ValueError("the matrix must be finite and not all zero")

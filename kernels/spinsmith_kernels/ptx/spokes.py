@@ -148,6 +148,7 @@ class SubpulseProblem:
     def _next_place(self, design: Design, time: float, rng: np.random.Generator) -> FloatArray:
         """Of some random places, the one at which a new subpulse would take most off the residual."""
         spins, linear = self.spins, self.small_tip(design.k)
+        assert isinstance(linear.matrix, np.ndarray)
         field = linear.matrix @ design.weights.ravel()
         residual = linear.target * np.exp(1j * np.angle(field)) - field
         columns = linear.matrix[:, -spins.b1.shape[1] :] * np.exp(2j * np.pi * time * spins.offset)[:, None]

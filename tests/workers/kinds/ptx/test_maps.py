@@ -83,7 +83,7 @@ def test_a_derived_mask_is_the_head_whatever_surrounds_it(job_of, head, backgrou
     region = job_of("shim", b1=np.where(head.mask[..., None], head.b1, noise)).spec.regions[0]
     assert region.mask[head.mask].all()
     assert region.mask[~head.mask].sum() <= 0.01 * head.mask.sum()
-    assert "No mask was given" in region.warnings[0]
+    assert "No mask was given" in region.remarks[0]
 
 
 def test_maps_with_no_phase_or_a_dead_channel_draw_a_warning(job_of, head):

@@ -73,17 +73,43 @@ def test_b0_maps_and_envelope_targets_are_placed_too(job_of, image):
         {"order": (2, 0, 1), "flips": (True, True, False), "factors": (3, 3, 1)},
     )
     region = job_of("ptx", b1=b1, mask=HEAD.mask, b0_hz=image(*resaved(HEAD.b0, **other))).spec.regions[0]
-    np.testing.assert_allclose(region.b0, HEAD.b0, atol=1e-9)
+    np.testing.assert_allclose(region.b0[HEAD.mask], HEAD.b0[HEAD.mask], atol=1e-9)
     assert "Only one of b1 and mask has a header" in region.warnings[0]
     spec = job_of("envelope", b1=b1, mask=HEAD.mask, spiral={}, target=image(*resaved(HEAD.b0, **other))).spec
     np.testing.assert_allclose(spec.wanted, HEAD.b0[HEAD.mask], atol=1e-9)
+
+
+@pytest.mark.parametrize("whole_hertz", [False, True])
+def test_the_zeros_around_a_b0_map_are_holes_and_those_within_it_are_not(job_of, image, whole_hertz):
+    coarse = np.diag([30.0, 30, 30, 1]) + np.outer([-120, -105, -25, 0], [0, 0, 0, 1])
+    places = np.moveaxis(np.indices((9, 8, 3)), 0, -1) * 30 + coarse[:3, 3]
+    offsets = 2.0 * places[..., 0] + (0 if whole_hertz else 200.3)
+    inside = np.hypot(places[..., 0], places[..., 1]) < 80
+    maps = {"b1": image(HEAD.b1, AFFINE), "mask": image(HEAD.mask, AFFINE)}
+    zero, nan = (
+        job_of("ptx", b0_hz=image(np.where(inside, offsets, hole), coarse), **maps).spec.regions[0]
+        for hole in (0, np.nan)
+    )
+    np.testing.assert_array_equal(zero.mask, nan.mask)
+    np.testing.assert_array_equal(zero.b0[zero.mask], nan.b0[nan.mask])
+    assert "taken for holes" in zero.warnings[0]
+    trusted = job_of("ptx", b0_hz=image(offsets * inside, coarse), trust_maps=True, **maps).spec.regions[0]
+    np.testing.assert_array_equal(trusted.mask, HEAD.mask)
+
+
+def test_a_b0_map_may_pass_through_zero_or_fade_into_it(job_of):
+    x, y, _ = np.indices(HEAD.mask.shape) - 5.0
+    for offsets in 20 * x, np.round(x / 2), x**2 + y**2, np.zeros_like(x):
+        region = job_of("ptx", b1=HEAD.b1, mask=HEAD.mask, b0_hz=offsets, voxel_size_mm=20).spec.regions[0]
+        np.testing.assert_array_equal(region.mask, HEAD.mask)
+        assert not region.warnings
 
 
 def test_a_soft_mask_is_thresholded_and_the_report_says_so(design, job_of):
     soft = HEAD.mask * np.where(LOPSIDED, 0.9, 0.3)
     report = design("shim", b1=HEAD.b1, mask=soft, method="circular")
     assert report.metrics["voxels"] == LOPSIDED.sum()
-    assert "thresholded at half of its peak of 0.9" in report.warnings[0]
+    assert "thresholded at half of its peak of 0.9" in report.remarks[0]
     assert "thresholded" in dict(report.tables[-1].rows)["mask"]
     for mask, threshold in (soft, 0.3), (np.round(10 * soft), None):
         region = job_of("shim", b1=HEAD.b1, mask=mask, mask_threshold=threshold).spec.regions[0]

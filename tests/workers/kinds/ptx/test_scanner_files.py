@@ -10,7 +10,7 @@ from scipy.io import savemat
 
 from spinsmith_kernels.ptx.head_phantom import simulated_head
 from spinsmith_workers.inline import local_job
-from spinsmith_workers.registry import migrated_spec
+from spinsmith_workers.registry import job_type, migrated_spec
 from tests.test_readme import ROOT, Reader
 from tests.workers.kinds.ptx import plain_seq
 
@@ -53,6 +53,11 @@ def test_a_pulse_is_in_volts_whichever_unit_its_maps_have(design):
     assert "rf_v" not in relative
     for unit, scale in ("uT/V", 1), ("nT/V", 1000):
         report = design("ptx", b1=scale * UT_PER_V, b1_unit=unit, **shared)
+        shown = job_type("ptx-design").guide.named(report.metrics)
+        assert not any("µT" in metric.unit for metric in shown)
+        assert [metric.key for metric in shown[-2:]] == ["peak_rf_ut", "energy_ut2_ms"]
+        assert report.metrics["energy_v2_ms"] == report.metrics["energy_ut2_ms"]
+        assert "read rf_v" in report.remarks[-1]
         assert report.metrics["peak_drive_v"] == np.abs(report.data["pulse.npz"]["rf_v"]).max()
         assert report.metrics["peak_drive_v"] == pytest.approx(10 * np.abs(relative["rf_ut"]).max(), rel=1e-2)
 
@@ -108,7 +113,7 @@ def test_a_pulses_limits_and_raster_follow_its_scanner(job_of):
 def test_an_adjustment_file_brings_its_unit_mask_b0_and_positions(job_of, mat, key):
     spec = job_of("ptx", b1=mat(Adj=adjustment()) | key, slice_by_slice=True).spec
     (region,) = spec.regions
-    for found, expected in (region.b1, UT_PER_V), (region.mask, MASK), (region.b0, B0):
+    for found, expected in (region.b1, UT_PER_V), (region.mask, MASK), (region.b0[MASK], B0[MASK]):
         np.testing.assert_array_equal(found, expected)
     assert spec.in_volts
     np.testing.assert_allclose(spec.slice_positions(2), [-0.02, 0.01, 0.045])

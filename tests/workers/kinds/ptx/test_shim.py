@@ -95,7 +95,7 @@ def test_slices_get_their_own_best_shims_and_an_empty_one_its_neighbours(design,
     report = design("shim", b1=b1, mask=mask, slice_by_slice=True, slice_axis=0, starts=32, power_weight=1e-4)
     weights = report.data["shim.npz"]["weights"]
     np.testing.assert_array_equal(weights[0], weights[1])
-    assert "The slices [0] hold no voxel" in report.warnings[-1]
+    assert "The slices [0] hold no voxel" in report.remarks[-1]
     for level in range(1, 5):
         rows = b1[level][mask[level]]
         alone = design_shim(rows, 1.0, 1e-4, starts=16)

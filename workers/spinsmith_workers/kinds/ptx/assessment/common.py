@@ -53,6 +53,11 @@ def input_warnings(spec: DriveSpec) -> list[str]:
     return warnings
 
 
+def input_remarks(spec: DriveSpec) -> list[str]:
+    """How the voxels were chosen, where the spec left that open."""
+    return [remark for region in spec.regions for remark in region.remarks]
+
+
 def input_tables(spec: DriveSpec) -> list[Table]:
     """How each file was understood."""
     rows = [
@@ -63,7 +68,7 @@ def input_tables(spec: DriveSpec) -> list[Table]:
     return [Table("How the maps were read", ["Field", "Reading"], rows)] if rows else []
 
 
-def empty_slice_warnings(spec: DriveSpec, what: str) -> list[str]:
+def empty_slice_remarks(spec: DriveSpec, what: str) -> list[str]:
     """For a design that has a `what` for each slice."""
     empty = sorted(set(range(spec.slice_count)) - set(spec.parts))
     text = f"The slices {empty} hold no voxel of the mask; each repeats the nearest slice's {what}."
@@ -119,7 +124,7 @@ def add_left_out(
         report.metrics["left_out_nrmse"] = np.sqrt(np.average(left_out**2, weights=voxels))
         report.metrics["worst_left_out_nrmse"] = left_out.max()
     elif wanted is None and len(subjects) > MOST_LEFT_OUT:
-        report.warnings.append(
+        report.remarks.append(
             f"With over {MOST_LEFT_OUT} subjects, none is left out unless you set leave_one_out. The errors are "
             "those on the subjects of the design."
         )

@@ -1,7 +1,7 @@
 """The report of a parallel-transmit pulse. Flip angles are from a Bloch simulation of the waveforms as written."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from spinsmith_kernels.base.arrays import ComplexArray, FloatArray
 from spinsmith_kernels.ptx.mls import best_scale
+from spinsmith_workers.framework.guide import Guide, Metric
 from spinsmith_workers.framework.job import Export
 from spinsmith_workers.framework.report import Report
 from spinsmith_workers.kinds.ptx.assessment import common
@@ -30,9 +31,32 @@ METRICS = common.METRICS | {
     "mean_fat_flip_deg": ("Mean flip angle of fat", "°"),
     "max_fat_flip_deg": ("Largest flip angle of fat", "°"),
     "duration_ms": ("Duration", "ms"),
-    "peak_rf_ut": ("Highest amplitude of a channel", "µT, or V"),
-    "energy_ut2_ms": ("Energy of all channels", "µT² ms, or V² ms"),
+    "energy_v2_ms": ("Energy of all channels", "V² ms"),
+    "peak_rf_ut": ("Highest amplitude of a channel", "µT"),
+    "energy_ut2_ms": ("Energy of all channels", "µT² ms"),
 }
+_IN_VOLTS = {"peak_rf_ut": "peak_drive_v", "energy_ut2_ms": "energy_v2_ms"}
+"""For maps per volt, the keys that were released first hold the same as these, whatever their names say."""
+_VOLTS_REMARK = (
+    "The maps are per volt, so the drive is in volts: read rf_v in pulse.npz, and the metrics peak_drive_v and "
+    "energy_v2_ms. rf_ut, peak_rf_ut and energy_ut2_ms are copies of those for older programs, and not in microtesla."
+)
+
+
+class PulseGuide(Guide):
+    """Gives a drive in volts its true unit, and puts the keys that name microtesla last."""
+
+    def named(self, metrics: Mapping[str, Any]) -> list[Metric]:
+        found = super().named(metrics)
+        if "peak_drive_v" not in metrics:
+            return found
+        copies = [
+            replace(each, name=f"{each.name}, under its older key", unit=METRICS[_IN_VOLTS[each.key]][1])
+            for each in found
+            if each.key in _IN_VOLTS
+        ]
+        return [each for each in found if each.key not in _IN_VOLTS] + copies
+
 
 PlainPulse = Callable[[ComplexArray], Pulse]
 """The conventional pulse of some weights, which are 1 for the wanted flip angle where the map is 1."""
@@ -76,7 +100,9 @@ def assess_pulse(spec: PulseTarget, written: list[Pulse], shown: Presentation) -
         "duration_ms": 1e3 * own[0].duration_s,
         "peak_rf_ut": peak,
         "energy_ut2_ms": 1e3 * own[0].dt_s * np.mean([np.sum(np.abs(pulse.rf) ** 2) for pulse in own]),
-    } | ({"peak_drive_v": peak} if spec.in_volts else {})
+    }
+    if spec.in_volts:
+        metrics |= {true: metrics[older] for older, true in _IN_VOLTS.items()}
     modes = {"circular": [voxels.circular_mode() for voxels in spec.parts.values()]}
     if spec.coil_mode is not None:
         modes["default_mode"] = [spec.coil_mode] * len(spec.parts)
@@ -129,9 +155,9 @@ def assess_pulse(spec: PulseTarget, written: list[Pulse], shown: Presentation) -
         profile_picture(spec, own[middle], list(spec.parts.values())[middle], shown.thickness_mm),
         *limit_pictures(used),
     ]
-    return Report(
-        metrics, data, pictures, tables + common.input_tables(spec), warnings, failure=broken_limits(used)
-    )
+    tables += common.input_tables(spec)
+    remarks = common.input_remarks(spec) + [_VOLTS_REMARK] * spec.in_volts
+    return Report(metrics, data, pictures, tables, warnings, failure=broken_limits(used), remarks=remarks)
 
 
 def export_pulse(result: dict[str, Any]) -> Export:
@@ -164,8 +190,8 @@ def _arrays(spec: PulseTarget, written: list[Pulse]) -> dict[str, NDArray[Any]]:
     rf = np.array([pulse.rf for pulse in written])[keep]
     positions = 1e3 * spec.slice_positions(2)
     arrays = {
-        "rf_ut": rf,
         "rf_v": rf if spec.in_volts else None,
+        "rf_ut": rf,
         "gradient_mt_per_m": np.array([pulse.gradient_mt_per_m for pulse in written])[keep],
         "dt_s": written[0].dt_s,
         "slice_position_mm": positions if spec.is_selective and np.isfinite(positions).all() else None,

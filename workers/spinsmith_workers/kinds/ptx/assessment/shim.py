@@ -34,7 +34,9 @@ def scaled_mode(
 ) -> ComplexArray:
     """A mode at its best amplitude within the limits."""
     power_cost = power_weight * float(np.vdot(mode, mode).real)
-    return spec.drive_limits.enforce(best_scale(np.abs(voxels.b1() @ mode), spec.wanted, power_cost) * mode)
+    return spec.drive_limits.enforce(
+        best_scale(np.abs(voxels.matrix() @ mode), spec.wanted, power_cost) * mode
+    )
 
 
 def assess_shim(spec: ShimTarget, weights: ComplexArray, start_costs: FloatArray | None = None) -> Report:
@@ -84,7 +86,8 @@ def assess_shim(spec: ShimTarget, weights: ComplexArray, start_costs: FloatArray
     tables += [console, *common.input_tables(spec)]
     pictures = _pictures(spec, before, field, own, np.zeros(0) if start_costs is None else start_costs)
     pictures += limit_pictures(used)
-    return Report(metrics, data, pictures, tables, warnings, {"shim.txt": text}, broken_limits(used))
+    files, remarks = {"shim.txt": text}, common.input_remarks(spec)
+    return Report(metrics, data, pictures, tables, warnings, files, broken_limits(used), remarks)
 
 
 def export_shim(result: dict[str, Any]) -> Export:
@@ -97,7 +100,7 @@ def export_shim(result: dict[str, Any]) -> Export:
 def fields_of(spec: ShimTarget, shims: ComplexArray) -> tuple[FloatArray, list[FloatArray]]:
     """The field over its target in all voxels, and in those of each shim."""
     by_slice = [
-        np.abs(v.b1() @ shim) / spec.wanted for v, shim in zip(spec.parts.values(), shims, strict=True)
+        np.abs(v.matrix() @ shim) / spec.wanted for v, shim in zip(spec.parts.values(), shims, strict=True)
     ]
     return Voxels.of(spec.regions).gathered(spec.parts, by_slice), by_slice
 

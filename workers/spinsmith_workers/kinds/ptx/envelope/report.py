@@ -50,7 +50,8 @@ def envelope_report(spec: EnvelopeSpec, problem: EnvelopeProblem, at: Iterate, c
         _waveform_picture(spec, waveform),
         _history_picture(at.history),
     ]
-    return Report(metrics, {"waveform.npz": arrays}, pictures, warnings=warnings)
+    remarks = spec.region.remarks if spec.region else []
+    return Report(metrics, {"waveform.npz": arrays}, pictures, warnings=warnings, remarks=remarks)
 
 
 def _pattern_pictures(spec: EnvelopeSpec, pattern: ComplexArray) -> list[Picture]:

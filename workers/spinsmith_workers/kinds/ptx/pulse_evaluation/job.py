@@ -8,11 +8,16 @@ from pydantic import ValidationInfo, model_validator
 from spinsmith_kernels.base.arrays import ComplexArray, FloatArray
 from spinsmith_kernels.base.constants import GAMMA_HZ_PER_T, GAMMA_RAD_PER_S_T
 from spinsmith_workers.formats import read_catalog
-from spinsmith_workers.framework.guide import Guide
 from spinsmith_workers.framework.job import Export
 from spinsmith_workers.framework.report import Report
 from spinsmith_workers.framework.spec import FieldError
-from spinsmith_workers.kinds.ptx.assessment.pulse import METRICS, Presentation, assess_pulse, export_pulse
+from spinsmith_workers.kinds.ptx.assessment.pulse import (
+    METRICS,
+    Presentation,
+    PulseGuide,
+    assess_pulse,
+    export_pulse,
+)
 from spinsmith_workers.kinds.ptx.sections.pulse_target import AIMS, GRADIENT_LIMITS, PulseTarget
 from spinsmith_workers.kinds.ptx.sections.scanner_files import read_whole
 from spinsmith_workers.kinds.ptx.sections.voxels import record_tables
@@ -99,7 +104,7 @@ class PtxEvaluation(pulseq.Export[PtxEvaluationSpec]):
 
     spec_type = PtxEvaluationSpec
     export_kind = "ptx-export"
-    guide = Guide(
+    guide = PulseGuide(
         title="Evaluation of a parallel-transmit pulse",
         method="The waveforms were played on the maps by the Bloch equation, with no change of scale.",
         first=("pulse", "b1", "b1_unit", "mask", "voxel_size_mm", "limits.sar_file"),

@@ -10,6 +10,8 @@ _RAW_PEAK = 180
 """A scanner stores tenths of degrees and phases up to 4095 as whole numbers, which pass this."""
 _RAW_VOLUMES = 16
 """Those of the usual coil of 8 channels."""
+_SMOOTH = 0.03
+"""Neighbouring channels differ more, even in a ring of 32 whose phases step by 11 degrees."""
 
 
 def check_not_raw(path: str, rows: ComplexArray, is_nifti: bool) -> None:
@@ -39,7 +41,8 @@ def check_channel_axis(path: str, b1: ComplexArray, mask: FloatArray | None) -> 
         suspects = [axis for axis in suspects if shapes[axis] == squeezed(mask.shape)]
         fits_last = shapes[last] == squeezed(mask.shape)
         if not fits_last and squeezed(b1.shape) == squeezed(mask.shape):
-            raise FieldError(f"{path}b1", f"has the mask's shape, {b1.shape}; add a last axis of channels")
+            fault = f"has the mask's shape, {b1.shape}; add a last axis of channels"
+            raise FieldError(f"{path}b1", f"{fault}, or {_if_one_channel(b1)}" if b1.ndim < 4 else fault)
     if not suspects or b1.shape[last] == 1:
         return
     axis = max(suspects, key=lambda axis: _roughness(b1, axis))
@@ -53,6 +56,20 @@ def check_channel_axis(path: str, b1: ComplexArray, mask: FloatArray | None) -> 
             f"has shape {b1.shape}, and axis {axis} looks like its channels, which should be last; "
             f"set channel_axis to {axis}{unless}",
         )
+
+
+def lone_channel_warnings(b1: ComplexArray) -> list[str]:
+    """With no mask to tell the axes, one channel's image would pass for many channels of fewer voxels."""
+    if b1.ndim > 3 or b1.shape[-1] == 1 or _roughness(b1, b1.ndim - 1) > _SMOOTH:
+        return []
+    return [
+        f"The last axis of b1 was taken for {b1.shape[-1]} channels, but is as smooth as an axis of space; "
+        f"{_if_one_channel(b1)}, or else to -1."
+    ]
+
+
+def _if_one_channel(b1: ComplexArray) -> str:
+    return f"set channel_axis to {b1.ndim} if it is the map of one channel"
 
 
 def _roughness(b1: ComplexArray, axis: int) -> float:

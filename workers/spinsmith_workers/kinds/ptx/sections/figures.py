@@ -113,9 +113,11 @@ def _polar_plot(axes: Axes, weights: ComplexArray) -> None:
     for quarter, place in enumerate(rim * compass * [1.11, 1.09, 1.16, 1.09]):
         axes.text(place.real, place.imag, f"{90 * quarter}°", ha="center", **style)
     axes.text(0.5 * rim, -1.09 * rim, f"rings of {rings[0]:g}", ha="left", **style)
-    colours = np.broadcast_to(np.arange(weights.shape[1]) % 10, weights.shape)
+    colours = np.arange(weights.size) % weights.shape[1] % 10  # Flat, as rows of 3 or 4 would pass for RGB.
     size = 28 if len(weights) < 6 else 10
-    axes.scatter(weights.real, weights.imag, s=size, c=colours, cmap="tab10", vmin=-0.5, vmax=9.5)
+    axes.scatter(
+        weights.real.ravel(), weights.imag.ravel(), s=size, c=colours, cmap="tab10", vmin=-0.5, vmax=9.5
+    )
     for channel, row in enumerate(sizes.argmax(axis=0)[:32]):
         place = weights[row, channel] + rim * (0.05 + 0.04j)
         axes.text(place.real, place.imag, str(channel + 1), fontsize=8)

@@ -67,11 +67,11 @@ class MapsSpec(Spec):
     mask_threshold: float | None = Field(default=None, ge=0, lt=1)
     """A voxel counts if the mask's mean over it is above this share of its peak. By default from a half on."""
     channel_axis: int | None = Field(default=None, ge=-4, le=3)
-    """The maps' axis of channels, counted from 0, if it is not the last."""
+    """The maps' axis of channels, from 0, if it is not the last. One past the last means a single channel."""
     use_headers: bool = True
     """Place images by their files' headers. If false, arrays are taken as stored and matched voxel by voxel."""
     trust_maps: bool = False
-    """Accept maps whose magnitude or real values would otherwise be queried."""
+    """Accept maps whose magnitude or real values would otherwise be queried, and a B0 map's zeros as 0 Hz."""
     simulated_head: SimulatedHead | None = None
     """Simulated maps in place of your own."""
 

@@ -1,6 +1,6 @@
 """The voxels that count: from a mask of any softness and sampling, or from the maps alone."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import scipy
@@ -26,6 +26,7 @@ class Membership:
     shares: FloatArray
     threshold: float | None
     warnings: list[str]
+    remarks: list[str] = field(default_factory=list)
 
     @classmethod
     def of(cls, mask: FloatArray, threshold: float | None) -> "Membership":
@@ -44,11 +45,11 @@ class Membership:
                 "for labels, and all count. If it is a soft mask, set mask_threshold."
             )
             return cls(inside.astype(float), None, [warning])
-        warning = (
+        remark = (
             f"The mask is soft, and was thresholded at half of its peak of {peak:.4g}; the voxels above count "
             "alike. Set mask_threshold for another share, or to 0 for all that are positive."
         )
-        return cls(values / peak, None, [warning])
+        return cls(values / peak, None, [], [remark])
 
     def selection(self, shares: FloatArray) -> BoolArray:
         """The voxels that count, by their mean shares on the maps' grid."""

@@ -133,6 +133,8 @@ def place_maps(path: str, maps: Array, mask: Array | None, axis: int | None, use
     # A mask that lists the pixels as the file's maps do asks for them as they are stored.
     if isinstance(maps, AdjustedMaps) and use_headers and not (mask and len(mask.values) == len(b1)):
         return _adjusted(path, maps, axis)
+    if axis == b1.ndim:  # MATLAB and NIfTI leave out a last axis of length one.
+        b1 = b1[..., None]
     if axis is not None and not -b1.ndim <= axis < b1.ndim:
         raise FieldError("channel_axis", f"is {axis}, but {path}b1 has only the axes 0 to {b1.ndim - 1}")
     grid = maps.grid if use_headers else None

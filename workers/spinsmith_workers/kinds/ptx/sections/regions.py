@@ -1,6 +1,6 @@
 """One subject's B1 maps, checked, with the voxels that a design is to serve."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,10 +9,11 @@ from numpy.typing import NDArray
 from spinsmith_kernels.base.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from spinsmith_workers.framework.arrays import Array
 from spinsmith_workers.framework.spec import FieldError
-from spinsmith_workers.kinds.ptx.sections.channels import check_not_raw, check_values
+from spinsmith_workers.kinds.ptx.sections.channels import check_not_raw, check_values, lone_channel_warnings
 from spinsmith_workers.kinds.ptx.sections.geometry import Geometry, StatedPlace, millimetres
+from spinsmith_workers.kinds.ptx.sections.holes import holes_in
 from spinsmith_workers.kinds.ptx.sections.masks import Membership, derive_mask
-from spinsmith_workers.kinds.ptx.sections.placement import Frame, PlacedMaps, place_maps
+from spinsmith_workers.kinds.ptx.sections.placement import Frame, Placed, PlacedMaps, place_maps
 from spinsmith_workers.kinds.ptx.sections.units import B1Unit, to_microtesla
 
 _CHECKED_VOXELS = 20_000
@@ -35,6 +36,7 @@ class Region:
     geometry: Geometry
     readings: dict[str, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)
 
     @property
     def channels(self) -> int:
@@ -46,8 +48,8 @@ class Region:
 
     def centre(self, voxels: IntArray) -> ComplexArray:
         """The B1 of the one of `voxels` that is nearest to their centroid."""
-        places = np.stack(np.unravel_index(voxels, self.mask.shape), axis=1)
-        return np.asarray(self.rows(voxels[np.sum((places - places.mean(axis=0)) ** 2, axis=1).argmin()]))
+        distances = sum((along - along.mean()) ** 2 for along in np.unravel_index(voxels, self.mask.shape))
+        return np.asarray(self.rows(voxels[np.argmin(distances)]))
 
     def image(self, values: NDArray[Any]) -> NDArray[Any]:
         """The values of the mask's voxels on the grid, with NaN around them."""
@@ -97,23 +99,26 @@ def read_region(images: Images, rules: ReadingRules) -> Region:
     finite, live = np.asarray(np.isfinite(b1).all(axis=-1)), np.asarray(b1.any(axis=-1))
     faults = {"NaN or infinite": ~finite, "zero on every channel": ~live}
     if mask := images.mask or maps.mask:
-        wanted, how, notes = _selected(f"{path}mask", mask, maps.frame, rules.mask_threshold)
+        wanted, how, notes, remarks = _selected(f"{path}mask", mask, maps.frame, rules.mask_threshold)
         readings["mask"] = how if images.mask else f"W of the maps' file, {how}"
     else:
         wanted, readings["mask"] = derive_mask(b1, finite & live), "derived from the maps"
         others = _counts(faults | {"noisy or faint": finite & live}, ~wanted)
-        notes = [
-            f"No mask was given, so {wanted.sum()} voxels were taken for tissue"
-            + (f" and the rest left out: {others}." if others else ".")
-        ]
-    if rules.needs_place and not geometry.placed:
-        notes.append(
+        notes, remarks = (
+            [],
+            [
+                f"No mask was given, so {wanted.sum()} voxels were taken for tissue"
+                + (f" and the rest left out: {others}." if others else ".")
+            ],
+        )
+    if not geometry.placed:
+        (notes if rules.needs_place else remarks).append(
             "The header of b1 leads to an atlas, and gives no place in the scanner. The maps were taken to be "
             "centred on the isocentre, and not tilted. Give them as the scanner wrote them, or state centre_mm."
         )
     b0 = None
     if rules.uses_b0 and (offsets := images.b0_hz or maps.b0_hz):
-        placed = maps.frame.place(f"{path}b0_hz", offsets)
+        placed = _placed_b0(f"{path}b0_hz", offsets, maps.frame, wanted, rules.trust_maps)
         b0, readings["b0_hz"] = placed.values, placed.how if images.b0_hz else "B0 of the maps' file"
         notes += placed.warnings
         faults["without a B0 value"] = finite & live & ~np.isfinite(b0)
@@ -131,8 +136,11 @@ def read_region(images: Images, rules: ReadingRules) -> Region:
     if not rules.trust_maps and usable.ndim > 1:
         check_not_raw(path, rows, is_nifti=images.b1.grid is not None)
     notes += check_values(path, rows)
-    warnings = [f"{images.name}: {note}" if images.name else note for note in notes]
-    return Region(images.name, b1, usable, b0, unit, maps.frame, geometry, readings, warnings)
+    if not mask and rules.channel_axis is None:
+        notes += lone_channel_warnings(b1)
+    whose = f"{images.name}: " if images.name else ""
+    warnings, remarks = ([whose + text for text in texts] for texts in (notes, remarks))
+    return Region(images.name, b1, usable, b0, unit, maps.frame, geometry, readings, warnings, remarks)
 
 
 def spread_sample(voxels: IntArray, count: int) -> IntArray:
@@ -153,7 +161,8 @@ def _unit(maps: PlacedMaps, rules: ReadingRules) -> B1Unit | None:
 
 def _selected(
     key: str, mask: Array, frame: Frame, threshold: float | None
-) -> tuple[BoolArray, str, list[str]]:
+) -> tuple[BoolArray, str, list[str], list[str]]:
+    """The voxels, how they were found, and the warnings and remarks about that."""
     membership = Membership.of(mask.values, threshold)
     placed = frame.place(key, Array(membership.shares, None, mask.grid), mask=True)
     wanted = membership.selection(placed.values)
@@ -165,7 +174,29 @@ def _selected(
         raise FieldError(key, f"selects no voxel; {mend}")
     soft = threshold is not None or np.any((placed.values > 0) & (placed.values < 1))
     how = f"{placed.how}, and {membership}" if soft else placed.how
-    return wanted, how, membership.warnings + placed.warnings
+    return wanted, how, membership.warnings + placed.warnings, membership.remarks
+
+
+def _placed_b0(key: str, offsets: Array, frame: Frame, wanted: BoolArray, trusted: bool) -> Placed:
+    """The offsets on the maps' grid, with NaN in their holes. Zeros that fill most of the mask are no holes."""
+    as_stored = frame.place(key, offsets)
+    if trusted or not (holes := holes_in(offsets.values)).any():
+        return as_stored
+    placed = frame.place(key, replace(offsets, values=np.where(holes, np.nan, offsets.values)))
+    lost = np.sum(wanted & np.isnan(placed.values) & ~np.isnan(as_stored.values))
+    if 2 * lost >= wanted.sum():
+        doubt = (
+            "b0_hz is exactly 0 in most of the mask, which was taken for no offset. Put NaN where it has no "
+            "value, or set trust_maps if 0 Hz is meant."
+        )
+        return replace(as_stored, warnings=[*as_stored.warnings, doubt])
+    doubt = (
+        f"b0_hz jumps to exactly 0 in {lost} voxels of the mask, which were taken for holes in it. If 0 Hz is "
+        "meant, set trust_maps."
+    )
+    return Placed(
+        placed.values, f"{placed.how}, with its zeros as holes", placed.warnings + [doubt] * bool(lost)
+    )
 
 
 def _description(maps: PlacedMaps, unit: B1Unit | None, geometry: Geometry) -> str:

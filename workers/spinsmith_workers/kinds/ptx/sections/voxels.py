@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from spinsmith_kernels.base.arrays import ComplexArray, FloatArray, IntArray
 from spinsmith_kernels.ptx.mls import circular_mode
+from spinsmith_kernels.ptx.selection import VALUES_AT_ONCE, Selection
 from spinsmith_workers.framework.report import Table
 from spinsmith_workers.kinds.ptx.sections.regions import Region, spread_sample
 
@@ -78,6 +79,12 @@ class Voxels:
         """(voxels, channels)."""
         rows = list(map(Region.rows, self.regions, self.indices))
         return rows[0] if len(rows) == 1 else np.concatenate(rows)
+
+    def matrix(self) -> ComplexArray | Selection:
+        """As `b1`, but with no copy of large maps."""
+        if len(self) * self.regions[0].channels <= VALUES_AT_ONCE:
+            return self.b1()
+        return Selection([region.b1.reshape(-1, region.channels) for region in self.regions], self.indices)
 
     def circular_mode(self) -> ComplexArray:
         """Unit weights that add in phase at the centroid."""

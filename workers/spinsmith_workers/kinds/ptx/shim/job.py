@@ -30,6 +30,8 @@ _FINALISTS = 6
 """Minima whose costs are close on a sample of the voxels may change places on all of them."""
 _SAMPLE_TO_EXPLORE, _SAMPLE_TO_RANK = 4096, 50_000
 """Voxels. The first keeps 8 channels' maps in the second-level cache; the second gives a cost to about 1%."""
+_BYTES_PER_VOXEL = 100
+"""What a report's indices and fields take, whatever the channels."""
 _SECONDS_PER_START, _SECONDS_PER_VOXEL = 2e-7, 2e-7
 """For each channel and explored voxel, and for each channel and voxel: from `benchmarks/shim_scaling.py`."""
 
@@ -120,7 +122,8 @@ class ShimDesign(Job[ShimSpec, ShimState, ShimTask, Ends]):
     def memory_bytes(self) -> int:
         matrices = sum(matrices.nbytes for matrices, _ in self.spec.budget.forms.values())
         indices = 8 * sum(len(voxels) for voxels, _ in self._problems[self._own :])
-        return 4 * sum(region.b1.nbytes for region in self.spec.regions) + indices + 12 * matrices + 10**8
+        maps = sum(2 * region.b1.nbytes + _BYTES_PER_VOXEL * region.mask.size for region in self.spec.regions)
+        return maps + indices + 12 * matrices + 10**8
 
     def start(self) -> ShimState:
         none = Ends(np.zeros((0, self._channels), complex), np.zeros(0))
@@ -183,13 +186,13 @@ class ShimDesign(Job[ShimSpec, ShimState, ShimTask, Ends]):
         return shim_report(self.spec, shims, state.start_costs, left_out)
 
     def _search(self, voxels: Voxels, power_weight: float) -> ShimSearch:
-        problem = MagnitudeProblem(voxels.b1(), self.spec.wanted, power_weight)
+        problem = MagnitudeProblem(voxels.matrix(), self.spec.wanted, power_weight)
         return ShimSearch(problem, self.spec.drive_limits, self.spec.phase_only)
 
     def _refine(self, voxels: Voxels, power_weight: float, finalists: ComplexArray) -> Ends:
         if self.spec.method == "circular":
             weights = scaled_mode(self.spec, voxels, voxels.circular_mode(), power_weight)
-            cost = MagnitudeProblem(voxels.b1(), self.spec.wanted, power_weight).cost(weights)
+            cost = MagnitudeProblem(voxels.matrix(), self.spec.wanted, power_weight).cost(weights)
         else:
             search = self._search(voxels.sample(_SAMPLE_TO_RANK), power_weight)
             drives, costs = map(np.array, zip(*map(search.refine, finalists), strict=True))

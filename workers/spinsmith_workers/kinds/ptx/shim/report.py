@@ -7,7 +7,7 @@ import numpy as np
 from spinsmith_kernels.base.arrays import ComplexArray, FloatArray
 from spinsmith_workers.framework.figures import LIMIT, new_figure
 from spinsmith_workers.framework.report import Picture, Report
-from spinsmith_workers.kinds.ptx.assessment.common import add_left_out, empty_slice_warnings
+from spinsmith_workers.kinds.ptx.assessment.common import add_left_out, empty_slice_remarks
 from spinsmith_workers.kinds.ptx.assessment.shim import assess_shim, fields_of, merits
 from spinsmith_workers.kinds.ptx.sections.figures import plot_axes
 from spinsmith_workers.kinds.ptx.sections.voxels import Voxels, nearest_parts, record_tables
@@ -28,11 +28,11 @@ def shim_report(
     metrics |= {"starts": start_costs.size, "starts_within_1_percent": int(near_best.sum())}
 
     def score(fold: int, part: int, voxels: Voxels) -> tuple[FloatArray, float]:
-        field = np.abs(voxels.b1() @ left_out[fold][part]) / spec.wanted
+        field = np.abs(voxels.matrix() @ left_out[fold][part]) / spec.wanted
         return field, float(np.mean((field - 1) ** 2))
 
     add_left_out(report, spec, spec.folds, score, spec.leave_one_out)
-    report.warnings.extend(empty_slice_warnings(spec, "shim"))
+    report.remarks.extend(empty_slice_remarks(spec, "shim"))
     if spec.l_curve is not None:
         order = np.argsort(spec.power_weights)
         metrics["l_curve"] = curve = [

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from spinsmith_kernels.ptx.spokes import Design, SubpulseProblem
-from spinsmith_workers.framework.guide import FollowUp, Guide
+from spinsmith_workers.framework.guide import FollowUp
 from spinsmith_workers.framework.job import Export, Job, Progress, round_size
 from spinsmith_workers.framework.report import Report
-from spinsmith_workers.kinds.ptx.assessment.pulse import METRICS, export_pulse
+from spinsmith_workers.kinds.ptx.assessment.pulse import METRICS, PulseGuide, export_pulse
 from spinsmith_workers.kinds.ptx.sections.drive import drive_as_first_released
 from spinsmith_workers.kinds.ptx.spokes.report import ptx_report
 from spinsmith_workers.kinds.ptx.spokes.spec import PtxSpec
@@ -68,7 +68,7 @@ class PtxDesign(Job[PtxSpec, PtxState, PtxTask, list[Design]]):
     state_version = 2
     spec_version = 2
     export_kind = "ptx-export"
-    guide = Guide(
+    guide = PulseGuide(
         title="Parallel-transmit pulse",
         method="Subpulses were added one at a time, and their weights and places in k-space refined together on "
         "the Bloch equation (Martin et al. 2024). Flip angles and limits are from the waveforms as written.",

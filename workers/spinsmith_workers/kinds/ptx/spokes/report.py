@@ -9,7 +9,7 @@ from scipy.special import comb
 from spinsmith_kernels.base.arrays import ComplexArray, FloatArray
 from spinsmith_kernels.ptx.spokes import Design
 from spinsmith_workers.framework.report import Report, Table
-from spinsmith_workers.kinds.ptx.assessment.common import add_left_out, empty_slice_warnings
+from spinsmith_workers.kinds.ptx.assessment.common import add_left_out, empty_slice_remarks
 from spinsmith_workers.kinds.ptx.assessment.pulse import Presentation, assess_pulse, flips_of, water_and_error
 from spinsmith_workers.kinds.ptx.sections.voxels import Voxels, nearest_parts
 from spinsmith_workers.kinds.ptx.sections.waveforms import Pulse
@@ -58,7 +58,8 @@ def ptx_report(
         return water_and_error(spec, flips_of(spec, pulse, voxels))
 
     add_left_out(report, spec, spec.folds, score, spec.leave_one_out)
-    report.warnings.extend(_fat_warnings(spec) + empty_slice_warnings(spec, "pulse"))
+    report.warnings.extend(_fat_warnings(spec))
+    report.remarks.extend(empty_slice_remarks(spec, "pulse"))
     return report
 
 
