@@ -15,6 +15,7 @@ import typer
 from spinsmith.cli import app
 from spinsmith.http.app import create_app
 from spinsmith_service.settings import Settings
+from spinsmith_workers.framework.spec import Section
 
 PUBLIC = [
     "spinsmith",
@@ -62,6 +63,8 @@ def _parameters(value):
     """Such as "x y= * seed= **more": `=` marks a default, and `*` begins those that need their name."""
     if not (inspect.isclass(value) or inspect.isfunction(value) or inspect.ismethod(value)):
         return None
+    if inspect.isclass(value) and issubclass(value, Section):
+        return "**data"  # Its signature changes once it is first used, and the schemas have its fields.
     try:
         parameters = inspect.signature(value).parameters.values()
     except ValueError:  # An exception with no constructor of its own.

@@ -80,6 +80,13 @@ def test_a_name_stays_as_it_is_typed():
     }
 
 
+def test_tags_stay_as_they_are_typed():
+    assert read_document(b"tags: [1.10, 007, 7T]\nother: [1.10]") == {
+        "tags": ["1.10", "007", "7T"],
+        "other": [1.1],
+    }
+
+
 def test_a_name_that_loses_its_number_to_a_comment_warns():
     warnings = []
     read_document("# Größe\nname: Jörg #12\na: {name: 'b #1'}\nfile: c # mine\n".encode(), warnings.append)

@@ -154,7 +154,9 @@ class _Builder:
         items: list[Any] = []
         while type(event := self._next()) is not yaml.SequenceEndEvent:
             inner = self._place(path, str(len(items)), event) if len(items) < _MAX_PLACED_ITEMS else path
-            items.append(self._value(event, inner, depth))
+            value = self._value(event, inner, depth)
+            is_tag = path.rpartition(".")[2] == "tags" and type(event) is yaml.ScalarEvent
+            items.append(event.value if is_tag else value)  # The tag 1.10 is not 1.1.
         return items
 
     def _mapping(self, path: str, depth: int) -> dict[str, Any]:
