@@ -265,9 +265,14 @@ class _Reader:
         for number, count, dwell, delay, *rest in self._rows("ADC", 6 if self.is_old else 9):
             where = f"ADC event {number:.0f}"
             ppm, phase_ppm, frequency, phase, shape = [0.0, 0.0, *rest, 0.0] if self.is_old else rest
-            modulation = _named(self.shapes, shape, where, "shape") if shape else None
-            fits = modulation is None or len(modulation) == count
-            if not (1 <= count <= MAX_SHAPE_SAMPLES and dwell > 0 and delay >= 0 and fits):
+            modulation = self.shapes.get(shape) if shape else None
+            if shape and (modulation is None or len(modulation) != count):
+                # PyPulseq 1.5.0 renumbers the shapes as it removes duplicates, but not those of ADC events.
+                raise FileError(
+                    f"has no shape {shape:g} with a phase for each sample of {where}; "
+                    "if PyPulseq wrote it, write it again with remove_duplicates=False"
+                )
+            if not (1 <= count <= MAX_SHAPE_SAMPLES and dwell > 0 and delay >= 0):
                 raise _damaged(f"{where} has {count:g} samples of {dwell:g} ns after {delay:g} us")
             yield (
                 number,

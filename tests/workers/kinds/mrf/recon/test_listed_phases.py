@@ -1,9 +1,12 @@
 """ADC events that list a phase for each sample. An interpreter may apply it, or leave it in the data."""
 
+import re
+
 import numpy as np
 import pytest
 
 from spinsmith_kernels.mrf.recon.simulation import complex_noise
+from spinsmith_workers.framework.spec import SpecError
 from spinsmith_workers.kinds.mrf.recon.kspace import Kspace
 from tests.workers.kinds.mrf.recon.scans import job, reconstruct
 from tests.workers.kinds.mrf.test_pulseq_section import MATRIX, PULSES, radial, text_of
@@ -52,3 +55,9 @@ def test_listed_phases_that_only_move_the_image_leave_it_where_the_data_have_it(
         data = plain[0] * np.exp(1j * carried * shift)[:, None]
         source = Kspace(job(pulseq=file_of(shift), kspace=data, **FILE_ALONE).spec)
         assert source.reading().phase_sign == 0
+
+
+def test_a_file_whose_listed_phases_are_lost_is_told_how_to_keep_them():
+    file = file_of(LISTED["mild"])
+    with pytest.raises(SpecError, match=r"^pulseq.file: .*ADC event 10; .*remove_duplicates=False"):
+        job(pulseq=re.sub(rb"(?m)^(10 32 .*) \d+$", rb"\1 999", file), simulation={}, **FILE_ALONE)

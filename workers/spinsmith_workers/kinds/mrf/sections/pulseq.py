@@ -64,7 +64,7 @@ class PulseqSpec(Section):
     """A spoiled single-slice scan as a Pulseq file, which gives its pulses, timing and trajectory."""
 
     file: str
-    """A .seq file of version 1.4 or 1.5."""
+    """A .seq file of version 1.2 to 1.5."""
     heartbeats_ms: RealVector | None = None
     """The recorded times between its triggers; in a file without them, between its trains of readouts."""
     soft_delays_ms: dict[str, Annotated[float, Field(ge=0, le=1e6)]] = Field(

@@ -65,7 +65,7 @@ def _steady_runs(blocks: list[Block], larmor_mhz: float) -> list[_Lock]:
                 known[rf.envelope] = _steady_part(rf.envelope)
             seconds, value = known[rf.envelope]
             hertz, axis = abs(rf.amplitude * value), float(rf.phase + np.angle(value))
-            if not seconds or abs(rf.frequency + rf.frequency_ppm * larmor_mhz) > _MOST_OFFSET * hertz:
+            if not seconds or abs(rf.offset_hz(larmor_mhz)) > _MOST_OFFSET * hertz:
                 gap = np.inf
                 continue
             # A rotary echo turns back about the same axis.
