@@ -11,10 +11,10 @@ from spinsmith_kernels.mrf.sampling.nufft import ROUGH_TOLERANCE
 
 
 def focus(samples: NDArray[Any], sampling: Sampling, weights: FloatArray, shape: tuple[int, int]) -> float:
-    """The sum of the fourth power of the image of `samples` (frames, coils, samples), at the data's own scale.
+    """The energy of the image of `samples` (frames, coils, samples), over the sum of its magnitudes.
 
     Each frame counts by its own centre of k-space, so frames of any phase add up. A wrong phase along the readouts,
-    or a wrong place in k-space, spreads the image's energy and lowers the sum.
+    or a wrong place in k-space, spreads that energy or drives it out of the image, and either lowers the ratio.
     """
     frames, centre = np.arange(len(samples)), np.abs(sampling.k).argmin(axis=1)[sampling.arm]
     encoding, energy = Encoding(sampling, weights, np.ones((1, len(frames))), shape), np.zeros(shape)
@@ -22,4 +22,4 @@ def focus(samples: NDArray[Any], sampling: Sampling, weights: FloatArray, shape:
     for coil in samples.swapaxes(0, 1):
         aligned = coil / scale * (coil[frames, centre, None] / scale).conj()
         energy += np.abs(encoding.adjoint(aligned, ROUGH_TOLERANCE)[0]).astype(float) ** 2
-    return float(np.sum(energy**2))
+    return float(energy.sum() / (np.sqrt(energy).sum() or 1.0))

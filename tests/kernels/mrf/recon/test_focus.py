@@ -16,6 +16,6 @@ def test_the_focus_is_that_of_direct_sums_and_blind_to_each_frames_phase():
         (frame * frame[:, [4]].conj() * weights[at % 5]) @ fourier_matrix(k[at % 5], shape).conj()
         for at, frame in enumerate(samples)
     )
-    expected = np.sum(np.sum(np.abs(images) ** 2, axis=0) ** 2)
+    expected = np.linalg.norm(images) ** 2 / np.linalg.norm(images, axis=0).sum()
     turned = samples * np.exp(1j * rng.uniform(0, 6, (10, 1, 1)))
     assert focus(turned, Sampling.of(k, 10), weights, shape) == pytest.approx(expected, rel=2e-3)

@@ -28,7 +28,7 @@ from spinsmith_workers.kinds.mrf.recon.state import Reading, Residual, Subspace
 _RESIDUAL_ACCURACY = 3e-4
 """That of a scan at 70 dB, and loose enough for single precision."""
 _CLEARLY_SHARPER = 1.05
-"""A reading that may only move or mirror the image must sharpen it by this. Moving it changes its focus by less."""
+"""A reading that may only move or mirror the image must sharpen it by this. Moving it changes its focus by 2%."""
 _AS_STORED = Reading()
 
 
