@@ -9,13 +9,14 @@ from pydantic import BaseModel, ConfigDict
 from pydantic_core import from_json
 
 from spinsmith_workers.framework import descriptions
+from spinsmith_workers.framework.imports import LateModel
 
 State = Literal["queued", "running", "succeeded", "failed", "cancelled"]
 STATES: tuple[State, ...] = typing.get_args(State)
 Fields = Mapping[bytes, bytes]
 
 
-class Record(BaseModel):
+class Record(LateModel, BaseModel):
     """JSON in which NaN and infinity are null. A field's docstring describes it in the OpenAPI document."""
 
     model_config = ConfigDict(
@@ -23,7 +24,6 @@ class Record(BaseModel):
         ser_json_inf_nan="null",
         use_attribute_docstrings=descriptions.wanted,
         json_schema_serialization_defaults_required=True,
-        defer_build=True,
     )
 
 

@@ -13,7 +13,6 @@ from spinsmith_service.errors import NotFoundError, StartError
 from spinsmith_service.files import Download, Files
 from spinsmith_service.folder import StateFolder
 from spinsmith_service.housekeeping import Housekeeper, expire
-from spinsmith_service.imports import import_in_turn
 from spinsmith_service.intake import Intake
 from spinsmith_service.leases import Leases
 from spinsmith_service.loading import Loader
@@ -25,6 +24,7 @@ from spinsmith_service.settings import Settings
 from spinsmith_service.statuses import Statuses
 from spinsmith_service.store import Store, Submission, new_id
 from spinsmith_service.valkey import EmbeddedValkey
+from spinsmith_workers.framework.imports import import_in_turn
 from spinsmith_workers.pool.in_process import InProcessPool
 from spinsmith_workers.pool.interface import Pool
 from spinsmith_workers.pool.machine import available_cores, return_free_memory

@@ -1,17 +1,20 @@
 """Requests that arrive while the kinds of job are still being imported, and faults that are not the spec's."""
 
+import contextlib
 import importlib
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from typing import Annotated
 
 import nibabel
 import numpy as np
 import pytest
 
-from spinsmith_service import imports
 from spinsmith_workers import registry
 from spinsmith_workers.formats.documents import read_document
+from spinsmith_workers.framework import imports
+from spinsmith_workers.framework.spec import Section
 from tests.service.harness import until
 
 MEETING = "import threading\nentered = threading.Barrier(2)\n"
@@ -47,6 +50,29 @@ def test_an_import_may_wait_for_a_thread_that_imports(api, modules, monkeypatch)
     assert importlib.import_module("outer").value == 3
 
 
+def test_a_thread_may_build_a_spec_while_another_imports_one(api, modules, caplog, monkeypatch):
+    monkeypatch.setattr(imports, "_STALLED_S", 2)
+    head = "from spinsmith_workers.framework.spec import Section\n"
+    modules(meeting=MEETING, late="", kind=f"{head}{MEET}class Part(Section): pass\nPart()\n")
+    meeting = importlib.import_module("meeting")
+
+    class Importing:
+        def __get_pydantic_core_schema__(self, source, handler):
+            with contextlib.suppress(threading.BrokenBarrierError):
+                meeting.entered.wait(0.3)
+            importlib.import_module("late")
+            return handler(source)
+
+    class Spec(Section):
+        size: Annotated[int, Importing()] = 0
+
+    with ThreadPoolExecutor(2) as threads:
+        for work in [threads.submit(Spec), threads.submit(importlib.import_module, "kind")]:
+            work.result()
+    assert meeting.entered.broken
+    assert "stalled" not in caplog.text
+
+
 @pytest.mark.parametrize("fault", ["import", "assert"])
 def test_a_fault_of_ours_is_not_blamed_on_the_spec(api, fault):
     spec = {"kind": "walk", "fault": fault}
@@ -77,7 +103,7 @@ def test_a_stored_job_that_meets_a_fault_of_ours_says_so(api, tmp_path):
 def test_a_fresh_service_accepts_eight_kinds_at_once(processes, tmp_path, first):
     kinds = [kind for kind in registry.KINDS if kind != "walk"][first : first + 8]
     specs = [read_document(registry.example(kind).encode()) for kind in kinds]
-    _, api = processes.serve("--workers", 1, "--state", tmp_path / "state")
+    service, api = processes.serve("--workers", 1, "--state", tmp_path / "state")
     together = threading.Barrier(len(specs))
 
     def submit(spec):
@@ -87,3 +113,4 @@ def test_a_fresh_service_accepts_eight_kinds_at_once(processes, tmp_path, first)
     with api, ThreadPoolExecutor(len(specs)) as threads:
         until(lambda: api.get("/readyz").is_success)
         assert [answer.text for answer in threads.map(submit, specs) if answer.status_code != 202] == []
+    assert "stalled" not in service.log.read_text()

@@ -1,19 +1,7 @@
-"""What specs make on first use, when several threads check them at once."""
+"""Cached properties that do not make one job wait for another."""
 
 import contextlib
 import functools
-import threading
-
-from pydantic import BaseModel
-
-_BUILDING = threading.RLock()
-
-
-def build_once(model: type[BaseModel]) -> None:
-    """Make a model's validator. If two threads do so, pydantic 2.12 may lend one of them that of the base class."""
-    if not model.__pydantic_complete__:
-        with _BUILDING:
-            model.model_rebuild()
 
 
 def unlock_cached_properties(owner: type) -> None:

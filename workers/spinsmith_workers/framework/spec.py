@@ -7,13 +7,14 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Annotated, Any, TypeVar
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, field_validator
+from pydantic import BeforeValidator, ConfigDict, Field, ValidationError, field_validator
 from pydantic_core import ErrorDetails
 
 from spinsmith_workers.formats.limits import one_spec
 from spinsmith_workers.formats.numerals import is_number
 from spinsmith_workers.framework import descriptions
-from spinsmith_workers.framework.caching import build_once, unlock_cached_properties
+from spinsmith_workers.framework.caching import unlock_cached_properties
+from spinsmith_workers.framework.imports import LateModel
 
 FileSource = Callable[[str], bytes]
 """Gives the bytes behind the `file` of an array, or raises `ValueError` with what to do about it."""
@@ -25,7 +26,7 @@ def _number_as_text(label: object) -> object:
     return str(label) if type(label) in (int, float) else label
 
 
-class Section(BaseModel):
+class Section(LateModel):
     """A spec, or a part of one. A field's docstring describes it in the OpenAPI document."""
 
     model_config = ConfigDict(
@@ -33,7 +34,6 @@ class Section(BaseModel):
         frozen=True,
         allow_inf_nan=False,
         use_attribute_docstrings=descriptions.wanted,
-        defer_build=True,
     )
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -94,7 +94,6 @@ class FieldError(ValueError):
 
 def validate(section: type[SectionT], document: object, files: FileSource) -> SectionT:
     """Check a document against a section and load its arrays, or raise `SpecError`."""
-    build_once(section)
     try:
         with one_spec():
             return section.model_validate(document, context=files)
