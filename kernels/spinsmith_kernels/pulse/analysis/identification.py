@@ -25,6 +25,8 @@ _MAX_BANDS = 64
 LARGEST_EXCITATION_RAD, LARGEST_REFOCUSING_RAD = math.radians(135), math.radians(225)
 _PROPORTION_PROBES_RAD, _PROPORTION_ERROR = np.radians([150, 240, 300]), 0.1
 """A frequency sweep falls 13% short at the first of these angles, and a composite pulse far more at the others."""
+_NEARLY_INVERTED_RAD, _SHIFT = math.radians(160), 0.06
+"""Another band shifts this one by up to this share of its width. Near 180 degrees, that would pass for an overturn."""
 _STRONG_END = 0.5
 """Of the peak. A half passage or a BIR pulse starts or ends at its full amplitude, and a full passage at none."""
 _SMALL_TIP_RAD = 1e-3
@@ -184,7 +186,11 @@ def _band(pulse: Pulse, searched: Pulse, gamma: float, lobe: Lobe, main: bool) -
         lobe = min(again, key=lambda each: abs(each.centre - z.mean()))
     # A centre within a thousandth of a width of zero is zero, but for the grid.
     centre = 0.0 if abs(lobe.centre) < 1e-3 * lobe.width else lobe.centre
-    return Band(centre, lobe.width if lobe.ends else math.nan, _Spin(pulse, centre, gamma).turn, main)
+    spin = _Spin(pulse, centre, gamma)
+    if lobe.ends and spin.flip > _NEARLY_INVERTED_RAD and spin.overturns:
+        z = centre + np.linspace(-_SHIFT, _SHIFT, 201) * lobe.width
+        spin = _Spin(pulse, float(z[flips_at(pulse, z, gamma).argmax()]), gamma)
+    return Band(centre, lobe.width if lobe.ends else math.nan, spin.turn, main)
 
 
 def _adiabatic_rotation(pulse: Pulse, gamma: float, z: FloatArray, spectrum: FloatArray) -> Band | None:

@@ -92,6 +92,12 @@ def test_bands_of_unequal_strength_are_all_in_the_metrics_the_table_and_a_pictur
     assert np.interp(2000, profile["frequency_hz"], profile["signal"]) == pytest.approx(0.5, abs=0.01)
 
 
+def test_two_inverting_bands_that_shift_each_other_do_not_seem_to_pass_180_degrees():
+    both = sum(tipping("gauss", 180.5, 2e-2, hertz) for hertz in (0, 300))
+    flips = [math.degrees(band.flip_rad) for band in identity(both, 2e-2).bands]
+    assert flips == pytest.approx([180, 180], abs=1.5)
+
+
 def test_a_hard_pulse_past_180_degrees_is_reported_as_meant():
     found = evaluate(np.array([280 / 360 / 5e-3 + 0j]), 5e-3, flip_deg=280)
     assert (found.metrics["flip_deg"], found.warnings) == (pytest.approx(280), [])
