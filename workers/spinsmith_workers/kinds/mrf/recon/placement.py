@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from spinsmith_workers.framework.arrays import Array
 from spinsmith_workers.framework.grids import Grid, Resampled, as_volume, common_space, resample
 from spinsmith_workers.framework.spec import FieldError
+from spinsmith_workers.sections.holes import holes_in
 
 MIN_SIDE, MAX_SIDE = 4, 1024
 MAX_REGIONS = 200
@@ -66,20 +67,17 @@ class GivenMap:
         if name in _MASKED_BY_ZEROS and (stack <= 0).any():
             placed = resample(np.moveaxis(np.where(stack > 0, stack, np.nan), 0, 2), source, target)
             return replace(placed, values=np.nan_to_num(placed.values))
-        if name in _MAY_BE_MASKED and not stack[:, [0, 0, -1, -1], [0, -1, 0, -1]].any():
-            stack = _grown(stack)
+        if name in _MAY_BE_MASKED and (holes := holes_in(stack)).any():
+            stack = _grown(stack, holes)
         return resample(np.moveaxis(stack, 0, 2), source, target)
 
 
-def _grown(stack: NDArray[Any]) -> NDArray[Any]:
-    """A field that is zero outside a mask, with its values carried one voxel beyond that."""
-    from scipy.ndimage import binary_dilation, binary_fill_holes, distance_transform_edt
+def _grown(stack: NDArray[Any], holes: NDArray[np.bool_]) -> NDArray[Any]:
+    """A field with its values carried one voxel into its holes. Further in, their zeros may be meant."""
+    from scipy.ndimage import binary_dilation, distance_transform_edt
 
-    inside = np.array([binary_fill_holes(each) for each in np.nan_to_num(stack) != 0])
-    if not inside.any():
-        return stack
-    nearest = distance_transform_edt(~inside, return_distances=False, return_indices=True)
-    return np.where(binary_dilation(inside, np.ones((3, 3, 3), bool)), stack[tuple(nearest)], stack)
+    nearest = distance_transform_edt(holes, return_distances=False, return_indices=True)
+    return np.where(binary_dilation(~holes, np.ones((3, 3, 3), bool)), stack[tuple(nearest)], stack)
 
 
 def stacked(slices: list[Grid]) -> Grid | None:

@@ -11,10 +11,10 @@ from spinsmith_workers.framework.arrays import Array
 from spinsmith_workers.framework.spec import FieldError
 from spinsmith_workers.kinds.ptx.sections.channels import check_not_raw, check_values, lone_channel_warnings
 from spinsmith_workers.kinds.ptx.sections.geometry import Geometry, StatedPlace, millimetres
-from spinsmith_workers.kinds.ptx.sections.holes import holes_in
 from spinsmith_workers.kinds.ptx.sections.masks import Membership, derive_mask
 from spinsmith_workers.kinds.ptx.sections.placement import Frame, Placed, PlacedMaps, place_maps
 from spinsmith_workers.kinds.ptx.sections.units import B1Unit, to_microtesla
+from spinsmith_workers.sections.holes import holes_in
 
 _CHECKED_VOXELS = 20_000
 """Enough to find a dead channel or a wrong unit, and quick on the largest maps."""
