@@ -77,3 +77,17 @@ def test_a_file_that_is_no_whole_scan_is_refused(readouts, key, message, monkeyp
     monkeypatch.setenv("SPINSMITH_MAX_ARRAY_MB", "5")
     with pytest.raises(ValueError, match=message):
         read(readouts, key)
+
+
+def test_readouts_that_were_never_written_are_refused_unread():
+    stream = io.BytesIO()
+    head = np.dtype([*HEAD.descr, ("rest", "u1", 320)])
+    with h5py.File(stream, "w") as file:
+        file.create_dataset(
+            "dataset/data",
+            (900_000,),
+            np.dtype([("head", head), *[(n, READOUT[n]) for n in ("traj", "data")]]),
+            chunks=(1,),
+        )
+    with pytest.raises(ValueError, match="next to nothing was written"):
+        read_array("scan.h5", stream.getvalue(), None, hint="kspace")

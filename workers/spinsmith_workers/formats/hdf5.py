@@ -89,6 +89,7 @@ def _dataset(node: h5py.Dataset, name: str, matlab: bool, parents: tuple[Any, ..
             path = f"{name}{{{number}}}" if kind == "cell" else f"{owner}({number}).{field}"
             yield from _walk(node.file[reference], path, matlab, (*parents, node))
     elif is_ismrmrd(node):
+        _check_storage(node)
         yield from ismrmrd_entries(node, name)
     elif node.dtype.kind in "biufc" or _is_complex(node.dtype):
         # MATLAB stores its first axis fastest, so HDF5 sees the axes in reverse.

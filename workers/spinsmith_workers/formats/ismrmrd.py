@@ -187,6 +187,9 @@ class _Reader:
             field(firsts, name).reshape(len(firsts), -1) * np.ones(3) for name in ("position", *_DIRECTIONS)
         )
         directions = np.stack(axes, axis=1)
+        is_placed = (
+            np.isfinite([centres, *axes]).all() and np.abs(np.abs(np.linalg.det(directions)) - 1).max() < 0.01
+        )
         thickness = header.depth_mm and header.depth_mm / self._order.shape[1]
         depths = (self._shown - self._order.shape[1] // 2) * (thickness or 0.0)
         return RawScan(
@@ -198,9 +201,7 @@ class _Reader:
             self._kept,
             self._kz is not None,
             thickness,
-            directions.repeat(len(depths), axis=0)
-            if np.abs(np.abs(np.linalg.det(directions)) - 1).max() < 0.01
-            else None,
+            directions.repeat(len(depths), axis=0) if is_placed else None,
             (centres[:, None] + depths[:, None] * directions[:, None, 2]).reshape(-1, 3),
             self._is_reordered,
             self._backwards(),

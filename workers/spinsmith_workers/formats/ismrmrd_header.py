@@ -10,6 +10,8 @@ from spinsmith_workers.formats.limits import MAX_TEXT_BYTES, FileError
 
 _LEAST_MM = 2.0
 """A smaller field of view is in metres, as KomaMRI writes it."""
+_MOST_ZOOM = 256
+"""In pixels of one space for each of the other. A header that states more has mixed its units."""
 _ROUND = "radial", "goldenangle", "spiral"
 """These reach as far along every direction, and their encoded y may count the arms."""
 
@@ -64,7 +66,7 @@ def read_header(readouts: h5py.Dataset, space: int) -> Header:
     if min(rows, columns, encoded[0]) > 1:
         is_round = (encodings[space].findtext("{*}trajectory") or "").strip() in _ROUND
         across, along = _resolution(encoded, encoded_view, (rows, columns), view, is_round)
-        resolved = rows * across, columns * along
+        resolved = (rows * across, columns * along) if 1 / _MOST_ZOOM < across * along < _MOST_ZOOM else None
     return Header(
         (rows, columns) if min(rows, columns) > 1 else None,
         (view[0] * to_mm, view[1] * to_mm) if all(view) else None,

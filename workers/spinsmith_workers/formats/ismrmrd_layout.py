@@ -51,7 +51,10 @@ def arrange(heads: Heads, partition: NDArray[Any], frames: tuple[int, ...], by: 
     one_place = "position" not in (heads.dtype.names or ()) or not np.ptp(heads["position"], axis=0).any()
     readings = [] if by == "slice" or (one_place and np.bincount(slices).max() < _LEAST_FRAMES) else [slices]
     # A writer may count frames or arms in `slice`, but then they all lie in one place.
-    readings += [np.zeros_like(slices)] * (not readings or (one_place and bool(frames) and by is None))
+    may_be_one = one_place and bool(frames) and by is None
+    # Places that no counter numbers may also be those of a stack's partitions, or of a slice that follows motion.
+    may_be_one |= bool(slices.any() and not np.ptp(counter(heads, "slice")))
+    readings += [np.zeros_like(slices)] * (not readings or may_be_one)
     fault = None
     for reading in readings:
         try:
@@ -73,8 +76,8 @@ def by_position(firsts: Heads, *, rising: bool) -> Order:
 
 def _depths(heads: Heads) -> NDArray[np.float64]:
     """Along the first readout's normal, in steps of `_APART_MM`; without one, along the axis that they span most."""
-    positions = field(heads, "position").reshape(len(heads), -1) * np.ones(3)
-    normal = field(heads[0], "slice_dir") * np.ones(3)
+    positions = np.nan_to_num(field(heads, "position")).reshape(len(heads), -1) * np.ones(3)
+    normal = np.nan_to_num(field(heads[0], "slice_dir")) * np.ones(3)
     if not normal.any():
         normal = np.eye(3)[np.ptp(positions, axis=0).argmax()]
     return np.asarray(np.round(positions @ normal / _APART_MM))

@@ -148,7 +148,7 @@ def test_only_a_scanners_coordinates_place_the_scan_and_its_maps():
     np.testing.assert_allclose(scan.map("b1_map", 0), B1, rtol=1e-6)
     assert scan.warnings == []
     np.testing.assert_allclose(job(images=registered(images, True)).spec.scan.grid.affine, PLACE, atol=1e-5)
-    assert not job(images=registered(images, False)).spec.scan.is_placed
+    assert written(reconstruct(images=registered(images, False))[1], "t1_ms").header["sform_code"] == 5
     in_scanner = nifti(images, None)
     in_scanner.set_sform(PLACE, "scanner")
     assert "atlas coordinates" in job(images=in_scanner, b1_map=registered(b1, False)).spec.scan.warnings[0]

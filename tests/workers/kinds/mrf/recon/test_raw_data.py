@@ -303,3 +303,18 @@ def test_a_stored_job_starts_over_only_if_its_release_misread_the_scan(save, dep
     made = job(kspace=save(slices_at(depths)[0]), method="matched-filter", **NO_MORE)
     stored = checkpoint._pack({"format_version": 1, "state_version": 2, "state": final_state(made)})
     assert len(checkpoint.decode(made, stored).finished) == kept
+
+
+def test_a_position_that_is_no_number_and_a_header_of_mixed_units_are_passed_over(save):
+    readouts = [
+        readout(DATA[t], PATHS[t % 4], place=PLACE | {"position": (np.nan, 0, 0)}) for t in range(FRAMES)
+    ]
+    scan = job(kspace=save(readouts, encoded=space((*SHAPE, 1), (0.032, 0.036, 5))), **NO_MORE).spec.scan
+    assert (scan.is_placed, scan.shape) == (False, SHAPE)
+    np.testing.assert_allclose(scan.path.k[:4], K, atol=1e-6)
+
+
+def test_a_slice_that_follows_motion_is_one_slice(save):
+    places = [PLACE | {"position": (0, 0, 2 * t // FRAMES)} for t in range(FRAMES)]
+    readouts = [readout(DATA[t], PATHS[t % 4], place=places[t]) for t in range(FRAMES)]
+    np.testing.assert_allclose(job(kspace=save(readouts), **NO_MORE).spec.kspace.values, DATA, rtol=1e-6)

@@ -55,6 +55,8 @@ WITH_B1 = DICTIONARY | {"b1": [0.9, 1.1]}
         ({"truth": {"t1_ms": T1_MS}}, "truth.t2_ms: is missing"),
         ({"dictionary": {"off_resonance_hz": [0, 10]}}, "dictionary.off_resonance_hz: .*bssfp"),
         ({"dictionary": {"b1": ["80:10:120"]}}, "dictionary.b1: .*near 1"),
+        ({"dictionary": {"b1": 1e300}}, "dictionary.b1: .*check its unit"),
+        ({"dictionary": {"b1": "5:1e-300:5"}}, "dictionary.b1: .*near 1"),
         ({"dictionary": {"b1": ["0.5:0.001:1.5"]}}, "dictionary: has .* atoms"),
         ({"b1_map": np.ones(SHAPE), "dictionary": {"b1": 1}}, "dictionary.b1: should span the b1_map"),
         ({"b1_map": np.full(SHAPE, 95), "dictionary": WITH_B1}, "b1_map: .*per cent"),

@@ -129,6 +129,8 @@ def _nifti(spec: ReconstructionSpec, volume: NDArray[Any]) -> bytes:
     if scan.is_placed:
         image.set_sform(scan.grid.affine, code="scanner")
         image.set_qform(scan.grid.affine, code="scanner")
+    elif scan.grid.space == "atlas":
+        image.set_sform(scan.grid.affine, code="template")
     image.header.set_xyzt_units("mm" if scan.has_size else "unknown")
     # Noisy floats repeat nothing but zeros, so a search for runs alone packs as well in half the time.
     packer = zlib.compressobj(wbits=_GZIP_WINDOW, strategy=zlib.Z_RLE)

@@ -14,6 +14,7 @@ from spinsmith_workers.kinds.mrf.sections.schedule import (
 )
 
 _MAX_GRID_VALUES = 5_000
+_MAX_VALUE = 1e12
 
 
 def expand(entries: list[str | float]) -> FloatArray:
@@ -29,7 +30,9 @@ def expand(entries: list[str | float]) -> FloatArray:
             raise ValueError(f'{entry!r:.40} should be "start:step:stop", ascending by a positive step')
         if (stop - start) / step > _MAX_GRID_VALUES:
             raise ValueError(f"{entry!r:.40} has over {_MAX_GRID_VALUES} values; take a larger step")
-        parts.append(np.arange(start, stop + step / 2, step))
+        if max(-start, stop) > _MAX_VALUE:
+            raise ValueError(f"{entry!r:.40} is beyond {_MAX_VALUE:g}; check its unit")
+        parts.append(np.arange(start, stop + step / 2, step) if start < stop else np.array([start]))
     values = np.unique(np.round(np.concatenate(parts), 9))
     if len(values) > _MAX_GRID_VALUES:
         raise ValueError(f"has {len(values)} values; give at most {_MAX_GRID_VALUES}")
