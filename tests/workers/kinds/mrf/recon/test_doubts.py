@@ -12,7 +12,6 @@ from tests.workers.kinds.mrf.recon.scans import (
     FLIP_DEG,
     FRAMES,
     LABELS,
-    SHAPE,
     TISSUE,
     TR_MS,
     doubts,
@@ -24,6 +23,7 @@ from tests.workers.kinds.mrf.recon.scans import (
 )
 
 pytestmark = pytest.mark.usefixtures("no_figures")
+SPOKES = np.outer(np.exp(1.9416j * np.arange(FRAMES)), np.arange(-32, 32) / 64)
 SPOILED_DEG = (117 * np.cumsum(np.arange(FRAMES)) % 360).astype(float)
 
 
@@ -72,10 +72,9 @@ def test_some_fluid_at_the_dictionarys_edge_is_a_remark_and_tissue_a_warning(
 @pytest.fixture(scope="module")
 def coarse_brain():
     """Spokes for 32 x 32 pixels, through a brain that is drawn four times as finely."""
-    k = np.outer(np.exp(1.9416j * np.arange(FRAMES)), np.arange(-32, 32) / 64)
-    source = job(simulation={"snr_db": 55}, trajectory={"k": k}, matrix=128)._source
-    source._path = replace(source._path, k=k / 4)
-    return {"kspace": source._samples(0), "trajectory": {"k": k}, "matrix": 32, "dictionary": None}
+    source = job(simulation={"snr_db": 55}, trajectory={"k": SPOKES}, matrix=128)._source
+    source._path = replace(source._path, k=SPOKES / 4)
+    return {"kspace": source._samples(0), "trajectory": {"k": SPOKES}, "matrix": 32, "dictionary": None}
 
 
 def test_tissues_that_mix_in_coarse_voxels_are_no_wrong_model(coarse_brain):
@@ -110,7 +109,5 @@ def test_each_slice_has_settled_only_by_its_own_tolerance():
 
 
 def test_a_strong_prior_on_a_flat_object_settles():
-    clean = kspace(series())
-    noisy = clean + complex_noise(clean.shape, 0.1, np.random.default_rng(0))
-    metrics = reconstruct(kspace=noisy, smoothing=5, matrix=SHAPE)[1].metrics
-    assert metrics["iterations"] < 100
+    scan = {"simulation": {"snr_db": 25}, "trajectory": {"k": SPOKES}, "matrix": 32}
+    assert reconstruct(**scan, smoothing=2, max_iterations=100)[1].metrics["converged"]
