@@ -58,3 +58,11 @@ def small_file():
         "trajectory": MODEL["trajectory"],
     }
     return run_inline(export).files["sequence.seq"]
+
+
+def test_a_steady_state_is_said_first_to_measure_nothing():
+    steady = evaluation({"flip_deg": [20], "tr_ms": 10, "pulses": 96}) | {
+        "protocol": {"dummy_shots": 3, "preparations": []}
+    }
+    assert run_inline(steady).warnings[0].startswith("This sequence cannot measure T1 and T2")
+    assert not any("cannot measure" in each for each in run_inline(evaluation({"pulses": 96})).warnings)

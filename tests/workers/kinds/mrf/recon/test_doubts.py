@@ -8,6 +8,7 @@ import pytest
 from spinsmith_kernels.mrf.recon.simulation import complex_noise
 from spinsmith_kernels.mrf.signal.epg import simulate_fisp
 from spinsmith_workers.inline import final_state
+from spinsmith_workers.kinds.mrf.assessment.measurability import by_sampling
 from tests.workers.kinds.mrf.recon.scans import (
     FLIP_DEG,
     FRAMES,
@@ -48,6 +49,7 @@ def test_a_scan_that_reads_each_line_once_cannot_measure_either():
     lines = (61 * np.arange(FRAMES)[:, None] % FRAMES / FRAMES - 0.5) * 1j + np.arange(-8, 8) / 16
     report = reconstruct(simulation={}, trajectory={"k": lines}, matrix=(16, FRAMES), max_iterations=2)[1]
     assert "cannot measure T1 and T2, since it does not return to the centre" in report.warnings[0]
+    assert by_sampling(SPOKES[:, 38:], FRAMES, (32, 32)) is None  # Each spoke begins a little way out.
 
 
 @pytest.mark.parametrize(

@@ -7,11 +7,14 @@ from typing import Any
 import numpy as np
 
 from spinsmith_kernels.mrf import Schedule
+from spinsmith_kernels.mrf.signal.model import Sequence
 from spinsmith_kernels.mrf.signal.protocol import Protocol
+from spinsmith_kernels.mrf.signal.scan_model import ScanModel
 from spinsmith_workers.framework.guide import Guide
 from spinsmith_workers.framework.job import Export, Job, Progress
 from spinsmith_workers.framework.report import Report
 from spinsmith_workers.kinds.mrf.assessment.comparison import METRICS, comparison
+from spinsmith_workers.kinds.mrf.assessment.measurability import Unmeasured, by_sampling, by_signal
 from spinsmith_workers.kinds.mrf.assessment.scans import Scan, standard_of_duration, standard_of_length
 from spinsmith_workers.kinds.mrf.assessment.scoring import (
     STANDARD,
@@ -96,8 +99,17 @@ class SequenceEvaluation(Job[EvaluationSpec, EvaluationState, Scoring, list[Scor
             report,
             metrics=report.metrics | {"matrix": max(t1.shape)} | played,
             data={"maps.npz": {"t1_ms": t1, "t2_ms": t2}},
-            warnings=report.warnings + self._warnings(),
+            warnings=self._unmeasured().warnings + report.warnings + self._warnings(),
         )
+
+    def _unmeasured(self) -> Unmeasured:
+        scan, model = self._scans[_GIVEN], self._scorer.model(self._scorer.own_case)
+        played = (
+            ScanModel(scan.timeline) if scan.timeline else Sequence(scan.schedule, initial_mz=scan.initial_mz)
+        )
+        tissues = np.column_stack([model.truth, np.ones(len(model.truth))])
+        found = by_sampling(model.trajectory.k, self._frames, model.phantom.labels.shape)
+        return found or by_signal(played.signals, tissues)
 
     def _warnings(self) -> list[str]:
         spec = self.spec

@@ -9,7 +9,8 @@ from scipy.ndimage import distance_transform_edt
 
 from spinsmith_kernels.base.arrays import BoolArray
 from spinsmith_kernels.mrf.recon.off_resonance import MOST_TURNS
-from spinsmith_kernels.mrf.recon.sensitivity import BRAIN, sensitivities
+from spinsmith_kernels.mrf.recon.sensitivity import BRAIN
+from spinsmith_workers.kinds.mrf.assessment.measurability import TIMES, by_sampling, by_signal
 from spinsmith_workers.kinds.mrf.recon.kspace import estimates_coil_maps, open_readings
 from spinsmith_workers.kinds.mrf.recon.models import signals_of
 from spinsmith_workers.kinds.mrf.recon.scoring import Volumes
@@ -18,10 +19,6 @@ from spinsmith_workers.kinds.mrf.recon.settings import matches_continuously, tol
 from spinsmith_workers.kinds.mrf.recon.spec import ReconstructionSpec
 from spinsmith_workers.kinds.mrf.recon.state import Finished, Subspace
 
-_LEAST_SENSITIVITY = 0.04
-"""Under this, an error of 1% in the signal moves a time by over a quarter. Fingerprinting scans have 0.1 to 1."""
-_NEAR_CENTRE, _LEAST_VISITS = 1.5, 4
-"""A density and two times take so many frames within so many steps of the centre of k-space, and one to spare."""
 _POOR_RESIDUAL = 0.3
 """Where the noise is not known, or gridding alone leaves its aliasing in the maps."""
 _FAR_ABOVE_NOISE = 2.0
@@ -84,25 +81,11 @@ class Doubts:
         # A table ends with its range, and the differences need room inside it.
         room = np.minimum(np.sqrt(ranges[:, 1] / ranges[:, 0]), 1.1)
         tissues = np.clip(BRAIN, ranges[:, 0] * room, ranges[:, 1] / room)
-        found = sensitivities(signals_of(self.spec, self.subspace), tissues).max(axis=0)
-        weak = (found < _LEAST_SENSITIVITY) & (room[:2] > 1.05)
-        names = [name for name, is_weak in zip(_FLUID_MS, weak, strict=True) if is_weak]
-        reason = f"its signal hardly depends on {'them' if len(names) > 1 else 'it'}"
-        if scan.path is not None:
-            steps = np.hypot(scan.path.k.real * scan.shape[0], scan.path.k.imag * scan.shape[1]).min(axis=1)
-            if np.sum(np.resize(steps, scan.framing.frames) < _NEAR_CENTRE) < _LEAST_VISITS:
-                names, reason = (
-                    list(_FLUID_MS),
-                    "it does not return to the centre of k-space as the signal changes",
-                )
-        if names:
-            times = " and ".join(name[:2].upper() for name in names)
-            self.warnings.append(
-                f"This sequence cannot measure {times}, since {reason}. Do not use "
-                f"{'those maps' if len(names) > 1 else 'that map'}. A fingerprinting scan opens with an inversion, "
-                "varies its flip angles widely, and reads the centre of k-space many times."
-            )
-        return names
+        wanted = tuple(time for time, own in zip(TIMES, room, strict=False) if own > 1.05)
+        found = scan.path and by_sampling(scan.path.k, scan.framing.frames, scan.shape)
+        found = found or by_signal(signals_of(self.spec, self.subspace), tissues, wanted)
+        self.warnings += found.warnings
+        return [f"{time.lower()}_ms" for time in found.times]
 
     def _residual(self) -> None:
         spec, residual, ratio = self.spec, self.metrics["residual"], self.metrics.get("residual_over_noise")

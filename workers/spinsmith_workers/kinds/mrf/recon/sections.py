@@ -187,5 +187,5 @@ def check_b1_map(field: str, b1: Array) -> None:
     if not known.size:
         raise FieldError(field, "holds no positive value; give factors on the flip angle, near 1")
     if not 0.1 <= (typical := float(np.median(known))) <= MAX_B1:
-        mend = 'if it is in per cent, add "scale": 0.01'
+        mend = 'add a "scale" of one over its nominal value: 0.01 for per cent, or 0.0125 for flip angles of 80 degrees'
         raise FieldError(field, f"is typically {typical:.3g}, but should be a factor near 1; {mend}")
