@@ -11,6 +11,7 @@ import typing
 from types import SimpleNamespace
 
 import typer
+from pydantic import BaseModel
 
 from spinsmith.cli import app
 from spinsmith.http.app import create_app
@@ -56,6 +57,8 @@ def _members(cls):
         else {}
     )
     members = dict(inspect.getmembers(cls)) | fields
+    if issubclass(cls, Section):  # What it inherits is pydantic's to keep, and differs between its versions.
+        members = {name: member for name, member in members.items() if not hasattr(BaseModel, name)}
     return {n: m for n, m in members.items() if n[0] != "_" or n in ("__enter__", "__exit__", "__iter__")}
 
 

@@ -66,6 +66,8 @@ def handle_errors(app: FastAPI) -> None:
 
 async def _respond(request: Request, error: Exception) -> Response:
     if isinstance(error, SpecError):
+        # Older Starlettes keep the error in a cycle, and its frames hold the spec's arrays.
+        error.__traceback__ = error.__context__ = None
         return refusal(422, str(error), error.problems)
     if isinstance(error, RequestValidationError):
         problems = [
