@@ -21,7 +21,7 @@ import reference
 from replay import Recording, SimulatedPool, as_recorded, record, replay, resampled
 from sequence_case import FIGURES, spec
 from spinsmith import Client
-from spinsmith_workers.framework.figures import SERIES, new_figure
+from spinsmith_kernels.base.figures import SERIES, new_figure
 from timing import print_table
 
 sys.path.append(str(Path(__file__).parents[1]))  # The harness that starts nodes and services.

@@ -13,10 +13,12 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import reference
+from spinsmith.pulseq import read_pulseq
 from spinsmith_kernels.mrf import Grid, Schedule, simulate_fisp, standard_schedule
-from spinsmith_workers.framework.spec import validate
+from spinsmith_kernels.mrf.recon.compressed_dictionary import block_runs
+from spinsmith_kernels.mrf.signal.simulation import signal_model, simulate_signals
+from spinsmith_kernels.mrf.tissues import Tissues
 from spinsmith_workers.inline import run_inline
-from spinsmith_workers.kinds.mrf.recon.acquisition import Acquisition
 from spinsmith_workers.kinds.mrf.recon.sections import AtomsSpec
 from timing import cpu_seconds, print_table
 
@@ -86,17 +88,13 @@ def against_torchsim() -> None:
 def ours(path: Path, b1: str | float) -> tuple[int, float, float, np.ndarray]:
     """The atoms, the seconds and the megabytes, and one tissue's signal. It runs in a process of its own."""
 
-    def acquisition() -> Acquisition:
-        return validate(Acquisition, {"pulseq": {"file": path.name}}, lambda name: path.read_bytes())
-
-    tissue = np.array([[TISSUE[0]], [TISSUE[1]], [1.0], [0.0]])
+    tissue = Tissues([TISSUE[0]], TISSUE[1])
     with threadpool_limits(1):
-        warm = acquisition()
-        warm.played(warm.convention).signals(tissue)  # This loads the kernels, or compiles them.
-        started, scan, axes = time.process_time(), acquisition(), AtomsSpec(b1=b1).axes()
-        model = scan.played(scan.convention, axes)
-        for run in axes.blocks():
-            model.signals(axes.tissues(np.arange(*run)))
+        signal_model(read_pulseq(path)).signals(tissue)  # This loads the kernels, or compiles them.
+        started, scan, axes = time.process_time(), read_pulseq(path), AtomsSpec(b1=b1).space()
+        model = signal_model(scan, axes.ranges)
+        for run in block_runs(axes):
+            model.signals(axes.atoms(np.arange(*run)))
         seconds = time.process_time() - started
     return (
         axes.size,
@@ -109,10 +107,7 @@ def ours(path: Path, b1: str | float) -> tuple[int, float, float, np.ndarray]:
 def referee(path: Path) -> tuple[float, np.ndarray]:
     """The seconds that the virtual scanner, or else our own Bloch spins, take for one tissue, and its signal."""
     if not reference.FOLDER:
-        scan = validate(Acquisition, {"pulseq": {"file": path.name}}, lambda name: path.read_bytes())
-        signals = partial(
-            scan.played(scan.convention).signals, np.array([[TISSUE[0]], [TISSUE[1]], [1.0], [0.0]])
-        )
+        signals = partial(simulate_signals, read_pulseq(path), *TISSUE[:2])
         return cpu_seconds(signals), signals()[0]
     sys.dont_write_bytecode = True
     sys.path.insert(0, str(reference.FOLDER / "referee"))

@@ -23,8 +23,8 @@ from threadpoolctl import threadpool_limits
 import reference
 from spinsmith_kernels.mrf.recon.encoding import Encoding
 from spinsmith_kernels.mrf.recon.subspace import temporal_basis
+from spinsmith_kernels.mrf.signal.simulation import signal_model
 from spinsmith_workers.inline import final_state, local_job
-from spinsmith_workers.kinds.mrf.recon.kspace import Kspace
 from timing import cpu_seconds, multiplication_seconds, print_table
 
 METHODS = "matched-filter", "blip", "mbir", "flor", "flor-ii", "subspace-tv"
@@ -73,18 +73,21 @@ def compared(ours: float, operations: float, theirs: float) -> list[str]:
 
 def normal_operator_row(spec: Any) -> list[object]:
     """The baseline plans each arm's transforms once, in single precision, and applies them to every frame."""
-    axes, rng = spec.dictionary.axes(), np.random.default_rng(0)
-    basis = temporal_basis(spec.played(spec.convention).signals(axes.tissues(np.arange(axes.size))), 10, rng)[
-        0
-    ]
-    sampling = Kspace(spec)._sampling
+    steps, rng = spec.reconstruction(), np.random.default_rng(0)
+    basis = temporal_basis(
+        signal_model(steps.data.scan).signals(steps.space.atoms(np.arange(steps.space.size))), 10, rng
+    )[0]
+    sampling = steps.data.sampling
     weights = sampling.weights().astype(np.float32)
-    toeplitz = Encoding(sampling, weights, basis, spec.scan.shape).normal(np.ones((1, *spec.scan.shape)))
-    images = (rng.standard_normal((len(basis), *spec.scan.shape, 2)) @ [1, 1j]).astype(np.complex64)
+    toeplitz = Encoding(sampling, weights, basis, spec.inputs.shape).normal(np.ones((1, *spec.inputs.shape)))
+    images = (rng.standard_normal((len(basis), *spec.inputs.shape, 2)) @ [1, 1j]).astype(np.complex64)
     plans = []
     for arm in (2 * np.pi * sampling.k).astype(np.complex64):
         plans.append(
-            [finufft.Plan(kind, spec.scan.shape, eps=1e-5, dtype="complex64", nthreads=1) for kind in (2, 1)]
+            [
+                finufft.Plan(kind, spec.inputs.shape, eps=1e-5, dtype="complex64", nthreads=1)
+                for kind in (2, 1)
+            ]
         )
         for plan in plans[-1]:
             plan.setpts(arm.real.copy(), arm.imag.copy())
@@ -98,7 +101,7 @@ def normal_operator_row(spec: Any) -> list[object]:
     ours, theirs = cpu_seconds(lambda: toeplitz(images), 21), cpu_seconds(frame_by_frame, 3)
     difference = np.linalg.norm(toeplitz(images) - frame_by_frame()) / np.linalg.norm(toeplitz(images))
     # Each padded image goes there and back through three quarters of a 2D FFT, and is mixed with the others.
-    points = 4 * np.prod(spec.scan.shape)
+    points = 4 * np.prod(spec.inputs.shape)
     operations = len(basis) * points * (2 * 0.75 * 3.5 * np.log2(points) + 2 * len(basis))
     times = compared(ours, operations, theirs)
     return [

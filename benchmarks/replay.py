@@ -19,11 +19,11 @@ from threadpoolctl import threadpool_limits
 import reference
 from spinsmith import specs
 from spinsmith_kernels.mrf import standard_schedule
+from spinsmith_kernels.mrf.design.sequence_search import Searched
 from spinsmith_service.service import Service
 from spinsmith_service.settings import load_settings
 from spinsmith_workers.framework import rounds
 from spinsmith_workers.inline import local_job
-from spinsmith_workers.kinds.mrf.design.job import Searched
 from spinsmith_workers.pool.interface import MOST_RELAYS, TASKS_PER_PROCESS, Node, Parcel, Reply
 
 PROCESS_S, NODE_S = 1.7e-3, 0.7e-3
@@ -53,8 +53,10 @@ def _timed(task: Any, work: Callable[[], Any]) -> Done:
 
 def set_up_seconds(spec: dict[str, Any]) -> float:
     """A worker's first evaluation, for which it images the phantom."""
-    problem = local_job(spec, reference.CASES)._problem
-    return _timed(None, lambda: problem.objective.fast_cost(standard_schedule(problem.spec.pulses))).seconds
+    problem = local_job(spec, reference.CASES).search
+    return _timed(
+        None, lambda: problem.objective.fast_cost(standard_schedule(problem.problem.pulses))
+    ).seconds
 
 
 @threadpool_limits.wrap(1)
@@ -90,7 +92,7 @@ def resampled(recording: Recording, spec: dict[str, Any]) -> Answer:
     by_rung: dict[Any, list[Done]] = {}
     for done in itertools.chain(*recording.rounds):
         by_rung.setdefault(getattr(done.task, "rung", None), []).append(done)
-    rng, rungs = np.random.default_rng(0), local_job(spec, reference.CASES)._problem.search._rungs
+    rng, rungs = np.random.default_rng(0), local_job(spec, reference.CASES).search._optimiser[0]._rungs
 
     def answer(task: Any, index: int, place: int) -> Done:
         if not hasattr(task, "rung"):

@@ -3,7 +3,7 @@
 import json
 import tempfile
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +12,10 @@ from threadpoolctl import threadpool_limits
 
 import reference
 from spinsmith_kernels.mrf import Model, Schedule, standard_schedule
-from spinsmith_kernels.mrf.design.cost import unit_variance
+from spinsmith_kernels.mrf.scan.schedule import columns
 from spinsmith_kernels.mrf.signal.epg import simulate_spins
+from spinsmith_kernels.mrf.signal.fisher import unit_variance
 from spinsmith_workers.inline import final_state, local_job
-from spinsmith_workers.kinds.mrf.assessment.scoring import columns
 from spinsmith_workers.kinds.mrf.design.job import SequenceDesign
 
 FIGURES = Path(__file__).parents[1] / "docs" / "figures"
@@ -68,7 +68,7 @@ def baseline_schedule(pulses: int) -> Schedule:
 def referee(schedule: Schedule) -> dict[str, Any]:
     """What the referee, on one thread, says of a schedule under the case's model."""
     if not reference.FOLDER:
-        return brute_force(case().spec.model.build(schedule.pulses), schedule)
+        return brute_force(replace(case().search.problem, pulses=schedule.pulses).model(), schedule)
     table = columns(schedule)
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "schedule.csv"

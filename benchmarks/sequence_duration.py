@@ -12,9 +12,9 @@ from matplotlib.ticker import NullFormatter, ScalarFormatter
 from threadpoolctl import threadpool_limits
 
 from sequence_case import BASELINE_NAME, FIGURES, SEEN_DEG, UNSEEN_DEG, baseline_schedule, case, design
+from spinsmith_kernels.base.figures import BASELINE, RESULT, new_figure
 from spinsmith_kernels.mrf import Model, Schedule
 from spinsmith_kernels.mrf.design.cost import fingerprints, score_fingerprints
-from spinsmith_workers.framework.figures import BASELINE, RESULT, new_figure
 from timing import print_table
 
 STANDARD_PULSES = 480, 672, 1000, 2000, 3000
@@ -31,7 +31,7 @@ def precision(models: list[Model], schedule: Schedule) -> list[float]:
 
 
 def main() -> None:
-    own = case().spec.model.build(480)
+    own = replace(case().search.problem, pulses=480).model()
     models = [replace(own, phantom=replace(own.phantom, direction=np.deg2rad(d))) for d in UNSEEN_DEG]
     standard = np.array([precision(models, baseline_schedule(pulses)) for pulses in STANDARD_PULSES])
     search, robust = {"evaluations": EVALUATIONS}, {"directions_deg": SEEN_DEG}

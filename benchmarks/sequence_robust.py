@@ -15,10 +15,10 @@ import reference
 from sequence_case import BASELINE_NAME, SEEN_DEG, UNSEEN_DEG, baseline_schedule, case, design
 from sequence_case import spec as case_spec
 from spinsmith_kernels.mrf import Schedule
+from spinsmith_kernels.mrf.design.brain import brain_labels
 from spinsmith_kernels.mrf.design.cost import fingerprints, score_fingerprints
+from spinsmith_kernels.mrf.scan.schedule import columns
 from spinsmith_workers.inline import run_inline
-from spinsmith_workers.kinds.mrf.assessment.scoring import columns
-from spinsmith_workers.kinds.mrf.sections.phantom import brain_labels
 from timing import print_table
 
 EVALUATIONS = 8000
@@ -38,7 +38,7 @@ def scanned_errors(schedule: Schedule, direction_deg: float) -> list[float]:
 
 
 def main() -> None:
-    search, own = {"evaluations": EVALUATIONS}, case().spec.model.build(480)
+    search, own = {"evaluations": EVALUATIONS}, replace(case().search.problem, pulses=480).model()
     schedules = {
         BASELINE_NAME: baseline_schedule(480),
         "Plain design": design(case(search)).schedule,

@@ -7,13 +7,14 @@ usage: python benchmarks/sequence_search.py [--evaluations N] [--seeds N] [--met
 
 import argparse
 import sys
+from dataclasses import replace
 
 import numpy as np
 from matplotlib.ticker import NullFormatter, ScalarFormatter
 
 from sequence_case import BASELINE_NAME, FIGURES, baseline_schedule, case, design, referee
+from spinsmith_kernels.base.figures import BASELINE, SERIES, new_figure
 from spinsmith_kernels.mrf import exact_score
-from spinsmith_workers.framework.figures import BASELINE, SERIES, new_figure
 from timing import print_table
 
 METHODS = "auto", "anisa", "ssmc", "l-bfgs-b", "slsqp"
@@ -42,7 +43,9 @@ def main() -> None:
     if len(automatic := [row[2] for row in rows if row[0] == "`auto`"]) > 1:
         print(f"The median of `auto` is {np.median(automatic):.1f}.")
     if len(options.methods) == len(METHODS):
-        standard = exact_score(case().spec.model.build(480), baseline_schedule(480)).cost
+        standard = exact_score(
+            replace(case().search.problem, pulses=480).model(), baseline_schedule(480)
+        ).cost
         panel.axhline(standard, color=BASELINE, linestyle="--", label=BASELINE_NAME)
         panel.set(xlabel="Evaluations", ylabel="Best cost (ms √s)", xscale="log", yscale="log")
         panel.set(xlim=(100, options.evaluations), ylim=(700, 10_000), yticks=[700, 1000, 2000, 5000, 10_000])

@@ -21,13 +21,13 @@ from threadpoolctl import threadpool_limits
 
 from sequence_case import case, design, referee
 from spinsmith_kernels.mrf import Model, Schedule, exact_score
+from spinsmith_kernels.mrf.design.scoring import Scoring
+from spinsmith_kernels.mrf.design.sequence_search import Searched
 from spinsmith_kernels.mrf.design.surrogate import discrete_cost, grid_match, subspace
 from spinsmith_kernels.mrf.design.surrogate.spline_dictionary import SplineDictionary
 from spinsmith_kernels.mrf.signal.epg import PhaseGraph
 from spinsmith_workers.framework import rounds
 from spinsmith_workers.inline import local_job
-from spinsmith_workers.kinds.mrf.assessment.scoring import Scoring
-from spinsmith_workers.kinds.mrf.design.job import Searched
 from timing import cpu_seconds, multiplication_seconds, print_table
 
 SHORT, LONG = 1000, 6000
@@ -64,7 +64,7 @@ def against_referee(model: Model, schedule: Schedule) -> None:
 
 def poor_schedules(model: Model, schedule: Schedule) -> None:
     """How far the fast cost lies from the exact one, on the random starts of `ssmc`."""
-    problem, rng = case({"method": "ssmc"})._problem, np.random.default_rng(0)
+    problem, rng = case({"method": "ssmc"}).search, np.random.default_rng(0)
     poor = [problem.space.schedule(rng.random(len(problem.space.types))) for _ in range(200)]
     errors = np.abs([problem.objective.fast_cost(each) / exact_score(model, each).cost - 1 for each in poor])
     median, usual, most = np.percentile(errors, [50, 95, 100])
@@ -84,7 +84,7 @@ def presets(model: Model, schedule: Schedule) -> None:
     }
     works = []
     for fields in specs.values():
-        problem = local_job({"kind": "sequence-design"} | fields)._problem
+        problem = local_job({"kind": "sequence-design"} | fields).search
         works.append(
             partial(problem.objective.fast_cost, problem.space.schedule(problem.space.nearest(schedule)))
         )
@@ -174,7 +174,7 @@ def main() -> None:
     if narrow and not AVX2.items() <= os.environ.items():  # The libraries read these when they load.
         os.execve(sys.executable, [sys.executable, *sys.argv], os.environ | AVX2)
     job = case({"evaluations": 2000})
-    model, schedule = job.spec.model.build(480), design(job).schedule
+    model, schedule = replace(job.search.problem, pulses=480).model(), design(job).schedule
     with threadpool_limits(1):
         for table in (
             [against_referee] if narrow else [against_referee, poor_schedules, presets, stages, growth]

@@ -15,9 +15,9 @@ import numpy as np
 from scipy.ndimage import binary_erosion
 
 import reference
+from spinsmith_kernels.mrf.design.brain import brain_labels, resampled
 from spinsmith_workers.inline import local_job, run_inline
-from spinsmith_workers.kinds.mrf.recon.kspace import Kspace
-from spinsmith_workers.kinds.mrf.sections.phantom import brain_labels, brain_tissues, resampled
+from spinsmith_workers.kinds.mrf.sections.phantom import brain_tissues
 
 MATRIX, NOISE = 256, 0.01
 """The noise is that of a fully sampled image, at unit density."""
@@ -56,7 +56,7 @@ def play(
     simulation = {name: values.tolist() for name, values in maps.items()}
     simulation |= {"coils": coils, "kspace_noise_sd": noise * MATRIX, "phase": {"edge_rad": 6}}
     spec = {"kind": "mrf-reconstruction", "pulseq": {"file": str(sequence)}, "simulation": simulation}
-    kspace = Kspace(local_job(spec).spec)._samples(0)
+    kspace = local_job(spec).steps.data.frames_of(0)
     np.savez(
         scan, kspace=kspace, b1_map=maps["b1"], b0_hz=maps["off_resonance_hz"], labels=labels, tissues=tissues
     )

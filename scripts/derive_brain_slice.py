@@ -15,7 +15,7 @@ from scipy import ndimage
 MATRIX, FIELD_OF_VIEW_MM = 256, 300
 HEIGHT_MM = 14  # Through the lateral ventricles and the deep grey matter.
 CENTRE_MM = -18
-TARGET = Path(__file__).parents[1] / "workers/spinsmith_workers/kinds/mrf/sections/data/brain_slice.npz"
+TARGET = Path(__file__).parents[1] / "kernels/spinsmith_kernels/mrf/design/data/brain_slice.npz"
 
 
 def axial_slice(path: Path) -> np.ndarray:

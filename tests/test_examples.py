@@ -13,6 +13,7 @@ import scipy.io
 from spinsmith import Client, specs
 from spinsmith.examples import examples
 from spinsmith_workers.formats.documents import read_document
+from spinsmith_workers.framework.spec import stored_form
 from spinsmith_workers.inline import local_job
 from spinsmith_workers.registry import KINDS
 
@@ -49,7 +50,7 @@ def test_an_example_succeeds_and_its_results_read_back(name, finished, tmp_path)
             np.testing.assert_array_equal(matlab[key].squeeze(), values.squeeze())
     if name in PACKAGED:
         stated = json.loads(job.read("result.json"))["spec"]
-        assert local_job(stated).spec.model_dump(mode="json") == stated
+        assert stored_form(local_job(stated).spec) == stated
 
 
 def read_back(path):

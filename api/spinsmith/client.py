@@ -50,7 +50,7 @@ class Client:
 
         Its jobs go with it, unless a `state` folder keeps them. One worker starts fastest.
         """
-        from spinsmith.http.server import embedded
+        from spinsmith.serving.server import embedded
 
         with (
             tempfile.TemporaryDirectory(prefix="spinsmith-") as scratch,

@@ -4,8 +4,8 @@ Subclass `Minimisation` for a cost function, or `Job` for any other work, and na
 entry-point group `spinsmith.kinds`.
 """
 
+from spinsmith_kernels.base.figures import new_figure
 from spinsmith_workers.framework.arrays import Array, Holds
-from spinsmith_workers.framework.figures import new_figure
 from spinsmith_workers.framework.guide import FollowUp, Guide
 from spinsmith_workers.framework.job import Curve, Export, Job, JobError, Progress
 from spinsmith_workers.framework.minimisation import Minimisation, MinimisationSpec

@@ -34,7 +34,7 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Search:
+class CatalogQuery:
     """What to find. A match passes all that is given, and case does not count in any text."""
 
     q: str | None = None
@@ -71,14 +71,14 @@ class Catalog:
         self._database, self._redis = database, database.client
 
     def find(
-        self, search: Search, limit: int, below: int | None
+        self, search: CatalogQuery, limit: int, below: int | None
     ) -> tuple[list[tuple[What, str]], int | None]:
         """A page of matches, newest first, and the next page's `below`."""
         found = list(itertools.islice(self._matches(search, below), limit + 1))
         page = [(what, some_id.decode()) for what, some_id, _ in found[:limit]]
         return page, found[limit - 1][2] if found[limit:] else None
 
-    def _matches(self, search: Search, below: int | None) -> Iterator[tuple[What, bytes, int]]:
+    def _matches(self, search: CatalogQuery, below: int | None) -> Iterator[tuple[What, bytes, int]]:
         """What each is, its id and its number."""
         end = int(self._redis.get(key("number")) or 0) + 1
         below = min(below or end, end)
@@ -105,7 +105,7 @@ class Catalog:
                     yield "campaign", campaign, below
             below, count = min(below, first * PAGE_LINES), min(2 * count, _MOST_PAGES_READ)
 
-    def _indexed(self, search: Search, low: int, high: int) -> set[bytes] | None:
+    def _indexed(self, search: CatalogQuery, low: int, high: int) -> set[bytes] | None:
         """The ids, numbered from `low` to `high`, of the wanted state and campaign; None if any will do."""
         named = ("members", search.campaign), ("state", search.state)
         found = [
@@ -151,13 +151,13 @@ class Catalog:
                     yield terms(about["kind"], about["name"], about.get("tags", ()), about.get("submitter"))
 
 
-def _texts(search: Search) -> list[bytes]:
+def _texts(search: CatalogQuery) -> list[bytes]:
     """What a matching line holds: the part of the name, and then each exact term."""
     exact = _exact_terms(search.kind, search.tags, search.submitter)
     return [text.encode() for text in (_folded(search.q or ""), *exact)]
 
 
-def _passing(search: Search, pages: list[bytes], ids: set[bytes] | None) -> list[bytes]:
+def _passing(search: CatalogQuery, pages: list[bytes], ids: set[bytes] | None) -> list[bytes]:
     """The lines that pass. Each condition has a loop of its own, which Python runs fastest."""
     (name, *exact), mark = _texts(search), _BEFORE_NAME.encode()
     lines = b"".join(pages).split(b"\n")[:-1]

@@ -20,7 +20,7 @@ class RefusalError(Exception):
     """A request that cannot be met. Nothing was changed."""
 
 
-class NotFoundError(RefusalError):
+class UnknownNameError(RefusalError):
     """There is no such job, campaign or file."""
 
 

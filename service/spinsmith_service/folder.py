@@ -20,7 +20,7 @@ RESERVE_BYTES = 8 * 10**6
 """Kept free, so that an embedded Valkey can still record that a job failed for lack of room."""
 
 
-class Draft:
+class PartialUpload:
     """An upload on its way to disk."""
 
     def __init__(self, folder: "StateFolder", stream: BinaryIO) -> None:
@@ -75,10 +75,10 @@ class StateFolder:
             raise DiskFullError
 
     @contextlib.contextmanager
-    def new_upload(self) -> Iterator[Draft]:
+    def new_upload(self) -> Iterator[PartialUpload]:
         """A file that is removed unless it is kept."""
         with self._draft_path() as path, path.open("w+b") as stream:
-            yield Draft(self, stream)
+            yield PartialUpload(self, stream)
 
     def keep_upload(self, digest: str, draft: BinaryIO) -> None:
         _flush(draft)

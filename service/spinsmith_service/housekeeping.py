@@ -8,11 +8,11 @@ from datetime import UTC, datetime, timedelta
 
 import redis
 
-from spinsmith_service.catalog import Search, What
+from spinsmith_service.catalog import CatalogQuery, What
 from spinsmith_service.database import Database, key
 from spinsmith_service.errors import RefusalError, StartError
 from spinsmith_service.files import Files
-from spinsmith_service.folder import Draft, StateFolder
+from spinsmith_service.folder import PartialUpload, StateFolder
 from spinsmith_service.records import Job
 from spinsmith_service.store import Store
 
@@ -47,7 +47,7 @@ class Housekeeper:
         self._thread = threading.Thread(target=self._work, name="housekeeper", daemon=True)
         self._thread.start()
 
-    def keep_upload(self, draft: Draft) -> None:
+    def keep_upload(self, draft: PartialUpload) -> None:
         """Store an upload, and give it a day in which to be used."""
         self._database.change("keep_upload", draft.digest, DAY_S * 1000)
         self._files.keep_upload(draft.digest, draft.stream)
@@ -100,7 +100,7 @@ def expire(store: Store, age: timedelta) -> None:
     cutoff = datetime.now(UTC) - age
     below = None
     while True:
-        items, below = store.search(Search(before=cutoff, gives="both"), _PAGE, below)
+        items, below = store.search(CatalogQuery(before=cutoff, gives="both"), _PAGE, below)
         for item in (item for item in items if item.state not in ("queued", "running")):
             with contextlib.suppress(RefusalError):  # It was retried or deleted meanwhile.
                 jobs = [item] if isinstance(item, Job) else store.members(item.id)

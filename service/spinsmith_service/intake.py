@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
-from spinsmith_service.errors import NotFoundError, OwnFaultError
+from spinsmith_service.errors import OwnFaultError, UnknownNameError
 from spinsmith_service.files import uploads_in
 from spinsmith_service.loading import Loader, core_hours
 from spinsmith_service.records import About
@@ -30,7 +30,7 @@ Members = list[tuple[str | None, dict[str, Any]]]
 
 
 @dataclass(frozen=True)
-class Plan:
+class CheckedSubmission:
     """A submission that has passed its checks."""
 
     submission: Submission
@@ -52,15 +52,15 @@ class Intake:
     def __init__(self, settings: Settings, store: Store, scanners: Scanners, loader: Loader) -> None:
         self._settings, self._store, self._scanners, self._loader = settings, store, scanners, loader
 
-    def job(self, submission: Submission, submitter: str | None) -> Plan:
+    def job(self, submission: Submission, submitter: str | None) -> CheckedSubmission:
         document = submission.document
         submission = self._with_sources(submission, [("", document)])
         about, job = self._checked(document, submission)
         if job:
             self._loader.check_time(job)
-        return Plan(submission, about.model_copy(update={"submitter": submitter}), [], job)
+        return CheckedSubmission(submission, about.model_copy(update={"submitter": submitter}), [], job)
 
-    def campaign(self, submission: Submission, submitter: str | None) -> Plan:
+    def campaign(self, submission: Submission, submitter: str | None) -> CheckedSubmission:
         """A bad job of a sweep fails when its turn comes, unless all seem to be bad."""
         sweep = validate(Sweep, submission.document, self._loader.read_upload)
         if (size := sweep.size()) > (most := self._settings.max_campaign_jobs):
@@ -77,7 +77,7 @@ class Intake:
         shared = sample[0].model_copy(
             update={"tags": tags, "submitter": submitter, "estimated_core_hours": None, "parents": []}
         )
-        return Plan(
+        return CheckedSubmission(
             submission,
             shared.model_copy(update={"name": sweep.name, "estimated_core_hours": mean and size * mean}),
             [shared.model_copy(update={"name": name, "parameters": swept}) for name, swept in members],
@@ -138,7 +138,7 @@ class Intake:
                 if isinstance(name, str) and name not in scanners:
                     place = f"{field}.scanner".lstrip(".")
                     scanners[name] = self._scanners.read(name)
-            except NotFoundError as error:
+            except UnknownNameError as error:
                 raise SpecError(Problem(place, str(error))) from None
         return replace(submission, parents=tuple(parents), scanners=scanners)
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import redis
 
-from spinsmith_service.errors import NotFoundError, OwnFaultError
+from spinsmith_service.errors import OwnFaultError, UnknownNameError
 from spinsmith_service.files import Files, read_upload
 from spinsmith_service.records import Job
 from spinsmith_service.settings import MB, Settings
@@ -46,7 +46,7 @@ class Loader:
         job_id, name = parts
         try:
             source = self._store.source(job_id)
-        except NotFoundError as error:
+        except UnknownNameError as error:
             raise ValueError(f"{error} any more; name another") from None
         if source.state in ("queued", "running"):
             raise ValueError(f"job {job_id} {_UNFINISHED}")

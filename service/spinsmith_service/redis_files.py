@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from typing import BinaryIO
 
 from spinsmith_service.database import Database, key
-from spinsmith_service.errors import NotFoundError
+from spinsmith_service.errors import UnknownNameError
 from spinsmith_service.files import CHUNK_BYTES, Download
 
 
@@ -54,7 +54,7 @@ class RedisFiles:
             offset = 0
             while offset < int(size):
                 if not (chunk := self._redis.hget(key("files", owner), f"{name}/{offset}")):
-                    raise NotFoundError("the file was deleted while it was being read")
+                    raise UnknownNameError("the file was deleted while it was being read")
                 offset += len(chunk)
                 yield chunk
 

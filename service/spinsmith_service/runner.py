@@ -12,7 +12,7 @@ import numpy as np
 import redis
 
 from spinsmith_service.dispatcher import Dispatcher, Seat, StoppedError, mixed_pool_warning
-from spinsmith_service.errors import DiskFullError, NotFoundError, OwnFaultError
+from spinsmith_service.errors import DiskFullError, OwnFaultError, UnknownNameError
 from spinsmith_service.files import Files
 from spinsmith_service.folder import StateFolder
 from spinsmith_service.leases import Lease, Leases
@@ -75,7 +75,7 @@ class Runner:
     def run(self) -> None:
         try:
             self._finish(self._ending())
-        except (StoppedError, NotFoundError):
+        except (StoppedError, UnknownNameError):
             self._log.info("job stopped")
             with contextlib.suppress(redis.RedisError):
                 self._using.leases.release(self.lease)
@@ -87,7 +87,7 @@ class Runner:
             self._patiently(
                 lambda: self._using.files.write_artifacts(lease.job_id, lease.token, outcome.files)
             )
-        except (StoppedError, NotFoundError):
+        except (StoppedError, UnknownNameError):
             raise
         except (JobError, SpecError, DiskFullError, OwnFaultError) as error:
             return Ending(error=str(error))

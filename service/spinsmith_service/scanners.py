@@ -7,7 +7,7 @@ from typing import Any
 from pydantic_core import from_json, to_json
 
 from spinsmith_service.database import Database, key
-from spinsmith_service.errors import NotFoundError
+from spinsmith_service.errors import UnknownNameError
 
 
 class Scanners:
@@ -27,7 +27,7 @@ class Scanners:
             close = difflib.get_close_matches(name[:200], names, n=1)
             known = f"choose among {', '.join(names)}" if names else "`spinsmith scanner NAME FILE` saves one"
             mend = f"did you mean {close[0]!r}?" if close else known
-            raise NotFoundError(f"no scanner is saved as {name!r:.60}; {mend}")
+            raise UnknownNameError(f"no scanner is saved as {name!r:.60}; {mend}")
         return dict(from_json(stored))
 
     def save(self, name: str, description: dict[str, Any], uploads: Collection[str]) -> None:

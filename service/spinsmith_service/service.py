@@ -9,7 +9,7 @@ import redis
 
 from spinsmith_service.catalog import What
 from spinsmith_service.database import Database
-from spinsmith_service.errors import NotFoundError, StartError
+from spinsmith_service.errors import StartError, UnknownNameError
 from spinsmith_service.files import Download, Files
 from spinsmith_service.folder import StateFolder
 from spinsmith_service.housekeeping import Housekeeper, expire
@@ -190,7 +190,7 @@ class Service:
         names = self.store.job(job_id).artifacts
         if name not in names:
             has = f"it has {', '.join(names)}" if names else "it has no files"
-            raise NotFoundError(f"the job has no file {name!r:.60}; {has}")
+            raise UnknownNameError(f"the job has no file {name!r:.60}; {has}")
         if not (download := self._files.artifact(job_id, self.store.source(job_id).finisher, name)):
-            raise NotFoundError(f"{name} is gone from the service's state folder; submit the job again")
+            raise UnknownNameError(f"{name} is gone from the service's state folder; submit the job again")
         return download

@@ -9,9 +9,9 @@ from typing import Any
 
 from pydantic_core import from_json, to_json
 
-from spinsmith_service.catalog import Catalog, Search, What, terms
+from spinsmith_service.catalog import Catalog, CatalogQuery, What, terms
 from spinsmith_service.database import Database, key
-from spinsmith_service.errors import NotFoundError, QueueFullError, WrongStateError
+from spinsmith_service.errors import QueueFullError, UnknownNameError, WrongStateError
 from spinsmith_service.records import STATES, About, Campaign, Job, Point, Preview, Source, State
 from spinsmith_workers.framework.spec import Problem, SpecError
 
@@ -164,7 +164,7 @@ class Store:
         return [child.decode() for child in self._redis.srandmember(key("children", job_id), most)]
 
     def search(
-        self, search: Search, limit: int, below: int | None = None
+        self, search: CatalogQuery, limit: int, below: int | None = None
     ) -> tuple[list[Job | Campaign], int | None]:
         """A page of matches, newest first, and the next page's `below`."""
         page, following = self.catalog.find(search, limit, below)
@@ -207,6 +207,6 @@ def _terms(about: About) -> str:
     return terms(about.kind, about.name, about.tags, about.submitter)
 
 
-def missing(what: What, some_id: str) -> NotFoundError:
+def missing(what: What, some_id: str) -> UnknownNameError:
     """The error for an unknown id."""
-    return NotFoundError(f"there is no {what} {some_id!r:.60}")
+    return UnknownNameError(f"there is no {what} {some_id!r:.60}")

@@ -4,7 +4,7 @@ from urllib.parse import urlsplit
 import pytest
 
 from spinsmith import Client
-from spinsmith.http.server import running
+from spinsmith.serving.server import running
 from spinsmith_service.settings import load_settings
 from tests.service import toys
 

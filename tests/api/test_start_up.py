@@ -8,7 +8,7 @@ import sys
 import pytest
 
 from spinsmith.cli import private_run
-from spinsmith.http import server
+from spinsmith.serving import server
 
 SHIM = {"kind": "shim-design", "simulated_head": {"size": 16}, "starts": 2}
 LISTING = (

@@ -14,7 +14,7 @@ import typer
 from pydantic import BaseModel
 
 from spinsmith.cli import app
-from spinsmith.http.app import create_app
+from spinsmith.serving.app import create_app
 from spinsmith_service.settings import Settings
 from spinsmith_workers.framework.spec import Section
 

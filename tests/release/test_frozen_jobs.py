@@ -9,6 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from spinsmith import specs
 from spinsmith_workers.framework import checkpoint, rounds
+from spinsmith_workers.framework.spec import stored_form
 from spinsmith_workers.inline import final_state, local_job, run_inline
 from spinsmith_workers.registry import export_spec, job_type, migrated_spec
 from tests.release.frozen_jobs import best_schedule, contents
@@ -102,14 +103,14 @@ def test_the_last_state_of_a_job_gives_the_figures_of_its_release(name):
 @pytest.mark.parametrize("name", FOLDERS)
 def test_a_stored_job_keeps_the_defaults_of_its_release(name):
     job, _, _ = stored_job(name)
-    assert not changes(read(name, "result.json")["spec"], job.spec.model_dump(mode="json"))
+    assert not changes(read(name, "result.json")["spec"], stored_form(job.spec))
 
 
 @pytest.mark.parametrize("name", FOLDERS)
 def test_a_result_is_a_spec_that_keeps_its_values(name):
     result = read(name, "result.json")
     job = local_job(specs.spec_of(result), FOLDERS[name])
-    assert not changes(result["spec"], job.spec.model_dump(mode="json"))
+    assert not changes(result["spec"], stored_form(job.spec))
 
 
 def changes(then, now, path=""):

@@ -12,7 +12,7 @@ from pathlib import Path
 import httpx
 import psutil
 
-from spinsmith.http.server import running
+from spinsmith.serving.server import running
 from spinsmith_service.settings import load_settings
 from spinsmith_service.valkey import server_binaries
 

@@ -228,7 +228,7 @@ def test_a_search_agrees_with_a_naive_one_over_all_its_pages(database, store, mo
     for _ in range(60):
         choices = {"q": [None, "B", "abc", "rare"], "kind": [None, "a"], "tags": [(), "x", "xy"]}
         choices |= {"state": [None, "queued", "cancelled"], "gives": ["jobs", "campaigns", "both"]}
-        search = catalog.Search(**{name: rng.choice(values) for name, values in choices.items()})
+        search = catalog.CatalogQuery(**{name: rng.choice(values) for name, values in choices.items()})
 
         def passes(item, s=search):
             states = (

@@ -1,7 +1,7 @@
 """The `spinsmith` command, with the toy kind too."""
 
 from spinsmith.cli import program
-from spinsmith.http import server
+from spinsmith.serving import server
 from tests.service import toys
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ from spinsmith_workers.framework.spec import FileSource, Problem, SpecError, val
 KINDS = {
     "sequence-design": "kinds.mrf.design.job:SequenceDesign",
     "sequence-evaluation": "kinds.mrf.evaluation.job:SequenceEvaluation",
-    "mrf-reconstruction": "kinds.mrf.recon.job:Reconstruction",
+    "mrf-reconstruction": "kinds.mrf.recon.job:MrfReconstruction",
     "pulse-design": "kinds.pulse.design.job:PulseDesign",
     "pulse-evaluation": "kinds.pulse.evaluation.job:PulseEvaluation",
     "shim-design": "kinds.ptx.shim.job:ShimDesign",

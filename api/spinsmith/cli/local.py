@@ -113,7 +113,7 @@ def serve(
     Each option can also be set in the environment, as SPINSMITH_PORT is. On any address but loopback,
     SPINSMITH_TOKENS must list the users' tokens.
     """
-    from spinsmith.http import server
+    from spinsmith.serving import server
     from spinsmith_service.errors import StartError
 
     try:

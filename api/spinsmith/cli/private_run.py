@@ -46,7 +46,7 @@ def run_privately(
     try:
         with _showing_waits(state), contextlib.ExitStack() as stack:
             with importing():
-                from spinsmith.http import server
+                from spinsmith.serving import server
 
                 service = stack.enter_context(server.embedded(state, workers, with_dashboard=False))
                 client = stack.enter_context(Client(service.url, service.token))

@@ -19,8 +19,7 @@ from spinsmith.progress import core_time
 SpecPath = Annotated[Path, typer.Argument(metavar="SPEC", help="A JSON or YAML file.")]
 Id = Annotated[str, typer.Argument(metavar="ID", help="The id of a job or a campaign.")]
 Url = Annotated[
-    str,
-    typer.Option(envvar="SPINSMITH_URL", help="The service. If it needs a token, set SPINSMITH_TOKEN."),
+    str, typer.Option(envvar="SPINSMITH_URL", help="The service. If it needs a token, set SPINSMITH_TOKEN.")
 ]
 
 

@@ -11,7 +11,7 @@ from spinsmith.dashboard.editor import as_text
 from spinsmith.dashboard.forms import kind_form
 from spinsmith.dashboard.results import result_of
 from spinsmith.http.inputs import in_turn, service_of
-from spinsmith_service.errors import NotFoundError
+from spinsmith_service.errors import UnknownNameError
 from spinsmith_service.records import Job
 from spinsmith_service.service import Service
 from spinsmith_service.summary import guide_of
@@ -74,7 +74,7 @@ async def follow_up_draft(request: Request, id: str, step: int) -> dict[str, Any
         job = service.store.job(id)
         follow_ups = guide_of(job.kind).follow_ups
         if not 0 <= step < len(follow_ups):
-            raise NotFoundError(f"a {job.kind} job has no such next step")
+            raise UnknownNameError(f"a {job.kind} job has no such next step")
         follow_up = follow_ups[step]
         name = f"{job.name:.150}: {follow_up.label.lower():.40}" if job.name else None
         document = _from_job(dict(follow_up.spec), id, job.artifacts or None)

@@ -32,6 +32,8 @@ class Field:
     required: bool = False
     optional: bool = False
     """It may be null, which for a section means that it is not used."""
+    released: bool = False
+    """It has another spelling today, and is shown only to a spec that has it."""
     default: Any = None
     choices: list[Any] = field(default_factory=list)
     parts: list[list[str]] = field(default_factory=list)
@@ -86,6 +88,7 @@ def _field(key: str, schema: Schema, definitions: Schema, depth: int) -> Field:
         *plain_name(key),
         help=" ".join(help_text.split()),
         optional=len(values) < len(forms),
+        released=bool(schema.get("deprecated")),
         default=schema.get("default"),
         choices=[choice for form in values for choice in _choices(form)],
     )

@@ -8,7 +8,7 @@ from spinsmith_workers.framework.guide import Guide, Metric, plain_name
 
 
 @dataclass(frozen=True)
-class Table:
+class MetricTable:
     """One such metric. Each row is a label and its values. With one value to a row, the column has no title."""
 
     title: str
@@ -16,7 +16,7 @@ class Table:
     rows: list[tuple[str, list[Any]]]
 
 
-def nested_tables(guide: Guide, metrics: Mapping[str, Any]) -> list[Table]:
+def nested_tables(guide: Guide, metrics: Mapping[str, Any]) -> list[MetricTable]:
     """A table for each metric that is no single value and is not empty."""
     tables = []
     for key, value in metrics.items():
@@ -29,7 +29,7 @@ def nested_tables(guide: Guide, metrics: Mapping[str, Any]) -> list[Table]:
             cells.setdefault(row, {})[column] = leaf
         columns = list(dict.fromkeys(column for row in cells.values() for column in row))
         rows = [(label, [row.get(column) for column in columns]) for label, row in cells.items()]
-        tables.append(Table(_label(guide, key), columns, rows))
+        tables.append(MetricTable(_label(guide, key), columns, rows))
     return tables
 
 

@@ -15,7 +15,7 @@ from spinsmith_service.records import Record
 from spinsmith_workers.framework.spec import Problem, SpecError
 
 _STATUS: dict[type[Exception], int] = {
-    errors.NotFoundError: 404,
+    errors.UnknownNameError: 404,
     errors.WrongStateError: 409,
     errors.TooLargeError: 413,
     errors.QueueFullError: 429,

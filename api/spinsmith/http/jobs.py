@@ -17,7 +17,7 @@ from spinsmith.http.inputs import (
     with_document,
 )
 from spinsmith.specs import is_campaign
-from spinsmith_service.intake import Plan
+from spinsmith_service.intake import CheckedSubmission
 from spinsmith_service.records import Job, Point, Preview, Record
 from spinsmith_service.store import Submission
 from spinsmith_service.summary import guide_of
@@ -88,7 +88,7 @@ async def estimate(request: Request) -> Estimate:
     """Check a spec or a campaign as its submission would, and tell its time. Nothing is queued."""
     intake = service_of(request).intake
 
-    def plan(document: Any) -> Plan:
+    def plan(document: Any) -> CheckedSubmission:
         if isinstance(document, dict) and is_campaign(document):
             return intake.campaign(Submission("campaign", document), None)
         return intake.job(Submission("job", document), None)

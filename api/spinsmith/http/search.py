@@ -9,7 +9,7 @@ from pydantic import BaseModel, Field
 
 from spinsmith.http.errors import documented
 from spinsmith.http.inputs import only_parameters, service_of
-from spinsmith_service.catalog import Search
+from spinsmith_service.catalog import CatalogQuery
 from spinsmith_service.records import Campaign, Job, Record, State
 from spinsmith_workers.framework.spec import Problem, SpecError
 
@@ -19,7 +19,7 @@ _Text = Annotated[str, Field(max_length=200)]
 router = APIRouter(prefix="/v1", responses=documented(422, 503))
 
 
-class Filters(BaseModel):
+class FilterQuery(BaseModel):
     """A match passes all that are given. Case does not count."""
 
     q: _Text | None = Field(default=None, description="A part of the name.")
@@ -35,7 +35,7 @@ class Filters(BaseModel):
     )
 
 
-class JobFilters(Filters):
+class JobFilters(FilterQuery):
     """The same, for jobs."""
 
     campaign: str | None = None
@@ -67,7 +67,7 @@ class MixedPage(Page):
     items: list[Job | Campaign]
 
 
-def _only(filters: type[Filters]) -> list[Any]:
+def _only(filters: type[FilterQuery]) -> list[Any]:
     return only_parameters(*filters.model_fields, repeatable="tag")
 
 
@@ -78,15 +78,15 @@ def list_jobs(request: Request, filters: Annotated[JobFilters, Query()]) -> JobP
     return JobPage(jobs=found, **page)
 
 
-@router.get("/campaigns", tags=["campaigns"], dependencies=_only(Filters))
-def list_campaigns(request: Request, filters: Annotated[Filters, Query()]) -> CampaignPage:
+@router.get("/campaigns", tags=["campaigns"], dependencies=_only(FilterQuery))
+def list_campaigns(request: Request, filters: Annotated[FilterQuery, Query()]) -> CampaignPage:
     """The campaigns that pass all the filters given, or have a job that does."""
     found, page = _find(request, filters, "campaigns")
     return CampaignPage(campaigns=found, **page)
 
 
-@router.get("/search", tags=["jobs"], dependencies=_only(Filters))
-def search(request: Request, filters: Annotated[Filters, Query()]) -> MixedPage:
+@router.get("/search", tags=["jobs"], dependencies=_only(FilterQuery))
+def search(request: Request, filters: Annotated[FilterQuery, Query()]) -> MixedPage:
     """Jobs and campaigns in one list, in which a campaign stands for all its jobs."""
     found, page = _find(request, filters, "both")
     return MixedPage(items=found, **page)
@@ -94,11 +94,11 @@ def search(request: Request, filters: Annotated[Filters, Query()]) -> MixedPage:
 
 def _find(
     request: Request,
-    filters: Filters,
+    filters: FilterQuery,
     gives: Literal["jobs", "campaigns", "both"],
     campaign: str | None = None,
 ) -> tuple[list[Any], dict[str, Any]]:
-    wanted = Search(
+    wanted = CatalogQuery(
         q=filters.q,
         kind=filters.kind,
         tags=filters.tag,

@@ -36,11 +36,7 @@ def lean_kernel(function: Callable[P, R]) -> Callable[P, R]:
 
 def _compiled(function: Callable[P, R], **options: bool) -> Callable[P, R]:
     compiled = numba.njit(
-        nogil=True,
-        fastmath=_FAST_MATH,
-        error_model="numpy",
-        pipeline_class=SelfContained,
-        **options,
+        nogil=True, fastmath=_FAST_MATH, error_model="numpy", pipeline_class=SelfContained, **options
     )(function)
     compiled._cache = cache_of(function)
     return cast(Callable[P, R], compiled)

@@ -25,7 +25,7 @@ _POOR_RATIO, _SHRINK, _GOOD_RATIO, _GROW = 0.25, 0.35, 0.7, 2
 _FIRST_RADIUS, _LEAST_RADIUS = 0.1, 1e-9  # For variables near 1. The rule corrects the first in a few steps.
 
 
-class Point(Protocol):
+class PenaltyAtPoint(Protocol):
     """The penalty F at one x."""
 
     value: float
@@ -37,7 +37,7 @@ class Point(Protocol):
         """F''(x) times a direction; valid after `gradient`."""
 
 
-P = TypeVar("P", bound=Point)
+P = TypeVar("P", bound=PenaltyAtPoint)
 
 
 class CompactBfgs:

@@ -7,6 +7,13 @@ from spinsmith_kernels.ptx.bloch import simulate_flip_angles
 from spinsmith_kernels.ptx.envelope import design_envelope
 from spinsmith_kernels.ptx.limits import DriveLimits
 from spinsmith_kernels.ptx.mls import MagnitudeProblem
-from spinsmith_kernels.ptx.shimming import design_shim
+from spinsmith_kernels.ptx.shimming import design_shim, plot_shim
 
-__all__ = ["DriveLimits", "MagnitudeProblem", "design_envelope", "design_shim", "simulate_flip_angles"]
+__all__ = [
+    "DriveLimits",
+    "MagnitudeProblem",
+    "design_envelope",
+    "design_shim",
+    "plot_shim",
+    "simulate_flip_angles",
+]

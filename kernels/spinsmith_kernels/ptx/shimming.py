@@ -1,7 +1,9 @@
 """Static shims: many starts explore by minibatches, and each distinct one descends within the limits."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,6 +11,9 @@ from spinsmith_kernels.base.arrays import ComplexArray, FloatArray, IntArray
 from spinsmith_kernels.ptx.augmented_lagrangian import ConstraintTerm, descend
 from spinsmith_kernels.ptx.limits import DriveLimits
 from spinsmith_kernels.ptx.mls import MagnitudeProblem, random_weights
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 DEFAULT_CYCLES = 200
 """Between the 117 and 299 of `benchmarks/shim.py`, with which 17% and 39% of starts find the best shim."""
@@ -74,6 +79,7 @@ class ShimSearch:
         rng: np.random.Generator,
         cycles: int = DEFAULT_CYCLES,
         minibatches: bool = True,
+        progress: Callable[[float], None] | None = None,
     ) -> tuple[ComplexArray, FloatArray]:
         """Where each start ends, within the limits: weights (starts, channels) and their costs."""
         restricted = minibatches and (self.phase_only or self.limits.binding)
@@ -94,6 +100,8 @@ class ShimSearch:
             twin = np.flatnonzero(_similarity(np.array([*explored, weights]), weights) > _SAME_START)[0]
             explored.append(weights)
             ends.append(ends[twin] if twin < index else self.refine(weights, _ROUGH_TOLERANCE))
+            if progress:
+                progress(len(ends) / len(starts))
         return np.array([weights for weights, _ in ends]), np.array([cost for _, cost in ends])
 
     def refine(self, start: ComplexArray, tolerance: float = 1e-8) -> tuple[ComplexArray, float]:
@@ -106,11 +114,9 @@ class ShimSearch:
             objective, point = _EqualAmplitudes(problem), np.r_[abs(start[0]), np.angle(start)]
             inverse_hessian = np.diag([point[0] ** 2 / 2, *[len(start)] * len(start)])
         else:
-            objective, point, inverse_hessian = (
-                _FreeWeights(problem),
-                start.view(float),
-                self._inverse_hessian,
-            )
+            objective = _FreeWeights(problem)
+            point = start.view(float)
+            inverse_hessian = self._inverse_hessian
         end = descend(objective, point, inverse_hessian, limits, tolerance, 300 + 20 * len(start))
         weights = min(
             start, limits.enforce(objective.weights(end)), key=lambda x: problem.relative_cost(x)[0]
@@ -175,14 +181,29 @@ def design_shim(
     phase_only: bool = False,
     starts: int = 64,
     seed: int = 0,
+    progress: Callable[[float], None] | None = None,
 ) -> ComplexArray:
     """Weights x, (channels,), that minimise `mean((|b1 @ x| - target)^2) + power_weight * sum(|x|^2)`.
 
     `b1` is (voxels, channels) in any unit, and `target` is one magnitude or (voxels,) in the unit of the
     field. With `phase_only` all channels share one amplitude. The result is the best of `starts` searches.
+    `progress` is called with the share of the work that is done.
     """
     rng, channels = np.random.default_rng(seed), b1.shape[1]
     problem = MagnitudeProblem(b1, target, power_weight)
     search = ShimSearch(problem, limits or DriveLimits.none(channels), phase_only)
-    weights, costs = search.explore([random_weights(rng, channels) for _ in range(starts)], rng)
+    weights, costs = search.explore(
+        [random_weights(rng, channels) for _ in range(starts)], rng, progress=progress
+    )
     return search.refine(weights[costs.argmin()])[0]
+
+
+def plot_shim(b1: ComplexArray, weights: ComplexArray) -> "Figure":
+    """A Matplotlib figure of a shim's weights, and of its field's magnitude.
+
+    `b1` has its channels last. Maps of a slice or a volume give the middle slice, and (voxels, channels) a histogram.
+    """
+    from spinsmith_kernels.base.figures import shown
+    from spinsmith_kernels.ptx.figures import shim_figure
+
+    return shown(lambda: shim_figure(np.abs(b1 @ weights), weights))

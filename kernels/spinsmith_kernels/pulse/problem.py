@@ -16,6 +16,7 @@ from spinsmith_kernels.pulse.waveform import NOMINAL, Condition, Pulse
 Purpose = Literal["refocusing", "inversion", "excitation"]
 Objective = Literal["power", "duration"]
 
+MAX_SLICES = 32
 MIN_SAMPLES, MAX_SAMPLES = 8, 20_000
 MAX_DURATION_S = 0.2
 ROUND_OFF_M = 1e-12

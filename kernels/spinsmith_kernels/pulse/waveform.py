@@ -2,12 +2,15 @@
 
 import math
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 
 from spinsmith_kernels.base.arrays import ComplexArray, FloatArray
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 Samples = TypeVar("Samples", FloatArray, ComplexArray)
 
@@ -44,6 +47,13 @@ class Pulse:
     def slew_t_per_m_per_s(self) -> FloatArray:
         """The gradient's rate of change between samples, (samples - 1,)."""
         return np.diff(self.gradient_t_per_m) / self.dt_s
+
+    def plot(self) -> "Figure":
+        """A Matplotlib figure of the RF and the gradient."""
+        from spinsmith_kernels.base.figures import shown
+        from spinsmith_kernels.pulse.figures import waveform_figure
+
+        return shown(lambda: waveform_figure(self.rf_t, self.gradient_t_per_m, self.dt_s))
 
 
 @dataclass(frozen=True)

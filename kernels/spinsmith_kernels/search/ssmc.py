@@ -70,10 +70,8 @@ class SubstochasticMonteCarlo:
         return replace(task, places=places, costs=np.array([cost(x) for x in places]))
 
     def advance(self, state: Walkers, done: list[Walkers], rng: np.random.Generator) -> Walkers:
-        places, costs = (
-            np.vstack([task.places for task in done]),
-            np.concatenate([task.costs for task in done]),
-        )
+        places = np.vstack([task.places for task in done])
+        costs = np.concatenate([task.costs for task in done])
         copies = np.floor(replication_rates(costs, self.walkers) + rng.random(len(costs))).astype(int)
         if not copies.any():  # The population must not die out.
             copies[costs.argmin()] = 1

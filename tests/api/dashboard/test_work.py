@@ -22,7 +22,7 @@ def test_the_form_and_the_yaml_stay_in_step(page, live):
     page.get_by_label("Data", exact=True).select_option(label="numbers that I type")
     fill_in(page, "Data: numbers", "1 2.5")
     fill_in(page, "Tags", "pilot, 7 T")
-    page.get_by_text("All settings").click()
+    page.get_by_text("Advanced").click()
     fill_in(page, "Seed", str(2**63 - 1))
     page.get_by_label("Warn", exact=True).select_option(label="yes")
     spec = yaml_of(page)

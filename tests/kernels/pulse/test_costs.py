@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from spinsmith_kernels.pulse import Condition, Simulation
+from spinsmith_kernels.pulse.constraints import rows_of
 from spinsmith_kernels.pulse.design.augmented_lagrangian import penalties
 from spinsmith_kernels.pulse.design.augmented_lagrangian.merit import Merit, Setting
 from spinsmith_kernels.pulse.design.candidate import Multipliers
-from spinsmith_kernels.pulse.design.constraints import rows_of
 from spinsmith_kernels.pulse.design.fast_model import FastModel
 from spinsmith_kernels.pulse.design.lp_continuation.lp_penalty import LpPenalty, PolarControls
 from spinsmith_kernels.pulse.design.sampling import Interpolator

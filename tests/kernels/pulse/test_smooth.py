@@ -38,7 +38,7 @@ def start_of(problem, rng):
 def test_the_gradient_matches_finite_differences(make_problem, rng, goal, relaxed, changes):
     problem = make_problem(safeguards=STRICT, amplifier=SLOW, **changes)
     line = replace(descent.begin(problem, 0, start_of(problem, rng)), goal=goal, relaxed=relaxed)
-    merit = descent.Merit(problem, line, 0.01, 0.98)
+    merit = descent.ShapeMerit(problem, line, 0.01, 0.98)
     x = merit.start + 0.02 * rng.normal(size=merit.start.size)
     multipliers = merit.reached(x).multipliers
     assert all(multipliers[name].any() for name in STRICT.limits)

@@ -38,7 +38,7 @@ def test_the_tables_that_are_refused(reference_dir, name, field, cause):
 @pytest.mark.parametrize("name", ["spiral_columns.yaml", "spiral_pairs.yaml"])
 def test_the_spirals_have_48_arms(reference_dir, name):
     folder = reference_dir / "cases/faults/scans"
-    trajectory = local_job(read_document((folder / name).read_bytes()), folder).spec.model.trajectory
+    trajectory = local_job(read_document((folder / name).read_bytes()), folder).spec.trajectory
     assert trajectory.k.values.shape == (48, 1000)
     if trajectory.density:
         assert np.ptp(trajectory.density.values, axis=0).max() < 1e-6

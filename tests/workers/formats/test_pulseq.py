@@ -2,7 +2,7 @@ import numpy as np
 import pypulseq as pp
 import pytest
 
-from spinsmith_workers.formats.pulseq import read_pulseq
+from spinsmith_workers.formats.pulseq.parser import parse_pulseq
 
 SMALL = """# written by hand
 [VERSION]
@@ -76,7 +76,7 @@ def written():
 def test_a_file_plays_what_pypulseq_wrote(written, tmp_path, old):
     written.write(str(tmp_path / "a.seq"), v141_compat=old)
     data = (tmp_path / "a.seq").read_bytes()
-    sinc, hard, readout, trigger, output = read_pulseq("a.seq", data.replace(b"\n", b"\r\n")).blocks
+    sinc, hard, readout, trigger, output = parse_pulseq("a.seq", data.replace(b"\n", b"\r\n")).blocks
     assert [b.duration for b in (sinc, hard, readout)] == pytest.approx(
         [*written.block_durations.values()][:3]
     )
@@ -98,13 +98,13 @@ def test_a_file_plays_what_pypulseq_wrote(written, tmp_path, old):
 
 
 def test_a_rotation_turns_the_gradients_and_an_unknown_extension_is_passed_over():
-    assert read_pulseq("a.seq", SMALL.encode()).blocks[1].moment == pytest.approx([0, 0.9, 0], abs=1e-7)
+    assert parse_pulseq("a.seq", SMALL.encode()).blocks[1].moment == pytest.approx([0, 0.9, 0], abs=1e-7)
 
 
 def test_an_oversampled_gradient_has_two_samples_a_step():
     text = SMALL.replace("[TRAP]\n1 1000 100 800 100 0", "[GRADIENTS]\n1 1000 0 0 3 -1 0")
     gradient = (
-        read_pulseq("a.seq", (text + "\nshape_id 3\nnum_samples 3\n.5\n1\n.5\n").encode())
+        parse_pulseq("a.seq", (text + "\nshape_id 3\nnum_samples 3\n.5\n1\n.5\n").encode())
         .blocks[1]
         .gradients[0]
     )
@@ -132,13 +132,13 @@ def test_an_oversampled_gradient_has_two_samples_a_step():
 )
 def test_a_file_that_cannot_be_read_is_refused_with_the_place(old, new, cause):
     with pytest.raises(ValueError, match=f"^a.seq .*{cause}"):
-        read_pulseq("a.seq", SMALL.replace(old, new).encode())
+        parse_pulseq("a.seq", SMALL.replace(old, new).encode())
 
 
 def test_a_file_cut_anywhere_is_refused():
     for length in range(len(SMALL) - 1):
         with pytest.raises(ValueError, match=r"^a\.seq "):
-            read_pulseq("a.seq", SMALL[:length].encode())
+            parse_pulseq("a.seq", SMALL[:length].encode())
 
 
 EARLY = """[VERSION]
@@ -202,7 +202,7 @@ num_samples 3
 
 
 def test_a_file_of_1_3_has_blocks_as_long_as_their_longest_event_and_packs_every_shape():
-    blocks = read_pulseq("a.seq", EARLY.encode()).blocks
+    blocks = parse_pulseq("a.seq", EARLY.encode()).blocks
     assert [block.duration for block in blocks] == pytest.approx([3.5, 1200e-6, 70e-6, 320e-6])
     rf = blocks[1].rf
     assert (rf.delay, rf.centre, rf.envelope.duration) == pytest.approx((1e-4, 5e-4, 1e-3))
@@ -213,7 +213,7 @@ def test_a_file_of_1_3_has_blocks_as_long_as_their_longest_event_and_packs_every
 def test_a_file_of_1_2_has_no_column_of_extensions():
     head, _, rest = EARLY.replace("minor 3", "minor 2").partition("[BLOCKS]")
     text = f"{head}[BLOCKS]\n1 0 1 0 0 0 0\n2 1 0 0 0 0 0\n{rest[rest.index('[RF]') :]}"
-    blocks = read_pulseq("a.seq", text.encode()).blocks
+    blocks = parse_pulseq("a.seq", text.encode()).blocks
     assert [block.duration for block in blocks] == pytest.approx([1130e-6, 3.5])
 
 
@@ -233,13 +233,13 @@ def test_a_regular_time_shape_holds_each_sample_and_any_other_has_corners(count,
     shapes = enumerate([rising, "0 " * count, packed], start=1)
     text = SMALL.replace("1 250 1 2 0", "1 250 1 2 3").partition("[SHAPES]")[0] + "[SHAPES]\n"
     text += "".join(f"shape_id {number}\nnum_samples {count}\n{values}\n" for number, values in shapes)
-    envelope = read_pulseq("a.seq", text.encode()).blocks[0].rf.envelope
+    envelope = parse_pulseq("a.seq", text.encode()).blocks[0].rf.envelope
     assert (1e6 * envelope.duration, envelope.samples.sum()) == pytest.approx((microseconds, area), rel=5e-3)
 
 
 def test_the_reported_pulse_in_ten_samples(reference_dir):
     data = (reference_dir / "cases/faults/second/dwell_rect10.seq").read_bytes()
-    rf = read_pulseq("a.seq", data).blocks[0].rf
+    rf = parse_pulseq("a.seq", data).blocks[0].rf
     assert (rf.envelope.duration, 360e-6 * rf.amplitude * rf.envelope.samples.sum()) == pytest.approx(
         (5e-4, 90)
     )

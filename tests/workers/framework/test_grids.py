@@ -7,7 +7,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from spinsmith_workers.framework.arrays import Array, Holds
-from spinsmith_workers.framework.grids import Grid, resample
+from spinsmith_workers.framework.grids import VoxelGrid, resample
 from spinsmith_workers.framework.spec import Section, SpecError, validate
 
 
@@ -15,7 +15,7 @@ def centred(shape, voxel_mm, centre=(0, 0, 0), tilt_deg=(0, 0, 0)):
     affine = np.eye(4)
     affine[:3, :3] = Rotation.from_euler("xyz", tilt_deg, degrees=True).as_matrix() * voxel_mm
     affine[:3, 3] = centre - affine[:3, :3] @ (np.array(shape) - 1) / 2
-    return Grid(shape, affine.astype(np.float32).astype(float))
+    return VoxelGrid(shape, affine.astype(np.float32).astype(float))
 
 
 class Images(Section):
@@ -68,7 +68,7 @@ def test_every_orientation_gives_the_same_values_exactly(mask):
         itertools.permutations(range(3)), itertools.product((1, -1), repeat=3)
     ):
         saved = nibabel.Nifti1Image(values, grid.affine).as_reoriented(np.c_[order, signs])
-        source = Grid(saved.shape[:3], saved.header.get_sform())
+        source = VoxelGrid(saved.shape[:3], saved.header.get_sform())
         result = resample(saved.get_fdata(), source, grid, mask=mask)
         assert np.array_equal(result.values, values)
         assert (result.outside.any(), result.lost) == (False, 0)

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 from spinsmith_kernels.base.constants import GAMMA_HZ_PER_T
-from spinsmith_workers.formats.pulseq import read_pulseq
+from spinsmith_workers.formats.pulseq.excited_slice import excited_slice
+from spinsmith_workers.formats.pulseq.parser import parse_pulseq
 from spinsmith_workers.inline import local_job
-from spinsmith_workers.kinds.mrf.sections.pulseq_slice import excited_slice
 from spinsmith_workers.registry import migrated_spec
 from tests.workers.kinds.strict_seq import File, magnetisation
 
@@ -156,7 +156,7 @@ def test_a_fingerprinting_slice_is_at_the_centre_and_is_read_where_a_frequency_o
     hertz = 20e-3 * next(file.pulses()).gradient[0, 2]
     moved = re.sub(rb"(?m) 0 0 e$", f" {hertz} 0 e".encode(), content)
     assert slices_mm(next(File(signed(moved)).pulses())) == pytest.approx([20], abs=0.2)
-    blocks = [block for block in read_pulseq("moved.seq", moved).blocks if block.rf]
+    blocks = [block for block in parse_pulseq("moved.seq", moved).blocks if block.rf]
     assert excited_slice(blocks, 0.0).position == pytest.approx(20e-3)
 
 

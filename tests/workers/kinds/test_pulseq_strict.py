@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import spinsmith_workers.kinds
-from spinsmith_workers.formats import read_document
+from spinsmith_workers.formats.documents import read_document
 from spinsmith_workers.framework.spec import SpecError
 from spinsmith_workers.inline import local_job, run_inline
 from spinsmith_workers.registry import export_spec

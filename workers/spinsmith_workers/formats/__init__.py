@@ -18,7 +18,7 @@ from spinsmith_workers.formats.documents import read_document
 from spinsmith_workers.formats.labels import Wanted
 from spinsmith_workers.formats.limits import FileError, reserve
 from spinsmith_workers.formats.literals import literal_entries
-from spinsmith_workers.formats.tables import Table
+from spinsmith_workers.formats.tables import StoredTable
 from spinsmith_workers.formats.text import decode
 
 if TYPE_CHECKING:
@@ -123,7 +123,7 @@ def _open(data: bytes, wanted: Wanted) -> _Contents:
         return _named(entries, wanted)
     if re.match(r'\s*(?:\{\s*"|\[[\s\[]*[-\d])', text):
         return _named(_json_entries(read_document(data), ""), wanted)
-    table = Table.among(*read_rows(text, by_number=(wanted.key or "").isdecimal()), wanted)
+    table = StoredTable.among(*read_rows(text, by_number=(wanted.key or "").isdecimal()), wanted)
     return _Contents(partial(table.read, wanted), table.choices)
 
 

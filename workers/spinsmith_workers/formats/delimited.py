@@ -31,7 +31,7 @@ _Lines = list[tuple[int, str]]
 
 
 @dataclass(slots=True)
-class Row:
+class TextRow:
     """The cells of one line, less the empty ones at its end."""
 
     line: int
@@ -56,7 +56,7 @@ def is_comment(cell: str) -> bool:
     return bool(_COMMENT.match(cell))
 
 
-def read_rows(text: str, by_number: bool) -> tuple[list[Row], str]:
+def read_rows(text: str, by_number: bool) -> tuple[list[TextRow], str]:
     """The rows that hold anything, and their delimiter. `by_number` says that a column's number is asked for."""
     if text.count("\n") > MAX_TABLE_LINES or sum(map(text.count, "\t;|")) > MAX_TEXT_VALUES:
         raise too_large()
@@ -138,7 +138,7 @@ def _commas_are_decimal(above: _Lines, data: _Lines, by_number: bool) -> bool:
     )
 
 
-def _split(lines: _Lines, delimiter: str) -> list[Row]:
+def _split(lines: _Lines, delimiter: str) -> list[TextRow]:
     rows, count = [], 0
     remaining, opened = iter(lines), re.compile(rf'(?:^|[{delimiter}]) *"(?:[^"]|"")*+$')
     for number, line in remaining:
@@ -165,12 +165,14 @@ def _split(lines: _Lines, delimiter: str) -> list[Row]:
         while cells and not cells[-1]:
             cells.pop()
         if line.strip() == '""':  # how a writer of CSV marks the empty cell of an only column
-            rows.append(Row(number, ['""']))
+            rows.append(TextRow(number, ['""']))
         elif cells and not all(map(_RULE.fullmatch, cells)):
-            rows.append(Row(number, cells, bool(comment)))
+            rows.append(TextRow(number, cells, bool(comment)))
     plain = (row for row in rows if not row.comment)
     if delimiter == "\t" and len({sum(map(bool, row.cells)) for row in plain}) == 1:
-        return [Row(row.line, list(filter(None, row.cells)), row.comment) for row in rows]  # aligned by tabs
+        return [
+            TextRow(row.line, list(filter(None, row.cells)), row.comment) for row in rows
+        ]  # aligned by tabs
     return rows
 
 

@@ -14,7 +14,7 @@ from spinsmith_workers.formats.text import UNDECODED, decode
 from spinsmith_workers.formats.yaml_text import (
     STRING,
     TAG,
-    Reading,
+    YamlDocument,
     integer,
     read_yaml,
     scalar,
@@ -79,7 +79,7 @@ class _Writer(yaml.SafeDumper):
         return super().represent_scalar(tag, value, '"' if quoted else style)
 
 
-def _parse(text: str) -> Reading:
+def _parse(text: str) -> YamlDocument:
     if not re.match(r"\s*(?:[{\[]|/[/*])", text):
         return read_yaml(text)
     if text.count(",") + text.count("[") + text.count("{") > MAX_TEXT_VALUES:
@@ -108,8 +108,8 @@ def _blanked(text: str, extras: re.Pattern[str]) -> str:
     return extras.sub(lambda match: match[1] or re.sub(".", " ", match[0]), text)
 
 
-def _json(text: str) -> Reading:
-    return Reading(json.loads(text, object_pairs_hook=_mapping, parse_int=integer))
+def _json(text: str) -> YamlDocument:
+    return YamlDocument(json.loads(text, object_pairs_hook=_mapping, parse_int=integer))
 
 
 def _mapping(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -74,13 +74,6 @@ class RawScan:
         """The length of a frame before any samples were discarded."""
         return len(self.kept)
 
-    def mirrored(self, index: int, samples: NDArray[np.complex64]) -> NDArray[np.complex64]:
-        """A slice's `samples` (frames, coils, samples), with the readouts that run `backwards` turned round."""
-        turned = samples.copy()
-        for span, frames in self.backwards:
-            turned[frames[index], :, span] = samples[frames[index], :, span][..., ::-1]
-        return turned
-
     def scaled(self, factor: float) -> "RawScan":
         """The data and their noise, times a factor."""
         return replace(

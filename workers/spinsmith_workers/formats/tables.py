@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spinsmith_workers.formats.catalog import find, folded, listed
-from spinsmith_workers.formats.delimited import SAMPLE_LINES, SPACES, Row, is_value
+from spinsmith_workers.formats.delimited import SAMPLE_LINES, SPACES, TextRow, is_value
 from spinsmith_workers.formats.labels import Wanted, split_unit, unit_of
 from spinsmith_workers.formats.limits import FileError, reserve
 from spinsmith_workers.formats.numerals import decimal_marks, is_number, read_numbers
@@ -30,17 +30,17 @@ _SUM_TOLERANCE = 1e-3
 
 
 @dataclass(frozen=True)
-class Table:
+class StoredTable:
     """Rows of values, with the names and units of their columns where the file gives them."""
 
     names: list[str]
     units: list[str | None]
-    rows: list[Row]
+    rows: list[TextRow]
     width: int
     delimiter: str
 
     @classmethod
-    def among(cls, rows: list[Row], delimiter: str, wanted: Wanted) -> "Table":
+    def among(cls, rows: list[TextRow], delimiter: str, wanted: Wanted) -> "StoredTable":
         """The one table in some rows."""
         rows = _labels_to_top(rows)
         first = _first_data_row(rows)
@@ -163,18 +163,18 @@ def _is_meant_as_value(cell: str) -> bool:
     return len(words) < (1 if re.search(r"\d[-/:]\d+[-/:]\d", cell) else 2)
 
 
-def _is_data(row: Row) -> bool:
+def _is_data(row: TextRow) -> bool:
     cells = [cell for cell in row.cells if cell]
     missing = all(map(_MISSING.fullmatch, cells)) and set(cells) != {"-"}
     return not row.comment and (missing or any(map(_is_meant_as_value, cells)))
 
 
-def _is_garbled(row: Row) -> bool:
+def _is_garbled(row: TextRow) -> bool:
     """Whether a row next to the data holds nothing but cells such as `l5`."""
     return not row.comment and all(re.fullmatch(r"(?:\S?\d\S*)?", cell) for cell in row.cells)
 
 
-def _labels_to_top(rows: list[Row]) -> list[Row]:
+def _labels_to_top(rows: list[TextRow]) -> list[TextRow]:
     """Turn a table in which each row is a name and then its values."""
     plain = [row for row in rows if not row.comment]
     if not plain or not all(
@@ -186,10 +186,10 @@ def _labels_to_top(rows: list[Row]) -> list[Row]:
         for row in plain
     ):
         return rows
-    return [Row(plain[0].line, list(cells)) for cells in zip(*(row.cells for row in plain), strict=True)]
+    return [TextRow(plain[0].line, list(cells)) for cells in zip(*(row.cells for row in plain), strict=True)]
 
 
-def _first_data_row(rows: list[Row]) -> int:
+def _first_data_row(rows: list[TextRow]) -> int:
     """The row after the header; with no header, the first that does not begin with words."""
     numeric = [place for place, row in enumerate(rows) if row.has_numbers]
     if not numeric:
@@ -212,7 +212,7 @@ def _first_data_row(rows: list[Row]) -> int:
     return first
 
 
-def _is_preamble(rows: list[Row], place: int, first: int) -> bool:
+def _is_preamble(rows: list[TextRow], place: int, first: int) -> bool:
     """Whether a row such as `Version,2` stands above a header, and not in a block of values."""
     between = (row for row in rows[place + 1 : first] if not row.comment and not _is_data(row))
     return not is_value(rows[place].cells[0]) and any(
@@ -220,7 +220,7 @@ def _is_preamble(rows: list[Row], place: int, first: int) -> bool:
     )
 
 
-def _header(above: list[Row], width: int, wanted: Wanted) -> tuple[Row | None, Row | None]:
+def _header(above: list[TextRow], width: int, wanted: Wanted) -> tuple[TextRow | None, TextRow | None]:
     """The row of names and the row of units, either of which may be a comment."""
     above, name = above[::-1], folded(wanted.key or wanted.field or "")
     units = next((row for row in above[:_HEADER_ROWS] if _holds_units(row, above, name)), None)
@@ -233,7 +233,7 @@ def _header(above: list[Row], width: int, wanted: Wanted) -> tuple[Row | None, R
     return next(iter(choices or fitting), None), units
 
 
-def _holds_units(row: Row, above: list[Row], name: str) -> bool:
+def _holds_units(row: TextRow, above: list[TextRow], name: str) -> bool:
     """Whether a row has units alone, or some of them right below a row of names."""
     known = [bool(unit_of(cell)) for cell in row.cells if cell]
     below_names = any(
@@ -242,7 +242,9 @@ def _holds_units(row: Row, above: list[Row], name: str) -> bool:
     return any(known) and (all(known) or below_names) and not (name and name in map(folded, row.cells))
 
 
-def _refuse_second_table(above: list[Row], body: list[Row], header: Row | None, units: Row | None) -> None:
+def _refuse_second_table(
+    above: list[TextRow], body: list[TextRow], header: TextRow | None, units: TextRow | None
+) -> None:
     """A header may be repeated, as on each page. After a gap, or with a like title, it is another table."""
     titles = {
         row.cells[0].split(" ")[0] for row in above if row is not units and (row.comment or row is not header)
@@ -258,7 +260,7 @@ def _refuse_second_table(above: list[Row], body: list[Row], header: Row | None, 
             raise FileError(f"has a second table from line {row.line}; keep one table in a file")
 
 
-def _refuse_labelled_summary(data: list[Row]) -> None:
+def _refuse_labelled_summary(data: list[TextRow]) -> None:
     numbered = is_number(data[0].cell(0))
     for row in data[1:]:
         label = next(filter(None, row.cells))
@@ -267,7 +269,7 @@ def _refuse_labelled_summary(data: list[Row]) -> None:
             raise FileError(f"has {label!r:.60} on line {row.line}, which is no row of data; remove it")
 
 
-def _refuse_slipped_cells(model: Row, rows: list[Row], delimiter: str) -> None:
+def _refuse_slipped_cells(model: TextRow, rows: list[TextRow], delimiter: str) -> None:
     width = len(model.cells)
     for row in rows:
         extra = any(map(_is_meant_as_value, row.cells[width:]))

@@ -13,7 +13,7 @@ from typing import Any
 from numpy.typing import NDArray
 
 from spinsmith_workers.formats.catalog import find, listed
-from spinsmith_workers.formats.delimited import Row, is_comment, too_large
+from spinsmith_workers.formats.delimited import TextRow, is_comment, too_large
 from spinsmith_workers.formats.labels import Wanted
 from spinsmith_workers.formats.limits import (
     MAX_TABLE_LINES,
@@ -23,7 +23,7 @@ from spinsmith_workers.formats.limits import (
     FileError,
     spend,
 )
-from spinsmith_workers.formats.tables import Table
+from spinsmith_workers.formats.tables import StoredTable
 
 _NO_DELIMITER = ""
 
@@ -43,7 +43,7 @@ def read_xlsx(data: bytes, wanted: Wanted) -> NDArray[Any]:
     tables, faults = {}, []
     for title in titles:
         try:
-            tables[title] = Table.among(sheets[title], _NO_DELIMITER, wanted)
+            tables[title] = StoredTable.among(sheets[title], _NO_DELIMITER, wanted)
         except FileError as error:
             faults.append((title, error))
     holding = [title for title, table in tables.items() if table.place(wanted) is not None]
@@ -65,15 +65,17 @@ def xlsx_keys(data: bytes) -> list[str | None]:
     """The keys that `read_xlsx` takes."""
     sheets = _sheets(data)
     if len(sheets) == 1:
-        return Table.among(next(iter(sheets.values())), _NO_DELIMITER, Wanted()).choices()
+        return StoredTable.among(next(iter(sheets.values())), _NO_DELIMITER, Wanted()).choices()
     keys: list[str | None] = []
     for title, rows in sheets.items():
         with contextlib.suppress(FileError):
-            keys += [f"{title}!{key or ''}" for key in Table.among(rows, _NO_DELIMITER, Wanted()).choices()]
+            keys += [
+                f"{title}!{key or ''}" for key in StoredTable.among(rows, _NO_DELIMITER, Wanted()).choices()
+            ]
     return keys
 
 
-def _sheets(data: bytes) -> dict[str, list[Row]]:
+def _sheets(data: bytes) -> dict[str, list[TextRow]]:
     """The rows of each sheet that holds numbers."""
     import openpyxl
 
@@ -104,7 +106,7 @@ def _sheets(data: bytes) -> dict[str, list[Row]]:
     return filled
 
 
-def _rows(values: Any, formulas: Any, counter: Iterator[int]) -> Iterator[Row]:
+def _rows(values: Any, formulas: Any, counter: Iterator[int]) -> Iterator[TextRow]:
     for sheet in values, formulas:
         sheet.reset_dimensions()  # Some programs write wrong ones.
     pairs = zip(values.iter_rows(), formulas.iter_rows(values_only=True), strict=True)
@@ -119,7 +121,7 @@ def _rows(values: Any, formulas: Any, counter: Iterator[int]) -> Iterator[Row]:
             raise too_large()
         if texts:
             comment = is_comment(texts[0])
-            yield Row(line, [texts[0].lstrip("#%/ "), *texts[1:]] if comment else texts, comment)
+            yield TextRow(line, [texts[0].lstrip("#%/ "), *texts[1:]] if comment else texts, comment)
 
 
 def _text(cell: Any, formula: Any) -> str:

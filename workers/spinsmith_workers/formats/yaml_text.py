@@ -31,7 +31,7 @@ _CHARACTERS_PER_VALUE = 100
 
 
 @dataclass
-class Reading:
+class YamlDocument:
     """A document, with the line of each dotted field and the doubts that it raises."""
 
     document: Any = None
@@ -39,7 +39,7 @@ class Reading:
     warnings: list[str] = field(default_factory=list)
 
 
-def read_yaml(text: str) -> Reading:
+def read_yaml(text: str) -> YamlDocument:
     """The one document of a text, or a `FileError` that gives the line and the mend."""
     if len(text) > MAX_YAML_CHARACTERS:
         raise FileError(f"is over {MAX_YAML_CHARACTERS:,} characters of YAML; put large arrays in files")
@@ -100,11 +100,11 @@ def _with_plain_spaces(text: str) -> str:
 class _Builder:
     def __init__(self, text: str) -> None:
         self._text, self._next = text, _PARSER(text).get_event
-        self._reading, self._count = Reading(), 0
+        self._reading, self._count = YamlDocument(), 0
         self._anchors: dict[str, tuple[Any, int] | None] = {}
         """Each one's value and its count of values; None while it is being read."""
 
-    def read(self) -> Reading:
+    def read(self) -> YamlDocument:
         roots = []
         while not isinstance(event := self._next(), yaml.StreamEndEvent):
             self._count += 1

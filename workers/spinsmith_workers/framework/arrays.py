@@ -10,7 +10,7 @@ from pydantic import GetCoreSchemaHandler, GetJsonSchemaHandler
 from pydantic_core import CoreSchema, core_schema
 
 from spinsmith_workers.formats import read_array, read_placement
-from spinsmith_workers.framework.grids import Grid, common_space
+from spinsmith_workers.framework.grids import VoxelGrid, common_space
 from spinsmith_workers.framework.phases import TURN, check_phase
 from spinsmith_workers.framework.spec import FileSource
 
@@ -25,7 +25,7 @@ class Array:
 
     values: NDArray[Any]
     source: Any
-    grid: Grid | None = None
+    grid: VoxelGrid | None = None
     """Where the voxels lie, if the file says so. Its shape is the file's first three axes, even those of length one."""
     axes: tuple[str, ...] | None = None
     """The names of the axes of `values`, if the spec states them."""
@@ -191,7 +191,7 @@ def _from_file(source: dict[str, Any], files: FileSource, field: str | None, who
     x, y, z, *_ = (*values.shape, 1, 1, 1)
     grid = None
     for affine, space in reversed(read_placement(name, data) if header is None else []):
-        grid = Grid((x, y, z), affine, space, registered=grid)
+        grid = VoxelGrid((x, y, z), affine, space, registered=grid)
     return Array(values, source, grid)
 
 
@@ -217,7 +217,7 @@ def _joined(names: tuple[str, str], first: Array, second: Array) -> Array:
     if names[1] in TURN and not np.iscomplexobj(second.values):
         check_phase(names[1], second.values, second.source, is_image=second.grid is not None)
     values = _from_parts(names, first.values, second.values)
-    if first.grid and second.grid and not Grid.matches(*common_space(first.grid, second.grid)[:2]):
+    if first.grid and second.grid and not VoxelGrid.matches(*common_space(first.grid, second.grid)[:2]):
         raise ValueError(
             f"the headers of {names[0]} and {names[1]} put them in different places; give the two parts of one image"
         )

@@ -18,7 +18,7 @@ from spinsmith_workers.framework import chains, inputs, plugins
 from spinsmith_workers.framework.guide import Guide
 from spinsmith_workers.framework.processor import cpu_model, cpu_type
 from spinsmith_workers.framework.report import Report
-from spinsmith_workers.framework.spec import Spec
+from spinsmith_workers.framework.spec import Spec, stored_form
 
 RESULT_FORMAT_VERSION = 1
 _MAT_HEADER = b"MATLAB 5.0 MAT-file, written by Spinsmith".ljust(116)
@@ -47,7 +47,7 @@ def render(spec: Spec, report: Report, guide: Guide | None = None) -> Outcome:
         picture.figure.savefig(stream, format="png", pil_kwargs={"compress_level": 3})
         files[f"{picture.name}.png"] = stream.getvalue()
     metrics, guide = _plain(report.metrics), guide or Guide()
-    document = chains.split(spec.model_dump(mode="json"))
+    document = chains.split(stored_form(spec))
     result = {
         "format_version": RESULT_FORMAT_VERSION,
         "spec": document,

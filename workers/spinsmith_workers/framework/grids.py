@@ -20,17 +20,17 @@ _SAME_REGISTRATION_VOXELS = 0.5
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
+class VoxelGrid:
     """The voxels of an image. `affine @ (i, j, k, 1)` is a voxel's centre in mm, in NIfTI's RAS+ axes."""
 
     shape: tuple[int, int, int]
     affine: Floats
     space: Space = "scanner"
     """What `affine` leads to. An atlas tells nothing of the place in the scanner; "aligned" is taken to."""
-    registered: "Grid | None" = None
+    registered: "VoxelGrid | None" = None
     """The same voxels after a registration, if the file holds both places."""
 
-    def first_slice(self) -> "Grid":
+    def first_slice(self) -> "VoxelGrid":
         """The grid of a file whose third axis is not one of space."""
         return replace(
             self, shape=(*self.shape[:2], 1), registered=self.registered and self.registered.first_slice()
@@ -47,13 +47,13 @@ class Grid:
             np.moveaxis(np.indices(self.shape), 0, -1) @ self.affine[:3, :3].T + self.affine[:3, 3]
         )
 
-    def matches(self, other: "Grid") -> bool:
+    def matches(self, other: "VoxelGrid") -> bool:
         """Whether the two have the same voxels in the same order."""
         shift = (np.linalg.solve(self.affine, other.affine) - np.eye(4)) @ _corners(self.shape)
         return self.shape == other.shape and bool(np.abs(shift).max() < SAME_PLACE_VOXELS)
 
 
-def common_space(image: Grid, other: Grid) -> tuple[Grid, Grid, bool]:
+def common_space(image: VoxelGrid, other: VoxelGrid) -> tuple[VoxelGrid, VoxelGrid, bool]:
     """Two images' grids in coordinates that both have, and whether their headers leave no doubt about those."""
     pairs = [
         (first, second)
@@ -72,14 +72,14 @@ def common_space(image: Grid, other: Grid) -> tuple[Grid, Grid, bool]:
     return *pairs[0], bool(apart_mm.max() < _SAME_REGISTRATION_VOXELS * other.voxel_mm.min())
 
 
-def _places(grid: Grid) -> list[Grid]:
+def _places(grid: VoxelGrid) -> list[VoxelGrid]:
     """The likelier first: an image is aligned to another of its study on purpose, and to an atlas as a routine."""
     if grid.registered is None:
         return [grid]
     return [grid.registered, grid] if grid.registered.space == "aligned" else [grid, grid.registered]
 
 
-def _same_view(first: Grid, second: Grid) -> bool:
+def _same_view(first: VoxelGrid, second: VoxelGrid) -> bool:
     """Whether two grids fill the same box, at any resolution and in any order of their axes."""
     ours, theirs = (grid.affine @ _corners(grid.shape) for grid in (first, second))
     gaps = np.linalg.norm(ours[:, :, None] - theirs[:, None], axis=0).min(axis=1)
@@ -98,7 +98,7 @@ class Resampled:
     """The share of a mask's volume that lies beyond the target's voxels."""
 
 
-def resample(values: NDArray[Any], source: Grid, target: Grid, *, mask: bool = False) -> Resampled:
+def resample(values: NDArray[Any], source: VoxelGrid, target: VoxelGrid, *, mask: bool = False) -> Resampled:
     """Bring an image onto `target`, whatever the resolution, order and direction of their axes.
 
     `values` has the axes of `source` first, of which those of length one may be missing, and then any others,
@@ -129,7 +129,7 @@ def resample(values: NDArray[Any], source: Grid, target: Grid, *, mask: bool = F
     return Resampled(result, np.asarray(outside), 0.0 if contained else max(0.0, round(float(1 - kept), 4)))
 
 
-def as_volume(values: NDArray[Any], grid: Grid) -> NDArray[Any]:
+def as_volume(values: NDArray[Any], grid: VoxelGrid) -> NDArray[Any]:
     """An image with all three axes of its grid, and then its other axes that are longer than one."""
     spatial = [length for length in grid.shape if length != 1]
     lengths = [length for length in values.shape if length != 1]

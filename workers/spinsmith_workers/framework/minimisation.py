@@ -180,7 +180,7 @@ class Minimisation(Job[SpecT, MinimisationState, Any, Done]):
 
 
 def _convergence(state: MinimisationState) -> Picture:
-    from spinsmith_workers.framework.figures import new_figure
+    from spinsmith_kernels.base.figures import new_figure
 
     spent, costs = np.array([*state.history, (state.spent, state.history[-1][1])]).T
     figure = new_figure(2.8)

@@ -5,11 +5,12 @@ import re
 import typing
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, Self, TypeVar
 
-from pydantic import BeforeValidator, ConfigDict, Field, ValidationError, field_validator
+from pydantic import BeforeValidator, ConfigDict, Field, PrivateAttr, ValidationError, field_validator
 from pydantic_core import ErrorDetails
 
+from spinsmith_kernels.base.errors import FieldError as FieldError
 from spinsmith_workers.formats.limits import one_spec
 from spinsmith_workers.formats.numerals import is_number
 from spinsmith_workers.framework import descriptions
@@ -30,10 +31,7 @@ class Section(LateModel):
     """A spec, or a part of one. A field's docstring describes it in the OpenAPI document."""
 
     model_config = ConfigDict(
-        extra="forbid",
-        frozen=True,
-        allow_inf_nan=False,
-        use_attribute_docstrings=descriptions.wanted,
+        extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=descriptions.wanted
     )
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -60,6 +58,31 @@ class Spec(Section):
     """Words to find the job by, such as a study's name."""
     seed: int = Field(default=0, ge=0, lt=2**63)
     """The source of all the job's randomness."""
+    _choices: tuple[str, ...] = PrivateAttr(())
+
+    def _having_chosen(self, sentence: str, **values: Any) -> Self:
+        """A copy with the preset or the method that a released spelling stands for."""
+        spec = self.model_copy(update=values)
+        spec._choices = (*self._choices, sentence)
+        return spec
+
+    def _stored(self) -> dict[str, Any]:
+        """The spec as `result.json` has it."""
+        return self.model_dump(mode="json")
+
+
+RELEASED: dict[str, Any] = {"deprecated": True}
+"""The `json_schema_extra` of a field that has another spelling today. It keeps working, and forms do not offer it."""
+
+
+def stored_form(spec: Spec) -> dict[str, Any]:
+    """A spec with its defaults filled in. Its fields stay where the first release wrote them, for programs to read."""
+    return spec._stored()
+
+
+def choices_of(spec: Spec) -> list[str]:
+    """For the report: a sentence on each preset or method that a released spelling chose."""
+    return list(spec._choices)
 
 
 @dataclass(frozen=True)
@@ -82,14 +105,6 @@ class SpecError(Exception):
 
     def __str__(self) -> str:
         return "\n".join(map(str, self.problems))
-
-
-class FieldError(ValueError):
-    """Raised by a section's validator to blame one of its fields, by a path relative to the section."""
-
-    def __init__(self, field: str, message: str) -> None:
-        super().__init__(message)
-        self.field = field
 
 
 def validate(section: type[SectionT], document: object, files: FileSource) -> SectionT:

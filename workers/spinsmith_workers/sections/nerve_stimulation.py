@@ -9,7 +9,7 @@ from pydantic import Field, model_validator
 
 from spinsmith_kernels.base.arrays import FloatArray
 from spinsmith_kernels.hardware.nerve_stimulation import SafeAxis, peak_stimulation
-from spinsmith_workers.formats.pulseq_events import Block
+from spinsmith_workers.formats.pulseq.events import FileBlock
 from spinsmith_workers.framework.spec import FieldError, Section
 
 _FORGOTTEN = 10
@@ -52,7 +52,7 @@ class NerveStimulation(Section):
     max_percent: float = Field(default=100, gt=0, le=1000)
     """Of the stimulation limit. An export that goes past it fails."""
 
-    def peak(self, blocks: list[Block], raster: float, gamma: float) -> tuple[float, Block]:
+    def peak(self, blocks: list[FileBlock], raster: float, gamma: float) -> tuple[float, FileBlock]:
         """The largest stimulation in per cent of the limit, and its block."""
         axes = [axis.build() for axis in (self.x, self.y, self.z)]
         rest = _FORGOTTEN * max(itertools.chain(*(axis.time_constants for axis in axes)))

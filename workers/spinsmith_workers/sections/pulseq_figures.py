@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from spinsmith_kernels.base.arrays import ComplexArray, FloatArray
-from spinsmith_workers.framework.figures import BASELINE, RESULT, SERIES, new_figure
+from spinsmith_kernels.base.figures import BASELINE, RESULT, SERIES, new_figure
 
 
 def timing(sequence: Any, blocks: int, first: int = 0) -> Figure:

@@ -1,16 +1,14 @@
 """The one description of a scanner: its limits, rasters and dead times, and their defaults."""
 
 import math
-import tempfile
-from pathlib import Path
-from typing import Any, Literal, Self, TypeVar
+from typing import Literal, Self, TypeVar
 
 from pydantic import Field, model_validator
 
 from spinsmith_kernels.base.constants import GAMMA_HZ_PER_T
 from spinsmith_kernels.hardware.gradients import GradientSystem
-from spinsmith_workers.formats.pulseq_text import signed, unsigned_lines, whole_steps
-from spinsmith_workers.framework.job import JobError
+from spinsmith_kernels.hardware.scanner import Hardware, gradients_of, whole_steps
+from spinsmith_workers.formats.pulseq.writer import Version
 from spinsmith_workers.framework.report import Table
 from spinsmith_workers.framework.spec import FieldError, Section
 from spinsmith_workers.sections.amplifier import TIME_CONSTANT_US, GradientAmplifier
@@ -21,12 +19,8 @@ MAX_GRADIENT_MT_PER_M, MAX_SLEW_T_PER_M_PER_S, MAX_B1_UT = 40.0, 150.0, 20.0
 GRADIENT_RASTER_US = 10
 DESIGN_B1_UT = 18.0
 """A designed pulse stays a tenth under the peak, since a large patient loads the coil more."""
-READOUT_GRADIENT_MT_PER_M, READOUT_SLEW_T_PER_M_PER_S = 22.0, 120.0
-"""A spiral stays well inside the limits: it is played hundreds of times, on both axes at once."""
 LIMITS = "max_gradient_mt_per_m", "max_slew_t_per_m_per_s", "max_b1_ut"
 
-_MARGIN = 0.999
-"""Of the limits, for the gradients that are designed here: a Pulseq file keeps only six digits."""
 _LONGEST_WHOLE_STEP_US = 250
 """Delays are multiples of the least whole number of microseconds on the raster. A longer one would take over a TE."""
 
@@ -53,7 +47,7 @@ class Scanner(Section):
     max_adc_segment_samples: int = Field(default=8192, ge=100, le=1_000_000)
     """A longer readout is played in equal segments. Older Siemens interpreters need 1000."""
     gamma_mhz_per_t: float = Field(default=GAMMA_HZ_PER_T / 1e6, ge=0.1, le=200)
-    pulseq_version: Literal["1.5.0", "1.4.2", "1.4.1"] = "1.5.0"
+    pulseq_version: Version = "1.5.0"
     """The format that the scanner's interpreter reads."""
     nerve_stimulation: NerveStimulation | None = None
     """The gradient system's coefficients, with which an exported scan is checked."""
@@ -93,16 +87,21 @@ class Scanner(Section):
         return 1e6 * self.gamma_mhz_per_t
 
     @property
+    def hardware(self) -> Hardware:
+        """In SI units."""
+        rasters = self.gradient_raster_us, self.rf_raster_us, self.adc_raster_us
+        waits = self.rf_dead_time_us, self.rf_ringdown_us, self.adc_dead_time_us
+        raster, rf_raster, adc_raster, rf_dead_time, ringdown, adc_dead_time = (
+            us / 1e6 for us in rasters + waits
+        )
+        limits = self.max_gradient_mt_per_m / 1e3, self.max_slew_t_per_m_per_s, self.max_b1_ut / 1e6
+        times = raster, rf_raster, adc_raster, rf_dead_time, ringdown, adc_dead_time
+        return Hardware(*limits, *times, self.max_adc_segment_samples, self.gamma)
+
+    @property
     def gradients(self) -> GradientSystem:
         """The limits for the ramps, rewinders and spoilers that an export adds."""
-        gradient, slew = self.max_gradient_mt_per_m / 1e3, self.max_slew_t_per_m_per_s
-        return GradientSystem(_MARGIN * gradient, _MARGIN * slew, self.gradient_raster_us / 1e6)
-
-    def check(self, what: str, mend: str, gradient: float = 0, slew: float = 0, b1: float = 0) -> None:
-        """Refuse a waveform whose peaks, in T/m, T/m/s and T, are past a limit."""
-        for name, needed in zip(LIMITS, (1e3 * gradient, slew, 1e6 * b1), strict=True):
-            if needed > (limit := getattr(self, name)) * (1 + 1e-10):
-                raise FieldError(f"scanner.{name}", f"is {limit:g}, but {what} needs {needed:.5g}; {mend}")
+        return gradients_of(self.hardware)
 
     def check_rasters(self) -> None:
         """Refuse rasters on which no file can be written, since it gives its delays in whole microseconds."""
@@ -116,43 +115,6 @@ class Scanner(Section):
     def writes_1_4(self) -> bool:
         """Whether its files have no centre for a pulse, no ends for a gradient, and no `RF_SHIMS`."""
         return self.pulseq_version.startswith("1.4")
-
-    def new_sequence(self) -> Any:
-        """An empty `pypulseq.Sequence` for this scanner."""
-        import pypulseq
-
-        system = pypulseq.Opts(
-            gamma=self.gamma,
-            max_grad=self.max_gradient_mt_per_m * self.gamma / 1e3 * (1 + 1e-9),
-            max_slew=self.max_slew_t_per_m_per_s * self.gamma,
-            grad_raster_time=self.gradient_raster_us / 1e6,
-            block_duration_raster=self.gradient_raster_us / 1e6,
-            rf_raster_time=self.rf_raster_us / 1e6,
-            adc_raster_time=self.adc_raster_us / 1e6,
-            rf_dead_time=self.rf_dead_time_us / 1e6,
-            rf_ringdown_time=self.rf_ringdown_us / 1e6,
-            adc_dead_time=self.adc_dead_time_us / 1e6,
-        )
-        return pypulseq.Sequence(system, use_block_cache=False)
-
-    def write_and_read(self, sequence: Any) -> tuple[bytes, Any]:
-        """A sequence's file, and the sequence that PyPulseq reads from it, which passes its timing check."""
-        read = self.new_sequence()
-        with tempfile.TemporaryDirectory() as folder:
-            path = Path(folder) / "export.seq"
-            sequence.write(str(path), check_timing=False, v141_compat=self.writes_1_4)
-            read.read(str(path), remove_duplicates=False)
-            content = path.read_bytes()
-        passes, errors = read.check_timing()
-        if not passes:
-            first = errors[0]
-            raise JobError(
-                f"the file fails PyPulseq's timing check in block {first.block} ({first.error_type} of "
-                f"{first.event}.{first.field}); check the scanner's rasters and dead times"
-            )
-        if self.pulseq_version == "1.4.2":  # It has the layout of 1.4.1, and more labels.
-            content = signed(unsigned_lines(content, revision=2))
-        return content, read
 
     def table(self) -> Table:
         """The settings, for a report."""

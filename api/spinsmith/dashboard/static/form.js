@@ -3,7 +3,7 @@
 import { CONTROLS, asText, at, isObject } from "./controls.js";
 import { h } from "./dom.js";
 
-// A spec that sets more fields than this, as an export's does, shows them under "All settings".
+// A spec that sets more fields than this, as an export's does, shows them under "Advanced".
 const MOST_SET_FIELDS = 14;
 const LARGEST_OPEN_SECTION = 6;
 
@@ -15,6 +15,7 @@ export class Form {
   /** The `context` has `change(changes)` and `sources`, and may have `scanners()` and `asks`. */
   constructor({ summary, first, fields }, spec, context) {
     Object.assign(this, { spec, context });
+    fields = fields.filter((field) => !field.released || at(spec, [field.key]) !== undefined);
     this.entries = entries(fields, []);
     const named = (paths) =>
       paths.flatMap((path) => this.#opening(this.entries.find(({ id }) => id === path)));
@@ -30,7 +31,7 @@ export class Form {
     );
     const rest = this.children(fields, [], 0);
     this.#parts = [top, rest];
-    const heading = set.length > shown.length ? "All settings, with more that are filled in" : "All settings";
+    const heading = set.length > shown.length ? "Advanced, with more that is filled in" : "Advanced";
     const all = !rest.isEmpty && h("details", { class: "all" }, h("summary", {}, heading), rest.node);
     this.node = h(
       "div",

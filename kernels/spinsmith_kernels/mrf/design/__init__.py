@@ -1,1 +1,1 @@
-"""The cost of a schedule on a digital phantom, and the space in which a search moves. Internal."""
+"""The design of a scan: its objectives, the space of its schedules, and the search. Internal; begin with `problem`."""

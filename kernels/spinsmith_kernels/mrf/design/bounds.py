@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from spinsmith_kernels.base.arrays import FloatArray, IntArray
-from spinsmith_kernels.mrf.signal.schedule import Schedule
+from spinsmith_kernels.mrf.scan.schedule import Schedule
 
 FLIP, PHASE, TR = range(3)
 _ROUNDING = 1e-12
@@ -16,7 +16,7 @@ _POWER_MARGIN = 0.997
 
 
 @dataclass(frozen=True)
-class Design(Schedule):
+class TimedSchedule(Schedule):
     """A schedule, and the times in its preparations that a search may choose, in seconds."""
 
     timings: FloatArray = field(default_factory=lambda: np.zeros(0))
@@ -83,7 +83,7 @@ class ScheduleBounds:
         """Which of flip, phase and TR may vary."""
         return np.flatnonzero(np.diff(self.ranges)[:, 0])
 
-    def schedule(self, excess: FloatArray, shares: FloatArray) -> Design:
+    def schedule(self, excess: FloatArray, shares: FloatArray) -> TimedSchedule:
         """The design whose free curves lie `excess` above their lower limits, and timings at `shares` of their ranges.
 
         It is smoothed if it is too steep, sped up if it is too long, and weakened if it takes too much power.
@@ -124,7 +124,7 @@ class ScheduleBounds:
         curves = np.clip([schedule.flip, schedule.phase, schedule.tr], self.ranges[:, :1], self.ranges[:, 1:])
         return np.asarray((curves - self.ranges[:, :1])[self.free])
 
-    def holds(self, design: Design) -> bool:
+    def holds(self, design: TimedSchedule) -> bool:
         """Whether a design keeps the limits."""
         curves, (low, high) = np.array([design.flip, design.phase, design.tr]), self.ranges.T[:, :, None]
         inside = (curves >= low - _ROUNDING) & (curves <= high + _ROUNDING)
@@ -133,7 +133,7 @@ class ScheduleBounds:
         cool = np.sum(design.flip**2) <= self._energy(curves, extra, 1.0) + _ROUNDING
         return bool(inside.all() and smooth and cool) and self._fits(curves, extra)
 
-    def rounded(self, design: Design, angle_step: float, tr_step: float) -> Design:
+    def rounded(self, design: TimedSchedule, angle_step: float, tr_step: float) -> TimedSchedule:
         """The design on a scanner's rasters, and still within the limits. A limit off the raster prevails."""
         steps, (low, high) = np.array([[angle_step], [angle_step], [tr_step]]), self.ranges.T[:, :, None]
         least, most = np.ceil(low / steps - 1e-6), np.floor(high / steps + 1e-6)
@@ -148,8 +148,8 @@ class ScheduleBounds:
                 return rounded
         return self._design(np.array([*curves[:TR], design.tr]), design.timings)
 
-    def _design(self, curves: FloatArray, timings: FloatArray) -> Design:
-        return Design(curves[FLIP], curves[PHASE], curves[TR], np.full(self.pulses, self.te), timings)
+    def _design(self, curves: FloatArray, timings: FloatArray) -> TimedSchedule:
+        return TimedSchedule(curves[FLIP], curves[PHASE], curves[TR], np.full(self.pulses, self.te), timings)
 
     def _curves(self, excess: FloatArray) -> FloatArray:
         curves = np.repeat(self.ranges[:, :1], self.pulses, axis=1)

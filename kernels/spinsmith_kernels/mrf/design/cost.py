@@ -8,17 +8,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from spinsmith_kernels.base.arrays import ComplexArray, FloatArray
-from spinsmith_kernels.base.jit import kernel
+from spinsmith_kernels.base.arrays import FloatArray
 from spinsmith_kernels.mrf.design.phantom import Phantom, Responses, fold, tissue_responses
-from spinsmith_kernels.mrf.dictionary import Grid
-from spinsmith_kernels.mrf.matching import best_matches
-from spinsmith_kernels.mrf.sampling.trajectory import Trajectory
+from spinsmith_kernels.mrf.recon.matching import best_matches
+from spinsmith_kernels.mrf.scan.sampling import Trajectory
+from spinsmith_kernels.mrf.scan.schedule import Schedule
+from spinsmith_kernels.mrf.scan.timeline import Timeline
 from spinsmith_kernels.mrf.signal.epg import simulate_spins
-from spinsmith_kernels.mrf.signal.scan_model import ScanModel
-from spinsmith_kernels.mrf.signal.schedule import Schedule
+from spinsmith_kernels.mrf.signal.fisher import unit_variance
+from spinsmith_kernels.mrf.signal.slab_model import SlabModel
 from spinsmith_kernels.mrf.signal.t1_nodes import families
-from spinsmith_kernels.mrf.signal.timeline import Timeline
+from spinsmith_kernels.mrf.signal.table import tabulate
+from spinsmith_kernels.mrf.tissues import Grid, Tissues
 
 _STEP, _SINGLE_STEP = 1e-3, 1e-2
 """Relative steps for the slopes of signals in double and in single precision."""
@@ -136,10 +137,10 @@ def _simulator(
     t1_range, t2_range = (
         (each.min() * (1 - _SINGLE_STEP), each.max() * (1 + _SINGLE_STEP)) for each in times
     )
-    table = ScanModel(scan).table(t1_range, t2_range)
+    table = tabulate(SlabModel(scan), {"t1": t1_range, "t2": t2_range})
 
     def simulate(t1: FloatArray, t2: FloatArray) -> NDArray[Any]:
-        signals = table.signals(np.array([t1, t2, np.ones(len(t1))]))
+        signals = table.signals(Tissues(t1, t2))
         return signals.astype(np.result_type(signals, float))
 
     return simulate, _SINGLE_STEP
@@ -164,40 +165,3 @@ def score_fingerprints(model: Model, prints: Fingerprints) -> Score:
         np.sqrt(random),
         maps.reshape(2, *model.phantom.labels.shape),
     )
-
-
-def information(signals: NDArray[Any], slopes: NDArray[Any]) -> tuple[FloatArray, NDArray[Any], NDArray[Any]]:
-    """Fisher information (tissues, 2, 2) on T1 and T2 at unit noise, when m0 and its phase are unknown.
-
-    `signals` is (tissues, pulses) and `slopes` (tissues, 2, pulses). Also returns the slopes less their part
-    along the signal, and the size of that part.
-    """
-    along = slopes @ signals.conj()[:, :, None] / np.sum(np.abs(signals) ** 2, axis=1)[:, None, None]
-    across = slopes - along * signals[:, None]
-    return (across @ across.conj().transpose(0, 2, 1)).real, across, along
-
-
-def unit_variance(signals: NDArray[Any], slopes: NDArray[Any]) -> FloatArray:
-    """Variance (tissues, 2) of T1 and T2 at unit noise and m0; infinite where they cannot be told apart."""
-    return _unit_variance(np.ascontiguousarray(signals, complex), np.ascontiguousarray(slopes, complex))
-
-
-@kernel
-def _unit_variance(signals: ComplexArray, slopes: ComplexArray) -> FloatArray:
-    """The diagonal of the inverse of `information`, whose many small steps would slow a search."""
-    variance = np.full((len(signals), 2), np.inf)
-    for tissue in range(len(signals)):
-        signal, first, second = signals[tissue], slopes[tissue, 0], slopes[tissue, 1]
-        energy, first_along, second_along = 0.0, 0j, 0j
-        for p in range(len(signal)):
-            energy += signal[p].real ** 2 + signal[p].imag ** 2
-            first_along += first[p] * signal[p].conjugate()
-            second_along += second[p] * signal[p].conjugate()
-        first_along, second_along = first_along * (1 / energy), second_along * (1 / energy)
-        a = b = c = 0.0
-        for p in range(len(signal)):
-            u, v = first[p] - first_along * signal[p], second[p] - second_along * signal[p]
-            a, b, c = a + u.real**2 + u.imag**2, b + (u * v.conjugate()).real, c + v.real**2 + v.imag**2
-        if a * c > b * b:
-            variance[tissue, 0], variance[tissue, 1] = c / (a * c - b * b), a / (a * c - b * b)
-    return variance

@@ -7,11 +7,11 @@ from typing import Protocol
 import numpy as np
 
 from spinsmith_kernels.base.arrays import FloatArray
-from spinsmith_kernels.mrf.design.bounds import FLIP, PHASE, TR, Design, Gradient, ScheduleBounds
+from spinsmith_kernels.mrf.design.bounds import FLIP, PHASE, TR, Gradient, ScheduleBounds, TimedSchedule
 from spinsmith_kernels.mrf.design.parametrisation import ControlPoints
 from spinsmith_kernels.search.successive_halving import Smooth
 
-SmoothDesignCost = Callable[[Design], tuple[float, Gradient]]
+SmoothDesignCost = Callable[[TimedSchedule], tuple[float, Gradient]]
 
 WORST_POWER = 24.0
 """A power mean stands for the worst of several costs. Of 16 costs, this one is within 11% of it."""
@@ -27,7 +27,7 @@ _HALF_WAY_START = 8
 """From a given start, the start with this index is half random."""
 
 
-class Objective(Protocol):
+class DesignObjective(Protocol):
     """A design's cost, within its limits."""
 
     @property
@@ -37,10 +37,10 @@ class Objective(Protocol):
     def evaluation_seconds(self) -> float:
         """What `fast_cost` takes on the reference machine. Unlike a clock, a formula repeats itself."""
 
-    def fast_cost(self, design: Design, /) -> float:
+    def fast_cost(self, design: TimedSchedule, /) -> float:
         """What a search counts as one evaluation."""
 
-    def smoothed(self, design: Design, level: int, rng: np.random.Generator) -> SmoothDesignCost:
+    def smoothed(self, design: TimedSchedule, level: int, rng: np.random.Generator) -> SmoothDesignCost:
         """A stand-in with a gradient, which follows the cost near this design, at a level of detail from 0 to 2."""
 
     def prices(self, level: int) -> tuple[float, float]:
@@ -51,7 +51,7 @@ class Objective(Protocol):
 class ScheduleSurrogate:
     """An objective on control points. Starts are random, or else `start` and ever wider changes of it."""
 
-    objective: Objective
+    objective: DesignObjective
     space: ControlPoints
     start: FloatArray | None = None
 

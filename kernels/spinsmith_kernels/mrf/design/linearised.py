@@ -17,9 +17,11 @@ from numpy.typing import NDArray
 from spinsmith_kernels.base.arrays import BoolArray, FloatArray
 from spinsmith_kernels.mrf.design.cost import Model
 from spinsmith_kernels.mrf.design.phantom import fold, quadratic_phase
+from spinsmith_kernels.mrf.signal.fisher import linear_fit
+from spinsmith_kernels.mrf.tissues import TIMES, Tissues
 
 _STEP = 0.01
-"""In log T1, log T2 and log B1. Single precision then leaves the slopes good to 1e-4."""
+"""In the logarithm of each unknown. Single precision then leaves the slopes good to 1e-4."""
 _SAME_ARM = 1e-3
 """In cycles per pixel: a quarter of a step of k-space at 256 pixels."""
 
@@ -27,7 +29,7 @@ Pullback = Callable[[FloatArray], NDArray[Any]]
 
 
 @dataclass(frozen=True)
-class Condition:
+class TissueVariation:
     """Factors on all tissues' T1 and T2, and on the RF; and the weight of the errors under them."""
 
     t1: float = 1.0
@@ -73,8 +75,9 @@ class LinearErrors:
     truth: FloatArray
     scored: tuple[int, ...]
     noise: FloatArray
-    conditions: tuple[Condition, ...] = (Condition(),)
-    b1_unknown: bool = False
+    conditions: tuple[TissueVariation, ...] = (TissueVariation(),)
+    unknowns: tuple[str, ...] = ()
+    """The quantities that are fitted beside T1 and T2."""
     models: Sequence[Model] = ()
     aliasing_weights: tuple[float, float] = (1.0, 1.0)
     central: bool = False
@@ -86,20 +89,25 @@ class LinearErrors:
         return aliasing_moments(self.models) if self.models else None
 
     @cached_property
-    def tissues(self) -> FloatArray:
-        """What to simulate, as rows of T1, T2 and B1: under each condition, every tissue and then their neighbours."""
-        centres = np.column_stack([self.truth, np.ones(len(self.truth))])
-        steps = np.eye(3)[: 2 + self.b1_unknown] * _STEP
+    def tissues(self) -> Tissues:
+        """What to simulate: under each condition, every tissue and then the neighbours of the scored ones."""
+        names = list(dict.fromkeys((*TIMES, *self.unknowns, "b1")))
+        usual = Tissues(*self.truth.T).values
+        centres = np.column_stack([usual[name] for name in names])
+        steps = np.eye(len(names))[: 2 + len(self.unknowns)] * _STEP
         neighbours = centres[self.scored, None] * np.exp(
             np.vstack([steps, -steps]) if self.central else steps
         )
-        points = np.vstack([centres, neighbours.reshape(-1, 3)])
-        return np.vstack([points * [c.t1, c.t2, c.b1] for c in self.conditions]).T
+        points = np.vstack([centres, neighbours.reshape(-1, len(names))])
+        varied = np.vstack(
+            [points * [getattr(each, name, 1.0) for name in names] for each in self.conditions]
+        )
+        return Tissues(**dict(zip(names, varied.T, strict=True)))
 
     @property
     def only_aliases(self) -> BoolArray:
         """Which of `tissues` are not scored."""
-        place = np.arange(self.tissues.shape[1]) % (self.tissues.shape[1] // len(self.conditions))
+        place = np.arange(len(self.tissues)) % (len(self.tissues) // len(self.conditions))
         return np.asarray((place < len(self.truth)) & ~np.isin(place, self.scored))
 
     def squares(self, signals: NDArray[Any]) -> tuple[FloatArray, Pullback]:
@@ -124,16 +132,12 @@ class LinearErrors:
     def _tissue(
         self, group: NDArray[Any], place: int
     ) -> tuple[FloatArray, Callable[[FloatArray, NDArray[Any]], None]]:
-        tissue, count, phased = self.scored[place], 2 + self.b1_unknown, np.iscomplexobj(group)
+        tissue, count, phased = self.scored[place], 2 + len(self.unknowns), np.iscomplexobj(group)
         first = len(self.truth) + place * count * (1 + self.central)
         above, below = slice(first, first + count), slice(first + count, first + 2 * count)
         signal, span = group[tissue], _STEP * (1 + self.central)
         slopes = (group[above] - (group[below] if self.central else signal)) / span
-        jacobian = np.vstack([slopes, signal, *[1j * signal] * phased])  # The last rows are m0 and its phase.
-        try:
-            covariance = np.linalg.inv((jacobian @ jacobian.conj().T).real)
-        except np.linalg.LinAlgError:
-            covariance = np.full((len(jacobian), len(jacobian)), np.nan)
+        jacobian, covariance = linear_fit(signal, slopes)
         estimators = covariance @ jacobian
         squares = self.noise[tissue] ** 2 * np.diag(covariance)[:2]
         sources = group[: len(self.truth)]

@@ -9,9 +9,9 @@ from scipy.sparse import csr_array
 from scipy.sparse.linalg import spsolve
 
 from spinsmith_kernels.base.arrays import FloatArray, IntArray
-from spinsmith_kernels.mrf.design.bounds import FLIP, TR, Design, Gradient, ScheduleBounds
+from spinsmith_kernels.mrf.design.bounds import FLIP, TR, Gradient, ScheduleBounds, TimedSchedule
 from spinsmith_kernels.mrf.design.knots import spline_through
-from spinsmith_kernels.mrf.signal.schedule import Schedule
+from spinsmith_kernels.mrf.scan.schedule import Schedule
 
 _POWERS = np.array([[1], [1], [3]])
 """Of the splines of flip, phase and TR."""
@@ -39,7 +39,7 @@ class MovableKnots:
         counts = [self.knots, self.knots - 2] * len(self.limits.free) + [len(self.limits.timings)]
         return np.repeat(np.arange(len(counts)), counts)
 
-    def schedule(self, x: FloatArray) -> Design:
+    def schedule(self, x: FloatArray) -> TimedSchedule:
         """Splines overshoot, so they are cut to the limits."""
         parts, shares = _split(np.ascontiguousarray(x, float), self.limits)
         curves = [
@@ -99,7 +99,7 @@ class ControlPoints:
         """Each variable's upper bound."""
         return np.append(np.repeat(self.tops, self.basis.shape[1]), np.ones(len(self.limits.timings)))
 
-    def schedule(self, x: FloatArray) -> Design:
+    def schedule(self, x: FloatArray) -> TimedSchedule:
         """The design at a point."""
         variables, shares = _split(x, self.limits)
         return self.limits.schedule(self._excess(self._points(variables)), shares)

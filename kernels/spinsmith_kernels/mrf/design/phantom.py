@@ -1,14 +1,15 @@
 """The digital phantom of Jordan et al. 2021, appendix B: a few tissues, each imaged once through each arm."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from spinsmith_kernels.base.arrays import Complex64Array, ComplexArray, IntArray
-from spinsmith_kernels.mrf.sampling import nufft
-from spinsmith_kernels.mrf.sampling.trajectory import Trajectory
+from spinsmith_kernels.base.arrays import Complex64Array, ComplexArray, FloatArray, IntArray
+from spinsmith_kernels.mrf.scan import nufft
+from spinsmith_kernels.mrf.scan.sampling import Trajectory
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,11 @@ class Responses:
     def by_tissue(self) -> list[Complex64Array]:
         """The values of each tissue's voxels."""
         return np.split(self.values, np.flatnonzero(np.diff(self.tissue)) + 1)
+
+
+def phantom_maps(labels: IntArray, tissues: Sequence[Tissue]) -> FloatArray:
+    """T1, T2 and the density (3, rows, columns), which are zero in air."""
+    return np.tensordot([(t.t1, t.t2, t.m0) for t in tissues], [labels == t.label for t in tissues], (0, 0))
 
 
 def quadratic_phase(shape: tuple[int, ...], edge_phase: float, direction: float) -> ComplexArray:

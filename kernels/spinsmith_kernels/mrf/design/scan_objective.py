@@ -9,13 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spinsmith_kernels.base.arrays import FloatArray, IntArray
-from spinsmith_kernels.mrf.design.bounds import Design, Gradient, ScheduleBounds
+from spinsmith_kernels.mrf.design.bounds import Gradient, ScheduleBounds, TimedSchedule
 from spinsmith_kernels.mrf.design.descent import WORST_POWER, SmoothDesignCost
 from spinsmith_kernels.mrf.design.linearised import LinearErrors
-from spinsmith_kernels.mrf.signal.protocol import ParametrisedTimeline, Protocol
-from spinsmith_kernels.mrf.signal.scan_model import ScanModel
+from spinsmith_kernels.mrf.scan.protocol import ParametrisedTimeline, ScanProtocol
+from spinsmith_kernels.mrf.scan.timeline import Timeline
+from spinsmith_kernels.mrf.signal.slab_model import SlabModel
 from spinsmith_kernels.mrf.signal.steps import Steps, steps_of
-from spinsmith_kernels.mrf.signal.timeline import Timeline
 
 _IDEAL_SPINS, _SLICE_SPINS = (32, 32, 32), (128, 256, 256)
 """On each side of the centre, at each level of detail. The last leave the cost within 0.2% of the exact one."""
@@ -48,7 +48,7 @@ class ScanObjective:
     the protocol's.
     """
 
-    protocol: Protocol
+    protocol: ScanProtocol
     limits: ScheduleBounds
     errors: LinearErrors
     weights: FloatArray
@@ -57,11 +57,11 @@ class ScanObjective:
     magnitude_weight: float = 0.0
     worst: bool = False
 
-    def fast_cost(self, design: Design) -> float:
+    def fast_cost(self, design: TimedSchedule) -> float:
         """What a search counts as one evaluation."""
         return self._evaluate(design, -1, gradient=False)[0]
 
-    def smoothed(self, design: Design, level: int, rng: np.random.Generator) -> SmoothDesignCost:
+    def smoothed(self, design: TimedSchedule, level: int, rng: np.random.Generator) -> SmoothDesignCost:
         """The cost with its gradient, on the spins of this level."""
         return lambda design: self._evaluate(design, level, gradient=True)
 
@@ -77,18 +77,18 @@ class ScanObjective:
     def rating(self, timeline: Timeline) -> Rating:
         """The cost of any scan, with all the spins and central differences."""
         errors = replace(self.errors, central=True)
-        signals = ScanModel(timeline).signals(errors.tissues)
+        signals = SlabModel(timeline).signals(errors.tissues)
         with np.errstate(all="ignore"):
             relative = np.sqrt(errors.squares(signals)[0])
             cost = self._combined(relative, timeline)[0] + self._faintness(signals)[0]
         weakest = float(np.abs(signals[: len(errors.truth)]).mean(axis=1).min())
         return Rating(cost if math.isfinite(cost) else math.inf, relative, timeline.duration, weakest)
 
-    def _evaluate(self, design: Design, level: int, gradient: bool) -> tuple[float, Gradient]:
+    def _evaluate(self, design: TimedSchedule, level: int, gradient: bool) -> tuple[float, Gradient]:
         timeline = self._parametrised.at(
             design, self.protocol.timings_with(self.free_timings, design.timings)
         )
-        model = ScanModel(timeline, self._spins[level], self._steps, mirrored=self._mirrored)
+        model = SlabModel(timeline, self._spins[level], self._steps, mirrored=self._mirrored)
         signals = model.signals(self.errors.tissues)
         with np.errstate(all="ignore"):
             squares, pullback = self.errors.squares(signals)
@@ -105,10 +105,8 @@ class ScanObjective:
     def _combined(self, errors: FloatArray, timeline: Timeline) -> tuple[float, FloatArray]:
         """The cost of the errors, and its derivative by them."""
         weights = self.weights * math.sqrt(self.fixed_duration or timeline.duration)
-        costs, shares = (
-            np.sum(weights * errors, axis=(1, 2)),
-            np.array([c.weight for c in self.errors.conditions]),
-        )
+        costs = np.sum(weights * errors, axis=(1, 2))
+        shares = np.array([c.weight for c in self.errors.conditions])
         power, shares = WORST_POWER if self.worst else 1.0, shares / shares.sum()
         cost = costs.max() * (shares @ (costs / costs.max()) ** power) ** (1 / power)
         return float(cost), np.multiply.outer(shares * (costs / cost) ** (power - 1), weights)
@@ -125,7 +123,7 @@ class ScanObjective:
 
     def _seconds(self, level: int) -> float:
         spins = self._spins[level]
-        groups = set(zip(self.errors.tissues[2].tolist(), spins.tolist(), strict=True))
+        groups = set(zip(self.errors.tissues.b1.tolist(), spins.tolist(), strict=True))
         steps = self.limits.pulses * (self.protocol.shots + self.protocol.dummies)
         work = steps * int(spins.sum() + _SHARED_WORK * sum(count for _, count in groups))
         return _CALL_SECONDS * (len(groups) + len(self.errors.conditions)) + _SPIN_SECONDS * work
@@ -141,7 +139,7 @@ class ScanObjective:
         counts, served = (_IDEAL_SPINS, _IDEAL_CYCLES) if blocks.ideal else (_SLICE_SPINS, _SLICE_CYCLES)
         per_tr = 1 if blocks.ideal else blocks.spoiler_cycles + blocks.excitation.time_bandwidth / 2
         longest = errors.truth[errors.scored, 1].max() * max(condition.t2 for condition in errors.conditions)
-        t2 = np.maximum(errors.tissues[1] * errors.only_aliases * bool(errors.models), longest)
+        t2 = np.maximum(errors.tissues.t2 * errors.only_aliases * bool(errors.models), longest)
         factors = 2 ** np.ceil(
             np.log2(np.maximum(per_tr * t2.clip(max=_LONGEST_T2) / self.limits.tr[0] / served, 1))
         )
@@ -153,7 +151,7 @@ class ScanObjective:
         """At the largest flips, which decide how the pulses are cut and how deep the slab is."""
         limits = self.limits
         values = limits.flip[1], 0.0, limits.tr[0], limits.te
-        return self.protocol.parametrised(Design(*np.outer(values, np.ones(limits.pulses))))
+        return self.protocol.parametrised(TimedSchedule(*np.outer(values, np.ones(limits.pulses))))
 
     @cached_property
     def _steps(self) -> Steps:

@@ -1,1 +1,1 @@
-"""Maps from undersampled fingerprinting data, after Mazor et al., in the subspace of a dictionary."""
+"""Maps from undersampled fingerprinting data. Internal; begin with `reconstruction`."""

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from spinsmith_kernels.base.arrays import FloatArray, IntArray
-from spinsmith_kernels.mrf.dictionary import Grid
-from spinsmith_kernels.mrf.matching import best_matches
-from spinsmith_kernels.mrf.recon.subspace import Signals, unit_rows
+from spinsmith_kernels.base.arrays import IntArray
+from spinsmith_kernels.mrf.recon.matching import best_matches
+from spinsmith_kernels.mrf.recon.subspace import unit_rows
+from spinsmith_kernels.mrf.signal.model import SignalModel
+from spinsmith_kernels.mrf.tissues import TissueSpace
 
 BLOCK_ATOMS = 4096
 """Few enough to span a small subspace, and enough to make a task of about 0.1 s."""
@@ -24,56 +25,7 @@ _VALUES_AT_ONCE = 1 << 21
 
 
 @dataclass(frozen=True)
-class Axes:
-    """The ascending values that atoms take. Atoms run through the grid, then off-resonance, then B1."""
-
-    grid: Grid
-    b1: FloatArray
-    off_resonance: FloatArray
-
-    @property
-    def size(self) -> int:
-        """The number of atoms."""
-        return self.grid.size * len(self.b1) * len(self.off_resonance)
-
-    def tissues(self, atoms: IntArray) -> FloatArray:
-        """T1, T2, B1 and off-resonance, as rows."""
-        b1, offset, pair = np.unravel_index(atoms, (len(self.b1), len(self.off_resonance), self.grid.size))
-        return np.vstack([self._pairs[:, pair], self.b1[b1], self.off_resonance[offset]])
-
-    def b1_index(self, atoms: IntArray) -> IntArray:
-        """The place of each atom on the B1 axis."""
-        return atoms // (self.grid.size * len(self.off_resonance))
-
-    def neighbours(self, atoms: IntArray, steps: IntArray) -> IntArray:
-        """The atoms `steps` away in T2 and in T1, as (atoms, steps squared); -1 where there is none."""
-        pair = atoms % self.grid.size
-        rows, columns = (index[pair][:, None] + steps for index in np.nonzero(self._numbers >= 0))
-        found = self._numbers.take(rows[:, :, None] * len(self.grid.t1) + columns[:, None, :], mode="clip")
-        inside = [(at >= 0) & (at < n) for at, n in zip((rows, columns), self._numbers.shape, strict=True)]
-        exists = inside[0][:, :, None] & inside[1][:, None, :] & (found >= 0)
-        return np.where(exists, found + (atoms - pair)[:, None, None], -1).reshape(len(atoms), -1)
-
-    def blocks(self, most: int = BLOCK_ATOMS) -> list[tuple[int, int]]:
-        """The start and stop of runs of at most so many atoms, each of one B1 and one off-resonance."""
-        pairs = self.grid.size
-        edges = np.linspace(0, pairs, -(-pairs // most) + 1).astype(int).tolist()
-        runs = list(itertools.pairwise(edges))
-        return [(first + start, first + stop) for first in range(0, self.size, pairs) for start, stop in runs]
-
-    @cached_property
-    def _pairs(self) -> FloatArray:
-        return np.array(self.grid.pairs())
-
-    @cached_property
-    def _numbers(self) -> IntArray:
-        """The place among the pairs of each T2 and T1, or -1."""
-        exists = self.grid.t2[:, None] <= self.grid.t1
-        return np.where(exists, np.cumsum(exists).reshape(exists.shape) - 1, -1)
-
-
-@dataclass(frozen=True)
-class Block:
+class AtomBlock:
     """The atoms from `start` on. Their coefficients in the scan's basis are `weights @ directions`."""
 
     start: int
@@ -81,23 +33,32 @@ class Block:
     directions: NDArray[Any]
 
 
-def build_block(signals: Signals, axes: Axes, basis: NDArray[Any], start: int, stop: int) -> Block:
+def block_runs(space: TissueSpace, most: int = BLOCK_ATOMS) -> list[tuple[int, int]]:
+    """The start and stop of runs of at most so many atoms, which differ in their times alone."""
+    pairs = space.grid.size
+    runs = list(itertools.pairwise(np.linspace(0, pairs, -(-pairs // most) + 1).astype(int).tolist()))
+    return [(first + start, first + stop) for first in range(0, space.size, pairs) for start, stop in runs]
+
+
+def build_block(
+    model: SignalModel, space: TissueSpace, basis: NDArray[Any], start: int, stop: int
+) -> AtomBlock:
     """Simulate a run of atoms, and keep only their coefficients."""
-    tissues, step = axes.tissues(np.arange(start, stop)), max(1, 2 * _VALUES_AT_ONCE // basis.shape[1])
-    parts = [signals(tissues[:, at : at + step]) @ basis.conj().T for at in range(0, stop - start, step)]
+    tissues, step = space.atoms(np.arange(start, stop)), max(1, 2 * _VALUES_AT_ONCE // basis.shape[1])
+    parts = [model.signals(tissues[at : at + step]) @ basis.conj().T for at in range(0, stop - start, step)]
     atoms = np.vstack(parts).astype(np.result_type(basis, float))
     unit = unit_rows(atoms)
     energy, vectors = np.linalg.eigh(unit.conj().T @ unit)
     kept = vectors[:, min(np.count_nonzero(np.cumsum(energy) <= _BLOCK_LOSS * len(atoms)), len(energy) - 1) :]
-    return Block(start, (atoms @ kept).astype(basis.dtype), kept.conj().T.astype(basis.dtype))
+    return AtomBlock(start, (atoms @ kept).astype(basis.dtype), kept.conj().T.astype(basis.dtype))
 
 
 @dataclass(frozen=True)
 class Dictionary:
-    """All the blocks of `axes`, in order."""
+    """All the blocks of a `space`, in order."""
 
-    axes: Axes
-    blocks: list[Block]
+    space: TissueSpace
+    blocks: list[AtomBlock]
 
     def coefficients(self, atoms: IntArray) -> NDArray[Any]:
         """The coefficients (*atoms.shape, rank) of atoms at unit m0."""
@@ -131,7 +92,7 @@ class Dictionary:
         # its most promising block, and then only those that could still win.
         bounds = np.array([np.linalg.norm(voxels @ b.directions.conj().T, axis=1) for b in self.blocks])
         if b1_index is not None:
-            bounds[self.axes.b1_index(self._starts)[:, None] != b1_index] = -np.inf
+            bounds[self.space.places("b1", self._starts)[:, None] != b1_index] = -np.inf
         favourite = bounds.argmax(axis=0)
         best, atoms = np.full(len(voxels), -1.0), np.zeros(len(voxels), np.int64)
         for first_pass in True, False:

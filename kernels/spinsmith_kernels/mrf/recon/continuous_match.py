@@ -1,24 +1,23 @@
-"""Subspace coefficients as smooth functions of T1, T2 and B1, and the tissue that fits a voxel best.
+"""Subspace coefficients as smooth functions of a tissue's quantities, and the tissue that fits a voxel best.
 
 A dictionary's steps limit the accuracy of its matches. Here a coarse regular table finds the basin, and
-Gauss-Newton steps on its cubic interpolant find the maximum of the correlation within it.
+Gauss-Newton steps on its cubic interpolant find the maximum of the correlation within it. Any number of quantities
+may be unknown.
 """
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from spinsmith_kernels.base.arrays import Complex64Array, ComplexArray, Float32Array, FloatArray
-from spinsmith_kernels.base.jit import kernel, lean_kernel
-from spinsmith_kernels.mrf.matching import best_matches
-from spinsmith_kernels.mrf.recon.subspace import Signals, unit_rows
+from spinsmith_kernels.base.arrays import Complex64Array, ComplexArray, Float32Array, FloatArray, IntArray
+from spinsmith_kernels.base.jit import inlined, kernel, lean_kernel
+from spinsmith_kernels.mrf.recon.matching import best_matches
+from spinsmith_kernels.mrf.recon.subspace import unit_rows
+from spinsmith_kernels.mrf.signal.model import SignalModel
+from spinsmith_kernels.mrf.tissues import QUANTITIES, Tissues, TissueSpace
 
-_SPACING = 0.15, 0.15, 0.05
-"""The longest steps in log T1, log T2 and B1. Cubics through them hold a fingerprint to about 1e-4, and one of
-long T2 between two B1s to 1e-3."""
 _STENCIL = 4
 """The nodes of a cubic."""
 _MOST_STEPS = 24
@@ -30,84 +29,85 @@ _NODES_AT_ONCE = 4096
 
 
 @dataclass(frozen=True)
-class TissueRange:
-    """The least and greatest T1 and T2, in seconds, and factor on the flip angles. T2 never exceeds T1."""
-
-    t1: tuple[float, float]
-    t2: tuple[float, float]
-    b1: tuple[float, float] = (1.0, 1.0)
-
-    def nodes(self) -> FloatArray:
-        """The tissues (4, T1s, T2s, B1s) of a table, with the rows that a signal model takes."""
-        axes = [
-            np.linspace(low, high, max(_STENCIL, 1 + math.ceil((high - low) / step)) if high > low else 1)
-            for (low, high), step in zip(
-                np.array([np.log(self.t1), np.log(self.t2), self.b1]), _SPACING, strict=True
-            )
-        ]
-        t1, t2, b1 = np.meshgrid(np.exp(axes[0]), np.exp(axes[1]), axes[2], indexing="ij")
-        return np.array([t1, t2, b1, np.zeros_like(b1)])
-
-
-@dataclass(frozen=True)
 class CoefficientTable:
-    """`values` (T1s, T2s, B1s, rank) at even steps from `low` to `high`, in log T1, log T2 and B1."""
+    """`values` (*nodes, rank) at even steps of the named quantities' coordinates, from `low` to `high`."""
 
     values: Complex64Array
     low: FloatArray
     high: FloatArray
+    names: tuple[str, ...] = ("t1", "t2", "b1")
+    """The two times come first."""
 
     @classmethod
-    def of(cls, signals: Signals, tissues: TissueRange, basis: NDArray[Any]) -> "CoefficientTable":
-        """Simulate the nodes, and keep their coefficients in `basis` (rank, frames)."""
-        nodes = tissues.nodes()
-        flat = nodes.reshape(4, -1)
-        starts = range(0, flat.shape[1], _NODES_AT_ONCE)
-        values = np.vstack([signals(flat[:, at : at + _NODES_AT_ONCE]) @ basis.conj().T for at in starts])
-        low, high = _coordinates(flat[:, [0, -1]])
-        return cls(values.astype(np.complex64).reshape(*nodes.shape[1:], -1), low, high)
+    def of(cls, model: SignalModel, space: TissueSpace, basis: NDArray[Any]) -> "CoefficientTable":
+        """Simulate the nodes of a space, and keep their coefficients in `basis` (rank, frames)."""
+        nodes, names = space.nodes(), tuple(space.ranges)
+        flat = nodes.reshape(-1)
+        starts = range(0, len(flat), _NODES_AT_ONCE)
+        values = np.vstack([model.signals(flat[at : at + _NODES_AT_ONCE]) @ basis.conj().T for at in starts])
+        low, high = _coordinates(flat[[0, -1]], names)
+        return cls(values.astype(np.complex64).reshape(*nodes.shape, -1), low, high, names)
 
-    def coefficients(self, tissues: FloatArray) -> Complex64Array:
-        """Those (count, rank) of `tissues` (3 or 4, count) at unit m0; beyond the table, of its edge."""
-        return _values_at(self.values.view(np.float32), self._places(tissues)).view(np.complex64)
+    def coefficients(self, tissues: Tissues) -> Complex64Array:
+        """Those (count, rank) of tissues at unit m0; beyond the table, of its edge."""
+        return _values_at(_rows(self.values), self._nodes, self._places(tissues)).view(np.complex64)
 
-    def match(self, voxels: NDArray[Any], b1: FloatArray | None = None) -> FloatArray:
-        """The tissues (4, count) that correlate best with `voxels` (count, rank), at their `b1` if known.
+    def match(self, voxels: NDArray[Any], **known: FloatArray) -> Tissues:
+        """The tissues that correlate best with `voxels` (count, rank), where each voxel's `known` quantities hold.
 
         The voxels may have fewer coefficients than the table, whose first ones then serve.
         """
         values = np.ascontiguousarray(self.values[..., : voxels.shape[1]])
-        nodes = np.indices(values.shape[:3]).reshape(3, -1).T
+        nodes = np.indices(values.shape[:-1]).reshape(len(self.names), -1).T
         logs = self.low + nodes * self._steps
         nodes = nodes[logs[:, 1] <= logs[:, 0] + 1e-9]
         atoms = unit_rows(values[tuple(nodes.T)].astype(complex))
         atoms = atoms if atoms.imag.any() else atoms.real
-        if b1 is None:
-            places = nodes[best_matches(voxels, atoms)].astype(float)
-        else:
-            places = self._places(np.array([np.ones_like(b1), np.ones_like(b1), b1]))
-            nearest = np.round(places[:, 2])
-            for layer in np.unique(nearest):
-                chosen, own = nearest == layer, nodes[:, 2] == layer
-                places[chosen, :2] = nodes[own][best_matches(voxels[chosen], atoms[own]), :2]
-        free = (np.array(values.shape[:3]) > 1) & [True, True, b1 is None]
-        unit = np.ascontiguousarray(unit_rows(voxels.astype(complex)))
-        _climb(values.view(np.float32), unit, places, free.astype(float), self.low, self._steps)
-        t1, t2, found_b1 = (self.low + places * self._steps).T
-        return np.array([np.exp(t1), np.exp(t2), found_b1, np.zeros(len(places))])
+        is_known = np.isin(self.names, list(known))
+        places = self._places(Tissues(np.ones(len(voxels)), 1.0).changed(**known))
+        # Voxels that are nearest to one layer of the known quantities' nodes are searched in that layer.
+        strides = np.cumprod(self._nodes) // self._nodes * is_known
+        nearest, layers = np.round(places) @ strides, nodes @ strides
+        for layer in np.unique(nearest):
+            chosen, own = nearest == layer, layers == layer
+            found = nodes[own][best_matches(voxels if chosen.all() else voxels[chosen], atoms[own])]
+            places[chosen] = np.where(is_known, places[chosen], found)
+        unit, free = np.ascontiguousarray(unit_rows(voxels.astype(complex))), (self._nodes > 1) & ~is_known
+        _climb(_rows(values), self._nodes, unit, places, np.flatnonzero(free), self.low, self._steps)
+        pairs = zip(self.names, (self.low + places * self._steps).T, strict=True)
+        return Tissues(**{name: QUANTITIES[name].value(coordinates) for name, coordinates in pairs})
+
+    @property
+    def _nodes(self) -> IntArray:
+        return np.array(self.values.shape[:-1])
 
     @property
     def _steps(self) -> FloatArray:
-        intervals = np.array(self.values.shape[:3]) - 1
-        return np.where(intervals > 0, (self.high - self.low) / np.maximum(intervals, 1), 1.0)
+        return np.where(self._nodes > 1, (self.high - self.low) / np.maximum(self._nodes - 1, 1), 1.0)
 
-    def _places(self, tissues: FloatArray) -> FloatArray:
-        places = (_coordinates(tissues) - self.low) / self._steps
-        return np.ascontiguousarray(np.clip(places, 0, np.array(self.values.shape[:3]) - 1))
+    def _places(self, tissues: Tissues) -> FloatArray:
+        places = (_coordinates(tissues, self.names) - self.low) / self._steps
+        return np.ascontiguousarray(np.clip(places, 0, self._nodes - 1))
 
 
-def _coordinates(tissues: FloatArray) -> FloatArray:
-    return np.column_stack([np.log(tissues[0]), np.log(tissues[1]), tissues[2]])
+@dataclass(frozen=True, eq=False)
+class SubspaceModel(SignalModel):
+    """The signals that a table stands for, in its `basis`."""
+
+    table: CoefficientTable
+    basis: NDArray[Any]
+
+    def signals(self, tissues: Tissues) -> NDArray[Any]:
+        return np.asarray(self.table.coefficients(tissues) @ self.basis)
+
+
+def _coordinates(tissues: Tissues, names: tuple[str, ...]) -> FloatArray:
+    return np.column_stack([QUANTITIES[name].coordinate(tissues.values[name]) for name in names])
+
+
+def _rows(values: Complex64Array) -> Float32Array:
+    """A row for each node, in which real and imaginary parts alternate."""
+    return values.reshape(-1, values.shape[-1]).view(np.float32)
 
 
 @lean_kernel
@@ -127,47 +127,65 @@ def _stencil(place: float, nodes: int, weights: FloatArray) -> int:
 
 
 @lean_kernel
-def _interpolate(values: Float32Array, place: FloatArray, w: FloatArray, out: FloatArray) -> None:
-    """The value at `place` and its three slopes, as the rows of `out`. Real and imaginary parts alternate."""
-    n1, n2, n3, width = values.shape
-    i0, j0, k0 = _stencil(place[0], n1, w[0]), _stencil(place[1], n2, w[1]), _stencil(place[2], n3, w[2])
-    for r in range(width):
-        out[0, r] = out[1, r] = out[2, r] = out[3, r] = 0.0
-    for i in range(min(n1, _STENCIL)):
-        for j in range(min(n2, _STENCIL)):
-            for k in range(min(n3, _STENCIL)):
-                plane = w[0, 0, i] * w[1, 0, j]
-                share, by_b1 = plane * w[2, 0, k], plane * w[2, 1, k]
-                by_t1, by_t2 = w[0, 1, i] * w[1, 0, j] * w[2, 0, k], w[0, 0, i] * w[1, 1, j] * w[2, 0, k]
-                a, b, c = np.uint64(i0 + i), np.uint64(j0 + j), np.uint64(k0 + k)
-                for r in range(width):
-                    node = values[a, b, c, r]
-                    out[0, r] += share * node
-                    out[1, r] += by_t1 * node
-                    out[2, r] += by_t2 * node
-                    out[3, r] += by_b1 * node
+def _interpolate(
+    values: Float32Array,
+    nodes: IntArray,
+    place: FloatArray,
+    free: IntArray,
+    scratch: tuple[FloatArray, FloatArray, IntArray],
+    out: FloatArray,
+) -> None:
+    """The value at `place`, and then its slope along each `free` axis, as the rows of `out`."""
+    weights, shares, corners = scratch
+    count, corners[0] = 1, 0
+    for row in range(len(out)):
+        shares[row, 0] = 1.0
+    # Each axis multiplies the corners by those of its stencil. Going backwards, none is overwritten before its use.
+    for axis in range(len(nodes)):
+        first, width = _stencil(place[axis], nodes[axis], weights), min(nodes[axis], _STENCIL)
+        for row in range(len(out)):
+            order = 1 if row and free[row - 1] == axis else 0
+            for step in range(width - 1, -1, -1):
+                for corner in range(count):
+                    shares[row, np.uint64(step * count + corner)] = shares[row, corner] * weights[order, step]
+        for step in range(width - 1, -1, -1):
+            for corner in range(count):
+                corners[np.uint64(step * count + corner)] = corners[corner] * nodes[axis] + first + step
+        count *= width
+    for row in range(len(out)):
+        for r in range(values.shape[1]):
+            out[row, r] = 0.0
+        for corner in range(count):
+            share, node = shares[row, corner], np.uint64(corners[corner])
+            for r in range(values.shape[1]):
+                out[row, r] += share * values[node, r]
+
+
+@inlined
+def _scratch(axes: int) -> tuple[FloatArray, FloatArray, IntArray]:
+    return np.empty((2, _STENCIL)), np.empty((axes + 1, _STENCIL**axes)), np.empty(_STENCIL**axes, np.int64)
 
 
 @kernel
-def _values_at(values: Float32Array, places: FloatArray) -> Float32Array:
-    found = np.empty((len(places), values.shape[3]), np.float32)
-    weights, local = np.empty((3, 2, _STENCIL)), np.empty((4, values.shape[3]))
+def _values_at(values: Float32Array, nodes: IntArray, places: FloatArray) -> Float32Array:
+    found = np.empty((len(places), values.shape[1]), np.float32)
+    scratch, local, free = _scratch(len(nodes)), np.empty((1, values.shape[1])), np.empty(0, np.int64)
     for voxel in range(len(places)):
-        _interpolate(values, places[voxel], weights, local)
-        for r in range(values.shape[3]):
+        _interpolate(values, nodes, places[voxel], free, scratch, local)
+        for r in range(values.shape[1]):
             found[voxel, r] = local[0, r]
     return found
 
 
 @lean_kernel
 def _normal_equations(local: ComplexArray, voxel: ComplexArray, system: FloatArray) -> float:
-    """The squared correlation. `system` (3, 4) gets Gauss-Newton's matrix and right side, m0 eliminated."""
+    """The squared correlation. `system` (unknowns, unknowns + 1) gets the normal equations, m0 eliminated."""
     energy, overlap = 1e-300, 0j
     for r in range(len(voxel)):
         energy += local[0, r].real ** 2 + local[0, r].imag ** 2
         overlap += local[0, r].conjugate() * voxel[r]
     density = overlap * (1 / energy)
-    for a in range(3):
+    for a in range(len(system)):
         along, pull = 0j, 0j
         for r in range(len(voxel)):
             along += local[0, r].conjugate() * local[a + 1, r]
@@ -175,7 +193,7 @@ def _normal_equations(local: ComplexArray, voxel: ComplexArray, system: FloatArr
         for r in range(len(voxel)):
             local[a + 1, r] = density * (local[a + 1, r] - along * local[0, r])
             pull += local[a + 1, r].conjugate() * voxel[r]
-        system[a, 3] = pull.real
+        system[a, len(system)] = pull.real
         for b in range(a + 1):
             product = 0j
             for r in range(len(voxel)):
@@ -187,43 +205,45 @@ def _normal_equations(local: ComplexArray, voxel: ComplexArray, system: FloatArr
 @kernel
 def _climb(
     values: Float32Array,
+    nodes: IntArray,
     voxels: ComplexArray,
     places: FloatArray,
-    free: FloatArray,
+    free: IntArray,
     low: FloatArray,
     steps: FloatArray,
 ) -> None:
     """Move each of `places` uphill, by at most a node at a time, and by half as far after a failure."""
-    weights, parts = np.empty((3, 2, _STENCIL)), np.empty((4, values.shape[3]))
+    n, scratch, parts = len(free), _scratch(len(nodes)), np.empty((len(free) + 1, values.shape[1]))
     local = parts.view(np.complex128)
-    system, trial, move = np.empty((3, 4)), np.empty(3), np.zeros(3)
+    system, trial, move = np.empty((n, n + 1)), np.empty(len(nodes)), np.zeros(len(nodes))
     for voxel in range(len(voxels)):
-        place, best, length = places[voxel], -1.0, 0.0
+        place, best, length, longest = places[voxel], -1.0, 0.0, 0.0
         for _ in range(_MOST_STEPS):
-            for a in range(3):
-                trial[a] = min(max(place[a] + length * move[a], 0), values.shape[a] - 1)
-            trial[1] = max(min(trial[1], (low[0] + trial[0] * steps[0] - low[1]) / steps[1]), 0)
-            _interpolate(values, trial, weights, parts)
+            for axis in range(len(nodes)):
+                trial[axis] = min(max(place[axis] + length * move[axis], 0), nodes[axis] - 1)
+            trial[1] = max(min(trial[1], (low[0] + trial[0] * steps[0] - low[1]) / steps[1]), 0)  # T2 <= T1.
+            _interpolate(values, nodes, trial, free, scratch, parts)
             score = _normal_equations(local, voxels[voxel], system)
             if score <= best:
                 length /= 2
             else:
-                best = score
-                for a in range(3):
-                    place[a] = trial[a]
-                    held = place[a] <= 0 if system[a, 3] < 0 else place[a] >= values.shape[a] - 1
-                    if held or not free[a]:
-                        for b in range(3):
+                best, longest = score, 0.0
+                for axis in range(len(nodes)):
+                    place[axis] = trial[axis]
+                for a in range(n):
+                    if place[free[a]] <= 0 if system[a, n] < 0 else place[free[a]] >= nodes[free[a]] - 1:
+                        for b in range(n):
                             system[a, b] = system[b, a] = 0.0
-                        system[a, 3] = 0.0
+                        system[a, n] = 0.0
                     system[a, a] = system[a, a] * (1 + 1e-6) + 1e-18
-                for a in range(3):
-                    for b in range(3):
+                for a in range(n):
+                    for b in range(n):
                         factor = 0.0 if a == b else system[b, a] / system[a, a]
-                        for column in range(4):
+                        for column in range(n + 1):
                             system[b, column] -= factor * system[a, column]
-                for a in range(3):
-                    move[a] = system[a, 3] / system[a, a]
-                length = 1 / max(1.0, abs(move[0]), abs(move[1]), abs(move[2]))
-            if not length * max(abs(move[0]), abs(move[1]), abs(move[2])) > _SETTLED:
+                for a in range(n):
+                    move[free[a]] = system[a, n] / system[a, a]
+                    longest = max(longest, abs(move[free[a]]))
+                length = 1 / max(1.0, longest)
+            if not length * longest > _SETTLED:
                 break

@@ -14,11 +14,11 @@ import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
 
-from spinsmith_kernels.base.arrays import Complex64Array, ComplexArray, FloatArray, IntArray
+from spinsmith_kernels.base.arrays import Complex64Array, FloatArray, IntArray
 from spinsmith_kernels.mrf.recon.off_resonance import OffResonance, Segment
 from spinsmith_kernels.mrf.recon.toeplitz import ToeplitzNormal, padded_length
-from spinsmith_kernels.mrf.sampling import nufft
-from spinsmith_kernels.mrf.sampling.density import covered_area, density_weights
+from spinsmith_kernels.mrf.scan import nufft
+from spinsmith_kernels.mrf.scan.sampling import Sampling
 
 Operator = Callable[[Complex64Array], Complex64Array]
 
@@ -33,39 +33,6 @@ _POWER_ITERATIONS = 20
 _LEAST_VISITS, _ARM_DAMPING = 3, 0.05
 """A fit needs a visit for each strong coefficient. It is damped where an arm has under 5% of its share of one."""
 _ON_RESONANCE = [Segment(np.ones((1, 1), np.complex64), np.ones((1, 1), np.float32))]
-
-
-@dataclass(frozen=True)
-class Sampling:
-    """The distinct arms `k` (arms, samples) in cycles per pixel, and the arm of each frame."""
-
-    k: ComplexArray
-    arm: IntArray
-    rows: IntArray
-    """Where each arm first stands in the trajectory as it was given."""
-
-    @classmethod
-    def of(cls, k: ComplexArray, frames: int) -> "Sampling":
-        """Frames that take the rows of `k` in turn, and then start over."""
-        first: dict[bytes, int] = {}
-        rows = np.array([first.setdefault(row.tobytes(), index) for index, row in enumerate(k[:frames])])
-        used, arm = np.unique(np.resize(rows, frames), return_inverse=True)
-        return cls(k[used], arm, used)
-
-    def weights(self, given: FloatArray | None = None) -> FloatArray:
-        """Weights (arms, samples) under which the mean of the frames' gridded images is the mean image.
-
-        They are the `given` ones, of the trajectory's rows and at any scale, or else Voronoi areas.
-        """
-        visits = np.bincount(self.arm)[:, None]
-        if given is None:
-            return density_weights(self.k) * len(self.arm) / visits
-        weights = given[self.rows] / given.max()
-        return np.asarray(weights * covered_area(self.k) * len(self.arm) / (np.sum(weights * visits) or 1.0))
-
-    def frames_by_arm(self) -> list[IntArray]:
-        """The frames of each arm."""
-        return np.split(np.argsort(self.arm, kind="stable"), np.cumsum(np.bincount(self.arm))[:-1])
 
 
 @dataclass(frozen=True)

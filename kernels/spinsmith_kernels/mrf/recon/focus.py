@@ -6,8 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spinsmith_kernels.base.arrays import FloatArray
-from spinsmith_kernels.mrf.recon.encoding import Encoding, Sampling
-from spinsmith_kernels.mrf.sampling.nufft import ROUGH_TOLERANCE
+from spinsmith_kernels.mrf.recon.encoding import Encoding
+from spinsmith_kernels.mrf.scan.nufft import ROUGH_TOLERANCE
+from spinsmith_kernels.mrf.scan.sampling import Sampling
 
 
 def focus(samples: NDArray[Any], sampling: Sampling, weights: FloatArray, shape: tuple[int, int]) -> float:

@@ -51,7 +51,7 @@ def _average(
 ) -> tuple[FloatArray, IntArray]:
     """The mean times of the well correlated atoms in each window, and the window's next centre."""
     distinct, which = np.unique(centres, return_inverse=True)
-    window = dictionary.axes.neighbours(distinct, _STEPS)
+    window = dictionary.space.neighbours(distinct, _STEPS)
     missing = window < 0
     window = np.where(missing, distinct[:, None], window)
     coefficients = dictionary.coefficients(window)
@@ -63,6 +63,7 @@ def _average(
     near = (scores >= scores.max(axis=1, keepdims=True) - threshold) & np.isfinite(lengths)[which]
     near[~near.any(axis=1), len(_BILINEAR) // 2] = True
     weights = (near @ _BILINEAR) / near.sum(axis=1, keepdims=True)
-    logs = np.log(dictionary.axes.tissues(window.ravel())[:2]).reshape(2, *window.shape)[:, which]
+    around = dictionary.space.atoms(window)
+    logs = np.log([around.t1, around.t2])[:, which]
     nearest = _BILINEAR.argmax(axis=1)[scores.argmax(axis=1)]
     return np.exp(np.vecdot(weights, logs)), window[which, nearest]

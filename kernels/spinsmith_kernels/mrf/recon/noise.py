@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spinsmith_kernels.base.arrays import ComplexArray
-from spinsmith_kernels.mrf.recon.encoding import Sampling
+from spinsmith_kernels.mrf.scan.sampling import Sampling
 
 _DIFFERENCE_ORDER = 4
 """Its filter passes the top third of a readout's band. A higher one would see the receiver's roll-off alone."""

@@ -6,11 +6,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from spinsmith_kernels.base.arrays import Complex64Array, FloatArray, IntArray
-from spinsmith_kernels.mrf.recon.encoding import Encoding, Sampling
+from spinsmith_kernels.base.arrays import Complex64Array, IntArray
+from spinsmith_kernels.mrf.recon.encoding import Encoding
 from spinsmith_kernels.mrf.recon.off_resonance import OffResonance
-from spinsmith_kernels.mrf.recon.subspace import Signals, temporal_basis
-from spinsmith_kernels.mrf.sampling import nufft
+from spinsmith_kernels.mrf.recon.subspace import temporal_basis
+from spinsmith_kernels.mrf.scan import nufft
+from spinsmith_kernels.mrf.scan.sampling import Sampling
+from spinsmith_kernels.mrf.signal.model import SignalModel
+from spinsmith_kernels.mrf.tissues import Tissues
 
 _MOST_COMPONENTS = 64
 """Beyond this, finding the components costs about what they save."""
@@ -20,9 +23,9 @@ _VALUES_AT_ONCE = 1 << 21
 
 
 def coil_samples(
-    model: Signals,
+    model: SignalModel,
     sampling: Sampling,
-    tissues: FloatArray,
+    tissues: Tissues,
     density: NDArray[Any],
     coil_maps: NDArray[Any],
     accuracy: float = 1e-5,
@@ -30,12 +33,12 @@ def coil_samples(
 ) -> Complex64Array:
     """Samples (coils, frames, samples), as a NUFFT of every frame gives them, to a relative `accuracy`.
 
-    `tissues` is (4, rows, columns), as a signal `model` takes them; `density` may be complex. Where the object's
-    own signals are a sum of so few components that it saves work, those are transformed instead.
+    `tissues` and `density` are (rows, columns), and the latter may be complex. Where the object's own signals
+    are a sum of so few components that it saves work, those are transformed instead.
     """
     inside = density != 0
-    distinct, which = np.unique(tissues[:, inside], axis=1, return_inverse=True)
-    signals, m0 = model(distinct), density[inside].astype(np.complex64)
+    distinct, which = tissues[inside].distinct()
+    signals, m0 = model.signals(distinct), density[inside].astype(np.complex64)
     arms, samples = sampling.k.shape
     most = len(sampling.arm) * (density.size + samples) // (density.size + arms * samples)
     basis = _components(signals, np.bincount(which, np.abs(m0).astype(float) ** 2), most, accuracy)

@@ -52,7 +52,7 @@ class LeastSquares:
 
 
 @dataclass(frozen=True)
-class Iterate:
+class SolverState:
     """Where a method stands: its images, whatever else it carries, and the misfit that it last measured."""
 
     images: Complex64Array
@@ -76,7 +76,7 @@ class Prior:
         return cls(smoothing * noise, smoothing * _TV_FIRST_NOISE * strong, phase_links(gridded))
 
 
-def tv_step(problem: LeastSquares, last: Iterate, step: float, prior: Prior) -> Iterate:
+def tv_step(problem: LeastSquares, last: SolverState, step: float, prior: Prior) -> SolverState:
     """An accelerated proximal gradient step on `|A x - y|^2 / 2 + weight * TV(x)`. The scalar counts the steps."""
     weight = max(prior.weight, prior.first * _TV_DECAY**last.scalar)
     ahead, dual = last.carried or (last.images, np.zeros((2, *last.images.shape), np.complex64))
@@ -90,20 +90,20 @@ def tv_step(problem: LeastSquares, last: Iterate, step: float, prior: Prior) -> 
                 break
     root = (_TV_CONDITION * max(problem.norm, _TV_LEAST_NORM)) ** 0.5
     extrapolated = images + (root - 1) / (root + 1) * (images - last.images)
-    return Iterate(images, (extrapolated, dual), last.scalar + 1, problem.misfit(ahead, normal_ahead))
+    return SolverState(images, (extrapolated, dual), last.scalar + 1, problem.misfit(ahead, normal_ahead))
 
 
-def flor_step(problem: LeastSquares, last: Iterate, step: float, threshold: float) -> Iterate:
+def flor_step(problem: LeastSquares, last: SolverState, step: float, threshold: float) -> SolverState:
     """Algorithm 4: a gradient step, soft thresholding of singular values, and Nesterov's extrapolation."""
     (ahead,), momentum = last.carried or (last.images,), last.scalar or 1.0
     normal_ahead, rate = problem.normal(ahead), step / problem.norm
     images = shrink_singular_values(ahead - rate * (normal_ahead - problem.target), rate * threshold)
     following = (1 + (1 + 4 * momentum**2) ** 0.5) / 2
     extrapolated = images + (momentum - 1) / following * (images - last.images)
-    return Iterate(images, (extrapolated,), following, problem.misfit(ahead, normal_ahead))
+    return SolverState(images, (extrapolated,), following, problem.misfit(ahead, normal_ahead))
 
 
-def blip_step(problem: LeastSquares, last: Iterate, step: float, project: Operator) -> Iterate:
+def blip_step(problem: LeastSquares, last: SolverState, step: float, project: Operator) -> SolverState:
     """Algorithm 2: a gradient step, and a projection of each voxel onto the dictionary.
 
     A short step cannot reach the next atom. So it starts long, and is halved only when the curvature
@@ -116,11 +116,11 @@ def blip_step(problem: LeastSquares, last: Iterate, step: float, project: Operat
         images = project(last.images - rate * (normal_images - problem.target))
         move, normal_moved = images - last.images, problem.normal(images)
         if boost <= 1 or rate * _inner(move, normal_moved - normal_images) <= _inner(move, move):
-            return Iterate(images, (normal_moved,), boost, problem.misfit(images, normal_moved))
+            return SolverState(images, (normal_moved,), boost, problem.misfit(images, normal_moved))
         boost /= 2
 
 
-def mbir_step(problem: LeastSquares, last: Iterate, threshold: float, project: Operator) -> Iterate:
+def mbir_step(problem: LeastSquares, last: SolverState, threshold: float, project: Operator) -> SolverState:
     """Algorithm 3: ADMM between the data, the dictionary, and a Schatten norm of p = 1/2."""
     zeros, penalty = np.zeros_like(last.images), _MBIR_PENALTY * problem.norm
     # The multipliers Q and W are kept divided by their penalties. The first step only fits the data.
@@ -132,7 +132,9 @@ def mbir_step(problem: LeastSquares, last: Iterate, threshold: float, project: O
     images, normal_images = _conjugate_gradients(
         problem.normal, 2 * penalty, target, last.images, normal_images
     )
-    return Iterate(images, (normal_images, off_atoms, off_rank), 0.0, problem.misfit(images, normal_images))
+    return SolverState(
+        images, (normal_images, off_atoms, off_rank), 0.0, problem.misfit(images, normal_images)
+    )
 
 
 def shrink_singular_values(images: Complex64Array, threshold: float, power: float = 1.0) -> Complex64Array:

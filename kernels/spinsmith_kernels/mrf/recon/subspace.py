@@ -1,16 +1,32 @@
-"""The signal of a tissue in a scan, and the subspace that such signals share."""
+"""The few time courses that span a scan's fingerprints."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from spinsmith_kernels.base.arrays import FloatArray
+from spinsmith_kernels.base.errors import FieldError
+from spinsmith_kernels.mrf.signal.model import SignalModel
+from spinsmith_kernels.mrf.tissues import TissueSpace
 
-Signals = Callable[[FloatArray], NDArray[Any]]
-"""A signal model's `signals`: from tissues (4, count) to their fingerprints (count, frames) at unit m0."""
-
+RANK_LOSS = 2e-4
+"""The share of the tissues' energy that the solver's subspace may leave out. Higher ranks only cost time."""
+WIDE_LOSS = 1e-7
+"""The same for the table, which also serves to simulate a scan of the maps to 3e-4."""
+MOST_RANK = 64
+"""A normal operator's kernels grow with its square."""
+_AMPLE_RANK, _AMPLE_LOSS = 10, 3e-3
+"""An arm has about ten visits. More coefficients are hardly fixed by them, and serve only to avoid a large loss."""
+_USUAL_T1, _USUAL_T2, _UNUSUAL_WEIGHT = 0.2, 0.02, 0.05
+"""In seconds. Shorter times are rare in the body, but fill much of a logarithmic range."""
+_BASIS_TISSUES = 2048
+_BASIS_ATOMS = 8192
+"""Over a hundred for each of the most components that are kept."""
+BASIS_VALUES = 1 << 24
+"""Their signals take at most 134 MB."""
+_NO_SIGNAL = 1e-6
+"""Of m0: the rounding of single precision."""
 _OVERSAMPLING = 16
 """Spare columns of the random sketch; Halko et al. 2011 find that 5 to 10 already suffice."""
 _LEAST_RANK = 3
@@ -48,3 +64,35 @@ def temporal_basis(
     outside = np.linalg.norm(atoms - columns @ sketch) ** 2
     beyond = np.append(np.cumsum(singular[::-1] ** 2)[::-1][1:], 0) + outside
     return rows[:most].astype(atoms.dtype), beyond[:most] / (np.sum(singular**2) + outside or 1.0)
+
+
+def solver_rank(losses: FloatArray) -> int:
+    """The rank for the solver, by the `losses` of `tissue_basis`."""
+    return min(least_rank(losses, RANK_LOSS), max(_AMPLE_RANK, least_rank(losses, _AMPLE_LOSS)))
+
+
+def tissue_basis(
+    model: SignalModel, space: TissueSpace, most: int, rng: np.random.Generator
+) -> tuple[NDArray[Any], FloatArray]:
+    """As `temporal_basis`, for the ranges of a space. The usual tissues count most."""
+    nodes = space.nodes().reshape(-1)
+    nodes = nodes[nodes.t2 <= nodes.t1 * (1 + 1e-9)]
+    nodes = nodes[np.sort(rng.permutation(len(nodes))[:_BASIS_TISSUES])]
+    usual = (nodes.t1 >= _USUAL_T1) & (nodes.t2 >= _USUAL_T2)
+    return temporal_basis(_audible(model.signals(nodes)), most, rng, np.where(usual, 1, _UNUSUAL_WEIGHT))
+
+
+def atom_basis(
+    model: SignalModel, space: TissueSpace, pulses: int, most: int, rng: np.random.Generator
+) -> tuple[NDArray[Any], FloatArray]:
+    """The same for a sample of its atoms, which all count alike."""
+    chosen = rng.choice(space.size, min(space.size, _BASIS_ATOMS, BASIS_VALUES // pulses), replace=False)
+    return temporal_basis(_audible(model.signals(space.atoms(np.sort(chosen)))), most, rng)
+
+
+def _audible(signals: NDArray[Any]) -> NDArray[Any]:
+    if np.abs(signals).max() < _NO_SIGNAL:
+        raise FieldError(
+            "schedule", "it gives no signal from the dictionary's tissues; check flip_deg and te_ms"
+        )
+    return signals

@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from spinsmith_kernels.base.arrays import Complex64Array, ComplexArray, FloatArray, IntArray
 from spinsmith_kernels.base.jit import kernel
-from spinsmith_kernels.mrf.signal.schedule import Schedule
+from spinsmith_kernels.mrf.scan.schedule import Schedule
 
 _VALUES_AT_ONCE = 1 << 20
 
@@ -15,7 +15,7 @@ def simulate_bssfp(
 ) -> Complex64Array:
     """Signals (tissues, pulses) at unit m0; T1 and T2 are in seconds, the off-resonance f in hertz.
 
-    The signal is `(Mx + i My) / i` at each TE, as for FISP, and turns by `exp(2 pi i f t)` between pulses.
+    The signal is `(Mx + i My) / i` at each TE, as for FISP, and turns by `exp(-2 pi i f t)` between pulses.
     """
     columns = np.broadcast_arrays(*(np.ravel(column).astype(float) for column in (t1, t2, off_resonance)))
     signals = np.empty((len(columns[0]), schedule.pulses), np.complex64)
@@ -25,7 +25,7 @@ def simulate_bssfp(
         # A dictionary repeats few values, so each one's exponentials are taken once.
         found = [np.unique(column[start : start + step], return_inverse=True) for column in columns]
         t1s, t2s, offsets = (values[:, None, None] for values, _ in found)
-        e1, e2, turns = np.exp(-times[:1] / t1s), np.exp(-times / t2s), np.exp(2j * np.pi * offsets * times)
+        e1, e2, turns = np.exp(-times[:1] / t1s), np.exp(-times / t2s), np.exp(-2j * np.pi * offsets * times)
         which = np.array([index for _, index in found])
         _evolve(flips, axes, e1, e2, turns, which, float(initial_mz), signals[start : start + step])
     return signals

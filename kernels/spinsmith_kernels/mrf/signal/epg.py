@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from spinsmith_kernels.base.arrays import Float32Array, FloatArray, IntArray
 from spinsmith_kernels.base.simd import WIDTH
+from spinsmith_kernels.mrf.scan.schedule import Schedule
 from spinsmith_kernels.mrf.signal import epg_kernels
-from spinsmith_kernels.mrf.signal.schedule import Schedule
 from spinsmith_kernels.mrf.signal.t1_nodes import families
 
 SPINS = 400

@@ -115,11 +115,9 @@ def _evolve(
         e1, e2, keep = load(decays, 3 * p * WIDTH), load(decays, (3 * p + 1) * WIDTH), half * cos - half
         plane_plane, plane_z, z_plane, z_z = keep * e2, sin * e2, splat(-0.5) * sin * e1, cos * e1
         for part in range(parts):
-            at_a, at_b, at_z = (
-                part * size + (pulses - p) * WIDTH,
-                part * size + p * WIDTH,
-                part * most * WIDTH,
-            )
+            at_a = part * size + (pulses - p) * WIDTH
+            at_b = part * size + p * WIDTH
+            at_z = part * most * WIDTH
             conjugate = splat(1 - 2 * part)
             if not record:
                 echo = load(a, at_a) + fma(keep, load(a, at_a) + load(b, at_b), sin * load(z, at_z))
@@ -225,12 +223,10 @@ def real_forward(
         a[pulses * WIDTH :], b[:], z[: most * WIDTH] = 0, 0, 0
         store(z, 0, splat(initial_mz))
         for p in range(0, pulses, 2):
-            at_a, at_b, at, place = (
-                (pulses - p) * WIDTH,
-                p * WIDTH,
-                3 * p * WIDTH,
-                p * columns + block * WIDTH,
-            )
+            at_a = (pulses - p) * WIDTH
+            at_b = p * WIDTH
+            at = 3 * p * WIDTH
+            place = p * columns + block * WIDTH
             cos, sin = splat(item(table, _COS * pulses + p)), splat(item(table, _SIN * pulses + p))
             plus, stored = load(a, at_a), load(z, 0)
             behind = fma(cos, plus, sin * stored)

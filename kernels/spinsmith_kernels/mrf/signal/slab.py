@@ -8,8 +8,8 @@ import numpy as np
 from scipy.special import erf
 
 from spinsmith_kernels.base.arrays import ComplexArray, Float32Array, FloatArray, aligned_zeros
+from spinsmith_kernels.mrf.scan.timeline import RfShape
 from spinsmith_kernels.mrf.signal.slab_kernels import BLOCK, TERMS
-from spinsmith_kernels.mrf.signal.timeline import RfShape
 from spinsmith_kernels.pulse import Pulse, Simulation
 
 CHUNK = 512

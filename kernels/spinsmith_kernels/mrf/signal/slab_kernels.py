@@ -117,10 +117,8 @@ def _evolve(
         store(states, at + WIDTH, splat(0.0))
         store(states, at + 2 * WIDTH, splat(1.0))
     for step in range(len(steps)):
-        piece, moment = (
-            _row(rotations, block, steps[step, 0], 4 * TERMS),
-            _row(precessions, block, steps[step, 1], 4),
-        )
+        piece = _row(rotations, block, steps[step, 0], 4 * TERMS)
+        moment = _row(precessions, block, steps[step, 1], 4)
         for lane in range(0, BLOCK, WIDTH):
             matrix = _matrix(_rf(rotations, piece + lane, factors, step, 2), precessions, moment + lane)
             for entry, value in enumerate(matrix):
@@ -136,10 +134,8 @@ def _evolve(
                 store(states, at + stride + 2 * WIDTH, fma(r[6], x, fma(r[7], y, r[8] * z)))
                 at += _STATE
         while sample < steps[step, 2] and len(sums):
-            row, at = (
-                _row(precessions, block, samples[sample], 4) + 2 * BLOCK,
-                _MATRICES + (step + 1) * stride,
-            )
+            row = _row(precessions, block, samples[sample], 4) + 2 * BLOCK
+            at = _MATRICES + (step + 1) * stride
             for tissue in range(first, last):
                 real, imag = splat(0.0), splat(0.0)
                 for lane in range(0, BLOCK, WIDTH):
@@ -206,10 +202,8 @@ def step_gradients(
             out = 3 * step * WIDTH
             grad_amplitude, grad_phase = load(sums, out), load(sums, out + WIDTH)
             grad_gap = load(sums, out + 2 * WIDTH)
-            piece, moment = (
-                _row(rotations, block, steps[step, 0], 4 * TERMS),
-                _row(precessions, block, steps[step, 1], 4),
-            )
+            piece = _row(rotations, block, steps[step, 0], 4 * TERMS)
+            moment = _row(precessions, block, steps[step, 1], 4)
             for lane in range(0, BLOCK, WIDTH):
                 q = _rf(rotations, piece + lane, factors, step, 2)
                 r = _matrix(q, precessions, moment + lane)
@@ -221,10 +215,8 @@ def step_gradients(
                     u, v, w = load(adjoint, at), load(adjoint, at + WIDTH), load(adjoint, at + 2 * WIDTH)
                     x, y, z = load(tape, after), load(tape, after + WIDTH), load(tape, after + 2 * WIDTH)
                     tx, ty, tz = fma(y, w, tx) - z * v, fma(z, u, ty) - x * w, fma(x, v, tz) - y * u
-                    e2, e1 = (
-                        _spread(decays, 3 * (step * count + tissue)),
-                        _spread(decays, 3 * (step * count + tissue) + 1),
-                    )
+                    e2 = _spread(decays, 3 * (step * count + tissue))
+                    e1 = _spread(decays, 3 * (step * count + tissue) + 1)
                     u, v, w = (
                         e2 * fma(r[0], u, fma(r[3], v, r[6] * w)),
                         e2 * fma(r[1], u, fma(r[4], v, r[7] * w)),

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from spinsmith_kernels.base.arrays import FloatArray, IntArray
+from spinsmith_kernels.mrf.scan.timeline import RESET, SAMPLE, RfShape, Timeline
 from spinsmith_kernels.mrf.signal.slab import extent, largest_amplitude
-from spinsmith_kernels.mrf.signal.timeline import RESET, SAMPLE, RfShape, Timeline
 
 _WHOLE_S, _WHOLE_TURN = 2.5e-3, 2.3
 """A pulse within this duration and turn stays whole: against steps of 10 us, signals then differ by under 0.3%."""

@@ -1,7 +1,6 @@
-"""Signals between a few simulated ones: they are smooth in log T1, log T2 and B1, so polynomials join them."""
+"""Signals between a few simulated ones. They are smooth in a tissue's coordinates, so polynomials join them."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,65 +8,66 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from numpy.typing import NDArray
 
-from spinsmith_kernels.base.arrays import FloatArray
+from spinsmith_kernels.base.arrays import Float32Array
 from spinsmith_kernels.base.chebyshev import interpolation_weights
-
-Range = tuple[float, float]
+from spinsmith_kernels.mrf.signal.model import SignalModel
+from spinsmith_kernels.mrf.tissues import QUANTITIES, TIMES, Ranges, Tissues
 
 _LEAST_NODES = 4
-_NODES_PER_UNIT = 2.2, 2.4, 7.0
-"""For each factor of e in T1 and in T2, and for each unit of B1: enough for errors under 1e-3 of a signal."""
 _NEARLY_REAL = 2e-3
 """Signals whose imaginary part is a smaller share than this are taken as real, which halves the work on them."""
-_SLACK = 1e-6
 _TISSUES_AT_ONCE = 4096
-_NAMES = "T1", "T2", "B1"
+
+
+def tabulate(model: SignalModel, ranges: Ranges, *, keep_phase: bool = False) -> "SignalTable":
+    """A stand-in for a model that is fast for many tissues within these ranges.
+
+    Unless it is to `keep_phase`, signals that all share one phase lose it, and become real.
+    """
+    ranges = {name: ranges[name] for name in sorted(ranges, key=TIMES.__contains__)}
+    axes = []
+    for name, ends in ranges.items():
+        quantity = QUANTITIES[name]
+        low, high = quantity.coordinate(ends)
+        count = _LEAST_NODES + math.ceil(quantity.nodes_per_unit * (high - low)) if high > low else 1
+        axes.append(quantity.value(low + (high - low) * (1 + chebyshev.chebpts1(count)) / 2))
+    nodes = Tissues(**dict(zip(ranges, np.meshgrid(*axes, indexing="ij"), strict=True)))
+    values = model.signals(nodes.reshape(-1))
+    turned = values * np.exp(-0.5j * np.angle(np.sum(values**2))).astype(np.complex64)
+    if not keep_phase and np.linalg.norm(turned.imag) <= _NEARLY_REAL * np.linalg.norm(turned):
+        values = np.ascontiguousarray(turned.real)
+    return SignalTable(values.reshape(*nodes.shape, -1), ranges)
 
 
 @dataclass(frozen=True, eq=False)
-class SignalTable:
-    """Signals (B1, T1, T2, frames) at the Chebyshev nodes of `bounds` (3, 2): log T1, log T2 and B1."""
+class SignalTable(SignalModel):
+    """Signals at the Chebyshev nodes of `ranges`, which end with the two times. Beyond them it has their edge's."""
 
     values: NDArray[Any]
-    bounds: FloatArray
+    ranges: Ranges
 
-    @classmethod
-    def of(
-        cls, signals: Callable[[FloatArray], NDArray[Any]], t1: Range, t2: Range, b1: Range
-    ) -> "SignalTable":
-        """Simulate the nodes of these ranges. Signals that share one phase lose it, and become real."""
-        bounds = np.array([np.log(t1), np.log(t2), b1], float)
-        nodes = []
-        for (low, high), density in zip(bounds, _NODES_PER_UNIT, strict=True):
-            count = _LEAST_NODES + math.ceil(density * (high - low)) if high > low else 1
-            nodes.append(low + (high - low) * (1 + chebyshev.chebpts1(count)) / 2)
-        scale, long, short = np.meshgrid(nodes[2], np.exp(nodes[0]), np.exp(nodes[1]), indexing="ij")
-        values = signals(np.array([long.ravel(), short.ravel(), scale.ravel()]))
-        turned = values * np.exp(-0.5j * np.angle(np.sum(values**2))).astype(np.complex64)
-        if np.linalg.norm(turned.imag) <= _NEARLY_REAL * np.linalg.norm(turned):
-            values = np.ascontiguousarray(turned.real)
-        return cls(values.reshape(*scale.shape, -1), bounds)
-
-    def signals(self, tissues: FloatArray) -> NDArray[Any]:
-        """Signals (tissues, frames) for rows of T1 and T2 in seconds and B1, all within the ranges."""
-        _, long, short, frames = self.values.shape
-        found = np.empty((tissues.shape[1], frames), self.values.dtype)
-        values = self.values.view(np.float32).reshape(len(self.values), long * short, -1)
-        scales, which = np.unique(tissues[2], return_inverse=True)
-        order = np.argsort(which, kind="stable")
-        groups = np.split(order, np.cumsum(np.bincount(which))[:-1])
-        for shares, group in zip(self._shares(2, scales), groups, strict=False):
-            plane = np.tensordot(shares, values, 1)
+    def signals(self, tissues: Tissues) -> NDArray[Any]:
+        *others, first, second = self.ranges
+        tissues, (long, short, frames) = tissues.clipped(self.ranges), self.values.shape[-3:]
+        found = np.empty((len(tissues), frames), self.values.dtype)
+        values = self.values.view(np.float32).reshape(*self.values.shape[:-3], long * short, -1)
+        # Tissues that differ in their times alone share one plane of the table.
+        planes, which = tissues.changed(t1=1.0, t2=1.0).distinct()
+        shares = [self._shares(name, planes) for name in others]
+        groups = np.split(np.argsort(which, kind="stable"), np.cumsum(np.bincount(which))[:-1])
+        for index, group in enumerate(groups[: len(planes)]):
+            plane = values
+            for each in shares:
+                plane = np.tensordot(each[index], plane, 1)
             for chosen in np.split(group, range(_TISSUES_AT_ONCE, len(group), _TISSUES_AT_ONCE)):
-                first, second = (self._shares(axis, np.log(tissues[axis, chosen])) for axis in (0, 1))
-                both = (first[:, :, None] * second[:, None]).reshape(len(chosen), -1)
-                found[chosen] = (both @ plane).view(found.dtype)
+                own = tissues[chosen]
+                both = self._shares(first, own)[:, :, None] * self._shares(second, own)[:, None]
+                found[chosen] = (both.reshape(len(chosen), -1) @ plane).view(found.dtype)
         return found
 
-    def _shares(self, axis: int, places: FloatArray) -> NDArray[np.float32]:
-        """What each node adds to each place, as (places, nodes)."""
-        (low, high), count = self.bounds[axis], self.values.shape[(1, 2, 0)[axis]]
-        if len(places) and not low - _SLACK <= places.min() <= places.max() <= high + _SLACK:
-            raise ValueError(f"a value of {_NAMES[axis]} lies outside the table; make its range wider")
-        scaled = 2 * (places - low) / (high - low or 1) - 1
-        return interpolation_weights(np.ascontiguousarray(scaled, float), count).astype(np.float32)
+    def _shares(self, name: str, tissues: Tissues) -> Float32Array:
+        """What each node of one axis adds to each tissue, as (tissues, nodes)."""
+        quantity, count = QUANTITIES[name], self.values.shape[list(self.ranges).index(name)]
+        low, high = quantity.coordinate(self.ranges[name])
+        scaled = 2 * (quantity.coordinate(tissues.values[name]) - low) / (high - low or 1) - 1
+        return interpolation_weights(np.ascontiguousarray(scaled), count).astype(np.float32)

@@ -8,7 +8,7 @@ import numpy as np
 from spinsmith_kernels.base.arrays import FloatArray
 from spinsmith_kernels.pulse.analysis.body import BodyResponse
 from spinsmith_kernels.pulse.bloch.simulator import Simulation
-from spinsmith_kernels.pulse.design.constraints import GUARD, INSIDE, NARROW, OUTSIDE, REGIONS, WIDE, rows_of
+from spinsmith_kernels.pulse.constraints import GUARD, INSIDE, NARROW, OUTSIDE, REGIONS, WIDE, rows_of
 from spinsmith_kernels.pulse.problem import DesignProblem
 from spinsmith_kernels.pulse.waveform import Condition, Pulse
 

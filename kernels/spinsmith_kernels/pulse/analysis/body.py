@@ -68,12 +68,10 @@ class BodyResponse:
     """The figures that `Safeguards` bounds, by the exact model. Each is computed when first asked for."""
 
     def __init__(self, problem: DesignProblem, pulse: Pulse, safeguards: Safeguards) -> None:
-        self._problem, self._target, self._pulse, self._safeguards = (
-            problem,
-            problem.target,
-            pulse,
-            safeguards,
-        )
+        self._problem = problem
+        self._target = problem.target
+        self._pulse = pulse
+        self._safeguards = safeguards
         self.offsets_m = np.linspace(-1, 1, _POINTS_ACROSS) * problem.target.thickness_m
         self._across_m = np.add.outer(problem.target.centres_m, self.offsets_m)
         self._path = problem.gamma * pulse.dt_s * float(np.abs(pulse.gradient_t_per_m).sum())

@@ -11,7 +11,7 @@ from spinsmith_kernels.base.arrays import FloatArray
 from spinsmith_kernels.pulse.analysis.body import complex_signal, full_width
 from spinsmith_kernels.pulse.bloch.simulator import Simulation
 from spinsmith_kernels.pulse.bloch.spinors import Spinors
-from spinsmith_kernels.pulse.design.constraints import SlicePhases
+from spinsmith_kernels.pulse.constraints import SlicePhases
 from spinsmith_kernels.pulse.problem import DesignProblem
 from spinsmith_kernels.pulse.waveform import NOMINAL, Condition, Pulse, angles_of
 
@@ -76,10 +76,8 @@ def shifted_slice(
     A rephaser removes `phase_slope`, in rad/m.
     """
     target = problem.target
-    centre, path = (
-        min(target.centres_m, key=abs),
-        problem.gamma * pulse.dt_s * np.abs(pulse.gradient_t_per_m).sum(),
-    )
+    centre = min(target.centres_m, key=abs)
+    path = problem.gamma * pulse.dt_s * np.abs(pulse.gradient_t_per_m).sum()
     reach = 2 * target.clear_distance_m + _SHIFT_RANGE * math.tau * abs(hertz) * pulse.duration_s / max(
         path, 1.0
     )

@@ -74,7 +74,7 @@ class Band:
 
 
 @dataclass(frozen=True)
-class Identity:
+class PulseIdentity:
     """What simulation shows. For a pulse that is not selective, positions are frequencies in hertz."""
 
     selective: bool
@@ -139,13 +139,13 @@ class _Spin:
         return not self.overturns and all(drift < _ADIABATIC_DRIFT * self.flip for drift in drifts)
 
 
-def identify(pulse: Pulse, gamma: float) -> Identity:
+def identify(pulse: Pulse, gamma: float) -> PulseIdentity:
     """The bands of a pulse along its gradient or, if it has none, along frequency, in the whole of its spectrum."""
     selective = bool(pulse.gradient_t_per_m.any())
     pulse = pulse if selective else against_frequency(pulse, gamma)
     z, spectrum = small_tip_spectrum(pulse, gamma)
     if not selective and (rotation := _adiabatic_rotation(pulse, gamma, z, spectrum)):
-        return Identity(False, (rotation,), True)
+        return PulseIdentity(False, (rotation,), True)
     # Past 180 degrees the middle of a band falls below its side lobes, so the bands are sought at 90.
     strongest = _Spin(pulse, bands_of(z, spectrum)[0].centre, gamma)
     scale = math.pi / 2 / strongest.proportional_flip if strongest.overturns else 1.0
@@ -154,7 +154,7 @@ def identify(pulse: Pulse, gamma: float) -> Identity:
     least = _SLICE_SHARE * lobes[0].height
     lobes.sort(key=lambda lobe: (lobe.height < least, abs(lobe.centre)))
     bands = tuple(_band(pulse, searched, gamma, lobe, lobe.height >= least) for lobe in lobes[:_MAX_BANDS])
-    return Identity(selective, bands, _Spin(pulse, bands[0].centre, gamma).adiabatic)
+    return PulseIdentity(selective, bands, _Spin(pulse, bands[0].centre, gamma).adiabatic)
 
 
 def _along_gradient(
@@ -221,7 +221,7 @@ def centre_s(pulse: Pulse, purpose: Purpose, z_m: FloatArray, gamma: float) -> f
     return min(max(centre, 0.0), pulse.duration_s)
 
 
-def centre_of(pulse: Pulse, identity: Identity, purpose: Purpose, gamma: float) -> float:
+def centre_of(pulse: Pulse, identity: PulseIdentity, purpose: Purpose, gamma: float) -> float:
     """`centre_s` in the slices, or in the middle of a non-selective pulse's band."""
     if identity.selective:
         return centre_s(pulse, purpose, np.array(identity.centres), gamma)

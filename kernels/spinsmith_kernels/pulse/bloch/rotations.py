@@ -40,12 +40,10 @@ def torque(spinors: ComplexArray, cotangent: ComplexArray) -> FloatArray:
 def _torque(spinors: ComplexArray, cotangent: ComplexArray) -> FloatArray:
     out = np.empty((3, spinors.shape[1]))
     for j in range(spinors.shape[1]):
-        a, b, p, q = (
-            spinors[0, j],
-            spinors[1, j],
-            0.5 * cotangent[0, j].conjugate(),
-            0.5 * cotangent[1, j].conjugate(),
-        )
+        a = spinors[0, j]
+        b = spinors[1, j]
+        p = 0.5 * cotangent[0, j].conjugate()
+        q = 0.5 * cotangent[1, j].conjugate()
         out[0, j], out[1, j], out[2, j] = -(p * b + q * a).imag, (p * b - q * a).real, (q * b - p * a).imag
     return out
 
@@ -155,10 +153,8 @@ def pull_back(steps: FloatArray, z: FloatArray, final: FloatArray, out: FloatArr
         cos, sin = 1.0, 0.0
         for m in range(steps.shape[0] - 1, -1, -1):
             size, slope, offset = frames[m, 0], steps[m, 2], steps[m, 3]
-            turn_cos, turn_sin = (
-                frames[m, 1] * cos + frames[m, 2] * sin,
-                frames[m, 2] * cos - frames[m, 1] * sin,
-            )
+            turn_cos = frames[m, 1] * cos + frames[m, 2] * sin
+            turn_sin = frames[m, 2] * cos - frames[m, 1] * sin
             cos, sin, transverse = frames[m, 1], frames[m, 2], size * size
             _half_angle_functions(work, width, reach, transverse, slope, offset)
             along = across = grad_slope = 0.0

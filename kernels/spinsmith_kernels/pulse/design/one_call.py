@@ -2,14 +2,14 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from spinsmith_kernels.hardware.amplifier import Amplifier
 from spinsmith_kernels.pulse.analysis.assessment import assess
 from spinsmith_kernels.pulse.design.free_form import SearchOptions
-from spinsmith_kernels.pulse.design.search import PulseSearch
+from spinsmith_kernels.pulse.design.search import SlicePulseSearch
 from spinsmith_kernels.pulse.design.smooth.starts import DEFAULT_STARTS
 from spinsmith_kernels.pulse.problem import (
     MAX_SAMPLES,
@@ -36,11 +36,13 @@ def design_pulse(
     dt_s: float = 1e-5,
     amplifier_time_constant_s: float = 35e-6,
     seed: int = 0,
+    progress: Callable[[float], None] | None = None,
 ) -> Pulse:
     """The pulse of least power for slices in a head, with the default tolerances and safeguards of `pulse-design`.
 
     The flip angle is by default 90 degrees for an excitation, and otherwise 180. A safeguard for which the
     limits leave no room gives way, with a warning. If no pulse keeps the limits, a `ValueError` names them.
+    `progress` is called with the share of the work that is done.
     """
     flip_rad = (math.pi / 2 if purpose == "excitation" else math.pi) if flip_rad is None else flip_rad
     if min(thickness_m, dt_s, max_b1_t, max_gradient_t_per_m, max_slew_t_per_m_per_s) <= 0:
@@ -63,10 +65,13 @@ def design_pulse(
         safeguards=guards,
         amplifier=Amplifier.first_order(amplifier_time_constant_s),
     )
-    search, rng = PulseSearch(problem, SearchOptions(DEFAULT_STARTS)), np.random.default_rng(seed)
+    search, rng = SlicePulseSearch(problem, SearchOptions(DEFAULT_STARTS)), np.random.default_rng(seed)
     state = search.start()
     while tasks := search.tasks(state):
         state = search.advance(state, [search.run(task, rng) for task in tasks], rng)
+        if progress:
+            done, total = search.progress(state)
+            progress(min(done / total, 1.0) if search.tasks(state) else 1.0)
     assert state.best is not None
     missed = ", ".join(check.name for check in assess(problem, state.best.pulse) if not check.holds)
     advice = f"; {state.advice['duration']:.3g} s would do" if "duration" in state.advice else ""

@@ -99,7 +99,7 @@ def _rank(descent: Descent) -> tuple[float, bool, float]:
     return descent.best.rank
 
 
-class PulseSearch:
+class SlicePulseSearch:
     """`tasks`, `run` and `advance` in turn, from `start` until there are no tasks. Only `run` simulates."""
 
     def __init__(self, problem: DesignProblem, options: SearchOptions) -> None:

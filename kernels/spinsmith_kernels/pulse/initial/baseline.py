@@ -34,7 +34,7 @@ _LEAST_CEILING = 1.3
 
 
 @dataclass(frozen=True, eq=False)
-class Envelope:
+class HardPulses:
     """One slice's RF as hard pulses, in radians, evenly spread over a length of k-space in rad/m."""
 
     angles: ComplexArray
@@ -62,7 +62,7 @@ def slr_envelope(
     stop_weight: float = 1.0,
     minimum_phase: bool = False,
     rng: np.random.Generator | None = None,
-) -> Envelope:
+) -> HardPulses:
     """An SLR pulse with the target's flip angle and width. With `rng`, roots are flipped for a low peak."""
     k_span, (inside, outside) = span * target.k_span_rad_per_m, target.filter_ripples()
     inner, outer = (edge * k_span / math.tau for edge in target.filter_edges_m())
@@ -72,15 +72,15 @@ def slr_envelope(
     offsets = np.linspace(-2, 2, 401) * target.out_of_slice_distance_m
     wanted = min(max(target.thickness_m, target.min_width_m or 0.0), target.max_width_m or math.inf)
     for _ in range(2):
-        envelope = Envelope(slr.inverse_slr(b), k_span)
+        envelope = HardPulses(slr.inverse_slr(b), k_span)
         profile = Simulation(envelope.pulse(1.0), offsets, gamma=1.0).spinors[1]
         scale = np.nan_to_num(full_width(offsets, target.signal(profile)) / wanted, nan=1.0)
         k_span *= scale
         b = b * math.sqrt(target.tip) / np.abs(profile[core_of(target, offsets / scale)]).mean()
-    return Envelope(slr.flip_roots(b, False, _ROOT_FLIP_TRIALS, rng) if rng else slr.inverse_slr(b), k_span)
+    return HardPulses(slr.flip_roots(b, False, _ROOT_FLIP_TRIALS, rng) if rng else slr.inverse_slr(b), k_span)
 
 
-def band_phases(target: Target, envelope: Envelope, rng: np.random.Generator) -> FloatArray:
+def band_phases(target: Target, envelope: HardPulses, rng: np.random.Generator) -> FloatArray:
     """The slices' phases that give the lowest peak."""
     centres = np.array(target.centres_m)
     if centres.size == 1:
@@ -90,7 +90,7 @@ def band_phases(target: Target, envelope: Envelope, rng: np.random.Generator) ->
 
 
 def versed(
-    problem: DesignProblem, envelope: Envelope, phases: FloatArray, ratio: float, slew_share: float
+    problem: DesignProblem, envelope: HardPulses, phases: FloatArray, ratio: float, slew_share: float
 ) -> Pulse:
     """The envelope at each slice, under a gradient that is at most `ratio` times its value at the RF's peak."""
     limits, gamma, dt_s, count = problem.limits, problem.gamma, problem.dt_s, phases.size

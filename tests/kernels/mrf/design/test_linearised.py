@@ -4,18 +4,18 @@ import numpy as np
 import pytest
 
 from spinsmith_kernels.mrf import Grid, simulate_fisp
-from spinsmith_kernels.mrf.design.bounds import Design, ScheduleBounds
+from spinsmith_kernels.mrf.design.bounds import ScheduleBounds, TimedSchedule
 from spinsmith_kernels.mrf.design.cost import exact_score, fingerprints, score_fingerprints
-from spinsmith_kernels.mrf.design.linearised import Condition, LinearErrors
+from spinsmith_kernels.mrf.design.linearised import LinearErrors, TissueVariation
 from spinsmith_kernels.mrf.design.scan_objective import ScanObjective
-from spinsmith_kernels.mrf.signal.protocol import Preparation, Protocol
-from spinsmith_kernels.mrf.signal.scan_model import ScanModel
+from spinsmith_kernels.mrf.scan.protocol import Preparation, ScanProtocol
+from spinsmith_kernels.mrf.signal.slab_model import SlabModel
 from tests.kernels.mrf.signal.protocols import SINC, ideal
 from tests.kernels.mrf.small_scan import COARSE_GRID, TISSUES, small_model, wavy_schedule
 
 
 def errors_of(errors, schedule):
-    return np.sqrt(errors.squares(ScanModel(ideal().timeline(schedule)).signals(errors.tissues))[0][0])
+    return np.sqrt(errors.squares(SlabModel(ideal().timeline(schedule)).signals(errors.tissues))[0][0])
 
 
 @pytest.mark.parametrize("phased", [False, True])
@@ -34,7 +34,7 @@ def test_an_unknown_b1_is_one_more_column_of_the_jacobian():
 
     slopes = [(signal(*np.exp(each)) - signal(*np.exp(-each))) / (2 * step) for each in step * np.eye(3)]
     expected = np.linalg.norm(np.linalg.pinv(np.column_stack([*slopes, signal(1, 1, 1)])), axis=1)[:2]
-    errors = LinearErrors(np.array([[0.8, 0.04]]), (0,), np.ones(1), b1_unknown=True, central=True)
+    errors = LinearErrors(np.array([[0.8, 0.04]]), (0,), np.ones(1), unknowns=("b1",), central=True)
     assert errors_of(errors, schedule)[0] == pytest.approx(expected, rel=5e-3)
 
 
@@ -59,12 +59,14 @@ def test_the_papers_cost_is_the_same_on_the_signal_model_with_an_ideal_slice():
 @pytest.mark.parametrize(("phased", "worst"), [(False, False), (True, True)])
 def test_the_gradient_matches_finite_differences(phased, worst):
     model, schedule = small_model(), wavy_schedule(40, phased=phased)
-    protocol = Protocol(SINC, (Preparation("inversion", 0, 0.02), Preparation("t2", 25, echo_time=0.04)))
-    conditions = Condition(b1=0.9), Condition(0.5, 2, weight=0.3)
+    protocol = ScanProtocol(SINC, (Preparation("inversion", 0, 0.02), Preparation("t2", 25, echo_time=0.04)))
+    conditions = TissueVariation(b1=0.9), TissueVariation(0.5, 2, weight=0.3)
     objective = ScanObjective(
         protocol,
         ScheduleBounds(40, (0, 1.3), (-2 * phased, 2 * phased), (0.01, 0.1), 0.002),
-        LinearErrors(model.truth, (0, 1), model.noise[:, 0] / 4, conditions, phased, [model], (0.5, 2)),
+        LinearErrors(
+            model.truth, (0, 1), model.noise[:, 0] / 4, conditions, ("b1",) * phased, [model], (0.5, 2)
+        ),
         np.array([[1, 2], [3, 1]]),
         np.array([0, 3]),
         magnitude_weight=0.02,
@@ -73,7 +75,7 @@ def test_the_gradient_matches_finite_differences(phased, worst):
     rng, curves = np.random.default_rng(0), np.array([schedule.flip, schedule.phase, schedule.tr])
 
     def design(change, later):
-        return Design(*(curves + change), np.full(40, 0.002), np.add([0.02, 0.04], later))
+        return TimedSchedule(*(curves + change), np.full(40, 0.002), np.add([0.02, 0.04], later))
 
     smooth = objective.smoothed(design(0, 0), 2, rng)
     cost, (by_curves, by_timings) = smooth(design(0, 0))

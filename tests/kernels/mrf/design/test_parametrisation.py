@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from spinsmith_kernels.mrf.design.bounds import Design, PowerLimit, ScheduleBounds, TimeBudget
+from spinsmith_kernels.mrf.design.bounds import PowerLimit, ScheduleBounds, TimeBudget, TimedSchedule
 from spinsmith_kernels.mrf.design.parametrisation import ControlPoints, MovableKnots
 from tests.kernels.mrf.small_scan import wavy_schedule
 
@@ -44,7 +44,7 @@ def test_every_point_keeps_the_flips_step_the_power_and_each_heartbeat(shares):
 
 def test_a_schedule_beyond_a_limit_is_noticed():
     design, loose = (
-        Design(*astuple(wavy_schedule())),
+        TimedSchedule(*astuple(wavy_schedule())),
         ScheduleBounds(150, (0, 1.3), (0, 0), (0.01, 0.1), 0.002),
     )
     assert loose.holds(design)

@@ -1,25 +1,26 @@
 import numpy as np
 import pytest
 
-from spinsmith_kernels.mrf.dictionary import Grid
 from spinsmith_kernels.mrf.recon import compressed_dictionary as module
-from spinsmith_kernels.mrf.recon.compressed_dictionary import Axes, Dictionary, build_block, densities
+from spinsmith_kernels.mrf.recon.compressed_dictionary import Dictionary, block_runs, build_block, densities
 from spinsmith_kernels.mrf.recon.interpolation import interpolate
 from spinsmith_kernels.mrf.recon.subspace import temporal_basis, unit_rows
+from spinsmith_kernels.mrf.scan.schedule import Schedule, standard_schedule
 from spinsmith_kernels.mrf.signal.epg import simulate_spins
-from spinsmith_kernels.mrf.signal.model import Sequence
-from spinsmith_kernels.mrf.signal.schedule import Schedule, standard_schedule
+from spinsmith_kernels.mrf.signal.ideal_slice import IdealSlice
+from spinsmith_kernels.mrf.tissues import Grid, Tissues, TissueSpace
 
 SCHEDULE = standard_schedule(300)
 GRID = Grid(np.geomspace(0.1, 3, 24), np.geomspace(0.02, 0.6, 16))
-FISP = Sequence(SCHEDULE), Axes(GRID, np.array([0.8, 1.0, 1.2]), np.zeros(1))
-BSSFP = Sequence(SCHEDULE, balanced=True), Axes(GRID, np.ones(1), np.arange(-30.0, 31, 10))
+SPACE = TissueSpace({"t1": GRID.t1, "t2": GRID.t2})
+FISP = IdealSlice(SCHEDULE), SPACE.with_axes(b1=[0.8, 1.0, 1.2])
+BSSFP = IdealSlice(SCHEDULE, balanced=True), SPACE.with_axes(b1=[1], off_resonance=np.arange(-30, 31, 10))
 
 
 def build(sequence, axes, rank, block_atoms=4096):
-    signals = sequence.signals(axes.tissues(np.arange(axes.size)))
+    signals = sequence.signals(axes.atoms(np.arange(axes.size)))
     basis = temporal_basis(signals, rank, np.random.default_rng(0))[0]
-    blocks = [build_block(sequence.signals, axes, basis, *run) for run in axes.blocks(block_atoms)]
+    blocks = [build_block(sequence, axes, basis, *run) for run in block_runs(axes, block_atoms)]
     return Dictionary(axes, blocks), basis, signals.astype(complex) @ basis.conj().T
 
 
@@ -64,7 +65,7 @@ def test_density_keeps_its_size_at_any_phase():
 
 
 def test_basis_loses_what_the_full_svd_loses():
-    signals = FISP[0].signals(FISP[1].tissues(np.arange(FISP[1].size)))
+    signals = FISP[0].signals(FISP[1].atoms(np.arange(FISP[1].size)))
     basis, losses = temporal_basis(signals, 8, np.random.default_rng(0))
     energy = np.linalg.svd(unit_rows(signals.astype(float)), compute_uv=False) ** 2
     np.testing.assert_allclose(losses, 1 - np.cumsum(energy)[:8] / energy.sum(), rtol=1e-3)
@@ -74,11 +75,12 @@ def test_basis_loses_what_the_full_svd_loses():
 def test_interpolation_finds_values_between_the_atoms():
     dictionary, basis, _ = build(*FISP, 10)
     rng = np.random.default_rng(2)
-    truth = np.array([rng.uniform(0.6, 2, 200), rng.uniform(0.04, 0.2, 200), np.ones(200), np.zeros(200)])
-    voxels = FISP[0].signals(truth) @ basis.T
+    truth = np.array([rng.uniform(0.6, 2, 200), rng.uniform(0.04, 0.2, 200)])
+    voxels = FISP[0].signals(Tissues(*truth)) @ basis.T
     atoms = dictionary.match(voxels, np.ones(200, int))
-    on_grid, between = dictionary.axes.tissues(atoms)[:2], interpolate(dictionary, voxels, atoms)
-    before, after = (np.sqrt(np.mean((found / truth[:2] - 1) ** 2, axis=1)) for found in (on_grid, between))
+    nearest = dictionary.space.atoms(atoms)
+    on_grid, between = [nearest.t1, nearest.t2], interpolate(dictionary, voxels, atoms)
+    before, after = (np.sqrt(np.mean((found / truth - 1) ** 2, axis=1)) for found in (on_grid, between))
     assert (after < before / 4).all()
 
 
@@ -91,13 +93,13 @@ def test_interpolation_stays_within_the_dictionary_for_any_voxel():
 
 def test_long_t2_has_no_spurious_echoes_from_too_few_states():
     schedule = standard_schedule(380)
-    found = Sequence(schedule).signals(np.array([[4.0], [2.0], [1.0], [0.0]]))
+    found = IdealSlice(schedule).signals(Tissues([4.0], 2.0))
     np.testing.assert_allclose(found, simulate_spins(schedule, 4.0, 2.0), atol=2e-5)
 
 
 @pytest.mark.parametrize("balanced", [False, True])
 def test_first_echo_shows_the_inversion_time_the_b1_and_no_rf_phase(balanced):
     schedule = Schedule(np.full(4, 0.5), np.full(4, 1.0), np.full(4, 0.01), np.zeros(4))
-    sequence = Sequence(schedule, balanced, initial_mz=-1, inversion_time=0.2)
-    found = sequence.signals(np.array([[0.8, 0.8], [0.1, 0.1], [1.2, 0.7], [0.0, 0.0]]))[:, 0]
+    sequence = IdealSlice(schedule, balanced, initial_mz=-1, inversion_time=0.2)
+    found = sequence.signals(Tissues(0.8, 0.1, b1=[1.2, 0.7]))[:, 0]
     np.testing.assert_allclose(found, (1 - 2 * np.exp(-0.25)) * np.sin([0.6, 0.35]), atol=1e-6)

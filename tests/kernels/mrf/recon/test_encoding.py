@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 from spinsmith_kernels.mrf.recon import encoding as module
-from spinsmith_kernels.mrf.recon.encoding import Encoding, Sampling
+from spinsmith_kernels.mrf.recon.encoding import Encoding
 from spinsmith_kernels.mrf.recon.off_resonance import OffResonance
-from tests.kernels.mrf.sampling.test_nufft import fourier_matrix
+from spinsmith_kernels.mrf.scan.sampling import Sampling
+from tests.kernels.mrf.scan.test_nufft import fourier_matrix
 
 
 def noise(rng, *shape):

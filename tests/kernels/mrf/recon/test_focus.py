@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from spinsmith_kernels.mrf.recon.encoding import Sampling
 from spinsmith_kernels.mrf.recon.focus import focus
 from spinsmith_kernels.mrf.recon.simulation import complex_noise
-from tests.kernels.mrf.sampling.test_nufft import fourier_matrix
+from spinsmith_kernels.mrf.scan.sampling import Sampling
+from tests.kernels.mrf.scan.test_nufft import fourier_matrix
 
 
 def test_the_focus_is_that_of_direct_sums_and_blind_to_each_frames_phase():

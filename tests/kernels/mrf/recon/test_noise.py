@@ -2,19 +2,21 @@ import numpy as np
 import pytest
 
 from spinsmith_kernels.mrf.recon.coils import ring_of_coils, virtual_coils
-from spinsmith_kernels.mrf.recon.continuous_match import TissueRange
-from spinsmith_kernels.mrf.recon.encoding import Sampling
+from spinsmith_kernels.mrf.recon.kspace import Kspace
 from spinsmith_kernels.mrf.recon.noise import estimate_covariance, series_noise
-from spinsmith_kernels.mrf.recon.pipeline import reconstruct
+from spinsmith_kernels.mrf.recon.options import ReconOptions
+from spinsmith_kernels.mrf.recon.reconstruction import Reconstruction
 from spinsmith_kernels.mrf.recon.simulation import coil_samples, complex_noise
-from spinsmith_kernels.mrf.sampling.spiral import Spiral
-from spinsmith_kernels.mrf.signal.model import Sequence
+from spinsmith_kernels.mrf.scan.framing import Framing
+from spinsmith_kernels.mrf.scan.sampling import ReadoutPath, Sampling
+from spinsmith_kernels.mrf.scan.scan import Scan
+from spinsmith_kernels.mrf.scan.spiral import Spiral
+from spinsmith_kernels.mrf.signal.ideal_slice import IdealSlice
+from spinsmith_kernels.mrf.tissues import Tissues, TissueSpace
 from tests.kernels.mrf.small_scan import rings, wavy_schedule
 
-SIGNALS, LABELS = Sequence(wavy_schedule(240)).signals, rings()
-TISSUES = np.moveaxis(
-    np.array([[1, 0.1, 1, 0], [0.8, 0.04, 1, 0], [1.4, 0.06, 1, 0], [2, 0.3, 1, 0]])[LABELS], -1, 0
-)
+SIGNALS, LABELS = IdealSlice(wavy_schedule(240)), rings()
+TISSUES = Tissues([1, 0.8, 1.4, 2], [0.1, 0.04, 0.06, 0.3])[LABELS]
 ARMS = Spiral(32, 0.3, 8, 4, 8).trajectory()
 COLOURING = np.diag([1, 2, 0.5, 1, 3, 1]) + 0.4j * np.eye(6, k=1)
 
@@ -48,16 +50,28 @@ def test_virtual_coils_have_white_noise_and_nearly_all_of_the_signal():
 
 
 def test_the_noise_of_a_series_is_what_its_components_leave():
-    series = SIGNALS(TISSUES.reshape(4, -1))
+    series = SIGNALS.signals(TISSUES.reshape(-1))
     noisy = series + complex_noise(series.shape, 0.01, np.random.default_rng(0))
     assert series_noise(noisy) == pytest.approx(0.01, rel=0.03)
     assert series_noise(noisy[:5]) is None
 
 
-def test_the_default_on_arrays_gains_from_the_noise_that_it_measures():
-    sampling, samples = scan(ARMS, 0.3)
-    given = SIGNALS, TissueRange((0.2, 3.0), (0.02, 0.5)), sampling, samples, LABELS.shape
-    measured, ignored = reconstruct(*given), reconstruct(*given, covariance=np.zeros((6, 6), complex))
-    errors = [np.sqrt(np.mean((maps.t2[LABELS == 1] / 0.04 - 1) ** 2)) for maps in (measured, ignored)]
+def test_the_default_gains_from_the_noise_that_it_measures():
+    def maps(noise_sd):
+        data = Kspace(
+            scan=Scan(SIGNALS.schedule),
+            framing=Framing(240),
+            shape=LABELS.shape,
+            coils=6,
+            noise_sd=noise_sd,
+            path=ReadoutPath("k", ARMS),
+            samples=scan(ARMS, 0.3)[1][None],
+        )
+        steps = Reconstruction(data, TissueSpace.spanning((0.2, 3.0), (0.02, 0.5)), ReconOptions())
+        found = steps.whole_slice(steps.find_subspace(np.random.default_rng(0)), 0)[1]
+        return Tissues(**found.values)[LABELS.ravel() == 1]
+
+    measured, ignored = maps(None), maps(0.0)
+    errors = [np.sqrt(np.mean((each.t2 / 0.04 - 1) ** 2)) for each in (measured, ignored)]
     assert errors[0] < errors[1] / 2
-    assert np.median(measured.t1[LABELS == 1]) == pytest.approx(0.8, rel=0.03)
+    assert np.median(measured.t1) == pytest.approx(0.8, rel=0.03)

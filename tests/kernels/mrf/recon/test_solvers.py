@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from spinsmith_kernels.mrf.recon import solvers
-from spinsmith_kernels.mrf.recon.solvers import Iterate, LeastSquares
+from spinsmith_kernels.mrf.recon.solvers import LeastSquares, SolverState
 
 SHAPE = 4, 3, 5
 
@@ -24,7 +24,7 @@ def random_problem():
 
 
 def run(step, count):
-    iterates = [Iterate(np.zeros(SHAPE, np.complex64))]
+    iterates = [SolverState(np.zeros(SHAPE, np.complex64))]
     for _ in range(count):
         iterates.append(step(iterates[-1]))
     return iterates
@@ -54,7 +54,7 @@ def test_acceleration_beats_plain_gradient_steps():
     problem, matrix, data = random_problem()
     solution = np.linalg.lstsq(matrix, data)[0]
     fast = run(lambda last: solvers.flor_step(problem, last, 1.0, 0), 40)
-    plain = run(lambda last: solvers.flor_step(problem, Iterate(last.images), 1.0, 0), 40)
+    plain = run(lambda last: solvers.flor_step(problem, SolverState(last.images), 1.0, 0), 40)
     errors = [np.linalg.norm(iterates[-1].images.ravel() - solution) for iterates in (fast, plain)]
     assert errors[0] < errors[1] / 3
 

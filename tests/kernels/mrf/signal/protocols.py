@@ -3,19 +3,18 @@
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from spinsmith_kernels.base.constants import GAMMA_HZ_PER_T
-from spinsmith_kernels.hardware.gradients import GradientSystem
-from spinsmith_kernels.mrf.signal.blocks import Blocks, Excitation, Hardware
-from spinsmith_kernels.mrf.signal.protocol import Preparation, Protocol
-from spinsmith_kernels.mrf.signal.timeline import RESET, SAMPLE
+from spinsmith_kernels.hardware.scanner import Hardware
+from spinsmith_kernels.mrf.scan.blocks import Blocks, Excitation
+from spinsmith_kernels.mrf.scan.protocol import Preparation, ScanProtocol
+from spinsmith_kernels.mrf.scan.timeline import RESET, SAMPLE
 
-HARDWARE = Hardware(GradientSystem(0.04, 150.0, 2e-5), 2e-5, 1e-4, 3e-5, GAMMA_HZ_PER_T)
+HARDWARE = Hardware(gradient_raster=2e-5, rf_raster=2e-5)
 SINC = Blocks(HARDWARE, Excitation(), 4)
 IDEAL = Blocks(HARDWARE, Excitation(duration=0), 4)
 
 
 def ideal(initial_mz=-0.95, **settings):
-    return Protocol(IDEAL, (Preparation("inversion", efficiency=-initial_mz),), **settings)
+    return ScanProtocol(IDEAL, (Preparation("inversion", efficiency=-initial_mz),), **settings)
 
 
 def naive_signals(timeline, tissues, spins=300, reach=1.5):
@@ -23,8 +22,8 @@ def naive_signals(timeline, tissues, spins=300, reach=1.5):
     depth = np.linspace(-reach, reach, spins) * timeline.voxel[2]
     weight = np.clip((reach - np.abs(depth / timeline.voxel[2])) / 0.5, 0, 1)
     weight = (3 * weight**2 - 2 * weight**3) * 2 * reach / (spins - 1)
-    (t1, t2), b1, signals = tissues[:2, :, None], tissues[2, 0], []
-    m = np.zeros((3, tissues.shape[1], spins))
+    t1, t2, b1, signals = tissues.t1[:, None], tissues.t2[:, None], tissues.b1[0], []
+    m = np.zeros((3, len(tissues), spins))
     m[2] = 1
 
     def relaxed(m, time):

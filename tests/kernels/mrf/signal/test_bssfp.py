@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
+from spinsmith_kernels.mrf.scan.schedule import Schedule
 from spinsmith_kernels.mrf.signal.bssfp import simulate_bssfp
 from spinsmith_kernels.mrf.signal.epg import simulate_fisp
-from spinsmith_kernels.mrf.signal.schedule import Schedule
 
 
 def test_alternating_train_reaches_the_steady_state_with_its_bands():
@@ -17,10 +17,10 @@ def test_alternating_train_reaches_the_steady_state_with_its_bands():
     np.testing.assert_allclose(np.abs(simulate_bssfp(schedule, t1, t2, offsets)[:, -1]), expected, rtol=1e-4)
 
 
-def test_positive_off_resonance_advances_the_phase():
+def test_positive_off_resonance_retards_the_phase():
     schedule = Schedule(np.array([np.pi / 2]), np.zeros(1), np.array([0.01]), np.array([0.004]))
     signal = simulate_bssfp(schedule, 1.0, 0.1, 25.0, initial_mz=1)[0, 0]
-    assert signal == pytest.approx(np.exp(-0.04 + 2j * np.pi * 0.1), abs=1e-6)
+    assert signal == pytest.approx(np.exp(-0.04 - 2j * np.pi * 0.1), abs=1e-6)
 
 
 def test_the_mean_over_a_cycle_of_off_resonance_is_fisp():

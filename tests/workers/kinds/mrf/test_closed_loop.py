@@ -6,9 +6,10 @@ import numpy as np
 import pypulseq
 import pytest
 
-from spinsmith_kernels.mrf.signal.scan_model import ScanModel
+from spinsmith_kernels.mrf.signal.simulation import signal_model
+from spinsmith_kernels.mrf.signal.slab_model import SlabModel
+from spinsmith_kernels.mrf.tissues import Tissues
 from spinsmith_workers.inline import local_job, run_inline
-from spinsmith_workers.kinds.mrf.recon.kspace import Kspace
 from tests.workers.kinds.mrf.naive_scanner import misfit, play, through_slice
 from tests.workers.kinds.mrf.test_export import read_back
 from tests.workers.kinds.mrf.test_pulseq_section import radial, text_of
@@ -73,8 +74,8 @@ def test_samples_under_an_early_spoiler_are_left_out_of_the_reconstruction(tmp_p
     np.save(tmp_path / "scan.npy", kspace * np.arange(32))
     spec = {"kind": "mrf-reconstruction", "pulseq": {"file": "a.seq"}, "kspace": {"file": "scan.npy"}}
     spec = local_job(spec, tmp_path).spec
-    assert spec.scan.path.k.shape == (5, 26)
-    assert Kspace(spec)._samples(0)[0, 0].tolist() == [*range(26)]
+    assert spec.inputs.path.k.shape == (5, 26)
+    assert spec.reconstruction().data.frames_of(0)[0, 0].tolist() == [*range(26)]
 
 
 def test_a_dictionary_follows_relaxation_in_strong_pulses_better_than_whole_rotations(tmp_path):
@@ -85,9 +86,9 @@ def test_a_dictionary_follows_relaxation_in_strong_pulses_better_than_whole_rota
     spec = local_job(
         {"kind": "mrf-reconstruction", "pulseq": {"file": "sequence.seq"}, "simulation": {}}, tmp_path
     ).spec
-    tissue = np.array([[0.9], [0.05], [1], [0]])
+    tissue = Tissues([0.9], 0.05)
     found, whole = (
         model.signals(tissue)
-        for model in (spec.played(spec.convention), ScanModel(spec.pulseq.scan.timeline))
+        for model in (signal_model(spec.pulseq.scan), SlabModel(spec.pulseq.scan.timeline))
     )
     assert misfit(found, expected) < misfit(whole, expected) / 2

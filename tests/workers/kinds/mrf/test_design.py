@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from spinsmith_kernels.mrf.design.objective import MatchingObjective
+from spinsmith_kernels.mrf.design.matching_objective import MatchingObjective
 from spinsmith_workers.framework import checkpoint, rounds
-from spinsmith_workers.framework.spec import SpecError
+from spinsmith_workers.framework.spec import SpecError, stored_form
 from spinsmith_workers.inline import final_state, local_job, run_inline
 from tests.kernels.mrf.small_scan import rings
 from tests.workers.kinds.mrf.small_specs import MODEL, design, evaluation
@@ -68,7 +68,7 @@ def test_the_report_shows_every_picture_and_the_name_as_text(outcome):
 
 def test_the_spec_in_the_result_can_be_run_again(outcome):
     filled = json.loads(outcome.files["result.json"])["spec"]
-    assert local_job(filled).spec.model_dump(mode="json") == filled
+    assert stored_form(local_job(filled).spec) == filled
 
 
 @pytest.mark.parametrize("method", ["auto", "anisa", "ssmc", "l-bfgs-b", "slsqp"])

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from spinsmith_workers.framework.spec import SpecError
+from spinsmith_workers.framework.spec import SpecError, stored_form
 from spinsmith_workers.inline import final_state, local_job, run_inline
 from tests.workers.kinds.mrf.small_specs import MODEL, evaluation
 
@@ -42,8 +42,8 @@ def test_a_schedule_with_its_own_inversion_gets_no_second_one_and_the_standard_k
 def test_a_pulseq_file_leaves_no_room_for_a_second_description(fields, field, tmp_path, small_file):
     (tmp_path / "scan.seq").write_bytes(small_file)
     spec = {"kind": "sequence-evaluation", "pulseq": {"file": "scan.seq"}}
-    filled = local_job(spec, tmp_path).spec.model_dump(mode="json")
-    assert local_job(filled, tmp_path).spec.scanned()[0].shape == (64, 64)
+    filled = stored_form(local_job(spec, tmp_path).spec)
+    assert local_job(filled, tmp_path).spec.image.shape == (64, 64)
     with pytest.raises(SpecError) as caught:
         local_job(spec | fields, tmp_path)
     assert caught.value.problems[0].field == field

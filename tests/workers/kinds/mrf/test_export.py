@@ -6,7 +6,7 @@ import pypulseq
 import pytest
 
 from spinsmith_kernels.base.constants import GAMMA_HZ_PER_T
-from spinsmith_kernels.mrf.sampling.spiral import Spiral
+from spinsmith_kernels.mrf.scan.spiral import Spiral
 from spinsmith_workers.framework.spec import SpecError
 from spinsmith_workers.inline import local_job, run_inline
 

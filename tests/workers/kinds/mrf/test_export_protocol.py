@@ -7,12 +7,14 @@ import numpy as np
 import pytest
 from pypulseq.utils.safe_pns_prediction import safe_example_hw
 
-from spinsmith_kernels.mrf.signal.scan_model import ScanModel
-from spinsmith_workers.formats.pulseq import read_pulseq
-from spinsmith_workers.framework.spec import SpecError, validate
+from spinsmith_kernels.mrf.scan.timeline import SAMPLE
+from spinsmith_kernels.mrf.signal.slab_model import SlabModel
+from spinsmith_kernels.mrf.tissues import Tissues
+from spinsmith_workers.formats.pulseq.parser import parse_pulseq
+from spinsmith_workers.framework.spec import SpecError, stored_form, validate
 from spinsmith_workers.inline import local_job
+from spinsmith_workers.kinds.mrf.evaluation.spec import EvaluationSpec
 from spinsmith_workers.kinds.mrf.sections.export_spec import sequence_export
-from spinsmith_workers.kinds.mrf.sections.model import ModelSpec
 from spinsmith_workers.kinds.mrf.sections.protocol import ProtocolSpec
 from spinsmith_workers.registry import migrated_spec
 from spinsmith_workers.sections.scanner import Scanner
@@ -39,7 +41,7 @@ PROTOCOL = {
     "dummy_shots": 1,
     "shot_wait_ms": 500,
 }
-TISSUES = np.array([[0.6, 1.2], [0.04, 0.1], [1, 0.8]])
+TISSUES = Tissues([0.6, 1.2], [0.04, 0.1], b1=[1, 0.8])
 
 
 def exported(**fields):
@@ -49,14 +51,14 @@ def exported(**fields):
 
 
 def signals(report, **fields):
-    return ScanModel(scan_of(report.files["sequence.seq"], **fields).timeline).signals(TISSUES)
+    return SlabModel(scan_of(report.files["sequence.seq"], **fields).timeline).signals(TISSUES)
 
 
 def meant(protocol):
     timeline = (
         validate(ProtocolSpec, protocol, None).build(Scanner()).timeline(local_job(SPEC).spec.plan().schedule)
     )
-    return ScanModel(timeline).signals(TISSUES)
+    return SlabModel(timeline).signals(TISSUES)
 
 
 @pytest.fixture(scope="module")
@@ -83,7 +85,7 @@ def test_labels_sort_the_readouts_and_the_arms_run_on_through_the_shots(report, 
 def test_segments_of_one_trid_differ_only_in_rf_amplitude_and_phase_and_in_waits():
     varied = SCHEDULE | {"flip_deg": [9, 50, 0, 25, 30, 5, 41, 60], "tr_ms": [12, 13, 14, 15, 12, 19, 13, 12]}
     segments = []
-    for block in read_pulseq("", exported(schedule=varied).files["sequence.seq"]).blocks:
+    for block in parse_pulseq("", exported(schedule=varied).files["sequence.seq"]).blocks:
         segments += [(label.value, []) for label in block.extensions.labels if label.name == "TRID"]
         events = block.rf and block.rf.envelope, *block.gradients, block.adc and block.adc.samples
         segments[-1][1].append((*events, block.duration) if any(events) else "wait")
@@ -103,13 +105,17 @@ def test_a_triggered_file_is_the_protocol_at_its_heart_rate():
     protocol = {key: PROTOCOL[key] for key in ("heartbeat", "preparations")}
     report = exported(protocol=protocol, trigger_delay_ms=450)
     assert signals(report, heartbeats_ms=700) == pytest.approx(meant(protocol), abs=3e-4)
-    assert scan_of(report.files["sequence.seq"]).played.pulse_times[0] == pytest.approx(0.45)
+    scan = scan_of(report.files["sequence.seq"])
+    first_echo = np.cumsum(scan.timeline.wait + scan.timeline.lengths)[scan.timeline.action == SAMPLE][0]
+    assert first_echo - scan.echo_times[0] == pytest.approx(0.45)
     with pytest.raises(SpecError, match="trigger_delay_ms: is too short for the preparations before pulse 7"):
         local_job(SPEC | {"protocol": protocol, "trigger_delay_ms": 200})
 
 
 def export_of(metrics=None, **spec):
-    model = validate(ModelSpec, spec.pop("model", {}), None).model_dump(mode="json")
+    model = stored_form(
+        validate(EvaluationSpec, {"kind": "sequence-evaluation", "model": spec.pop("model", {})}, None)
+    )["model"]
     return sequence_export({"spec": {"model": model, **spec}, "metrics": metrics or {}}).fields
 
 
@@ -155,7 +161,7 @@ def test_a_long_readout_is_played_in_equal_segments_on_the_raster():
     long = {"trajectory": {"spiral": spiral}, "schedule": SCHEDULE | {"tr_ms": 40}}
     for most in 8192, 1000:
         report = exported(**long, scanner={"max_adc_segment_samples": most})
-        file = read_pulseq("", report.files["sequence.seq"])
+        file = parse_pulseq("", report.files["sequence.seq"])
         (length,), adc = file.numbers("MaxAdcSegmentLength"), next(b.adc for b in file.blocks if b.adc)
         assert adc.samples == length * report.metrics["adc_segments"] > most >= length
         assert (length % 4, round(length * 1100) % 10_000) == (0, 0)

@@ -7,7 +7,8 @@ import numpy as np
 import pypulseq as pp
 import pytest
 
-from spinsmith_kernels.mrf.signal.scan_model import ScanModel
+from spinsmith_kernels.mrf.signal.slab_model import SlabModel
+from spinsmith_kernels.mrf.tissues import Tissues
 from spinsmith_workers.framework.spec import SpecError, validate
 from spinsmith_workers.kinds.mrf.sections.pulseq import PulseqSpec
 from tests.workers.kinds.mrf.naive_scanner import misfit, play, through_slice
@@ -16,7 +17,7 @@ SYSTEM = pp.Opts(rf_dead_time=1e-4, rf_ringdown_time=3e-5, adc_dead_time=1e-5)
 FOV, MATRIX, THICKNESS, PULSES = 0.24, 32, 8e-3, 10
 FLIPS = np.deg2rad(np.linspace(20, 65, PULSES))
 ANGLES = np.pi * (np.arange(PULSES) % 5) / 5
-TISSUES = np.array([[0.6, 1.2], [0.04, 0.1], [1, 1]])
+TISSUES = Tissues([0.6, 1.2], [0.04, 0.1])
 
 
 def trapezoids(axes, areas, **timing):
@@ -102,7 +103,7 @@ def test_the_schedule_and_the_trajectory_are_the_files(plain):
     assert readouts.echo_times == pytest.approx(scan.schedule.te)
     assert scan.schedule.tr.sum() == pytest.approx(scan.duration)
     assert scan.timeline.duration == pytest.approx(scan.duration)
-    assert scan.warnings == []
+    assert scan.warnings == ()
     with pytest.raises(ValueError, match=r"too coarse.*at least 32 x 32"):
         readouts.trajectory((16, 16))
 
@@ -143,8 +144,8 @@ PREPARED = {
 def test_the_timeline_gives_the_signals_of_naive_bloch_spins(options, old, where):
     sequence = radial(**options)
     scan = scan_of(sequence, old)
-    expected = play(sequence, *TISSUES[:2], through_slice(THICKNESS, **where), sample=16)
-    assert misfit(ScanModel(scan.timeline).signals(TISSUES), expected) < 0.01
+    expected = play(sequence, TISSUES.t1, TISSUES.t2, through_slice(THICKNESS, **where), sample=16)
+    assert misfit(SlabModel(scan.timeline).signals(TISSUES), expected) < 0.01
     assert scan.readouts.field_of_view == (FOV, FOV)
 
 
@@ -183,7 +184,7 @@ def test_a_receiver_that_moves_the_field_of_view_leaves_the_signals_alone(plain)
     assert np.exp(1j * moved.timeline.phase) == pytest.approx(
         np.exp(1j * scan_of(plain).timeline.phase), abs=1e-3
     )
-    assert moved.warnings == []
+    assert moved.warnings == ()
     detuned = scan_of(radial(change=lambda tr: setattr(tr["adc"], "freq_offset", 300)))
     assert "frequency offset" in detuned.warnings[0]
 
@@ -232,7 +233,7 @@ def test_heartbeats_set_the_time_between_triggers_or_else_between_trains():
     gated = text_of(radial(before={0: [trigger], 4: [trigger], 7: [trigger, *inversion]}))
     assert "3 triggers" in scan_of(gated).warnings[0]
     written, scan = scan_of(gated).schedule.tr, scan_of(gated, heartbeats_ms=[800, 1100])
-    assert (scan.schedule.tr[:4].sum(), scan.warnings) == (pytest.approx(0.8), [])
+    assert (scan.schedule.tr[:4].sum(), scan.warnings) == (pytest.approx(0.8), ())
     assert scan.schedule.tr[4:7].sum() == pytest.approx(1.1 + written[6] - written[3])
 
     timed = text_of(radial(before={4: [wait(0.9)], 7: [wait(0.7), *inversion]}))

@@ -1,12 +1,16 @@
 """The product against the independent referee, on real anatomy and a scanner's spiral."""
 
 import json
+import runpy
 import subprocess
 import sys
 
 import numpy as np
+import pypulseq
 import pytest
 
+from spinsmith.pulseq import read_pulseq
+from spinsmith_kernels.mrf.signal.simulation import simulate_signals
 from spinsmith_workers.inline import run_inline
 
 pytestmark = pytest.mark.slow
@@ -67,3 +71,21 @@ def test_a_fifth_of_the_budget_beats_the_best_schedule_known_before(reference_di
     assert_same_metrics(outcome.metrics, scored)
     assert scored["cost"] < 993
     assert np.isclose(outcome.metrics["search_cost"], scored["cost"], rtol=0.02)
+
+
+@pytest.mark.parametrize(("t1_ms", "t2_ms", "b1"), [(800, 66, 1.0), (1400, 90, 0.85), (300, 40, 1.15)])
+def test_the_librarys_signals_are_those_of_the_virtual_scanners_spins(reference_dir, t1_ms, t2_ms, b1):
+    path, scanner = (
+        reference_dir / "data/mrf/openmrf_brain.seq",
+        runpy.run_path(str(reference_dir / "referee/play_scan.py")),
+    )
+    sequence = pypulseq.Sequence()
+    sequence.read(str(path))
+    steps, view = scanner["timeline"](sequence)[0], np.array(sequence.definitions["FOV"])
+    expected = scanner["fingerprint"](steps, view, t1_ms, t2_ms, b1)
+    scan = read_pulseq(path)
+    found, expected = (
+        simulate_signals(scan, t1_ms / 1e3, t2_ms / 1e3, b1=b1)[0],
+        expected[scan.readouts.imaging],
+    )
+    assert np.linalg.norm(found - expected) < 0.005 * np.linalg.norm(expected)

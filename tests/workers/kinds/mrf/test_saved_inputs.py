@@ -75,7 +75,7 @@ def test_one_arm_is_rotated(rotation):
 
 def test_weights_are_read_in_any_order_or_flat():
     def density(saved, k=SPIRAL):
-        return read(TrajectorySpec, k=k, density=saved).build(32)[1]
+        return read(TrajectorySpec, k=k, density=saved).build(32).weights
 
     for saved in WEIGHTS, WEIGHTS.T, WEIGHTS.ravel(), WEIGHTS.T.ravel(), WEIGHTS.reshape(-1, 1):
         assert np.array_equal(density(saved), WEIGHTS)

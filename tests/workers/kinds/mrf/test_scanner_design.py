@@ -2,20 +2,20 @@
 
 import json
 from dataclasses import replace
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from spinsmith_kernels.mrf import Schedule, Spiral
+from spinsmith_kernels.mrf.design.scan_objective import Rating
+from spinsmith_kernels.mrf.design.scoring import STANDARD
+from spinsmith_kernels.mrf.design.trial import TrialScan, errors_percent, trial_maps
+from spinsmith_kernels.mrf.design.verdict import Verdict
+from spinsmith_kernels.search import Point
 from spinsmith_workers import registry
-from spinsmith_workers.framework.spec import SpecError
+from spinsmith_workers.framework.spec import SpecError, stored_form
 from spinsmith_workers.inline import final_state, local_job, run_inline
-from spinsmith_workers.kinds.mrf.assessment.scoring import STANDARD
-from spinsmith_workers.kinds.mrf.design.closed_loop import TrialScan, errors_percent, trial_maps
-from spinsmith_workers.kinds.mrf.design.problem import Problem
-from spinsmith_workers.kinds.mrf.design.report import _closed_loop
-from spinsmith_workers.kinds.mrf.recon.models import find_subspace
+from spinsmith_workers.kinds.mrf.design.problem import problem_of
 from tests.kernels.mrf.small_scan import bloch
 from tests.workers.kinds.mrf.small_specs import MODEL, design
 
@@ -56,8 +56,8 @@ def report_of(spec):
     return job.report(final_state(job))
 
 
-def problem_of(spec):
-    return Problem(local_job(spec).spec)
+def search_of(spec):
+    return local_job(spec).search
 
 
 def exported(outcome, folder):
@@ -81,7 +81,10 @@ def outcome():
 )
 def test_a_spec_with_a_model_is_the_papers_unless_it_says_otherwise(fields, preset):
     spec = local_job(KIND | fields).spec
-    assert (spec.preset, spec.linearised, spec.closed_loop.enabled) == (preset, *[preset == "scanner"] * 2)
+    assert (spec.preset, problem_of(spec).linearised, spec.closed_loop.enabled) == (
+        preset,
+        *[preset == "scanner"] * 2,
+    )
     assert local_job(registry.migrated_spec(KIND | {"pulses": 96}, 1)).spec.preset == "paper"
 
 
@@ -93,7 +96,7 @@ def test_a_design_uses_its_time_and_beats_a_standard_as_long_in_the_closed_loop(
     assert metrics["worst_bias_percent"] < 5
     assert {"trial_t1.png", "trial_t2.png", "t1_maps.png", "directions.png"} <= set(outcome.files)
     filled = json.loads(outcome.files["result.json"])["spec"]
-    assert local_job(filled).spec.model_dump(mode="json") == filled
+    assert stored_form(local_job(filled).spec) == filled
 
 
 def test_what_is_designed_for_a_weak_scanner_exports_as_it_is_and_scores_the_same_from_the_file(
@@ -186,15 +189,15 @@ def test_precision_is_the_weighted_cramer_rao_bound_times_the_root_of_the_durati
 )
 def test_each_field_changes_the_cost_of_a_schedule(change):
     costs = [
-        p.objective.fast_cost(p.start)
-        for p in (problem_of(scanner(start={"pulses": 48}, **c)) for c in ({}, change))
+        p.objective.fast_cost(p.given_start)
+        for p in (search_of(scanner(start={"pulses": 48}, **c)) for c in ({}, change))
     ]
     assert costs[1] != pytest.approx(costs[0], rel=1e-4)
 
 
 @pytest.mark.parametrize("unknowns", [[], ["b1"]])
 def test_a_design_that_measures_b1_has_it_fitted_from_its_file(unknowns, tmp_path):
-    spec = local_job(scanner(unknowns=unknowns)).spec.model_dump(mode="json")
+    spec = stored_form(local_job(scanner(unknowns=unknowns)).spec)
     result = {"spec": spec | {"schedule": {"pulses": 24}}, "metrics": {"matrix": 32}, "error": None}
     (tmp_path / "scan.seq").write_bytes(run_inline(registry.export_spec(result)[0]).files["sequence.seq"])
     dictionary = {"t1_ms": "700:100:1500", "t2_ms": "35:5:70"}
@@ -204,14 +207,14 @@ def test_a_design_that_measures_b1_has_it_fitted_from_its_file(unknowns, tmp_pat
         "simulation": {},
         "dictionary": dictionary,
     }
-    subspace = find_subspace(local_job(recon, tmp_path).spec, None, np.random.default_rng(0))
+    subspace = local_job(recon, tmp_path).steps.find_subspace(np.random.default_rng(0))
     assert subspace.fits_b1 == bool(unknowns)
 
 
 def test_the_spirals_arms_step_by_about_the_golden_angle_unless_told():
     def turn_deg(**spiral):
         model = MODEL | {"trajectory": {"spiral": {"arms": 48} | spiral}}
-        k = local_job(scanner(model=model)).spec.model.build(48).trajectory.k
+        k = search_of(scanner(model=model)).problem.model().trajectory.k
         return np.angle(k[1, -1] / k[0, -1], deg=True)
 
     assert (turn_deg(), turn_deg(arm_step=1)) == pytest.approx((142.5, 7.5))
@@ -221,9 +224,9 @@ def test_the_spirals_arms_step_by_about_the_golden_angle_unless_told():
 
 def test_the_closed_loop_follows_its_coils_and_noise():
     def error(**closed_loop):
-        problem = problem_of(scanner(start={"pulses": 48}, closed_loop=closed_loop))
-        model = problem.scorer.model(problem.scorer.own_case)
-        maps = trial_maps(problem.spec, model, problem.plan.scan(problem.start).timeline, b1_given=True)
+        search = search_of(scanner(start={"pulses": 48}, closed_loop=closed_loop))
+        model = search.scorer.model(search.scorer.own_case)
+        maps = trial_maps(search.problem, model, search.plan.scan(search.given_start))
         return errors_percent(model, maps)[0, 0]
 
     quiet = error(coils=4, noise=0)
@@ -241,15 +244,15 @@ def test_the_closed_loop_follows_its_coils_and_noise():
     ],
 )
 def test_limits_that_the_first_release_took_are_warned_of_and_not_refused(fields, words):
-    assert words in " ".join(problem_of(KIND | fields).plan.warnings)
+    assert words in " ".join(search_of(KIND | fields).plan.warnings)
 
 
 def test_a_trajectory_of_ones_own_is_timed_by_its_dwell():
     k = Spiral(32, arms=6, centre_arms=3, edge_arms=6).trajectory()
     model = MODEL | {"trajectory": {"k": {"real": k.real.tolist(), "imag": k.imag.tolist()}}}
-    assert "has no timing" in problem_of(scanner(model=model)).plan.warnings[0]
+    assert "has no timing" in search_of(scanner(model=model)).plan.warnings[0]
     fast, slow = (
-        problem_of(scanner(model=model, field_of_view_mm=300, dwell_us=dwell)).plan for dwell in (4, 8)
+        search_of(scanner(model=model, field_of_view_mm=300, dwell_us=dwell)).plan for dwell in (4, 8)
     )
     assert fast.warnings == []
     assert slow.bounds.tr[0] - fast.bounds.tr[0] == pytest.approx(4e-6 * k.shape[1], rel=0.1)
@@ -270,7 +273,11 @@ def test_a_trajectory_of_ones_own_is_timed_by_its_dwell():
         ({"robust": {"b1_range": [1.2, 0.8]}}, "robust.b1_range"),
         ({"dwell_us": 4}, "dwell_us"),
         ({"objective": "precision", "aliasing_weights": [1, 1]}, "aliasing_weights"),
-        ({"model": {"phantom": {"tissues": TISSUES}}}, "model.phantom.tissues.0.label"),
+        (
+            {"model": {"phantom": {"tissues": TISSUES, "labels": [[1] * 8] * 8}}},
+            "model.phantom.tissues.0.label",
+        ),
+        ({"tissues": TISSUES, "phantom": {"labels": [[1] * 8] * 8}}, "tissues.0.label"),
     ],
 )
 def test_what_cannot_be_designed_is_refused_by_its_field(fields, field):
@@ -283,17 +290,20 @@ def test_what_cannot_be_designed_is_refused_by_its_field(fields, field):
     ("own", "warned", "remarked"), [((2.1, 3), 0, 1), ((3, 3), 1, 0), ((2.1, 7.5), 2, 0), ((1, 3), 0, 0)]
 )
 def test_a_small_trade_of_t1_for_t2_is_a_remark_and_a_worse_design_a_warning(own, warned, remarked):
-    problem = problem_of(scanner())
-    model = problem.scorer.model(problem.scorer.own_case)
+    search = search_of(scanner())
+    model = search.scorer.model(search.scorer.own_case)
     truth = np.tensordot(
         model.truth, [model.phantom.labels == t.label for t in model.phantom.tissues], (0, 0)
     )
+    own_name = "leader 0"
     signs = (-1) ** np.indices(truth.shape[1:]).sum(axis=0)
     trials = [
         TrialScan(name, truth * (1 + np.multiply.outer(percent, signs) / 100))
-        for name, percent in (("own", own), (STANDARD, (2, 7)))
+        for name, percent in ((own_name, own), (STANDARD, (2, 7)))
     ]
-    report = _closed_loop(problem, SimpleNamespace(trials=trials), "own")
+    ratings = {name: Rating(cost, np.zeros(0), 1.0, 1.0) for name, cost in ((own_name, 1.0), (STANDARD, 2.0))}
+    leaders = [Point(np.zeros_like(search.space.upper), 1.0)]
+    report = Verdict(search, replace(search.start(), leaders=leaders, ratings=ratings, trials=trials))
     assert [sum("the error in" in each for each in said) for said in (report.warnings, report.remarks)] == [
         warned,
         remarked,

@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
 
+from spinsmith_kernels.mrf.design.brain import brain_labels
 from spinsmith_workers.framework.spec import SpecError
 from spinsmith_workers.inline import local_job
-from spinsmith_workers.kinds.mrf.sections.phantom import brain_labels
+from spinsmith_workers.kinds.mrf.design.problem import problem_of
 from tests.workers.kinds.mrf.small_specs import design, evaluation
 
 FLIPS = list(range(10, 30))
@@ -49,7 +50,7 @@ def tissues(*changes):
         (design(flip_range_deg=[0, 1.27]), "flip_range_deg", "radians"),
         (design(flip_range_deg=[30, 30], tr_range_ms=[10, 10]), "flip_range_deg", "nothing to design"),
         (design(tr_range_ms=[0.01, 0.1]), "tr_range_ms", "seconds"),
-        (design(tr_range_ms=[1, 100]), "tr_range_ms", "above model.te_ms"),
+        (design(tr_range_ms=[1, 100]), "tr_range_ms", "above te_ms"),
         (design(max_duration_s=0.5), "max_duration_s", "take 0.96 s"),
         (design(start=GOOD), "start", "20 pulses, not 96"),
         (design(start=GOOD | {"phase_deg": 90}, pulses=20), "start.phase_deg", "phase_range_deg"),
@@ -69,7 +70,7 @@ def test_a_bad_spec_names_the_field_and_the_mend(spec, field, mend):
 
 def test_the_preset_paper_alone_gives_the_papers_model():
     spec = local_job({"kind": "sequence-design", "preset": "paper"}).spec
-    model = spec.model.build(spec.pulses)
+    model = problem_of(spec).model()
     assert (spec.pulses, model.arms, model.grid.size, model.t2_weight) == (480, 48, 15967, 12.02)
     assert model.phantom.labels.shape == (256, 256)
 
@@ -82,6 +83,6 @@ def test_the_packaged_slice_is_a_brain_of_three_tissues():
 
 
 def test_an_odd_model_gets_warnings():
-    warnings = local_job(tissues({"t1_ms": 4000})).spec.model.warnings()
+    warnings = local_job(tissues({"t1_ms": 4000})).spec.scoring_warnings()
     assert "outside the dictionary" in warnings[0]
     assert "label 2, 3" in warnings[1]

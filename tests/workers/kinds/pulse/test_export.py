@@ -3,7 +3,7 @@ import pypulseq
 import pytest
 
 from spinsmith_kernels.base.constants import GAMMA_HZ_PER_T
-from spinsmith_workers.formats.pulseq import read_pulseq
+from spinsmith_workers.formats.pulseq.parser import parse_pulseq
 from spinsmith_workers.framework.spec import SpecError
 from spinsmith_workers.inline import local_job, run_inline
 
@@ -95,7 +95,7 @@ def test_any_time_step_goes_onto_any_raster(tmp_path, samples, raster_us, resamp
     outcome = run_inline({"kind": "pulse-export", "pulse": sinc_pulse(samples)[1], "design": design})
     assert outcome.metrics["feasible"]
     assert (b"resampled" in outcome.files["report.html"]) == resampled
-    pulse, rephaser = read_pulseq("pulse.seq", outcome.files["pulse.seq"]).blocks
+    pulse, rephaser = parse_pulseq("pulse.seq", outcome.files["pulse.seq"]).blocks
     assert 1e6 * pulse.rf.delay == pytest.approx(round(1e6 * pulse.rf.delay))
     left = pulse.moment - pulse.moments(np.array([pulse.rf.delay + pulse.rf.centre]))[0] + rephaser.moment
     assert left[2] * 10e-3 == pytest.approx(0, abs=0.01)

@@ -161,10 +161,8 @@ def climb_adjoint(
         for j in range(4):
             for i in range(4):
                 value, slope = wx[i] * wy[j], pull_u * dx[i] * wy[j] + pull_v * wx[i] * dy[j]
-                grad_real, grad_imag = (
-                    splat(value * moved_real + slope * real),
-                    splat(value * moved_imag + slope * imag),
-                )
+                grad_real = splat(value * moved_real + slope * real)
+                grad_imag = splat(value * moved_imag + slope * imag)
                 at = ((row + j) * columns + column + i) * n
                 for k in range(0, n, WIDTH):
                     summed = fma(grad_real, load(voxels, 2 * voxel * n + k), load(gradient, at + k))

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from spinsmith_kernels.base.arrays import Float32Array, FloatArray
-from spinsmith_kernels.mrf.design.cost import Model, unit_variance
+from spinsmith_kernels.mrf.design.cost import Model
 from spinsmith_kernels.mrf.design.phantom import fold
 from spinsmith_kernels.mrf.design.surrogate.grid_match import GridSearch
 from spinsmith_kernels.mrf.design.surrogate.spline_dictionary import SplineDictionary, joined, split
@@ -16,7 +16,8 @@ from spinsmith_kernels.mrf.design.surrogate.subspace import (
     scatter,
     span_of,
 )
-from spinsmith_kernels.mrf.signal.schedule import Schedule
+from spinsmith_kernels.mrf.scan.schedule import Schedule
+from spinsmith_kernels.mrf.signal.fisher import unit_variance
 
 _NEAR = 0.4, 0.9
 """The widths in log T1 and log T2 within which most of a tissue's voxels match."""

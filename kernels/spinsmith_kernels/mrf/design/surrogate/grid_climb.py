@@ -99,17 +99,13 @@ def _score(table: Float32Array, first: int, voxels: Float32Array, team: Float32A
     r0 = r1 = r2 = r3 = i0 = i1 = i2 = i3 = splat(0.0)
     step, own = RANK * WIDTH, voxel_start(int(item(team, VOXEL * _TEAM + member)))
     for k in range(RANK):
-        real, imag = (
-            splat(item(voxels, own + 2 * k * simd.WIDTH)),
-            splat(item(voxels, own + (2 * k + 1) * simd.WIDTH)),
-        )
+        real = splat(item(voxels, own + 2 * k * simd.WIDTH))
+        imag = splat(item(voxels, own + (2 * k + 1) * simd.WIDTH))
         at = first * step + k * WIDTH
-        a, b, c, d = (
-            load(table, at),
-            load(table, at + step),
-            load(table, at + 2 * step),
-            load(table, at + 3 * step),
-        )
+        a = load(table, at)
+        b = load(table, at + step)
+        c = load(table, at + 2 * step)
+        d = load(table, at + 3 * step)
         r0, r1, r2, r3 = fma(a, real, r0), fma(b, real, r1), fma(c, real, r2), fma(d, real, r3)
         i0, i1, i2, i3 = fma(a, imag, i0), fma(b, imag, i1), fma(c, imag, i2), fma(d, imag, i3)
     r0, r1, r2, r3 = fma(r0, r0, i0 * i0), fma(r1, r1, i1 * i1), fma(r2, r2, i2 * i2), fma(r3, r3, i3 * i3)
@@ -154,12 +150,10 @@ def _move(team: Float32Array, at: int, tiles: int, rows: int) -> int:
     way, sideways = _way(down, TILE_ROWS, top, rows - TILE_ROWS), _way(side, WIDTH, tile, tiles - 1)
 
     scores = _SCORES * _TEAM + at
-    a, b, c, d = (
-        load(team, scores),
-        load(team, scores + _TEAM),
-        load(team, scores + 2 * _TEAM),
-        load(team, scores + 3 * _TEAM),
-    )
+    a = load(team, scores)
+    b = load(team, scores + _TEAM)
+    c = load(team, scores + 2 * _TEAM)
+    d = load(team, scores + 3 * _TEAM)
     slope, before = where_greater(way, zero, d - c, a - b), where_greater(way, zero, c - b, b - c)
     # A column that peaks inside the tile by half a row leaves nothing higher beyond, however the ridge runs.
     way = where_greater(before, splat(3.0) * slope, zero, way)
@@ -169,11 +163,9 @@ def _move(team: Float32Array, at: int, tiles: int, rows: int) -> int:
     up, across = load(team, _UP * _TEAM + at), load(team, _ACROSS * _TEAM + at)
     doubled = where_greater(across * sideways, zero, two * (across + sideways), sideways)
 
-    height, best, quarter = (
-        load(team, _LAST_HEIGHT * _TEAM + at),
-        load(team, HEIGHT * _TEAM + at),
-        splat(0.25),
-    )
+    height = load(team, _LAST_HEIGHT * _TEAM + at)
+    best = load(team, HEIGHT * _TEAM + at)
+    quarter = splat(0.25)
     column = fma(tile, splat(TILE_STEP), side)
     store(team, ROW * _TEAM + at, where_greater(height, best, top + down, load(team, ROW * _TEAM + at)))
     store(team, COLUMN * _TEAM + at, where_greater(height, best, column, load(team, COLUMN * _TEAM + at)))

@@ -35,7 +35,7 @@ from spinsmith_kernels.mrf.design.surrogate.match_seeds import (
 )
 from spinsmith_kernels.mrf.design.surrogate.spline_dictionary import Axis, SplineDictionary
 from spinsmith_kernels.mrf.design.surrogate.subspace import RANK
-from spinsmith_kernels.mrf.dictionary import Grid
+from spinsmith_kernels.mrf.tissues import Grid
 
 _LOOKUP_STEPS = 64
 """For each step between nodes: finer than any grid's steps, after thinning."""
@@ -181,10 +181,8 @@ def _best_coarse(
         for place in range(places.first_coarse[node], count, 2 * WIDTH):
             r0 = r1 = i0 = i1 = splat(0.0)
             for k in range(RANK):
-                real, imag = (
-                    splat(item(voxels, own + 2 * k * simd.WIDTH)),
-                    splat(item(voxels, own + (2 * k + 1) * simd.WIDTH)),
-                )
+                real = splat(item(voxels, own + 2 * k * simd.WIDTH))
+                imag = splat(item(voxels, own + (2 * k + 1) * simd.WIDTH))
                 at = (node * RANK + k) * count + place
                 a, b = load(coarse, at), load(coarse, at + WIDTH)
                 r0, r1, i0, i1 = fma(a, real, r0), fma(b, real, r1), fma(a, imag, i0), fma(b, imag, i1)

@@ -9,12 +9,13 @@ from numpy.typing import NDArray
 
 from spinsmith_kernels.base.arrays import Float32Array, FloatArray, IntArray
 from spinsmith_kernels.base.narrow import WIDTH
-from spinsmith_kernels.mrf.design.cost import Model, information
+from spinsmith_kernels.mrf.design.cost import Model
 from spinsmith_kernels.mrf.design.phantom import by_arm, fold
 from spinsmith_kernels.mrf.design.surrogate.continuous_match import HEIGHT, PLACE, climb, climb_adjoint
 from spinsmith_kernels.mrf.design.surrogate.mismatch_barrier import MismatchBarrier
 from spinsmith_kernels.mrf.design.surrogate.spline_dictionary import SplineDictionary, joined, split
-from spinsmith_kernels.mrf.signal.schedule import Schedule
+from spinsmith_kernels.mrf.scan.schedule import Schedule
+from spinsmith_kernels.mrf.signal.fisher import information
 
 _WATCHED_SHARE = 1 / 12
 """Of a sample. It is several times the voxels that lie near a far-off match in a good schedule."""
@@ -124,10 +125,8 @@ class SmoothCost:
         grad_cost = (costs / cost) ** (self._power - 1) / len(costs)
         grad_square = grad_cost[:, None, None] * model.weights * np.sqrt(duration / squares) / 2
         per_place = (errors + self._truth[sample.group] + self._offsets) * self._spacings
-        grad_voxel, grad_height = (
-            grad_square.reshape(-1, 2)[sample.group] * sample.share[:, None],
-            np.zeros(len(peaks)),
-        )
+        grad_voxel = grad_square.reshape(-1, 2)[sample.group] * sample.share[:, None]
+        grad_height = np.zeros(len(peaks))
         grad_far, grad_height[watched] = self._barrier.adjoint(*contest, grad_voxel[watched])
         by_node = self._spline_adjoint(
             climb_adjoint(atoms.table, sample.voxels, peaks, 2 * errors * per_place * grad_voxel, grad_height)

@@ -12,8 +12,8 @@ from spinsmith_kernels.base.arrays import Float32Array, FloatArray, IntArray
 from spinsmith_kernels.base.jit import kernel
 from spinsmith_kernels.base.narrow import WIDTH
 from spinsmith_kernels.mrf.design.cost import Model
+from spinsmith_kernels.mrf.scan.schedule import Schedule
 from spinsmith_kernels.mrf.signal.epg import SPINS, PhaseGraph, work
-from spinsmith_kernels.mrf.signal.schedule import Schedule
 
 _MEMORY = 1.8
 """In T2: states that take longer to fill are dropped."""

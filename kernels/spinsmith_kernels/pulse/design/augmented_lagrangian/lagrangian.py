@@ -9,9 +9,9 @@ import numpy as np
 from spinsmith_kernels.base.arrays import FloatArray, IntArray
 from spinsmith_kernels.optim.lbfgs import QuasiNewton
 from spinsmith_kernels.pulse.bloch.simulator import Simulation
+from spinsmith_kernels.pulse.constraints import Bounds, rows_of
 from spinsmith_kernels.pulse.design.augmented_lagrangian.merit import Merit, Setting
 from spinsmith_kernels.pulse.design.candidate import Candidate, Multipliers, better, judged
-from spinsmith_kernels.pulse.design.constraints import Bounds, rows_of
 from spinsmith_kernels.pulse.design.symmetry import Symmetry
 from spinsmith_kernels.pulse.problem import MIN_SAMPLES, DesignProblem
 from spinsmith_kernels.pulse.waveform import Pulse, angles_of, pulse_of, resampled

@@ -14,10 +14,10 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from spinsmith_kernels.base.arrays import FloatArray
+from spinsmith_kernels.pulse.constraints import Bounds, SlicePhases
 from spinsmith_kernels.pulse.design.augmented_lagrangian import penalties
 from spinsmith_kernels.pulse.design.augmented_lagrangian.penalties import HIGH, LOW, PEAK, SLEW
 from spinsmith_kernels.pulse.design.candidate import Multipliers
-from spinsmith_kernels.pulse.design.constraints import Bounds, SlicePhases
 from spinsmith_kernels.pulse.design.fast_model import FastModel
 from spinsmith_kernels.pulse.design.symmetry import Symmetry
 from spinsmith_kernels.pulse.problem import DesignProblem
@@ -173,10 +173,8 @@ class Merit:
         return total + 0.5 * _UNEVENNESS * float(uneven @ uneven) / warp.size
 
     def _profile_terms(self, angles: FloatArray) -> tuple[float, FloatArray, FloatArray]:
-        tips, phases = (
-            np.empty_like(self._scaled_multipliers.tips),
-            np.empty_like(self._scaled_multipliers.phases),
-        )
+        tips = np.empty_like(self._scaled_multipliers.tips)
+        phases = np.empty_like(self._scaled_multipliers.phases)
         self._responses, self._cotangents = self._model.respond(angles), []
         total, points = 0.0, tips.shape[1]
         for i, response in enumerate(self._responses):

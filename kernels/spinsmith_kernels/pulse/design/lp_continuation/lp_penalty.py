@@ -3,7 +3,7 @@
 import numpy as np
 
 from spinsmith_kernels.base.arrays import ComplexArray, FloatArray
-from spinsmith_kernels.pulse.design.constraints import REGIONS, rows_of
+from spinsmith_kernels.pulse.constraints import REGIONS, rows_of
 from spinsmith_kernels.pulse.design.fast_model import FastModel, Response
 from spinsmith_kernels.pulse.design.symmetry import Symmetry
 from spinsmith_kernels.pulse.problem import DesignProblem
@@ -109,10 +109,8 @@ class LpPoint:
             b = response.spinors[1, : self._points]
             error = b.real**2 + b.imag**2 - bounds.ideal
             error *= error * penalty.tip_span > 0
-            tips, phases = (
-                _Power(error, penalty.tip_span, penalty.weights[bounds.region] * bounds.weight, p),
-                None,
-            )
+            tips = _Power(error, penalty.tip_span, penalty.weights[bounds.region] * bounds.weight, p)
+            phases = None
             if penalty.phases:
                 error = penalty.phases.errors(response.spinors[:, self._points :])
                 phases = _Power(error, penalty.phase_span, penalty.weights[PHASE] * penalty.phases.weight, p)
@@ -155,11 +153,9 @@ class LpPoint:
         amplitude, phase, _ = self._polar.T
         d_amplitude, d_phase, d_slope = self._penalty.controls.spread(direction, change=True).T
         change = _columns((d_amplitude + 1j * amplitude * d_phase) * np.exp(1j * phase), d_slope)
-        product, n, rule = (
-            _grad_jumps(self._slew.second * np.diff(d_slope)),
-            self._points,
-            self._penalty.phases,
-        )
+        product = _grad_jumps(self._slew.second * np.diff(d_slope))
+        n = self._points
+        rule = self._penalty.phases
         for (response, tips, phases), cotangent in zip(self._terms, self._cotangents, strict=True):
             variation = response.vary(change)
             b, db = response.spinors[1, :n], variation.tangent[1, :n]

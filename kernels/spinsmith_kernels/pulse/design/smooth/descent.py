@@ -80,7 +80,7 @@ def begin(problem: DesignProblem, origin: int, start: Pulse) -> Descent:
     )
 
 
-class Merit:
+class ShapeMerit:
     """A `Cost` of a shape's vector, the phase slope and the log scale. It holds near its descent's own."""
 
     def __init__(self, problem: DesignProblem, descent: Descent, penalty: float, margin: float) -> None:
@@ -196,7 +196,7 @@ def descend(problem: DesignProblem, descent: Descent) -> Descent:
     penalty, margin = STAGES[descent.stage]
     solver, before = QuasiNewton(descent.shape.vector().size + 2, _MEMORY), descent.best
     for _ in range(_UPDATES):
-        merit = Merit(problem, descent, penalty, margin)
+        merit = ShapeMerit(problem, descent, penalty, margin)
         descent = merit.reached(solver.descend(merit, merit.start, _EVALUATIONS))
         descent = _regridded(problem, descent) if descent.goal == "duration" else descent
     last, stage = _judged(problem, descent), descent.stage + 1

@@ -9,7 +9,7 @@ import numpy as np
 from spinsmith_kernels.base.arrays import BoolArray, ComplexArray, FloatArray
 from spinsmith_kernels.hardware.amplifier import filtered, filtered_adjoint
 from spinsmith_kernels.pulse.bloch.spinors import Spinors
-from spinsmith_kernels.pulse.design.constraints import region_rows
+from spinsmith_kernels.pulse.constraints import region_rows
 from spinsmith_kernels.pulse.design.sampling import Interpolator
 from spinsmith_kernels.pulse.problem import Target
 from spinsmith_kernels.pulse.waveform import Distortion
@@ -126,7 +126,7 @@ def width_rows(target: Target, error: float) -> Rows:
     return replace(rows, near=np.ones(z_m.size, dtype=np.bool_))
 
 
-class Probe:
+class SpinorProbe:
     """Spinors at some groups of points under one condition, from a simulation of few spins.
 
     With `taps`, the gradient passes through the amplifier, in `parts` steps for each sample. Terms of the cost

@@ -7,10 +7,10 @@ import numpy as np
 
 from spinsmith_kernels.base.arrays import BoolArray, ComplexArray, FloatArray
 from spinsmith_kernels.pulse.analysis.body import best_window, complex_signal, core_of
-from spinsmith_kernels.pulse.design.constraints import SlicePhases
+from spinsmith_kernels.pulse.constraints import SlicePhases
 from spinsmith_kernels.pulse.design.smooth.probes import (
-    Probe,
     Rows,
+    SpinorProbe,
     leak_model,
     outside_rows,
     profile_rows,
@@ -84,12 +84,12 @@ class ProfileTerms:
         phases = SlicePhases(target, False) if target.phase_error_rad else None
         self._phases = phases if phases and phases.z_m.size else None
         self._angles, self._multipliers = angles, multipliers
-        self._groups: dict[Probe, dict[str, FloatArray]] = {}
-        self._bounds: list[tuple[str, Probe, Rows]] = []
+        self._groups: dict[SpinorProbe, dict[str, FloatArray]] = {}
+        self._bounds: list[tuple[str, SpinorProbe, Rows]] = []
         self._watched: dict[str, BoolArray] = {}
 
-        def probe(condition: Condition, taps: FloatArray | None = None, parts: int = 1) -> Probe:
-            made = Probe(Distortion(condition, len(angles), dt_s), taps, parts)
+        def probe(condition: Condition, taps: FloatArray | None = None, parts: int = 1) -> SpinorProbe:
+            made = SpinorProbe(Distortion(condition, len(angles), dt_s), taps, parts)
             self._groups[made] = {}
             return made
 
@@ -104,7 +104,7 @@ class ProfileTerms:
         if guards.ghost or guards.leakage:
             rows = outside_rows(target, guards.half_body_m, guards.ghost or math.inf, margin)
             self._bound("ghost", self._nominal, rows, bool(guards.leakage))
-        self._losses: list[tuple[str, list[Probe]]] = []
+        self._losses: list[tuple[str, list[SpinorProbe]]] = []
         if guards.off_resonance_loss:
             both = [probe(Condition(off_resonance_hz=side * guards.off_resonance_hz)) for side in (-1, 1)]
             self._losses.append(("off_resonance_loss", both))
@@ -124,7 +124,7 @@ class ProfileTerms:
         for each in self._probes:
             each.place(angles, self._groups[each], target.k_span_rad_per_m / 2)
 
-    def _bound(self, name: str, probe: Probe, rows: Rows, leaks: bool = False) -> None:
+    def _bound(self, name: str, probe: SpinorProbe, rows: Rows, leaks: bool = False) -> None:
         b = probe.survey(self._angles, rows.z_m)
         watched = rows.watched(b, self._multipliers.get(name, np.zeros(b.size))) if b.size else rows.near
         if leaks:
@@ -183,12 +183,12 @@ class ProfileTerms:
         """The derivative by the angles, where `add_to` was last called."""
         return sum((probe.adjoint() for probe in self._probes), 0.0)
 
-    def _across(self, probe: Probe) -> tuple[ComplexArray, ComplexArray]:
+    def _across(self, probe: SpinorProbe) -> tuple[ComplexArray, ComplexArray]:
         """Spinors and their cotangent as (2, slices, offsets)."""
         shape = 2, -1, self._offsets.size
         return probe.spinors["across"].reshape(shape), probe.cotangents["across"].reshape(shape)
 
-    def _pull_signal(self, probe: Probe, grad_signal: ComplexArray) -> None:
+    def _pull_signal(self, probe: SpinorProbe, grad_signal: ComplexArray) -> None:
         """Add the cotangent of the spinors, from that of their `complex_signal`."""
         ((a, b), cotangent), target = self._across(probe), self._target
         if target.purpose == "excitation":
@@ -196,7 +196,7 @@ class ProfileTerms:
         else:
             cotangent[1] += 2 / target.tip * grad_signal * b.conj()
 
-    def _signal_loss(self, lagrangian: Lagrangian, name: str, probes: list[Probe]) -> None:
+    def _signal_loss(self, lagrangian: Lagrangian, name: str, probes: list[SpinorProbe]) -> None:
         signals = np.array([complex_signal(self._target, self._across(probe)[0]) for probe in probes])
         sizes, limit = np.abs(signals) + 1e-30, self._limits[name]  # type: ignore[index]
         window = best_window(sizes, int(self._core.sum()))
@@ -228,10 +228,8 @@ class ProfileTerms:
         cotangent[1] -= force / inside * weight * inner
 
     def _phase_loss(self, lagrangian: Lagrangian, slope: float) -> float:
-        signal, limit = (
-            complex_signal(self._target, self._across(self._nominal)[0]),
-            self._limits["phase_loss"],
-        )
+        signal = complex_signal(self._target, self._across(self._nominal)[0])
+        limit = self._limits["phase_loss"]
         rephaser, size = np.exp(-1j * slope * self._offsets), np.abs(signal) + 1e-30
         net, gross = signal @ rephaser + 1e-30, size.sum(axis=1)
         kept = np.abs(net) / gross

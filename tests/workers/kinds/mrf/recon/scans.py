@@ -5,11 +5,11 @@ import io
 import numpy as np
 from nibabel import Nifti1Image
 
+from spinsmith_kernels.mrf.scan.schedule import Schedule
 from spinsmith_kernels.mrf.signal.epg import simulate_fisp
-from spinsmith_kernels.mrf.signal.schedule import Schedule
 from spinsmith_workers.inline import final_state
 from spinsmith_workers.registry import parse_job
-from tests.kernels.mrf.sampling.test_nufft import fourier_matrix
+from tests.kernels.mrf.scan.test_nufft import fourier_matrix
 
 SHAPE, FRAMES = (16, 12), 160
 FLIP_DEG = 8 + 55 * np.sin(np.arange(FRAMES) * np.pi / 55) ** 2

@@ -1,38 +1,56 @@
 """What a reconstruction takes the scanner to have played."""
 
+import itertools
+
 import numpy as np
 import pytest
 
 from spinsmith_kernels.mrf import Schedule, simulate_fisp
-from spinsmith_kernels.mrf.recon.subspace import temporal_basis
+from spinsmith_kernels.mrf.scan.convention import Convention, receiver_phases
+from spinsmith_kernels.mrf.scan.framing import Framing
+from spinsmith_kernels.mrf.signal.simulation import RecordedModel, signal_model
+from spinsmith_kernels.mrf.tissues import Tissues
 from spinsmith_workers.framework.spec import SpecError, validate
 from spinsmith_workers.kinds.mrf.recon.acquisition import Acquisition
 from spinsmith_workers.kinds.mrf.recon.sections import AtomsSpec
-from spinsmith_workers.kinds.mrf.recon.signal_models import Convention
 from tests.workers.kinds.mrf.naive_scanner import misfit
+from tests.workers.kinds.mrf.recon.scans import reconstruct
 from tests.workers.kinds.mrf.test_pulseq_section import radial, text_of
 
 PULSE = np.arange(60)
 FLIPS, PHASES = 10 + 50 * np.sin(PULSE / 20), 0.9 * PULSE**2
 SCHEDULE = {"flip_deg": FLIPS.tolist(), "tr_ms": 12}
 WITH_PHASES = SCHEDULE | {"phase_deg": PHASES.tolist()}
-TISSUES = np.array([[0.8, 1.4], [0.04, 0.1], [1, 1], [0, 0]])
-AXES = AtomsSpec(t1_ms="500:100:2000", t2_ms="30:10:150").axes()
+TISSUES = Tissues([0.8, 1.4], [0.04, 0.1])
+DICTIONARY = {"t1_ms": "500:100:2000", "t2_ms": "30:10:150"}
+SPACE = AtomsSpec(**DICTIONARY).space()
 
 
 def acquisition(**fields):
-    return validate(Acquisition, fields, lambda name: text_of(radial()))
+    return validate(Acquisition, fields | {"kind": "any"}, lambda name: text_of(radial()))
 
 
 def signals(convention=None, **fields):
-    scan = acquisition(**fields)
-    return scan.played(convention or scan.convention, AXES).signals(TISSUES)
+    scan = acquisition(**fields).played()
+    usual = Convention(True, 1 if scan.timeline else -1)
+    model = RecordedModel(
+        signal_model(scan, SPACE.ranges), convention or usual, receiver_phases(scan), Framing(scan.frames)
+    )
+    return model.signals(TISSUES)
+
+
+def report_of(series, **fields):
+    """Of an image whose voxels have these time courses."""
+    return reconstruct(images=series[None], **{"dictionary": DICTIONARY} | fields)[1]
 
 
 def phase_graph(flip_deg, tr_ms, initial_mz):
     zeros = np.zeros(len(flip_deg))
     return simulate_fisp(
-        Schedule(np.deg2rad(flip_deg), zeros, tr_ms / 1e3 + zeros, zeros + 2e-3), *TISSUES[:2], initial_mz
+        Schedule(np.deg2rad(flip_deg), zeros, tr_ms / 1e3 + zeros, zeros + 2e-3),
+        TISSUES.t1,
+        TISSUES.t2,
+        initial_mz,
     )
 
 
@@ -60,35 +78,45 @@ def test_the_scanners_limits_set_the_shortest_inversion_time():
 
 
 @pytest.mark.parametrize("fields", [{}, {"protocol": {"excitation": {}}}])
-def test_the_convention_is_told_from_the_data_unless_it_is_stated(fields):
+def test_the_convention_is_told_from_the_data_unless_it_is_stated(fields, no_figures):
+    def told(series, **more):
+        metrics = report_of(series, **fields, **more).metrics
+        return [metrics.get(key) for key in ("receiver_phase", "rf_phase_sign")]
+
     rng = np.random.default_rng(0)
-    scan = acquisition(schedule=WITH_PHASES, **fields)
-    basis = temporal_basis(
-        scan.played(scan.convention, AXES).signals(AXES.tissues(np.arange(AXES.size))), 6, rng
-    )[0]
-    for truth in (Convention(follows, sign) for follows in (True, False) for sign in (1, -1)):
-        probes = np.array([[1, 0.5j]]) @ signals(truth, schedule=WITH_PHASES, **fields)
-        told, turned = scan.told_from(probes + 0.003 * rng.standard_normal(probes.shape), basis)
-        assert told == truth
-        assert misfit(probes @ turned.conj().T @ turned, probes) < 0.01
-        assert scan.acquisition_metrics(told)["rf_phase_sign"] == truth.rf_phase_sign
-    stated = acquisition(schedule=WITH_PHASES, rf_phase_sign=1, receiver_phase="follows-rf", **fields)
-    assert stated.told_from(probes, basis)[0] == Convention(True, 1)
-    assert acquisition(schedule=SCHEDULE, **fields).acquisition_metrics(told) == {}
+    for receiver, sign in itertools.product(("follows-rf", "fixed"), (1, -1)):
+        series = signals(Convention(receiver != "fixed", sign), schedule=WITH_PHASES, **fields)
+        series = series + 0.003 * rng.standard_normal(series.shape)
+        assert told(series, schedule=WITH_PHASES) == [receiver, sign]
+    assert told(series, schedule=WITH_PHASES, rf_phase_sign=1, receiver_phase="follows-rf") == [
+        "follows-rf",
+        1,
+    ]
+    assert told(series, schedule=SCHEDULE) == [None, None]
 
 
-def test_measured_data_without_a_pulse_shape_are_warned_of():
-    for fields in {}, {"protocol": {"dummy_shots": 1}}:
-        (warning,) = acquisition(schedule=SCHEDULE, **fields).acquisition_warnings(measured=True)
-        assert "up to twice too high" in warning
-        assert "pulseq" in warning
-    assert acquisition(schedule=SCHEDULE).acquisition_warnings(measured=False) == []
-    for excitation in {}, {"shape": "ideal"}:
-        assert (
-            acquisition(schedule=SCHEDULE, protocol={"excitation": excitation}).acquisition_warnings(True)
-            == []
-        )
-    assert acquisition(pulseq={"file": "a.seq"}).acquisition_warnings(measured=True) == []
+@pytest.mark.parametrize("sequence", ["fisp", "bssfp"])
+def test_an_inversion_in_the_protocol_is_the_released_pair_of_fields(sequence):
+    scan = {"schedule": SCHEDULE, "sequence": sequence}
+    protocol = {"preparations": [{"kind": "inversion", "efficiency": 0.8, "delay_ms": 30}]}
+    assert (
+        misfit(signals(**scan, protocol=protocol), signals(**scan, initial_mz=-0.8, inversion_time_ms=30))
+        < 2e-3
+    )
+    assert misfit(signals(**scan, protocol={"preparations": []}), signals(**scan, initial_mz=1)) < 2e-3
+
+
+def test_measured_data_without_a_pulse_shape_are_warned_of(no_figures):
+    def warnings(**fields):
+        found = report_of(signals(schedule=SCHEDULE, **fields), schedule=SCHEDULE, **fields).warnings
+        return [each for each in found if "up to twice too high" in each and "pulseq" in each]
+
+    assert warnings()
+    assert warnings(protocol={"dummy_shots": 1})
+    assert not warnings(protocol={"excitation": {}})
+    assert not warnings(protocol={"excitation": {"shape": "ideal"}})
+    assert not acquisition(pulseq={"file": "a.seq"}).lacks_pulse
+    assert "No pulse" not in " ".join(reconstruct(simulation={})[1].warnings)
 
 
 def test_a_schedule_that_opens_with_its_own_inversion_is_not_inverted_twice():
@@ -96,8 +124,8 @@ def test_a_schedule_that_opens_with_its_own_inversion_is_not_inverted_twice():
     schedule = {"flip_deg": flips.tolist(), "tr_ms": 12}
     for fields in {}, {"protocol": {}}:
         assert misfit(signals(schedule=schedule, **fields), phase_graph(flips, 12, 1.0)) < 2e-3
-        assert acquisition(schedule=schedule, **fields).acquisition_warnings(measured=False) == []
-    (warning,) = acquisition(schedule=schedule, initial_mz=-0.95).acquisition_warnings(measured=False)
+        assert not acquisition(schedule=schedule, **fields).played().warnings
+    (warning,) = acquisition(schedule=schedule, initial_mz=-0.95).played().warnings
     assert "inverted twice" in warning
 
 
@@ -110,7 +138,7 @@ def test_a_schedule_that_opens_with_its_own_inversion_is_not_inverted_twice():
             {"protocol": {"preparations": []}, "initial_mz": 1},
             "initial_mz: cannot go with protocol.preparations",
         ),
-        ({"protocol": {}, "sequence": "bssfp"}, "protocol: describes a spoiled scan"),
+        ({"protocol": {"shots": 2}, "sequence": "bssfp"}, "protocol: describes a spoiled scan"),
         ({"protocol": {"shots": 50}}, "protocol.shots: makes 24,000 frames"),
     ],
 )

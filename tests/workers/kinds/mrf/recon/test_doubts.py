@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from spinsmith_kernels.mrf.recon.measurability import by_sampling
 from spinsmith_kernels.mrf.recon.simulation import complex_noise
 from spinsmith_kernels.mrf.signal.epg import simulate_fisp
 from spinsmith_workers.inline import final_state
-from spinsmith_workers.kinds.mrf.assessment.measurability import by_sampling
 from tests.workers.kinds.mrf.recon.scans import (
     FLIP_DEG,
     FRAMES,
@@ -74,9 +74,9 @@ def test_some_fluid_at_the_dictionarys_edge_is_a_remark_and_tissue_a_warning(
 @pytest.fixture(scope="module")
 def coarse_brain():
     """Spokes for 32 x 32 pixels, through a brain that is drawn four times as finely."""
-    source = job(simulation={"snr_db": 55}, trajectory={"k": SPOKES}, matrix=128)._source
-    source._path = replace(source._path, k=SPOKES / 4)
-    return {"kspace": source._samples(0), "trajectory": {"k": SPOKES}, "matrix": 32, "dictionary": None}
+    source = job(simulation={"snr_db": 55}, trajectory={"k": SPOKES}, matrix=128).steps.data
+    source.path = replace(source.path, k=SPOKES / 4)
+    return {"kspace": source.frames_of(0), "trajectory": {"k": SPOKES}, "matrix": 32, "dictionary": None}
 
 
 def test_tissues_that_mix_in_coarse_voxels_are_no_wrong_model(coarse_brain):

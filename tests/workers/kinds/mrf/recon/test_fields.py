@@ -68,10 +68,10 @@ def test_the_written_nifti_files_are_read_back_in_any_orientation():
     maps, report = reconstruct(**scan, b1_map=b1)
     own = written(report, "b1")
     for image in own, own.as_reoriented([[1, -1], [0, 1], [2, -1]]):
-        found = job(**scan, b1_map=image).spec.scan
-        np.testing.assert_allclose([found.map("b1_map", at) for at in range(5)], maps["b1"], atol=1e-6)
+        found = job(**scan, b1_map=image).spec.inputs
+        np.testing.assert_allclose([found.stack("b1_map")[at] for at in range(5)], maps["b1"], atol=1e-6)
     truth = {name: written(report, name) for name in ("t1_ms", "t2_ms", "proton_density")}
-    assert job(simulation=truth, matrix=None).spec.scan.grid.shape == (*SHAPE, 5)
+    assert job(simulation=truth, matrix=None).spec.inputs.grid.shape == (*SHAPE, 5)
 
 
 def test_a_series_in_nifti_places_coarser_maps_and_the_result():
@@ -92,8 +92,8 @@ def test_a_series_in_nifti_places_coarser_maps_and_the_result():
 
 def test_affines_can_be_ignored():
     images = nifti(np.array([series()] * 5), PLACE)
-    assert job(images=images).spec.scan.grid.shape == (5, *SHAPE)
-    assert job(images=images, use_affines=False).spec.scan.grid.shape == (*SHAPE, 5)
+    assert job(images=images).spec.inputs.grid.shape == (5, *SHAPE)
+    assert job(images=images, use_affines=False).spec.inputs.grid.shape == (*SHAPE, 5)
 
 
 def test_fields_that_cannot_be_right_are_warned_of():
@@ -121,9 +121,9 @@ def test_the_holes_of_a_coarse_b1_map_do_not_reach_the_rim(air):
 
 def test_the_zeros_round_a_coarse_b0_map_do_not_reach_the_rim():
     place = {"b1_map": nifti(np.ones((*SHAPE, 1)), PLACE), "dwell_us": 100}
-    scan = job(kspace=scans.kspace(series()), b0_hz=coarse(60, 0), **place).spec.scan
+    scan = job(kspace=scans.kspace(series()), b0_hz=coarse(60, 0), **place).spec.inputs
     inner = np.hypot(ROWS / 7, COLUMNS / 5) < 0.85
-    np.testing.assert_allclose(scan.map("b0_hz", 0)[inner], 60)
+    np.testing.assert_allclose(scan.stack("b0_hz")[0][inner], 60)
 
 
 def test_a_hole_in_a_b1_map_takes_its_neighbours_value_and_a_slice_without_any_is_warned_of():
@@ -144,11 +144,11 @@ def test_only_a_scanners_coordinates_place_the_scan_and_its_maps():
         return image
 
     images, b1 = series()[:, :, None], B1[..., None]
-    scan = job(images=nifti(images, PLACE), b1_map=registered(b1, True)).spec.scan
-    np.testing.assert_allclose(scan.map("b1_map", 0), B1, rtol=1e-6)
+    scan = job(images=nifti(images, PLACE), b1_map=registered(b1, True)).spec.inputs
+    np.testing.assert_allclose(scan.stack("b1_map")[0], B1, rtol=1e-6)
     assert scan.warnings == []
-    np.testing.assert_allclose(job(images=registered(images, True)).spec.scan.grid.affine, PLACE, atol=1e-5)
+    np.testing.assert_allclose(job(images=registered(images, True)).spec.inputs.grid.affine, PLACE, atol=1e-5)
     assert written(reconstruct(images=registered(images, False))[1], "t1_ms").header["sform_code"] == 5
     in_scanner = nifti(images, None)
     in_scanner.set_sform(PLACE, "scanner")
-    assert "atlas coordinates" in job(images=in_scanner, b1_map=registered(b1, False)).spec.scan.warnings[0]
+    assert "atlas coordinates" in job(images=in_scanner, b1_map=registered(b1, False)).spec.inputs.warnings[0]

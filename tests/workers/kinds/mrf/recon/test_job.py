@@ -2,14 +2,13 @@ import numpy as np
 import pytest
 from threadpoolctl import threadpool_limits
 
+from spinsmith_kernels.mrf.recon import reconstruction
 from spinsmith_kernels.mrf.recon.coils import ring_of_coils
+from spinsmith_kernels.mrf.scan.schedule import Schedule
 from spinsmith_kernels.mrf.signal.bssfp import simulate_bssfp
-from spinsmith_kernels.mrf.signal.schedule import Schedule
 from spinsmith_workers.framework import checkpoint, rounds
 from spinsmith_workers.framework.job import JobError
 from spinsmith_workers.kinds.mrf.recon import job as job_module
-from spinsmith_workers.kinds.mrf.recon import models
-from spinsmith_workers.kinds.mrf.recon import tasks as tasks_module
 from tests.workers.kinds.mrf.recon import scans
 from tests.workers.kinds.mrf.recon.scans import (
     COLUMNS,
@@ -145,7 +144,8 @@ def test_a_b1_map_overrules_the_data_and_is_checked_against_the_dictionary():
 
 def balanced_scan(offsets, dictionary_hz):
     schedule = Schedule(np.deg2rad(FLIP_DEG), np.pi * (np.arange(FRAMES) % 2), TR_MS / 1000, TR_MS / 2000)
-    signals = simulate_bssfp(schedule, np.maximum(T1_MS, 1) / 1000, np.maximum(T2_MS, 1) / 1000, offsets)
+    # In a spec, balanced SSFP's off-resonance advances the phase.
+    signals = simulate_bssfp(schedule, np.maximum(T1_MS, 1) / 1000, np.maximum(T2_MS, 1) / 1000, -offsets)
     data = kspace(DENSITY[..., None] * signals.reshape(*SHAPE, -1), COILS)
     dictionary = DICTIONARY | {"off_resonance_hz": dictionary_hz}
     return {"sequence": "bssfp", "kspace": data, "coil_maps": COILS, "dictionary": dictionary}
@@ -160,8 +160,7 @@ def test_balanced_ssfp_gives_the_off_resonance_too(method):
 
 
 def test_flor_narrows_a_subspace_that_cannot_hold_the_dictionary(monkeypatch):
-    for module in tasks_module, models:
-        monkeypatch.setattr(module, "MOST_DEFAULT_RANK", 20)
+    monkeypatch.setattr(reconstruction, "MOST_RANK", 20)
     scan = balanced_scan(np.where(ROWS > 0, 20.0, -10.0), "-100:10:100") | {"method": "flor"}
     maps, report = reconstruct(**scan)
     wide, narrow = reconstruct(**scan, rank=20)[1].metrics, report.metrics

@@ -7,7 +7,6 @@ import pytest
 
 from spinsmith_kernels.mrf.recon.simulation import complex_noise
 from spinsmith_workers.framework.spec import SpecError
-from spinsmith_workers.kinds.mrf.recon.kspace import Kspace
 from tests.workers.kinds.mrf.recon.scans import job, reconstruct
 from tests.workers.kinds.mrf.test_pulseq_section import MATRIX, PULSES, radial, text_of
 
@@ -30,7 +29,7 @@ def file_of(phases):
 @pytest.fixture(scope="module")
 def plain():
     file = text_of(radial())
-    data = Kspace(job(pulseq=file, simulation={"coils": 2}, **FILE_ALONE).spec)._samples(0)
+    data = job(pulseq=file, simulation={"coils": 2}, **FILE_ALONE).steps.data.frames_of(0)
     data = data + complex_noise(data.shape, 1e-2 * np.abs(data).mean(), np.random.default_rng(1))
     return data, reconstruct(pulseq=file, kspace=data, **FILE_ALONE)
 
@@ -49,11 +48,11 @@ def test_listed_phases_come_off_the_data_that_carry_them(plain, name, carried):
 
 
 def test_listed_phases_that_only_move_the_image_leave_it_where_the_data_have_it(plain):
-    path = job(pulseq=text_of(radial()), simulation={}, **FILE_ALONE).spec.scan.path
+    path = job(pulseq=text_of(radial()), simulation={}, **FILE_ALONE).spec.inputs.path
     shift = 2 * np.pi * np.resize(2.5 * path.k.real - 1.3 * path.k.imag, (PULSES, MATRIX))
     for carried in 1, 0:
         data = plain[0] * np.exp(1j * carried * shift)[:, None]
-        source = Kspace(job(pulseq=file_of(shift), kspace=data, **FILE_ALONE).spec)
+        source = job(pulseq=file_of(shift), kspace=data, **FILE_ALONE).steps.data
         assert source.reading().phase_sign == 0
 
 

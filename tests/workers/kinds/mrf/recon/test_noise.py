@@ -5,7 +5,7 @@ from spinsmith_kernels.mrf.recon.coils import ring_of_coils
 from spinsmith_kernels.mrf.recon.simulation import complex_noise
 from spinsmith_workers.framework import checkpoint
 from spinsmith_workers.inline import final_state
-from spinsmith_workers.kinds.mrf.recon.guide import GUIDE
+from spinsmith_workers.kinds.mrf.recon.job import MrfReconstruction
 from spinsmith_workers.registry import migrated_spec
 from tests.workers.kinds.mrf.recon import scans
 from tests.workers.kinds.mrf.recon.scans import (
@@ -41,7 +41,7 @@ def test_the_default_beats_the_matched_filter_and_no_prior_at_any_noise(sd):
     assert report.metrics["noise_sd"] == pytest.approx(sd, rel=0.1)
     assert report.metrics["residual_over_noise"] == pytest.approx(1, rel=0.1)
     assert {name for name, value in report.metrics.items() if not isinstance(value, dict)} <= set(
-        GUIDE.metrics
+        MrfReconstruction.guide.metrics
     )
 
 

@@ -85,7 +85,7 @@ def test_the_header_gives_the_matrix_and_the_place_and_flags_sort_the_readouts(s
 @pytest.mark.parametrize("unit", [(1 / 16, 1 / 12), (1 / 0.032, 1 / 0.036), (np.pi / 8, np.pi / 6)])
 def test_the_header_tells_the_trajectorys_unit(save, unit):
     spec = job(kspace=save([readout(DATA[t], PATHS[t % 4] * unit) for t in range(FRAMES)]), **NO_MORE).spec
-    np.testing.assert_allclose(spec.scan.path.k[:4], K, atol=1e-6)
+    np.testing.assert_allclose(spec.inputs.path.k[:4], K, atol=1e-6)
 
 
 @pytest.mark.parametrize("counter", ["slice", "repetition", "segment", "average"])
@@ -102,13 +102,15 @@ def test_segments_continue_a_readout_and_further_shots_start_anew(save, counter)
     readouts = [readout(DATA[t, :, halves[h]], PATHS[t % 4, halves[h]], **{counter: h}) for t, h in order]
     spec = job(kspace=save(readouts), **NO_MORE).spec
     np.testing.assert_allclose(spec.kspace.values, DATA, rtol=1e-6)
-    assert np.ptp(spec.scan.path.times) == pytest.approx(4e-6 * (47 if counter == "segment" else 23))
+    assert np.ptp(spec.inputs.path.times) == pytest.approx(4e-6 * (47 if counter == "segment" else 23))
 
 
 def test_a_third_value_that_varies_in_a_2d_scan_is_a_weight(save):
     weights = np.linspace(1, 2, 48)
     readouts = [readout(DATA[t], np.column_stack([PATHS[t % 4], weights])) for t in range(FRAMES)]
-    np.testing.assert_allclose(job(kspace=save(readouts), **NO_MORE).spec.scan.path.density[0], weights, 1e-6)
+    np.testing.assert_allclose(
+        job(kspace=save(readouts), **NO_MORE).spec.inputs.path.density[0], weights, 1e-6
+    )
 
 
 def stack(steps, by_counter):
@@ -124,8 +126,8 @@ def stack(steps, by_counter):
 def test_a_stack_that_is_complete_along_kz_becomes_slices(save, by_counter):
     spec = job(kspace=save(list(stack([1, -1, 0], by_counter)), 3), **NO_MORE).spec
     np.testing.assert_allclose(spec.kspace.values, np.multiply.outer([1, 2, 3], 3**0.5 * DATA), atol=1e-4)
-    np.testing.assert_allclose(spec.scan.grid.affine @ [8, 6, 2, 1], [-10, 20, 35, 1])
-    assert spec.scan.path.density is None
+    np.testing.assert_allclose(spec.inputs.grid.affine @ [8, 6, 2, 1], [-10, 20, 35, 1])
+    assert spec.inputs.path.density is None
 
 
 def test_a_stack_with_a_gap_is_refused(save):
@@ -146,8 +148,8 @@ def test_with_its_pulseq_file_a_scan_without_a_trajectory_needs_no_other_field(s
         kspace=save(readouts, matrix=(MATRIX, MATRIX)), pulseq=text_of(radial()), schedule=None, **NO_MORE
     ).spec
     np.testing.assert_array_equal(spec.kspace.values, data)
-    np.testing.assert_allclose(spec.scan.path.k, spec.readouts.trajectory((MATRIX, MATRIX)))
-    assert spec.scan.is_placed
+    np.testing.assert_allclose(spec.inputs.path.k, spec.readouts.trajectory((MATRIX, MATRIX)))
+    assert spec.inputs.is_placed
 
 
 @pytest.mark.parametrize(
@@ -170,7 +172,7 @@ def test_with_its_pulseq_file_a_scan_without_a_trajectory_needs_no_other_field(s
 def test_the_trajectory_fills_the_encoded_matrix(save, matrix, encoded, unit, trajectory):
     readouts = [readout(DATA[t], PATHS[t % 4] * unit) for t in range(FRAMES)]
     encoded = space((*encoded[0], 1), (*encoded[1], 5))
-    scan = job(kspace=save(readouts, 1, matrix, encoded, trajectory=trajectory), **NO_MORE).spec.scan
+    scan = job(kspace=save(readouts, 1, matrix, encoded, trajectory=trajectory), **NO_MORE).spec.inputs
     per_mm = np.stack([scan.path.k[:4].real, scan.path.k[:4].imag], axis=-1) / scan.grid.voxel_mm[:2]
     np.testing.assert_allclose(per_mm, PATHS / (32, 36), atol=1e-6)
     assert scan.shape == max(matrix, SHAPE)
@@ -178,7 +180,7 @@ def test_the_trajectory_fills_the_encoded_matrix(save, matrix, encoded, unit, tr
 
 def test_a_field_of_view_in_metres_is_read_as_that(save):
     readouts = [readout(DATA[t], PATHS[t % 4]) for t in range(FRAMES)]
-    scan = job(kspace=save(readouts, view=(0.032, 0.036)), **NO_MORE).spec.scan
+    scan = job(kspace=save(readouts, view=(0.032, 0.036)), **NO_MORE).spec.inputs
     np.testing.assert_allclose(scan.grid.voxel_mm, [2, 3, 5])
 
 
@@ -187,7 +189,7 @@ def test_one_slice_with_two_encoded_partitions_is_a_slice(save, weights):
     readouts = [readout(DATA[t], np.column_stack([PATHS[t % 4], *weights])) for t in range(FRAMES)]
     spec = job(kspace=save(readouts, encoded=space((*SHAPE, 2), (32, 36, 5))), **NO_MORE).spec
     np.testing.assert_allclose(spec.kspace.values, DATA, rtol=1e-6)
-    np.testing.assert_allclose(spec.scan.grid.voxel_mm, [2, 3, 5])
+    np.testing.assert_allclose(spec.inputs.grid.voxel_mm, [2, 3, 5])
 
 
 def played(save, flags=lambda t: (), **header):
@@ -205,14 +207,14 @@ def played(save, flags=lambda t: (), **header):
     ],
 )
 def test_the_pulseq_file_overrules_a_header_that_is_the_consoles(save, header, side):
-    scan = played(save, **header)[1].spec.scan
+    scan = played(save, **header)[1].spec.inputs
     assert scan.grid.shape == (side, side, 1)
     np.testing.assert_allclose(scan.grid.voxel_mm, [240 / side, 240 / side, 8])
 
 
 def test_readouts_flagged_as_reversed_stay_in_the_order_of_the_pulseq_trajectory(save):
     data, made = played(save, lambda t: [ismrmrd.ACQ_IS_REVERSE] * (t % 2), matrix=(MATRIX, MATRIX))
-    np.testing.assert_array_equal(made._source._samples(0, made._source.reading()), data)
+    np.testing.assert_array_equal(made.steps.data.frames_of(0, made.steps.data.reading()), data)
 
 
 @pytest.mark.parametrize("in_time_order", [True, False])
@@ -273,18 +275,18 @@ def test_slices_go_by_their_positions_and_each_gets_its_own_b1(save, depths, cou
     spec = job(kspace=save(readouts), b1_map=b1_map, **NO_MORE).spec
     for at, depth in enumerate(order):
         np.testing.assert_allclose(spec.kspace.values[at], kspace(series(1 + depth / 100)), atol=1e-4)
-        np.testing.assert_allclose(spec.scan.map("b1_map", at), 1 + depth / 100)
+        np.testing.assert_allclose(spec.inputs.stack("b1_map")[at], 1 + depth / 100)
     if np.ptp(np.diff(order)):
-        assert ["do not have their place" in warning for warning in spec.scan.warnings] == [True]
+        assert ["do not have their place" in warning for warning in spec.inputs.warnings] == [True]
     else:
-        assert spec.scan.warnings == []
-        np.testing.assert_allclose(spec.scan.grid.centres_mm()[8, 6, :, 2], order)
+        assert spec.inputs.warnings == []
+        np.testing.assert_allclose(spec.inputs.grid.centres_mm()[8, 6, :, 2], order)
 
 
 def test_a_tilted_slice_gets_the_b1_along_its_own_plane(save):
     readouts, b1_map = slices_at([-10, 10], tilted=[1])
-    scan = job(kspace=save(readouts), b1_map=b1_map, **NO_MORE).spec.scan
-    np.testing.assert_allclose(scan.map("b1_map", 1)[8], 1.1 + 0.6 * 3 * (np.arange(12) - 6) / 100)
+    scan = job(kspace=save(readouts), b1_map=b1_map, **NO_MORE).spec.inputs
+    np.testing.assert_allclose(scan.stack("b1_map")[1][8], 1.1 + 0.6 * 3 * (np.arange(12) - 6) / 100)
     assert not scan.is_placed
 
 
@@ -294,22 +296,30 @@ def test_interleaved_slices_give_true_maps_and_a_plain_map_of_them_is_queried(sa
     for at in range(3):
         assert_true_maps({name: volume[at] for name, volume in maps.items()}, 0.02)
     assert not doubts(report)
-    plain = job(kspace=save(readouts), b1_map=np.ones((3, *SHAPE)), **NO_MORE).spec.scan
+    plain = job(kspace=save(readouts), b1_map=np.ones((3, *SHAPE)), **NO_MORE).spec.inputs
     assert "Check that the slices of b1_map rise" in plain.warnings[0]
 
 
 @pytest.mark.parametrize(("depths", "kept"), [([-20, 0, 20], 3), ([-20, 20, 0], 0)])
 def test_a_stored_job_starts_over_only_if_its_release_misread_the_scan(save, depths, kept):
     made = job(kspace=save(slices_at(depths)[0]), method="matched-filter", **NO_MORE)
-    stored = checkpoint._pack({"format_version": 1, "state_version": 2, "state": final_state(made)})
-    assert len(checkpoint.decode(made, stored).finished) == kept
+    state = checkpoint._unpack(checkpoint._pack(finished := final_state(made)))
+    for maps in (each["maps"] for each in state["finished"]):
+        t1, t2, b1 = maps["values"].values()
+        maps["values"] = np.float32([1000 * t1, 1000 * t2, b1, 0 * b1])
+    opened = checkpoint.decode(
+        made, checkpoint._pack({"format_version": 1, "state_version": 2, "state": state})
+    )
+    assert len(opened.finished) == kept
+    for now, then in zip(opened.finished, finished.finished, strict=False):
+        np.testing.assert_allclose(now.maps.values["t2"], then.maps.values["t2"])
 
 
 def test_a_position_that_is_no_number_and_a_header_of_mixed_units_are_passed_over(save):
     readouts = [
         readout(DATA[t], PATHS[t % 4], place=PLACE | {"position": (np.nan, 0, 0)}) for t in range(FRAMES)
     ]
-    scan = job(kspace=save(readouts, encoded=space((*SHAPE, 1), (0.032, 0.036, 5))), **NO_MORE).spec.scan
+    scan = job(kspace=save(readouts, encoded=space((*SHAPE, 1), (0.032, 0.036, 5))), **NO_MORE).spec.inputs
     assert (scan.is_placed, scan.shape) == (False, SHAPE)
     np.testing.assert_allclose(scan.path.k[:4], K, atol=1e-6)
 

@@ -48,9 +48,9 @@ def test_nan_is_air():
 
 def test_the_order_of_axes_may_be_stated():
     made = job(images=series().T, stated={"images": ["frames", "columns", "rows"]})
-    assert made.spec.scan.shape == SHAPE
+    assert made.spec.inputs.shape == SHAPE
     made = job(kspace=kspace(series())[:, 0].T, stated={"kspace": ["samples", "frames"]})
-    assert (made.spec.scan.coils, made.spec.scan.slices) == (1, 1)
+    assert (made.spec.inputs.coils, made.spec.inputs.slices) == (1, 1)
 
 
 @pytest.mark.parametrize(

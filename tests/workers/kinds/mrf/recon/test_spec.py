@@ -77,12 +77,12 @@ def test_a_spec_that_does_not_fit_is_refused_with_the_field_and_the_mend(fields,
 
 
 def test_the_matrix_comes_from_the_coil_maps():
-    assert job(kspace=DATA, matrix=None, coil_maps=np.ones((*SHAPE, 2))).spec.scan.shape == SHAPE
+    assert job(kspace=DATA, matrix=None, coil_maps=np.ones((*SHAPE, 2))).spec.inputs.shape == SHAPE
 
 
 def test_a_bare_spec_simulates_the_brain_and_is_valid_with_its_defaults_filled_in():
     filled = local_job({"kind": "mrf-reconstruction"}).spec.model_dump(mode="json")
     spec = local_job(filled).spec
     assert spec.simulation is not None
-    assert spec.scan.shape == (256, 256)
+    assert spec.inputs.shape == (256, 256)
     assert spec.model_dump(mode="json") == filled

@@ -4,9 +4,9 @@ import math
 from typing import Any
 
 from spinsmith_kernels.mrf import Model, Schedule, Score
+from spinsmith_kernels.mrf.design.scoring import STANDARD, Scored, Scorer, scores_of
 from spinsmith_workers.framework.report import Report, Table
-from spinsmith_workers.kinds.mrf.assessment.scoring import STANDARD, Scored, Scorer, scores_of
-from spinsmith_workers.kinds.mrf.sections.model import ModelSpec
+from spinsmith_workers.kinds.mrf.sections.scoring import ScoringFields
 
 ERRORS = "t1_systematic_ms", "t2_systematic_ms", "t1_random_ms", "t2_random_ms"
 _SENSITIVE = 2.0
@@ -23,7 +23,7 @@ UNRESOLVED = "the signals cannot tell T1 from T2; use more pulses with a flip"
 
 
 def comparison(
-    spec: ModelSpec,
+    spec: ScoringFields,
     scorer: Scorer,
     scores: list[Scored],
     name: str,
@@ -56,7 +56,7 @@ def comparison(
         for tissue, errors in _tissue_errors(spec, score).items()
     ]
     header = "Tissue", "T1 systematic (ms)", "T2 systematic (ms)", "T1 random (ms)", "T2 random (ms)"
-    warnings = spec.warnings()
+    warnings = spec.scoring_warnings()
     if max(costs) > _SENSITIVE * costs[0]:
         warnings.append(
             f"With the object's phase along {directions[costs.index(max(costs))]:g}° the cost is "
@@ -76,10 +76,8 @@ def comparison(
     )
 
 
-def _tissue_errors(spec: ModelSpec, score: Score) -> dict[str, dict[str, Any]]:
+def _tissue_errors(spec: ScoringFields, score: Score) -> dict[str, dict[str, Any]]:
     return {
         tissue.name: dict(zip(ERRORS, [*(1000 * systematic), *(1000 * random)], strict=True))
-        for tissue, systematic, random in zip(
-            spec.phantom.tissues, score.systematic, score.random, strict=True
-        )
+        for tissue, systematic, random in zip(spec.tissues, score.systematic, score.random, strict=True)
     }

@@ -10,27 +10,17 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from numpy.typing import NDArray
 
 from spinsmith_kernels.base.arrays import FloatArray
+from spinsmith_kernels.base.figures import BASELINE, RESULT, colour_map, new_figure
 from spinsmith_kernels.mrf import Model, Schedule, Score
-from spinsmith_workers.framework.figures import BASELINE, RESULT, new_figure
+from spinsmith_kernels.mrf.scan.figures import schedule_figure
 from spinsmith_workers.framework.report import Picture
-from spinsmith_workers.kinds.mrf.assessment.colours import colour_map
-from spinsmith_workers.kinds.mrf.assessment.scoring import columns
 
 _PLAIN = FuncFormatter(lambda value, _: f"{value:g}")
-_TITLES = {"flip_deg": "Flip angle (°)", "tr_ms": "TR (ms)", "phase_deg": "RF phase (°)"}
 
 
 def schedule_picture(label: str, schedule: Schedule, standard: Schedule) -> Picture:
     """Flip angles, TRs and any RF phases against the pulse number."""
-    names = list(_TITLES)[: 2 + bool(schedule.phase.any())]
-    figure = new_figure(2.1 * len(names))
-    panels = figure.subplots(len(names), sharex=True)
-    for panel, name in zip(panels, names, strict=True):
-        for each, title, colour in (standard, "Standard", BASELINE), (schedule, label, RESULT):
-            panel.plot(np.arange(1, each.pulses + 1), columns(each)[name], color=colour, label=title)
-        panel.set_ylabel(_TITLES[name])
-    panels[0].legend(ncols=2, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)
-    panels[-1].set(xlabel="Pulse", xlim=(1, max(schedule.pulses, standard.pulses)))
+    figure = schedule_figure({"Standard": standard, label: schedule})
     caption = f"The TRs add up to {schedule.duration:.2f} s, and the standard schedule's to {standard.duration:.2f} s."
     return Picture("schedule", "Schedule", caption, figure)
 

@@ -4,8 +4,10 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from spinsmith_workers.framework.spec import FieldError, Section, Spec
-from spinsmith_workers.kinds.mrf.sections.model import ModelSpec
+from spinsmith_kernels.mrf.design.presets import DIRECTIONS_DEG
+from spinsmith_kernels.mrf.design.problem import SearchMethod
+from spinsmith_workers.framework.spec import FieldError, Section
+from spinsmith_workers.kinds.mrf.released import ModelSpelling
 from spinsmith_workers.kinds.mrf.sections.phantom import Degrees, Labels
 from spinsmith_workers.kinds.mrf.sections.protocol import ProtocolSpec
 from spinsmith_workers.kinds.mrf.sections.schedule import Pulses, ScheduleSpec
@@ -18,10 +20,7 @@ Factor = Annotated[float, Field(ge=0.05, le=20)]
 Share = Annotated[float, Field(ge=0, le=100)]
 B1 = Annotated[float, Field(ge=0.3, le=2)]
 Milliseconds = Annotated[float, Field(ge=0, le=60_000)]
-_METHODS_OF = {
-    "cooling": ("anisa", "ssmc"),
-    "calibration_samples": ("anisa",),
-}
+_METHODS_OF = {"cooling": ("anisa", "ssmc"), "calibration_samples": ("anisa",)}
 
 
 def _by_preset(schema: dict[str, Any]) -> None:
@@ -32,7 +31,7 @@ def _by_preset(schema: dict[str, Any]) -> None:
 class SearchSpec(Section):
     """The optimiser and its budget."""
 
-    method: Literal["auto", "anisa", "ssmc", "l-bfgs-b", "slsqp"] = "auto"
+    method: SearchMethod = "auto"
     """`auto` runs gradient descents from many starts, and keeps the best. The others are those of Jordan et al."""
     evaluations: int = Field(default=30_000, ge=10, le=100_000_000, json_schema_extra=_by_preset)
     """In evaluations of the fast cost: by default 2000 under `scanner`, 10,000 for `precision`, or 30,000."""
@@ -61,10 +60,10 @@ class SearchSpec(Section):
 class RobustSpec(Section):
     """Design for several objects at once: each anatomy at each phase direction, and other B1s and tissues."""
 
-    directions_deg: list[Degrees] = Field(default=[0, 45, 90, 135], min_length=1, max_length=16)
+    directions_deg: list[Degrees] = Field(default=[*DIRECTIONS_DEG], min_length=1, max_length=16)
     """Of the object's phase."""
     phantoms: list[Labels] = Field(default=[], max_length=15)
-    """Further label images, with the tissues, shape and field of view of `model.phantom`."""
+    """Further label images, with the tissues, shape and field of view of `phantom`."""
     b1_range: tuple[B1, B1] | None = None
     """The least and greatest factor on the RF. Under the preset `scanner`, by default 0.8 to 1.2."""
     tissue_factors: list[tuple[Factor, Factor]] | None = Field(default=None, max_length=16)
@@ -84,13 +83,13 @@ class ClosedLoopSpec(Section):
     """That of a fully sampled Cartesian image, in the unit of `m0`."""
 
 
-class DesignFields(Spec):
+class DesignFields(ModelSpelling):
     """Find the FISP schedule that maps T1 and T2 most precisely."""
 
     kind: Literal["sequence-design"]
     preset: Literal["scanner", "paper"] | None = None
     """`scanner` designs the scan that will be played; `paper` solves the problem of Jordan et al., on an ideal slice.
-    By default `scanner`, unless the spec has a `model`."""
+    By default `scanner`."""
     objective: Literal["maps", "precision"] = "maps"
     """`maps` counts aliasing and noise on a phantom. `precision` is the Cramér-Rao bound, which knows noise alone."""
     unknowns: list[Literal["b1"]] = Field(default=[], max_length=1)
@@ -133,16 +132,5 @@ class DesignFields(Spec):
     """The optimiser and its budget."""
     robust: RobustSpec | None = None
     """The objects that the design must serve. Under `scanner` it is on by default."""
-    model: ModelSpec = Field(default_factory=ModelSpec)
-    """The object, the trajectory, the dictionary and the weights of the cost."""
     closed_loop: ClosedLoopSpec = ClosedLoopSpec()
     """The trial scan in the report."""
-
-    @property
-    def linearised(self) -> bool:
-        """Whether the search runs on the signal model's linearised errors, and not on the paper's matching."""
-        varied = self.robust is not None and bool(self.robust.b1_range or self.robust.tissue_factors)
-        stated = (
-            self.protocol is not None or bool(self.unknowns) or self.aliasing_weights not in (None, (1, 1))
-        )
-        return self.preset == "scanner" or self.objective == "precision" or stated or varied

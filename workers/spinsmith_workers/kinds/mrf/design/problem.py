@@ -1,119 +1,137 @@
-"""All that follows from a design's spec: its objective, its optimiser, and the choice among its finalists."""
+"""From a design's fields to its problem in SI units, and from the problem's preset back to the fields."""
 
-from functools import cached_property
-from typing import Any
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
 
-from spinsmith_kernels.base.arrays import IntArray
-from spinsmith_kernels.mrf import Schedule
-from spinsmith_kernels.mrf.design.bounds import Design
-from spinsmith_kernels.mrf.design.objective import MatchingObjective, combined
-from spinsmith_kernels.mrf.design.scan_objective import ScanObjective
-from spinsmith_kernels.search.protocol import Search
-from spinsmith_workers.kinds.mrf.assessment.scans import Scan
-from spinsmith_workers.kinds.mrf.assessment.scoring import STANDARD, Case, Scorer, scores_of
-from spinsmith_workers.kinds.mrf.design.fields import DesignFields
-from spinsmith_workers.kinds.mrf.design.objectives import objective
-from spinsmith_workers.kinds.mrf.design.optimisers import Space, optimiser
-from spinsmith_workers.kinds.mrf.design.plan import Plan
-from spinsmith_workers.kinds.mrf.design.state import DesignState
-from spinsmith_workers.kinds.mrf.sections.schedule import MAX_PULSES
+from spinsmith_kernels.base.errors import as_arguments
+from spinsmith_kernels.mrf.design.presets import head_tissues, opening_delay, scanner_spiral, with_preset
+from spinsmith_kernels.mrf.design.problem import SequenceProblem, degrees, milliseconds
+from spinsmith_kernels.mrf.design.standard import STANDARD_TE
+from spinsmith_workers.framework.spec import Section
+from spinsmith_workers.kinds.mrf.design.fields import DesignFields, RobustSpec
+from spinsmith_workers.kinds.mrf.sections.phantom import brain_tissues
+from spinsmith_workers.kinds.mrf.sections.protocol import ProtocolSpec, opening
 
-START = "start"
-_SPACING, _STEPPED_SPACING = 8.0, 3.0
-"""Pulses between the knots of `auto`. A limit on the step makes corners."""
+SectionT = TypeVar("SectionT", bound=Section)
+FieldsT = TypeVar("FieldsT", bound=DesignFields)
 
 
-class Problem:
-    """Nothing here is computed before it is needed, since the service holds one too."""
+def problem_of(spec: DesignFields) -> SequenceProblem:
+    """With the spec's values as they stand."""
+    search, robust, phantom = spec.search, spec.robust, spec.built_phantom()
+    return SequenceProblem(
+        phantom=phantom,
+        arms=spec.trajectory.build(max(phantom.labels.shape), spec.field_of_view_mm, spec.dwell_us),
+        grid=spec.dictionary.grid(),
+        direction_deg=spec.phantom.phase.direction_deg,
+        preset=spec.preset or "scanner",
+        objective=spec.objective,
+        unknowns=tuple(spec.unknowns),
+        noise_sd=spec.noise_sd,
+        t2_weight=spec.t2_weight,
+        magnitude_weight=spec.magnitude_weight,
+        aliasing_weights=spec.aliasing_weights,
+        scanner=spec.scanner.hardware,
+        protocol=spec.protocol.build(spec.scanner) if spec.protocol else None,
+        initial_mz=spec.initial_mz,
+        te=spec.te_ms / 1000,
+        pulses=spec.pulses,
+        max_duration=spec.max_duration_s,
+        flip_range=_pair(math.radians, spec.flip_range_deg),
+        phase_range=_pair(math.radians, spec.phase_range_deg),
+        tr_range=_pair(_seconds, spec.tr_range_ms),
+        delay_range=_pair(_seconds, spec.delay_range_ms),
+        echo_time_range=_pair(_seconds, spec.echo_time_range_ms),
+        max_flip_step=spec.max_flip_step_deg and math.radians(spec.max_flip_step_deg),
+        max_relative_rf_power=spec.max_relative_rf_power,
+        rf_power_reference=spec.rf_power_reference.build(1e3 * STANDARD_TE)
+        if spec.rf_power_reference
+        else None,
+        directions_deg=robust.directions_deg if robust else None,
+        other_anatomies=[labels.values for labels in robust.phantoms] if robust else (),
+        b1_range=robust.b1_range if robust else None,
+        tissue_factors=robust.tissue_factors if robust else None,
+        worst=robust is not None and robust.objective == "worst",
+        start=spec.start.model_copy(update={"pulses": spec.pulses}).build(spec.te_ms) if spec.start else None,
+        **search.model_dump(exclude={"time_limit_s"}),
+        time_limit=search.time_limit_s,
+        seed=spec.seed,
+        trial=bool(spec.closed_loop.enabled),
+        trial_coils=spec.closed_loop.coils,
+        trial_noise=spec.closed_loop.noise,
+    )
 
-    def __init__(self, spec: DesignFields) -> None:
-        self.spec = spec
 
-    @cached_property
-    def plan(self) -> Plan:
-        return Plan(self.spec)
+def resolved(spec: FieldsT) -> FieldsT:
+    """The spec with every default filled in. Resolving it again changes nothing."""
+    spec = spec.model_copy(update={"preset": spec.preset or "scanner"})
+    if start := spec.start:
+        spec = _unless_stated(spec, pulses=start.length)
+        if start.te_ms and spec.preset == "scanner":
+            spec = _unless_stated(spec, te_ms=float(start.te_ms.values[0]))
+    if spec.preset == "scanner" or spec.protocol:
+        spec = spec.model_copy(update={"protocol": _protocol(spec)})
+    if spec.preset == "scanner":
+        spec = _unless_stated(_with_scanners_spiral(spec), tissues=brain_tissues(head_tissues()))
+    given = problem_of(spec)
+    sections = spec, spec.search, spec.robust or RobustSpec()
+    stated = {
+        as_arguments(name)
+        for each in sections
+        for name in each.model_fields_set
+        if getattr(each, name) is not None
+    }
+    found = with_preset(given, stated | ({"trial"} if spec.closed_loop.enabled is not None else set()))
+    values = {
+        "te_ms": milliseconds(found.te),
+        "flip_range_deg": _pair(degrees, found.flip_range),
+        "tr_range_ms": _pair(milliseconds, found.tr_range),
+        "max_flip_step_deg": found.max_flip_step and degrees(found.max_flip_step),
+        **{name: getattr(found, name) for name in ("pulses", "noise_sd", "t2_weight", "aliasing_weights")},
+    }
+    spec = _unless_stated(
+        spec, **{name: value for name, value in values.items() if value != getattr(spec, name)}
+    )
+    if found.directions_deg is not None:
+        fields = {"b1_range": found.b1_range, "tissue_factors": found.tissue_factors}
+        spec = spec.model_copy(update={"robust": _unless_stated(sections[2], **fields)})
+    trial = _unless_stated(spec.closed_loop, enabled=found.trial)
+    search = _unless_stated(spec.search, evaluations=found.evaluations)
+    return spec.model_copy(update={"closed_loop": trial, "search": search})
 
-    @property
-    def other_anatomies(self) -> list[IntArray]:
-        return [labels.values for labels in self.spec.robust.phantoms] if self.spec.robust else []
 
-    @cached_property
-    def scorer(self) -> Scorer:
-        model = self.spec.model.build(MAX_PULSES if self.spec.protocol else self.spec.pulses)
-        return Scorer(model, self.spec.model.phase.direction_deg, self.other_anatomies, self.scan)
+def _pair(convert: Callable[[float], float], pair: tuple[float, float]) -> tuple[float, float]:
+    return convert(pair[0]), convert(pair[1])
 
-    @cached_property
-    def cases(self) -> list[Case]:
-        """The cases that the design is for."""
-        if self.spec.objective == "precision":
-            return []
-        if not (robust := self.spec.robust):
-            return [self.scorer.own_case]
-        anatomies, directions = range(1 + len(robust.phantoms)), dict.fromkeys(robust.directions_deg)
-        return [Case(anatomy, float(direction)) for anatomy in anatomies for direction in directions]
 
-    @cached_property
-    def objective(self) -> MatchingObjective | ScanObjective:
-        return objective(self.plan, [self.scorer.model(case) for case in self.cases])
+def _seconds(ms: float) -> float:
+    return ms / 1000
 
-    @cached_property
-    def start(self) -> Design | None:
-        if (start := self.spec.start) is None:
-            return None
-        given = start.model_copy(update={"pulses": self.spec.pulses}).build(self.spec.model.te_ms)
-        return Design(given.flip, given.phase, given.tr, given.te, self.plan.bounds.timings[:, 0])
 
-    @property
-    def search(self) -> Search[Any, Any]:
-        return self._optimiser[0]
+def _unless_stated(section: SectionT, **defaults: Any) -> SectionT:
+    """Null is not a statement."""
+    is_open = {
+        name: name not in section.model_fields_set or getattr(section, name) is None for name in defaults
+    }
+    return section.model_copy(update={name: value for name, value in defaults.items() if is_open[name]})
 
-    @property
-    def space(self) -> Space:
-        return self._optimiser[1]
 
-    def scan(self, name: str, design: Schedule) -> Scan:
-        """How a named design is played; or for `STANDARD`, the standard schedule beside it."""
-        assert isinstance(design, Design)
-        return self.plan.standard(design) if name == STANDARD else self.plan.scan(design)
+def _protocol(spec: DesignFields) -> ProtocolSpec:
+    stated, preparations = spec.protocol or ProtocolSpec(), opening(spec.initial_mz)
+    if stated.preparations is None and preparations:
+        delay = opening_delay(stated.filled(preparations).build(spec.scanner))
+        preparations = [preparations[0].model_copy(update={"delay_ms": milliseconds(delay)})]
+    return stated.filled(preparations)
 
-    def finalists(self, state: DesignState) -> dict[str, tuple[Design, float | None]]:
-        """The designs that could be the result, as they would be written, with their fast costs; best first."""
-        finalists: dict[str, tuple[Design, float | None]] = {
-            f"leader {index}": (self.plan.rounded(self.space.schedule(leader.x)), leader.cost)
-            for index, leader in enumerate(reversed(state.leaders))
-        }
-        if self.start and self.plan.bounds.holds(self.start):
-            finalists[START] = self.start, None
-        return finalists
 
-    def next_finalist(self, state: DesignState) -> str:
-        """The best leader that is not yet confirmed but could win; failing that, the winner."""
-        confirmed = self.confirmed(state)
-        for name, (_, fast_cost) in self.finalists(state).items():
-            untried = name not in confirmed and fast_cost is not None
-            if untried and (not confirmed or (fast_cost or 0) < min(confirmed.values())):
-                return name
-        return min(confirmed, key=confirmed.__getitem__)
-
-    def confirmed(self, state: DesignState) -> dict[str, float]:
-        """The exact costs so far, by the measure that the search minimises."""
-        names = (
-            state.ratings if self.spec.linearised else dict.fromkeys(scored.name for scored in state.scores)
-        )
-        return {name: self.exact_cost(name, state) for name in names if name != STANDARD}
-
-    def exact_cost(self, name: str, state: DesignState) -> float:
-        """By the measure that the search minimises."""
-        return state.ratings[name].cost if self.spec.linearised else self.matched_cost(name, state)
-
-    def matched_cost(self, name: str, state: DesignState) -> float:
-        """The paper's cost over the design's cases."""
-        costs = [score.cost for score in scores_of(name, self.cases, state.scores)]
-        return combined(costs, self.spec.robust is not None and self.spec.robust.objective == "worst")
-
-    @cached_property
-    def _optimiser(self) -> tuple[Search[Any, Any], Space]:
-        spec = self.spec
-        return optimiser(
-            spec.search, self.objective, self.start, _STEPPED_SPACING if spec.max_flip_step_deg else _SPACING
-        )
+def _with_scanners_spiral(spec: FieldsT) -> FieldsT:
+    if (spiral := spec.trajectory.spiral) is None:
+        return spec
+    usual = scanner_spiral(spec.scanner.hardware, spiral.arms)
+    limits = {
+        "max_gradient_mt_per_m": round(1e3 * usual.max_gradient, 9),
+        "max_slew_t_per_m_per_s": usual.max_slew,
+    }
+    spiral = _unless_stated(spiral, arm_step=usual.arm_step, **limits)
+    return spec.model_copy(update={"trajectory": spec.trajectory.model_copy(update={"spiral": spiral})})

@@ -3,12 +3,11 @@
 from typing import Any, Self
 
 import numpy as np
-from pydantic import model_validator
 
+from spinsmith_kernels.mrf.design.plan import Plan
 from spinsmith_workers.framework.spec import FieldError
 from spinsmith_workers.kinds.mrf.design.fields import DesignFields
-from spinsmith_workers.kinds.mrf.design.plan import Plan
-from spinsmith_workers.kinds.mrf.design.presets import resolved
+from spinsmith_workers.kinds.mrf.design.problem import problem_of, resolved
 from spinsmith_workers.kinds.mrf.sections.schedule import ScheduleSpec, refuse_seconds
 
 _CALIBRATION_PAIRS = 16
@@ -20,12 +19,12 @@ _LEAST_PER_MEMBER = 10
 class DesignSpec(DesignFields):
     """Find the FISP schedule that maps T1 and T2 most precisely."""
 
-    @model_validator(mode="after")
-    def _check(self) -> Self:
+    def _resolved(self) -> Self:
+        self.check_scoring()
         self._check_uses()
         spec = resolved(self)
         spec._check_limits()
-        spec._check_search(len(Plan(spec).bounds.free))
+        spec._check_search(len(Plan(problem_of(spec)).bounds.free))
         if spec.start is not None:
             spec._check_start(spec.start)
         if spec.objective == "maps" or spec.closed_loop.enabled:
@@ -34,12 +33,10 @@ class DesignSpec(DesignFields):
 
     def _check_uses(self) -> None:
         """Refuse a field that would change nothing, or that lacks its partner."""
-        own, precision = self.model.trajectory.k is not None, self.objective == "precision"
+        own, precision = self.trajectory.k is not None, self.objective == "precision"
         for name, partner in ("field_of_view_mm", self.dwell_us), ("dwell_us", self.field_of_view_mm):
             if getattr(self, name) is not None and not own:
-                raise FieldError(
-                    name, f"goes with a trajectory of your own; set model.trajectory.spiral.{name}"
-                )
+                raise FieldError(name, f"goes with a trajectory of your own; set trajectory.spiral.{name}")
             if getattr(self, name) is None and partner is not None and own:
                 raise FieldError(name, "is missing; give field_of_view_mm and dwell_us together")
         if precision and self.aliasing_weights is not None:
@@ -56,15 +53,14 @@ class DesignSpec(DesignFields):
                 raise FieldError(name, f"runs downwards; write [{pair[1]:g}, {pair[0]:g}]")
 
     def _check_phantoms(self) -> None:
-        phantom = self.model.phantom
-        phantom.check_labels()
+        self.check_labels("phantom.labels", self.image)
         for index, labels in enumerate(self.robust.phantoms if self.robust else []):
-            field, shape = f"robust.phantoms.{index}", phantom.image.shape
+            field, shape = f"robust.phantoms.{index}", self.image.shape
             if labels.values.shape != shape:
                 raise FieldError(
-                    field, f"has shape {labels.values.shape}; give {shape}, like the model's labels"
+                    field, f"has shape {labels.values.shape}; give {shape}, like the phantom's labels"
                 )
-            phantom.check_labels(field, labels.values)
+            self.check_labels(field, labels.values)
 
     def _check_limits(self) -> None:
         ranges: dict[str, Any] = {
@@ -79,11 +75,8 @@ class DesignSpec(DesignFields):
             raise FieldError("flip_range_deg", "ends below 3.2, which looks like radians; give degrees")
         refuse_seconds("tr_range_ms", np.array(self.tr_range_ms[:1]), 0.5, "multiply them by 1000")
         shortest = self.tr_range_ms[0]
-        if self.model.te_ms >= shortest:
-            raise FieldError("tr_range_ms", f"should begin above model.te_ms, {self.model.te_ms:g} ms")
-        if self.max_duration_s is not None and self.max_duration_s < self.pulses * shortest / 1000 - 1e-9:
-            least = f"{self.pulses} pulses of {shortest:g} ms take {self.pulses * shortest / 1000:g} s"
-            raise FieldError("max_duration_s", f"is too short: {least}; raise it, or lower pulses")
+        if self.te_ms >= shortest:
+            raise FieldError("tr_range_ms", f"should begin above te_ms, {self.te_ms:g} ms")
 
     def _check_search(self, curves: int) -> None:
         search = self.search
@@ -109,7 +102,7 @@ class DesignSpec(DesignFields):
             raise FieldError(
                 "start", f"has {start.length} pulses, not {self.pulses}; set one of the two `pulses`"
             )
-        if start.te_ms is not None and not np.allclose(start.te_ms.values, self.model.te_ms):
-            raise FieldError("start.te_ms", "differs from model.te_ms, which a design keeps; make them equal")
+        if start.te_ms is not None and not np.allclose(start.te_ms.values, self.te_ms):
+            raise FieldError("start.te_ms", "differs from te_ms, which a design keeps; make them equal")
         if start.phase_deg is not None and start.phase_deg.values.any() and not any(self.phase_range_deg):
             raise FieldError("start.phase_deg", "is not zero; add a phase_range_deg that holds it")

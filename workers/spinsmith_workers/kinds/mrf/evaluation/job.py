@@ -7,16 +7,8 @@ from typing import Any
 import numpy as np
 
 from spinsmith_kernels.mrf import Schedule
-from spinsmith_kernels.mrf.signal.model import Sequence
-from spinsmith_kernels.mrf.signal.protocol import Protocol
-from spinsmith_kernels.mrf.signal.scan_model import ScanModel
-from spinsmith_workers.framework.guide import Guide
-from spinsmith_workers.framework.job import Export, Job, Progress
-from spinsmith_workers.framework.report import Report
-from spinsmith_workers.kinds.mrf.assessment.comparison import METRICS, comparison
-from spinsmith_workers.kinds.mrf.assessment.measurability import Unmeasured, by_sampling, by_signal
-from spinsmith_workers.kinds.mrf.assessment.scans import Scan, standard_of_duration, standard_of_length
-from spinsmith_workers.kinds.mrf.assessment.scoring import (
+from spinsmith_kernels.mrf.design.cost import Model
+from spinsmith_kernels.mrf.design.scoring import (
     STANDARD,
     Case,
     Scored,
@@ -26,10 +18,20 @@ from spinsmith_workers.kinds.mrf.assessment.scoring import (
     missing,
     scores_of,
 )
+from spinsmith_kernels.mrf.design.standard import standard_of_duration, standard_of_length
+from spinsmith_kernels.mrf.recon.measurability import Unmeasured, by_sampling, by_signal
+from spinsmith_kernels.mrf.scan.protocol import ScanProtocol
+from spinsmith_kernels.mrf.scan.scan import Scan
+from spinsmith_kernels.mrf.scan.schedule import INVERTED_MZ, MAX_PULSES, inverts_itself
+from spinsmith_kernels.mrf.signal.simulation import signal_model
+from spinsmith_kernels.mrf.tissues import Tissues
+from spinsmith_workers.framework.guide import Guide
+from spinsmith_workers.framework.job import Export, Job, Progress
+from spinsmith_workers.framework.report import Report
+from spinsmith_workers.kinds.mrf.assessment.comparison import METRICS, comparison
 from spinsmith_workers.kinds.mrf.evaluation.spec import EvaluationSpec
 from spinsmith_workers.kinds.mrf.sections.export_spec import sequence_export
-from spinsmith_workers.kinds.mrf.sections.protocol import INVERTED_MZ, ProtocolSpec, inverts_itself
-from spinsmith_workers.kinds.mrf.sections.schedule import MAX_PULSES
+from spinsmith_workers.kinds.mrf.sections.protocol import ProtocolSpec
 
 _GIVEN = "given"
 _SECONDS_PER_PULSE = 0.016
@@ -63,9 +65,8 @@ class SequenceEvaluation(Job[EvaluationSpec, EvaluationState, Scoring, list[Scor
         return sequence_export(result)
 
     def memory_bytes(self) -> int:
-        spec, scanned = self.spec, self.spec.scanned()
-        image, arms = (scanned[0], len(scanned[1].k)) if scanned else (spec.model.phantom.image, None)
-        return spec.model.memory_bytes(self._frames, [image] * 4, arms)
+        arms = len(self.spec.arms(self._frames).k) if self.spec.pulseq else None
+        return self.spec.memory_bytes(self._frames, [self.spec.image] * 4, arms)
 
     def core_seconds(self) -> float:
         return _SECONDS_PER_PULSE * max(self._frames, 200)
@@ -92,7 +93,7 @@ class SequenceEvaluation(Job[EvaluationSpec, EvaluationState, Scoring, list[Scor
 
     def report(self, state: EvaluationState) -> Report:
         spec, standard = self.spec, self._scans[STANDARD].schedule
-        report = comparison(spec.model, self._scorer, state.scores, _GIVEN, self._schedule, standard, "Yours")
+        report = comparison(spec, self._scorer, state.scores, _GIVEN, self._schedule, standard, "Yours")
         t1, t2 = np.round(1000 * scores_of(_GIVEN, self._directions[:1], state.scores)[0].maps, 9)
         played = {"protocol": spec.protocol.model_dump()} if spec.protocol else {}
         return replace(
@@ -104,22 +105,18 @@ class SequenceEvaluation(Job[EvaluationSpec, EvaluationState, Scoring, list[Scor
 
     def _unmeasured(self) -> Unmeasured:
         scan, model = self._scans[_GIVEN], self._scorer.model(self._scorer.own_case)
-        played = (
-            ScanModel(scan.timeline) if scan.timeline else Sequence(scan.schedule, initial_mz=scan.initial_mz)
-        )
-        tissues = np.column_stack([model.truth, np.ones(len(model.truth))])
         found = by_sampling(model.trajectory.k, self._frames, model.phantom.labels.shape)
-        return found or by_signal(played.signals, tissues)
+        return found or by_signal(signal_model(scan), Tissues(*model.truth.T))
 
     def _warnings(self) -> list[str]:
         spec = self.spec
         if spec.pulseq:
-            return spec.pulseq.scan.warnings
+            return list(spec.pulseq.scan.warnings)
         if not inverts_itself(self._schedule):
             return []
         preparations = self._protocol.preparations if spec.protocol else ()
         if any(p.kind == "inversion" and not p.before for p in preparations) or (
-            not spec.protocol and spec.model.initial_mz < 0
+            not spec.protocol and spec.initial_mz < 0
         ):
             mend = "leave the inversion out of the protocol" if spec.protocol else "set model.initial_mz to 1"
             return [f"The schedule opens with its own inversion, so it is inverted twice; {mend}."]
@@ -133,30 +130,36 @@ class SequenceEvaluation(Job[EvaluationSpec, EvaluationState, Scoring, list[Scor
 
     @property
     def _directions(self) -> list[Case]:
-        return directions_from(self.spec.model.phase.direction_deg)
+        return directions_from(self.spec.phantom.phase.direction_deg)
 
     @cached_property
     def _schedule(self) -> Schedule:
         spec = self.spec
-        return spec.pulseq.scan.schedule if spec.pulseq else spec.schedule.build(spec.model.te_ms)
+        return spec.pulseq.scan.schedule if spec.pulseq else spec.schedule.build(spec.te_ms)
 
     @cached_property
-    def _protocol(self) -> Protocol:
+    def _protocol(self) -> ScanProtocol:
         return (self.spec.protocol or ProtocolSpec()).build(self.spec.scanner)
 
     @cached_property
     def _scans(self) -> dict[str, Scan]:
-        spec, schedule, mz = self.spec, self._schedule, self.spec.model.initial_mz
+        spec, schedule, mz = self.spec, self._schedule, self.spec.initial_mz
         if spec.pulseq or spec.protocol:
-            timeline = spec.pulseq.scan.timeline if spec.pulseq else self._protocol.timeline(schedule)
-            standard = standard_of_duration(timeline.duration, self._protocol, spec.model.te_ms / 1000)
-            return {_GIVEN: Scan(schedule, timeline), STANDARD: standard}
+            scan = spec.pulseq.scan if spec.pulseq else Scan(schedule, self._protocol.timeline(schedule))
+            return {
+                _GIVEN: scan,
+                STANDARD: standard_of_duration(scan.duration, self._protocol, spec.te_ms / 1000),
+            }
         standard_mz = INVERTED_MZ if inverts_itself(schedule) and mz > 0 else mz
-        standard = standard_of_length(schedule.pulses, spec.model.te_ms, standard_mz)
+        standard = standard_of_length(schedule.pulses, spec.te_ms / 1000, standard_mz)
         return {_GIVEN: Scan(schedule, None, mz), STANDARD: standard}
 
     @cached_property
     def _scorer(self) -> Scorer:
         spec = self.spec
-        model = spec.model.build(MAX_PULSES if spec.protocol else self._frames, spec.scanned())
-        return Scorer(model, spec.model.phase.direction_deg, [], lambda name, _: self._scans[name])
+        arms = spec.arms(MAX_PULSES if spec.protocol else self._frames)
+        weights = (spec.t2_weight, spec.magnitude_weight)
+        model = Model(
+            spec.built_phantom(), arms, spec.dictionary.grid(), spec.initial_mz, spec.noise_sd, *weights
+        )
+        return Scorer(model, spec.phantom.phase.direction_deg, [], lambda name, _: self._scans[name])

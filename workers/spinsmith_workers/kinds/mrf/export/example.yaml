@@ -13,16 +13,15 @@ round_to_raster: false     # true moves TRs and TEs onto the gradient raster
 matrix: 256
 trajectory:
   spiral: {arms: 48, field_of_view_mm: 300, dwell_us: 4}
-excitation: {slice_thickness_mm: 5, duration_ms: 1.6, time_bandwidth: 4}
-inversion: true
-spoiler_cycles: 4          # across the slice
+protocol:
+  excitation: {slice_thickness_mm: 5, duration_ms: 1.6, time_bandwidth: 4}
+  spoiler_cycles: 4        # across the slice
+  preparations:
+    - {kind: inversion}
+    # - {kind: t2, before_pulse: 241, echo_time_ms: 60}
+  # dummy_shots: 1
+  # shot_wait_ms: 2000
 noise_readouts: 0          # before the first pulse, for the coils' noise
-# protocol:                # further preparations, and repeats
-#   preparations:
-#     - {kind: inversion, delay_ms: 20}
-#     - {kind: t2, before_pulse: 241, echo_time_ms: 60}
-#   dummy_shots: 1
-#   shot_wait_ms: 2000
 
 scanner:                   # state your own scanner's
   max_gradient_mt_per_m: 40

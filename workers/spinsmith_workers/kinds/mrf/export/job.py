@@ -1,11 +1,10 @@
 """`sequence-export`: a schedule as a complete FISP spiral scan in a Pulseq file."""
 
-from typing import Any
-
 from spinsmith_workers.framework.guide import FollowUp, Guide
 from spinsmith_workers.framework.report import Report
+from spinsmith_workers.framework.report_only import ReportOnlyJob, Unstarted
+from spinsmith_workers.kinds.mrf import released
 from spinsmith_workers.kinds.mrf.export.spec import SequenceExportSpec
-from spinsmith_workers.sections.pulseq import Export, Unstarted
 
 # Measured on the standard scan at 480 and 5000 pulses; the constant part is PyPulseq's import and the figures.
 _BASE_S, _PULSE_S = 4.0, 2e-3
@@ -14,7 +13,7 @@ _BASE_BYTES, _PULSE_BYTES = 500_000_000, 20_000
 _RECONSTRUCTION = {"kind": "mrf-reconstruction", "pulseq": {"file": "sequence.seq"}}
 
 
-class SequenceExport(Export[SequenceExportSpec]):
+class SequenceExport(ReportOnlyJob[SequenceExportSpec]):
     """A fingerprinting schedule as a complete scan, in a Pulseq file for your scanner."""
 
     spec_type = SequenceExportSpec
@@ -23,13 +22,7 @@ class SequenceExport(Export[SequenceExportSpec]):
         title="Sequence export",
         method="The file plays the same pulses and gradients as the signal model of design and reconstruction. "
         "It passes PyPulseq's timing check, and the figures here are measured on the file as it reads back.",
-        first=(
-            "schedule.flip_deg",
-            "schedule.tr_ms",
-            "te_ms",
-            "matrix",
-            "scanner",
-        ),
+        first=("schedule.flip_deg", "schedule.tr_ms", "te_ms", "matrix", "scanner"),
         metrics={
             "duration_s": ("Duration", "s"),
             "pulses": ("Recorded pulses", ""),
@@ -53,10 +46,7 @@ class SequenceExport(Export[SequenceExportSpec]):
         ),
     )
 
-    @classmethod
-    def migrate_spec(cls, document: dict[str, Any], version: int) -> dict[str, Any]:
-        """Version 1 inverted before any schedule, and wrote no labels."""
-        return {"inversion": True, "labels": False} | document
+    migrate_spec = staticmethod(released.sequence_export_spec)
 
     def memory_bytes(self) -> int:
         return _BASE_BYTES + _PULSE_BYTES * self._pulses

@@ -6,15 +6,16 @@ import numpy as np
 
 from spinsmith_kernels.base.arrays import FloatArray
 from spinsmith_kernels.hardware.gradients import Trapezoid, peaks
-from spinsmith_kernels.mrf.signal.blocks import Pause
-from spinsmith_workers.formats.pulseq import read_pulseq
-from spinsmith_workers.formats.pulseq_events import Block
-from spinsmith_workers.formats.pulseq_text import LABELS_SINCE
+from spinsmith_kernels.mrf.scan.blocks import Pause
+from spinsmith_kernels.mrf.scan.spiral_plan import SpiralPlan, Trigger
+from spinsmith_workers.formats.pulseq.events import FileBlock
+from spinsmith_workers.formats.pulseq.parser import parse_pulseq
+from spinsmith_workers.formats.pulseq.played_train import PlayedTrain, played
+from spinsmith_workers.formats.pulseq.scan_writer import scan_sequence
+from spinsmith_workers.formats.pulseq.text import LABELS_SINCE
+from spinsmith_workers.formats.pulseq.writer import checked_file
 from spinsmith_workers.framework.job import JobError
 from spinsmith_workers.framework.report import Picture, Report
-from spinsmith_workers.kinds.mrf.export import fisp_file
-from spinsmith_workers.kinds.mrf.export.fisp_plan import FispPlan, Trigger
-from spinsmith_workers.kinds.mrf.export.played import Played, played
 from spinsmith_workers.kinds.mrf.export.spec import SequenceExportSpec
 from spinsmith_workers.sections import pulseq_figures
 
@@ -27,11 +28,13 @@ _LONGEST_SHOWN_S = 0.15
 def export_report(spec: SequenceExportSpec) -> Report:
     """Write the file, read it back, and say what it plays."""
     plan, scanner = spec.plan(), spec.scanner
-    content, sequence = scanner.write_and_read(
-        fisp_file.build(plan, spec.noise_readouts, spec.labels, bool(spec.unknowns))
+    content, sequence = checked_file(
+        scanner.hardware,
+        scanner.pulseq_version,
+        scan_sequence(plan, scanner.pulseq_version, spec.labels, bool(spec.unknowns)),
     )
     try:
-        blocks = read_pulseq("sequence.seq", content).blocks
+        blocks = parse_pulseq("sequence.seq", content).blocks
     except ValueError as error:
         raise JobError(str(error)) from None
     found = played(blocks, len(plan.order))
@@ -81,7 +84,7 @@ def export_report(spec: SequenceExportSpec) -> Report:
     )
 
 
-def _metrics(plan: FispPlan, found: Played, blocks: list[Block]) -> dict[str, Any]:
+def _metrics(plan: SpiralPlan, found: PlayedTrain, blocks: list[FileBlock]) -> dict[str, Any]:
     readout, parts, frames = plan.readout, plan.blocks, len(found.tr)
     between = [block for interlude in plan.interludes.values() for block in interlude]
     gradient, slew = peaks(readout.gradients, parts.raster)
@@ -109,13 +112,13 @@ def _metrics(plan: FispPlan, found: Played, blocks: list[Block]) -> dict[str, An
         "readout_ms": 1e3 * readout.adc_samples * readout.dwell,
         "samples": readout.adc_samples,
         "adc_segments": readout.adc_segments,
-        "peak_b1_ut": 1e6 * b1 / plan.scanner.gamma,
+        "peak_b1_ut": 1e6 * b1 / parts.hardware.gamma,
         "peak_gradient_mt_per_m": 1e3 * gradient,
         "peak_slew_t_per_m_per_s": slew,
     }
 
 
-def _wanted_trs(plan: FispPlan) -> FloatArray:
+def _wanted_trs(plan: SpiralPlan) -> FloatArray:
     """From each recorded pulse to the next, before any rounding."""
     before, protocol = np.zeros(plan.schedule.pulses), plan.protocol
     for index, interlude in plan.interludes.items():

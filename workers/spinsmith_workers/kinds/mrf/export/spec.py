@@ -5,22 +5,18 @@ from typing import Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from spinsmith_workers.framework.spec import FieldError, Spec
-from spinsmith_workers.kinds.mrf.export.fisp_plan import FispPlan, golden_angle_order
-from spinsmith_workers.kinds.mrf.sections.protocol import (
-    SPOILER_CYCLES,
-    ExcitationSpec,
-    PreparationSpec,
-    ProtocolSpec,
-    inverts_itself,
-)
-from spinsmith_workers.kinds.mrf.sections.readout import plan_readout
-from spinsmith_workers.kinds.mrf.sections.schedule import MAX_PULSES, ScheduleSpec
+from spinsmith_kernels.mrf.scan.schedule import MAX_PULSES, inverts_itself
+from spinsmith_kernels.mrf.scan.spiral_plan import SpiralPlan, golden_angle_order
+from spinsmith_kernels.mrf.scan.spiral_readout import plan_readout
+from spinsmith_workers.framework.spec import FieldError
+from spinsmith_workers.kinds.mrf.released import ExportSpelling
+from spinsmith_workers.kinds.mrf.sections.protocol import ProtocolSpec, opens
+from spinsmith_workers.kinds.mrf.sections.schedule import ScheduleSpec
 from spinsmith_workers.kinds.mrf.sections.trajectory import TrajectorySpec
 from spinsmith_workers.sections.scanner import Scanner
 
 
-class SequenceExportSpec(Spec):
+class SequenceExportSpec(ExportSpelling):
     """A schedule as a complete FISP spiral scan, in a Pulseq file."""
 
     kind: Literal["sequence-export"]
@@ -29,8 +25,8 @@ class SequenceExportSpec(Spec):
     te_ms: float = Field(default=2.0, gt=0, le=1000)
     """From the centre of a pulse to the first sample, where the schedule has no echo times."""
     protocol: ProtocolSpec | None = None
-    """The pulse, the preparations and the repeats that the schedule is meant for. What the file plays
-    otherwise, it warns of."""
+    """The pulse, the preparations and the repeats. By default a sinc, after one inversion unless the schedule opens
+    with its own."""
     round_to_raster: bool = False
     """Move each TR and TE to the nearest step of the gradient raster, instead of refusing it."""
     trajectory: TrajectorySpec = Field(default={}, validate_default=True)
@@ -44,13 +40,6 @@ class SequenceExportSpec(Spec):
     """Of a trajectory of your own. A spiral has its own."""
     dwell_us: float | None = Field(default=None, ge=0.1, le=100)
     """The time between the samples of a trajectory of your own."""
-    excitation: ExcitationSpec = ExcitationSpec()
-    """The pulse to play; each key that is left out is the protocol's."""
-    inversion: bool = True
-    """Whether an inversion comes before the first pulse. If left out, as in the protocol; or, without one, unless
-    the schedule opens with its own."""
-    spoiler_cycles: float = Field(default=SPOILER_CYCLES, ge=1, le=100)
-    """The turns of phase across the slice that the spoiler adds after each readout; the protocol's if left out."""
     trigger_delay_ms: float | None = Field(default=None, ge=1, le=10_000)
     """Wait for the ECG in each of the protocol's heartbeats, and play its first pulse so long after the trigger."""
     noise_readouts: int = Field(default=0, ge=0, le=1000)
@@ -77,80 +66,42 @@ class SequenceExportSpec(Spec):
             if shots * self.schedule.length > MAX_PULSES:
                 raise FieldError(f"protocol.{name}", f"makes over {MAX_PULSES:,} pulses; play fewer")
         self.scanner.check_rasters()
-        resolved = self._resolved()
-        resolved.plan().check()
+        stated.check_times()
+        broken = stated.heartbeat or any((each.before_pulse or 1) > 1 for each in stated.preparations or ())
+        order = "golden-angle" if self.trajectory.k is None and (broken or stated.shots > 1) else "in-turn"
+        resolved = self._following(stated, self.schedule.build(self.te_ms))
+        resolved = resolved.model_copy(update={"arm_order": self.arm_order or order})
+        pulse = "excitation" if "excitation" in self.model_fields_set else "protocol.excitation"
+        resolved.plan().check(
+            pulse, "te_ms" if self.schedule.te_ms is None else "schedule.te_ms", self.round_to_raster
+        )
         return resolved
 
-    def _resolved(self) -> Self:
-        """A copy whose `excitation`, `inversion`, `spoiler_cycles` and `arm_order` are what is played."""
-        stated = self.protocol or ProtocolSpec()
-        if self.excitation.shape == "ideal":
-            raise FieldError("excitation.shape", "is ideal, which no scanner can play; leave it out")
-        own = self.excitation.model_dump(exclude_unset=True) | {"shape": "sinc"}
-        if stated.preparations is None:
-            inversion = not inverts_itself(self.schedule.build(self.te_ms))
-        else:
-            inversion = any(map(_opens, stated.preparations))
-        defaults = {"inversion": inversion, "spoiler_cycles": stated.spoiler_cycles or SPOILER_CYCLES}
-        broken = stated.heartbeat or any((each.before_pulse or 1) > 1 for each in stated.preparations or ())
-        golden = self.trajectory.k is None and (broken or stated.shots > 1)
-        order = self.arm_order or ("golden-angle" if golden else "in-turn")
-        left_out = {name: value for name, value in defaults.items() if name not in self.model_fields_set}
-        excitation = (stated.excitation or ExcitationSpec()).model_copy(update=own)
-        return self.model_copy(update=left_out | {"excitation": excitation, "arm_order": order})
-
-    def plan(self) -> FispPlan:
-        """The scan's events, or a `FieldError` that says why there can be none."""
-        stated, schedule = self.protocol or ProtocolSpec(), self.schedule.build(self.te_ms)
-        preparations = [each for each in stated.preparations or () if self.inversion or not _opens(each)]
-        if self.inversion and not any(map(_opens, preparations)):
-            preparations.append(PreparationSpec(kind="inversion"))
-        changed = {"excitation": self.excitation, "spoiler_cycles": self.spoiler_cycles}
-        protocol = stated.model_copy(update=changed | {"preparations": preparations})
-        frames, own = schedule.pulses * stated.shots, (self.field_of_view_mm, self.dwell_us)
-        golden = self.arm_order == "golden-angle"
-        readout = plan_readout(
-            self.scanner, self.trajectory, self.matrix, MAX_PULSES if golden else frames, *own
-        )
-        return FispPlan(
-            self.scanner,
-            protocol,
-            schedule,
-            readout,
-            (golden_angle_order(len(readout.k)) if golden else np.arange(len(readout.k)))[:frames],
-            "te_ms" if self.schedule.te_ms is None else "schedule.te_ms",
-            self.round_to_raster,
-            self.trigger_delay_ms and self.trigger_delay_ms / 1e3,
+    def plan(self) -> SpiralPlan:
+        """The scan's events, or a `FieldError` if the scanner cannot play its trajectory."""
+        protocol, schedule = self._played(self.protocol or ProtocolSpec()), self.schedule.build(self.te_ms)
+        frames, golden = schedule.pulses * protocol.shots, self.arm_order == "golden-angle"
+        arms = self.trajectory.build(self.matrix, self.field_of_view_mm, self.dwell_us)
+        readout = plan_readout(self.scanner.hardware, arms, MAX_PULSES if golden else frames)
+        order = (golden_angle_order(len(readout.k)) if golden else np.arange(len(readout.k)))[:frames]
+        trigger_delay = self.trigger_delay_ms and self.trigger_delay_ms / 1e3
+        return SpiralPlan(
+            protocol.build(self.scanner), schedule, readout, order, trigger_delay, self.noise_readouts
         )
 
     def departures(self) -> list[str]:
-        """Where `excitation`, `inversion` and `spoiler_cycles` are not the protocol's, as warnings."""
+        """Where the file does not play what the schedule is meant for, as warnings."""
         stated, found = self.protocol or ProtocolSpec(), []
-        changes = []
         if stated.excitation and stated.excitation.shape == "ideal":
             found.append(
                 "The schedule is meant for an ideal slice, but the file plays a sinc, so the errors that were "
                 "predicted do not hold. Reconstruct with pulseq, or T2 reads up to twice too high."
             )
-        elif stated.excitation:
-            pairs = zip(stated.excitation, self.excitation, strict=True)
-            changes += [(f"excitation.{name}", meant, played) for (name, meant), (_, played) in pairs]
-        if stated.spoiler_cycles:
-            changes.append(("spoiler_cycles", stated.spoiler_cycles, self.spoiler_cycles))
-        if stated.preparations is not None:
-            changes.append(("inversion", any(map(_opens, stated.preparations)), self.inversion))
-        found += [
-            f"The protocol has {name} {meant}, but the file plays {played}. Reconstruct with pulseq."
-            for name, meant, played in changes
-            if meant != played
-        ]
-        if self.inversion and inverts_itself(self.schedule.build(self.te_ms)):
+        found += self._overruled(stated)
+        if any(map(opens, self._played(stated).preparations or ())) and inverts_itself(
+            self.schedule.build(self.te_ms)
+        ):
             found.append(
-                "The schedule opens with its own inversion, so the file inverts twice; set inversion to false."
+                "The schedule opens with its own inversion, so the file inverts twice; leave out the other."
             )
         return found
-
-
-def _opens(preparation: PreparationSpec) -> bool:
-    """Whether it is an inversion before the first pulse."""
-    return preparation.kind == "inversion" and (preparation.before_pulse or preparation.beat or 1) == 1

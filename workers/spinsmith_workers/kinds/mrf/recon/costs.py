@@ -2,14 +2,15 @@
 
 import math
 
+import numpy as np
+
 from spinsmith_kernels.mrf.recon.encoding import MOST_KERNEL_BYTES, kernel_bytes
-from spinsmith_workers.kinds.mrf.recon.settings import (
-    MOST_DEFAULT_RANK,
-    iterates,
-    matches_continuously,
-    settings_of,
-)
-from spinsmith_workers.kinds.mrf.recon.spec import DEFAULT_METHOD, ReconstructionSpec
+from spinsmith_kernels.mrf.recon.kspace import Kspace
+from spinsmith_kernels.mrf.recon.options import DEFAULT_METHOD
+from spinsmith_kernels.mrf.recon.reconstruction import Reconstruction
+from spinsmith_kernels.mrf.recon.simulated_kspace import SimulatedKspace
+from spinsmith_kernels.mrf.recon.subspace import MOST_RANK
+from spinsmith_kernels.mrf.scan.convention import has_real_signals
 
 _BASE_BYTES = 400 * 10**6
 """The sample of atoms that gives the basis, and the chunks in which all else is done."""
@@ -28,32 +29,35 @@ _SCORE_S, _CLIMB_S = 2e-9, 4e-6
 
 
 class Costs:
-    """Those of a spec, at the `rank` of its subspace if that is known yet."""
+    """Those of some steps, at the `rank` of its subspace if that is known yet."""
 
-    def __init__(self, spec: ReconstructionSpec, rank: int | None = None) -> None:
-        scan, self._spec, self._continuous = spec.scan, spec, matches_continuously(spec)
-        usual = _DEFAULT_RANK if self._continuous else _FISP_RANK
-        self._rank = (
-            rank or spec.rank or min(scan.most_rank, usual if spec.sequence == "fisp" else MOST_DEFAULT_RANK)
-        )
-        self._scan, self._pixels, self._segments = scan, math.prod(scan.shape), _SEGMENTS if spec.b0_hz else 1
-        self._samples = 0 if scan.path is None else scan.path.k.size
+    def __init__(self, steps: Reconstruction, rank: int | None = None) -> None:
+        self._steps, self._data, self._continuous = steps, steps.data, steps.is_continuous
+        data, options, usual = steps.data, steps.options, _DEFAULT_RANK if steps.is_continuous else _FISP_RANK
+        self._rank = rank or options.rank or min(steps.most_rank, MOST_RANK if data.scan.balanced else usual)
+        self._pixels, self._is_simulated = math.prod(data.shape), isinstance(data, SimulatedKspace)
+        self._k = data.path.k if isinstance(data, Kspace) else np.zeros((0, 0))
+        self._segments = _SEGMENTS if isinstance(data, Kspace) and data.b0_hz is not None else 1
         # An array of many coils compresses to about half of them.
-        self._coils = min(scan.coils, spec.virtual_coils or max(4, scan.coils // 2))
+        self._coils = min(data.coils, options.virtual_coils or max(4, data.coils // 2))
 
     def atom_s(self) -> float:
         """To simulate one tissue."""
-        return _ATOM_PULSE_S * self._spec.frames
+        return _ATOM_PULSE_S * self._data.scan.frames
 
     def match_s(self) -> float:
         """For one voxel."""
         if self._continuous:
-            return _CLIMB_S * max(1, self._rank / _DEFAULT_RANK) * (1 if len(self._scan.axes.b1) == 1 else 3)
+            return (
+                _CLIMB_S
+                * max(1, self._rank / _DEFAULT_RANK)
+                * (1 if len(self._steps.space.axes["b1"]) == 1 else 3)
+            )
         return self._score_s() + 2 * self.atom_s()
 
     def iteration_s(self, coils: int | None = None) -> float:
         """For one slice, with so many virtual coils."""
-        method, normal_s = self._spec.method, _COEFFICIENT_S * self._pixels
+        method, normal_s = self._steps.options.method, _COEFFICIENT_S * self._pixels
         if self._kernel_bytes(self._rank) > MOST_KERNEL_BYTES:
             normal_s += 2 * self._transform_s()
         products = (
@@ -63,50 +67,46 @@ class Costs:
 
     def slice_s(self) -> float:
         """To simulate, grid, solve, match and check one slice."""
-        iterations = iterates(self._spec) * min(settings_of(self._spec).max_iterations, _USUAL_ITERATIONS)
-        images = (self._rank + _WIDE_RANK) * self._coils + bool(
-            self._spec.simulation
-        ) * self._rank * self._scan.coils
+        iterations = self._steps.iterates * min(self._steps.settings().max_iterations, _USUAL_ITERATIONS)
+        images = (self._rank + _WIDE_RANK) * self._coils + self._is_simulated * self._rank * self._data.coils
         transforms_s = images * self._segments * self._transform_s()
         return transforms_s + iterations * self.iteration_s() + self._pixels * self.match_s()
 
     def job_s(self) -> float:
         """For all of the job."""
-        atoms = 0 if self._continuous else self._scan.axes.size
-        return _SETUP_S + atoms * self.atom_s() + self._scan.slices * self.slice_s()
+        atoms = 0 if self._continuous else self._steps.space.size
+        return _SETUP_S + atoms * self.atom_s() + self._data.slices * self.slice_s()
 
     def stored_slice_bytes(self) -> int:
         """What a slice in work takes of a checkpoint."""
-        arrays = {DEFAULT_METHOD: 6, "mbir": 5}.get(self._spec.method, 3)
+        arrays = {DEFAULT_METHOD: 6, "mbir": 5}.get(self._steps.options.method, 3)
         return 8 * self._pixels * (arrays * self._rank + self._coils)
 
     def memory_bytes(self) -> int:
-        """A generous estimate for one worker."""
-        spec, scan, pixels, frames = self._spec, self._scan, self._pixels, self._scan.framing.frames
-        rank = spec.rank or min(scan.most_rank, 2 * self._rank, MOST_DEFAULT_RANK)
-        given = sum(array.values.nbytes for array in (spec.kspace, spec.images, spec.coil_maps) if array)
-        dictionary = 0 if self._continuous else 16 * scan.axes.size * min(rank, _WIDE_RANK)
-        solving = 8 * pixels * (rank * (scan.coils + 16) + scan.coils**2)
+        """A generous estimate for one worker, beside the data themselves."""
+        steps, data, pixels, frames = self._steps, self._data, self._pixels, self._data.framing.frames
+        rank = steps.options.rank or min(steps.most_rank, 2 * self._rank, MOST_RANK)
+        dictionary = 0 if self._continuous else 16 * steps.space.size * min(rank, _WIDE_RANK)
+        solving = 8 * pixels * (rank * (data.coils + 16) + data.coils**2)
         kernels, checking = min(self._kernel_bytes(rank), MOST_KERNEL_BYTES), 0
-        if scan.path is not None:
-            values = frames * scan.path.k.shape[1]
-            simulates = spec.simulation or not self._continuous
-            series = (8 if spec.has_real_signals else 16) * pixels * (frames if simulates else 4 * _WIDE_RANK)
-            checking = series + values * (64 + 8 * scan.coils * (3 if spec.simulation else 2))
-        return _BASE_BYTES + given + dictionary + kernels + solving + checking + 100 * pixels * scan.slices
+        if self._k.size:
+            simulates = self._is_simulated or not self._continuous
+            series = (
+                (8 if has_real_signals(data.scan) else 16)
+                * pixels
+                * (frames if simulates else 4 * _WIDE_RANK)
+            )
+            checking = series + frames * self._k.shape[1] * (64 + 8 * data.coils * (2 + self._is_simulated))
+        return _BASE_BYTES + dictionary + kernels + solving + checking + 100 * pixels * data.slices
 
     def _score_s(self) -> float:
         """Most blocks of other off-resonances are ruled out unscored."""
-        axes = self._scan.axes
-        return float(
-            _SCORE_S
-            * axes.grid.size
-            * len(axes.off_resonance) ** 0.5
-            * (1 if self._spec.b1_map else len(axes.b1))
-        )
+        space = self._steps.space
+        b1s = 1 if self._data.b1_map is not None else len(space.axes["b1"])
+        return float(_SCORE_S * space.grid.size * len(space.axes.get("off_resonance", [0])) ** 0.5 * b1s)
 
     def _transform_s(self) -> float:
-        return _SAMPLE_S * (self._pixels + self._samples) / 2 if self._samples else 0.0
+        return _SAMPLE_S * (self._pixels + self._k.size) / 2 if self._k.size else 0.0
 
     def _kernel_bytes(self, rank: int) -> int:
-        return self._segments * kernel_bytes(self._scan.shape, rank, real=self._spec.has_real_signals)
+        return self._segments * kernel_bytes(self._data.shape, rank, real=has_real_signals(self._data.scan))

@@ -1,147 +1,272 @@
-"""The fields of a reconstruction that hold its data and its maps."""
+"""A spec's inputs with their defaults resolved, and the checks that they fit each other."""
 
-from typing import Annotated, Any, Self, cast
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from pydantic import (
-    BeforeValidator,
-    Field,
-    ValidationInfo,
-    ValidatorFunctionWrapHandler,
-    field_validator,
-    model_validator,
+from numpy.typing import NDArray
+
+from spinsmith_kernels.base.arrays import BoolArray, FloatArray
+from spinsmith_kernels.mrf.design.brain import BRAIN_MATRIX
+from spinsmith_kernels.mrf.scan.framing import Framing
+from spinsmith_kernels.mrf.scan.sampling import ReadoutPath, Sampling
+from spinsmith_kernels.mrf.scan.scan import Scan
+from spinsmith_kernels.mrf.scan.schedule import MAX_PULSES, MIN_PULSES
+from spinsmith_workers.framework.arrays import Array
+from spinsmith_workers.framework.grids import VoxelGrid
+from spinsmith_workers.framework.spec import FieldError
+from spinsmith_workers.kinds.mrf.recon.fields import DataFields
+from spinsmith_workers.kinds.mrf.recon.sections import MAX_COILS
+from spinsmith_workers.kinds.mrf.recon.window import likely_mends
+from spinsmith_workers.kinds.mrf.sections.raw_data import (
+    RawArray,
+    four_axes,
+    path_of,
+    scanner_slices,
+    stated_matrix,
+)
+from spinsmith_workers.sections.placement import (
+    MAX_SIDE,
+    MIN_SIDE,
+    GivenMap,
+    Placement,
+    nominal_grid,
+    stacked,
 )
 
-from spinsmith_workers.framework.arrays import Array, Holds
-from spinsmith_workers.framework.spec import FieldError, FileSource
-from spinsmith_workers.kinds.mrf.recon.acquisition import Acquisition
-from spinsmith_workers.kinds.mrf.recon.framing import Framing, WindowSpec
-from spinsmith_workers.kinds.mrf.recon.placement import MAX_REGIONS, MAX_SIDE, MIN_SIDE
-from spinsmith_workers.kinds.mrf.recon.readings import KSPACE_AXES, raw_array
-from spinsmith_workers.kinds.mrf.recon.sections import (
-    MAP_AXES,
-    AtomsSpec,
-    KnownMaps,
-    Map,
-    SimulationSpec,
-    check_b0_map,
-    check_b1_map,
-)
-from spinsmith_workers.kinds.mrf.sections.trajectory import TrajectorySpec
+if TYPE_CHECKING:
+    from spinsmith_workers.formats.ismrmrd import RawScan
 
-Side = Annotated[int, Field(ge=MIN_SIDE, le=MAX_SIDE)]
-Length = Annotated[float, Field(ge=1e-3, le=1000)]
-Name = Annotated[str, Field(min_length=1, max_length=60)]
+_MAX_VOXELS = 2**23
+"""The finished maps of so many take 270 MB of each checkpoint."""
 
 
-def _square(given: Any) -> Any:
-    return [given, given] if isinstance(given, int) else given
+@dataclass(frozen=True)
+class Inputs:
+    """All that is known of a scan's data and maps."""
+
+    scan: Scan
+    grid: VoxelGrid
+    """Of (rows, columns, slices)."""
+    states_matrix: bool
+    has_size: bool
+    """Whether the grid is in millimetres."""
+    is_placed: bool
+    """Whether it is in the scanner's coordinates."""
+    coils: int
+    framing: Framing
+    path: ReadoutPath | None
+    given: dict[str, GivenMap]
+    resampled: dict[str, NDArray[Any]]
+    """Those of the `given` maps that had to be, by their fields."""
+    regions: dict[str, BoolArray]
+    warnings: list[str]
+    raw: RawScan | None
+    """What the ISMRMRD file says, if `kspace` is one."""
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The rows and columns of a slice."""
+        return self.grid.shape[:2]
+
+    @property
+    def slices(self) -> int:
+        """The number of slices."""
+        return self.grid.shape[2]
+
+    def stack(self, field: str) -> NDArray[Any] | None:
+        """A field's map with its slices first, if the spec has it."""
+        return self.resampled.get(field, self.given[field].stack) if field in self.given else None
 
 
-class Inputs(Acquisition):
-    """A scan's data, and what else is known of the object."""
+def resolve(spec: DataFields) -> Inputs:
+    """The inputs that the fields describe, or a `FieldError`."""
+    raw = spec.kspace.raw if isinstance(spec.kspace, RawArray) else None
+    given = _given_maps(spec)
+    shape = _shape(spec, raw, given)
+    if spec.kspace is not None:
+        slices, _, coils, _ = four_axes(spec.kspace).shape
+    else:
+        counts = [len(each.stack) for each in given.values() if each.stack.shape[1:3] == shape]
+        slices = len(given["images"].stack) if spec.images else max(counts, default=1)
+        coils = given["coil_maps"].stack.shape[-1] if spec.coil_maps else 1
+        coils = (spec.simulation and spec.simulation.coils) or coils
+    _check_sizes(shape, slices, 1 if spec.images else MIN_SIDE)
+    framing = spec.framing(magnitude=_holds_magnitudes(spec))
+    if not MIN_PULSES <= framing.frames <= MAX_PULSES:
+        name = "window" if spec.window else "readouts_per_frame"
+        raise FieldError(name, f"makes {framing.frames} frames; it should make {MIN_PULSES} to {MAX_PULSES}")
+    path = None
+    if spec.images is not None:
+        _check_frames(spec, "images", spec.images.values.shape[-1], framing)
+    else:
+        if spec.kspace is not None:
+            _check_frames(spec, "kspace", four_axes(spec.kspace).shape[1], framing)
+        path = _path(spec, raw, shape, framing)
+        _check_coils(spec, given, coils)
 
-    window: WindowSpec | None = None
-    """For data whose frames are means over several pulses, or lack the first ones."""
-    readouts_per_frame: int = Field(default=1, ge=1, le=256)
-    """So many consecutive rows of `kspace` belong to each pulse."""
-    kspace: Annotated[Array, Holds(np.complex64, axes=(2, 3, 4), names=KSPACE_AXES)] | None = None
-    """An ISMRMRD file, or (frames, samples), (frames, coils, samples) or (slices, frames, coils, samples)."""
-    noise: (
-        Annotated[Array, Holds(np.complex64, axes=(2, 3), names=("readouts", "coils", "samples"))] | None
-    ) = None
-    """Readouts without signal, (readouts, coils, samples) or (coils, samples), if the scan's files have none."""
-    images: (
-        Annotated[Array, Holds(np.complex64, axes=(3, 4), finite=False, names=(*MAP_AXES, "frames"))] | None
-    ) = None
-    """A series, coils combined: (rows, columns, frames) or (slices, rows, columns, frames). NaN stands for air."""
-    magnitude: bool | None = None
-    """Whether `images` holds magnitudes. If left out, it does if no value is complex or negative."""
-    simulation: SimulationSpec | None = None
-    """A scan to simulate, in place of data."""
-    truth: KnownMaps | None = None
-    """Maps to score the result of `kspace` or `images` against."""
-    trajectory: TrajectorySpec | None = None
-    """Needed for `kspace`, unless its ISMRMRD file or `pulseq` has it."""
-    dwell_us: float | None = Field(default=None, ge=0.1, le=1000)
-    """The time between the samples of `trajectory.k`, which `b0_hz` needs."""
-    matrix: Annotated[tuple[Side, Side], BeforeValidator(_square)] | None = None
-    """Rows and columns; those of the scan's files, or of any map in the spec, if left out."""
-    voxel_size_mm: tuple[Length, Length, Length] | None = None
-    """For the NIfTI files: along rows, columns and slices."""
-    coil_maps: (
-        Annotated[Array, Holds(np.complex64, axes=(2, 3, 4), finite=False, names=(*MAP_AXES, "coils"))] | None
-    ) = None
-    """(rows, columns, coils) or (slices, rows, columns, coils). Estimated from the data if left out."""
-    b1_map: Map | None = None
-    """Factors on the flip angles. Where it is NaN or zero, the nearest value is used."""
-    b0_hz: Map | None = None
-    """Off-resonance, to correct the blur of the readout. It turns a sample by exp(-2 pi i f t)."""
-    regions: dict[Name, Map] = Field(default_factory=dict, max_length=MAX_REGIONS)
-    """Masks, or images of whole labels, by name. The report has the maps' statistics in each."""
-    use_affines: bool = True
-    """False takes NIfTI images as plain arrays, with any slices first."""
-    dictionary: AtomsSpec = Field(default_factory=AtomsSpec)
-    """The tissues that a voxel can be matched to."""
+    size = _voxel_mm(spec, raw, shape)
+    nominal = nominal_grid((*shape, slices), size or (1.0, 1.0, 1.0))
+    own = scanner_slices(raw, shape, size) if raw and size else []
+    placement, unplaced = Placement.of(nominal, own, list(given.values())), _unplaced(given)
+    regions: dict[str, BoolArray] = {}
+    for name in spec.regions:
+        regions |= placement.regions(name, given.pop(f"regions.{name}"))
+    resampled = {
+        field: new for field, each in given.items() if (new := placement.resampled(each)) is not None
+    }
+    is_own = stacked(own) is not None
+    known, warnings = placement.known if is_own or not spec.voxel_size_mm else None, placement.warnings
+    if raw and raw.directions is not None and not is_own:
+        warnings.append(
+            "The slices have no size, or are no even and parallel stack, so the NIfTI files do not have their place."
+        )
+    if raw and raw.is_reordered and unplaced:
+        warnings.append(
+            "The slices were sorted by position, which is not the order of their counter. Check that the slices of "
+            f"{', '.join(unplaced)} rise along the slice direction too, or give NIfTI images."
+        )
+    grid, has_size, is_placed = known or nominal, bool(known or size), bool(known and known.space != "atlas")
+    place = grid, spec.matrix is not None, has_size, is_placed
+    return Inputs(spec.played(), *place, coils, framing, path, given, resampled, regions, warnings, raw)
 
-    @model_validator(mode="before")
-    @classmethod
-    def _simulate_by_default(cls, given: Any) -> Any:
-        if not isinstance(given, dict):
-            return given
-        inputs = [name for name in ("kspace", "images", "simulation") if given.get(name) is not None]
-        if len(inputs) > 1:
-            raise FieldError(inputs[1], f"cannot go with {inputs[0]}; keep one of the two")
-        if inputs in (["kspace"], ["images"]):
-            if "schedule" not in given and given.get("pulseq") is None:
-                raise FieldError(
-                    "schedule", "is missing; give the scan's flip_deg and tr_ms, or its pulseq file"
-                )
-            return given
-        trajectory = given.get("trajectory")
-        own_arms = isinstance(trajectory, dict) and trajectory.get("k")
-        if not inputs and (given.get("coil_maps") or given.get("pulseq") or own_arms):
-            raise FieldError("kspace", 'is missing; add it, or add "simulation": {} to simulate a scan')
-        needed = ("simulation",) if given.get("pulseq") else ("simulation", "trajectory")
-        return given | {name: {} for name in needed if given.get(name) is None}
 
-    @field_validator("kspace", mode="wrap")
-    @classmethod
-    def _with_header(cls, given: Any, read: ValidatorFunctionWrapHandler, info: ValidationInfo) -> Any:
-        """The number of frames tells how the readouts of an ISMRMRD file are sorted."""
-        frames: tuple[int, ...] = ()
-        if given is not None and {*Acquisition.model_fields, "window", "readouts_per_frame"} <= set(
-            info.data
-        ):
-            so_far = cls.model_construct(**info.data)
-            frames = so_far.framing().frames, *([so_far.readouts.count] if so_far.readouts else [])
-        return raw_array(given, cast(FileSource, info.context), frames) or read(given)
+def _unplaced(given: dict[str, GivenMap]) -> list[str]:
+    """The fields whose several slices can only be taken in the order in which they are stored."""
+    return [field for field, each in given.items() if len(each.stack) > 1 and not each.has_place]
 
-    @model_validator(mode="after")
-    def _check_inputs(self) -> Self:
-        if self.images is not None:
-            for name in "trajectory", "coil_maps", "b0_hz", "noise", "dwell_us":
-                if getattr(self, name) is not None:
-                    raise FieldError(name, "belongs to k-space, and cannot go with images; leave it out")
-        elif self.magnitude:
-            raise FieldError("magnitude", "describes images, and k-space is complex; leave it out")
-        if self.truth is not None and self.simulation is not None:
-            raise FieldError("truth", "cannot go with a simulation, which has its own maps; leave it out")
-        if self.truth is not None and self.truth.t1_ms is None:
-            raise FieldError("truth.t1_ms", "is missing; give t1_ms, t2_ms and proton_density")
-        if self.sequence == "fisp" and self.dictionary.axes().off_resonance.any():
-            mend = 'leave it out, or add "sequence": "bssfp"'
-            raise FieldError("dictionary.off_resonance_hz", f"has no effect on FISP; {mend}")
-        if self.b0_hz is not None:
-            if self.sequence != "fisp":
-                raise FieldError("b0_hz", "is for FISP; balanced SSFP fits dictionary.off_resonance_hz")
-            check_b0_map("b0_hz", self.b0_hz)
-        if self.b1_map is not None:
-            check_b1_map("b1_map", self.b1_map)
-            if self.dictionary.b1 is not None and len(self.dictionary.axes().b1) == 1:
-                raise FieldError("dictionary.b1", "should span the b1_map; leave it out, and it will")
-        return self
 
-    def framing(self, *, magnitude: bool = False) -> Framing:
-        """How the frames come from the pulses."""
-        return Framing(self.frames, self.window or WindowSpec(), self.readouts_per_frame, magnitude)
+def _given_maps(spec: DataFields) -> dict[str, GivenMap]:
+    arrays: dict[str, Array | None] = {"images": spec.images}
+    for prefix, section in ("simulation", spec.simulation), ("truth", spec.truth):
+        arrays |= {f"{prefix}.{name}": each for name, each in section or () if isinstance(each, Array)}
+    arrays |= {"coil_maps": spec.coil_maps, "b1_map": spec.b1_map, "b0_hz": spec.b0_hz}
+    arrays |= {f"regions.{name}": array for name, array in spec.regions.items()}
+    return {
+        field: GivenMap.of(
+            field,
+            array if spec.use_affines else replace(array, grid=None),
+            spec.matrix,
+            channels=field in ("images", "coil_maps"),
+        )
+        for field, array in arrays.items()
+        if array is not None
+    }
+
+
+def _shape(spec: DataFields, raw: RawScan | None, given: dict[str, GivenMap]) -> tuple[int, int]:
+    """A plain array cannot be resampled, so it decides before the files do; an image with a place, after."""
+    stated = None if spec.images else stated_matrix(raw, spec.readouts)
+    maps = [each.stack.shape[1:3] for each in given.values() if not (stated and each.grid)]
+    shape = spec.matrix or next(iter(maps), stated) or (spec.simulation and (BRAIN_MATRIX, BRAIN_MATRIX))
+    if not shape:
+        raise FieldError("matrix", "is missing; give the image's rows and columns, such as [256, 256]")
+    return shape[0], shape[1]
+
+
+def _check_sizes(shape: tuple[int, int], slices: int, least: int) -> None:
+    rows, columns = shape
+    if not least <= min(shape) <= max(shape) <= MAX_SIDE:
+        raise FieldError("matrix", f"is {rows} x {columns}; give {least} to {MAX_SIDE} pixels a side")
+    if slices > (most := _MAX_VOXELS // (rows * columns)):
+        raise ValueError(f"the scan has {slices} slices; split it into jobs of at most {most}")
+
+
+def _holds_magnitudes(spec: DataFields) -> bool:
+    if spec.images is None or spec.magnitude is False:
+        return False
+    signed = any(np.any(np.abs(part.imag) > 0) or np.any(part.real < 0) for part in spec.images.values)
+    if signed and spec.magnitude:
+        raise FieldError("magnitude", "is true, but images has complex or negative values; leave it out")
+    return not signed
+
+
+def _check_frames(spec: DataFields, field: str, frames: int, framing: Framing) -> None:
+    data, readouts = getattr(spec, field).values, spec.readouts if field == "kspace" else None
+    if frames != framing.frames and not (readouts and framing.is_plain and frames == readouts.count):
+        expected = f"the schedule has {framing.pulses} pulses"
+        if spec.readouts:
+            expected = f"the file has {spec.readouts.count} readouts, of which {framing.pulses} are frames"
+        if not framing.is_plain:
+            expected += f", which make {framing.frames}"
+        mend = likely_mends(framing, frames, series=field == "images")
+        if {framing.frames, readouts.count if readouts else None} & set(data.shape):
+            layout = "(rows, columns, frames)" if field == "images" else "(frames, coils, samples)"
+            mend = f'its axes should be {layout}, after any slices; or state their order as "axes"'
+        elif readouts:
+            mend = "give every readout of this file, in its order"
+        raise FieldError(field, f"has shape {data.shape}, so {frames} frames, but {expected}; {mend}")
+    if not any(np.any(np.abs(part) > 0) for part in data):
+        raise FieldError(field, "is zero throughout; check the file and its key")
+
+
+def _path(spec: DataFields, raw: RawScan | None, shape: tuple[int, int], framing: Framing) -> ReadoutPath:
+    if spec.readouts and spec.dwell_us:
+        raise FieldError("dwell_us", "cannot go with pulseq, whose file states it; leave it out")
+    path = path_of(spec.trajectory, spec.readouts, raw, shape, spec.dwell_us)
+    if spec.readouts and not framing.is_plain:
+        if framing.repeats > 1 or framing.width > 1:
+            name = "window" if spec.window else "readouts_per_frame"
+            raise FieldError(name, "cannot regroup the readouts of a pulseq file; leave it out")
+        path = replace(
+            path, k=framing.per_frame(np.resize(path.k, (framing.pulses, path.k.shape[1]))), density=None
+        )
+    blurred = spec.b0_hz or (spec.sequence == "fisp" and spec.simulation and spec.simulation.off_resonance_hz)
+    if blurred and path.times is None:
+        raise FieldError("dwell_us", "is missing; off-resonance needs the time between the readout's samples")
+    if spec.kspace is None:
+        return path
+    k, (_, _, _, samples), frames = path.k, four_axes(spec.kspace).shape, framing.frames
+    if (expected := k.shape[1] + sum(path.dropped)) != samples:
+        found = f"has shape {k.shape}, but kspace {spec.kspace.values.shape} has {samples} samples on its last axis"
+        if path.field == "pulseq":
+            raise FieldError(
+                "kspace", f"has {samples} samples a readout, and the file {expected}; give them all"
+            )
+        raise FieldError(path.field, f"{found}; give (arms, samples) and (frames, coils, samples)")
+    if path.field == "trajectory.k" and not spec.readouts and len(k) != frames:
+        arm = Sampling.of(k, len(k)).arm
+        period = arm.max() + 1
+        if len(k) > frames or (len(k) % period and np.array_equal(arm, np.arange(len(k)) % period)):
+            found = f"has shape {k.shape}, but kspace has {frames} frames"
+            raise FieldError(
+                path.field, f"{found}; give a row for each frame, or one whole cycle of the arms"
+            )
+    return path
+
+
+def _check_coils(spec: DataFields, given: dict[str, GivenMap], coils: int) -> None:
+    if spec.kspace is not None and coils > MAX_COILS:
+        found = f"has shape {spec.kspace.values.shape}, so {coils} coils"
+        raise FieldError("kspace", f"{found}; give at most {MAX_COILS}")
+    if spec.coil_maps is not None:
+        maps = spec.coil_maps.values
+        if given["coil_maps"].stack.shape[-1] != coils or coils > MAX_COILS:
+            found = f"has shape {maps.shape}, but the scan has {coils} coils"
+            raise FieldError("coil_maps", f"{found}; give (rows, columns, coils), with at most {MAX_COILS}")
+        if not np.any(np.abs(maps) > 0):
+            raise FieldError("coil_maps", "is zero throughout; leave it out to have the maps estimated")
+    if spec.noise is not None and spec.noise.values.shape[-2] != coils:
+        found = f"has shape {spec.noise.values.shape}, but the scan has {coils} coils"
+        raise FieldError("noise", f"{found}; give (readouts, coils, samples)")
+
+
+def _voxel_mm(
+    spec: DataFields, raw: RawScan | None, shape: tuple[int, int]
+) -> tuple[float, float, float] | None:
+    view: FloatArray
+    if spec.voxel_size_mm:
+        return spec.voxel_size_mm
+    if spec.readouts:
+        view = 1e3 * np.array([*spec.readouts.on(shape).field_of_view, spec.readouts.thickness])
+        view[2] = (raw and raw.is_stack and raw.thickness_mm) or view[2]
+    elif raw and raw.header.field_of_view_mm and raw.thickness_mm:
+        view = np.array([*raw.header.field_of_view_mm, raw.thickness_mm])
+    elif spec.trajectory and spec.trajectory.spiral:
+        side = spec.trajectory.spiral.field_of_view_mm / max(shape)
+        return side, side, side
+    else:
+        return None
+    return float(view[0] / shape[0]), float(view[1] / shape[1]), float(view[2])

@@ -1,24 +1,24 @@
 """The rounds of a reconstruction: the subspace, any blocks of atoms, and then slices, a few at a time."""
 
 import math
-from dataclasses import astuple, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from spinsmith_kernels.mrf.recon.compressed_dictionary import Block
-from spinsmith_kernels.mrf.recon.solvers import Iterate
+from spinsmith_kernels.mrf.recon.compressed_dictionary import AtomBlock, block_runs
+from spinsmith_kernels.mrf.recon.findings import Findings
+from spinsmith_kernels.mrf.recon.reconstruction import Reconstruction
+from spinsmith_kernels.mrf.recon.solvers import SolverState
+from spinsmith_kernels.mrf.recon.state import FinishedSlice, SliceInWork, Subspace, VoxelMaps
+from spinsmith_workers.framework.guide import Guide
 from spinsmith_workers.framework.job import Curve, Job, Progress, round_size
 from spinsmith_workers.framework.report import Report
-from spinsmith_workers.kinds.mrf.recon import migrations, tasks
+from spinsmith_workers.kinds.mrf import released
 from spinsmith_workers.kinds.mrf.recon.costs import Costs
-from spinsmith_workers.kinds.mrf.recon.guide import GUIDE
-from spinsmith_workers.kinds.mrf.recon.settings import narrows_subspace, settings_of
-from spinsmith_workers.kinds.mrf.recon.sources import Source, source_of
 from spinsmith_workers.kinds.mrf.recon.spec import ReconstructionSpec
-from spinsmith_workers.kinds.mrf.recon.state import Finished, Maps, Slice, State, Subspace
-from spinsmith_workers.kinds.mrf.recon.tasks import Result, Task
 
 # These only size the tasks, and no result depends on them.
 _WORKING_BYTES = 128 * 10**6
@@ -36,142 +36,195 @@ _WHOLE_SLICE_S, _WHOLE_SLICES = 6.0, 16
 slices keep the service busy for a tenth of their own time."""
 
 
-class Reconstruction(Job[ReconstructionSpec, State, Task, Result]):
+@dataclass(frozen=True)
+class ReconstructionState:
+    """Only a few slices are in work at once, so that the state stays small."""
+
+    subspace: Subspace | None = None
+    blocks: list[AtomBlock] = field(default_factory=list)
+    working: list[SliceInWork] = field(default_factory=list)
+    finished: list[FinishedSlice] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class ReconStep:
+    """A task: one of the methods of `Reconstruction`, with its arguments. Any random stream comes after them."""
+
+    method: Callable[..., Any]
+    arguments: tuple[Any, ...]
+    is_random: bool = False
+
+
+Result = Subspace | list[AtomBlock] | SliceInWork | tuple[int, VoxelMaps] | FinishedSlice
+
+
+class MrfReconstruction(Job[ReconstructionSpec, ReconstructionState, ReconStep, Result]):
     """T1, T2 and proton-density maps from undersampled fingerprinting data."""
 
     spec_type = ReconstructionSpec
-    state_type = State
+    state_type = ReconstructionState
     spec_version = 3
     state_version = 3
-    guide = GUIDE
-
-    @classmethod
-    def migrate_spec(cls, document: dict[str, Any], version: int) -> dict[str, Any]:
-        if version == 1:
-            return migrations.spec_from_version_1(document)
-        return migrations.spec_from_version_2(document)
+    migrate_spec = staticmethod(released.reconstruction_spec)
+    guide = Guide(
+        title="MRF reconstruction",
+        method=(
+            "The coils are whitened and compressed, and the series is fitted to the data in a small subspace of "
+            "fingerprints. By default a total-variation prior, weighted by the measured noise, removes noise and "
+            "aliasing, and each voxel gets the T1 and T2 that fit it best; the other methods are those of Mazor et al. "
+            "The scan of the written maps is then simulated and compared with the data."
+        ),
+        first=("pulseq", "kspace", "b1_map", "b0_hz", "matrix", "regions"),
+        metrics={
+            "residual": ("Residual, as a share of the data", ""),
+            "residual_over_noise": ("Residual over the noise", ""),
+            "nmse_t1": ("Error of T1 (NMSE)", ""),
+            "nmse_t2": ("Error of T2 (NMSE)", ""),
+            "nmse_proton_density": ("Error of the density (NMSE)", ""),
+            "median_misfit": ("Median misfit of a voxel", ""),
+            "edge_fraction": ("Share of the object at the dictionary's edge", ""),
+            "noise_sd": ("Noise of the data", ""),
+            "iterations": ("Iterations", ""),
+            "converged": ("Converged", ""),
+            "virtual_coils": ("Virtual coils", ""),
+            "rank": ("Rank of the subspace", ""),
+            "subspace_loss": ("Energy outside the subspace", ""),
+            "atoms": ("Atoms of the dictionary", ""),
+            "b1_fitted": ("B1 fitted from the data", ""),
+            "receiver_phase": ("Receiver's phase", ""),
+            "rf_phase_sign": ("Sign of the RF phases", ""),
+            "scored_voxels": ("Voxels scored", ""),
+            "kspace_noise_sd": ("Noise added to the simulation", ""),
+        },
+    )
 
     def migrate(self, state: dict[str, Any], version: int) -> dict[str, Any]:
-        if version == 1:
-            return migrations.state_from_version_1(state)
-        return migrations.state_from_version_2(state, self.spec)
+        return released.reconstruction_state(state, version, self.spec.inputs)
 
     @cached_property
-    def _source(self) -> Source:
-        return source_of(self.spec)
+    def steps(self) -> Reconstruction:
+        """In a worker they keep their last operator, and the last slice that they simulated."""
+        return self.spec.reconstruction()
 
     def memory_bytes(self) -> int:
-        return Costs(self.spec).memory_bytes()
+        given = (self.spec.kspace, self.spec.images, self.spec.coil_maps)
+        return Costs(self.steps).memory_bytes() + sum(array.values.nbytes for array in given if array)
 
     def core_seconds(self) -> float:
-        return Costs(self.spec).job_s()
+        return Costs(self.steps).job_s()
 
-    def start(self) -> State:
-        return State()
+    def start(self) -> ReconstructionState:
+        return ReconstructionState()
 
-    def tasks(self, state: State) -> list[Task]:
-        subspace, slices = state.subspace, self.spec.scan.slices
+    def tasks(self, state: ReconstructionState) -> list[ReconStep]:
+        subspace, slices = state.subspace, self.spec.inputs.slices
         if subspace is None:
-            return [tasks.FindSubspace()]
-        begun, costs = len(state.working) + len(state.finished), Costs(self.spec, len(subspace.basis))
+            return [ReconStep(Reconstruction.find_subspace, (), is_random=True)]
+        begun, costs = len(state.working) + len(state.finished), Costs(self.steps, len(subspace.basis))
         if subspace.table and slices > 1 and not state.working and costs.slice_s() <= _WHOLE_SLICE_S:
             end = min(begun + round_size(slices, _WHOLE_SLICES), slices)
-            return [tasks.WholeSlice(subspace, at) for at in range(begun, end)]
+            return [ReconStep(_finished_slice, (subspace, at)) for at in range(begun, end)]
         room = max(1, _WORKING_BYTES // costs.stored_slice_bytes()) - len(state.working)
-        found: list[Task] = [tasks.GridSlice(subspace, at) for at in range(begun, min(begun + room, slices))]
+        found = [
+            ReconStep(Reconstruction.calibrate, (subspace, at))
+            for at in range(begun, min(begun + room, slices))
+        ]
         if not (state.blocks or subspace.table):
-            return found + self._block_tasks(subspace, costs)
+            runs = block_runs(self.steps.space)
+            count = max(1, int(_TASK_S / (runs[0][1] * costs.atom_s())))
+            parts = (runs[start : start + count] for start in range(0, len(runs), count))
+            return found + [ReconStep(Reconstruction.build_blocks, (subspace, part)) for part in parts]
         found += [task for work in state.working for task in self._slice_tasks(subspace, state.blocks, work)]
         # Most tasks carry the dictionary, so a large one leaves room for few in a round.
         carried = sum(block.weights.nbytes + block.directions.nbytes for block in state.blocks)
         return found[: max(2, _ROUND_BYTES // max(carried, 1))]
 
-    def run(self, task: Task, rng: np.random.Generator) -> Result:
-        return task.run(self.spec, self._source, rng)
+    def run(self, task: ReconStep, rng: np.random.Generator) -> Result:
+        return cast(Result, task.method(self.steps, *task.arguments, *[rng] * task.is_random))
 
-    def advance(self, state: State, results: list[Result], rng: np.random.Generator) -> State:
+    def advance(
+        self, state: ReconstructionState, results: list[Result], rng: np.random.Generator
+    ) -> ReconstructionState:
         subspace, blocks, finished = state.subspace, [*state.blocks], [*state.finished]
         working = {work.index: work for work in state.working}
         for result in results:
             match result:
                 case Subspace():
                     subspace = result
-                case Slice():
+                case SliceInWork():
                     working[result.index] = result
-                case tasks.Matched():
-                    working[result.index] = _extended(working[result.index], result.maps)
-                case Finished():
+                case tuple():
+                    working[result[0]] = _extended(working[result[0]], result[1])
+                case FinishedSlice():
                     working.pop(result.index, None)
                     finished.append(result)
                 case _:
                     blocks += result
-        return State(subspace, blocks, list(working.values()), finished)
+        return ReconstructionState(subspace, blocks, list(working.values()), finished)
 
-    def progress(self, state: State) -> Progress:
+    def progress(self, state: ReconstructionState) -> Progress:
         # Gridding, matching and checking a slice each count as a third of its iterations.
-        iterations = min(settings_of(self.spec).max_iterations, _COUNTED_ITERATIONS)
+        iterations = min(self.steps.settings().max_iterations, _COUNTED_ITERATIONS)
         stage = max(1, iterations // 3)
-        each, has_atoms = (
-            iterations + 3 * stage,
-            bool(state.blocks or (state.subspace and state.subspace.table)),
-        )
+        each = iterations + 3 * stage
+        has_atoms = bool(state.blocks or (state.subspace and state.subspace.table))
         done = stage * ((state.subspace is not None) + has_atoms) + each * len(state.finished)
         for work in state.working:
             done += stage * (1 + (work.maps is not None))
             done += iterations if work.settled else min(len(work.history.misfits), iterations)
         worst = max((misfits[-1] for misfits in _misfits(state)), default=None)
-        return Progress(done, 2 * stage + each * self.spec.scan.slices, worst, "misfit")
+        return Progress(done, 2 * stage + each * self.spec.inputs.slices, worst, "misfit")
 
-    def preview(self, state: State) -> list[Curve]:
+    def preview(self, state: ReconstructionState) -> list[Curve]:
         return [
             Curve("Iteration", "Misfit", np.arange(1.0, len(misfits) + 1), np.array(misfits))
             for misfits in _misfits(state)[:1]
         ]
 
-    def report(self, state: State) -> Report:
+    def report(self, state: ReconstructionState) -> Report:
         from spinsmith_workers.kinds.mrf.recon.report import reconstruction_report
 
-        return reconstruction_report(self.spec, state)
+        assert state.subspace is not None
+        return reconstruction_report(self.spec, Findings(self.steps, state.subspace, state.finished))
 
-    def _block_tasks(self, subspace: Subspace, costs: Costs) -> list[Task]:
-        runs = self.spec.scan.axes.blocks()
-        count = max(1, int(_TASK_S / (runs[0][1] * costs.atom_s())))
-        return [
-            tasks.BuildBlocks(subspace, runs[start : start + count]) for start in range(0, len(runs), count)
-        ]
-
-    def _slice_tasks(self, subspace: Subspace, blocks: list[Block], work: Slice) -> list[Task]:
-        spec, rank = self.spec, len(work.iterate.images)
-        costs, pixels = Costs(spec, rank), math.prod(spec.scan.shape)
+    def _slice_tasks(self, subspace: Subspace, blocks: list[AtomBlock], work: SliceInWork) -> list[ReconStep]:
+        costs, pixels = Costs(self.steps, len(work.iterate.images)), math.prod(self.spec.inputs.shape)
         if work.settled and not work.iterate.images.size:
-            return [tasks.Check(subspace, work)]
+            return [ReconStep(Reconstruction.check, (subspace, work, work.maps))]
         if work.settled:
-            voxels = work.iterate.images.reshape(rank, -1).T
             step = pixels if subspace.fits_b1 else max(_LEAST_VOXELS, int(_TASK_S / costs.match_s()))
             starts = range(len(work.maps.density) if work.maps else 0, pixels, step)
+            light = replace(work, iterate=SolverState(work.iterate.images[:0]), maps=None, own=None)
             return [
-                tasks.Match(
-                    subspace, blocks, work.index, at, voxels[at : at + step], work.data, work.faint_length
-                )
+                ReconStep(_matched, (subspace, blocks, light, work.voxels[at : at + step], at))
                 for at in starts
             ]
-        if work.own is None and narrows_subspace(spec, subspace.loss):
-            return [tasks.Narrow(subspace, blocks, work)]
+        if work.own is None and self.steps.narrows(subspace):
+            return [ReconStep(Reconstruction.narrow, (subspace, blocks, work), is_random=True)]
         coils = None if work.data.mixing is None else len(work.data.mixing)
         count = max(1, int(_TASK_S / costs.iteration_s(coils)))
-        return [tasks.Solve(subspace, blocks if spec.method in ("blip", "mbir") else [], work, count)]
+        projects = self.spec.method in ("blip", "mbir")
+        return [ReconStep(Reconstruction.solve, (subspace, blocks * projects, work, count))]
 
 
-def _misfits(state: State) -> list[list[float]]:
+def _matched(
+    steps: Reconstruction, subspace: Subspace, blocks: list[AtomBlock], work: SliceInWork, *voxels: Any
+) -> Result:
+    return work.index, steps.match(subspace, blocks, work, *voxels)
+
+
+def _finished_slice(steps: Reconstruction, subspace: Subspace, index: int) -> Result:
+    return steps.check(subspace, *steps.whole_slice(subspace, index))
+
+
+def _misfits(state: ReconstructionState) -> list[list[float]]:
     histories = [work.history for work in state.working] + [work.history for work in state.finished]
     return [history.misfits for history in histories if history.misfits]
 
 
-def _extended(work: Slice, more: Maps) -> Slice:
+def _extended(work: SliceInWork, more: VoxelMaps) -> SliceInWork:
     """A slice with the maps of its next voxels. With the last of them, its images are dropped."""
-    if work.maps is not None:
-        more = Maps(*map(np.hstack, zip(astuple(work.maps), astuple(more), strict=True)))
-    images = work.iterate.images
+    maps, images = work.maps.joined(more) if work.maps else more, work.iterate.images
     return replace(
-        work, maps=more, iterate=Iterate(images[:0] if len(more.density) == images[0].size else images)
+        work, maps=maps, iterate=SolverState(images[:0] if len(maps.density) == images[0].size else images)
     )

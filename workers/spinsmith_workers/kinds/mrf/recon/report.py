@@ -1,6 +1,5 @@
 """The metrics, files and warnings of a reconstruction."""
 
-import math
 import zlib
 from dataclasses import asdict
 from typing import Any
@@ -9,20 +8,17 @@ import numpy as np
 from nibabel.nifti1 import Nifti1Image
 from numpy.typing import NDArray
 
+from spinsmith_kernels.mrf.recon.diagnosis import Diagnosis
+from spinsmith_kernels.mrf.recon.findings import Findings, Volumes
+from spinsmith_kernels.mrf.recon.kspace import Kspace
+from spinsmith_kernels.mrf.recon.simulated_kspace import SimulatedKspace
+from spinsmith_kernels.mrf.scan.convention import receiver_turns, sign_matters
 from spinsmith_workers.framework.report import Report, Table
+from spinsmith_workers.framework.spec import choices_of
 from spinsmith_workers.kinds.mrf.recon import figures
-from spinsmith_workers.kinds.mrf.recon.doubts import Doubts
-from spinsmith_workers.kinds.mrf.recon.models import axes_of
-from spinsmith_workers.kinds.mrf.recon.scoring import (
-    Comparison,
-    Volumes,
-    edges,
-    found_volumes,
-    region_statistics,
-)
-from spinsmith_workers.kinds.mrf.recon.settings import settings_of, tolerance_of
+from spinsmith_workers.kinds.mrf.recon.inputs import Inputs
+from spinsmith_workers.kinds.mrf.recon.scoring import Comparison, region_statistics
 from spinsmith_workers.kinds.mrf.recon.spec import ReconstructionSpec
-from spinsmith_workers.kinds.mrf.recon.state import State
 
 _GZIP_WINDOW = 16 + zlib.MAX_WBITS
 """The 16 asks zlib for a gzip header, which it writes with no date."""
@@ -40,20 +36,39 @@ _REGION_HEADER = (
 _TISSUE_HEADER = "T1, ms", "T2, ms", "Voxels", "T1 bias", "T1 RMS error", "T2 bias", "T2 RMS error"
 
 
-def reconstruction_report(spec: ReconstructionSpec, state: State) -> Report:
+_KEYS = {
+    "t1": ("t1_ms", 1000),
+    "t2": ("t2_ms", 1000),
+    "off_resonance": ("off_resonance_hz", -1),
+    "phase": ("phase_rad", 1),
+}
+"""The key of a map in the files, and the factor to its unit, unless they are the kernels' own."""
+_OTHER_SIDE = {"least": "greatest", "greatest": "least"}
+_NO_PULSE = (
+    "No pulse shape was given, so the dictionary has an ideal slice. On a real scan T2 may then read up to twice too "
+    "high, and T1 too low. Give the scan's file as pulseq, or its pulse as protocol.excitation; for data of an ideal "
+    "slice, set protocol.excitation.shape to ideal."
+)
+
+
+def reconstruction_report(spec: ReconstructionSpec, findings: Findings) -> Report:
     """The report of a finished job."""
-    finished = sorted(state.finished, key=lambda work: work.index)
-    assert state.subspace is not None
-    axes = axes_of(spec, state.subspace)
-    volumes = found_volumes(spec, axes, finished)
-    ends = edges(spec, axes, volumes)
-    volumes["at_edge"] = np.any(list(ends.values()), axis=0)
-    metrics = _metrics(spec, state, volumes)
-    drawn = [figures.maps_picture(volumes), figures.trust_picture(volumes, ends)]
-    counts: list[list[str | float | None]] = [[end, int(mask.sum())] for end, mask in ends.items()]
+    volumes: Volumes = {}
+    for name, volume in findings.volumes.items():
+        key, factor = _KEYS.get(name, (name, 1))
+        volumes[key] = volume if volume.dtype == bool else (factor * volume + 0.0).astype(np.float32)
+    counts: list[list[str | float | None]] = []
+    for (side, name), mask in findings.edges.items():
+        key, factor = _KEYS.get(name, (name, 1))
+        counts.append([f"{side if factor > 0 else _OTHER_SIDE[side]} {key}", int(mask.sum())])
+    shown = findings.volumes | {
+        name: volumes[key] for name, (key, factor) in _KEYS.items() if factor < 0 and key in volumes
+    }
+    drawn = [figures.maps_picture(shown), figures.trust_picture(shown, findings.edges)]
+    metrics = _metrics(findings)
     tables = [Table("Voxels at the dictionary's edge", ["Edge", "Voxels"], counts)]
     if spec.simulation or spec.truth:
-        comparison = Comparison.of(spec, volumes)
+        comparison = Comparison.of(spec, findings.space, volumes)
         metrics |= {f"nmse_{name.removesuffix('_ms')}": value for name, value in comparison.nmse().items()}
         metrics["scored_voxels"] = int(comparison.scored.sum())
         drawn.append(figures.errors_picture(comparison))
@@ -69,69 +84,72 @@ def reconstruction_report(spec: ReconstructionSpec, state: State) -> Report:
             for r in regions
         ]
         tables.insert(0, Table("Your regions, ms", _REGION_HEADER, rows))
-    if metrics["iterations"]:
-        tolerances = [tolerance_of(spec, work) for work in finished if work.history.changes]
-        drawn.append(figures.convergence_picture([work.history for work in finished], tolerances))
-    doubts = Doubts(spec, state.subspace, finished, metrics, volumes, ends)
-    data = spec.kspace or spec.images
-    stacked = spec.scan.slices > 1 or (data and data.values.ndim == 4 and not data.grid)
+    if iterated := findings.iterated:
+        drawn.append(
+            figures.convergence_picture(
+                [each.history for each in iterated], [*map(findings.tolerance, iterated)]
+            )
+        )
+    diagnosis, raw, data = Diagnosis(findings), spec.inputs.raw, spec.kspace or spec.images
+    remarks = choices_of(spec) + diagnosis.remarks
+    if raw and raw.set_aside:
+        remarks.append(f"These readouts were left out: {', '.join(raw.set_aside)}.")
+    if raw and raw.is_reordered:
+        remarks.append("The slices are in the order of their positions, and not of their counter.")
+    stacked = spec.inputs.slices > 1 or (data and data.values.ndim == 4 and not data.grid)
     return Report(
         metrics,
         {"maps.npz": {name: volume if stacked else volume[0] for name, volume in volumes.items()}},
         drawn,
         tables,
-        doubts.warnings,
-        {f"{name}.nii.gz": _nifti(spec, volume) for name, volume in volumes.items() if volume.dtype != bool},
-        remarks=doubts.remarks,
+        diagnosis.warnings + spec.inputs.warnings + [_NO_PULSE] * (spec.lacks_pulse and not spec.simulation),
+        {
+            f"{name}.nii.gz": _nifti(spec.inputs, volume)
+            for name, volume in volumes.items()
+            if volume.dtype != bool
+        },
+        remarks=remarks,
     )
 
 
-def _metrics(spec: ReconstructionSpec, state: State, volumes: Volumes) -> dict[str, Any]:
-    subspace, finished = state.subspace, state.finished
-    assert subspace is not None
-    loss = max((work.loss for work in finished if work.energy), default=subspace.loss)
-    noises, misfits = (
-        [work.noise for work in finished if work.noise],
-        volumes["misfit"][volumes["foreground"]],
-    )
-    settings = settings_of(spec, loss, max((noise.share for noise in noises), default=0.0))
-    unexplained = sum(work.unexplained for work in finished)
+def _metrics(findings: Findings) -> dict[str, Any]:
+    volumes, data, convention = findings.volumes, findings.reconstruction.data, findings.subspace.convention
+    misfits = volumes["misfit"][volumes["foreground"]]
     metrics = {
-        "iterations": max(len(work.history.changes) for work in finished),
-        "converged": all(
-            w.history.changes[-1] <= tolerance_of(spec, w) for w in finished if w.history.changes
-        ),
-        "residual": math.sqrt(unexplained / (sum(work.energy for work in finished) or 1.0)),
+        "iterations": findings.iterations,
+        "converged": findings.converged,
+        "residual": findings.residual,
         "median_misfit": np.median(misfits) if misfits.size else None,
-        "rank": max(work.rank for work in finished),
-        "subspace_loss": loss,
-        "atoms": spec.scan.axes.size,
+        "rank": findings.rank,
+        "subspace_loss": findings.loss,
+        "atoms": findings.reconstruction.space.size,
         "edge_fraction": volumes["at_edge"].sum() / max(volumes["foreground"].sum(), 1),
-        "settings": asdict(settings),
+        "settings": asdict(findings.settings),
     }
-    if noises:
-        metrics["noise_sd"] = math.sqrt(np.mean([noise.sd**2 for noise in noises]))
-        metrics["residual_over_noise"] = math.sqrt(unexplained / sum(noise.energy for noise in noises))
-    if spec.images is None:
-        metrics["virtual_coils"] = max(work.coils or spec.scan.coils for work in finished)
-    if subspace.fits_b1:
+    if findings.noise_sd is not None:
+        metrics |= {"noise_sd": findings.noise_sd, "residual_over_noise": findings.residual_over_noise}
+    if isinstance(data, Kspace):
+        metrics["virtual_coils"] = max(work.coils or data.coils for work in findings.slices)
+    if findings.subspace.fits_b1:
         metrics["b1_fitted"] = True
-    metrics |= spec.acquisition_metrics(subspace.convention)
-    if spec.simulation:
-        metrics["kspace_noise_sd"] = np.mean([work.noise_sd or 0.0 for work in finished])
+    if receiver_turns(data.scan) or data.scan.schedule.phase.any():
+        metrics["receiver_phase"] = "follows-rf" if convention.receiver_follows_rf else "fixed"
+    if sign_matters(data.scan):
+        metrics["rf_phase_sign"] = convention.rf_phase_sign
+    if isinstance(data, SimulatedKspace):
+        metrics["kspace_noise_sd"] = np.mean([work.noise_sd or 0.0 for work in findings.slices])
     return metrics
 
 
-def _nifti(spec: ReconstructionSpec, volume: NDArray[Any]) -> bytes:
+def _nifti(inputs: Inputs, volume: NDArray[Any]) -> bytes:
     """A volume as (rows, columns, slices): in the scanner's coordinates if they are known, or about the origin."""
-    scan = spec.scan
-    image = Nifti1Image(np.moveaxis(volume, 0, -1), scan.grid.affine)
-    if scan.is_placed:
-        image.set_sform(scan.grid.affine, code="scanner")
-        image.set_qform(scan.grid.affine, code="scanner")
-    elif scan.grid.space == "atlas":
-        image.set_sform(scan.grid.affine, code="template")
-    image.header.set_xyzt_units("mm" if scan.has_size else "unknown")
+    image = Nifti1Image(np.moveaxis(volume, 0, -1), inputs.grid.affine)
+    if inputs.is_placed:
+        image.set_sform(inputs.grid.affine, code="scanner")
+        image.set_qform(inputs.grid.affine, code="scanner")
+    elif inputs.grid.space == "atlas":
+        image.set_sform(inputs.grid.affine, code="template")
+    image.header.set_xyzt_units("mm" if inputs.has_size else "unknown")
     # Noisy floats repeat nothing but zeros, so a search for runs alone packs as well in half the time.
     packer = zlib.compressobj(wbits=_GZIP_WINDOW, strategy=zlib.Z_RLE)
     return packer.compress(image.to_bytes()) + packer.flush()

@@ -5,24 +5,18 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from spinsmith_kernels.base.arrays import BoolArray, FloatArray
-from spinsmith_kernels.mrf.recon.compressed_dictionary import Axes
+from spinsmith_kernels.mrf.recon.field_maps import MAX_OFF_RESONANCE_HZ, check_b0_map, check_b1_map
+from spinsmith_kernels.mrf.recon.reconstruction import MAX_ATOMS
+from spinsmith_kernels.mrf.tissues import MAX_B1, TissueSpace
 from spinsmith_workers.framework.arrays import Array, Holds
 from spinsmith_workers.framework.spec import FieldError, Section
-from spinsmith_workers.kinds.mrf.sections.dictionary import DictionarySpec, Ranges, expand
+from spinsmith_workers.kinds.mrf.sections.dictionary import DictionarySpec, ValueRanges, expand
 from spinsmith_workers.kinds.mrf.sections.phantom import PhaseSpec
 from spinsmith_workers.kinds.mrf.sections.schedule import refuse_seconds
 
-MAX_ATOMS = 2_000_000
 MAX_CONDITIONS = 2_000
 MAX_COILS = 128
-MAX_B1 = 3.0
-MAX_OFF_RESONANCE_HZ = 10_000.0
 _MAX_VALUE = 1e12
-_B1_STEP = 0.02
-"""The paper's methods match at the nearest B1, and half of this step moves T2 by about 2%."""
-_B1_PERCENTILES, _B1_BEYOND = (1, 99), 0.15
-"""A measured map has wild values in air, and a true peak lies no further than this beyond most values."""
 
 MAP_AXES = "slices", "rows", "columns"
 Map = Annotated[Array, Holds(np.float64, axes=(2, 3), finite=False, names=MAP_AXES)]
@@ -31,32 +25,34 @@ Map = Annotated[Array, Holds(np.float64, axes=(2, 3), finite=False, names=MAP_AX
 class AtomsSpec(DictionarySpec):
     """Numbers and inclusive "start:step:stop" ranges. Atoms are all their combinations with T2 <= T1."""
 
-    b1: Ranges | None = None
+    b1: ValueRanges | None = None
     """Factors on the flip angles. If left out: those of the `b1_map`, a fitted map if the scan tells B1, or 1."""
-    off_resonance_hz: Ranges = Field(default=[0.0])
+    off_resonance_hz: ValueRanges = Field(default=[0.0])
     """For balanced SSFP only."""
 
     @model_validator(mode="after")
     def _check_size(self) -> Self:
-        axes = self.axes()
-        if not 0 < axes.b1[0] <= axes.b1[-1] <= MAX_B1:
-            span = f"{axes.b1[0]:g} to {axes.b1[-1]:g}"
+        b1, offsets, size = expand(self.b1 or [1.0]), expand(self.off_resonance_hz), self.space().size
+        if not 0 < b1[0] <= b1[-1] <= MAX_B1:
+            span = f"{b1[0]:g} to {b1[-1]:g}"
             raise FieldError("b1", f"values are {span}; give factors near 1, above 0 and at most {MAX_B1:g}")
-        if np.abs(axes.off_resonance).max() > MAX_OFF_RESONANCE_HZ:
+        if np.abs(offsets).max() > MAX_OFF_RESONANCE_HZ:
             raise FieldError("off_resonance_hz", f"should lie within +-{MAX_OFF_RESONANCE_HZ:g} Hz")
-        if (conditions := len(axes.b1) * len(axes.off_resonance)) > MAX_CONDITIONS:
-            longer = "b1" if len(axes.b1) > len(axes.off_resonance) else "off_resonance_hz"
+        if (conditions := len(b1) * len(offsets)) > MAX_CONDITIONS:
+            longer = "b1" if len(b1) > len(offsets) else "off_resonance_hz"
             message = (
                 f"gives {conditions} pairs of B1 and off-resonance, over {MAX_CONDITIONS}; take larger steps"
             )
             raise FieldError(longer, message)
-        if axes.size > MAX_ATOMS:
-            raise ValueError(f"has {axes.size:,} atoms, over the limit of {MAX_ATOMS:,}; take larger steps")
+        if size > MAX_ATOMS:
+            raise ValueError(f"has {size:,} atoms, over the limit of {MAX_ATOMS:,}; take larger steps")
         return self
 
-    def axes(self) -> Axes:
-        """The values in SI units."""
-        return Axes(self.grid(), expand(self.b1 or [1.0]), expand(self.off_resonance_hz))
+    def space(self, balanced: bool = True) -> TissueSpace:
+        """In SI units. Balanced SSFP's off-resonance has the other sign in a spec than in the kernels."""
+        grid, others = self.grid(), {"off_resonance": -expand(self.off_resonance_hz)} if balanced else {}
+        others |= {} if self.b1 is None else {"b1": expand(self.b1)}
+        return TissueSpace({"t1": grid.t1, "t2": grid.t2}).with_axes(**others)
 
 
 class KnownMaps(Section):
@@ -130,62 +126,7 @@ class SimulationSpec(KnownMaps):
         if self.snr_db is not None and self.kspace_noise_sd is not None:
             raise FieldError("snr_db", "cannot go with kspace_noise_sd; keep one of the two")
         if self.b1 is not None:
-            check_b1_map("b1", self.b1)
+            check_b1_map("b1", self.b1.values)
         if self.off_resonance_hz is not None:
-            check_b0_map("off_resonance_hz", self.off_resonance_hz)
+            check_b0_map("off_resonance_hz", self.off_resonance_hz.values)
         return self
-
-
-def measured_b1(b1: FloatArray) -> BoolArray:
-    """Where a B1 map has a value. Programs mask it with zero or with NaN."""
-    return np.asarray(np.isfinite(b1) & (b1 > 0))
-
-
-def usable_b1(b1: FloatArray) -> FloatArray:
-    """A slice of a measured B1 map, with the nearest value in its holes."""
-    return np.minimum(_filled(b1, measured_b1(b1), 1.0), MAX_B1)
-
-
-def usable_b0(hz: FloatArray) -> FloatArray:
-    """The same of a B0 map."""
-    return _filled(hz, np.isfinite(hz), 0.0)
-
-
-def _filled(values: FloatArray, known: BoolArray, nominal: float) -> FloatArray:
-    if known.all() or not known.any():
-        return np.where(known, values, nominal)
-    from scipy.ndimage import distance_transform_edt
-
-    return np.asarray(
-        values[tuple(distance_transform_edt(~known, return_distances=False, return_indices=True))]
-    )
-
-
-def b1_axis(b1_map: FloatArray, most: int) -> FloatArray:
-    """At most so many values of B1 that span a map (slices, rows, columns)."""
-    known = measured_b1(b1_map)
-    b1 = np.minimum(b1_map[known], MAX_B1) if known.any() else np.ones(1)
-    low, high = np.percentile(b1[b1 < MAX_B1] if b1.min() < MAX_B1 else b1, _B1_PERCENTILES)
-    low, high = max(low - _B1_BEYOND, b1.min()), min(high + _B1_BEYOND, b1.max())
-    if not known.any(axis=(1, 2)).all():
-        low, high = min(low, 1.0), max(high, 1.0)
-    return np.linspace(low, high, min(1 + int(np.ceil((high - low) / _B1_STEP)), max(most, 2)))
-
-
-def check_b0_map(field: str, b0: Array) -> None:
-    """Refuse a map that is not of off-resonance in hertz."""
-    known = np.abs(b0.values[np.isfinite(b0.values)])
-    if not known.size:
-        raise FieldError(field, "holds no number; give the off-resonance in hertz")
-    if known.max() > MAX_OFF_RESONANCE_HZ:
-        raise FieldError(field, f"should lie within +-{MAX_OFF_RESONANCE_HZ:g} Hz; check its unit")
-
-
-def check_b1_map(field: str, b1: Array) -> None:
-    """Refuse a B1 map that is no factor on the flip angles. A few wild voxels are usual in a measured one."""
-    known = b1.values[measured_b1(b1.values)]
-    if not known.size:
-        raise FieldError(field, "holds no positive value; give factors on the flip angle, near 1")
-    if not 0.1 <= (typical := float(np.median(known))) <= MAX_B1:
-        mend = 'add a "scale" of one over its nominal value: 0.01 for per cent, or 0.0125 for flip angles of 80 degrees'
-        raise FieldError(field, f"is typically {typical:.3g}, but should be a factor near 1; {mend}")

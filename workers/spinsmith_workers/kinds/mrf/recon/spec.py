@@ -1,30 +1,27 @@
 """The fields of a reconstruction's spec."""
 
-from typing import Any, Literal, Self
+from typing import Literal, Self
 
-from pydantic import (
-    Field,
-    PrivateAttr,
-    model_validator,
-)
+from pydantic import Field, PrivateAttr, model_validator
 
-from spinsmith_workers.framework.spec import FieldError, Spec
-from spinsmith_workers.kinds.mrf.recon.inputs import Inputs
-from spinsmith_workers.kinds.mrf.recon.scan import Scan, resolve
+from spinsmith_kernels.mrf.recon.options import Method, ReconOptions
+from spinsmith_kernels.mrf.recon.reconstruction import Reconstruction
+from spinsmith_workers.framework.spec import FieldError
+from spinsmith_workers.kinds.mrf.recon.fields import DataFields
+from spinsmith_workers.kinds.mrf.recon.inputs import Inputs, resolve
+from spinsmith_workers.kinds.mrf.recon.recording import recording_of
 from spinsmith_workers.kinds.mrf.recon.sections import MAX_COILS
+from spinsmith_workers.kinds.mrf.released import with_method
 
 MAX_RANK = 128
-DEFAULT_METHOD = "subspace-tv"
-
-Method = Literal["subspace-tv", "matched-filter", "blip", "mbir", "flor", "flor-ii"]
 
 
-class ReconstructionSpec(Inputs, Spec):
+class ReconstructionSpec(DataFields):
     """Maps from `kspace`, from `images`, or from a `simulation`, which is the default."""
 
     kind: Literal["mrf-reconstruction"]
     method: Method = "subspace-tv"
-    """The default has a spatial prior; the others are those of Mazor et al. Balanced SSFP defaults to flor-ii."""
+    """The default has a spatial prior; the others are those of Mazor et al. Balanced SSFP needs flor-ii."""
     noise_sd: float | None = Field(default=None, ge=0, le=1e30)
     """The noise of one complex value of the data, taken as white. Measured if left out; 0 ignores the noise."""
     virtual_coils: int | None = Field(default=None, ge=1, le=MAX_COILS)
@@ -42,28 +39,27 @@ class ReconstructionSpec(Inputs, Spec):
     tolerance: float | None = Field(default=None, ge=0, lt=1)
     """Stop when an iteration changes the series by less than this share."""
 
-    _scan: Scan = PrivateAttr()
+    _inputs: Inputs = PrivateAttr()
 
     @property
-    def scan(self) -> Scan:
+    def inputs(self) -> Inputs:
         """The inputs, with their defaults resolved and their maps on the scan's voxels."""
-        return self._scan
-
-    @model_validator(mode="before")
-    @classmethod
-    def _method_by_default(cls, given: Any) -> Any:
-        """Balanced SSFP needs too high a rank for the spatial prior, and only FLOR has a `regularisation`."""
-        if isinstance(given, dict) and (
-            given.get("sequence") == "bssfp" or given.get("regularisation") is not None
-        ):
-            return {"method": "flor-ii"} | given
-        return given
+        return self._inputs
 
     @model_validator(mode="after")
     def _resolve(self) -> Self:
-        self._scan = scan = resolve(self)
-        if self.rank and self.rank > (most := scan.most_rank):
+        spec = with_method(self)
+        spec._inputs = resolve(spec)
+        if self.rank and self.rank > (most := spec.reconstruction().most_rank):
             raise FieldError("rank", f"is more than the frames, atoms or matrix allow; give at most {most}")
         if self.noise_sd is not None and self.noise is not None:
             raise FieldError("noise_sd", "cannot go with noise; keep one of the two")
-        return self
+        return spec
+
+    def reconstruction(self) -> Reconstruction:
+        """The steps that make its maps."""
+        settings = {"smoothing", "regularisation", "step", "max_iterations", "tolerance"}
+        chosen = {name: value for name, value in self if name in settings and value is not None}
+        options = ReconOptions(self.method, self.rank, self.virtual_coils, chosen, self.seed)
+        data = recording_of(self, self.inputs, self.noise_sd)
+        return Reconstruction(data, self.dictionary.space(self.sequence == "bssfp"), options)

@@ -7,11 +7,9 @@ import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from spinsmith_kernels.base.arrays import FloatArray
-from spinsmith_kernels.mrf.dictionary import Grid
+from spinsmith_kernels.mrf.tissues import Grid
 from spinsmith_workers.framework.spec import FieldError, Section
-from spinsmith_workers.kinds.mrf.sections.schedule import (
-    refuse_seconds,
-)
+from spinsmith_workers.kinds.mrf.sections.schedule import refuse_seconds
 
 _MAX_GRID_VALUES = 5_000
 _MAX_VALUE = 1e12
@@ -48,7 +46,7 @@ def _expandable(entries: list[str | float]) -> list[str | float]:
     return entries
 
 
-Ranges = Annotated[
+ValueRanges = Annotated[
     list[str | float],
     Field(min_length=1, max_length=_MAX_GRID_VALUES),
     BeforeValidator(_as_list),
@@ -59,8 +57,8 @@ Ranges = Annotated[
 class DictionarySpec(Section):
     """Numbers and inclusive "start:step:stop" ranges. Every pair with T2 <= T1 is an atom."""
 
-    t1_ms: Ranges = Field(default=["20:20:3000"])
-    t2_ms: Ranges = Field(default=["2:1:70", "72:2:100", "110:10:200", "250:50:500", "600:100:2000"])
+    t1_ms: ValueRanges = Field(default=["20:20:3000"])
+    t2_ms: ValueRanges = Field(default=["2:1:70", "72:2:100", "110:10:200", "250:50:500", "600:100:2000"])
 
     @model_validator(mode="after")
     def _check(self) -> Self:

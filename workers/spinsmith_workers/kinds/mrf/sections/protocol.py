@@ -1,25 +1,14 @@
 """The `protocol` of a spec: what the scanner plays round a schedule. Every fingerprinting kind reads this one."""
 
-import math
 from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from spinsmith_kernels.mrf.signal.blocks import Blocks, Excitation, Hardware, Pause
-from spinsmith_kernels.mrf.signal.protocol import Preparation, Protocol
-from spinsmith_kernels.mrf.signal.schedule import Schedule
+from spinsmith_kernels.mrf.scan.blocks import SPOILER_CYCLES, Blocks, Excitation
+from spinsmith_kernels.mrf.scan.protocol import Preparation, ScanProtocol
+from spinsmith_kernels.mrf.scan.schedule import INVERTED_MZ, MAX_PULSES, Schedule
 from spinsmith_workers.framework.spec import FieldError, Section
-from spinsmith_workers.kinds.mrf.sections.schedule import MAX_PULSES
 from spinsmith_workers.sections.scanner import Scanner
-
-INVERTED_MZ = -0.95
-"""What an adiabatic inversion leaves in brain tissue, and so the default `initial_mz`."""
-SPOILER_CYCLES = 4.0
-"""Enough to dephase each part of the slice's profile by itself."""
-_LEAST_INVERSION_DEG = 150.0
-"""Published trains tip by at most 90 degrees, so a first pulse beyond this is meant to invert."""
-_MAX_EVENTS = 5 * MAX_PULSES
-_ROUND_OFF_S = 1e-9
 
 
 class ExcitationSpec(Section):
@@ -124,12 +113,10 @@ class ProtocolSpec(Section):
             }
         )
 
-    def build(self, scanner: Scanner) -> Protocol:
-        """The protocol in SI units, on a scanner's rasters. A T2 preparation with no echo time gets the shortest."""
-        times_us = scanner.rf_raster_us, scanner.rf_dead_time_us, scanner.rf_ringdown_us
-        rf_raster, dead_time, ringdown = (time / 1e6 for time in times_us)
+    def build(self, scanner: Scanner) -> ScanProtocol:
+        """The protocol in SI units, on a scanner's rasters."""
         blocks = Blocks(
-            Hardware(scanner.gradients, rf_raster, dead_time, ringdown, scanner.gamma),
+            scanner.hardware,
             (self.excitation or ExcitationSpec()).build(),
             self.spoiler_cycles or SPOILER_CYCLES,
         )
@@ -141,72 +128,31 @@ class ProtocolSpec(Section):
                 each.kind,
                 (each.beat - 1) * beat_pulses if each.beat else (each.before_pulse or 1) - 1,
                 None if each.delay_ms is None else each.delay_ms / 1e3,
-                (each.echo_time_ms or 1e3 * blocks.shortest_echo_time) / 1e3 if each.kind == "t2" else 0.0,
+                (each.echo_time_ms or 0) / 1e3,
                 each.efficiency,
             )
             for each in (opening(INVERTED_MZ) if self.preparations is None else self.preparations)
         )
         wait = self.shot_wait_ms / 1e3
-        return Protocol(
+        return ScanProtocol(
             blocks, preparations, self.shots, self.dummy_shots, wait, beat_pulses, period_ms / 1e3
         )
 
-    def check(self, scanner: Scanner, schedule: Schedule, open_times: bool = False) -> None:
-        """Raise a `FieldError`, under `protocol`, if it does not fit this schedule.
+    def check_times(self) -> None:
+        """Refuse an echo time or a wait that is left open, which only a design may do."""
+        for index, each in enumerate(self.preparations or ()):
+            for name, kind in ("echo_time_ms", "t2"), ("delay_ms", "wait"):
+                if each.kind == kind and getattr(each, name) is None:
+                    raise FieldError(f"protocol.preparations.{index}.{name}", "is missing; add it")
 
-        With `open_times`, echo times and waits may be left for a design to find.
-        """
-        protocol = self.build(scanner)
-        if schedule.pulses * (self.shots + self.dummy_shots) > _MAX_EVENTS:
-            raise FieldError("protocol.shots", f"makes over {_MAX_EVENTS:,} pulses; play fewer shots")
-        for index, (stated, built) in enumerate(
-            zip(self.preparations or (), protocol.preparations, strict=False)
-        ):
-            _check_preparation(
-                f"protocol.preparations.{index}", stated, built, protocol, schedule, open_times
-            )
-        half = protocol.blocks.excitation.duration / 2
-        if schedule.te.min() < half or (schedule.tr - schedule.te).min() < half:
-            raise FieldError(
-                "protocol.excitation.duration_ms",
-                f"is {2e3 * half:g}, so the pulse would last into a readout; shorten it, or lengthen TE and TR",
-            )
-        interludes = protocol.interludes(schedule)
-        for beat, first in enumerate(protocol.beat_starts(schedule.pulses)[1:], 1):
-            if isinstance(rest := interludes[first][0], Pause) and rest.duration < -_ROUND_OFF_S:
-                needed = 1e3 * (protocol.beat_period - rest.duration)
-                raise FieldError(
-                    "protocol.heartbeat.period_ms",
-                    f"is too short: beat {beat} and the preparations after it take {needed:.5g} ms; "
-                    "raise it, or lower heartbeat.pulses",
-                )
-
-
-def _check_preparation(
-    field: str,
-    stated: PreparationSpec,
-    built: Preparation,
-    protocol: Protocol,
-    schedule: Schedule,
-    open_times: bool,
-) -> None:
-    if built.before >= schedule.pulses:
-        place = "beat" if stated.beat else "before_pulse"
-        raise FieldError(f"{field}.{place}", f"lies beyond the schedule's {schedule.pulses} pulses; lower it")
-    for name, kind in ("echo_time_ms", "t2"), ("delay_ms", "wait"):
-        if stated.kind == kind and getattr(stated, name) is None and not open_times:
-            raise FieldError(f"{field}.{name}", "is missing; add it")
-    least = {"delay_ms": protocol.shortest_delay(built), "echo_time_ms": protocol.blocks.shortest_echo_time}
-    for name, shortest in least.items():
-        if (value := getattr(stated, name)) is not None and value / 1e3 < shortest - _ROUND_OFF_S:
-            raise FieldError(
-                f"{field}.{name}",
-                f"is {value:g} ms, too short for its pulses and crusher; give at least {1e3 * shortest:.5g}",
-            )
+    def check(self, scanner: Scanner, schedule: Schedule) -> None:
+        """Raise a `FieldError`, under `protocol`, if it leaves a time open or does not fit this schedule."""
+        self.check_times()
+        self.build(scanner).check(schedule)
 
 
 def opening(initial_mz: float, inversion_time_ms: float = 0.0, ideal: bool = False) -> list[PreparationSpec]:
-    """The preparations that `initial_mz` and `inversion_time_ms` stand for.
+    """The preparations that leave `initial_mz` so long before the first pulse.
 
     The default Mz stands for the adiabatic pulse, unless the scan is `ideal`; any other is kept exactly.
     """
@@ -216,6 +162,6 @@ def opening(initial_mz: float, inversion_time_ms: float = 0.0, ideal: bool = Fal
     return [PreparationSpec(kind="inversion", delay_ms=inversion_time_ms or None, efficiency=efficiency)]
 
 
-def inverts_itself(schedule: Schedule) -> bool:
-    """Whether a schedule opens with an inversion of its own."""
-    return abs(math.remainder(math.degrees(schedule.flip[0]), 360)) >= _LEAST_INVERSION_DEG
+def opens(preparation: PreparationSpec) -> bool:
+    """Whether it is an inversion before the first pulse."""
+    return preparation.kind == "inversion" and (preparation.before_pulse or preparation.beat or 1) == 1

@@ -8,12 +8,10 @@ from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
 from spinsmith_kernels.base.arrays import FloatArray
-from spinsmith_kernels.mrf.signal.schedule import Schedule, standard_schedule
+from spinsmith_kernels.mrf.scan.schedule import MAX_PULSES, MIN_PULSES, Schedule, standard_schedule
 from spinsmith_workers.framework.arrays import Array, RealVector
 from spinsmith_workers.framework.spec import FieldError, Section
 
-MAX_PULSES = 20_000
-MIN_PULSES = 8
 _USUAL_TR_MAX_MS = 2000
 """No gradient echo repeats within 2000 microseconds, and a train with such waits in ms would barely encode."""
 _LONGEST_RAMP = 91

@@ -8,13 +8,12 @@ import numpy as np
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from spinsmith_kernels.base.arrays import ComplexArray, FloatArray
-from spinsmith_kernels.mrf.sampling.spiral import Spiral, golden_step
-from spinsmith_kernels.mrf.sampling.trajectory import Trajectory
+from spinsmith_kernels.mrf.scan.sampling import OwnArms
+from spinsmith_kernels.mrf.scan.spiral import Spiral, golden_step
 from spinsmith_workers.formats.limits import reserve
 from spinsmith_workers.framework.arrays import Array, Holds, RealVector
 from spinsmith_workers.framework.spec import FieldError, Section
 from spinsmith_workers.kinds.mrf.sections.trajectory_axes import AXES, as_arms, weights_for
-from spinsmith_workers.sections.scanner import READOUT_GRADIENT_MT_PER_M, READOUT_SLEW_T_PER_M_PER_S
 
 MAX_ARMS = 20_000
 """One for each pulse of the longest schedule."""
@@ -31,8 +30,8 @@ class SpiralSpec(Section):
     edge_arms: float = Field(default=48, ge=1, le=2000)
     """So many arms would sample the edge of k-space fully."""
     field_of_view_mm: float = Field(default=300, ge=10, le=1000)
-    max_gradient_mt_per_m: float = Field(default=READOUT_GRADIENT_MT_PER_M, ge=5, le=1000)
-    max_slew_t_per_m_per_s: float = Field(default=READOUT_SLEW_T_PER_M_PER_S, ge=10, le=10_000)
+    max_gradient_mt_per_m: float = Field(default=1e3 * Spiral.max_gradient, ge=5, le=1000)
+    max_slew_t_per_m_per_s: float = Field(default=Spiral.max_slew, ge=10, le=10_000)
     dwell_us: float = Field(default=4, ge=1, le=50)
     arm_step: int = Field(default=1, ge=1, le=2000)
     """Each arm lies so many places round the circle from the one before. A scanner's design takes the golden angle."""
@@ -86,10 +85,8 @@ class TrajectorySpec(Section):
     def _as_arms(cls, given: Array | None, info: ValidationInfo) -> Array | None:
         if given is None or not {"rotations", "rotation_deg"} <= set(info.data):
             return given
-        k, angles = (
-            as_arms(given.values, given.axes),
-            _angles(info.data["rotations"], info.data["rotation_deg"]),
-        )
+        k = as_arms(given.values, given.axes)
+        angles = _angles(info.data["rotations"], info.data["rotation_deg"])
         if angles is not None:
             if len(k) > 1:
                 raise ValueError(f"has {len(k)} arms already; give one, or leave out the rotations")
@@ -133,19 +130,22 @@ class TrajectorySpec(Section):
         """The number of arms."""
         return len(self.k.values) if self.k is not None else (self.spiral or SpiralSpec()).arms
 
-    def build(self, matrix: int) -> tuple[ComplexArray, FloatArray]:
-        """k and its density weights, both (arms, samples). Computing weights can take a second."""
-        trajectory = self.first_arms(matrix, self.arms)
-        return trajectory.k, trajectory.density
-
-    def first_arms(self, matrix: int, arms: int) -> Trajectory:
-        """The trajectory of a scan that may end before it has used every arm."""
+    def build(
+        self, matrix: int, field_of_view_mm: float | None = None, dwell_us: float | None = None
+    ) -> Spiral | OwnArms:
+        """For an image of `matrix` pixels a side. The last two are those of a trajectory of the user's own."""
         if self.k is None:
-            spiral = (self.spiral or SpiralSpec()).build(matrix)
-            return Trajectory(spiral.trajectory()[:arms], spiral.density()[:arms])
+            return (self.spiral or SpiralSpec()).build(matrix)
         k = self.k.values
-        weights = None if self.density is None else np.broadcast_to(self.density.values, k.shape)[:arms]
-        return Trajectory(k[:arms], weights)
+        weights = None if self.density is None else np.broadcast_to(self.density.values, k.shape)
+        return OwnArms(
+            k, weights, matrix, field_of_view_mm and field_of_view_mm / 1e3, dwell_us and dwell_us / 1e6
+        )
+
+    def measured(self) -> tuple[ComplexArray | None, FloatArray | None]:
+        """In place of a Pulseq file's own: k, and any weights in its shape."""
+        arms = self.build(0)
+        return (arms.k, arms.weights) if isinstance(arms, OwnArms) else (None, None)
 
 
 def _angles(count: int | None, rotation_deg: Array | None) -> FloatArray | None:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from spinsmith_kernels.base.arrays import FloatArray
 from spinsmith_workers.framework.job import Export
 from spinsmith_workers.framework.report import Report, Table
-from spinsmith_workers.kinds.ptx.sections.check_file import Check
+from spinsmith_workers.kinds.ptx.sections.check_file import CheckVoxels
 from spinsmith_workers.kinds.ptx.sections.drive import MOST_LEFT_OUT, DriveSpec
 from spinsmith_workers.kinds.ptx.sections.pulse_target import GRADIENT_LIMITS
 from spinsmith_workers.kinds.ptx.sections.voxels import (
@@ -85,7 +85,7 @@ def check_arrays(
     """The content of `check.npz`."""
     count = max(_CHECKED_VOXELS // len(spec.parts), _FEWEST_FOR_A_SLICE)
     samples = [voxels.sample(count) for voxels in spec.parts.values()]
-    return Check(
+    return CheckVoxels(
         np.concatenate([voxels.b1() for voxels in samples]),
         np.concatenate([positions(voxels) for voxels in samples]),
         np.concatenate([voxels.b0() for voxels in samples]),

@@ -24,7 +24,7 @@ from spinsmith_workers.kinds.ptx.sections.budget import (
 from spinsmith_workers.kinds.ptx.sections.figures import limit_pictures, map_pictures, summary_picture
 from spinsmith_workers.kinds.ptx.sections.pulse_target import AIMS, GRADIENT_LIMITS, PulseTarget
 from spinsmith_workers.kinds.ptx.sections.voxels import Voxels, record_tables, uniformity
-from spinsmith_workers.kinds.ptx.sections.waveforms import Pulse
+from spinsmith_workers.kinds.ptx.sections.waveforms import TransmitPulse
 
 METRICS = common.METRICS | {
     "mean_flip_deg": ("Mean flip angle", "°"),
@@ -58,7 +58,7 @@ class PulseGuide(Guide):
         return [each for each in found if each.key not in _IN_VOLTS] + copies
 
 
-PlainPulse = Callable[[ComplexArray], Pulse]
+PlainPulse = Callable[[ComplexArray], TransmitPulse]
 """The conventional pulse of some weights, which are 1 for the wanted flip angle where the map is 1."""
 
 
@@ -73,7 +73,7 @@ class Presentation:
     thickness_mm: float | None
 
 
-def flips_of(spec: PulseTarget, pulse: Pulse, voxels: Voxels) -> FloatArray:
+def flips_of(spec: PulseTarget, pulse: TransmitPulse, voxels: Voxels) -> FloatArray:
     """In degrees, as (frequencies, voxels)."""
     return pulse.flips_deg(spec.spins(voxels)).reshape(-1, len(voxels))
 
@@ -85,7 +85,7 @@ def water_and_error(spec: PulseTarget, flips_deg: FloatArray) -> tuple[FloatArra
     return flips_deg[targets > 0].mean(axis=0) / spec.flip_deg, float(shares @ errors / (shares @ targets))
 
 
-def assess_pulse(spec: PulseTarget, written: list[Pulse], shown: Presentation) -> Report:
+def assess_pulse(spec: PulseTarget, written: list[TransmitPulse], shown: Presentation) -> Report:
     """`written` has one pulse, or one for each slice of the maps."""
     whole, own = Voxels.of(spec.regions), [written[at] for at in spec.parts]
     by_slice = [flips_of(spec, pulse, voxels) for pulse, voxels in zip(own, spec.parts.values(), strict=True)]
@@ -136,10 +136,8 @@ def assess_pulse(spec: PulseTarget, written: list[Pulse], shown: Presentation) -
     warnings = common.input_warnings(spec) + _header_warnings(spec) + spec.budget.doubts(used)
     warnings += whole.field_warnings(water, "flip angle", bool(shown.start_costs.size))
 
-    label, mode = (
-        "Flip angle (degrees)",
-        "circularly polarised" if spec.coil_mode is None else "coil's default",
-    )
+    label = "Flip angle (degrees)"
+    mode = "circularly polarised" if spec.coil_mode is None else "coil's default"
     caption = f"Before is {shown.plain_name} in the {mode} mode, at its best amplitude whatever the limits."
     summary = "The polar plot has a dot for each subpulse of each numbered channel."
     if shown.start_costs.size:
@@ -174,7 +172,7 @@ def _plain_flips(spec: PulseTarget, plain: PlainPulse, modes: list[ComplexArray]
     return Voxels.of(spec.regions).gathered(spec.parts, flips)
 
 
-def _uses(spec: PulseTarget, pulse: Pulse) -> dict[str, Use]:
+def _uses(spec: PulseTarget, pulse: TransmitPulse) -> dict[str, Use]:
     gradient = (
         pulse.gradient_mt_per_m if spec.directions is None else pulse.gradient_mt_per_m @ spec.directions.T
     )
@@ -185,7 +183,7 @@ def _uses(spec: PulseTarget, pulse: Pulse) -> dict[str, Use]:
     }
 
 
-def _arrays(spec: PulseTarget, written: list[Pulse]) -> dict[str, NDArray[Any]]:
+def _arrays(spec: PulseTarget, written: list[TransmitPulse]) -> dict[str, NDArray[Any]]:
     keep: Any = 0 if spec.across is None else slice(None)
     rf = np.array([pulse.rf for pulse in written])[keep]
     positions = 1e3 * spec.slice_positions(2)

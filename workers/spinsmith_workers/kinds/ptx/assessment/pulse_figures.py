@@ -5,17 +5,17 @@ from typing import Any
 import numpy as np
 
 from spinsmith_kernels.base.arrays import FloatArray
-from spinsmith_workers.framework.figures import BASELINE, LIMIT, RESULT, new_figure
+from spinsmith_kernels.base.figures import BASELINE, LIMIT, RESULT, new_figure
 from spinsmith_workers.framework.report import Picture
 from spinsmith_workers.kinds.ptx.sections.figures import plot_axes
 from spinsmith_workers.kinds.ptx.sections.pulse_target import PulseTarget
 from spinsmith_workers.kinds.ptx.sections.voxels import Voxels
-from spinsmith_workers.kinds.ptx.sections.waveforms import Pulse
+from spinsmith_workers.kinds.ptx.sections.waveforms import TransmitPulse
 
 _PROFILE_VOXELS, _PROFILE_POINTS = 24, 121
 
 
-def waveform_picture(pulse: Pulse, unit: str, whose: str = "the maps'") -> Picture:
+def waveform_picture(pulse: TransmitPulse, unit: str, whose: str = "the maps'") -> Picture:
     """The RF, whose amplitude is in `unit`, and the gradients along `whose` axes."""
     figure = new_figure(5.4, layout=None)
     times = 1e3 * pulse.dt_s * np.arange(-1, len(pulse.rf) + 1)
@@ -33,7 +33,9 @@ def waveform_picture(pulse: Pulse, unit: str, whose: str = "the maps'") -> Pictu
     return Picture("waveforms", "Waveforms", caption, figure)
 
 
-def profile_picture(spec: PulseTarget, pulse: Pulse, voxels: Voxels, thickness_mm: float | None) -> Picture:
+def profile_picture(
+    spec: PulseTarget, pulse: TransmitPulse, voxels: Voxels, thickness_mm: float | None
+) -> Picture:
     """The flip angle against frequency, and across a slice of about that thickness."""
     figure = new_figure(3.0, layout=None)
     spins, (frequencies, targets, _) = spec.spins(voxels.sample(_PROFILE_VOXELS)), spec.lines

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -17,9 +16,9 @@ from spinsmith_kernels.ptx.envelope import (
 from spinsmith_workers.framework.guide import Guide
 from spinsmith_workers.framework.job import Curve, Job, JobError, Progress
 from spinsmith_workers.framework.report import Report
+from spinsmith_workers.kinds.ptx import released
 from spinsmith_workers.kinds.ptx.envelope.report import envelope_report
 from spinsmith_workers.kinds.ptx.envelope.spec import EnvelopeSpec
-from spinsmith_workers.kinds.ptx.sections.maps import read_as_first_released
 
 # In complex multiplications: about a second, and the interpreter's overhead in one iteration.
 _WORK_PER_TASK, _WORK_OF_A_STEP = 6e8, 1e5
@@ -66,9 +65,7 @@ class EnvelopeDesign(Job[EnvelopeSpec, EnvelopeState, EnvelopeState, EnvelopeSta
         self._unknowns = spec.samples * spec.channel_count
         self._most = MAX_ITERATIONS[spec.method] if spec.iterations is None else spec.iterations
 
-    @classmethod
-    def migrate_spec(cls, document: dict[str, Any], version: int) -> dict[str, Any]:
-        return {"smoothness_weight": 1.0, "power_weight": 0.0} | read_as_first_released(document)
+    migrate_spec = staticmethod(released.envelope_spec)
 
     def memory_bytes(self) -> int:
         spec = self.spec

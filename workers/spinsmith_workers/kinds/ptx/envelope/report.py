@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from spinsmith_kernels.base.arrays import ComplexArray, FloatArray
+from spinsmith_kernels.base.figures import BASELINE, LIMIT, RESULT, new_figure
 from spinsmith_kernels.ptx.envelope import EnvelopeProblem, Iterate
-from spinsmith_workers.framework.figures import BASELINE, LIMIT, RESULT, new_figure
 from spinsmith_workers.framework.report import Picture, Report
 from spinsmith_workers.kinds.ptx.envelope.spec import EnvelopeSpec
 from spinsmith_workers.kinds.ptx.sections.figures import map_pictures, plot_axes

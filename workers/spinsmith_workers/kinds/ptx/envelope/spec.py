@@ -13,8 +13,8 @@ from spinsmith_kernels.ptx.envelope import EnvelopeProblem, Method, first_differ
 from spinsmith_kernels.ptx.small_tip import Fit, Matrix, Operator, excitation_operator
 from spinsmith_workers.framework.arrays import Array, Holds
 from spinsmith_workers.framework.spec import FieldError, Section
+from spinsmith_workers.kinds.ptx.sections.b1_region import Region
 from spinsmith_workers.kinds.ptx.sections.maps import MapsSpec, PowerWeight
-from spinsmith_workers.kinds.ptx.sections.regions import Region
 
 ComplexMatrix = Annotated[Array, Holds(np.complex128, axes=(2,))]
 ComplexValues = Annotated[Array, Holds(np.complex128, axes=(1, 2, 3))]
@@ -24,7 +24,7 @@ _SMOOTHNESS_PER_GAIN, _POWER_PER_GAIN = 10.0, 0.1
 _OF_MAPS = "b1", "b1_unit", "mask", "channel_axis", "simulated_head", "trajectory", "spiral", "disc"
 
 
-class Spiral(Section):
+class InwardSpiral(Section):
     """A trajectory that winds in to the centre of k-space at a constant angular rate."""
 
     turns: float = Field(default=6.0, gt=0, le=200)
@@ -51,7 +51,7 @@ class EnvelopeSpec(MapsSpec):
     """How many channels the columns of `matrix` hold, one after another. By default one."""
     trajectory: Annotated[Array, Holds(np.complex128, axes=(1, 2))] | None = None
     """Excitation k-space in cycles per pixel: complex (samples,), or real (samples, axes of the grid)."""
-    spiral: Spiral | None = None
+    spiral: InwardSpiral | None = None
     """A spiral in place of `trajectory`."""
     target: ComplexValues | None = None
     """The wanted pattern: one value for each row of `matrix`, or an image on the maps' grid."""

@@ -10,8 +10,9 @@ from spinsmith_kernels.hardware.gradients import peaks
 from spinsmith_kernels.ptx.spokes import Spins
 from spinsmith_workers.framework.guide import Guide
 from spinsmith_workers.framework.report import Report
+from spinsmith_workers.framework.report_only import ReportOnlyJob, Unstarted
 from spinsmith_workers.kinds.ptx.assessment.pulse_figures import waveform_picture
-from spinsmith_workers.kinds.ptx.export.seq_file import Played, write_and_read
+from spinsmith_workers.kinds.ptx.export.seq_file import PlayedSlice, write_and_read
 from spinsmith_workers.kinds.ptx.export.spec import PtxExportSpec
 from spinsmith_workers.kinds.ptx.sections.budget import (
     Use,
@@ -20,12 +21,11 @@ from spinsmith_workers.kinds.ptx.sections.budget import (
     limit_tables,
     worst_use,
 )
-from spinsmith_workers.kinds.ptx.sections.check_file import Check
+from spinsmith_workers.kinds.ptx.sections.check_file import CheckVoxels
 from spinsmith_workers.kinds.ptx.sections.console import console_lines
 from spinsmith_workers.kinds.ptx.sections.figures import limit_pictures
 from spinsmith_workers.kinds.ptx.sections.voxels import record_tables
-from spinsmith_workers.kinds.ptx.sections.waveforms import Pulse
-from spinsmith_workers.sections.pulseq import Export, Unstarted
+from spinsmith_workers.kinds.ptx.sections.waveforms import TransmitPulse
 
 _NOTABLE, _TOO_FAR = 0.02, 0.05
 """Root mean square changes of the flip angle, over its mean. The second is the whole error of a good design."""
@@ -37,7 +37,7 @@ _MOST_SIMULATED = 4096
 """Voxels of all slices together, when one pulse is played on many."""
 
 
-class PtxExport(Export[PtxExportSpec]):
+class PtxExport(ReportOnlyJob[PtxExportSpec]):
     """A shim or a parallel-transmit pulse as a Pulseq file, checked as it reads back."""
 
     spec_type = PtxExportSpec
@@ -138,7 +138,7 @@ class PtxExport(Export[PtxExportSpec]):
             )
         return remarks
 
-    def _uses(self, played: Played) -> dict[str, Use]:
+    def _uses(self, played: PlayedSlice) -> dict[str, Use]:
         spec, scanner, used = self.spec, self.spec.scanner, {}
         if check := spec.checks:
             drive = spec.conventions.from_scanner(played.rf_hz) / spec.hertz
@@ -155,8 +155,8 @@ class PtxExport(Export[PtxExportSpec]):
         }
 
     def _pulse(
-        self, played: Played, to_maps: bool = True, taps: FloatArray | None = None, delay_s: float = 0.0
-    ) -> Pulse:
+        self, played: PlayedSlice, to_maps: bool = True, taps: FloatArray | None = None, delay_s: float = 0.0
+    ) -> TransmitPulse:
         """A slice on the RF raster, with gradients that run straight from the middle of one step to the next."""
         spec, dt = self.spec, self.spec.scanner.rf_raster_us / 1e6
         gradient = played.gradient @ spec.to_file_axes if to_maps else played.gradient
@@ -168,9 +168,9 @@ class PtxExport(Export[PtxExportSpec]):
         rf = np.zeros((len(times), spec.channels), complex)
         drive = spec.conventions.from_scanner(played.rf_hz) if to_maps else played.rf_hz
         rf[round(played.rf_start_s / dt) :][: len(drive)] = drive / spec.hertz
-        return Pulse(rf, 1e3 * np.array(axes).T, dt)
+        return TransmitPulse(rf, 1e3 * np.array(axes).T, dt)
 
-    def _simulation(self, check: Check, slices: list[Played]) -> dict[str, float]:
+    def _simulation(self, check: CheckVoxels, slices: list[PlayedSlice]) -> dict[str, float]:
         """The file's flip angles against the design's, at the middle of each slice."""
         spec, sign = self.spec, self.spec.played_sign
         taps = spec.scanner.amplifier.model().taps(spec.scanner.gradients.raster)

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from spinsmith_kernels.base.arrays import ComplexArray, FloatArray
-from spinsmith_workers.formats.pulseq import read_pulseq
-from spinsmith_workers.formats.pulseq_sense import carrier, frequency_of
-from spinsmith_workers.formats.pulseq_text import on_whole_microseconds
-from spinsmith_workers.formats.rf_shims import as_written, from_row, with_rf_shims
+from spinsmith_kernels.hardware.scanner import on_whole_microseconds
+from spinsmith_workers.formats.pulseq.parser import parse_pulseq
+from spinsmith_workers.formats.pulseq.rf_shims import as_written, from_row, with_rf_shims
+from spinsmith_workers.formats.pulseq.sense import carrier, frequency_of
+from spinsmith_workers.formats.pulseq.writer import checked_file, new_sequence
 from spinsmith_workers.kinds.ptx.export.spec import PtxExportSpec
 
 _MARGIN = 1 - 1e-5
@@ -20,7 +21,7 @@ _MARGIN = 1 - 1e-5
 
 
 @dataclass(frozen=True, eq=False)
-class Played:
+class PlayedSlice:
     """One slice as the file has it, in the scanner's channels, phases and axes.
 
     `rf_hz` is (samples, channels) on the RF raster from `rf_start_s`, at an offset of `frequency_hz`.
@@ -34,9 +35,9 @@ class Played:
     period_s: float
 
 
-def write_and_read(spec: PtxExportSpec) -> tuple[bytes, list[Played]]:
+def write_and_read(spec: PtxExportSpec) -> tuple[bytes, list[PlayedSlice]]:
     """The file, and its slices as they read back."""
-    sequence, shims = spec.scanner.new_sequence(), {}
+    sequence, shims = new_sequence(spec.scanner.hardware), {}
     for index, position in enumerate(spec.positions):
         block = len(sequence.block_events) + 1
         if (shim := _add_slice(spec, sequence, index % len(spec.pulses), position)) is not None:
@@ -46,11 +47,11 @@ def write_and_read(spec: PtxExportSpec) -> tuple[bytes, list[Played]]:
         sequence.set_definition("ChannelVoltsAt500Hz", spec.reference_voltage_v)
     if shims:
         sequence.set_definition("RequiredExtensions", "RF_SHIMS")
-    content, read = spec.scanner.write_and_read(sequence)
+    content, read = checked_file(spec.scanner.hardware, spec.scanner.pulseq_version, sequence)
     if shims:
         content = with_rf_shims(content, shims)
     found = (
-        {block.number: block.extensions.rf_shim for block in read_pulseq("pulse.seq", content).blocks}
+        {block.number: block.extensions.rf_shim for block in parse_pulseq("pulse.seq", content).blocks}
         if shims
         else {}
     )
@@ -112,14 +113,14 @@ def _room_for_rounding(spec: PtxExportSpec, index: int) -> float:
     return float(max(limits.usage(rounded).max() / max(limits.usage(shims[index]).max(), 1.0), 1.0) ** -0.5)
 
 
-def _slices(spec: PtxExportSpec, sequence: Any, shims: dict[int, tuple[float, ...] | None]) -> list[Played]:
+def _slices(
+    spec: PtxExportSpec, sequence: Any, shims: dict[int, tuple[float, ...] | None]
+) -> list[PlayedSlice]:
     numbers, raster = list(sequence.block_events), spec.scanner.gradients.raster
     per_slice, slices = len(numbers) // len(spec.positions), []
     for at in range(0, len(numbers), per_slice):
-        block, durations = (
-            sequence.get_block(numbers[at]),
-            [sequence.block_durations[n] for n in numbers[at:][:per_slice]],
-        )
+        block = sequence.get_block(numbers[at])
+        durations = [sequence.block_durations[n] for n in numbers[at:][:per_slice]]
         gradient = np.zeros((round(durations[0] / raster), 3))
         for axis, event in enumerate([block.gx, block.gy, block.gz]):
             if event is not None:
@@ -127,5 +128,5 @@ def _slices(spec: PtxExportSpec, sequence: Any, shims: dict[int, tuple[float, ..
         rf = block.rf.signal.reshape(np.sum(block.rf.t == block.rf.t[0]), -1).T
         if shim := shims.get(numbers[at]):
             rf = rf * from_row(shim)
-        slices.append(Played(rf, block.rf.delay, block.rf.freq_offset, gradient, sum(durations)))
+        slices.append(PlayedSlice(rf, block.rf.delay, block.rf.freq_offset, gradient, sum(durations)))
     return slices

@@ -10,16 +10,17 @@ from pydantic import Field, model_validator
 
 from spinsmith_kernels.base.arrays import ComplexArray, FloatArray
 from spinsmith_kernels.hardware.gradients import peaks
+from spinsmith_kernels.hardware.scanner import check_peaks, off_raster
 from spinsmith_kernels.ptx.limits import DriveLimits
-from spinsmith_workers.formats.pulseq_sense import FILE, KERNELS
-from spinsmith_workers.formats.rf_shims import MAX_SHIM_CHANNELS
+from spinsmith_kernels.ptx.reversal import played_backwards
+from spinsmith_workers.formats.pulseq.rf_shims import MAX_SHIM_CHANNELS
+from spinsmith_workers.formats.pulseq.sense import FILE, KERNELS
 from spinsmith_workers.framework.arrays import Array, Holds
 from spinsmith_workers.framework.spec import FieldError, Spec
-from spinsmith_workers.kinds.ptx.export.reversal import played_backwards
 from spinsmith_workers.kinds.ptx.sections.channels import MAX_CHANNELS
-from spinsmith_workers.kinds.ptx.sections.check_file import Check, CheckFile
+from spinsmith_workers.kinds.ptx.sections.check_file import CheckFile, CheckVoxels
 from spinsmith_workers.kinds.ptx.sections.conventions import Conventions, check_protons
-from spinsmith_workers.kinds.ptx.sections.excitation import LEAST_FLIP_DEG, Excitation
+from spinsmith_workers.kinds.ptx.sections.excitation import LEAST_FLIP_DEG, WindowedSinc
 from spinsmith_workers.kinds.ptx.sections.maps import AS_LIST, Millimetres
 from spinsmith_workers.kinds.ptx.sections.units import (
     PER_VOLT,
@@ -28,8 +29,7 @@ from spinsmith_workers.kinds.ptx.sections.units import (
     may_be_per_volt,
     to_microtesla,
 )
-from spinsmith_workers.kinds.ptx.sections.waveforms import GivenPulse, Pulse
-from spinsmith_workers.sections.pulseq import off_raster
+from spinsmith_workers.kinds.ptx.sections.waveforms import GivenPulse, TransmitPulse
 from spinsmith_workers.sections.scanner import Scanner
 
 REFERENCE_HZ = 500.0
@@ -46,7 +46,7 @@ class PtxExportSpec(Spec):
     """A shim: (channels,), or (slices, channels)."""
     target: float = Field(default=1.0, gt=1e-30, lt=1e30)
     """The field that the shim's weights make, as in its design."""
-    excitation: Excitation | None = None
+    excitation: WindowedSinc | None = None
     """The pulse on which the shim is played."""
     shim_as: Literal["rf-shims", "waveforms"] = "rf-shims"
     """Write a shim with the extension RF_SHIMS, or as a waveform for each channel (pTx-Pulseq)."""
@@ -118,10 +118,12 @@ class PtxExportSpec(Spec):
         gradients = np.array([pulse.gradient_mt_per_m / 1e3 @ self.to_file_axes.T for pulse in pulses])
         limits = peaks(np.pad(gradients.swapaxes(1, 2), ((0, 0), (0, 0), (1, 1))), pulses[0].dt_s)
         mend = "design again for this scanner, with dt_s at its gradient raster"
-        scanner.check("the pulse", mend, *limits)
+        check_peaks(scanner.hardware, "the pulse", mend, *limits)
         if self.weights:
             mend = "lower excitation.flip_deg, or raise excitation.duration_ms"
-            scanner.check("the excitation", mend, b1=self.played_excitation.peak_ut(scanner) / 1e6)
+            check_peaks(
+                scanner.hardware, "the excitation", mend, b1=self.played_excitation.peak_ut(scanner) / 1e6
+            )
 
     @property
     def uses_extension(self) -> bool:
@@ -162,7 +164,7 @@ class PtxExportSpec(Spec):
         )
 
     @cached_property
-    def checks(self) -> Check | None:
+    def checks(self) -> CheckVoxels | None:
         """With the maps in microtesla for a drive of 1."""
         check = self.check.content if self.check else None
         return check and replace(check, b1=check.b1 * to_microtesla(self.unit))
@@ -182,12 +184,12 @@ class PtxExportSpec(Spec):
         return shims
 
     @cached_property
-    def played_excitation(self) -> Excitation:
+    def played_excitation(self) -> WindowedSinc:
         """The shim's pulse. If its flip angle is left open, it takes no more volts than a design in volts.
 
         A design that did not know its unit had a `target` of no physical size, which sets no flip angle.
         """
-        excitation = self.excitation or Excitation()
+        excitation = self.excitation or WindowedSinc()
         if "flip_deg" in excitation.model_fields_set or not (self.checks and self.checks.unit in PER_VOLT):
             return excitation
         share = min(1.0, self.target / excitation.peak_ut(self.scanner))
@@ -214,14 +216,14 @@ class PtxExportSpec(Spec):
         return self.played_excitation.peak_ut(self.scanner) / (self.target * to_microtesla(self.unit))
 
     @cached_property
-    def pulses(self) -> list[Pulse]:
+    def pulses(self) -> list[TransmitPulse]:
         """One, or one for each slice, on the scanner's gradient raster and along the maps' axes."""
         raster = self.scanner.gradients.raster
         if self.pulse is None:
             excitation, scale = self.played_excitation, self.target * to_microtesla(self.unit)
             train, flip = excitation.train(self.scanner), math.radians(excitation.flip_deg)
             waveforms = [train.waveforms(shim[None] / scale, np.zeros((1, 3)), flip) for shim in self.shims]
-            return [Pulse(1e6 * rf, 1e3 * gradient, raster) for rf, gradient in waveforms]
+            return [TransmitPulse(1e6 * rf, 1e3 * gradient, raster) for rf, gradient in waveforms]
         given = self.pulse.pulses
         steps = round(given[0].dt_s / raster)
         if off_raster(given[0].dt_s, raster) or not steps:
@@ -231,7 +233,9 @@ class PtxExportSpec(Spec):
             raise FieldError(
                 "pulse", f"makes over {_MAX_RF_SAMPLES:,} RF samples; export fewer slices at a time"
             )
-        return [Pulse(p.rf.repeat(steps, 0), p.gradient_mt_per_m.repeat(steps, 0), raster) for p in given]
+        return [
+            TransmitPulse(p.rf.repeat(steps, 0), p.gradient_mt_per_m.repeat(steps, 0), raster) for p in given
+        ]
 
     @property
     def channels(self) -> int:
@@ -254,11 +258,13 @@ class PtxExportSpec(Spec):
         return self.pulse.map_phase_sign or self.scanner.map_phase_sign or 1
 
     @cached_property
-    def played_pulses(self) -> list[Pulse]:
+    def played_pulses(self) -> list[TransmitPulse]:
         """`pulses` for spins that precess as the file has them."""
         if self.played_sign == self.designed_sign:
             return self.pulses
-        return played_backwards(self.pulses, self.scanner.gradients, self.is_selective)
+        given, dt_s = [(each.rf, each.gradient_mt_per_m / 1e3) for each in self.pulses], self.pulses[0].dt_s
+        played = played_backwards(given, dt_s, self.scanner.gradients, self.is_selective)
+        return [TransmitPulse(rf, 1e3 * gradient, dt_s) for rf, gradient in played]
 
     @cached_property
     def to_file_axes(self) -> FloatArray:

@@ -10,6 +10,7 @@ from spinsmith_kernels.base.constants import GAMMA_HZ_PER_T, GAMMA_RAD_PER_S_T
 from spinsmith_workers.formats import read_catalog
 from spinsmith_workers.framework.job import Export
 from spinsmith_workers.framework.report import Report
+from spinsmith_workers.framework.report_only import ReportOnlyJob, Unstarted
 from spinsmith_workers.framework.spec import FieldError
 from spinsmith_workers.kinds.ptx.assessment.pulse import (
     METRICS,
@@ -21,8 +22,7 @@ from spinsmith_workers.kinds.ptx.assessment.pulse import (
 from spinsmith_workers.kinds.ptx.sections.pulse_target import AIMS, GRADIENT_LIMITS, PulseTarget
 from spinsmith_workers.kinds.ptx.sections.scanner_files import read_whole
 from spinsmith_workers.kinds.ptx.sections.voxels import record_tables
-from spinsmith_workers.kinds.ptx.sections.waveforms import GivenPulse, Pulse
-from spinsmith_workers.sections import pulseq
+from spinsmith_workers.kinds.ptx.sections.waveforms import GivenPulse, TransmitPulse
 
 _SAME_SLICE_MM = 1.0
 """B1 hardly changes over this distance."""
@@ -99,7 +99,7 @@ class PtxEvaluationSpec(PulseTarget):
         return self.pulse.map_phase_sign or super().precession_sign
 
 
-class PtxEvaluation(pulseq.Export[PtxEvaluationSpec]):
+class PtxEvaluation(ReportOnlyJob[PtxEvaluationSpec]):
     """The flip angles, power and SAR of a given parallel-transmit pulse, on any maps."""
 
     spec_type = PtxEvaluationSpec
@@ -124,7 +124,7 @@ class PtxEvaluation(pulseq.Export[PtxEvaluationSpec]):
         spins = sum(map(len, spec.parts.values())) * len(spec.lines[0]) + 6000  # The profiles take these.
         return 0.5 + _SECONDS_PER_ROTATION * spins * spec.pulse.pulses[0].rf.size / 8
 
-    def report(self, state: pulseq.Unstarted) -> Report:
+    def report(self, state: Unstarted) -> Report:
         spec, pulses = self.spec, self.spec.pulse.pulses
         peaks = np.array([pulse.rf[each.argmax()] for pulse in pulses for each in _subpulses(pulse)])
         thickness = _thickness_mm(pulses[0]) if spec.is_selective else None
@@ -134,9 +134,11 @@ class PtxEvaluation(pulseq.Export[PtxEvaluationSpec]):
         report.warnings.extend(self._place_warnings())
         return report
 
-    def _hard_pulse(self, mode: ComplexArray) -> Pulse:
+    def _hard_pulse(self, mode: ComplexArray) -> TransmitPulse:
         dt = 1e-6
-        return Pulse(1e6 * self.spec.flip / (GAMMA_RAD_PER_S_T * dt) * mode[None], np.zeros((1, 3)), dt)
+        return TransmitPulse(
+            1e6 * self.spec.flip / (GAMMA_RAD_PER_S_T * dt) * mode[None], np.zeros((1, 3)), dt
+        )
 
     def _place_warnings(self) -> list[str]:
         spec, given, warnings = self.spec, self.spec.pulse, []
@@ -155,14 +157,14 @@ class PtxEvaluation(pulseq.Export[PtxEvaluationSpec]):
         return warnings
 
 
-def _subpulses(pulse: Pulse) -> list[FloatArray]:
+def _subpulses(pulse: TransmitPulse) -> list[FloatArray]:
     """The RF's strength in each run of it, with zeros in place of the other runs."""
     strength = np.linalg.norm(pulse.rf, axis=1)
     runs = np.cumsum(np.diff(strength > 0, prepend=False)) * (strength > 0)
     return [strength * (runs == run) for run in np.unique(runs[runs > 0])[:_SUBPULSES_SHOWN]]
 
 
-def _thickness_mm(pulse: Pulse) -> float | None:
+def _thickness_mm(pulse: TransmitPulse) -> float | None:
     """About that of the slice: a sinc's bandwidth is 1.2 over the width of its main lobe at half height."""
     strength = _subpulses(pulse)[0]
     width_s = pulse.dt_s * np.sum(strength > 0.5 * strength.max())

@@ -4,6 +4,7 @@ import numpy as np
 
 from spinsmith_kernels.base.arrays import ComplexArray, FloatArray
 from spinsmith_workers.framework.spec import FieldError
+from spinsmith_workers.sections.regions import squeezed
 
 MAX_CHANNELS = 128
 _RAW_PEAK = 180
@@ -96,8 +97,3 @@ def check_values(path: str, rows: ComplexArray) -> list[str]:
             "The maps are real, so their phase is missing; give complex maps, or magnitude with phase."
         )
     return notes
-
-
-def squeezed(shape: tuple[int, ...]) -> tuple[int, ...]:
-    """A shape without its axes of length one."""
-    return tuple(size for size in shape if size != 1)

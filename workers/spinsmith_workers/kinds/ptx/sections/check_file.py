@@ -20,7 +20,7 @@ _CONVENTIONS: tuple[Convention, ...] = get_args(Convention)
 
 
 @dataclass(frozen=True, eq=False)
-class Check:
+class CheckVoxels:
     """Voxels, each with the index of the drive that serves it. Lengths are in metres along the columns of `axes`.
 
     `slice_positions` are along the third, and NaN if unknown. If `limits_on_weights`, the limits are those of a
@@ -59,7 +59,7 @@ class Check:
         return {key: np.asarray(values) for key, values in arrays.items()}
 
     @classmethod
-    def read(cls, name: str, data: bytes) -> "Check":
+    def read(cls, name: str, data: bytes) -> "CheckVoxels":
         """The inverse of `arrays`, or a `ValueError`."""
         found = {key: read() for key, read in read_catalog(name, data).items()}
         try:
@@ -72,7 +72,7 @@ class Check:
             raise ValueError(f"{name} is not the check.npz of a shim or a pulse; give that file") from None
 
     @classmethod
-    def _of(cls, found: dict[str, NDArray[Any]]) -> "Check":
+    def _of(cls, found: dict[str, NDArray[Any]]) -> "CheckVoxels":
         b1 = np.asarray_chkfinite(found["b1"], complex)
         voxels, channels = b1.shape
 
@@ -109,13 +109,13 @@ class CheckFile(Section):
 
     file: str = Field(max_length=4096)
     """Its path."""
-    _content: Check = PrivateAttr()
+    _content: CheckVoxels = PrivateAttr()
 
     @model_validator(mode="after")
     def _read(self, info: ValidationInfo) -> Self:
-        self._content = read_whole(self.file, info, Check.read)
+        self._content = read_whole(self.file, info, CheckVoxels.read)
         return self
 
     @property
-    def content(self) -> Check:
+    def content(self) -> CheckVoxels:
         return self._content

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Annotated, Any, Self
+from typing import Annotated, Self
 
 import numpy as np
 from pydantic import Field
@@ -11,18 +11,11 @@ from pydantic import Field
 from spinsmith_kernels.base.arrays import ComplexArray, FloatArray
 from spinsmith_workers.framework.arrays import Array, Holds
 from spinsmith_workers.framework.spec import FieldError
+from spinsmith_workers.kinds.ptx.sections.b1_region import Region
 from spinsmith_workers.kinds.ptx.sections.budget import Budget
 from spinsmith_workers.kinds.ptx.sections.conventions import Conventions
 from spinsmith_workers.kinds.ptx.sections.limits import DriveLimitsSpec, read_budget
-from spinsmith_workers.kinds.ptx.sections.maps import (
-    MAX_SUBJECTS,
-    Centre,
-    MapsSpec,
-    Subject,
-    VoxelSize,
-    read_as_first_released,
-)
-from spinsmith_workers.kinds.ptx.sections.regions import Region
+from spinsmith_workers.kinds.ptx.sections.maps import MAX_SUBJECTS, Centre, MapsSpec, Subject, VoxelSize
 from spinsmith_workers.kinds.ptx.sections.scanner_files import SystemFile
 from spinsmith_workers.kinds.ptx.sections.units import PER_VOLT, magnitude_doubt, may_be_per_volt, unit_query
 from spinsmith_workers.kinds.ptx.sections.voxels import Parts, Voxels
@@ -160,12 +153,3 @@ class DriveSpec(MapsSpec):
                 raise FieldError(key, "needs maps of a volume, with four axes; remove it")
             if len({region.mask.shape[self.across] for region in self.regions}) > 1:
                 raise FieldError("subjects", "differ in their number of slices; put them on one stack")
-
-
-def drive_as_first_released(document: dict[str, Any]) -> dict[str, Any]:
-    """A spec of version 1, which left no subject out and held all of a file's matrices to one limit."""
-    limits = document.get("limits")
-    for name in ("global_sar", "local_sar") if isinstance(limits, dict) else ():
-        if isinstance(limit := document["limits"].get(name), dict):
-            limit.setdefault("type", "all")
-    return {"leave_one_out": False} | read_as_first_released(document)

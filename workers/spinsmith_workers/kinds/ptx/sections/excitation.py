@@ -16,7 +16,7 @@ FEWEST_SINC_SAMPLES = 8
 """Fewer cannot draw a sinc's lobes."""
 
 
-class Excitation(Section):
+class WindowedSinc(Section):
     """A sinc under a Hamming window, with its slice gradient and rewinder."""
 
     flip_deg: float = Field(default=10.0, ge=LEAST_FLIP_DEG, le=180)

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
 from spinsmith_kernels.base.arrays import ComplexArray, FloatArray
-from spinsmith_workers.framework.figures import BASELINE, LIMIT, RESULT, WIDTH_INCHES, literal, new_figure
+from spinsmith_kernels.base.figures import BASELINE, LIMIT, RESULT, WIDTH_INCHES, literal, new_figure
+from spinsmith_kernels.ptx.figures import few_ticks, polar_plot
 from spinsmith_workers.framework.report import Picture
+from spinsmith_workers.kinds.ptx.sections.b1_region import Region
 from spinsmith_workers.kinds.ptx.sections.budget import Use
-from spinsmith_workers.kinds.ptx.sections.regions import Region
 
 _MAX_PLANES = 6
 _SCALE_INCHES = 1.0
@@ -24,8 +24,8 @@ _WORST_SHOWN = 5
 def plot_axes(figure: Figure, box: tuple[float, float, float, float], x_label: str, y_label: str) -> Axes:
     """Axes at a fixed place, with few ticks."""
     axes = figure.add_axes(box, xlabel=x_label, ylabel=y_label)
-    axes.xaxis.set_major_locator(_ticks())
-    axes.yaxis.set_major_locator(_ticks())
+    axes.xaxis.set_major_locator(few_ticks())
+    axes.yaxis.set_major_locator(few_ticks())
     return axes
 
 
@@ -52,10 +52,8 @@ def map_pictures(
     mosaic = np.full((len(panels) * height, len(titles) * width), np.nan)
     for row, column in np.ndindex(len(panels), len(titles)):
         panel = panels[row][column]
-        upper, left = (
-            row * height + (height - panel.shape[0]) // 2,
-            column * width + (width - panel.shape[1]) // 2,
-        )
+        upper = row * height + (height - panel.shape[0]) // 2
+        left = column * width + (width - panel.shape[1]) // 2
         mosaic[upper : upper + panel.shape[0], left : left + panel.shape[1]] = panel
     room = WIDTH_INCHES - _SCALE_INCHES - 0.5
     inches = float(np.clip(room * mosaic.shape[0] / mosaic.shape[1], 1.8, 1.2 + 2 * len(panels))) + 0.5
@@ -70,7 +68,7 @@ def map_pictures(
     for row, side in enumerate(sides):
         axes.text(-0.5, (row + 0.5) * height, side, ha="right", va="center", rotation=90)
     scale = figure.add_axes((margin + filled + 0.02, 0.12, 0.015, 0.72))
-    figure.colorbar(image, cax=scale, label=label, ticks=_ticks())
+    figure.colorbar(image, cax=scale, label=label, ticks=few_ticks())
     return [Picture("maps", "Maps", caption, figure)]
 
 
@@ -86,7 +84,7 @@ def summary_picture(
         axes.stairs(counts, edges, fill=True, alpha=0.7, color=colour, label=name)
     axes.legend(loc="upper left", handlelength=1)
 
-    _polar_plot(figure.add_axes((0.37, 0.04, 0.272, 0.85)), weights)
+    polar_plot(figure.add_axes((0.37, 0.04, 0.272, 0.85)), weights)
     figure.text(0.5, 0.95, "Weights", ha="center")
 
     if costs.size:
@@ -99,30 +97,6 @@ def summary_picture(
         span = max(ratios[-1] - 1, 0.05)
         axes.set(xlim=(0, 100), ylim=(1 - 0.05 * span, 1 + 1.05 * span))
     return Picture("summary", "Histogram, weights and starts", caption, figure)
-
-
-def _polar_plot(axes: Axes, weights: ComplexArray) -> None:
-    """Drawn by hand, as Matplotlib's polar axes take as long as the rest of the figure."""
-    sizes, circle = np.abs(weights), np.exp(1j * np.linspace(0, 2 * np.pi, 129))
-    rings = np.asarray(_ticks(3).tick_values(0, sizes.max() or 1))[1:]
-    rim, compass = rings[-1], 1j ** np.arange(4)
-    parts = [*np.outer(rings, circle), [-rim, rim], [-1j * rim, 1j * rim]]
-    grid = np.concatenate([np.append(part, np.nan) for part in parts])
-    axes.plot(grid.real, grid.imag, color=BASELINE, linewidth=0.7, zorder=0)
-    style: dict[str, Any] = {"fontsize": 8, "color": BASELINE, "va": "center"}
-    for quarter, place in enumerate(rim * compass * [1.11, 1.09, 1.16, 1.09]):
-        axes.text(place.real, place.imag, f"{90 * quarter}°", ha="center", **style)
-    axes.text(0.5 * rim, -1.09 * rim, f"rings of {rings[0]:g}", ha="left", **style)
-    colours = np.arange(weights.size) % weights.shape[1] % 10  # Flat, as rows of 3 or 4 would pass for RGB.
-    size = 28 if len(weights) < 6 else 10
-    axes.scatter(
-        weights.real.ravel(), weights.imag.ravel(), s=size, c=colours, cmap="tab10", vmin=-0.5, vmax=9.5
-    )
-    for channel, row in enumerate(sizes.argmax(axis=0)[:32]):
-        place = weights[row, channel] + rim * (0.05 + 0.04j)
-        axes.text(place.real, place.imag, str(channel + 1), fontsize=8)
-    axes.set(xlim=(-1.2 * rim, 1.2 * rim), ylim=(-1.2 * rim, 1.2 * rim))
-    axes.set_axis_off()
 
 
 def limit_pictures(used: dict[str, Use]) -> list[Picture]:
@@ -139,10 +113,6 @@ def limit_pictures(used: dict[str, Use]) -> list[Picture]:
     axes.set(xlim=(0, max(105, *shares)), xticks=[0, 25, 50, 75, 100], ylim=(len(used) - 0.5, -0.5))
     caption = "A bar that reaches the red line is a limit that holds the design back."
     return [Picture("limits", "Use of the limits", caption, figure)]
-
-
-def _ticks(most: int = 5) -> MaxNLocator:
-    return MaxNLocator(most, steps=[1, 2, 5, 10])
 
 
 def _planes(regions: list[Region], axis: int) -> list[tuple[int, tuple[Any, ...], str]]:

@@ -10,11 +10,11 @@ from pydantic import BeforeValidator, Field
 from spinsmith_kernels.ptx.head_phantom import Head, simulated_head
 from spinsmith_workers.framework.arrays import Array, Holds
 from spinsmith_workers.framework.spec import FieldError, Section, Spec
-from spinsmith_workers.kinds.ptx.sections.geometry import Geometry, StatedPlace
-from spinsmith_workers.kinds.ptx.sections.placement import Frame
-from spinsmith_workers.kinds.ptx.sections.regions import Images, ReadingRules, Region, read_region
+from spinsmith_workers.kinds.ptx.sections.b1_region import Images, ReadingRules, Region, read_region
 from spinsmith_workers.kinds.ptx.sections.scanner_files import B1Maps
 from spinsmith_workers.kinds.ptx.sections.units import PER_VOLT, B1Unit, magnitude_doubt, unit_query
+from spinsmith_workers.sections.geometry import Geometry, StatedPlace
+from spinsmith_workers.sections.regions import Frame
 
 AS_LIST = BeforeValidator(lambda value: [value] if isinstance(value, int | float) else value)
 RealMap = Annotated[Array, Holds(np.float64, axes=(1, 2, 3), finite=False)]
@@ -166,8 +166,3 @@ class MapsSpec(Spec):
                 Region(name, np.ascontiguousarray(head.b1[keep]), mask, head.b0[keep], "relative", *place)
             )
         return regions
-
-
-def read_as_first_released(document: dict[str, Any]) -> dict[str, Any]:
-    """A spec of version 1, which took every array as it was stored and asked nothing about it."""
-    return {"use_headers": False, "trust_maps": True, "mask_threshold": 0} | document

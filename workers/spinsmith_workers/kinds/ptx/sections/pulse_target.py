@@ -8,7 +8,7 @@ from pydantic import Field
 
 from spinsmith_kernels.base.arrays import FloatArray
 from spinsmith_kernels.ptx.spokes import Spins
-from spinsmith_workers.framework.spec import FieldError
+from spinsmith_workers.framework.spec import RELEASED, FieldError
 from spinsmith_workers.kinds.ptx.sections.conventions import check_protons
 from spinsmith_workers.kinds.ptx.sections.drive import DriveSpec
 from spinsmith_workers.kinds.ptx.sections.maps import AS_LIST, MAX_SUBJECTS, RealMap, Subject
@@ -49,10 +49,14 @@ class PulseTarget(DriveSpec):
     """The frequencies to leave alone. For a spectral-spatial pulse, by default fat at the scanner's field."""
     fat_weight: float | None = Field(default=None, gt=0, le=1e6)
     """The weight of each fat frequency in the cost, against 1 for each of water."""
-    max_gradient_mt_per_m: float = Field(default=MAX_GRADIENT_MT_PER_M, ge=1, le=2000)
-    """On each of the scanner's axes. By default the scanner's."""
-    max_slew_t_per_m_per_s: float = Field(default=MAX_SLEW_T_PER_M_PER_S, ge=1, le=20_000)
-    """On each of the scanner's axes. By default the scanner's."""
+    max_gradient_mt_per_m: float = Field(
+        default=MAX_GRADIENT_MT_PER_M, ge=1, le=2000, json_schema_extra=RELEASED
+    )
+    """Today `scanner.max_gradient_mt_per_m`."""
+    max_slew_t_per_m_per_s: float = Field(
+        default=MAX_SLEW_T_PER_M_PER_S, ge=1, le=20_000, json_schema_extra=RELEASED
+    )
+    """Today `scanner.max_slew_t_per_m_per_s`."""
 
     @property
     def is_selective(self) -> bool:

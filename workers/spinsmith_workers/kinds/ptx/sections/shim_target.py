@@ -5,10 +5,11 @@ from typing import Any
 
 from pydantic import Field, model_validator
 
+from spinsmith_kernels.hardware.scanner import check_peaks
 from spinsmith_kernels.ptx.limits import DriveLimits
 from spinsmith_workers.framework.spec import FieldError
 from spinsmith_workers.kinds.ptx.sections.drive import DriveSpec
-from spinsmith_workers.kinds.ptx.sections.excitation import Excitation
+from spinsmith_workers.kinds.ptx.sections.excitation import WindowedSinc
 from spinsmith_workers.kinds.ptx.sections.units import magnitude_doubt
 
 
@@ -17,7 +18,7 @@ class ShimTarget(DriveSpec):
 
     target: float | None = Field(default=1.0, gt=1e-30, lt=1e30)
     """The wanted magnitude of the field: in microtesla for maps in uT/V or nT/V, else in the maps' unit."""
-    excitation: Excitation | None = None
+    excitation: WindowedSinc | None = None
     """The pulse to be shimmed, in place of `target`. The weights are then its peak, and SAR is its mean."""
     slice_axis: int = Field(default=2, ge=0, le=2)
     """The axis of the grid across which slices are designed and shown."""
@@ -58,5 +59,5 @@ class ShimTarget(DriveSpec):
         super()._check_drive(key)
         if self.excitation:
             mend = "lower excitation.flip_deg, or raise excitation.duration_ms"
-            self.scanner.check("the excitation", mend, b1=self.wanted / 1e6)
+            check_peaks(self.scanner.hardware, "the excitation", mend, b1=self.wanted / 1e6)
         self.unit_warnings()

@@ -10,7 +10,8 @@ from spinsmith_kernels.base.arrays import ComplexArray, FloatArray, IntArray
 from spinsmith_kernels.ptx.mls import circular_mode
 from spinsmith_kernels.ptx.selection import VALUES_AT_ONCE, Selection
 from spinsmith_workers.framework.report import Table
-from spinsmith_workers.kinds.ptx.sections.regions import Region, spread_sample
+from spinsmith_workers.kinds.ptx.sections.b1_region import Region
+from spinsmith_workers.sections.regions import spread_sample
 
 NEAR_NULL = 0.3
 """Of the mean. The good shims of the measured 7 T slice stay just above it, and those with a hole fall far below."""

@@ -24,7 +24,7 @@ _Rf = Annotated[Array, Holds(np.complex128, axes=(2, 3))]
 
 
 @dataclass(frozen=True, eq=False)
-class Pulse:
+class TransmitPulse:
     """RF (samples, channels) in volts or nominal microtesla, and gradients (samples, 3), each held for `dt_s`."""
 
     rf: ComplexArray
@@ -99,7 +99,7 @@ class GivenPulse(Section):
             raise FieldError("scanner.map_phase_sign", f"{fault}; design it again for this scanner")
 
     @cached_property
-    def pulses(self) -> list[Pulse]:
+    def pulses(self) -> list[TransmitPulse]:
         """One, or one for each slice."""
         drive, key = self.rf_v or self.rf_ut, "rf_v" if self.rf_v else "rf_ut"
         assert drive
@@ -114,7 +114,7 @@ class GivenPulse(Section):
         if gradient.shape not in (shape, shape[1:]):
             raise FieldError("gradient_mt_per_m", f"has shape {gradient.shape}; give {shape[1:]}, as the RF")
         pairs = zip(rf, np.broadcast_to(gradient, shape), strict=True)
-        return [Pulse(each, along, float(self.dt_s.values[0])) for each, along in pairs]
+        return [TransmitPulse(each, along, float(self.dt_s.values[0])) for each, along in pairs]
 
     @property
     def is_selective(self) -> bool:

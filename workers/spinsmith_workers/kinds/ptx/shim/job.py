@@ -16,8 +16,8 @@ from spinsmith_kernels.ptx.shimming import ShimSearch, best_distinct, best_of
 from spinsmith_workers.framework.guide import FollowUp, Guide
 from spinsmith_workers.framework.job import Export, Job, Progress, round_size
 from spinsmith_workers.framework.report import Report
+from spinsmith_workers.kinds.ptx import released
 from spinsmith_workers.kinds.ptx.assessment.shim import METRICS, export_shim, scaled_mode
-from spinsmith_workers.kinds.ptx.sections.drive import drive_as_first_released
 from spinsmith_workers.kinds.ptx.sections.voxels import Voxels
 from spinsmith_workers.kinds.ptx.shim.report import shim_report
 from spinsmith_workers.kinds.ptx.shim.spec import ShimSpec
@@ -108,9 +108,7 @@ class ShimDesign(Job[ShimSpec, ShimState, ShimTask, Ends]):
     def export(cls, result: dict[str, Any]) -> Export:
         return export_shim(result)
 
-    @classmethod
-    def migrate_spec(cls, document: dict[str, Any], version: int) -> dict[str, Any]:
-        return drive_as_first_released(document)
+    migrate_spec = staticmethod(released.drive_spec)
 
     def core_seconds(self) -> float:
         voxels = np.array([len(voxels) for voxels, _ in self._problems])

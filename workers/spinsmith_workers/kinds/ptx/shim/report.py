@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from spinsmith_kernels.base.arrays import ComplexArray, FloatArray
-from spinsmith_workers.framework.figures import LIMIT, new_figure
+from spinsmith_kernels.base.figures import LIMIT, new_figure
 from spinsmith_workers.framework.report import Picture, Report
 from spinsmith_workers.kinds.ptx.assessment.common import add_left_out, empty_slice_remarks
 from spinsmith_workers.kinds.ptx.assessment.shim import assess_shim, fields_of, merits

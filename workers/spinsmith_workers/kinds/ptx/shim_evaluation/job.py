@@ -11,11 +11,11 @@ from spinsmith_workers.framework.arrays import Array, Holds
 from spinsmith_workers.framework.guide import Guide
 from spinsmith_workers.framework.job import Export
 from spinsmith_workers.framework.report import Report
+from spinsmith_workers.framework.report_only import ReportOnlyJob, Unstarted
 from spinsmith_workers.framework.spec import FieldError
 from spinsmith_workers.kinds.ptx.assessment.shim import METRICS, assess_shim, export_shim
 from spinsmith_workers.kinds.ptx.sections.shim_target import ShimTarget
 from spinsmith_workers.kinds.ptx.sections.voxels import record_tables
-from spinsmith_workers.sections import pulseq
 
 
 class ShimEvaluationSpec(ShimTarget):
@@ -54,7 +54,7 @@ class ShimEvaluationSpec(ShimTarget):
         return self.slice_axis if self.shims.ndim == 2 else None
 
 
-class ShimEvaluation(pulseq.Export[ShimEvaluationSpec]):
+class ShimEvaluation(ReportOnlyJob[ShimEvaluationSpec]):
     """The field, power and SAR of given shim weights, on any maps."""
 
     spec_type = ShimEvaluationSpec
@@ -76,7 +76,7 @@ class ShimEvaluation(pulseq.Export[ShimEvaluationSpec]):
     def core_seconds(self) -> float:
         return 0.3 + 1e-7 * sum(region.b1.size for region in self.spec.regions)
 
-    def report(self, state: pulseq.Unstarted) -> Report:
+    def report(self, state: Unstarted) -> Report:
         report = assess_shim(self.spec, self.spec.shims)
         report.tables.extend(record_tables("Subjects", report.metrics.get("subjects", [])))
         return report

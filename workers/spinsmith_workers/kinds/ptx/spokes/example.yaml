@@ -16,8 +16,9 @@ flip_deg: 30
 slice_thickness_mm: 5
 starts: 16
 
-max_gradient_mt_per_m: 40
-max_slew_t_per_m_per_s: 150
+scanner:
+  max_gradient_mt_per_m: 40
+  max_slew_t_per_m_per_s: 150
 tr_ms: 50               # power and SAR are averaged over this time
 limits:
   channel_amplitude: 5.0    # the peak of rf_ut

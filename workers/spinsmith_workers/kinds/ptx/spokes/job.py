@@ -13,8 +13,8 @@ from spinsmith_kernels.ptx.spokes import Design, SubpulseProblem
 from spinsmith_workers.framework.guide import FollowUp
 from spinsmith_workers.framework.job import Export, Job, Progress, round_size
 from spinsmith_workers.framework.report import Report
+from spinsmith_workers.kinds.ptx import released
 from spinsmith_workers.kinds.ptx.assessment.pulse import METRICS, PulseGuide, export_pulse
-from spinsmith_workers.kinds.ptx.sections.drive import drive_as_first_released
 from spinsmith_workers.kinds.ptx.spokes.report import ptx_report
 from spinsmith_workers.kinds.ptx.spokes.spec import PtxSpec
 
@@ -97,12 +97,9 @@ class PtxDesign(Job[PtxSpec, PtxState, PtxTask, list[Design]]):
     def export(cls, result: dict[str, Any]) -> Export:
         return export_pulse(result)
 
-    @classmethod
-    def migrate_spec(cls, document: dict[str, Any], version: int) -> dict[str, Any]:
-        return drive_as_first_released(document)
+    migrate_spec = staticmethod(released.drive_spec)
 
-    def migrate(self, state: dict[str, Any], version: int) -> dict[str, Any]:
-        return {"__type__": "PtxState", "searches": [state | {"__type__": "PulseSearch"}]}
+    migrate = staticmethod(released.spokes_state)
 
     def memory_bytes(self) -> int:
         spec = self.spec

@@ -6,14 +6,14 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from spinsmith_kernels.base.arrays import FloatArray
+from spinsmith_kernels.base.figures import BASELINE, LIMIT, RESULT, SERIES, new_figure
 from spinsmith_kernels.pulse.analysis.diagnostics import relaxed_signal, signal_at
 from spinsmith_kernels.pulse.bloch.simulator import Simulation
-from spinsmith_kernels.pulse.design.constraints import SlicePhases
+from spinsmith_kernels.pulse.constraints import SlicePhases
 from spinsmith_kernels.pulse.problem import DesignProblem, Target
 from spinsmith_kernels.pulse.waveform import Pulse
-from spinsmith_workers.framework.figures import BASELINE, LIMIT, RESULT, SERIES, new_figure
 from spinsmith_workers.framework.report import Picture
-from spinsmith_workers.kinds.pulse.sections.parts import Tissue
+from spinsmith_workers.kinds.pulse.sections.parts import RelaxationSpec
 from spinsmith_workers.kinds.pulse.sections.units import POWER_UNIT_T2_S
 
 SIGNALS = {"refocusing": "echo", "inversion": "inversion", "excitation": "|Mxy|"}
@@ -160,7 +160,7 @@ def slices(problem: DesignProblem, pulse: Pulse, widths_mm: FloatArray) -> Pictu
     return Picture("slices", "Each slice", caption, figure)
 
 
-def relaxation(problem: DesignProblem, pulse: Pulse, tissue: Tissue) -> Picture:
+def relaxation(problem: DesignProblem, pulse: Pulse, tissue: RelaxationSpec) -> Picture:
     """The innermost and the outermost slice with and without relaxation."""
     target, figure = problem.target, new_figure(2.8)
     centres = sorted({min(target.centres_m, key=abs), max(target.centres_m, key=abs)}, key=abs)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from spinsmith_kernels.base.figures import BASELINE, LIMIT, RESULT, SERIES, new_figure
 from spinsmith_kernels.pulse.analysis import diagnostics
 from spinsmith_kernels.pulse.analysis.assessment import ROUND_OFF, assess
 from spinsmith_kernels.pulse.analysis.body import BodyResponse, amplified
@@ -15,7 +16,6 @@ from spinsmith_kernels.pulse.initial.baseline import conventional_pulse
 from spinsmith_kernels.pulse.problem import DesignProblem
 from spinsmith_kernels.pulse.safeguards import SAFEGUARDS, Safeguard, Safeguards, default_flip_error
 from spinsmith_kernels.pulse.waveform import Pulse
-from spinsmith_workers.framework.figures import BASELINE, LIMIT, RESULT, SERIES, new_figure
 from spinsmith_workers.framework.report import Picture, Table
 from spinsmith_workers.kinds.pulse.assessment.figures import SIGNALS
 from spinsmith_workers.kinds.pulse.assessment.metrics import BODY_METRICS, COMPARED, fat_offset_hz

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from spinsmith_kernels.base.arrays import FloatArray
+from spinsmith_kernels.base.figures import LIMIT, new_figure
 from spinsmith_kernels.pulse.analysis.assessment import profile_checks
 from spinsmith_kernels.pulse.analysis.diagnostics import signal_at
 from spinsmith_kernels.pulse.problem import DesignProblem
 from spinsmith_kernels.pulse.waveform import Condition, Pulse
-from spinsmith_workers.framework.figures import LIMIT, new_figure
 from spinsmith_workers.framework.report import Picture
 from spinsmith_workers.kinds.pulse.assessment.figures import SIGNALS
 from spinsmith_workers.kinds.pulse.sections.resolve import PulseSpec
@@ -21,7 +21,7 @@ _SHOWN = "in-slice error", "out-of-slice error", "phase error"
 
 
 @dataclass(frozen=True)
-class Sweep:
+class ConditionSweep:
     """One departure from the nominal condition: the outermost slice's signal, and the errors of all."""
 
     label: str
@@ -32,7 +32,7 @@ class Sweep:
     """Error over limit at every other value."""
 
 
-def sweeps(problem: DesignProblem, pulse: Pulse) -> list[Sweep]:
+def sweeps(problem: DesignProblem, pulse: Pulse) -> list[ConditionSweep]:
     """Of B1, off-resonance and delay, each somewhat further than the design was asked to bear."""
     target, conditions = problem.target, problem.conditions
     z_m = max(target.centres_m, key=abs) + np.linspace(-2.5, 2.5, 160) * target.out_of_slice_distance_m
@@ -54,12 +54,14 @@ def sweeps(problem: DesignProblem, pulse: Pulse) -> list[Sweep]:
             same[0].name: np.array([check.ratio for check in same]) for same in zip(*checks, strict=True)
         }
         found.append(
-            Sweep(label, values, z_m, signal, {name: ratios[name] for name in _SHOWN if name in ratios})
+            ConditionSweep(
+                label, values, z_m, signal, {name: ratios[name] for name in _SHOWN if name in ratios}
+            )
         )
     return found
 
 
-def warnings(spec: PulseSpec, found: list[Sweep]) -> list[str]:
+def warnings(spec: PulseSpec, found: list[ConditionSweep]) -> list[str]:
     """A warning if a delay that most scanners have would spoil the profile."""
     delay = found[-1]
     ends = -_FRAGILE_DELAY_US, _FRAGILE_DELAY_US
@@ -75,7 +77,7 @@ def warnings(spec: PulseSpec, found: list[Sweep]) -> list[str]:
     ]
 
 
-def picture(problem: DesignProblem, found: list[Sweep]) -> Picture:
+def picture(problem: DesignProblem, found: list[ConditionSweep]) -> Picture:
     """Maps of the outermost slice, above curves of the worst errors."""
     figure = new_figure(5.6)
     grid = figure.subplots(2, len(found), sharex="col", sharey="row", height_ratios=[3, 2])

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from spinsmith_kernels.pulse.design.search import PulseSearch, Result, SearchState, Task
+from spinsmith_kernels.pulse.design.search import Result, SearchState, SlicePulseSearch, Task
 from spinsmith_kernels.pulse.problem import DesignProblem
 from spinsmith_workers.framework.guide import Guide
 from spinsmith_workers.framework.job import Curve, Export, Job, Progress
 from spinsmith_workers.framework.report import Report
+from spinsmith_workers.kinds.pulse import released
 from spinsmith_workers.kinds.pulse.assessment.metrics import PULSE_METRICS
 from spinsmith_workers.kinds.pulse.sections.resolve import PulseSpec
 from spinsmith_workers.kinds.pulse.sections.units import POWER_UNIT_T2_S, given, options_of, problem_of
@@ -35,14 +36,7 @@ class PulseDesign(Job[PulseSpec, SearchState, Task, Result]):
             "scanner keeps the gradient smooth and adds safeguards for a whole body; the preset paper frees every "
             "sample and asks only what the spec states. All figures come from the exact Bloch rotations of the file."
         ),
-        first=(
-            "pulse_type",
-            "flip_deg",
-            "slice_centres_mm",
-            "slice_thickness_mm",
-            "max_duration_ms",
-            "max_b1_ut",
-        ),
+        first=("pulse_type", "flip_deg", "slice_centres_mm", "slice_thickness_mm", "max_duration_ms"),
         metrics={"feasible": ("Keeps all limits", "")}
         | PULSE_METRICS
         | {
@@ -59,19 +53,9 @@ class PulseDesign(Job[PulseSpec, SearchState, Task, Result]):
         },
     )
 
-    @classmethod
-    def migrate_spec(cls, document: dict[str, Any], version: int) -> dict[str, Any]:
-        return {"preset": "paper"} | document
+    migrate_spec = staticmethod(released.design_spec)
 
-    def migrate(self, state: dict[str, Any], version: int) -> dict[str, Any]:
-        free_form = state | {"__type__": "FreeFormState"}
-        free_form["restart"] = free_form.pop("wave")
-        finished = state["round_index"] > 0 and not state["candidates"]
-        return {
-            "__type__": "SearchState",
-            "phase": "done" if finished else "free-form",
-            "free_form": free_form,
-        }
+    migrate = staticmethod(released.design_state)
 
     @classmethod
     def export(cls, result: dict[str, Any]) -> Export:
@@ -92,8 +76,8 @@ class PulseDesign(Job[PulseSpec, SearchState, Task, Result]):
         return problem_of(self.spec)
 
     @cached_property
-    def _search(self) -> PulseSearch:
-        return PulseSearch(self.problem, options_of(self.spec))
+    def _search(self) -> SlicePulseSearch:
+        return SlicePulseSearch(self.problem, options_of(self.spec))
 
     def memory_bytes(self) -> int:
         target = self.problem.target

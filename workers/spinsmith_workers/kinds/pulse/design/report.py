@@ -11,6 +11,7 @@ from spinsmith_kernels.pulse.design.search import Line, SearchState
 from spinsmith_kernels.pulse.problem import DesignProblem
 from spinsmith_kernels.pulse.waveform import Pulse
 from spinsmith_workers.framework.report import Report, Table
+from spinsmith_workers.framework.spec import choices_of
 from spinsmith_workers.kinds.pulse.assessment import figures, sensitivity
 from spinsmith_workers.kinds.pulse.assessment.in_a_body import InABody, thresholds
 from spinsmith_workers.kinds.pulse.assessment.scoring import pulse_from
@@ -73,7 +74,7 @@ def build_report(spec: PulseSpec, state: SearchState, lines: list[Line], origin:
             figures.relaxation(problem, pulse, spec.tissue),
         ],
         tables=[body.table("Design"), _limits_table(every, relaxed), _starts_table(problem, lines, origin)],
-        warnings=warnings,
+        warnings=choices_of(spec) + warnings,
         failure=failure,
         remarks=remarks,
     )

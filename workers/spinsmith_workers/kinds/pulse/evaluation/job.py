@@ -2,15 +2,15 @@
 
 from spinsmith_workers.framework.guide import Guide
 from spinsmith_workers.framework.report import Report
+from spinsmith_workers.framework.report_only import ReportOnlyJob, Unstarted
 from spinsmith_workers.kinds.pulse.assessment.metrics import PULSE_METRICS
 from spinsmith_workers.kinds.pulse.evaluation.spec import PulseEvaluationSpec
-from spinsmith_workers.sections.pulseq import Export, Unstarted
 
 _REPORT_S, _SAMPLE_S = 3.0, 1e-3
 """Measured on sinc pulses of 200 and 3000 samples."""
 
 
-class PulseEvaluation(Export[PulseEvaluationSpec]):
+class PulseEvaluation(ReportOnlyJob[PulseEvaluationSpec]):
     """What your own RF pulse does: its slices, flip angle and bandwidth, and where it is weak."""
 
     spec_type = PulseEvaluationSpec

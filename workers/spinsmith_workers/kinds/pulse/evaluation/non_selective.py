@@ -6,6 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from spinsmith_kernels.base.arrays import FloatArray
+from spinsmith_kernels.base.figures import BASELINE, RESULT, SERIES, new_figure
+from spinsmith_kernels.pulse.analysis.bands import B1_SCALES, spectral_figures
 from spinsmith_kernels.pulse.analysis.body import full_width
 from spinsmith_kernels.pulse.analysis.diagnostics import relaxed_signal, signal_at
 from spinsmith_kernels.pulse.analysis.identification import (
@@ -14,21 +16,18 @@ from spinsmith_kernels.pulse.analysis.identification import (
     centre_of,
     flips_at,
 )
+from spinsmith_kernels.pulse.analysis.inference import judged_flip
 from spinsmith_kernels.pulse.problem import DesignProblem, PulseLimits, usual_target
 from spinsmith_kernels.pulse.safeguards import default_flip_error
 from spinsmith_kernels.pulse.waveform import Condition, Pulse
-from spinsmith_workers.formats.pulseq_sense import FILE, KERNELS, carrier, converted
-from spinsmith_workers.framework.figures import BASELINE, RESULT, SERIES, new_figure
+from spinsmith_workers.formats.pulseq.sense import FILE, KERNELS, carrier, converted
 from spinsmith_workers.framework.report import Picture, Report, Table
 from spinsmith_workers.kinds.pulse.assessment.figures import SIGNALS
 from spinsmith_workers.kinds.pulse.assessment.metrics import COMPARED, PULSE_METRICS, fat_offset_hz
 from spinsmith_workers.kinds.pulse.evaluation.bands import Bands
 from spinsmith_workers.kinds.pulse.evaluation.spec import PulseEvaluationSpec
-from spinsmith_workers.kinds.pulse.sections.inference import judged_flip
 from spinsmith_workers.kinds.pulse.sections.units import POWER_UNIT_T2_S
 
-_SCALES = np.linspace(0, 2, 101)
-_ENOUGH = 0.95
 _FAINT = 1e-6
 """Of the B1: a small tip even for seconds of saturation."""
 
@@ -36,30 +35,12 @@ _FAINT = 1e-6
 def _figures(
     spec: PulseEvaluationSpec, problem: DesignProblem, pulse: Pulse, hertz: FloatArray
 ) -> dict[str, float]:
-    """For a pulse `against_frequency`, at frequencies around the middle of its band."""
-    middle, offset = hertz[hertz.size // 2], spec.safeguards.off_resonance_hz
-    by_b1 = np.array(
-        [signal_at(problem, pulse, np.array([middle]), Condition(scale))[0] for scale in _SCALES]
-    )
-    short = np.flatnonzero(by_b1[_SCALES <= 1] < _ENOUGH)[-1]
     fat_hz = fat_offset_hz(spec.scanner, problem.gamma) - spec.waveforms.frame_hz
-    rising = slice(short, short + 2)
-    low, high, fat = signal_at(
-        problem,
-        pulse,
-        np.array([middle - offset, middle + offset, fat_hz]),
-    )
-    return {
+    own = {
         "power_100ut2_ms": pulse.energy_t2_s / POWER_UNIT_T2_S,
         "peak_b1_ut": 1e6 * np.abs(pulse.rf_t).max(),
-        "bandwidth_hz": full_width(hertz, signal_at(problem, pulse, hertz)),
-        "off_resonance_loss": max(1 - min(low, high), 0.0),
-        "b1_loss": max(1 - np.interp([0.9, 1.1], _SCALES, by_b1).min(), 0.0),
-        "least_b1_scale": np.interp(_ENOUGH, by_b1[rising], _SCALES[rising])
-        if _SCALES[short] < 1
-        else math.nan,
-        "fat_signal": fat,
     }
+    return own | spectral_figures(problem, pulse, hertz, spec.safeguards.off_resonance_hz, fat_hz)
 
 
 def report(spec: PulseEvaluationSpec, bands: Bands) -> Report:
@@ -129,14 +110,14 @@ def _picture(
     rf.set(xlabel="time (ms)", ylabel="B1 (µT)")
     few, frame = hertz[::5], spec.waveforms.frame_hz
     for each, name, colour in (hard, "hard pulse", BASELINE), (pulse, "your pulse", RESULT):
-        grid = np.array([signal_at(problem, each, few, Condition(scale)) for scale in _SCALES])
+        grid = np.array([signal_at(problem, each, few, Condition(scale)) for scale in B1_SCALES])
         by_frequency.plot(frame + hertz, signal_at(problem, each, hertz), color=colour, label=name)
-        by_b1.plot(_SCALES, grid[:, few.size // 2], color=colour)
+        by_b1.plot(B1_SCALES, grid[:, few.size // 2], color=colour)
     relaxed = relaxed_signal(problem, pulse, few, 1e-3 * spec.tissue.t1_ms, 1e-3 * spec.tissue.t2_ms)
     by_frequency.plot(frame + few, relaxed, color=RESULT, linestyle=":", label="with relaxation")
     by_frequency.set(xlabel="off-resonance (Hz)", ylabel=label)
     by_b1.set(xlabel="B1 scale", ylabel=label)
-    extent = frame + few[0], frame + few[-1], 0, _SCALES[-1]
+    extent = frame + few[0], frame + few[-1], 0, B1_SCALES[-1]
     shown = both.imshow(grid, origin="lower", aspect="auto", extent=extent, vmin=0)
     both.set(xlabel="off-resonance (Hz)", ylabel="B1 scale")
     figure.colorbar(shown, ax=both, label=label, pad=0.01)

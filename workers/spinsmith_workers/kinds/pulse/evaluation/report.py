@@ -11,15 +11,16 @@ from spinsmith_kernels.pulse.analysis.identification import (
     LARGEST_EXCITATION_RAD,
     LARGEST_REFOCUSING_RAD,
     REACH_M,
-    Identity,
+    PulseIdentity,
     flips_at,
     identify,
     is_its_own_mirror,
 )
+from spinsmith_kernels.pulse.analysis.inference import inferred_problem, judged_flip
 from spinsmith_kernels.pulse.analysis.spectrum import sweep_hz
 from spinsmith_kernels.pulse.problem import Purpose
 from spinsmith_kernels.pulse.waveform import Pulse, averaged
-from spinsmith_workers.formats.pulseq_sense import KERNELS, carrier, converted
+from spinsmith_workers.formats.pulseq.sense import KERNELS, carrier, converted
 from spinsmith_workers.framework.job import JobError
 from spinsmith_workers.framework.report import Report
 from spinsmith_workers.framework.spec import FieldError
@@ -28,7 +29,6 @@ from spinsmith_workers.kinds.pulse.assessment.in_a_body import InABody, threshol
 from spinsmith_workers.kinds.pulse.evaluation import non_selective
 from spinsmith_workers.kinds.pulse.evaluation.bands import Bands
 from spinsmith_workers.kinds.pulse.evaluation.spec import PulseEvaluationSpec
-from spinsmith_workers.kinds.pulse.sections.inference import inferred_problem, judged_flip
 from spinsmith_workers.kinds.pulse.sections.parts import sense_of_arrays
 from spinsmith_workers.kinds.pulse.sections.units import POWER_UNIT_T2_S
 from spinsmith_workers.sections.scanner import LIMITS
@@ -115,7 +115,7 @@ def _of_a_sweep(metrics: dict[str, Any], bands: Bands) -> dict[str, float]:
     return found | ({"nominal_thickness_mm": metrics["slice_thickness_mm"]} if identity.selective else {})
 
 
-def _warnings_of_place(spec: PulseEvaluationSpec, identity: Identity) -> list[str]:
+def _warnings_of_place(spec: PulseEvaluationSpec, identity: PulseIdentity) -> list[str]:
     if not identity.selective:
         return []
     warnings, gamma = [], math.tau * spec.scanner.gamma
@@ -132,7 +132,7 @@ def _warnings_of_place(spec: PulseEvaluationSpec, identity: Identity) -> list[st
     return warnings
 
 
-def _remarks(spec: PulseEvaluationSpec, identity: Identity, purpose: Purpose) -> list[str]:
+def _remarks(spec: PulseEvaluationSpec, identity: PulseIdentity, purpose: Purpose) -> list[str]:
     remarks = spec.pulseq.remarks() if spec.pulseq else []
     if identity.flip_rad > math.radians(180.5):
         ideal = math.degrees(judged_flip(identity.flip_rad, purpose))
@@ -159,7 +159,16 @@ def _selective(spec: PulseEvaluationSpec, bands: Bands) -> Report:
     flip = spec.flip_deg and math.radians(spec.flip_deg)
     centres = spec.slice_centres_mm and [1e-3 * centre for centre in spec.slice_centres_mm]
     thickness = spec.slice_thickness_mm and 1e-3 * spec.slice_thickness_mm
-    problem = inferred_problem(pulse, identity, spec.scanner, purpose, flip, centres, thickness)
+    problem = inferred_problem(
+        pulse,
+        identity,
+        spec.scanner.hardware,
+        spec.scanner.amplifier.model(),
+        purpose,
+        flip,
+        centres,
+        thickness,
+    )
     try:
         limits = thresholds(problem, spec.safeguards.resolved(problem.target).in_si())
     except FieldError as error:

@@ -1,40 +1,25 @@
 """The spec of a pulse's evaluation."""
 
-import math
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal, Self, cast
 
 import numpy as np
 from pydantic import Field, PrivateAttr, ValidationInfo, model_validator
 
-from spinsmith_kernels.base.arrays import FloatArray
-from spinsmith_kernels.pulse.problem import MIN_SAMPLES, Purpose
-from spinsmith_kernels.pulse.waveform import Pulse, averaged
-from spinsmith_workers.formats.pulseq import read_pulseq
-from spinsmith_workers.formats.pulseq_events import Block, Rf
-from spinsmith_workers.formats.pulseq_sense import FILE, KERNELS, carrier, converted
+from spinsmith_kernels.pulse.problem import MAX_SLICES, Purpose
+from spinsmith_workers.formats.pulseq.events import FileBlock, Rf
+from spinsmith_workers.formats.pulseq.parser import parse_pulseq
+from spinsmith_workers.formats.pulseq.pulse_reader import PulseReader, Waveforms
+from spinsmith_workers.formats.pulseq.pulse_writer import CONJUGATED, FILE_NAME, MIRRORED
+from spinsmith_workers.formats.pulseq.sense import FILE
 from spinsmith_workers.framework.spec import FieldError, FileSource, Section, Spec
-from spinsmith_workers.kinds.pulse.sections.parts import (
-    CONJUGATED,
-    FILE_NAME,
-    MAX_OWN_SAMPLES,
-    MIRRORED,
-    OwnPulse,
-    Tissue,
-)
+from spinsmith_workers.kinds.pulse.sections.parts import OwnPulse, RelaxationSpec
 from spinsmith_workers.kinds.pulse.sections.safeguards import BodyLimits
-from spinsmith_workers.kinds.pulse.sections.spec import MAX_SLICES, Position
+from spinsmith_workers.kinds.pulse.sections.spec import Position
 from spinsmith_workers.sections.scanner import Scanner
 
 _USES: dict[str, Purpose] = {"e": "excitation", "r": "refocusing", "i": "inversion"}
-_OFF_AXIS = 1e-3
-"""A gradient that leaves its main direction by more than this share selects in more than one dimension."""
 _LISTED = 6
-_STEP_CYCLES = 0.02
-"""A scanner turns the phase of a frequency offset smoothly. Steps of so little lose under a thousandth."""
-_AVERAGED_SAMPLES, _LOST_ENERGY = (10_000, MAX_OWN_SAMPLES), 1e-3
-"""A pulse of more samples than can be simulated is averaged to the first of these that loses less of its energy."""
 
 
 class PulseqPulse(Section):
@@ -48,7 +33,7 @@ class PulseqPulse(Section):
     """If true, a positive frequency offset selects a positive position, and if false a negative one.
     By default true, as Pulseq has it, unless `pulse-export` wrote the file for the other sense."""
 
-    _block: Block = PrivateAttr()
+    _block: FileBlock = PrivateAttr()
     _others: list[int] = PrivateAttr()
     _gradient_raster_s: float = PrivateAttr()
     _sense: int = PrivateAttr()
@@ -57,7 +42,7 @@ class PulseqPulse(Section):
     @model_validator(mode="after")
     def _read(self, info: ValidationInfo) -> Self:
         try:
-            file = read_pulseq(self.file.rpartition("/")[2], cast(FileSource, info.context)(self.file))
+            file = parse_pulseq(self.file.rpartition("/")[2], cast(FileSource, info.context)(self.file))
         except ValueError as error:
             raise FieldError("file", str(error)) from None
         self._gradient_raster_s = (file.numbers("GradientRasterTime") or [0.0])[0]
@@ -108,63 +93,13 @@ class PulseqPulse(Section):
             f"This is the pulse of block {self._block.number}. For the file's others, set pulseq.block to {others}."
         ]
 
-    def _gradient_hz_per_m(self, edges: FloatArray) -> FloatArray:
-        """The mean in each step, along the slice's normal."""
-        vectors = np.diff(self._block.moments(edges), axis=0) / np.diff(edges)[:, None]
-        strongest = vectors[np.linalg.norm(vectors, axis=1).argmax()]
-        if not strongest.any():
-            return np.zeros(len(vectors))
-        normal = strongest / np.linalg.norm(strongest) * np.sign(strongest[np.abs(strongest).argmax()])
-        along = vectors @ normal
-        if np.abs(vectors - np.outer(along, normal)).max() > _OFF_AXIS * np.abs(along).max():
-            raise FieldError(
-                "pulseq.block", "has a gradient that changes its direction; choose a slice-selective pulse"
-            )
-        return np.asarray(along)
-
-    def waveforms(self, scanner: Scanner) -> "Waveforms":
+    def waveforms(self, scanner: Scanner) -> Waveforms:
         """The pulse in tesla; or a `FieldError` under `pulseq`."""
-        rf = self._rf
-        hertz = rf.offset_hz(1e-6 * scanner.gamma * scanner.field_strength_t)
-        frame_hz, samples = 0.0, rf.envelope.samples
-        if not self._gradient_hz_per_m(rf.delay + np.linspace(0, rf.envelope.duration, 200)).any():
-            frame_hz, hertz = hertz * FILE * self._sense, 0.0
-        if samples.size <= MAX_OWN_SAMPLES:
-            return Waveforms(self._pulse(scanner, hertz, samples.size), frame_hz)
-        energy = (rf.amplitude / scanner.gamma) ** 2 * np.sum(np.abs(samples) ** 2) * rf.envelope.raster
-        for fewer in _AVERAGED_SAMPLES:
-            if (pulse := self._pulse(scanner, hertz, fewer)).energy_t2_s > (1 - _LOST_ENERGY) * energy:
-                return Waveforms(pulse, frame_hz)
-        fault = f"has a pulse of {1e3 * rf.envelope.duration:g} ms, which is too long for its detail"
-        raise FieldError("pulseq.block", f"{fault}; choose another")
-
-    def _pulse(self, scanner: Scanner, hertz: float, samples: int) -> Pulse:
-        """With this frequency offset, and averaged if it has more than so many samples."""
-        rf, envelope = self._rf, self._rf.envelope
-        size, cycles = envelope.samples.size, abs(hertz) * envelope.raster
-        parts = max(
-            math.ceil(MIN_SAMPLES / size), min(math.ceil(cycles / _STEP_CYCLES), MAX_OWN_SAMPLES // size)
-        )
-        dt_s, field = envelope.raster / parts, envelope.samples.repeat(parts)
-        field = field * carrier(rf.phase / math.tau + hertz * dt_s * (np.arange(field.size) + 0.5))
-        if samples < size:
-            field, dt_s = averaged(field, dt_s, envelope.duration / samples), envelope.duration / samples
-        gradient = self._gradient_hz_per_m(rf.delay + np.arange(field.size + 1) * dt_s)
-        field = converted(rf.amplitude * field, self._sense, KERNELS)
-        return Pulse(field / scanner.gamma, gradient / scanner.gamma, dt_s)
+        return PulseReader(self._block, scanner.gamma, self._sense).read(scanner.field_strength_t)
 
 
 def _plays(rf: Rf) -> bool:
     return bool(rf.amplitude and rf.envelope.samples.any())
-
-
-@dataclass(frozen=True)
-class Waveforms:
-    """A pulse in SI units and in the kernels' sense."""
-
-    pulse: Pulse
-    frame_hz: float = 0.0
-    """The frequency offset of a file's pulse that has no gradient. It is left out of the RF, however large it is."""
 
 
 class PulseEvaluationSpec(Spec):
@@ -187,7 +122,7 @@ class PulseEvaluationSpec(Spec):
     """Beyond these limits, the report warns."""
     scanner: Scanner = Scanner()
     """Its amplifier, field strength and limits count."""
-    tissue: Tissue = Tissue()
+    tissue: RelaxationSpec = RelaxationSpec()
     """In which the report shows the effect of relaxation."""
 
     @model_validator(mode="after")

@@ -1,19 +1,18 @@
 """`pulse-export`: an RF pulse with its gradient in a Pulseq file, checked again as it reads back."""
 
-from typing import Any
-
 from spinsmith_workers.framework.guide import FollowUp, Guide
 from spinsmith_workers.framework.report import Report
+from spinsmith_workers.framework.report_only import ReportOnlyJob, Unstarted
+from spinsmith_workers.kinds.pulse import released
 from spinsmith_workers.kinds.pulse.assessment.metrics import PULSE_METRICS
 from spinsmith_workers.kinds.pulse.export.spec import PulseExportSpec
-from spinsmith_workers.sections.pulseq import Export, Unstarted
 
 _REPORT_S, _OFFSET_S = 2.0, 1.0
 """Measured on a three-band pulse of 4 ms."""
 _SHARED = "rf_centre_ms", "isodelay_ms", "peak_b1_ut", "peak_gradient_mt_per_m", "peak_slew_t_per_m_per_s"
 
 
-class PulseExport(Export[PulseExportSpec]):
+class PulseExport(ReportOnlyJob[PulseExportSpec]):
     """An RF pulse and its gradient as a Pulseq file, at one slice position or many."""
 
     spec_type = PulseExportSpec
@@ -40,16 +39,7 @@ class PulseExport(Export[PulseExportSpec]):
         ],
     )
 
-    @classmethod
-    def migrate_spec(cls, document: dict[str, Any], version: int) -> dict[str, Any]:
-        """Version 1 had the paper's designs and one raster. Version 2 wrote the RF as it was given."""
-        if version == 2:
-            return {"conjugate_rf": False} | document
-        if isinstance(document.get("design"), dict):
-            document["design"] = {"preset": "paper"} | document["design"]
-        if isinstance(scanner := document.get("scanner", {}), dict):
-            document["scanner"] = {"gradient_raster_us": 10} | scanner
-        return document
+    migrate_spec = staticmethod(released.export_spec)
 
     def memory_bytes(self) -> int:
         return 800_000_000

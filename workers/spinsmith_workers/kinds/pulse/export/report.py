@@ -7,22 +7,20 @@ from typing import Any
 import numpy as np
 
 from spinsmith_kernels.hardware.gradients import peaks
-from spinsmith_kernels.pulse.analysis import diagnostics
+from spinsmith_kernels.hardware.scanner import off_raster
 from spinsmith_kernels.pulse.analysis.assessment import Check, safeguard_checks, worst_profile_checks
-from spinsmith_kernels.pulse.analysis.body import BodyResponse
-from spinsmith_kernels.pulse.analysis.identification import centre_of, centre_s, identify, is_its_own_mirror
+from spinsmith_kernels.pulse.analysis.identification import is_its_own_mirror
+from spinsmith_kernels.pulse.playing import Rastered, Timing, designed_timing, measured_timing
 from spinsmith_kernels.pulse.problem import DesignProblem
-from spinsmith_kernels.pulse.safeguards import Safeguards
-from spinsmith_workers.formats.pulseq import read_pulseq
-from spinsmith_workers.formats.pulseq_sense import FILE, KERNELS, converted
+from spinsmith_workers.formats.pulseq.parser import parse_pulseq
+from spinsmith_workers.formats.pulseq.sense import FILE, KERNELS, converted
+from spinsmith_workers.formats.pulseq.writer import checked_file
 from spinsmith_workers.framework.report import Picture, Report, Table
 from spinsmith_workers.kinds.pulse.assessment.scoring import describe_miss
-from spinsmith_workers.kinds.pulse.export.pulseq_file import Timing, read_back, sequence_of
-from spinsmith_workers.kinds.pulse.export.spec import PulseExportSpec, Rastered
-from spinsmith_workers.kinds.pulse.sections.inference import inferred_problem
+from spinsmith_workers.kinds.pulse.export.pulseq_file import read_back, sequence_of
+from spinsmith_workers.kinds.pulse.export.spec import PulseExportSpec
 from spinsmith_workers.kinds.pulse.sections.units import in_spec_units, problem_of
 from spinsmith_workers.sections import pulseq_figures
-from spinsmith_workers.sections.pulseq import off_raster
 
 _NOTABLE = 1.05
 """An error is worth a warning from this many times its limit."""
@@ -31,27 +29,16 @@ _OFF_PEAK = 0.02
 
 
 def _timing(spec: PulseExportSpec) -> Timing:
-    pulse, gamma = spec.rastered().pulse(), math.tau * spec.scanner.gamma
+    pulse, scanner = spec.rastered().pulse(), spec.scanner
     if spec.design:
-        problem = problem_of(spec.design)
-        target, area = problem.target, None
-        if target.purpose == "excitation":
-            area = diagnostics.rephasing_area_t_s_per_m(problem, pulse)
-        return Timing(
-            target.purpose, centre_s(pulse, target.purpose, np.array(target.centres_m), gamma), area
-        )
-    identity, area = identify(pulse, gamma), None
-    purpose = spec.pulse_type or identity.likely_purpose
-    if spec.pulse_type == "excitation" and identity.selective:
-        problem = inferred_problem(pulse, identity, spec.scanner, purpose)
-        area = BodyResponse(problem, pulse, Safeguards()).phase_slope / gamma
-    return Timing(purpose, centre_of(pulse, identity, purpose, gamma), area)
+        return designed_timing(problem_of(spec.design), pulse, math.tau * scanner.gamma)
+    return measured_timing(pulse, scanner.hardware, scanner.amplifier.model(), spec.pulse_type)
 
 
 def build_report(spec: PulseExportSpec) -> Report:
     """Write the file, read it, and judge what was read."""
     scanner, timing = spec.scanner, _timing(spec)
-    content, sequence = scanner.write_and_read(sequence_of(spec, timing))
+    content, sequence = checked_file(scanner.hardware, scanner.pulseq_version, sequence_of(spec, timing))
     read = read_back(spec, sequence)
     played, (gradient, slew) = read[0].pulse(), peaks(read[0].gradient_t_per_m, read[0].raster_s)
     metrics: dict[str, Any] = {
@@ -83,7 +70,7 @@ def build_report(spec: PulseExportSpec) -> Report:
         remarks=_remarks(spec, timing),
     )
     if limits := scanner.nerve_stimulation:
-        percent, _ = limits.peak(read_pulseq("pulse.seq", content).blocks, read[0].raster_s, scanner.gamma)
+        percent, _ = limits.peak(parse_pulseq("pulse.seq", content).blocks, read[0].raster_s, scanner.gamma)
         metrics["nerve_stimulation_percent"] = percent
         if percent > limits.max_percent:
             fault = f"Nerve stimulation reaches {percent:.0f}% of its limit, over the {limits.max_percent:g}%"

@@ -10,7 +10,8 @@ from pydantic import Field, model_validator
 from spinsmith_kernels.base.arrays import FloatArray
 from spinsmith_kernels.pulse.problem import MAX_DURATION_S, MIN_SAMPLES
 from spinsmith_kernels.pulse.waveform import NOMINAL, Condition, Pulse
-from spinsmith_workers.formats import pulseq_sense
+from spinsmith_workers.formats.pulseq import sense as pulseq_sense
+from spinsmith_workers.formats.pulseq.pulse_reader import MAX_OWN_SAMPLES
 from spinsmith_workers.framework.arrays import Array, Holds, RealVector
 from spinsmith_workers.framework.spec import FieldError, Section
 
@@ -21,11 +22,6 @@ _MAX_POINTS = 9
 _LONGEST_STEP_S = 5e-4
 _LEAST_AREA_T_S = 5.5e-11
 """It tips protons by 0.85 degrees. A pulse that is fainter than 0.05 uT and tips by less is in another unit."""
-FILE_NAME, CONJUGATED, MIRRORED = "spinsmith_pulse", "ConjugateRf", "MirroredSense"
-"""The name of an exported Pulseq file; its definition that says that the RF was conjugated; and the one that says
-that it is meant for a scanner of the opposite sense to Pulseq's."""
-MAX_OWN_SAMPLES = 50_000
-"""50 ms on an RF raster of 1 us. The report on such a pulse takes about a minute."""
 
 
 def check_time_step(field: str, dt_s: float) -> None:
@@ -141,7 +137,7 @@ class Robustness(Section):
         return tuple(dict.fromkeys([NOMINAL, *(Condition(*point) for point in points)]))
 
 
-class Tissue(Section):
+class RelaxationSpec(Section):
     """The tissue in which the report shows the effect of relaxation."""
 
     t1_ms: float = Field(default=1000.0, ge=1, le=1e5)

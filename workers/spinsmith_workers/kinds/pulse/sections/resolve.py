@@ -21,6 +21,7 @@ from spinsmith_kernels.pulse.problem import (
     rough_duration_s,
 )
 from spinsmith_workers.framework.spec import FieldError
+from spinsmith_workers.kinds.pulse import released
 from spinsmith_workers.kinds.pulse.sections.parts import check_time_step
 from spinsmith_workers.kinds.pulse.sections.safeguards import BodyLimits
 from spinsmith_workers.kinds.pulse.sections.spec import PulseFields
@@ -50,7 +51,7 @@ class PulseSpec(PulseFields):
 
     @model_validator(mode="after")
     def _resolve(self) -> Self:
-        spec = _fill(following_scanner(self), preset="scanner" if self.half_fov_mm is None else "paper")
+        spec = _fill(following_scanner(released.with_preset(self)), preset="scanner")
         for step in _slices, _regions, _purpose, _safeguards, _gradient, _time_grid, _search:
             spec = step(spec)
         return spec

@@ -10,14 +10,15 @@ from spinsmith_kernels.pulse.initial.conventional import Family
 from spinsmith_kernels.pulse.problem import (
     IN_SLICE_ERROR,
     MAX_SAMPLES,
+    MAX_SLICES,
     MIN_SAMPLES,
     OUT_OF_SLICE_ERROR,
     PHASE_ERROR_RAD,
     Objective,
     Purpose,
 )
-from spinsmith_workers.framework.spec import Spec
-from spinsmith_workers.kinds.pulse.sections.parts import OwnPulse, Robustness, Tissue
+from spinsmith_workers.framework.spec import RELEASED, Spec
+from spinsmith_workers.kinds.pulse.sections.parts import OwnPulse, RelaxationSpec, Robustness
 from spinsmith_workers.kinds.pulse.sections.safeguards import BodyLimits
 from spinsmith_workers.sections.scanner import (
     DESIGN_B1_UT,
@@ -27,7 +28,6 @@ from spinsmith_workers.sections.scanner import (
     Scanner,
 )
 
-MAX_SLICES = 32
 Position = Annotated[float, Field(ge=-500, le=500)]
 Length = Annotated[float, Field(gt=0, le=1000)]
 Error = Annotated[float, Field(ge=1e-4, le=0.4)]
@@ -41,7 +41,7 @@ class PulseFields(Spec):
     kind: Literal["pulse-design"]
     preset: Literal["scanner", "paper"] | None = None
     """`scanner` adds the safeguards that a scan needs, and `paper` asks only what the spec states.
-    By default `paper` if the spec has `half_fov_mm`, and otherwise `scanner`."""
+    By default `scanner`; but state it if the spec has `half_fov_mm`."""
     objective: Objective = "power"
     """What is to be least."""
     pulse_type: Purpose = "refocusing"
@@ -88,15 +88,19 @@ class PulseFields(Spec):
     """What the preset `scanner` adds."""
 
     scanner: Scanner = Scanner()
-    """Its amplifier and field strength; and its limits, raster and gamma where the fields below are left out."""
-    max_b1_ut: float = Field(default=DESIGN_B1_UT, ge=0.01, le=2000)
-    """The peak of the RF."""
-    max_gradient_mt_per_m: float = Field(default=MAX_GRADIENT_MT_PER_M, ge=0.1, le=1000)
-    """The peak of the gradient."""
+    """Its limits, raster, amplifier and field strength. Unless it states its peak B1, a design stays under 18 uT."""
+    max_b1_ut: float = Field(default=DESIGN_B1_UT, ge=0.01, le=2000, json_schema_extra=RELEASED)
+    """Today `scanner.max_b1_ut`."""
+    max_gradient_mt_per_m: float = Field(
+        default=MAX_GRADIENT_MT_PER_M, ge=0.1, le=1000, json_schema_extra=RELEASED
+    )
+    """Today `scanner.max_gradient_mt_per_m`."""
     min_gradient_mt_per_m: Gradient | None = None
     """By default minus the maximum."""
-    max_slew_t_per_m_per_s: float = Field(default=MAX_SLEW_T_PER_M_PER_S, ge=0.1, le=20_000)
-    """Between neighbouring samples."""
+    max_slew_t_per_m_per_s: float = Field(
+        default=MAX_SLEW_T_PER_M_PER_S, ge=0.1, le=20_000, json_schema_extra=RELEASED
+    )
+    """Today `scanner.max_slew_t_per_m_per_s`."""
     boundary_gradient_mt_per_m: Gradient | tuple[Gradient, Gradient] | None = None
     """The first and last sample, as one number or two; by default zero, or those of your own start."""
     max_power_100ut2_ms: float | None = Field(default=None, ge=1e-9, le=1e9)
@@ -109,10 +113,14 @@ class PulseFields(Spec):
     """The number of samples; for the objective `duration`, the most that may be used."""
     dt_s: float | None = Field(default=None, gt=0)
     """By default the raster, a multiple of it for a very long pulse, or a part of it where RF needs that."""
-    gradient_raster_us: float = Field(default=float(GRADIENT_RASTER_US), ge=0.1, le=100)
-    """The scanner's."""
-    gamma_rad_per_s_per_ut: float = Field(default=GAMMA_RAD_PER_S_T * 1e-6, ge=1, le=1000)
-    """By default the proton's."""
+    gradient_raster_us: float = Field(
+        default=float(GRADIENT_RASTER_US), ge=0.1, le=100, json_schema_extra=RELEASED
+    )
+    """Today `scanner.gradient_raster_us`."""
+    gamma_rad_per_s_per_ut: float = Field(
+        default=GAMMA_RAD_PER_S_T * 1e-6, ge=1, le=1000, json_schema_extra=RELEASED
+    )
+    """Today `scanner.gamma_mhz_per_t`."""
 
     solver: Solver = "augmented-lagrangian"
     """Of free-form pulses, which the preset `paper` designs."""
@@ -126,5 +134,5 @@ class PulseFields(Spec):
     """By default 2; under `paper` 6 to 24, fewer for a larger problem."""
     generations: int | None = Field(default=None, ge=0, le=200)
     """How often the best pulses are perturbed and optimised again; by default 0, and under `paper` 0 to 6."""
-    tissue: Tissue = Tissue()
+    tissue: RelaxationSpec = RelaxationSpec()
     """In which the report shows the effect of relaxation."""

@@ -112,10 +112,8 @@ def problem_of(spec: PulseFields) -> DesignProblem:
 
 def options_of(spec: PulseFields) -> SearchOptions:
     """How the problem is searched."""
-    family, own = (
-        None if spec.start == "auto" else spec.start,
-        spec.start_pulse.pulse() if spec.start_pulse else None,
-    )
+    family = None if spec.start == "auto" else spec.start
+    own = spec.start_pulse.pulse() if spec.start_pulse else None
     steps = 1e-6 * spec.gradient_raster_us / given(spec.dt_s)
     whole = spec.preset == "scanner" and not own and math.isclose(steps, round(steps))
     steps = round(steps) if whole and problem_of(spec).samples >= MIN_SAMPLES * steps else 1

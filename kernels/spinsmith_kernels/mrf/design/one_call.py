@@ -1,0 +1,149 @@
+"""A fingerprinting scan for a scanner, from one call."""
+
+import itertools
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+from threadpoolctl import threadpool_limits
+
+from spinsmith_kernels.base.errors import as_arguments, naming_arguments
+from spinsmith_kernels.base.randomness import stream
+from spinsmith_kernels.hardware.scanner import Hardware
+from spinsmith_kernels.mrf.design.brain import BRAIN_TISSUES, EDGE_PHASE, painted
+from spinsmith_kernels.mrf.design.phantom import Phantom, Tissue
+from spinsmith_kernels.mrf.design.presets import head_tissues, opening_delay, scanner_spiral, with_preset
+from spinsmith_kernels.mrf.design.problem import SequenceProblem
+from spinsmith_kernels.mrf.design.sequence_search import DesignState, SequenceSearch
+from spinsmith_kernels.mrf.design.verdict import Verdict
+from spinsmith_kernels.mrf.scan.blocks import Blocks
+from spinsmith_kernels.mrf.scan.protocol import Preparation, ScanProtocol
+from spinsmith_kernels.mrf.scan.scan import Scan, planned_scan, sinc_of
+from spinsmith_kernels.mrf.scan.schedule import Schedule
+from spinsmith_kernels.mrf.scan.spiral import Spiral
+from spinsmith_kernels.mrf.scan.spiral_plan import SpiralPlan
+from spinsmith_kernels.mrf.scan.spiral_readout import plan_readout
+from spinsmith_kernels.mrf.tissues import usual_grid
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False)
+class DesignedSequence:
+    """The result of `design_sequence`."""
+
+    scan: Scan
+    """For `write_pulseq`, `simulate_signals` and `reconstruct`. Its `schedule` has the flip angles and TRs."""
+    standard: Schedule
+    """The standard schedule of the same duration."""
+    errors: tuple[float, float] | None
+    """The RMS errors of T1 and T2 in the trial scan, as shares of their values."""
+    standard_errors: tuple[float, float] | None
+    """The same for the standard schedule."""
+    b1_rms: float | None
+    """In tesla, over the whole scan."""
+    relative_rf_power: float
+    """The mean RF power, and so the SAR, over that of the standard schedule's 480 pulses."""
+    warnings: tuple[str, ...]
+    """What to weigh before playing it. `design_sequence` also raises each as a Python warning."""
+
+    def plot(self) -> "Figure":
+        """A Matplotlib figure of its flip angles and TRs, over the standard schedule's."""
+        from spinsmith_kernels.base.figures import shown
+        from spinsmith_kernels.mrf.scan.figures import schedule_figure
+
+        return shown(lambda: schedule_figure({"Standard": self.standard, "Design": self.scan.schedule}))
+
+
+def design_sequence(
+    max_duration: float | None = None,
+    *,
+    t1: ArrayLike | None = None,
+    t2: ArrayLike | None = None,
+    unknowns: Sequence[str] = (),
+    scanner: Hardware | None = None,
+    spiral: Spiral | None = None,
+    slice_thickness: float = 5e-3,
+    max_relative_rf_power: float | None = None,
+    evaluations: int | None = None,
+    trial: bool = True,
+    seed: int = 0,
+    progress: Callable[[float], None] | None = None,
+) -> DesignedSequence:
+    """The FISP scan that maps T1 and T2 best, as the job `sequence-design` finds it by default.
+
+    The scan fills `max_duration` seconds, or else has 480 pulses. `t1` and `t2` list the tissues to design for, in
+    seconds; by default they are those of a brain. With `unknowns=["b1"]` the scan measures B1 too. The `spiral` sets
+    the matrix and the field of view. `evaluations` is the search's budget; its default of 2000 takes about a minute.
+    The `trial` simulates and reconstructs the scan. `progress` is called with the share of the work that is done.
+    """
+    scanner, tell = scanner or Hardware(), progress or (lambda share: None)
+    if set(unknowns) - {"b1"}:
+        raise ValueError(f'unknowns is {unknowns!r:.40}; give ["b1"], or leave it out')
+    for name, value in ("max_duration", max_duration), ("max_relative_rf_power", max_relative_rf_power):
+        if value is not None and not 0 < value <= 1000:
+            raise ValueError(f"{name} is {value:g}; give over 0 and at most 1000, with any time in seconds")
+    if evaluations is not None and evaluations < 10:
+        raise ValueError("evaluations should be at least 10")
+    spiral = spiral or scanner_spiral(scanner)
+    protocol = ScanProtocol(Blocks(scanner, sinc_of(slice_thickness)))
+    problem = SequenceProblem(
+        preset="scanner",
+        phantom=_phantom(t1, t2, (spiral.matrix, spiral.matrix)),
+        arms=spiral,
+        grid=usual_grid(),
+        unknowns=tuple(set(unknowns)),
+        scanner=scanner,
+        protocol=replace(protocol, preparations=(Preparation("inversion", delay=opening_delay(protocol)),)),
+        max_duration=max_duration,
+        max_relative_rf_power=max_relative_rf_power,
+        evaluations=evaluations or 0,
+        trial=trial,
+        seed=seed,
+    )
+    with naming_arguments():
+        search = SequenceSearch(with_preset(problem, {"trial", *["evaluations"] * bool(evaluations)}))
+        verdict = Verdict(search, _searched(search, tell))
+        if verdict.failure or not math.isfinite(verdict.cost):
+            raise ValueError(verdict.failure or "the signals cannot tell T1 from T2; allow a longer scan")
+        design, readout = verdict.design, plan_readout(scanner, spiral, verdict.design.pulses)
+        plan = SpiralPlan(search.plan.protocol_of(design), design, readout, np.arange(len(readout.k)))
+        plan.check()
+    doubts = tuple(as_arguments(each).replace("search.", "") for each in verdict.warnings)
+    for doubt in doubts:
+        warnings.warn(doubt, stacklevel=2)
+    tell(1.0)
+    own, standard = (
+        [(t1 / 100, t2 / 100) for t1, t2 in verdict.rms_errors.tolist()] if trial else (None, None)
+    )
+    scan, other = planned_scan(plan, problem.unknowns), search.plan.standard(design).schedule
+    return DesignedSequence(scan, other, own, standard, verdict.b1_rms, verdict.relative_rf_power, doubts)
+
+
+def _searched(search: SequenceSearch, tell: Callable[[float], None]) -> DesignState:
+    """On one thread and with a job's random streams, so that it ends where the job does."""
+    state, seed, rounds = search.start(), search.problem.seed, itertools.count()
+    with threadpool_limits(1):
+        while tasks := search.tasks(state):
+            (done, total), at = search.progress(state), next(rounds)
+            tell(min(done / total, 1.0))
+            results = [search.run(task, stream(seed, at, index)) for index, task in enumerate(tasks)]
+            state = search.advance(state, results, stream(seed, at))
+    return state
+
+
+def _phantom(t1: ArrayLike | None, t2: ArrayLike | None, shape: tuple[int, int]) -> Phantom:
+    if t1 is None and t2 is None:
+        return Phantom(painted(len(BRAIN_TISSUES), shape), head_tissues(), EDGE_PHASE)
+    if t1 is None or t2 is None or np.size(t1) != np.size(t2) or not np.size(t1):
+        raise ValueError("t1 and t2 should each have one value for each tissue")
+    times = np.column_stack([np.ravel(t1), np.ravel(t2)]).astype(float)
+    if not np.all((times[:, 1] >= 5e-4) & (times[:, 1] <= times[:, 0]) & (times[:, 0] <= 10)):
+        raise ValueError("t1 and t2 should be in seconds, from 0.0005 to 10, with no T2 longer than its T1")
+    tissues = tuple(Tissue(label, *pair) for label, pair in enumerate(times.tolist(), 1))
+    return Phantom(painted(len(tissues), shape), tissues, EDGE_PHASE)

@@ -1,0 +1,119 @@
+"""The defaults of a sequence design that depend on its preset."""
+
+import math
+from collections.abc import Collection
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from spinsmith_kernels.hardware.scanner import Hardware
+from spinsmith_kernels.mrf.design.brain import BRAIN_TISSUES
+from spinsmith_kernels.mrf.design.phantom import Tissue
+from spinsmith_kernels.mrf.design.playable import playable
+from spinsmith_kernels.mrf.design.problem import SequenceProblem, milliseconds
+from spinsmith_kernels.mrf.scan.protocol import ScanProtocol
+from spinsmith_kernels.mrf.scan.schedule import MAX_PULSES, MIN_PULSES, standard_schedule
+from spinsmith_kernels.mrf.scan.spiral import Spiral, golden_step
+
+_NOISE_SD, _T2_WEIGHT = 0.05, 85.0
+"""One arm's image at the closed loop's noise, and a weight that counts a relative error in T2 about four times."""
+_ALIASING_WEIGHTS = 0.8, 0.2
+"""The default reconstruction removes most aliasing. More of it counts in T1, or a design reads T1 from a few arms
+just after the inversion, and its edges blur. benchmarks/sequence_closed_loop.py compares other choices."""
+_WITH_B1 = {"aliasing_weights": (0.7, 0.3), "max_flip_step": math.radians(2.5)}
+_T2_WEIGHT_WITH_B1 = 25.0
+"""An unknown B1 doubles the noise in T2. With the usual weights, a design would tell B1 by sudden flips, which few
+arms see."""
+_B1_RANGE = 0.8, 1.2
+"""Across a head at 3 T."""
+_TISSUE_FACTORS = [(0.45, 0.75), (1.2, 3.0)]
+"""With white and grey matter, these span fat, liver, muscle, blood and most lesions."""
+_MAX_FLIP_DEG, _B1_SHARE = 114.0, 0.92
+"""Beyond 2 radians the signal model cuts the pulse up, and a design takes five times as long. Some of the peak B1 is
+kept for a patient who loads the coil more."""
+_LONGEST_TR_MS = 100.0
+_FILLED = 0.82
+"""Of the time, by pulses at the shortest TR. The rest goes to pauses, which serve better than pulses of no flip."""
+_EVALUATIONS = {"maps": 2000, "precision": 10_000}
+"""On the signal model: about 50 and 15 CPU seconds of search."""
+_EVALUATIONS_PER_MEMBER = {"maps": 2000, "precision": 10_000, "paper": 10_000}
+"""Of a wide search: a minute or two with a worker for each, beside which its start and its report are short."""
+_READOUT_SHARE = 0.9
+"""Of a weak scanner's limits, since the played spiral overshoots the planned one a little."""
+_LONGEST_DEFAULT = 2400
+"""Pulses. A longer scan is better made of repeated shots, and takes as much longer to design."""
+DIRECTIONS_DEG = 0.0, 45.0, 90.0, 135.0
+"""Of the object's phase, which may run in any."""
+
+
+def with_preset(problem: SequenceProblem, stated: Collection[str]) -> SequenceProblem:
+    """The problem with its preset's value in each field that is not `stated`."""
+
+    def unless_stated(**defaults: Any) -> SequenceProblem:
+        return replace(problem, **{name: value for name, value in defaults.items() if name not in stated})
+
+    if problem.preset == "scanner":
+        limits, t2_weight = playable(problem), _T2_WEIGHT_WITH_B1 if problem.unknowns else _T2_WEIGHT
+        problem = unless_stated(noise_sd=_NOISE_SD, t2_weight=t2_weight, te=limits.te_ms / 1000)
+        if problem.objective == "maps":
+            robust = {
+                "directions_deg": DIRECTIONS_DEG,
+                "b1_range": _B1_RANGE,
+                "tissue_factors": _TISSUE_FACTORS,
+            }
+            weights = _WITH_B1 if problem.unknowns else {"aliasing_weights": _ALIASING_WEIGHTS}
+            problem = unless_stated(**robust, **weights, trial=True)
+        shortest = limits.tr_ms(milliseconds(problem.te))
+        longest = (
+            shortest if problem.protocol and problem.protocol.beat_pulses else max(_LONGEST_TR_MS, shortest)
+        )
+        flip = min(_MAX_FLIP_DEG, math.floor(_B1_SHARE * limits.flip_deg))
+        problem = unless_stated(
+            tr_range=(shortest / 1000, longest / 1000), flip_range=(0.0, math.radians(flip))
+        )
+        problem = unless_stated(pulses=_filling_pulses(problem, max(shortest / 1000, problem.tr_range[0])))
+    if problem.protocol and problem.protocol.beat_pulses:
+        problem = unless_stated(pulses=_heartbeat_pulses(problem, problem.protocol))
+    model = problem.objective if problem.linearised else "paper"
+    if problem.method == "auto" and problem.population:
+        return unless_stated(evaluations=problem.population * _EVALUATIONS_PER_MEMBER[model])
+    return unless_stated(evaluations=_EVALUATIONS.get(model, problem.evaluations))
+
+
+def head_tissues() -> tuple[Tissue, ...]:
+    """Fluid aliases into the other tissues, but its own errors do not count: they are large under any schedule."""
+    return (*BRAIN_TISSUES[:2], replace(BRAIN_TISSUES[2], weight=0.0))
+
+
+def scanner_spiral(scanner: Hardware, arms: int = Spiral.arms) -> Spiral:
+    """A spiral for a scanner. Arms in turn would leave a short lobe of the schedule with one wedge of k-space."""
+    gradient = max(min(Spiral.max_gradient, _READOUT_SHARE * scanner.max_gradient), 5e-3)
+    slew = max(min(Spiral.max_slew, _READOUT_SHARE * scanner.max_slew), 10.0)
+    return Spiral(arms=arms, max_gradient=gradient, max_slew=slew, arm_step=golden_step(arms))
+
+
+def opening_delay(protocol: ScanProtocol) -> float:
+    """An inversion that nobody asked for keeps its shortest delay, and is not designed."""
+    return milliseconds(float(protocol.timings[0, 0])) / 1e3
+
+
+def _heartbeat_pulses(problem: SequenceProblem, protocol: ScanProtocol) -> int:
+    """Whole beats: as many as the duration holds, or else as many as the preparations or the usual length ask for."""
+    each, plays = protocol.beat_pulses, protocol.shots + protocol.dummies
+    if problem.max_duration:
+        beats = math.floor(min(problem.max_duration / plays / protocol.beat_period, MAX_PULSES))
+    else:
+        beats = 1 + max((p.before for p in protocol.preparations), default=0) // each
+        beats = beats if beats > 1 else math.ceil(problem.pulses / each)
+    return each * max(min(beats, MAX_PULSES // each), math.ceil(MIN_PULSES / each))
+
+
+def _filling_pulses(problem: SequenceProblem, tr: float) -> int:
+    if not problem.max_duration or not (protocol := problem.protocol) or protocol.beat_pulses:
+        return problem.pulses
+    least = max(MIN_PULSES, *(p.before + 1 for p in protocol.preparations), 0)
+    schedule, plays = standard_schedule(least), protocol.shots + protocol.dummies
+    left = (problem.max_duration - protocol.timeline(schedule).duration) / plays + schedule.duration
+    share = _FILLED if problem.tr_range[1] > tr / _FILLED else 1.0
+    return int(np.clip(share * left / tr, least, max(least, _LONGEST_DEFAULT)))

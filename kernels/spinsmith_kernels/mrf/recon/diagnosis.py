@@ -1,0 +1,208 @@
+"""The warnings of a reconstruction, and its remarks. Those that count voxels count the object's alone."""
+
+import math
+
+import numpy as np
+from scipy.ndimage import distance_transform_edt
+
+from spinsmith_kernels.base.arrays import BoolArray, FloatArray
+from spinsmith_kernels.mrf.recon.field_maps import measured_b1, usable_b1
+from spinsmith_kernels.mrf.recon.findings import Findings
+from spinsmith_kernels.mrf.recon.kspace import Kspace
+from spinsmith_kernels.mrf.recon.measurability import BRAIN, by_sampling, by_signal
+from spinsmith_kernels.mrf.recon.off_resonance import MOST_TURNS
+from spinsmith_kernels.mrf.tissues import TIMES
+
+_POOR_RESIDUAL = 0.3
+"""Where the noise is not known, or gridding alone leaves its aliasing in the maps."""
+_FAR_ABOVE_NOISE = 2.0
+"""The unexplained signal then has three times the noise's energy."""
+_OWN_RESIDUAL = {"series": 0.005, "k-space": 0.02, "atoms": 0.03}
+"""What a right model leaves of data without noise: through the table's interpolation, through estimated coil
+maps and decay during the readout, and through the steps between atoms."""
+_BORDER_RESIDUAL = 0.15
+"""Over the fourth root of a slice's voxels: what is left where tissues mix and ring. A brain leaves 0.09 to 0.13."""
+_NEARLY_SETTLED = 1.5
+"""Times the default tolerance. At three times, a small scan of few arms is still 5% from where it would end."""
+_MANY_VOXELS = 0.05
+"""Fewer are the voxels at borders, whose ringing can match anything."""
+_FLUID = {"t1": 2.5, "t2": 0.5}
+"""Only fluid has longer times, even at 7 T."""
+_MUCH_FLUID = 1 / 3
+"""Of the object. A slice through a brain's ventricles has up to a fifth."""
+_POOR_SUBSPACE = 0.01
+"""Lost signal of 10% in amplitude."""
+_B1_MARGIN = 0.025
+"""A B1 this far beyond the dictionary moves T2 by about 5%."""
+_NEAR_VALUE, _NEAR_VOXELS, _FEW_VOXELS = 0.03, 1.5, 0.01
+"""Fields are smooth enough for a value from this share of the image away, or from a neighbour, to fill a hole."""
+
+
+class Diagnosis:
+    """What is wrong with some findings, as `warnings`; and what is only worth knowing, as `remarks`."""
+
+    def __init__(self, findings: Findings) -> None:
+        self.warnings, self.remarks = list[str](), list[str]()
+        self._findings = findings
+        self._data = findings.reconstruction.data
+        self._inside = findings.volumes["foreground"]
+        options, unmeasured = findings.reconstruction.options, self._unmeasured()
+        self.warnings += [f"{name} has no effect on the method {options.method}." for name in options.unused]
+        if not self._inside.any():
+            self.warnings.append("The maps are empty; check the data, and lower regularisation if it is set.")
+        # No setting mends a scan that measures nothing, so advice on them would mislead.
+        if len(unmeasured) < 2:
+            self._residual()
+            self._settling()
+            self._edges(unmeasured)
+            self._subspace()
+        if isinstance(self._data, Kspace):
+            self._kspace(self._data)
+        if self._data.b1_map is not None:
+            self._b1(self._every_slice(self._data.b1_map))
+        self.warnings += self._data.scan.warnings
+
+    def _unmeasured(self) -> tuple[str, ...]:
+        """The maps that the scan cannot tell, for brain or for the tissues of the dictionary nearest to it."""
+        data, reconstruction = self._data, self._findings.reconstruction
+        ranges = reconstruction.space.ranges
+        # A table ends with its range, and the differences need room inside it.
+        room = {name: min(math.sqrt(high / low), 1.1) for name, (low, high) in ranges.items() if low > 0}
+        tissues = BRAIN.clipped({n: (ranges[n][0] * by, ranges[n][1] / by) for n, by in room.items()})
+        found = (
+            by_sampling(data.path.k, data.framing.frames, data.shape) if isinstance(data, Kspace) else None
+        )
+        wanted = tuple(time for time in TIMES if room[time] > 1.05)
+        found = found or by_signal(reconstruction.model_of(self._findings.subspace), tissues, wanted)
+        self.warnings += found.warnings
+        return found.times
+
+    def _residual(self) -> None:
+        findings, reconstruction = self._findings, self._findings.reconstruction
+        residual, ratio, is_series = findings.residual, findings.residual_over_noise, reconstruction.is_series
+        checks = "the schedule, its preparations and repeats, the pulse's shape"
+        checks += (
+            " and any window"
+            if is_series
+            else ", the trajectory, the matrix, and the maps of B0, B1 and the coils"
+        )
+        if ratio is None or (reconstruction.options.method == "matched-filter" and not is_series):
+            if residual > _POOR_RESIDUAL:
+                self.warnings.append(
+                    f"The maps leave a residual of {residual:.0%}. Unless that is noise or aliasing, check {checks}."
+                )
+            return
+        own = _OWN_RESIDUAL[
+            "atoms" if not reconstruction.is_continuous else "series" if is_series else "k-space"
+        ]
+        if ratio < _FAR_ABOVE_NOISE or residual < own:
+            return
+        times = f"{ratio:.1f} times" if ratio < 100 else "over 100 times"
+        found = f"The maps leave a residual of {residual:.1%}, which is {times} the noise"
+        voxels = max(self._inside.sum(axis=(1, 2)).mean(), 1)
+        if not is_series and residual * math.sqrt(1 - ratio**-2) < _BORDER_RESIDUAL * voxels**-0.25:
+            self.remarks.append(
+                f"{found}. That is usual at so coarse a matrix, where many voxels mix tissues."
+            )
+        else:
+            self.warnings.append(
+                f"{found}, so the model does not explain the data. Check {checks}; the misfit map shows where it fails."
+            )
+
+    def _settling(self) -> None:
+        findings, steps = self._findings, self._findings.iterations
+        if any(
+            work.history.changes[-1]
+            > max(findings.tolerance(work), _NEARLY_SETTLED * findings.tolerance(work, True))
+            for work in findings.iterated
+        ):
+            self.warnings.append(f"The iteration had not settled after {steps} steps; raise max_iterations.")
+        elif not findings.converged:
+            self.remarks.append(
+                f"The iteration ended after {steps} steps, when the maps had all but settled."
+            )
+
+    def _edges(self, unmeasured: tuple[str, ...]) -> None:
+        inside = max(self._inside.sum(), 1)
+        fluid, other = np.zeros((2, *self._inside.shape), bool)
+        for (side, name), mask in self._findings.edges.items():
+            if side == "greatest" and name in _FLUID and name not in unmeasured:
+                fluid |= mask & (self._findings.volumes[name] >= _FLUID[name])
+            if name not in unmeasured:
+                other |= mask
+        if np.sum(other & ~fluid) > _MANY_VOXELS * inside or fluid.sum() > _MUCH_FLUID * inside:
+            self.warnings.append(
+                f"{other.sum() / inside:.0%} of the object's voxels sit at the dictionary's edge, "
+                "so their values are only bounds; widen the dictionary."
+            )
+        elif fluid.sum() > _FEW_VOXELS * inside:
+            self.remarks.append(
+                f"{fluid.sum() / inside:.0%} of the object is fluid whose T1 or T2 is at the end of the dictionary. "
+                "Those values are lower bounds, and do not affect the other voxels."
+            )
+
+    def _subspace(self) -> None:
+        if (loss := self._findings.loss) > _POOR_SUBSPACE:
+            self.warnings.append(
+                f"Rank {self._findings.rank} leaves out {loss:.1%} of the dictionary's energy; "
+                "raise rank, or narrow the dictionary."
+            )
+
+    def _kspace(self, data: Kspace) -> None:
+        if data.estimates_coil_maps:
+            self.remarks.append(
+                "The coil maps were estimated, so the proton density carries the coils' combined shading."
+            )
+        if data.b0_hz is not None:
+            b0 = self._every_slice(data.b0_hz)
+            self._holes("b0_hz", np.isfinite(b0), "0")
+            span = np.ptp(np.append(b0[np.isfinite(b0)], 0))
+            if data.path.times is not None and (turns := span * np.ptp(data.path.times)) > MOST_TURNS:
+                self.warnings.append(
+                    f"b0_hz spans {span:.0f} Hz, or {turns:.0f} turns in a readout, which the correction cannot "
+                    "follow. Check its unit, and set it to NaN in air."
+                )
+        reading = self._findings.subspace.reading
+        if any(each.mirrored for each in data.readings):
+            done = "turned round" if reading.mirrored else "left in the order of time"
+            self.remarks.append(
+                f"The readouts that are flagged as reversed were {done}, as the data suggest."
+            )
+        if any(each.phase_sign for each in data.readings):
+            done = (
+                "were taken off the data"
+                if reading.phase_sign
+                else "were not in the data, or only move the image"
+            )
+            self.remarks.append(f"The phases that the file lists for each sample {done}.")
+
+    def _b1(self, b1: FloatArray) -> None:
+        self._holes("b1_map", measured_b1(b1), "1")
+        used, axis = np.array([usable_b1(each) for each in b1])[self._inside], self._findings.space.axes["b1"]
+        if count := np.sum((used < axis[0] - _B1_MARGIN) | (used > axis[-1] + _B1_MARGIN)):
+            self.warnings.append(
+                f"b1_map lies beyond dictionary.b1 in {count} voxels of the object; widen that range."
+            )
+
+    def _every_slice(self, stack: FloatArray) -> FloatArray:
+        return np.broadcast_to(stack, self._inside.shape)
+
+    def _holes(self, name: str, known: BoolArray, nominal: str) -> None:
+        inside = self._inside
+        if not (holes := inside & ~known).any():
+            return
+        found = f"{name} has no value in {max(holes.sum() / inside.sum(), 0.01):.0%} of the object"
+        if empty := [str(at) for at, each in enumerate(known) if inside[at].any() and not each.any()]:
+            self.warnings.append(
+                f"{found}, and none at all in slice {', '.join(empty)}, where {nominal} is used. "
+                "Give a map that covers the scan."
+            )
+            return
+        near = max(_NEAR_VALUE * max(known.shape[1:]), _NEAR_VOXELS)
+        far = inside & (np.array([distance_transform_edt(~each) for each in known]) > near)
+        if far.sum() > _FEW_VOXELS * inside.sum():
+            self.warnings.append(
+                f"{found}. The nearest value is used there, which may be far off. Give a map that covers the object."
+            )
+        else:
+            self.remarks.append(f"{found}, where a neighbour's is used.")

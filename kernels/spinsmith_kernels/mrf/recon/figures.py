@@ -1,0 +1,101 @@
+"""Maps as pictures."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
+from numpy.typing import NDArray
+
+from spinsmith_kernels.base.figures import WIDTH_INCHES, colour_map, new_figure
+from spinsmith_kernels.mrf.recon.findings import Volumes
+from spinsmith_kernels.mrf.tissues import TIMES
+
+_MOST_SLICES = 4
+"""More rows would not fit on a screen."""
+_COLUMNS = 3
+"""Maps in a row; more would be too small to read."""
+_BELOW_INCHES, _ABOVE_INCHES = 0.61, 0.3
+"""Room for a column's colour bar, and for its title."""
+LOOKS = {
+    "t1": ("T1, ms", 1000, "lipari"),
+    "t2": ("T2, ms", 1000, "navia"),
+    "proton_density": ("Proton density", 1, "gray"),
+    "b1": ("B1 factor", 1, "cividis"),
+    "off_resonance": ("Off-resonance, Hz", 1, "coolwarm"),
+    "misfit": ("Misfit, %", 100, "inferno"),
+}
+"""Each map's title, the factor from SI to its unit, and its colours."""
+MAIN_MAPS = "t1", "t2", "proton_density"
+
+
+class MapPanels:
+    """A column for each map and a row for each of a few slices, over one colour bar for each column."""
+
+    def __init__(self, columns: int, shape: tuple[int, ...]) -> None:
+        self.slices = np.unique(np.linspace(0, shape[0] - 1, _MOST_SLICES).round().astype(int))
+        self._width, self._column = 0.96 / columns, 0
+        panel = WIDTH_INCHES * 0.92 * self._width * min(max(shape[1] / shape[2], 0.4), 1.5)
+        height = _BELOW_INCHES + len(self.slices) * panel + _ABOVE_INCHES
+        self._inch, self._tall = 1 / height, len(self.slices) * panel / height
+        self.figure: Figure = new_figure(height, layout=None)
+
+    def add(
+        self, title: str, volume: NDArray[Any], colours: Any, norm: Normalize, extend: Any = "neither"
+    ) -> Any:
+        """Draw a column as one image, since each axes takes 30 ms, and return its colour bar."""
+        left, width = 0.03 + self._column * self._width, 0.92 * self._width
+        place = left, _BELOW_INCHES * self._inch, width, self._tall
+        axes = self.figure.add_axes(place, xticks=[], yticks=[], frame_on=False, title=title)
+        image = axes.imshow(volume[self.slices].reshape(-1, volume.shape[2]), cmap=colours, norm=norm)
+        for row, index in enumerate(self.slices):
+            top = row * volume.shape[1] - 0.5
+            if row:
+                axes.axhline(top, color="white", linewidth=3)
+            if self._column == 0 and len(volume) > 1:
+                middle = top + volume.shape[1] / 2
+                axes.text(
+                    -0.02 * volume.shape[2] - 0.5,
+                    middle,
+                    f"Slice {index}",
+                    rotation=90,
+                    ha="right",
+                    va="center",
+                )
+        self._column += 1
+        bar = self.figure.add_axes((left + 0.04 * width, 0.36 * self._inch, 0.92 * width, 0.12 * self._inch))
+        return self.figure.colorbar(image, bar, orientation="horizontal", extend=extend)
+
+
+def drawn_maps(volumes: Volumes, names: Sequence[str], spare: int = 0) -> MapPanels:
+    """The named maps within the foreground, with `spare` columns after them."""
+    inside = volumes["foreground"]
+    panels = MapPanels(max(len(names) + spare, _COLUMNS), inside.shape)
+    for name in names:
+        title, factor, colours = LOOKS[name]
+        shown = np.ma.masked_array(factor * volumes[name], ~inside | np.isnan(volumes[name]))
+        norm = _scale(name, shown.compressed())
+        bar = panels.add(title, shown, colour_map(colours), norm, "max" if norm.vmin == 0 else "both")
+        if isinstance(norm, LogNorm):
+            assert norm.vmin
+            assert norm.vmax
+            bar.set_ticks(LogLocator(subs=(1, 2, 5) if norm.vmax < 30 * norm.vmin else (1, 3)))
+            bar.formatter = StrMethodFormatter("{x:g}")
+            bar.ax.xaxis.set_minor_formatter(NullFormatter())
+        else:
+            bar.set_ticks(MaxNLocator(4))
+    return panels
+
+
+def _scale(name: str, values: NDArray[Any]) -> Normalize:
+    low, high = np.percentile(values.astype(float), [1, 99]) if values.size else (1.0, 1.0)
+    if name in ("proton_density", "misfit"):
+        return Normalize(0, high or 1.0)
+    if name == "off_resonance":
+        return Normalize(-(reach := max(-low, high, 1.0)), reach)
+    if name in TIMES and high > 5 * low:
+        return LogNorm(low / 1.2, high)
+    # The least values would vanish into the black of the air.
+    return Normalize(max(low - 0.15 * max(high - low, 0.1 * high), 0), high)

@@ -1,0 +1,191 @@
+"""The data of a reconstruction, if they are samples along a trajectory."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from spinsmith_kernels.base.arrays import BoolArray, Complex64Array, ComplexArray, Float32Array, FloatArray
+from spinsmith_kernels.base.errors import FieldError
+from spinsmith_kernels.mrf.recon.calibration import Gridded, grid_slice
+from spinsmith_kernels.mrf.recon.coils import normalised, ring_of_coils
+from spinsmith_kernels.mrf.recon.encoding import Encoding, Operator
+from spinsmith_kernels.mrf.recon.field_maps import usable_b0
+from spinsmith_kernels.mrf.recon.focus import focus
+from spinsmith_kernels.mrf.recon.noise import covariance_of, estimate_covariance
+from spinsmith_kernels.mrf.recon.off_resonance import OffResonance
+from spinsmith_kernels.mrf.recon.options import DEFAULT_METHOD, ReconOptions
+from spinsmith_kernels.mrf.recon.recording import Recording, energy, slice_of
+from spinsmith_kernels.mrf.recon.simulation import coil_samples
+from spinsmith_kernels.mrf.recon.state import Reading, Residual, SliceInWork, Subspace, VoxelMaps
+from spinsmith_kernels.mrf.scan.readouts import Modulation, Readouts
+from spinsmith_kernels.mrf.scan.sampling import ReadoutPath, Sampling
+from spinsmith_kernels.mrf.signal.model import SignalModel
+from spinsmith_kernels.mrf.tissues import Tissues
+
+_RESIDUAL_ACCURACY = 3e-4
+"""That of a scan at 70 dB, and loose enough for single precision."""
+_CLEARLY_SHARPER = 1.05
+"""A reading that may only move or mirror the image must sharpen it by this. Moving it changes its focus by 2%."""
+_AS_STORED = Reading()
+
+
+@dataclass(eq=False, kw_only=True)
+class Kspace(Recording):
+    """`samples` (slices, rows, coils, samples) along a `path`. The rows are the frames, or all the scan's readouts."""
+
+    path: ReadoutPath
+    samples: NDArray[Any] | None = None
+    coil_maps: NDArray[Any] | None = None
+    """(slices, rows, columns, coils). They are estimated if left out."""
+    b0_hz: FloatArray | None = None
+    noise: NDArray[Any] | None = None
+    """Readouts without signal, (readouts, coils, samples), in place of any among the rows."""
+    backwards: Sequence[tuple[slice, BoolArray]] = ()
+    """Spans of a frame's samples, each with the (slices, frames) whose file flags it as reversed."""
+    _kept: tuple[int | None, Encoding] | None = field(default=None, init=False)
+
+    @cached_property
+    def sampling(self) -> Sampling:
+        """The distinct arms, and the arm of each frame."""
+        return Sampling.of(self.path.k, self.framing.frames)
+
+    @property
+    def estimates_coil_maps(self) -> bool:
+        """Whether the sensitivities come from the data."""
+        return self.coils > 1 and self.coil_maps is None
+
+    @property
+    def readings(self) -> list[Reading]:
+        """Those that the files allow, the likeliest first."""
+        if self._listed:
+            # An interpreter may apply the listed phases or leave that to us, and vendors differ in their sign.
+            return [Reading(phase_sign=sign) for sign in (0, -1, 1)]
+        # A user's own k may be in the order of time, or run one way for all readouts.
+        return [Reading(mirrored=True)] * bool(self.backwards and self.path.recorded is None) + [Reading()]
+
+    def reading(self) -> Reading:
+        if len(readings := self.readings) == 1 or self.samples is None:
+            return readings[0]
+        strongest = int(np.argmax([energy(each[:, 0]) for each in self.samples]))
+        scan = self.sampling, np.asarray(self.weights(), float), self.shape
+        scores = np.array([focus(self.frames_of(strongest, reading), *scan) for reading in readings])
+        may_tie = self._listed.is_shift if self._listed else all(frames.all() for _, frames in self.backwards)
+        scores[0] *= _CLEARLY_SHARPER if may_tie else 1
+        return readings[scores.argmax()]
+
+    def frames_of(self, index: int, reading: Reading = _AS_STORED) -> Complex64Array:
+        """A slice's samples along the path, as (frames, coils, samples)."""
+        assert self.samples is not None
+        samples = stored = self.samples[index]
+        if reading.mirrored:
+            samples = stored.copy()
+            for span, frames in self.backwards:
+                samples[frames[index], :, span] = stored[frames[index], :, span][..., ::-1]
+        samples = samples[self._rows.imaging if self._rows else slice(None), :, self.path.used]
+        if reading.phase_sign and (listed := self._listed):
+            turns = np.exp(1j * reading.phase_sign * listed.phases[:, self.path.recorded])
+            samples = samples * turns[self.framing.per_frame(listed.row), None]
+        return np.asarray(samples)
+
+    def probes(self, reading: Reading) -> NDArray[Any]:
+        frames, centre = np.arange(len(self.sampling.arm)), np.abs(self.sampling.k).argmin(axis=1)
+        slices = (self.frames_of(index, reading) for index in range(self.slices))
+        return np.vstack([samples[frames, :, centre[self.sampling.arm]].T for samples in slices])
+
+    def weights(self) -> Float32Array | None:
+        try:
+            return self.sampling.weights(self.path.density).astype(np.float32)
+        except ValueError as error:
+            raise FieldError(self.path.field, f"{error}; give a 2D trajectory") from None
+
+    def norm(self, index: int, subspace: Subspace, rng: np.random.Generator) -> float:
+        return self._encoding(index, subspace).norm(rng)
+
+    def grid(self, index: int, subspace: Subspace, options: ReconOptions) -> Gridded:
+        samples, encoding = self.frames_of(index, subspace.reading), self._encoding(index, subspace)
+        covariance, balance = self._covariance(index, samples), options.method == DEFAULT_METHOD
+        return grid_slice(
+            encoding, samples, covariance, self._known_maps(index), options.virtual_coils, balance=balance
+        )
+
+    def normal(self, index: int, subspace: Subspace, data: Gridded) -> Operator:
+        return self._encoding(index, subspace).normal(
+            normalised(data.sensitivities(self._known_maps(index)))[0]
+        )
+
+    def gain(self, index: int, data: Gridded) -> FloatArray:
+        return normalised(data.sensitivities(self._known_maps(index)))[1]
+
+    def residual(
+        self, work: SliceInWork, subspace: Subspace, model: SignalModel, maps: VoxelMaps
+    ) -> Residual:
+        coils = work.data.virtual(self.frames_of(work.index, subspace.reading)).transpose(1, 0, 2)
+        encoding = self._encoding(work.index, subspace)
+        seen = work.data.sensitivities(self._known_maps(work.index))
+        tissues, density = Tissues(**maps.values), maps.density.reshape(self.shape)
+        if subspace.table is None or subspace.wide is None:
+            scan = tissues.reshape(*self.shape), density, seen, _RESIDUAL_ACCURACY, encoding.off_resonance
+            modelled = iter(coil_samples(model, self.sampling, *scan))
+        else:
+            images = subspace.table.coefficients(tissues).T.reshape(-1, *self.shape) * density
+            wide = replace(encoding, basis=subspace.wide)
+            modelled = (wide.forward(images * coil.astype(np.complex64), _RESIDUAL_ACCURACY) for coil in seen)
+        unexplained = sum(energy(a - b) for a, b in zip(coils, modelled, strict=True))
+        return Residual(sum(map(energy, coils)), unexplained, coils.size)
+
+    def sensitivities(self, index: int) -> Complex64Array:
+        """The maps (coils, rows, columns) that were given; without any, those of a ring of loops."""
+        if self.coil_maps is None:
+            return ring_of_coils(self.coils, self.shape)
+        maps = slice_of(self.coil_maps, index)
+        return np.moveaxis(np.where(np.isfinite(maps), maps, 0), -1, 0)
+
+    def blur(self, hz: FloatArray | None) -> OffResonance | None:
+        """What a map of off-resonance does to the readouts. Only the differences between their TEs add to it."""
+        if hz is None or self.path.times is None:
+            return None
+        echoes = self.framing.per_frame(self.scan.echo_times)
+        later = echoes - echoes[0] if np.ptp(echoes) > 1e-7 else np.zeros(1)
+        return OffResonance(usable_b0(hz), later[:, None] + self.path.times)
+
+    @property
+    def _rows(self) -> Readouts | None:
+        """What the rows are, if they are more than the frames."""
+        is_whole = self.samples is not None and self.samples.shape[1] != self.framing.frames
+        return self.scan.readouts if is_whole else None
+
+    @property
+    def _listed(self) -> Modulation | None:
+        is_recorded = self.samples is not None and self.path.recorded is not None
+        return self.scan.readouts.modulation if is_recorded and self.scan.readouts else None
+
+    def _known_maps(self, index: int) -> Complex64Array | None:
+        return None if self.estimates_coil_maps else self.sensitivities(index)
+
+    def _encoding(self, index: int, subspace: Subspace) -> Encoding:
+        """The last one is kept, since its normal operator takes long to build."""
+        key = None if self.b0_hz is None else index
+        if not (self._kept and self._kept[0] == key and np.array_equal(self._kept[1].basis, subspace.basis)):
+            assert subspace.weights is not None
+            blur = self.blur(None if self.b0_hz is None else slice_of(self.b0_hz, index))
+            self._kept = (
+                key,
+                Encoding(self.sampling, subspace.weights.astype(float), subspace.basis, self.shape, blur),
+            )
+        return self._kept[1]
+
+    def _covariance(self, index: int, samples: Complex64Array) -> ComplexArray:
+        if self.noise_sd is not None:
+            return np.asarray(np.eye(self.coils) * self.noise_sd**2, complex)
+        noise = self.noise
+        if noise is None and self._rows and self.samples is not None:
+            noise = self.samples[index, self._rows.noise]
+        return (
+            covariance_of(noise)
+            if noise is not None and noise.any()
+            else estimate_covariance(samples, self.sampling)
+        )

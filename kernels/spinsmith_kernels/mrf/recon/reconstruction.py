@@ -1,0 +1,356 @@
+"""From a recording to its maps, in steps whose inputs and results are plain data.
+
+`find_subspace` comes once. Each slice then goes through `calibrate`, `solve`, `match` and `check`. The paper's methods
+also need `build_blocks`, and sometimes `narrow`. A job spreads these steps over its workers.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from spinsmith_kernels.base.arrays import BoolArray, Complex64Array, FloatArray, IntArray
+from spinsmith_kernels.mrf.recon import faint, solvers
+from spinsmith_kernels.mrf.recon.b1_fit import FITTED_B1, encodes_b1, smooth_b1
+from spinsmith_kernels.mrf.recon.calibration import inverse_gain
+from spinsmith_kernels.mrf.recon.compressed_dictionary import AtomBlock, Dictionary, build_block, densities
+from spinsmith_kernels.mrf.recon.continuous_match import CoefficientTable, SubspaceModel
+from spinsmith_kernels.mrf.recon.field_maps import b1_axis
+from spinsmith_kernels.mrf.recon.interpolation import interpolate
+from spinsmith_kernels.mrf.recon.kspace import Kspace
+from spinsmith_kernels.mrf.recon.options import DEFAULT_METHOD, ReconOptions, SolverSettings
+from spinsmith_kernels.mrf.recon.recording import Recording
+from spinsmith_kernels.mrf.recon.simulated_kspace import SimulatedKspace
+from spinsmith_kernels.mrf.recon.solvers import LeastSquares, SolverState
+from spinsmith_kernels.mrf.recon.state import (
+    Convergence,
+    FinishedSlice,
+    SliceInWork,
+    SliceNoise,
+    Subspace,
+    VoxelMaps,
+)
+from spinsmith_kernels.mrf.recon.subspace import (
+    BASIS_VALUES,
+    MOST_RANK,
+    RANK_LOSS,
+    WIDE_LOSS,
+    atom_basis,
+    least_rank,
+    solver_rank,
+    temporal_basis,
+    tissue_basis,
+)
+from spinsmith_kernels.mrf.scan.convention import best_convention, has_real_signals, receiver_phases
+from spinsmith_kernels.mrf.scan.framing import Framing
+from spinsmith_kernels.mrf.signal.model import SignalModel
+from spinsmith_kernels.mrf.signal.simulation import RecordedModel, signal_model
+from spinsmith_kernels.mrf.tissues import TIMES, Tissues, TissueSpace
+
+MAX_ATOMS = 2_000_000
+MAX_COEFFICIENTS = 10_000_000
+"""Of one slice: rank times pixels. A checkpoint holds up to six such arrays."""
+_ATOMS_LOSS = 5e-5
+"""The share of the dictionary's energy that the subspace of the paper's methods may leave out."""
+_TOLERABLE_LOSS = 1e-3
+"""Lost signal of 3% in amplitude aliases about as much as FLOR removes."""
+_NARROWING_VOXELS = 4096
+"""Drawn by their energy, so any tissue with 0.1% of it is likely among them."""
+_NARROW_LOSS = 2e-4
+"""Four times `_ATOMS_LOSS`, since some of those matches are to aliasing."""
+
+
+class Reconstruction:
+    """The steps for some `data`. A `space` with no axis of B1 spans their map, or fits B1 if the scan tells it."""
+
+    def __init__(self, data: Recording, space: TissueSpace, options: ReconOptions) -> None:
+        self.data, self.options, self.is_series = data, options, not isinstance(data, Kspace)
+        self._b1_is_open = "b1" not in space.axes and data.b1_map is None
+        if "b1" not in space.axes:
+            space = space.with_axes(
+                b1=[1.0] if data.b1_map is None else b1_axis(data.b1_map, MAX_ATOMS // space.size)
+            )
+        self.space = space
+        self.is_continuous = options.method == DEFAULT_METHOD and space.is_smooth
+        """Whether a table stands in for the atoms."""
+        self.iterates = options.method != "matched-filter" and not (
+            options.method == DEFAULT_METHOD and self.is_series and not options.chosen.get("smoothing")
+        )
+        """Whether the method does more to the data than grid them."""
+        self.most_rank = min(data.framing.frames, space.size, MAX_COEFFICIENTS // math.prod(data.shape))
+        self._blurs = isinstance(data, Kspace) and data.b0_hz is not None
+        self._tables: dict[bool, SignalModel] = {}
+
+    def settings(self, subspace_loss: float = 0.0, noise_share: float = 0.0) -> SolverSettings:
+        """Those in force."""
+        return self.options.settings(self.is_series, subspace_loss, noise_share)
+
+    def space_of(self, fits_b1: bool) -> TissueSpace:
+        """The space, with a range of B1 if that is fitted unasked."""
+        return self.space.with_axes(b1=FITTED_B1) if fits_b1 else self.space
+
+    def model_of(self, subspace: Subspace) -> SignalModel:
+        """The frames' signals, for tissues within the space."""
+        if subspace.table is not None and subspace.wide is not None:
+            return SubspaceModel(subspace.table, subspace.wide)
+        return self.data.recorded(self._tabulated(subspace.fits_b1), subspace.convention)
+
+    def narrows(self, subspace: Subspace) -> bool:
+        """Whether each slice is solved in the subspace of its own tissues.
+
+        No affordable rank holds a dictionary of many off-resonances, but one slice has few of them.
+        """
+        is_free = self.options.rank is None and not (self.is_series or self.is_continuous)
+        return (
+            is_free
+            and self.options.method in (DEFAULT_METHOD, "flor", "flor-ii")
+            and subspace.loss > _TOLERABLE_LOSS
+        )
+
+    def find_subspace(self, rng: np.random.Generator) -> Subspace:
+        """What all slices share: the basis, in the convention that the data have, and the table if one is used."""
+        data, scan, rank, reading = self.data, self.data.scan, self.options.rank, self.data.reading()
+        # B1 and the slice's profile have like effects, so only a scan whose pulse is known can tell B1.
+        fits_b1 = self._b1_is_open and self.is_continuous and scan.timeline is not None
+        fits_b1 = fits_b1 and ("b1" in scan.unknowns or encodes_b1(data.recorded(signal_model(scan))))
+        space, model, convention = self.space_of(fits_b1), self._tabulated(fits_b1), data.conventions[0]
+        if not (isinstance(data, SimulatedKspace) or has_real_signals(scan) or data.framing.magnitude):
+            receiver, probes = receiver_phases(scan), data.framing.per_pulse(data.probes(reading))
+            plain, losses = self._basis(
+                RecordedModel(model, convention, receiver, Framing(scan.frames)), space, rng
+            )
+            convention = best_convention(
+                data.conventions, probes, plain[: least_rank(losses, RANK_LOSS)], receiver
+            )
+        model, wide, table = data.recorded(model, convention), None, None
+        basis, losses = self._basis(model, space, rng)
+        if self.is_continuous:
+            wide = basis = np.ascontiguousarray(basis[: max(least_rank(losses, WIDE_LOSS), rank or 0)])
+            # A series needs no solver, so a high rank costs it little.
+            rank = rank or (len(wide) if self.is_series else solver_rank(losses))
+            table = CoefficientTable.of(model, space, wide)
+        rank = rank or least_rank(losses, _ATOMS_LOSS)
+        basis, loss = np.ascontiguousarray(basis[:rank]), float(losses[:rank][-1])
+        subspace = Subspace(basis, loss, convention, data.weights(), 1.0, wide, table, fits_b1, reading)
+        if not self.iterates or self._blurs or self.narrows(subspace):
+            return subspace
+        return replace(subspace, norm=data.norm(0, subspace, rng))
+
+    def build_blocks(self, subspace: Subspace, runs: list[tuple[int, int]]) -> list[AtomBlock]:
+        """Simulate and compress some runs of atoms."""
+        return [build_block(self.model_of(subspace), self.space, subspace.basis, *run) for run in runs]
+
+    def calibrate(self, subspace: Subspace, index: int) -> SliceInWork:
+        """Bring a slice's data into the subspace. That is all that the matched filter does to them."""
+        data = self.data.grid(index, subspace, self.options)
+        if not (self.iterates and data.target.any()):
+            return _lightened(SliceInWork(index, data, SolverState(data.target), Convergence(), settled=True))
+        start = data.first_guess if self.options.method == DEFAULT_METHOD else np.zeros_like(data.target)
+        work = SliceInWork(index, data, SolverState(start), Convergence(), settled=False)
+        if self._blurs and not self.narrows(subspace):
+            work = replace(
+                work, norm=self.data.norm(index, subspace, np.random.default_rng([self.options.seed, index]))
+            )
+        return work
+
+    def narrow(
+        self, subspace: Subspace, blocks: list[AtomBlock], work: SliceInWork, rng: np.random.Generator
+    ) -> SliceInWork:
+        """Match a sample of a slice's gridded voxels, and grid it again in the subspace of their atoms."""
+        voxels = work.data.target.reshape(len(subspace.basis), -1).T
+        lengths, b1_index = np.linalg.norm(voxels, axis=1).astype(float), self._b1_index(work.index)
+        count = min(_NARROWING_VOXELS, BASIS_VALUES // self.data.scan.frames)
+        chosen = rng.choice(len(voxels), count, p=lengths**2 / (lengths @ lengths))
+        atoms = Dictionary(self.space, blocks).match(
+            voxels[chosen], None if b1_index is None else b1_index[chosen]
+        )
+        signals = self.model_of(subspace).signals(self.space.atoms(atoms))
+        basis, losses = temporal_basis(signals, min(MOST_RANK, self.most_rank), rng)
+        rank = least_rank(losses, _NARROW_LOSS)
+        own = replace(subspace, basis=np.ascontiguousarray(basis[:rank]), loss=float(losses[rank - 1]))
+        data = self.data.grid(work.index, own, self.options)
+        own = replace(own, norm=self.data.norm(work.index, own, rng))
+        return replace(work, data=data, iterate=SolverState(np.zeros_like(data.target)), own=own)
+
+    def solve(
+        self,
+        subspace: Subspace,
+        blocks: list[AtomBlock],
+        work: SliceInWork,
+        count: int | None = None,
+        on_iteration: Callable[[int], None] | None = None,
+    ) -> SliceInWork:
+        """Iterate on a slice until it settles, or `count` times. Only BLIP and MBIR need the `blocks`."""
+        if work.settled:
+            return work
+        largest = solvers.largest_singular_value(work.data.target)
+        work = replace(work, noise_share=work.data.noise * math.sqrt(work.data.target[0].size) / largest)
+        settings, iterate = self.settings((work.own or subspace).loss, work.noise_share), work.iterate
+        step = self._iteration(work.own or subspace, blocks, work, settings, largest)
+        misfits, changes = [*work.history.misfits], [*work.history.changes]
+        for _ in range(count or settings.max_iterations):
+            before, iterate = iterate.images, step(iterate)
+            misfits.append(iterate.misfit)
+            changes.append(solvers.relative_change(iterate.images, before))
+            if on_iteration:
+                on_iteration(len(changes))
+            if settled := changes[-1] <= settings.tolerance or len(changes) >= settings.max_iterations:
+                break
+        if settled and work.own:
+            iterate = SolverState(np.tensordot(subspace.basis.conj() @ work.own.basis.T, iterate.images, 1))
+        return _lightened(
+            replace(work, iterate=iterate, history=Convergence(misfits, changes), settled=settled)
+        )
+
+    def match(
+        self,
+        subspace: Subspace,
+        blocks: list[AtomBlock],
+        work: SliceInWork,
+        voxels: Complex64Array,
+        start: int = 0,
+    ) -> VoxelMaps:
+        """Match the `voxels` (count, rank) of a slice from `start` on. To fit a smooth B1, they are the whole slice."""
+        run = slice(start, start + len(voxels))
+        tissues = self._tissues(subspace, blocks, work, voxels, run)
+        if subspace.table is not None:
+            atoms = subspace.table.coefficients(tissues)[:, : voxels.shape[1]]
+        else:
+            distinct, which = tissues.distinct()
+            atoms = (self.model_of(subspace).signals(distinct) @ subspace.basis.conj().T)[which]
+        fit, scale = densities(voxels, atoms), work.data.scale
+        lengths, left = (np.linalg.norm(v, axis=1) for v in (voxels, voxels - fit[:, None] * atoms))
+        inverse = inverse_gain(self.data.gain(work.index, work.data)).ravel()[run]
+        # The signal is as the coils see it, where the noise is the same in every voxel.
+        signal = np.abs(fit) * np.linalg.norm(atoms, axis=1) * scale * (inverse > 0)
+        return VoxelMaps(
+            {name: np.array(tissues.values[name]) for name in self.space.axes},
+            (fit * (scale * inverse)).astype(np.complex64),
+            signal.astype(np.float32),
+            (left / np.where(lengths > 0, lengths, np.inf)).astype(np.float32),
+        )
+
+    def check(self, subspace: Subspace, work: SliceInWork, maps: VoxelMaps) -> FinishedSlice:
+        """Simulate the scan of a slice's maps, and compare it with the data."""
+        data, solved_in, noise = work.data, work.own or subspace, None
+        found = self.data.residual(work, subspace, self.model_of(subspace), maps)
+        if sd := data.sample_noise:
+            noise = SliceNoise(sd, sd**2 * found.values, data.noise * data.scale, work.noise_share)
+        return FinishedSlice(
+            work.index,
+            maps if found.misfit is None else replace(maps, misfit=found.misfit),
+            work.history,
+            found.energy,
+            found.unexplained,
+            self.data.simulated(work.index)[1] if isinstance(self.data, SimulatedKspace) else None,
+            len(solved_in.basis),
+            solved_in.loss,
+            noise,
+            self.data.coils if data.mixing is None else len(data.mixing),
+        )
+
+    def whole_slice(
+        self, subspace: Subspace, index: int, on_iteration: Callable[[int], None] | None = None
+    ) -> tuple[SliceInWork, VoxelMaps]:
+        """A slice's steps up to its check, where the subspace has a table."""
+        work = self.solve(subspace, [], self.calibrate(subspace, index), None, on_iteration)
+        return work, self.match(subspace, [], work, work.voxels)
+
+    def _tabulated(self, fits_b1: bool) -> SignalModel:
+        if fits_b1 not in self._tables:
+            self._tables[fits_b1] = signal_model(self.data.scan, self.space_of(fits_b1).ranges)
+        return self._tables[fits_b1]
+
+    def _basis(
+        self, model: SignalModel, space: TissueSpace, rng: np.random.Generator
+    ) -> tuple[NDArray[Any], FloatArray]:
+        rank = self.options.rank
+        if self.is_continuous:
+            return tissue_basis(model, space, min(max(MOST_RANK, rank or 0), self.most_rank), rng)
+        return atom_basis(model, space, self.data.scan.frames, rank or min(MOST_RANK, self.most_rank), rng)
+
+    def _iteration(
+        self,
+        subspace: Subspace,
+        blocks: list[AtomBlock],
+        work: SliceInWork,
+        settings: SolverSettings,
+        largest: float,
+    ) -> Callable[[SolverState], SolverState]:
+        data, method, threshold = work.data, self.options.method, settings.regularisation * largest
+        normal = self.data.normal(work.index, subspace, data)
+        problem = LeastSquares(normal, work.norm or subspace.norm, data.target, data.energy)
+        if method == DEFAULT_METHOD:
+            prior = solvers.Prior.of(data.first_guess, data.noise, settings.smoothing)
+            return partial(solvers.tv_step, problem, step=settings.step, prior=prior)
+        dictionary, b1_index = Dictionary(self.space, blocks), self._b1_index(work.index)
+
+        def project(images: Complex64Array) -> Complex64Array:
+            voxels = dictionary.project(images.reshape(len(images), -1).T, b1_index)
+            return np.ascontiguousarray(voxels.T, np.complex64).reshape(images.shape)
+
+        if method == "blip":
+            return partial(solvers.blip_step, problem, step=settings.step, project=project)
+        if method == "mbir":
+            return partial(solvers.mbir_step, problem, threshold=threshold, project=project)
+        return partial(solvers.flor_step, problem, step=settings.step, threshold=threshold)
+
+    def _tissues(
+        self,
+        subspace: Subspace,
+        blocks: list[AtomBlock],
+        work: SliceInWork,
+        voxels: Complex64Array,
+        run: slice,
+    ) -> Tissues:
+        table = subspace.table
+        space = self.space
+        averages = self.options.method in ("flor-ii", DEFAULT_METHOD)
+        clear = np.linalg.norm(voxels, axis=1) >= (work.faint_length if averages and space.is_smooth else 0.0)
+        usual = Tissues(np.ones(len(voxels)), 1.0).clipped(space.ranges)
+        values = {name: np.array(each) for name, each in usual.values.items()}
+
+        def fill(where: BoolArray, found: Mapping[str, FloatArray]) -> None:
+            for name, each in found.items():
+                values[name][where] = each
+
+        if table is not None:
+            b1 = (
+                smooth_b1(table, voxels * clear[:, None], self.data.shape)
+                if subspace.fits_b1
+                else self.data.b1(work.index)
+            )
+            fill(clear, table.match(voxels[clear], **({} if b1 is None else {"b1": b1[run][clear]})).values)
+        elif clear.any():
+            dictionary, b1_index = Dictionary(space, blocks), self._b1_index(work.index)
+            atoms = dictionary.match(voxels[clear], None if b1_index is None else b1_index[run][clear])
+            fill(clear, space.atoms(atoms).values)
+            if averages:
+                fill(clear, dict(zip(TIMES, interpolate(dictionary, voxels[clear], atoms), strict=True)))
+        if not clear.all():
+            some = space.atoms(np.unique(np.linspace(0, space.grid.size - 1, faint.MOST_ATOMS).astype(int)))
+            rows = (
+                self.model_of(subspace).signals(usual[:1].changed(t1=some.t1, t2=some.t2))
+                @ subspace.basis.conj().T
+            )
+            noise = faint.NOISE_GAIN * work.data.noise
+            times = faint.posterior_times(voxels[~clear], rows, np.array([some.t1, some.t2]), noise)
+            fill(~clear, dict(zip(TIMES, times, strict=True)))
+        return Tissues(**values)
+
+    def _b1_index(self, index: int) -> IntArray | None:
+        return None if (b1 := self.data.b1(index)) is None else self.space.nearest("b1", b1)
+
+
+def _lightened(work: SliceInWork) -> SliceInWork:
+    """A slice without the arrays that only further iterations would need, once it has settled."""
+    if not work.settled:
+        return work
+    images, data = work.iterate.images, replace(work.data, target=work.data.target[:0], start=None)
+    return replace(
+        work, data=data, iterate=SolverState(images), faint_length=faint.faint_length(images, data.noise)
+    )

@@ -1,0 +1,102 @@
+"""A scan's data, behind the one interface that a reconstruction needs. `Kspace` and `ImageSeries` are its two forms."""
+
+import itertools
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from spinsmith_kernels.base.arrays import Float32Array, FloatArray
+from spinsmith_kernels.mrf.recon.calibration import Gridded
+from spinsmith_kernels.mrf.recon.encoding import Operator
+from spinsmith_kernels.mrf.recon.field_maps import usable_b1
+from spinsmith_kernels.mrf.recon.options import ReconOptions
+from spinsmith_kernels.mrf.recon.state import Reading, Residual, SliceInWork, Subspace, VoxelMaps
+from spinsmith_kernels.mrf.scan.convention import Convention, receiver_phases, receiver_turns, sign_matters
+from spinsmith_kernels.mrf.scan.framing import Framing
+from spinsmith_kernels.mrf.scan.scan import Scan
+from spinsmith_kernels.mrf.signal.model import SignalModel
+from spinsmith_kernels.mrf.signal.simulation import RecordedModel
+
+
+@dataclass(eq=False, kw_only=True)
+class Recording(ABC):
+    """The slices of a scan. Each map is (slices, rows, columns), or has one slice for all."""
+
+    scan: Scan
+    framing: Framing
+    shape: tuple[int, int]
+    slices: int = 1
+    coils: int = 1
+    noise_sd: float | None = None
+    """Of one complex value, taken as white. It is measured if left out."""
+    b1_map: FloatArray | None = None
+    receiver_follows_rf: bool | None = None
+    rf_phase_sign: int | None = None
+    """These two are told from the data if left out."""
+
+    @property
+    def conventions(self) -> list[Convention]:
+        """Those that the data may have, the likeliest first. An ideal slice's sign is that of `simulate_fisp`."""
+        scan, sign = self.scan, self.rf_phase_sign or (1 if self.scan.timeline else -1)
+        follows = [self.receiver_follows_rf is not False]
+        follows += [False] * (self.receiver_follows_rf is None and receiver_turns(scan))
+        # In balanced SSFP the other sign only mirrors the off-resonance, so the data cannot tell it.
+        signs = [sign] + [-sign] * (self.rf_phase_sign is None and not scan.balanced and sign_matters(scan))
+        return [Convention(*each) for each in itertools.product(follows, signs)]
+
+    def recorded(self, model: SignalModel, convention: Convention | None = None) -> SignalModel:
+        """A model of the scan, as these data hold its signals."""
+        return RecordedModel(
+            model, convention or self.conventions[0], receiver_phases(self.scan), self.framing
+        )
+
+    def b1(self, index: int) -> FloatArray | None:
+        """Of each voxel of a slice, if it is known."""
+        return None if self.b1_map is None else usable_b1(slice_of(self.b1_map, index)).ravel()
+
+    def reading(self) -> Reading:
+        """How the samples are to be read, where their files leave that open."""
+        return Reading()
+
+    def weights(self) -> Float32Array | None:
+        """The density weights (arms, samples), if there is a trajectory."""
+        return None
+
+    def norm(self, index: int, subspace: Subspace, rng: np.random.Generator) -> float:
+        """A bound on the norm of a slice's normal operator. Without a B0 map, it holds for all slices."""
+        return 1.0
+
+    def normal(self, index: int, subspace: Subspace, data: Gridded) -> Operator:
+        """A slice's normal operator."""
+        return lambda images: images
+
+    def gain(self, index: int, data: Gridded) -> FloatArray:
+        """The coil maps' root sum of squares, which the images carry and the density must not."""
+        return np.ones(self.shape)
+
+    @abstractmethod
+    def probes(self, reading: Reading) -> NDArray[Any]:
+        """A few time courses (count, frames) in the data, each a sum of fingerprints."""
+
+    @abstractmethod
+    def grid(self, index: int, subspace: Subspace, options: ReconOptions) -> Gridded:
+        """A slice's data in the subspace."""
+
+    @abstractmethod
+    def residual(
+        self, work: SliceInWork, subspace: Subspace, model: SignalModel, maps: VoxelMaps
+    ) -> Residual:
+        """How a slice's data differ from a simulation of its maps."""
+
+
+def slice_of(stack: NDArray[Any], index: int) -> NDArray[Any]:
+    """One slice of a map, which may have one for all."""
+    return np.asarray(stack[index % len(stack)])
+
+
+def energy(values: NDArray[Any]) -> float:
+    """The sum of the squared magnitudes, in double precision."""
+    return float(np.sum(np.abs(values).astype(float) ** 2))

@@ -1,0 +1,137 @@
+"""What a reconstruction carries from step to step. It is plain data, and never holds k-space or an image series."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from spinsmith_kernels.base.arrays import Complex64Array, Float32Array, FloatArray
+from spinsmith_kernels.mrf.recon.calibration import Gridded
+from spinsmith_kernels.mrf.recon.continuous_match import CoefficientTable
+from spinsmith_kernels.mrf.recon.solvers import SolverState
+from spinsmith_kernels.mrf.scan.convention import Convention
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What is done to the samples where the scan's files leave it open. The data tell which is right."""
+
+    mirrored: bool = False
+    """Whether readouts that are flagged as reversed are turned round."""
+    phase_sign: int = 0
+    """Each sample is turned by so many times the phase that its ADC event lists for it."""
+
+
+@dataclass(frozen=True)
+class Subspace:
+    """What all slices share: the basis (rank, frames), and the dictionary's share of energy outside."""
+
+    basis: NDArray[Any]
+    loss: float
+    convention: Convention
+    weights: Float32Array | None = None
+    """Density weights (arms, samples), for k-space."""
+    norm: float = 1.0
+    """Of the normal operator."""
+    wide: NDArray[Any] | None = None
+    """A basis that begins with `basis`, and holds all of the signals."""
+    table: CoefficientTable | None = None
+    """In the `wide` basis. It stands in for the blocks of atoms."""
+    fits_b1: bool = False
+    """Whether it chose to fit a smooth B1, for which it was given no range."""
+    reading: Reading = Reading()
+
+
+@dataclass(frozen=True)
+class Convergence:
+    """The weighted misfit and the relative change of each iteration."""
+
+    misfits: list[float] = field(default_factory=list)
+    changes: list[float] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class VoxelMaps:
+    """Of some voxels: the quantities of their tissues by name, and their complex density."""
+
+    values: dict[str, FloatArray]
+    density: Complex64Array
+    signal: Float32Array
+    """The length of the fitted fingerprint."""
+    misfit: Float32Array
+    """The length of what the fingerprint leaves of the voxel's series, over that of the series."""
+
+    def joined(self, more: "VoxelMaps") -> "VoxelMaps":
+        """These voxels, and then some more."""
+        values = {name: np.append(self.values[name], each) for name, each in more.values.items()}
+        density, signal = np.append(self.density, more.density), np.append(self.signal, more.signal)
+        return VoxelMaps(values, density, signal, np.append(self.misfit, more.misfit))
+
+
+@dataclass(frozen=True)
+class SliceInWork:
+    """A slice in work. It is gridded, iterated on until `settled`, matched, and then checked."""
+
+    index: int
+    data: Gridded
+    iterate: SolverState
+    history: Convergence
+    settled: bool
+    maps: VoxelMaps | None = None
+    """Of the voxels that have been matched so far."""
+    own: Subspace | None = None
+    """A narrower subspace, which then holds `data`, and the images until they have settled."""
+    norm: float | None = None
+    """Of its normal operator, if a B0 map makes that its own."""
+    noise_share: float = 0.0
+    """The singular value of the gridded noise, over the largest of the gridded series."""
+    faint_length: float = 0.0
+    """Once it has settled: voxels shorter than this are mostly noise."""
+
+    @property
+    def voxels(self) -> Complex64Array:
+        """Its images as (voxels, rank)."""
+        return self.iterate.images.reshape(len(self.iterate.images), -1).T
+
+
+@dataclass(frozen=True)
+class Residual:
+    """The energy of a slice's data, the part that maps leave unexplained, and the number of values."""
+
+    energy: float
+    unexplained: float
+    values: int
+    misfit: Float32Array | None = None
+    """As in `VoxelMaps`, where the data are a series."""
+
+
+@dataclass(frozen=True)
+class SliceNoise:
+    """A slice's noise: of one value of the data, its energy in all of them, and of one gridded coefficient."""
+
+    sd: float
+    energy: float
+    gridded_sd: float
+    share: float
+    """As `SliceInWork.noise_share`."""
+
+
+@dataclass(frozen=True)
+class FinishedSlice:
+    """A slice's maps, the energy of its data, and the part of it that the maps leave unexplained."""
+
+    index: int
+    maps: VoxelMaps
+    history: Convergence
+    energy: float
+    unexplained: float
+    noise_sd: float | None
+    """What a simulation added."""
+    rank: int
+    loss: float
+    """Both are of the subspace in which the slice was solved."""
+    noise: SliceNoise | None = None
+    """As it was measured or stated."""
+    coils: int | None = None
+    """The number of virtual coils."""

@@ -1,1 +1,0 @@
-"""Trajectories in k-space, their density weights, and the Fourier transform along them. Internal."""

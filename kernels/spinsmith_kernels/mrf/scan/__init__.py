@@ -1,0 +1,1 @@
+"""What a scanner plays, and where it samples k-space. Internal."""

@@ -1,0 +1,109 @@
+"""A scan: all that a scanner plays. Simulation, reconstruction and export start from this one description."""
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from spinsmith_kernels.base.arrays import FloatArray
+from spinsmith_kernels.base.errors import naming_arguments
+from spinsmith_kernels.hardware.scanner import Hardware
+from spinsmith_kernels.mrf.scan.blocks import Blocks, Excitation
+from spinsmith_kernels.mrf.scan.protocol import Preparation, ScanProtocol
+from spinsmith_kernels.mrf.scan.readouts import Readouts
+from spinsmith_kernels.mrf.scan.schedule import INVERTED_MZ, Schedule, inverts_itself
+from spinsmith_kernels.mrf.scan.spiral import Spiral
+from spinsmith_kernels.mrf.scan.spiral_plan import SpiralPlan
+from spinsmith_kernels.mrf.scan.spiral_readout import plan_readout
+from spinsmith_kernels.mrf.scan.timeline import Timeline
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False)
+class Scan:
+    """What is played. `read_pulseq`, `spiral_scan` and `design_sequence` make one."""
+
+    schedule: Schedule
+    """The flip angles and times of one shot. Of a file it is a summary, with a pulse for each frame."""
+    timeline: Timeline | None = None
+    """Every pulse and gradient that the spins meet. Without it the slice is ideal, and the next three apply."""
+    initial_mz: float = INVERTED_MZ
+    inversion_time: float = 0.0
+    balanced: bool = False
+    readouts: Readouts | None = None
+    """Where it samples k-space: `k` is (arms, samples) in cycles per metre, and `arm` has each frame's. Of the
+    `count` readouts that a scanner records, those numbered in `imaging` are the frames."""
+    receiver: FloatArray | None = None
+    """The receiver's phase in each frame, from the first frame's. By default it follows the RF."""
+    unknowns: tuple[str, ...] = ()
+    """What it was designed to measure beside T1 and T2."""
+    warnings: tuple[str, ...] = ()
+    """What the signal model holds only roughly."""
+    origin: SpiralPlan | bytes | None = None
+    """What `write_pulseq` writes: the scan's events, or the file that it was read from."""
+
+    @property
+    def frames(self) -> int:
+        """The number of readouts that hold an image."""
+        return self.timeline.frames if self.timeline else self.schedule.pulses
+
+    @property
+    def duration(self) -> float:
+        """In seconds."""
+        return (self.timeline or self.schedule).duration
+
+    @property
+    def echo_times(self) -> FloatArray:
+        """Of each frame, in seconds from the centre of its pulse."""
+        return self.readouts.echo_times if self.readouts else np.resize(self.schedule.te, self.frames)
+
+    def plot(self) -> "Figure":
+        """A Matplotlib figure of its flip angles, TRs and any RF phases."""
+        from spinsmith_kernels.base.figures import shown
+        from spinsmith_kernels.mrf.scan.figures import schedule_figure
+
+        return shown(lambda: schedule_figure({"Scan": self.schedule}))
+
+
+def planned_scan(plan: SpiralPlan, unknowns: tuple[str, ...] = ()) -> Scan:
+    """The scan of a plan that has been checked."""
+    tr, te = np.multiply([plan.tr, plan.te], plan.blocks.raster)
+    schedule = Schedule(plan.schedule.flip, plan.schedule.phase, tr, te)
+    return Scan(
+        schedule, plan.protocol.timeline(schedule), readouts=plan.readouts, unknowns=unknowns, origin=plan
+    )
+
+
+def spiral_scan(
+    schedule: Schedule,
+    *,
+    scanner: Hardware | None = None,
+    spiral: Spiral | None = None,
+    slice_thickness: float = 5e-3,
+) -> Scan:
+    """A schedule of your own as a whole FISP scan: an adiabatic inversion, and then a sinc pulse and an arm in each TR.
+
+    TRs and TEs move to the nearest step of the gradient raster. A schedule that opens with its own inversion gets no
+    other. If the scanner cannot play the scan, a `ValueError` says why.
+    """
+    if not (np.abs(schedule.flip).max() <= math.tau and schedule.tr.min() > 0 and np.median(schedule.tr) < 2):
+        raise ValueError(
+            "schedule has flip angles over 2 pi, or TRs that are not under 2; give radians and seconds"
+        )
+    scanner, opening = scanner or Hardware(), (Preparation("inversion"),) * (not inverts_itself(schedule))
+    with naming_arguments():
+        readout = plan_readout(scanner, spiral or Spiral(), schedule.pulses)
+        protocol = ScanProtocol(Blocks(scanner, sinc_of(slice_thickness)), opening)
+        plan = SpiralPlan(protocol, schedule, readout, np.arange(len(readout.k)))
+        plan.check(may_round=True)
+    return planned_scan(plan)
+
+
+def sinc_of(slice_thickness: float) -> Excitation:
+    """The usual pulse, for a thickness that a caller of the library gave."""
+    if not 1e-4 <= slice_thickness <= 0.5:
+        raise ValueError(f"slice_thickness is {slice_thickness:g}; give 0.0001 to 0.5, in metres")
+    return Excitation(slice_thickness)

@@ -1,0 +1,151 @@
+"""The spoiled single-slice scan that a Pulseq file plays."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from spinsmith_kernels.base.arrays import FloatArray
+from spinsmith_kernels.base.constants import GAMMA_HZ_PER_T
+from spinsmith_kernels.base.errors import FieldError
+from spinsmith_kernels.mrf.scan.readouts import Readouts, resolution
+from spinsmith_kernels.mrf.scan.scan import Scan
+from spinsmith_workers.formats.pulseq import scan_checks, timing
+from spinsmith_workers.formats.pulseq.events import PulseqFile
+from spinsmith_workers.formats.pulseq.excited_slice import excited_slice
+from spinsmith_workers.formats.pulseq.parser import parse_pulseq
+from spinsmith_workers.formats.pulseq.played_scan import PlayedScan
+from spinsmith_workers.formats.pulseq.readouts import sort_readouts
+from spinsmith_workers.formats.pulseq.spin_locks import lock_warnings
+from spinsmith_workers.formats.pulseq.text import MEASURES_B1
+
+_USUAL_FIELD_T = 3.0
+_USUAL_MATRIX = 256
+_MOST_FOV_M = 2.0
+"""A larger field of view is in millimetres, as older scripts wrote it."""
+_SAME_THICKNESS = 1.25
+"""A pulse's width at half maximum is within this factor of the thickness that it was designed for."""
+_USUAL_THICKNESS_M = 0.005
+
+
+@dataclass(frozen=True, eq=False)
+class ScanReader:
+    """What is known of a scan beside its file, in seconds, metres and tesla."""
+
+    heartbeats: FloatArray | None = None
+    soft_delays: Mapping[str, float] = field(default_factory=dict)
+    field_of_view: ArrayLike | None = None
+    slice_thickness: float | None = None
+    field_strength: float | None = None
+
+    def read(self, name: str, content: bytes) -> Scan:
+        """The scan of a file, or a `FieldError` that says why no dictionary would hold for it."""
+        try:
+            file = parse_pulseq(name, content)
+        except ValueError as error:
+            raise FieldError("file", str(error)) from None
+        blocks, larmor_mhz = file.blocks, (self.field_strength or _USUAL_FIELD_T) * GAMMA_HZ_PER_T / 1e6
+        lengths = timing.durations(blocks, self.soft_delays)
+        found = sort_readouts(blocks, lengths)
+        if self.heartbeats is not None:
+            lengths = timing.with_heartbeats(blocks, lengths, found.frames, self.heartbeats)
+        scan_checks.check_pulses(blocks)
+        excited = excited_slice([blocks[at] for at in found.pulses], larmor_mhz)
+        played = PlayedScan(blocks, lengths, found, excited, larmor_mhz)
+        k, arm = played.arms
+        if not min(np.ptp(k.real), np.ptp(k.imag)) > 1e-3 * np.abs(k).max():
+            raise FieldError(
+                "file", "reads along one line of k-space alone; give a scan that encodes a 2D image"
+            )
+
+        warnings = self._timing_warnings(file)
+        view, stated_thickness = _stated_sizes(file, int(np.abs(excited.normal).argmax()))
+        thickness = self._thickness(stated_thickness, excited.thickness, warnings)
+        if self.field_of_view is not None:
+            width, height = np.broadcast_to(self.field_of_view, 2)
+            view = float(width), float(height)
+        if view is None:
+            warnings.append(
+                "The file states no field of view, so it is taken to be the matrix at the trajectory's "
+                "resolution. Give pulseq.field_of_view_mm."
+            )
+        sides = view or (_USUAL_MATRIX * resolution(k),) * 2
+        kept = scan_checks.samples_in_phase(played, thickness)
+        scan_checks.check_scan(played, thickness, max(sides))
+        adc = blocks[found.frames[0]].adc
+        assert adc is not None
+        readouts = Readouts(
+            len(found.readouts),
+            np.searchsorted(found.readouts, found.frames),
+            np.searchsorted(found.readouts, found.noise),
+            k,
+            arm,
+            adc.times - adc.times[played.echo],
+            kept,
+            played.echo_times,
+            sides,
+            view is not None,
+            thickness,
+            played.modulation,
+        )
+        warnings += scan_checks.scan_warnings(played, max(sides)) + lock_warnings(blocks, larmor_mhz)
+        return Scan(
+            played.schedule,
+            played.timeline(thickness),
+            readouts=readouts,
+            receiver=played.receiver[0] - played.receiver[0][0],
+            unknowns=("b1",) * any(file.numbers(MEASURES_B1)),
+            warnings=tuple(warnings),
+            origin=content,
+        )
+
+    def _thickness(self, stated: float | None, measured: float | None, warnings: list[str]) -> float:
+        """The nominal thickness, which sets the unit of the density. The profile is always the pulse's own."""
+        if self.slice_thickness is not None:
+            if measured is not None:
+                fault = f"has no effect, since the file's pulse selects {1e3 * measured:.3g} mm"
+                raise FieldError("slice_thickness_mm", f"{fault}; leave it out")
+            return self.slice_thickness
+        if measured is None:
+            if stated is None:
+                warnings.append(
+                    f"The excitation selects no slice, so the object is taken to be {1e3 * _USUAL_THICKNESS_M:g} mm "
+                    "thick for the spoilers. Give pulseq.slice_thickness_mm."
+                )
+            return stated or _USUAL_THICKNESS_M
+        if stated is not None and 1 / _SAME_THICKNESS <= stated / measured <= _SAME_THICKNESS:
+            return stated
+        if stated is not None:
+            warnings.append(
+                f"The file states a slice of {1e3 * stated:.3g} mm, but its pulse selects {1e3 * measured:.3g} mm, "
+                "which is what the model uses."
+            )
+        return measured
+
+    def _timing_warnings(self, file: PulseqFile) -> list[str]:
+        warnings = []
+        if self.heartbeats is None and (count := len(timing.triggers(file.blocks))) > 1:
+            warnings.append(
+                f"The file waits for {count} triggers, and the model takes each to come at once. If the scan "
+                "was gated, T1 and T2 are wrong: give the recorded intervals as pulseq.heartbeats_ms."
+            )
+        if self.field_strength is None and any(b.rf and b.rf.frequency_ppm for b in file.blocks):
+            warnings.append(
+                f"The file has frequency offsets in ppm, and the field is taken to be {_USUAL_FIELD_T:g} T. "
+                "Give pulseq.field_strength_t if it was not."
+            )
+        return warnings
+
+
+def _stated_sizes(file: PulseqFile, slice_axis: int) -> tuple[tuple[float, float] | None, float | None]:
+    """The field of view and the thickness, in metres, as far as the FOV definition has them."""
+    sizes = file.numbers("FOV")[:3]
+    if max(sizes, default=0) > _MOST_FOV_M:
+        sizes = [size / 1e3 for size in sizes]
+    thickness = None
+    if len(sizes) == 3:
+        # Scripts that turn the slice onto another axis do not always turn the definition with it.
+        thickness = sizes.pop(slice_axis if sizes[slice_axis] <= sizes[2] else 2)
+    view = (sizes[0], sizes[-1]) if sizes and 0 < min(sizes) <= max(sizes) <= _MOST_FOV_M else None
+    return view, thickness if thickness and thickness > 0 else None

@@ -1,0 +1,151 @@
+"""A FISP scan as Pulseq blocks."""
+
+import math
+from collections.abc import Hashable
+from typing import Any
+
+import pypulseq
+
+from spinsmith_kernels.base.arrays import ComplexArray
+from spinsmith_kernels.hardware.gradients import Trapezoid
+from spinsmith_kernels.mrf.scan.blocks import Block, Pause, RfBlock
+from spinsmith_kernels.mrf.scan.spiral_plan import SpiralPlan, Trigger
+from spinsmith_workers.formats.pulseq.text import LABELS_SINCE, MEASURES_B1
+from spinsmith_workers.formats.pulseq.writer import Version, new_sequence, pulse_event, z_trapezoid
+
+Events = tuple[int, list[Any]]
+"""A block's length in steps, and its events."""
+
+
+def scan_sequence(plan: SpiralPlan, version: Version, labels: bool, measures_b1: bool) -> Any:
+    """The `pypulseq.Sequence`: any noise readouts, and then each shot with its preparations."""
+    known = [name for name, since in LABELS_SINCE.items() if labels and since <= version]
+    writer, protocol, pulses = _Segments(plan, known), plan.protocol, plan.schedule.pulses
+    for index in range(plan.noise_readouts):
+        writer.noise(index)
+    for shot in range(-protocol.dummies, protocol.shots):
+        for index in range(pulses):
+            wait = [Pause(protocol.shot_wait)] if index == 0 and shot > -protocol.dummies else []
+            writer.interlude([*wait, *plan.interludes.get(index, [])])
+            writer.tr(shot, index, ends_noise=plan.noise_readouts > 0 and (shot, index) == (0, 0))
+    sequence, readout = writer.sequence, plan.readout
+    sequence.set_definition(
+        "FOV", [readout.field_of_view, readout.field_of_view, plan.blocks.excitation.thickness]
+    )
+    sequence.set_definition("MaxAdcSegmentLength", readout.adc_samples // readout.adc_segments)
+    sequence.set_definition("Name", "spinsmith_mrf")
+    if measures_b1:
+        sequence.set_definition(MEASURES_B1, 1)
+    return sequence
+
+
+class _Segments:
+    """Adds segments, which are runs of blocks.
+
+    Segments with one TRID differ only in their RF's amplitude and phase and in the length of their empty
+    blocks, which is what GE's interpreter can vary. So each wait has a block of its own.
+    """
+
+    def __init__(self, plan: SpiralPlan, labels: list[str]) -> None:
+        self.plan, self.sequence, self.labels = plan, new_sequence(plan.blocks.hardware), labels
+        sequence, blocks, readout = self.sequence, plan.blocks, plan.readout
+        self.segment_ids: dict[Hashable, int] = {}
+        self.select = z_trapezoid(sequence, blocks.select, blocks.rf_start - blocks.select.ramp)
+        self.rephaser = z_trapezoid(sequence, blocks.rephaser)
+        self.spoiler = z_trapezoid(sequence, blocks.spoiler, readout.adc_end)
+        self.arms = [self._arm(sequence.system.gamma * gradients) for gradients in readout.gradients]
+        self.sinc = blocks.sinc.samples_hz.real
+        self.sinc_shapes = sequence.register_rf_event(
+            pulse_event(sequence, self.sinc, blocks.rf_start, "excitation")
+        )[1]
+
+    def noise(self, index: int) -> None:
+        """A readout with no gradients."""
+        events = [self._adc(0.0), *self._labels(NOISE=1, LIN=index)]
+        self._segment("noise", [(self.plan.readout.steps(self.plan.blocks), events)])
+
+    def interlude(self, blocks: list[Block | Trigger]) -> None:
+        """Preparations and waits."""
+        played = [(block, self._events(block)) for block in blocks]
+        kinds = tuple(_kind(block) for block, (steps, _) in played if steps)
+        self._segment(kinds, [events for _, events in played])
+
+    def tr(self, shot: int, index: int, ends_noise: bool) -> None:
+        """A pulse, and its readout unless the `shot` is negative. The receiver follows the RF phase."""
+        plan, blocks, readout = self.plan, self.plan.blocks, self.plan.readout
+        flip, phase = plan.schedule.flip[index], plan.schedule.phase[index]
+        exciting = [self.select]
+        if flip:  # An RF event of no amplitude is an error to some interpreters.
+            turned = (phase + math.pi * (flip < 0)) % math.tau
+            exciting.append(
+                pulse_event(self.sequence, abs(flip) * self.sinc, blocks.rf_start, "excitation", turned)
+            )
+            exciting[-1].shape_IDs = self.sinc_shapes
+        arm = int(plan.order[(max(shot, 0) * plan.schedule.pulses + index) % len(plan.order)])
+        reading = [*self.arms[arm], self.spoiler]
+        if shot >= 0:
+            flags = {"NOISE": 0} if ends_noise else {}
+            reading += [self._adc(phase), *self._labels(LIN=index, REP=shot, **flags)]
+        waits = (
+            int(plan.te[index] - readout.shortest_te(blocks)),
+            int(plan.tr[index] - plan.shortest_tr[index]),
+        )
+        self._segment(
+            (arm, bool(flip), shot >= 0, *map(bool, waits)),
+            [
+                (blocks.excitation_steps, exciting),
+                (blocks.rephaser.steps, [self.rephaser]),
+                (waits[0], []),
+                (readout.steps(blocks), reading),
+                (waits[1], []),
+            ],
+        )
+
+    def _segment(self, kind: Hashable, blocks: list[Events]) -> None:
+        for number, (steps, events) in enumerate(block for block in blocks if block[0]):
+            if number == 0:
+                events = [
+                    *events,
+                    *self._labels(TRID=self.segment_ids.setdefault(kind, len(self.segment_ids) + 1)),
+                ]
+            self.sequence.add_block(*events, pypulseq.make_delay(steps * self.plan.blocks.raster))
+
+    def _events(self, block: Block | Trigger) -> Events:
+        if isinstance(block, RfBlock):
+            return block.steps, [
+                pulse_event(self.sequence, block.shape.samples_hz, block.start, block.use, block.phase)
+            ]
+        if isinstance(block, Trapezoid):
+            return block.steps, [z_trapezoid(self.sequence, block)]
+        if isinstance(block, Trigger):
+            duration, system = block.steps * self.plan.blocks.raster, self.sequence.system
+            return block.steps, [pypulseq.make_trigger("physio1", duration=duration, system=system)]
+        return int(self.plan.steps(self.plan.blocks.seconds(block))), []
+
+    def _labels(self, **values: int) -> list[Any]:
+        return [
+            pypulseq.make_label(name, "SET", value) for name, value in values.items() if name in self.labels
+        ]
+
+    def _adc(self, phase: float) -> Any:
+        readout, system = self.plan.readout, self.sequence.system
+        timing = {"delay": max(readout.adc_delay, system.adc_dead_time), "dwell": readout.dwell}
+        return pypulseq.make_adc(readout.adc_samples, phase_offset=phase % math.tau, system=system, **timing)
+
+    def _arm(self, gradients: ComplexArray) -> list[Any]:
+        events = []
+        for axis, waveform in ("x", gradients.real), ("y", gradients.imag):
+            if waveform.any():
+                event = pypulseq.make_arbitrary_grad(
+                    axis, waveform, first=0, last=0, system=self.sequence.system
+                )
+                event.id = self.sequence.register_grad_event(event)[0]
+                events.append(event)
+        return events
+
+
+def _kind(block: Block | Trigger) -> Hashable:
+    """Equal for blocks that may take each other's place in a segment."""
+    if isinstance(block, RfBlock):
+        return block.use, block.shape.samples_hz.tobytes()
+    return block if isinstance(block, Trapezoid) else type(block).__name__

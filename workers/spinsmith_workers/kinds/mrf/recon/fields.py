@@ -1,0 +1,145 @@
+"""The fields of a reconstruction that hold its data and its maps."""
+
+from typing import Annotated, Any, Self, cast
+
+import numpy as np
+from pydantic import (
+    BeforeValidator,
+    Field,
+    ValidationInfo,
+    ValidatorFunctionWrapHandler,
+    field_validator,
+    model_validator,
+)
+
+from spinsmith_kernels.mrf.recon.field_maps import check_b0_map, check_b1_map
+from spinsmith_kernels.mrf.scan.framing import Framing
+from spinsmith_workers.framework.arrays import Array, Holds
+from spinsmith_workers.framework.spec import FieldError, FileSource
+from spinsmith_workers.kinds.mrf.recon.acquisition import Acquisition
+from spinsmith_workers.kinds.mrf.recon.sections import MAP_AXES, AtomsSpec, KnownMaps, Map, SimulationSpec
+from spinsmith_workers.kinds.mrf.recon.window import WindowSpec
+from spinsmith_workers.kinds.mrf.sections.dictionary import expand
+from spinsmith_workers.kinds.mrf.sections.raw_data import KSPACE_AXES, raw_array
+from spinsmith_workers.kinds.mrf.sections.trajectory import TrajectorySpec
+from spinsmith_workers.sections.placement import MAX_REGIONS, MAX_SIDE, MIN_SIDE
+
+Side = Annotated[int, Field(ge=MIN_SIDE, le=MAX_SIDE)]
+Length = Annotated[float, Field(ge=1e-3, le=1000)]
+Name = Annotated[str, Field(min_length=1, max_length=60)]
+
+
+def _square(given: Any) -> Any:
+    return [given, given] if isinstance(given, int) else given
+
+
+class DataFields(Acquisition):
+    """A scan's data, and what else is known of the object."""
+
+    window: WindowSpec | None = None
+    """For data whose frames are means over several pulses, or lack the first ones."""
+    readouts_per_frame: int = Field(default=1, ge=1, le=256)
+    """So many consecutive rows of `kspace` belong to each pulse."""
+    kspace: Annotated[Array, Holds(np.complex64, axes=(2, 3, 4), names=KSPACE_AXES)] | None = None
+    """An ISMRMRD file, or (frames, samples), (frames, coils, samples) or (slices, frames, coils, samples)."""
+    noise: (
+        Annotated[Array, Holds(np.complex64, axes=(2, 3), names=("readouts", "coils", "samples"))] | None
+    ) = None
+    """Readouts without signal, (readouts, coils, samples) or (coils, samples), if the scan's files have none."""
+    images: (
+        Annotated[Array, Holds(np.complex64, axes=(3, 4), finite=False, names=(*MAP_AXES, "frames"))] | None
+    ) = None
+    """A series, coils combined: (rows, columns, frames) or (slices, rows, columns, frames). NaN stands for air."""
+    magnitude: bool | None = None
+    """Whether `images` holds magnitudes. If left out, it does if no value is complex or negative."""
+    simulation: SimulationSpec | None = None
+    """A scan to simulate, in place of data."""
+    truth: KnownMaps | None = None
+    """Maps to score the result of `kspace` or `images` against."""
+    trajectory: TrajectorySpec | None = None
+    """Needed for `kspace`, unless its ISMRMRD file or `pulseq` has it."""
+    dwell_us: float | None = Field(default=None, ge=0.1, le=1000)
+    """The time between the samples of `trajectory.k`, which `b0_hz` needs."""
+    matrix: Annotated[tuple[Side, Side], BeforeValidator(_square)] | None = None
+    """Rows and columns; those of the scan's files, or of any map in the spec, if left out."""
+    voxel_size_mm: tuple[Length, Length, Length] | None = None
+    """For the NIfTI files: along rows, columns and slices."""
+    coil_maps: (
+        Annotated[Array, Holds(np.complex64, axes=(2, 3, 4), finite=False, names=(*MAP_AXES, "coils"))] | None
+    ) = None
+    """(rows, columns, coils) or (slices, rows, columns, coils). Estimated from the data if left out."""
+    b1_map: Map | None = None
+    """Factors on the flip angles. Where it is NaN or zero, the nearest value is used."""
+    b0_hz: Map | None = None
+    """Off-resonance, to correct the blur of the readout. It turns a sample by exp(-2 pi i f t)."""
+    regions: dict[Name, Map] = Field(default_factory=dict, max_length=MAX_REGIONS)
+    """Masks, or images of whole labels, by name. The report has the maps' statistics in each."""
+    use_affines: bool = True
+    """False takes NIfTI images as plain arrays, with any slices first."""
+    dictionary: AtomsSpec = Field(default_factory=AtomsSpec)
+    """The tissues that a voxel can be matched to."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _simulate_by_default(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            return given
+        inputs = [name for name in ("kspace", "images", "simulation") if given.get(name) is not None]
+        if len(inputs) > 1:
+            raise FieldError(inputs[1], f"cannot go with {inputs[0]}; keep one of the two")
+        if inputs in (["kspace"], ["images"]):
+            if "schedule" not in given and given.get("pulseq") is None:
+                raise FieldError(
+                    "schedule", "is missing; give the scan's flip_deg and tr_ms, or its pulseq file"
+                )
+            return given
+        trajectory = given.get("trajectory")
+        own_arms = isinstance(trajectory, dict) and trajectory.get("k")
+        if not inputs and (given.get("coil_maps") or given.get("pulseq") or own_arms):
+            raise FieldError("kspace", 'is missing; add it, or add "simulation": {} to simulate a scan')
+        needed = ("simulation",) if given.get("pulseq") else ("simulation", "trajectory")
+        return given | {name: {} for name in needed if given.get(name) is None}
+
+    @field_validator("kspace", mode="wrap")
+    @classmethod
+    def _with_header(cls, given: Any, read: ValidatorFunctionWrapHandler, info: ValidationInfo) -> Any:
+        """The number of frames tells how the readouts of an ISMRMRD file are sorted."""
+        frames: tuple[int, ...] = ()
+        if given is not None and {*Acquisition.model_fields, "window", "readouts_per_frame"} <= set(
+            info.data
+        ):
+            so_far = cls.model_construct(**info.data)
+            frames = so_far.framing().frames, *([so_far.readouts.count] if so_far.readouts else [])
+        return raw_array(given, cast(FileSource, info.context), frames) or read(given)
+
+    @model_validator(mode="after")
+    def _check_inputs(self) -> Self:
+        if self.images is not None:
+            for name in "trajectory", "coil_maps", "b0_hz", "noise", "dwell_us":
+                if getattr(self, name) is not None:
+                    raise FieldError(name, "belongs to k-space, and cannot go with images; leave it out")
+        elif self.magnitude:
+            raise FieldError("magnitude", "describes images, and k-space is complex; leave it out")
+        if self.truth is not None and self.simulation is not None:
+            raise FieldError("truth", "cannot go with a simulation, which has its own maps; leave it out")
+        if self.truth is not None and self.truth.t1_ms is None:
+            raise FieldError("truth.t1_ms", "is missing; give t1_ms, t2_ms and proton_density")
+        if self.sequence == "fisp" and expand(self.dictionary.off_resonance_hz).any():
+            mend = 'leave it out, or add "sequence": "bssfp"'
+            raise FieldError("dictionary.off_resonance_hz", f"has no effect on FISP; {mend}")
+        if self.b0_hz is not None:
+            if self.sequence != "fisp":
+                raise FieldError("b0_hz", "is for FISP; balanced SSFP fits dictionary.off_resonance_hz")
+            check_b0_map("b0_hz", self.b0_hz.values)
+        if self.b1_map is not None:
+            check_b1_map("b1_map", self.b1_map.values)
+            if self.dictionary.b1 is not None and len(expand(self.dictionary.b1)) == 1:
+                raise FieldError("dictionary.b1", "should span the b1_map; leave it out, and it will")
+        return self
+
+    def framing(self, *, magnitude: bool = False) -> Framing:
+        """How the frames come from the pulses."""
+        window = self.window or WindowSpec()
+        return Framing(
+            self.frames, window.pulses, window.step, window.skip, self.readouts_per_frame, magnitude
+        )

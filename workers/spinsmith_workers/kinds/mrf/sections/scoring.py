@@ -1,0 +1,118 @@
+"""The fields that a schedule's cost depends on, which a design and an evaluation share."""
+
+import numpy as np
+from pydantic import Field
+
+from spinsmith_kernels.base.arrays import IntArray
+from spinsmith_kernels.base.errors import FieldError
+from spinsmith_kernels.mrf.design.brain import BRAIN_MATRIX, BRAIN_TISSUES, painted
+from spinsmith_kernels.mrf.design.phantom import Phantom, Tissue
+from spinsmith_workers.framework.spec import Spec
+from spinsmith_workers.kinds.mrf.sections.dictionary import DictionarySpec
+from spinsmith_workers.kinds.mrf.sections.phantom import PhantomSpec, TissueList, brain_tissues
+from spinsmith_workers.kinds.mrf.sections.schedule import refuse_seconds
+from spinsmith_workers.kinds.mrf.sections.trajectory import TrajectorySpec
+
+_SIDES = 8, 2048
+
+
+class ScoringFields(Spec):
+    """The scan that a schedule is scored by, after Jordan et al. 2021."""
+
+    tissues: TissueList = Field(default_factory=brain_tissues)
+    """What is to be mapped: by default white matter, grey matter and fluid."""
+    matrix: int | None = Field(default=None, ge=16, le=1024)
+    """The pixels along each side of the image: by default 256, or those of `phantom.labels`."""
+    phantom: PhantomSpec = PhantomSpec()
+    """The anatomy, and the object's phase."""
+    trajectory: TrajectorySpec = Field(default_factory=TrajectorySpec)
+    """A spiral, or your own arms."""
+    te_ms: float = Field(default=2.0, ge=0, le=1000)
+    """From the centre of a pulse to the first sample. Under the preset `scanner`, by default the shortest."""
+    dictionary: DictionarySpec = Field(default_factory=DictionarySpec)
+    """The values that a voxel can be matched to."""
+    noise_sd: float = Field(default=0.02, ge=0, le=1e6)
+    """The noise in one image, in the unit of `m0`."""
+    t2_weight: float = Field(default=12.02, ge=0, le=1e6)
+    """How much an error in T2 counts against one in T1."""
+    magnitude_weight: float = Field(default=0, ge=0, le=1e9)
+    """The cost grows by this over the weakest tissue's mean signal."""
+
+    @property
+    def paints(self) -> bool:
+        """Whether the tissues have no anatomy of their own."""
+        return self.phantom.labels is None and all(tissue.label is None for tissue in self.tissues)
+
+    @property
+    def labels(self) -> list[int]:
+        """Of each tissue."""
+        return [place if self.paints else tissue.label or 0 for place, tissue in enumerate(self.tissues, 1)]
+
+    @property
+    def image(self) -> IntArray:
+        """The labels in use."""
+        if self.phantom.labels is not None:
+            return self.phantom.labels.values
+        shape = (self.matrix, self.matrix) if self.matrix else self._usual_shape()
+        return painted(len(self.tissues) if self.paints else len(BRAIN_TISSUES), shape)
+
+    def _usual_shape(self) -> tuple[int, int]:
+        return BRAIN_MATRIX, BRAIN_MATRIX
+
+    def check_scoring(self) -> None:
+        """Refuse what no objective can use."""
+        refuse_seconds("te_ms", np.array([self.te_ms]), 0.02, "multiply by 1000")
+        if self.matrix and self.matrix != (side := max(self.image.shape)):
+            raise FieldError(
+                "matrix", f"is {self.matrix}, but phantom.labels has {side} pixels; leave it out"
+            )
+
+    def check_labels(self, field: str, image: IntArray) -> None:
+        """Refuse an image that lacks one of the tissues."""
+        if min(image.shape) < _SIDES[0] or max(image.shape) > _SIDES[1]:
+            raise FieldError(field, f"has shape {image.shape}; give {_SIDES[0]} to {_SIDES[1]} pixels a side")
+        for index, (tissue, label) in enumerate(zip(self.tissues, self.labels, strict=True)):
+            if tissue.label is None and not self.paints:
+                raise FieldError(f"tissues.{index}.label", "is missing; add it")
+            if not (image == label).any():
+                present = ", ".join(map(str, np.unique(image)[:12]))
+                message = f"has no voxel with the label {label} of {tissue.name!r}, only {present}"
+                raise FieldError(field, f"{message}; list the tissues that it has")
+
+    def built_phantom(self) -> Phantom:
+        """In SI units."""
+        pairs, phase = zip(self.labels, self.tissues, strict=True), self.phantom.phase
+        tissues = tuple(Tissue(label, t.t1_ms / 1000, t.t2_ms / 1000, t.m0, t.weight) for label, t in pairs)
+        return Phantom(self.image, tissues, phase.edge_rad, np.deg2rad(phase.direction_deg))
+
+    def memory_bytes(self, pulses: int, images: list[IntArray], arms: int | None = None) -> int:
+        """What a worker needs to hold the responses of these label images, and to score on one of them."""
+        labels = self.labels
+        columns = min(arms or self.trajectory.arms, pulses) * len(labels)
+        voxels = sum(int(np.isin(image, labels).sum()) for image in images)
+        pixels = max(image.size for image in images)
+        return (
+            columns * (14 * voxels + 64 * self.dictionary.grid().size)
+            + 120 * pixels * len(labels)
+            + 60_000 * pulses
+        )
+
+    def scoring_warnings(self) -> list[str]:
+        """What is odd about these fields, though not wrong."""
+        grid, warnings = self.dictionary.grid(), []
+        for tissue in self.tissues:
+            for name, value, times in (
+                ("T1", tissue.t1_ms, grid.t1 * 1000),
+                ("T2", tissue.t2_ms, grid.t2 * 1000),
+            ):
+                if not times[0] - 1e-6 <= value <= times[-1] + 1e-6:
+                    warnings.append(
+                        f"The {name} of {tissue.name}, {value:g} ms, lies outside the dictionary "
+                        f"({times[0]:g} to {times[-1]:g} ms), so no match can be right."
+                    )
+        others = np.setdiff1d(self.image, [0, *self.labels])
+        if others.size:
+            warnings.append(
+                f"No tissue has the label {', '.join(map(str, others[:12]))}; those voxels count as air."
+            )
+        return warnings
