@@ -12,8 +12,9 @@ PAGE = Path(__file__).parents[1] / "docs" / "library-reference.md"
 MODULES = ["spinsmith", *(f"spinsmith_kernels.{name}" for name in ("mrf", "pulse", "ptx", "search"))]
 OPENING = """# Reference of the library
 
-These are the public functions and classes, with the results that they return. [The library](library.md) shows them in use, and
-the [Python reference](python.md) has the client. `scripts/library_reference.py` writes this page from the docstrings.
+These are the public functions and classes, with the results that they return. [The library](library.md) shows
+them in use, and the [Python reference](python.md) has the client. `scripts/library_reference.py` writes this page
+from the docstrings.
 """
 
 
