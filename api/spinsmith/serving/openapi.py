@@ -7,7 +7,6 @@ from fastapi.openapi.utils import get_openapi
 from fastapi.responses import JSONResponse
 from pydantic.json_schema import models_json_schema
 
-from spinsmith.dashboard.forms import kind_form
 from spinsmith_service.sweep import Sweep
 from spinsmith_workers import registry
 from spinsmith_workers.formats.documents import read_document
@@ -37,6 +36,8 @@ def _describe(app: FastAPI) -> dict[str, Any]:
     document = get_openapi(
         title=app.title, version=app.version, description=app.description, routes=app.routes
     )
+    from spinsmith.dashboard.forms import kind_form
+
     specs = [registry.job_type(kind).spec_type for kind in kinds]
     models: list[type[Section]] = [*specs, Sweep]
     references, definitions = models_json_schema(

@@ -9,3 +9,7 @@ GAMMA_RAD_PER_S_T = 2 * math.pi * GAMMA_HZ_PER_T
 
 GOLDEN_SECTION = (math.sqrt(5) - 1) / 2
 """Any number of its multiples, less their whole parts, lie evenly between 0 and 1."""
+
+
+USUAL_FIELD_T = 3.0
+"""Where a field strength is needed and none is given."""

@@ -40,8 +40,18 @@ QUANTITIES = {
     "t2": Quantity(math.nan, True, 0.03, 0.15, 2.4),
     "b1": Quantity(1.0, False, 0.03, 0.05, 7.0),
     "off_resonance": Quantity(0.0, False, 0.01),
+    "bound_fraction": Quantity(0.0, False, 0.01, 0.125, 0.0),
+    "exchange_rate": Quantity(27.0, True, 0.03, 0.3, 1.0),
+    "bound_t1": Quantity(0.73, True, 0.03, 0.3, 1.0),
+    "lineshape": Quantity(14.2e-6, True, 0.03, 0.3, 1.0),
 }
 TIMES = "t1", "t2"
+POOL_CONSTANTS = "exchange_rate", "bound_t1", "lineshape"
+"""No scan of a few seconds can fit them. Their usual values lie amid those that are published for brain at 3 T."""
+MAX_BOUND_FRACTION = 0.4
+"""White matter, which has the most of the soft tissues, has up to a quarter."""
+TYPICAL_BOUND_FRACTION = 0.1
+"""Between white matter's and that of grey matter, muscle and liver."""
 MAX_B1 = 3.0
 """The greatest factor on the RF that the signal models cover."""
 Ranges = dict[str, tuple[float, float]]
@@ -57,6 +67,9 @@ class Tissues:
 
     `t1` and `t2` are in seconds, `b1` is the factor on all RF, and `off_resonance` is in hertz. Everywhere in the
     kernels, a tissue that is f hertz off resonance turns the recorded signal by `exp(-2 pi i f t)`.
+
+    `bound_fraction` is the bound pool's share of all protons, and `bound_t1` its own T1. The free pool's Mz passes to
+    it at `exchange_rate` times that share. `lineshape` is its absorption on resonance, in seconds.
     """
 
     def __init__(self, t1: ArrayLike, t2: ArrayLike, **others: ArrayLike) -> None:
@@ -94,6 +107,8 @@ class Tissues:
         """Of a flat list: each tissue once, and the place of each among those."""
         which = np.zeros(len(self), np.int64)
         for values in self.values.values():
+            if len(self) > 1 and values is not self.t1 and not np.ptp(values):
+                continue
             levels, level = np.unique(values, return_inverse=True)
             _, first, which = np.unique(which * len(levels) + level, return_index=True, return_inverse=True)
         return self[first], which

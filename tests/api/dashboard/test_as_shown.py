@@ -189,10 +189,12 @@ def test_a_shims_export_plays_the_flip_that_its_form_shows(page, live, maps, is_
 
 
 def test_a_default_that_other_fields_change_is_shown_as_it_will_run(page, live):
-    live.client.save_scanner("Gentle", {"max_b1_ut": 9})
-    page.goto("/#/new?kind=pulse-design")
+    live.client.save_scanner("Gentle", {"max_slew_t_per_m_per_s": 100})
+    page.goto("/#/new?kind=sequence-design")
     field(page, "scanner").select_option("Gentle")
-    expect(field(page, "max_b1_ut")).to_have_attribute("placeholder", "auto: 9")
+    expect(field(page, "trajectory.spiral.max_slew_t_per_m_per_s")).to_have_attribute(
+        "placeholder", "auto: 90"
+    )
 
 
 def test_a_default_that_was_untrue_when_submit_was_pressed_is_queried(page, live, maps):

@@ -64,12 +64,12 @@ def test_a_design_leads_to_a_simulated_scan_and_to_maps_of_raw_data(page, tmp_pa
     np.save(tmp_path / "rings.npy", rings())
     page.goto("/#/new?kind=sequence-design")
     drop(page, tmp_path / "rings.npy")
-    page.get_by_label("Use rings.npy as").select_option("model.phantom.labels")
+    page.get_by_label("Use rings.npy as").select_option("phantom.labels")
     expect(page.locator(".used")).to_have_count(1)
     field(page, "closed_loop.enabled").select_option(label="no")
     small = {"arms": 6, "centre_arms": 3, "edge_arms": 6}
     typed = {"name": "Short", "pulses": 96, "max_duration_s": 1.5, "search.evaluations": 40}
-    for path, value in (typed | {f"model.trajectory.spiral.{key}": n for key, n in small.items()}).items():
+    for path, value in (typed | {f"trajectory.spiral.{key}": n for key, n in small.items()}).items():
         field(page, path).fill(str(value))
     press(page, "Submit")
     finished(page, "sequence-design")

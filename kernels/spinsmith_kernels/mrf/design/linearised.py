@@ -6,13 +6,13 @@ Aliasing is linear in the tissues' signals, so its mean square over all voxels, 
 quadratic form. So only the tissues are simulated: no dictionary, and no image.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from spinsmith_kernels.base.arrays import BoolArray, FloatArray
 from spinsmith_kernels.mrf.design.cost import Model
@@ -20,8 +20,9 @@ from spinsmith_kernels.mrf.design.phantom import fold, quadratic_phase
 from spinsmith_kernels.mrf.signal.fisher import linear_fit
 from spinsmith_kernels.mrf.tissues import TIMES, Tissues
 
-_STEP = 0.01
-"""In the logarithm of each unknown. Single precision then leaves the slopes good to 1e-4."""
+_STEP = 0.004
+"""In the bound fraction, and in the logarithm of each other unknown. Single precision then leaves the slopes good to
+3e-4. A longer step's curvature would pass for information on the bound fraction."""
 _SAME_ARM = 1e-3
 """In cycles per pixel: a quarter of a step of k-space at 256 pixels."""
 
@@ -82,6 +83,8 @@ class LinearErrors:
     aliasing_weights: tuple[float, float] = (1.0, 1.0)
     central: bool = False
     """Take slopes by central differences, at about twice the work."""
+    pool: Mapping[str, ArrayLike] = field(default_factory=dict)
+    """Each tissue's bound fraction, and the pool's constants."""
 
     @cached_property
     def aliasing(self) -> FloatArray | None:
@@ -91,13 +94,12 @@ class LinearErrors:
     @cached_property
     def tissues(self) -> Tissues:
         """What to simulate: under each condition, every tissue and then the neighbours of the scored ones."""
-        names = list(dict.fromkeys((*TIMES, *self.unknowns, "b1")))
-        usual = Tissues(*self.truth.T).values
+        names = list(dict.fromkeys((*TIMES, *self.unknowns, "b1", *self.pool)))
+        usual = Tissues(*self.truth.T, **self.pool).values
         centres = np.column_stack([usual[name] for name in names])
         steps = np.eye(len(names))[: 2 + len(self.unknowns)] * _STEP
-        neighbours = centres[self.scored, None] * np.exp(
-            np.vstack([steps, -steps]) if self.central else steps
-        )
+        steps, own = np.vstack([steps, -steps]) if self.central else steps, centres[self.scored, None]
+        neighbours = np.where(np.equal(names, "bound_fraction"), own + steps, own * np.exp(steps))
         points = np.vstack([centres, neighbours.reshape(-1, len(names))])
         varied = np.vstack(
             [points * [getattr(each, name, 1.0) for name in names] for each in self.conditions]

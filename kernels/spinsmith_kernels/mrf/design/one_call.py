@@ -16,7 +16,13 @@ from spinsmith_kernels.base.randomness import stream
 from spinsmith_kernels.hardware.scanner import Hardware
 from spinsmith_kernels.mrf.design.brain import BRAIN_TISSUES, EDGE_PHASE, painted
 from spinsmith_kernels.mrf.design.phantom import Phantom, Tissue
-from spinsmith_kernels.mrf.design.presets import head_tissues, opening_delay, scanner_spiral, with_preset
+from spinsmith_kernels.mrf.design.presets import (
+    head_tissues,
+    opening_delay,
+    scanner_spiral,
+    usual_bound_fraction,
+    with_preset,
+)
 from spinsmith_kernels.mrf.design.problem import SequenceProblem
 from spinsmith_kernels.mrf.design.sequence_search import DesignState, SequenceSearch
 from spinsmith_kernels.mrf.design.verdict import Verdict
@@ -27,7 +33,7 @@ from spinsmith_kernels.mrf.scan.schedule import Schedule
 from spinsmith_kernels.mrf.scan.spiral import Spiral
 from spinsmith_kernels.mrf.scan.spiral_plan import SpiralPlan
 from spinsmith_kernels.mrf.scan.spiral_readout import plan_readout
-from spinsmith_kernels.mrf.tissues import usual_grid
+from spinsmith_kernels.mrf.tissues import MAX_BOUND_FRACTION, usual_grid
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -65,10 +71,12 @@ def design_sequence(
     *,
     t1: ArrayLike | None = None,
     t2: ArrayLike | None = None,
+    bound_fraction: ArrayLike | None = None,
     unknowns: Sequence[str] = (),
     scanner: Hardware | None = None,
     spiral: Spiral | None = None,
     slice_thickness: float = 5e-3,
+    max_b1_rms: float | None = None,
     max_relative_rf_power: float | None = None,
     evaluations: int | None = None,
     trial: bool = True,
@@ -81,6 +89,9 @@ def design_sequence(
     seconds; by default they are those of a brain. With `unknowns=["b1"]` the scan measures B1 too. The `spiral` sets
     the matrix and the field of view. `evaluations` is the search's budget; its default of 2000 takes about a minute.
     The `trial` simulates and reconstructs the scan. `progress` is called with the share of the work that is done.
+
+    The tissues have a typical `bound_fraction` unless it is given; 0 suits a phantom. `max_b1_rms` is in tesla, and
+    2e-6 unless either limit on the power is given.
     """
     scanner, tell = scanner or Hardware(), progress or (lambda share: None)
     if set(unknowns) - {"b1"}:
@@ -88,26 +99,33 @@ def design_sequence(
     for name, value in ("max_duration", max_duration), ("max_relative_rf_power", max_relative_rf_power):
         if value is not None and not 0 < value <= 1000:
             raise ValueError(f"{name} is {value:g}; give over 0 and at most 1000, with any time in seconds")
+    if max_b1_rms is not None and not 0 < max_b1_rms <= 1e-4:
+        raise ValueError(f"max_b1_rms is {max_b1_rms:g}; give tesla, such as 2e-6")
     if evaluations is not None and evaluations < 10:
         raise ValueError("evaluations should be at least 10")
     spiral = spiral or scanner_spiral(scanner)
     protocol = ScanProtocol(Blocks(scanner, sinc_of(slice_thickness)))
     problem = SequenceProblem(
         preset="scanner",
-        phantom=_phantom(t1, t2, (spiral.matrix, spiral.matrix)),
+        phantom=_with_fractions(_phantom(t1, t2, (spiral.matrix, spiral.matrix)), bound_fraction),
         arms=spiral,
         grid=usual_grid(),
         unknowns=tuple(set(unknowns)),
         scanner=scanner,
         protocol=replace(protocol, preparations=(Preparation("inversion", delay=opening_delay(protocol)),)),
         max_duration=max_duration,
+        max_b1_rms=max_b1_rms,
         max_relative_rf_power=max_relative_rf_power,
         evaluations=evaluations or 0,
         trial=trial,
         seed=seed,
     )
     with naming_arguments():
-        search = SequenceSearch(with_preset(problem, {"trial", *["evaluations"] * bool(evaluations)}))
+        search = SequenceSearch(
+            with_preset(
+                problem, {"trial", *["evaluations"] * bool(evaluations), *["max_b1_rms"] * bool(max_b1_rms)}
+            )
+        )
         verdict = Verdict(search, _searched(search, tell))
         if verdict.failure or not math.isfinite(verdict.cost):
             raise ValueError(verdict.failure or "the signals cannot tell T1 from T2; allow a longer scan")
@@ -145,5 +163,28 @@ def _phantom(t1: ArrayLike | None, t2: ArrayLike | None, shape: tuple[int, int])
     times = np.column_stack([np.ravel(t1), np.ravel(t2)]).astype(float)
     if not np.all((times[:, 1] >= 5e-4) & (times[:, 1] <= times[:, 0]) & (times[:, 0] <= 10)):
         raise ValueError("t1 and t2 should be in seconds, from 0.0005 to 10, with no T2 longer than its T1")
-    tissues = tuple(Tissue(label, *pair) for label, pair in enumerate(times.tolist(), 1))
+    tissues = tuple(
+        Tissue(label, t1, t2, bound_fraction=usual_bound_fraction(t2))
+        for label, (t1, t2) in enumerate(times.tolist(), 1)
+    )
     return Phantom(painted(len(tissues), shape), tissues, EDGE_PHASE)
+
+
+def _with_fractions(phantom: Phantom, given: ArrayLike | None) -> Phantom:
+    if given is None:
+        return phantom
+    fractions, tissues = np.ravel(given).astype(float), phantom.tissues
+    if len(fractions) not in (1, len(tissues)) or not np.all(
+        (fractions >= 0) & (fractions <= MAX_BOUND_FRACTION)
+    ):
+        raise ValueError(
+            f"bound_fraction should be one share of 0 to {MAX_BOUND_FRACTION:g}, or one for each tissue"
+        )
+    shares = (
+        fractions.tolist()
+        if np.ndim(given) and len(fractions) == len(tissues)
+        else [usual_bound_fraction(t.t2, fractions[0]) for t in tissues]
+    )
+    return replace(
+        phantom, tissues=tuple(replace(t, bound_fraction=f) for t, f in zip(tissues, shares, strict=True))
+    )

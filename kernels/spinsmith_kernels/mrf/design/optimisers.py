@@ -44,6 +44,16 @@ def objective_of(plan: Plan, models: list[Model]) -> MatchingObjective | ScanObj
     truth = np.array([(tissue.t1, tissue.t2) for tissue in tissues])
     scored = tuple(index for index, tissue in enumerate(tissues) if tissue.weight)
     errors = LinearErrors(truth, scored, np.ones(len(truth)), _variations(problem), problem.unknowns)
+    if problem.has_pool:
+        pool: dict[str, Any] = {
+            "bound_fraction": [tissue.bound_fraction for tissue in tissues],
+            **problem.pool_constants,
+        }
+        errors = replace(
+            errors,
+            unknowns=(*problem.unknowns, "bound_fraction"),
+            pool=pool,
+        )
     if problem.objective == "precision":
         weights = np.array([[tissues[index].weight] * 2 for index in scored])
         return ScanObjective(

@@ -21,6 +21,8 @@ class Tissue:
     t2: float
     m0: float = 1.0
     weight: float = 1.0
+    bound_fraction: float = 0.0
+    """A design on the signal model counts it. The paper's cost knows one pool."""
 
 
 @dataclass(frozen=True)

@@ -196,11 +196,21 @@ class Plan:
         return TimeBudget(slice(starts[-1], None), outside, max(room, 0.0)), *beats
 
     def _power(self, least: Schedule, timeline: Timeline) -> PowerLimit | None:
-        if (relative := self.problem.max_relative_rf_power) is None:
-            return None
-        lowest = self.rf_power(timeline)
-        if relative * self.reference_power < _POWER_HEADROOM * lowest:
-            taken = f"the preparations and the least flip angles take {lowest / self.reference_power:.3g}"
-            raise FieldError("max_relative_rf_power", f"is too low: {taken}; raise it")
+        """The tighter of the two limits."""
+        limits, lowest, taken = [], self.rf_power(timeline), "the preparations and the least flip angles take"
+        if (relative := self.problem.max_relative_rf_power) is not None:
+            limits.append(relative * self.reference_power)
+            if limits[-1] < _POWER_HEADROOM * lowest:
+                raise FieldError(
+                    "max_relative_rf_power",
+                    f"is too low: {taken} {lowest / self.reference_power:.3g}; raise it",
+                )
+        if (rms := self.problem.max_b1_rms) is not None:
+            blocks = self.protocol.blocks
+            limits.append((rms * blocks.hardware.gamma) ** 2 / blocks.sinc.energy)
+            if limits[-1] < _POWER_HEADROOM * lowest:
+                least_ut = 1e6 * timeline.rms_hz / blocks.hardware.gamma
+                raise FieldError("max_b1_rms_ut", f"is too low: {taken} {least_ut:.3g} µT; raise it")
         shot = timeline.duration / (self.protocol.shots + self.protocol.dummies)
-        return PowerLimit(relative * self.reference_power, lowest * shot - float(np.sum(least.flip**2)), shot)
+        fixed = lowest * shot - float(np.sum(least.flip**2))
+        return PowerLimit(min(limits), fixed, shot) if limits else None

@@ -9,15 +9,19 @@ import numpy as np
 
 from spinsmith_kernels.hardware.scanner import Hardware
 from spinsmith_kernels.mrf.design.brain import BRAIN_TISSUES
+from spinsmith_kernels.mrf.design.organs import PUBLISHED
 from spinsmith_kernels.mrf.design.phantom import Tissue
 from spinsmith_kernels.mrf.design.playable import playable
 from spinsmith_kernels.mrf.design.problem import SequenceProblem, milliseconds
 from spinsmith_kernels.mrf.scan.protocol import ScanProtocol
-from spinsmith_kernels.mrf.scan.schedule import MAX_PULSES, MIN_PULSES, standard_schedule
+from spinsmith_kernels.mrf.scan.schedule import MAX_PULSES, MIN_PULSES, Schedule, standard_schedule
 from spinsmith_kernels.mrf.scan.spiral import Spiral, golden_step
+from spinsmith_kernels.mrf.tissues import TYPICAL_BOUND_FRACTION
 
 _NOISE_SD, _T2_WEIGHT = 0.05, 85.0
 """One arm's image at the closed loop's noise, and a weight that counts a relative error in T2 about four times."""
+_T2_WEIGHT_WITH_POOL = 45.0
+"""An unknown bound fraction doubles the noise in T1 and adds far less to T2's, so T1 needs more of the scan."""
 _ALIASING_WEIGHTS = 0.8, 0.2
 """The default reconstruction removes most aliasing. More of it counts in T1, or a design reads T1 from a few arms
 just after the inversion, and its edges blur. benchmarks/sequence_closed_loop.py compares other choices."""
@@ -32,6 +36,12 @@ _TISSUE_FACTORS = [(0.45, 0.75), (1.2, 3.0)]
 _MAX_FLIP_DEG, _B1_SHARE = 114.0, 0.92
 """Beyond 2 radians the signal model cuts the pulse up, and a design takes five times as long. Some of the peak B1 is
 kept for a patient who loads the coil more."""
+_B1_RMS_UT = 2.0
+"""A body at 3 T reaches the SAR of the normal operating mode near this, and a head at 3.2."""
+_B1_RMS_ROOM = 1.4
+"""Over what the preparations take, which leaves as much power again for the flips."""
+_FLUID_T2 = 0.25
+"""In seconds. Only blood and other fluids have a longer T2."""
 _LONGEST_TR_MS = 100.0
 _FILLED = 0.82
 """Of the time, by pulses at the shortest TR. The rest goes to pauses, which serve better than pulses of no flip."""
@@ -54,7 +64,8 @@ def with_preset(problem: SequenceProblem, stated: Collection[str]) -> SequencePr
         return replace(problem, **{name: value for name, value in defaults.items() if name not in stated})
 
     if problem.preset == "scanner":
-        limits, t2_weight = playable(problem), _T2_WEIGHT_WITH_B1 if problem.unknowns else _T2_WEIGHT
+        limits, t2_weight = playable(problem), _T2_WEIGHT_WITH_POOL if problem.has_pool else _T2_WEIGHT
+        t2_weight = _T2_WEIGHT_WITH_B1 if problem.unknowns else t2_weight
         problem = unless_stated(noise_sd=_NOISE_SD, t2_weight=t2_weight, te=limits.te_ms / 1000)
         if problem.objective == "maps":
             robust = {
@@ -75,6 +86,8 @@ def with_preset(problem: SequenceProblem, stated: Collection[str]) -> SequencePr
         problem = unless_stated(pulses=_filling_pulses(problem, max(shortest / 1000, problem.tr_range[0])))
     if problem.protocol and problem.protocol.beat_pulses:
         problem = unless_stated(pulses=_heartbeat_pulses(problem, problem.protocol))
+    if problem.preset == "scanner" and problem.max_relative_rf_power is None:
+        problem = unless_stated(max_b1_rms=_b1_rms(problem))
     model = problem.objective if problem.linearised else "paper"
     if problem.method == "auto" and problem.population:
         return unless_stated(evaluations=problem.population * _EVALUATIONS_PER_MEMBER[model])
@@ -83,7 +96,24 @@ def with_preset(problem: SequenceProblem, stated: Collection[str]) -> SequencePr
 
 def head_tissues() -> tuple[Tissue, ...]:
     """Fluid aliases into the other tissues, but its own errors do not count: they are large under any schedule."""
-    return (*BRAIN_TISSUES[:2], replace(BRAIN_TISSUES[2], weight=0.0))
+    pairs = zip(BRAIN_TISSUES, PUBLISHED["brain", 3.0], strict=False)
+    living = (replace(tissue, bound_fraction=known.bound_fraction) for tissue, known in pairs)
+    return (*living, replace(BRAIN_TISSUES[2], weight=0.0))
+
+
+def usual_bound_fraction(t2: float, fraction: float = TYPICAL_BOUND_FRACTION) -> float:
+    """That of a tissue of which only the times are known: fluids have no pool."""
+    return fraction if t2 < _FLUID_T2 else 0.0
+
+
+def _b1_rms(problem: SequenceProblem) -> float:
+    """The usual limit, unless the user's own preparations and flips leave no room under it."""
+    assert problem.protocol is not None
+    least = Schedule(
+        *np.outer([problem.flip_range[0], 0.0, problem.tr_range[0], problem.te], np.ones(problem.pulses))
+    )
+    needed = problem.protocol.timeline(least).rms_hz / problem.scanner.gamma
+    return max(_B1_RMS_UT, math.ceil(1e7 * _B1_RMS_ROOM * needed) / 10) / 1e6
 
 
 def scanner_spiral(scanner: Hardware, arms: int = Spiral.arms) -> Spiral:

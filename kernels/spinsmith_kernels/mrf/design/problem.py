@@ -1,7 +1,7 @@
 """What a sequence is designed for, in SI units."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -33,6 +33,7 @@ class SequenceProblem:
     preset: Literal["scanner", "paper"] = "paper"
     objective: Literal["maps", "precision"] = "maps"
     unknowns: tuple[str, ...] = ()
+    pool_constants: Mapping[str, float] = field(default_factory=dict)
     noise_sd: float = 0.02
     t2_weight: float = 12.02
     magnitude_weight: float = 0.0
@@ -51,6 +52,7 @@ class SequenceProblem:
     delay_range: tuple[float, float] = (0.0, 0.4)
     echo_time_range: tuple[float, float] = (0.0, 0.12)
     max_flip_step: float | None = None
+    max_b1_rms: float | None = None
     max_relative_rf_power: float | None = None
     rf_power_reference: Schedule | None = None
 
@@ -74,6 +76,16 @@ class SequenceProblem:
     trial: bool = False
     trial_coils: int = 8
     trial_noise: float = 0.01
+
+    @property
+    def has_real_pulses(self) -> bool:
+        """Whether the energy of its pulses is known, which a bound pool and the RMS B1 depend on."""
+        return self.protocol is not None and not self.protocol.blocks.ideal
+
+    @property
+    def has_pool(self) -> bool:
+        """Whether the bound fraction is one more unknown."""
+        return any(tissue.bound_fraction for tissue in self.phantom.tissues)
 
     @property
     def linearised(self) -> bool:

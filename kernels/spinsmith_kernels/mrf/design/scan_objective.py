@@ -25,6 +25,8 @@ _LONGEST_T2, _MOST_FACTOR = 0.75, 16
 """In seconds, and in times more. Fluid's false echoes then move the cost by under 2%, even where aliasing rules."""
 _CALL_SECONDS, _SPIN_SECONDS, _SHARED_WORK = 3e-4, 1.3e-9, 5
 """On the reference machine: a group of tissues, one spin's step, and building its rotation as so many tissues."""
+_POOL_PRICE = 1.3
+"""A spin's step with a bound pool, over one without."""
 _GRADIENT_PRICE = 3.0
 """In evaluations: the signals, the same again onto a tape, and the way back."""
 
@@ -125,7 +127,10 @@ class ScanObjective:
         spins = self._spins[level]
         groups = set(zip(self.errors.tissues.b1.tolist(), spins.tolist(), strict=True))
         steps = self.limits.pulses * (self.protocol.shots + self.protocol.dummies)
-        work = steps * int(spins.sum() + _SHARED_WORK * sum(count for _, count in groups))
+        work = steps * int(
+            spins.sum() * (_POOL_PRICE if self.errors.pool else 1)
+            + _SHARED_WORK * sum(count for _, count in groups)
+        )
         return _CALL_SECONDS * (len(groups) + len(self.errors.conditions)) + _SPIN_SECONDS * work
 
     @cached_property

@@ -11,7 +11,7 @@ from spinsmith_kernels.mrf.design.cost import Model
 from spinsmith_kernels.mrf.design.phantom import phantom_maps, quadratic_phase
 from spinsmith_kernels.mrf.design.problem import SequenceProblem
 from spinsmith_kernels.mrf.recon.coils import normalised, ring_of_coils
-from spinsmith_kernels.mrf.recon.options import ReconOptions
+from spinsmith_kernels.mrf.recon.options import BoundPool, ReconOptions
 from spinsmith_kernels.mrf.recon.reconstruction import Reconstruction
 from spinsmith_kernels.mrf.recon.simulated_kspace import SimulatedKspace, TrueMaps
 from spinsmith_kernels.mrf.scan.framing import Framing
@@ -48,7 +48,9 @@ def trial_maps(problem: SequenceProblem, model: Model, scan: Scan) -> Float32Arr
     spot = np.exp(-(rows[:, None] ** 2 + columns**2) / _BRIGHT_SPOT**2)
     b1 = low + (high - low) * np.round(spot * (_B1_LEVELS - 1)) / (_B1_LEVELS - 1)
     t1, t2, m0 = phantom_maps(phantom.labels, phantom.tissues)
-    truth = TrueMaps.of(t1, t2, m0 * quadratic_phase(shape, phantom.edge_phase, phantom.direction), b1, None)
+    fractions = sum(tissue.bound_fraction * (phantom.labels == tissue.label) for tissue in phantom.tissues)
+    density = m0 * quadratic_phase(shape, phantom.edge_phase, phantom.direction)
+    truth = TrueMaps.of(t1, t2, density, b1, None, bound_fraction=fractions, **problem.pool_constants)
     data = SimulatedKspace(
         scan=scan,
         framing=Framing(scan.frames),
@@ -67,7 +69,10 @@ def trial_maps(problem: SequenceProblem, model: Model, scan: Scan) -> Float32Arr
         (float(times.min() / _REACH), float(max(min(times.max() * _REACH, grid[-1]), times.max())))
         for times, grid in zip(model.truth.T, (model.grid.t1, model.grid.t2), strict=True)
     )
-    steps = Reconstruction(data, TissueSpace.spanning(t1_range, t2_range), ReconOptions(seed=problem.seed))
+    options = ReconOptions(
+        seed=problem.seed, pool=BoundPool("fit" if problem.has_pool else 0.0, problem.pool_constants)
+    )
+    steps = Reconstruction(data, TissueSpace.spanning(t1_range, t2_range), options)
     maps = steps.whole_slice(steps.find_subspace(stream(problem.seed, 0, 0)), 0)[1]
     return np.array([maps.values[name].reshape(shape) for name in TIMES], np.float32)
 

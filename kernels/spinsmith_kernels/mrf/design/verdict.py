@@ -1,7 +1,5 @@
 """The winner of a finished search, and how far it can be trusted."""
 
-import math
-
 import numpy as np
 
 from spinsmith_kernels.mrf.design.cost import Model
@@ -30,10 +28,10 @@ class Verdict:
         self.failure = None
         if not plan.bounds.holds(self.design):
             self.failure = "the schedule breaks its limits once rounded; widen them a little"
-        power = plan.rf_power(plan.timeline(plan.scan(self.design)))
-        self.relative_rf_power = power / plan.reference_power
+        timeline = plan.timeline(plan.scan(self.design))
+        self.relative_rf_power = plan.rf_power(timeline) / plan.reference_power
         blocks = plan.protocol.blocks
-        self.b1_rms = None if blocks.ideal else math.sqrt(power * blocks.sinc.energy) / blocks.hardware.gamma
+        self.b1_rms = None if blocks.ideal else timeline.rms_hz / blocks.hardware.gamma
         if self.b1_rms is None:
             self.warnings.append(
                 "The design is for an ideal slice, which no scanner plays, so a real scan's errors will differ. "
@@ -41,7 +39,7 @@ class Verdict:
             )
         elif (rms := 1e6 * self.b1_rms) > _USUAL_B1_RMS_UT:
             self.warnings.append(
-                f"The RMS B1 is {rms:.2g} µT, which may break a SAR limit. Set max_relative_rf_power."
+                f"The RMS B1 is {rms:.2g} µT, which may break a SAR limit. Lower max_b1_rms_ut."
             )
         maps = {trial.name: trial.maps for trial in state.trials}
         self.trial_maps = [maps[each] for each in (self.name, STANDARD) if maps]

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter
 
-from spinsmith_kernels.base.arrays import FloatArray
+from spinsmith_kernels.base.arrays import BoolArray, FloatArray
 from spinsmith_kernels.mrf.recon.continuous_match import CoefficientTable
 from spinsmith_kernels.mrf.recon.measurability import BRAIN
 from spinsmith_kernels.mrf.signal.fisher import cramer_rao
@@ -30,10 +30,19 @@ def encodes_b1(model: SignalModel) -> bool:
     return bool(is_cheap and np.all(bounds[:, 2] <= np.minimum(bounds[:, 1], _UNTOLD)))
 
 
-def smooth_b1(table: CoefficientTable, voxels: NDArray[Any], shape: tuple[int, int]) -> FloatArray:
-    """B1 for each of a slice's `voxels` (count, rank): their own fits, averaged by their energy."""
+def smooth_b1(table: CoefficientTable, voxels: NDArray[Any], inside: BoolArray) -> FloatArray:
+    """B1 for the `voxels` (count, rank) that are `inside` a slice: their own fits, averaged by their energy."""
     b1, energy = table.match(voxels).b1, np.linalg.norm(voxels, axis=1).astype(float) ** 2
     # Fluid is bright, but tells B1 no better than tissue does.
-    weights = np.minimum(energy, np.sum(energy**2) / (energy.sum() or 1.0) / 2)
-    total, weight = (gaussian_filter(v.reshape(shape), _WIDTH * max(shape)) for v in (weights * b1, weights))
-    return np.divide(total, weight, out=np.ones(shape), where=weight > 0).ravel()
+    weights, images = (
+        np.minimum(energy, np.sum(energy**2) / (energy.sum() or 1.0) / 2),
+        np.zeros((2, *inside.shape)),
+    )
+    images[:, inside] = weights * b1, weights
+    total, weight = (gaussian_filter(image, _WIDTH * max(inside.shape))[inside] for image in images)
+    return np.asarray(np.divide(total, weight, out=np.ones(len(b1)), where=weight > 0))
+
+
+def b1_voxels(shape: tuple[int, ...]) -> float:
+    """How many voxels `smooth_b1` averages."""
+    return 4 * np.pi * (_WIDTH * max(shape)) ** 2

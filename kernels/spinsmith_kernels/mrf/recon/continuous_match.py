@@ -5,13 +5,20 @@ Gauss-Newton steps on its cubic interpolant find the maximum of the correlation 
 may be unknown.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from spinsmith_kernels.base.arrays import Complex64Array, ComplexArray, Float32Array, FloatArray, IntArray
+from spinsmith_kernels.base.arrays import (
+    BoolArray,
+    Complex64Array,
+    ComplexArray,
+    Float32Array,
+    FloatArray,
+    IntArray,
+)
 from spinsmith_kernels.base.jit import inlined, kernel, lean_kernel
 from spinsmith_kernels.mrf.recon.matching import best_matches
 from spinsmith_kernels.mrf.recon.subspace import unit_rows
@@ -52,19 +59,54 @@ class CoefficientTable:
         """Those (count, rank) of tissues at unit m0; beyond the table, of its edge."""
         return _values_at(_rows(self.values), self._nodes, self._places(tissues)).view(np.complex64)
 
-    def match(self, voxels: NDArray[Any], **known: FloatArray) -> Tissues:
+    @property
+    def unknowns(self) -> list[str]:
+        """The quantities that have a range."""
+        return [name for name, nodes in zip(self.names, self._nodes, strict=True) if nodes > 1]
+
+    def of_rank(self, rank: int) -> "CoefficientTable":
+        """With the first coefficients alone."""
+        return replace(self, values=np.ascontiguousarray(self.values[..., :rank]))
+
+    def at(self, name: str, value: float) -> "CoefficientTable":
+        """The table in which one quantity has this value alone."""
+        axis, weights = self.names.index(name), np.zeros((2, _STENCIL))
+        place = self._places(Tissues([1.0], 1.0).changed(**{name: value}))[0, axis]
+        first = _stencil(place, self._nodes[axis], weights)
+        near = self.values.take(range(first, first + min(_STENCIL, self._nodes[axis])), axis)
+        values = np.tensordot(weights[0, : near.shape[axis]].astype(np.float32), near, (0, axis))
+        low, high = (
+            np.where(np.array(self.names) == name, QUANTITIES[name].coordinate(value), end)
+            for end in (self.low, self.high)
+        )
+        return CoefficientTable(np.ascontiguousarray(np.expand_dims(values, axis)), low, high, self.names)
+
+    def match(self, voxels: NDArray[Any], start: Tissues | None = None, /, **known: FloatArray) -> Tissues:
         """The tissues that correlate best with `voxels` (count, rank), where each voxel's `known` quantities hold.
 
-        The voxels may have fewer coefficients than the table, whose first ones then serve.
+        The voxels may have fewer coefficients than the table, whose first ones then serve. A `start` near the
+        answer spares the coarse search.
         """
-        values = np.ascontiguousarray(self.values[..., : voxels.shape[1]])
+        values, is_known = self.of_rank(voxels.shape[1]).values, np.isin(self.names, list(known))
+        places = self._places(
+            (Tissues(np.ones(len(voxels)), 1.0) if start is None else start).changed(**known)
+        )
+        if start is None:
+            self._search(values, voxels, is_known, places)
+        unit, free = np.ascontiguousarray(unit_rows(voxels.astype(complex))), (self._nodes > 1) & ~is_known
+        _climb(_rows(values), self._nodes, unit, places, np.flatnonzero(free), self.low, self._steps)
+        pairs = zip(self.names, (self.low + places * self._steps).T, strict=True)
+        return Tissues(**{name: QUANTITIES[name].value(coordinates) for name, coordinates in pairs})
+
+    def _search(
+        self, values: Complex64Array, voxels: NDArray[Any], is_known: BoolArray, places: FloatArray
+    ) -> None:
+        """Move `places` to the best nodes, along the axes that are not known."""
         nodes = np.indices(values.shape[:-1]).reshape(len(self.names), -1).T
         logs = self.low + nodes * self._steps
         nodes = nodes[logs[:, 1] <= logs[:, 0] + 1e-9]
         atoms = unit_rows(values[tuple(nodes.T)].astype(complex))
         atoms = atoms if atoms.imag.any() else atoms.real
-        is_known = np.isin(self.names, list(known))
-        places = self._places(Tissues(np.ones(len(voxels)), 1.0).changed(**known))
         # Voxels that are nearest to one layer of the known quantities' nodes are searched in that layer.
         strides = np.cumprod(self._nodes) // self._nodes * is_known
         nearest, layers = np.round(places) @ strides, nodes @ strides
@@ -72,10 +114,6 @@ class CoefficientTable:
             chosen, own = nearest == layer, layers == layer
             found = nodes[own][best_matches(voxels if chosen.all() else voxels[chosen], atoms[own])]
             places[chosen] = np.where(is_known, places[chosen], found)
-        unit, free = np.ascontiguousarray(unit_rows(voxels.astype(complex))), (self._nodes > 1) & ~is_known
-        _climb(_rows(values), self._nodes, unit, places, np.flatnonzero(free), self.low, self._steps)
-        pairs = zip(self.names, (self.low + places * self._steps).T, strict=True)
-        return Tissues(**{name: QUANTITIES[name].value(coordinates) for name, coordinates in pairs})
 
     @property
     def _nodes(self) -> IntArray:

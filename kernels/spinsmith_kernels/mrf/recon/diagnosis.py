@@ -6,12 +6,14 @@ import numpy as np
 from scipy.ndimage import distance_transform_edt
 
 from spinsmith_kernels.base.arrays import BoolArray, FloatArray
+from spinsmith_kernels.mrf.recon.assumptions import LOW_B1, shifts
 from spinsmith_kernels.mrf.recon.field_maps import measured_b1, usable_b1
 from spinsmith_kernels.mrf.recon.findings import Findings
 from spinsmith_kernels.mrf.recon.kspace import Kspace
 from spinsmith_kernels.mrf.recon.measurability import BRAIN, by_sampling, by_signal
 from spinsmith_kernels.mrf.recon.off_resonance import MOST_TURNS
-from spinsmith_kernels.mrf.tissues import TIMES
+from spinsmith_kernels.mrf.recon.options import DEFAULT_METHOD
+from spinsmith_kernels.mrf.tissues import TIMES, TYPICAL_BOUND_FRACTION
 
 _POOR_RESIDUAL = 0.3
 """Where the noise is not known, or gridding alone leaves its aliasing in the maps."""
@@ -34,6 +36,13 @@ _POOR_SUBSPACE = 0.01
 """Lost signal of 10% in amplitude."""
 _B1_MARGIN = 0.025
 """A B1 this far beyond the dictionary moves T2 by about 5%."""
+_ONE_POOL = {
+    "none": "The data show no bound pool{}, as in a phantom, so one pool was fitted.",
+    "unclear": "The data do not tell a bound pool from aliasing{}, so one pool was fitted. If this is living tissue, "
+    "T1 and T2 read 10 to 20% low.",
+}
+_TELLING_SHIFT = 0.05
+"""About what repeated scans of one person differ by."""
 _NEAR_VALUE, _NEAR_VOXELS, _FEW_VOXELS = 0.03, 1.5, 0.01
 """Fields are smooth enough for a value from this share of the image away, or from a neighbour, to fill a hole."""
 
@@ -56,11 +65,48 @@ class Diagnosis:
             self._settling()
             self._edges(unmeasured)
             self._subspace()
+        self.shifts = {} if unmeasured else shifts(findings)
+        """How far each wrong assumption would move the maps."""
+        self._pool()
+        self._assumed_b1()
         if isinstance(self._data, Kspace):
             self._kspace(self._data)
         if self._data.b1_map is not None:
             self._b1(self._every_slice(self._data.b1_map))
         self.warnings += self._data.scan.warnings
+
+    def _assumed_b1(self) -> None:
+        if self._data.b1_map is None and (low := self.shifts.get(LOW_B1)) and abs(low.t2) > _TELLING_SHIFT:
+            self.remarks.append(
+                f"No b1_map was given, so B1 is taken as {self._findings.space.axes['b1'][0]:g}. "
+                f"Where it is 10% lower, T2 reads {abs(low.t2):.0%} too {'high' if low.t2 > 0 else 'low'}, "
+                "and little in the data shows it. Across a head at 3 T, B1 varies by twice that."
+            )
+
+    def _pool(self) -> None:
+        findings, steps = self._findings, self._findings.reconstruction
+        is_told = steps.options.pool.fraction == "auto"
+        if findings.subspace.pool in ("fitted", "typical"):
+            for use, text in _ONE_POOL.items():
+                if lacking := [str(each.index) for each in findings.slices if each.maps.pool == use]:
+                    where = "" if len(lacking) == len(findings.slices) else f" in slice {', '.join(lacking)}"
+                    self.remarks.append(f"{text.format(where)} To fit two, set bound_pool.detect to false.")
+        elif is_told and self._data.scan.has_real_pulses:
+            self.remarks.append(
+                "No bound pool was looked for, so in living tissue T1 and T2 read 10 to 20% low. The method "
+                f"{DEFAULT_METHOD} fits one; for the others, give bound_pool.fraction."
+            )
+        found = "The data show a bound pool, as in living tissue" if is_told else "A bound pool was asked for"
+        if findings.pool == "fitted":
+            self.remarks.append(
+                f"{found}, so its fraction was fitted. T1 is the observed T1, and T2 that of the free water. "
+                "To fit one pool, set bound_pool.fraction to 0."
+            )
+        elif findings.pool == "typical":
+            self.remarks.append(
+                f"{found}, but this sequence cannot tell its fraction from T1 and T2. So the typical fraction of "
+                f"{TYPICAL_BOUND_FRACTION:g} was used. To use another, set bound_pool.fraction."
+            )
 
     def _unmeasured(self) -> tuple[str, ...]:
         """The maps that the scan cannot tell, for brain or for the tissues of the dictionary nearest to it."""

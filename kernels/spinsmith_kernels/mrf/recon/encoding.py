@@ -99,12 +99,14 @@ class Encoding:
         terms = [partial(t.apply, maps=t.strips(coil_maps * phase)) for t, phase in self._toeplitz]
         return lambda images: reduce(np.add, (term(images) for term in terms))
 
-    def norm(self, rng: np.random.Generator) -> float:
-        """The largest eigenvalue of `normal` for one uniform coil, by power iteration.
+    def norm(
+        self, rng: np.random.Generator, within: Callable[[Operator], Operator] = lambda normal: normal
+    ) -> float:
+        """The largest eigenvalue of `normal` for one uniform coil, `within` any other operators, by power iteration.
 
         It bounds that of any coils whose squared maps sum to at most 1.
         """
-        normal = self.normal(np.ones((1, *self.shape), np.complex64))
+        normal = within(self.normal(np.ones((1, *self.shape), np.complex64)))
         images = rng.standard_normal((len(self.basis), *self.shape), np.float32).astype(np.complex64)
         for _ in range(_POWER_ITERATIONS):
             images = normal(images / np.linalg.norm(images))

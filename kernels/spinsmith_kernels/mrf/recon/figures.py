@@ -23,12 +23,23 @@ LOOKS = {
     "t1": ("T1, ms", 1000, "lipari"),
     "t2": ("T2, ms", 1000, "navia"),
     "proton_density": ("Proton density", 1, "gray"),
+    "bound_fraction": ("Bound fraction", 1, "magma"),
+    "t1_sd": ("SD of T1, %", 100, "viridis"),
+    "t2_sd": ("SD of T2, %", 100, "viridis"),
+    "bound_fraction_sd": ("SD of the bound fraction", 1, "viridis"),
     "b1": ("B1 factor", 1, "cividis"),
     "off_resonance": ("Off-resonance, Hz", 1, "coolwarm"),
     "misfit": ("Misfit, %", 100, "inferno"),
 }
 """Each map's title, the factor from SI to its unit, and its colours."""
-MAIN_MAPS = "t1", "t2", "proton_density"
+_MAIN_MAPS = "t1", "t2", "proton_density", "bound_fraction"
+_SD_REACH = 3.0
+"""Times the median. Fluid's deviations would take up the scale."""
+
+
+def main_maps(volumes: Volumes) -> list[str]:
+    """The names of those that describe the object."""
+    return [name for name in _MAIN_MAPS if volumes.get(name) is not None]
 
 
 class MapPanels:
@@ -91,7 +102,9 @@ def drawn_maps(volumes: Volumes, names: Sequence[str], spare: int = 0) -> MapPan
 
 def _scale(name: str, values: NDArray[Any]) -> Normalize:
     low, high = np.percentile(values.astype(float), [1, 99]) if values.size else (1.0, 1.0)
-    if name in ("proton_density", "misfit"):
+    if name.endswith("_sd") and values.size:
+        high = min(high, _SD_REACH * np.median(values))
+    if name in ("proton_density", "misfit", "bound_fraction") or name.endswith("_sd"):
         return Normalize(0, high or 1.0)
     if name == "off_resonance":
         return Normalize(-(reach := max(-low, high, 1.0)), reach)

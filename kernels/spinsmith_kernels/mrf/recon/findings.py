@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,8 +11,9 @@ from numpy.typing import NDArray
 from spinsmith_kernels.base.arrays import BoolArray
 from spinsmith_kernels.mrf.recon.faint import FOREGROUND
 from spinsmith_kernels.mrf.recon.reconstruction import Reconstruction
+from spinsmith_kernels.mrf.recon.slice_fit import PoolUse
 from spinsmith_kernels.mrf.recon.state import FinishedSlice, Subspace
-from spinsmith_kernels.mrf.tissues import TIMES
+from spinsmith_kernels.mrf.tissues import QUANTITIES, TIMES
 
 Volumes = dict[str, NDArray[Any]]
 """Arrays (slices, rows, columns) by their names."""
@@ -31,6 +32,10 @@ class Findings:
         self.reconstruction, self.subspace = reconstruction, subspace
         self.slices = slices = sorted(finished, key=lambda each: each.index)
         self.space = reconstruction.space_of(subspace.fits_b1).trimmed
+        self.pool: PoolUse = max((each.maps.pool for each in slices), key=get_args(PoolUse).index)
+        """How the bound pool entered the slices that have one."""
+        self.fitted = [name for name in QUANTITIES if any(name in each.maps.deviations for each in slices)]
+        """The quantities that have a map of their standard deviation, which is named with `_sd`."""
         self.volumes = volumes = self._volumes()
         self.edges = self._edges()
         """The foreground voxels at the "least" or "greatest" end of an unknown quantity's axis."""
@@ -67,6 +72,13 @@ class Findings:
             for name in self.space.axes
             if name in (*TIMES, *self.space.unknowns) or (name == "b1" and data.b1_map is not None)
         }
+        none = np.zeros(data.shape).ravel()
+        if self.pool == "fitted":
+            volumes["bound_fraction"] = stacked(each.values.get("bound_fraction", none) for each in maps)
+        for name in self.fitted:
+            volumes[f"{name}_sd"] = np.where(
+                density != 0, stacked(each.deviations.get(name, none) for each in maps), 0
+            )
         volumes |= {"proton_density": np.abs(density), "phase": np.angle(density)}
         # Density will not do for the foreground: noise that matches a faint atom has much of it. The prior takes the
         # noise out of air, but the other methods leave it there.

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ from spinsmith_kernels.mrf.recon.off_resonance import OffResonance
 from spinsmith_kernels.mrf.recon.options import DEFAULT_METHOD, ReconOptions
 from spinsmith_kernels.mrf.recon.recording import Recording, energy, slice_of
 from spinsmith_kernels.mrf.recon.simulation import coil_samples
+from spinsmith_kernels.mrf.recon.spiral_blur import SpiralBlur
 from spinsmith_kernels.mrf.recon.state import Reading, Residual, SliceInWork, Subspace, VoxelMaps
 from spinsmith_kernels.mrf.scan.readouts import Modulation, Readouts
 from spinsmith_kernels.mrf.scan.sampling import ReadoutPath, Sampling
@@ -46,7 +47,7 @@ class Kspace(Recording):
     """Readouts without signal, (readouts, coils, samples), in place of any among the rows."""
     backwards: Sequence[tuple[slice, BoolArray]] = ()
     """Spans of a frame's samples, each with the (slices, frames) whose file flags it as reversed."""
-    _kept: tuple[int | None, Encoding] | None = field(default=None, init=False)
+    _kept: tuple[int | None, Encoding, SpiralBlur | None] | None = field(default=None, init=False)
 
     @cached_property
     def sampling(self) -> Sampling:
@@ -103,19 +104,26 @@ class Kspace(Recording):
             raise FieldError(self.path.field, f"{error}; give a 2D trajectory") from None
 
     def norm(self, index: int, subspace: Subspace, rng: np.random.Generator) -> float:
-        return self._encoding(index, subspace).norm(rng)
+        encoding, blur = self._encoding(index, subspace)
+        return encoding.norm(rng, partial(_blurred, blur))
 
     def grid(self, index: int, subspace: Subspace, options: ReconOptions) -> Gridded:
-        samples, encoding = self.frames_of(index, subspace.reading), self._encoding(index, subspace)
+        samples, (encoding, blur) = self.frames_of(index, subspace.reading), self._encoding(index, subspace)
         covariance, balance = self._covariance(index, samples), options.method == DEFAULT_METHOD
-        return grid_slice(
+        data = grid_slice(
             encoding, samples, covariance, self._known_maps(index), options.virtual_coils, balance=balance
+        )
+        if blur is None:
+            return data
+        return replace(
+            data,
+            target=blur.adjoint(data.target),
+            start=None if data.start is None else blur.adjoint(data.start),
         )
 
     def normal(self, index: int, subspace: Subspace, data: Gridded) -> Operator:
-        return self._encoding(index, subspace).normal(
-            normalised(data.sensitivities(self._known_maps(index)))[0]
-        )
+        encoding, blur = self._encoding(index, subspace)
+        return _blurred(blur, encoding.normal(normalised(data.sensitivities(self._known_maps(index)))[0]))
 
     def gain(self, index: int, data: Gridded) -> FloatArray:
         return normalised(data.sensitivities(self._known_maps(index)))[1]
@@ -124,15 +132,23 @@ class Kspace(Recording):
         self, work: SliceInWork, subspace: Subspace, model: SignalModel, maps: VoxelMaps
     ) -> Residual:
         coils = work.data.virtual(self.frames_of(work.index, subspace.reading)).transpose(1, 0, 2)
-        encoding = self._encoding(work.index, subspace)
+        encoding, blur = self._encoding(work.index, subspace)
         seen = work.data.sensitivities(self._known_maps(work.index))
         tissues, density = Tissues(**maps.values), maps.density.reshape(self.shape)
         if subspace.table is None or subspace.wide is None:
-            scan = tissues.reshape(*self.shape), density, seen, _RESIDUAL_ACCURACY, encoding.off_resonance
+            scan = (
+                tissues.reshape(*self.shape),
+                density,
+                seen,
+                _RESIDUAL_ACCURACY,
+                self._off_resonance(work.index),
+            )
             modelled = iter(coil_samples(model, self.sampling, *scan))
         else:
-            images = subspace.table.coefficients(tissues).T.reshape(-1, *self.shape) * density
-            wide = replace(encoding, basis=subspace.wide)
+            rows, mixing = _strongest(subspace.table.coefficients(tissues) * maps.density[:, None])
+            images = rows.reshape(-1, *self.shape)
+            images = blur.forward(images) if blur else images
+            wide = replace(encoding, basis=mixing @ subspace.wide)
             modelled = (wide.forward(images * coil.astype(np.complex64), _RESIDUAL_ACCURACY) for coil in seen)
         unexplained = sum(energy(a - b) for a, b in zip(coils, modelled, strict=True))
         return Residual(sum(map(energy, coils)), unexplained, coils.size)
@@ -166,17 +182,22 @@ class Kspace(Recording):
     def _known_maps(self, index: int) -> Complex64Array | None:
         return None if self.estimates_coil_maps else self.sensitivities(index)
 
-    def _encoding(self, index: int, subspace: Subspace) -> Encoding:
-        """The last one is kept, since its normal operator takes long to build."""
+    def _off_resonance(self, index: int) -> OffResonance | None:
+        return self.blur(None if self.b0_hz is None else slice_of(self.b0_hz, index))
+
+    def _encoding(self, index: int, subspace: Subspace) -> tuple[Encoding, SpiralBlur | None]:
+        """With any blur that comes before it. The last is kept, since its normal operator takes long to build."""
         key = None if self.b0_hz is None else index
         if not (self._kept and self._kept[0] == key and np.array_equal(self._kept[1].basis, subspace.basis)):
             assert subspace.weights is not None
-            blur = self.blur(None if self.b0_hz is None else slice_of(self.b0_hz, index))
+            exact, weights = self._off_resonance(index), subspace.weights.astype(float)
+            blur = SpiralBlur.of(exact, self.sampling.k) if exact else None
             self._kept = (
                 key,
-                Encoding(self.sampling, subspace.weights.astype(float), subspace.basis, self.shape, blur),
+                Encoding(self.sampling, weights, subspace.basis, self.shape, None if blur else exact),
+                blur,
             )
-        return self._kept[1]
+        return self._kept[1:]
 
     def _covariance(self, index: int, samples: Complex64Array) -> ComplexArray:
         if self.noise_sd is not None:
@@ -189,3 +210,16 @@ class Kspace(Recording):
             if noise is not None and noise.any()
             else estimate_covariance(samples, self.sampling)
         )
+
+
+def _blurred(blur: SpiralBlur | None, normal: Operator) -> Operator:
+    return (lambda images: blur.adjoint(normal(blur.forward(images)))) if blur else normal
+
+
+def _strongest(voxels: Complex64Array) -> tuple[Complex64Array, Complex64Array]:
+    """The few images (count, voxels) and rows (count, rank) whose product is `voxels`, to the residual's accuracy."""
+    precise = voxels.astype(complex)
+    energies, vectors = np.linalg.eigh(precise.conj().T @ precise)
+    weak = np.count_nonzero(np.cumsum(energies[:-1]) <= _RESIDUAL_ACCURACY**2 * energies.sum())
+    kept = vectors[:, weak:].astype(np.complex64)
+    return kept.T @ voxels.T, kept.conj().T

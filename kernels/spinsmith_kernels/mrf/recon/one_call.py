@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -16,12 +16,12 @@ from spinsmith_kernels.mrf.recon.diagnosis import Diagnosis
 from spinsmith_kernels.mrf.recon.field_maps import check_b0_map, check_b1_map
 from spinsmith_kernels.mrf.recon.findings import Findings
 from spinsmith_kernels.mrf.recon.kspace import Kspace
-from spinsmith_kernels.mrf.recon.options import ReconOptions
+from spinsmith_kernels.mrf.recon.options import BoundPool, ReconOptions
 from spinsmith_kernels.mrf.recon.reconstruction import Reconstruction
 from spinsmith_kernels.mrf.recon.state import FinishedSlice
 from spinsmith_kernels.mrf.scan.framing import Framing
 from spinsmith_kernels.mrf.scan.scan import Scan
-from spinsmith_kernels.mrf.tissues import TissueSpace, usual_grid
+from spinsmith_kernels.mrf.tissues import MAX_BOUND_FRACTION, TissueSpace, usual_grid
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -55,14 +55,23 @@ class Maps:
     """The share of the data that a simulated scan of the maps does not explain."""
     warnings: tuple[str, ...]
     """Why the maps may be wrong. `reconstruct` also raises each as a Python warning."""
+    remarks: tuple[str, ...]
+    """What it chose and assumed, such as whether the object has a bound pool."""
+    t1_sd: FloatArray | None = None
+    """The standard deviation from noise and aliasing, in seconds, as is `t2_sd`. It is NaN in faint voxels."""
+    t2_sd: FloatArray | None = None
+    bound_fraction: FloatArray | None = None
+    """The bound pool's share of all protons, if it was fitted. `t1` is then the observed T1."""
+    bound_fraction_sd: FloatArray | None = None
 
     def plot(self) -> "Figure":
-        """A Matplotlib figure of T1, T2 and the proton density."""
+        """A Matplotlib figure of T1, T2, the proton density and any fitted fractions."""
         from spinsmith_kernels.base.figures import shown
-        from spinsmith_kernels.mrf.recon.figures import MAIN_MAPS, drawn_maps
+        from spinsmith_kernels.mrf.recon.figures import drawn_maps, main_maps
 
-        volumes = {n: getattr(self, n).reshape(-1, *self.t1.shape[-2:]) for n in (*MAIN_MAPS, "foreground")}
-        return shown(lambda: drawn_maps(volumes, MAIN_MAPS).figure)
+        names = main_maps(vars(self))
+        volumes = {n: getattr(self, n).reshape(-1, *self.t1.shape[-2:]) for n in (*names, "foreground")}
+        return shown(lambda: drawn_maps(volumes, names).figure)
 
 
 def reconstruct(
@@ -75,6 +84,7 @@ def reconstruct(
     coil_maps: ArrayLike | None = None,
     t1_range: tuple[float, float] | None = None,
     t2_range: tuple[float, float] | None = None,
+    bound_fraction: Literal["auto", "fit"] | float = "auto",
     smoothing: float | None = None,
     max_iterations: int | None = None,
     progress: Callable[[float], None] | None = None,
@@ -88,14 +98,24 @@ def reconstruct(
     are (rows, columns), and `coil_maps` is (rows, columns, coils); each may have an axis of slices first. Coil maps
     that are left out are estimated. The ranges are in seconds, by default 0.02 to 3 and 0.002 to 2. `smoothing` is
     the weight of the spatial prior, by default 0.6. `progress` is called with the share of the work that is done.
+
+    The `bound_fraction` is fitted if the data show a bound pool, or with "fit" in any case. A number holds for every
+    voxel, and 0 leaves the pool out.
     """
     tell = progress or (lambda share: None)
     chosen = {"smoothing": smoothing, "max_iterations": max_iterations}
     if not ((smoothing or 0) >= 0 and (max_iterations is None or max_iterations >= 1)):
         raise ValueError("smoothing cannot be negative, and max_iterations should be at least 1")
+    if bound_fraction not in ("auto", "fit") and (
+        isinstance(bound_fraction, str) or not 0 <= bound_fraction <= MAX_BOUND_FRACTION
+    ):
+        raise ValueError(f'bound_fraction should be "auto", "fit", or a share of 0 to {MAX_BOUND_FRACTION:g}')
     with naming_arguments():
         data = _recording(scan, np.asarray(kspace, np.complex64), matrix, b1_map, b0_hz, coil_maps)
-        options = ReconOptions(chosen={name: value for name, value in chosen.items() if value is not None})
+        options = ReconOptions(
+            chosen={name: value for name, value in chosen.items() if value is not None},
+            pool=BoundPool(bound_fraction),
+        )
         steps = Reconstruction(data, _space(t1_range, t2_range), options)
         tell(0.0)
         subspace = steps.find_subspace(stream(options.seed, 0, 0))  # The stream of a job's first task.
@@ -110,16 +130,22 @@ def reconstruct(
         factor = (work.data.scale * inverse_gain(data.gain(index, work.data))).astype(np.float32)
         images.append(np.moveaxis(work.iterate.images * factor, 0, -1))
     findings = Findings(steps, subspace, finished)
-    doubts = tuple(map(as_arguments, Diagnosis(findings).warnings))
+    diagnosis = Diagnosis(findings)
+    doubts, remarks = (tuple(map(_for_callers, each)) for each in (diagnosis.warnings, diagnosis.remarks))
     for doubt in doubts:
         warnings.warn(doubt, stacklevel=2)
     tell(1.0)
     volumes = {"b1": None} | {
         name: volume if np.ndim(kspace) == 4 else volume[0]
         for name, volume in (findings.volumes | {"coefficients": np.array(images)}).items()
-        if name != "at_edge"
+        if name not in ("at_edge", "b1_sd")
     }
-    return Maps(**volumes, basis=subspace.basis, residual=findings.residual, warnings=doubts)  # type: ignore[arg-type]
+    return Maps(**volumes, basis=subspace.basis, residual=findings.residual, warnings=doubts, remarks=remarks)  # type: ignore[arg-type]
+
+
+def _for_callers(text: str) -> str:
+    text = text.replace("bound_pool.detect to false", 'bound_fraction to "fit"')
+    return as_arguments(text.replace("bound_pool.fraction", "bound_fraction"))
 
 
 def _space(t1: tuple[float, float] | None, t2: tuple[float, float] | None) -> TissueSpace:

@@ -53,6 +53,15 @@ class SolverSettings:
 
 
 @dataclass(frozen=True)
+class BoundPool:
+    """The `fraction` is fitted if the data show a pool, or in any case, or else it is given. Zero means none."""
+
+    fraction: Literal["auto", "fit"] | float = "auto"
+    constants: Mapping[str, float] = field(default_factory=dict)
+    """Those of `POOL_CONSTANTS` that are not the usual ones."""
+
+
+@dataclass(frozen=True)
 class ReconOptions:
     """The method, and the settings that a user has chosen; `docs/reconstruction.md` describes them."""
 
@@ -62,6 +71,7 @@ class ReconOptions:
     chosen: Mapping[str, Any] = field(default_factory=dict)
     """Any of the `SolverSettings`."""
     seed: int = 0
+    pool: BoundPool = BoundPool()
 
     @property
     def unused(self) -> list[str]:

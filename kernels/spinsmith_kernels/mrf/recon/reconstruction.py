@@ -5,7 +5,7 @@ also need `build_blocks`, and sometimes `narrow`. A job spreads these steps over
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,18 +13,23 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from spinsmith_kernels.base.arrays import BoolArray, Complex64Array, FloatArray, IntArray
+from spinsmith_kernels.base.arrays import Complex64Array, FloatArray, IntArray
+from spinsmith_kernels.base.errors import FieldError
 from spinsmith_kernels.mrf.recon import faint, solvers
-from spinsmith_kernels.mrf.recon.b1_fit import FITTED_B1, encodes_b1, smooth_b1
-from spinsmith_kernels.mrf.recon.calibration import inverse_gain
-from spinsmith_kernels.mrf.recon.compressed_dictionary import AtomBlock, Dictionary, build_block, densities
+from spinsmith_kernels.mrf.recon.b1_fit import FITTED_B1, encodes_b1
+from spinsmith_kernels.mrf.recon.compressed_dictionary import AtomBlock, Dictionary, build_block
 from spinsmith_kernels.mrf.recon.continuous_match import CoefficientTable, SubspaceModel
 from spinsmith_kernels.mrf.recon.field_maps import b1_axis
-from spinsmith_kernels.mrf.recon.interpolation import interpolate
 from spinsmith_kernels.mrf.recon.kspace import Kspace
 from spinsmith_kernels.mrf.recon.options import DEFAULT_METHOD, ReconOptions, SolverSettings
 from spinsmith_kernels.mrf.recon.recording import Recording
 from spinsmith_kernels.mrf.recon.simulated_kspace import SimulatedKspace
+from spinsmith_kernels.mrf.recon.slice_fit import (
+    FITTED_FRACTIONS,
+    ONE_POOL,
+    PoolUse,
+    separates_pool,
+)
 from spinsmith_kernels.mrf.recon.solvers import LeastSquares, SolverState
 from spinsmith_kernels.mrf.recon.state import (
     Convergence,
@@ -44,12 +49,14 @@ from spinsmith_kernels.mrf.recon.subspace import (
     solver_rank,
     temporal_basis,
     tissue_basis,
+    widened,
 )
+from spinsmith_kernels.mrf.recon.voxel_fit import VoxelFit
 from spinsmith_kernels.mrf.scan.convention import best_convention, has_real_signals, receiver_phases
 from spinsmith_kernels.mrf.scan.framing import Framing
 from spinsmith_kernels.mrf.signal.model import SignalModel
 from spinsmith_kernels.mrf.signal.simulation import RecordedModel, signal_model
-from spinsmith_kernels.mrf.tissues import TIMES, Tissues, TissueSpace
+from spinsmith_kernels.mrf.tissues import TissueSpace
 
 MAX_ATOMS = 2_000_000
 MAX_COEFFICIENTS = 10_000_000
@@ -58,6 +65,8 @@ _ATOMS_LOSS = 5e-5
 """The share of the dictionary's energy that the subspace of the paper's methods may leave out."""
 _TOLERABLE_LOSS = 1e-3
 """Lost signal of 3% in amplitude aliases about as much as FLOR removes."""
+_POOL_GAIN = 0.005
+"""Of the residual's energy. A brain's pool explains 40% of it at ordinary noise, and a false one adds to it."""
 _NARROWING_VOXELS = 4096
 """Drawn by their energy, so any tissue with 0.1% of it is likely among them."""
 _NARROW_LOSS = 2e-4
@@ -74,9 +83,17 @@ class Reconstruction:
             space = space.with_axes(
                 b1=[1.0] if data.b1_map is None else b1_axis(data.b1_map, MAX_ATOMS // space.size)
             )
-        self.space = space
         self.is_continuous = options.method == DEFAULT_METHOD and space.is_smooth
         """Whether a table stands in for the atoms."""
+        fraction = options.pool.fraction
+        self.fits_pool = isinstance(fraction, str) and self.is_continuous and data.scan.has_real_pulses
+        if fraction and fraction != "auto":
+            self._check_pool()
+        self.space = space = (
+            space.with_axes(bound_fraction=[fraction])
+            if fraction and not isinstance(fraction, str)
+            else space
+        )
         self.iterates = options.method != "matched-filter" and not (
             options.method == DEFAULT_METHOD and self.is_series and not options.chosen.get("smoothing")
         )
@@ -127,15 +144,23 @@ class Reconstruction:
                 data.conventions, probes, plain[: least_rank(losses, RANK_LOSS)], receiver
             )
         model, wide, table = data.recorded(model, convention), None, None
+        # The solver's basis knows no fitted pool, which hardly leaves it. So vials lose nothing by the search for one.
         basis, losses = self._basis(model, space, rng)
+        pool: PoolUse = "given" if "bound_fraction" in space.axes else "none"
         if self.is_continuous:
             wide = basis = np.ascontiguousarray(basis[: max(least_rank(losses, WIDE_LOSS), rank or 0)])
+            if self.fits_pool:
+                wide = basis = widened(
+                    basis, model, self._pooled(space), np.random.default_rng(self.options.seed)
+                )
+                separates = separates_pool(data.recorded(signal_model(scan)), ("b1",) * fits_b1)
+                pool = "fitted" if separates else "typical"
             # A series needs no solver, so a high rank costs it little.
             rank = rank or (len(wide) if self.is_series else solver_rank(losses))
-            table = CoefficientTable.of(model, space, wide)
+            table = CoefficientTable.of(model, self._pooled(space), wide)
         rank = rank or least_rank(losses, _ATOMS_LOSS)
         basis, loss = np.ascontiguousarray(basis[:rank]), float(losses[:rank][-1])
-        subspace = Subspace(basis, loss, convention, data.weights(), 1.0, wide, table, fits_b1, reading)
+        subspace = Subspace(basis, loss, convention, data.weights(), 1.0, wide, table, fits_b1, reading, pool)
         if not self.iterates or self._blurs or self.narrows(subspace):
             return subspace
         return replace(subspace, norm=data.norm(0, subspace, rng))
@@ -214,25 +239,28 @@ class Reconstruction:
         voxels: Complex64Array,
         start: int = 0,
     ) -> VoxelMaps:
-        """Match the `voxels` (count, rank) of a slice from `start` on. To fit a smooth B1, they are the whole slice."""
-        run = slice(start, start + len(voxels))
-        tissues = self._tissues(subspace, blocks, work, voxels, run)
-        if subspace.table is not None:
-            atoms = subspace.table.coefficients(tissues)[:, : voxels.shape[1]]
-        else:
-            distinct, which = tissues.distinct()
-            atoms = (self.model_of(subspace).signals(distinct) @ subspace.basis.conj().T)[which]
-        fit, scale = densities(voxels, atoms), work.data.scale
-        lengths, left = (np.linalg.norm(v, axis=1) for v in (voxels, voxels - fit[:, None] * atoms))
-        inverse = inverse_gain(self.data.gain(work.index, work.data)).ravel()[run]
-        # The signal is as the coils see it, where the noise is the same in every voxel.
-        signal = np.abs(fit) * np.linalg.norm(atoms, axis=1) * scale * (inverse > 0)
-        return VoxelMaps(
-            {name: np.array(tissues.values[name]) for name in self.space.axes},
-            (fit * (scale * inverse)).astype(np.complex64),
-            signal.astype(np.float32),
-            (left / np.where(lengths > 0, lengths, np.inf)).astype(np.float32),
+        """Match the `voxels` (count, rank) of a slice from `start` on. With a table, they are the whole slice.
+
+        Aliasing can mimic a bound pool in the images, but not in k-space. So a pool must also explain the samples.
+        """
+
+        def fitted(used: Subspace) -> VoxelMaps:
+            fit = VoxelFit(
+                self.data, self.options, used, self.model_of(used), Dictionary(self.space, blocks), work
+            )
+            return fit.maps(voxels, start)
+
+        maps = fitted(subspace)
+        if self.is_series or self.options.pool.fraction != "auto" or maps.pool in ONE_POOL:
+            return maps
+        assert subspace.table is not None
+        plain = replace(subspace, table=subspace.table.at("bound_fraction", 0.0), pool="unclear")
+        other = fitted(plain)
+        two, one = (
+            self.data.residual(work, each, self.model_of(each), found).unexplained
+            for each, found in ((subspace, maps), (plain, other))
         )
+        return maps if two < (1 - _POOL_GAIN) * one else other
 
     def check(self, subspace: Subspace, work: SliceInWork, maps: VoxelMaps) -> FinishedSlice:
         """Simulate the scan of a slice's maps, and compare it with the data."""
@@ -260,9 +288,21 @@ class Reconstruction:
         work = self.solve(subspace, [], self.calibrate(subspace, index), None, on_iteration)
         return work, self.match(subspace, [], work, work.voxels)
 
+    def _pooled(self, space: TissueSpace) -> TissueSpace:
+        return space.with_axes(bound_fraction=FITTED_FRACTIONS) if self.fits_pool else space
+
+    def _check_pool(self) -> None:
+        if not self.data.scan.has_real_pulses:
+            mend = "give the scan's Pulseq file or its pulse's shape, or leave it out"
+            raise FieldError("bound_pool", f"needs the energy of each pulse, which is not known; {mend}")
+        if self.options.pool.fraction == "fit" and not self.fits_pool:
+            raise FieldError("bound_pool", f"can be fitted by {DEFAULT_METHOD} alone; give its fraction")
+
     def _tabulated(self, fits_b1: bool) -> SignalModel:
         if fits_b1 not in self._tables:
-            self._tables[fits_b1] = signal_model(self.data.scan, self.space_of(fits_b1).ranges)
+            constants = {name: (value, value) for name, value in self.options.pool.constants.items()}
+            ranges = self._pooled(self.space_of(fits_b1)).ranges
+            self._tables[fits_b1] = signal_model(self.data.scan, ranges | constants)
         return self._tables[fits_b1]
 
     def _basis(
@@ -298,49 +338,6 @@ class Reconstruction:
         if method == "mbir":
             return partial(solvers.mbir_step, problem, threshold=threshold, project=project)
         return partial(solvers.flor_step, problem, step=settings.step, threshold=threshold)
-
-    def _tissues(
-        self,
-        subspace: Subspace,
-        blocks: list[AtomBlock],
-        work: SliceInWork,
-        voxels: Complex64Array,
-        run: slice,
-    ) -> Tissues:
-        table = subspace.table
-        space = self.space
-        averages = self.options.method in ("flor-ii", DEFAULT_METHOD)
-        clear = np.linalg.norm(voxels, axis=1) >= (work.faint_length if averages and space.is_smooth else 0.0)
-        usual = Tissues(np.ones(len(voxels)), 1.0).clipped(space.ranges)
-        values = {name: np.array(each) for name, each in usual.values.items()}
-
-        def fill(where: BoolArray, found: Mapping[str, FloatArray]) -> None:
-            for name, each in found.items():
-                values[name][where] = each
-
-        if table is not None:
-            b1 = (
-                smooth_b1(table, voxels * clear[:, None], self.data.shape)
-                if subspace.fits_b1
-                else self.data.b1(work.index)
-            )
-            fill(clear, table.match(voxels[clear], **({} if b1 is None else {"b1": b1[run][clear]})).values)
-        elif clear.any():
-            dictionary, b1_index = Dictionary(space, blocks), self._b1_index(work.index)
-            atoms = dictionary.match(voxels[clear], None if b1_index is None else b1_index[run][clear])
-            fill(clear, space.atoms(atoms).values)
-            if averages:
-                fill(clear, dict(zip(TIMES, interpolate(dictionary, voxels[clear], atoms), strict=True)))
-        if not clear.all():
-            some = space.atoms(np.unique(np.linspace(0, space.grid.size - 1, faint.MOST_ATOMS).astype(int)))
-            rows = (
-                self.model_of(subspace).signals(usual[:1].changed(t1=some.t1, t2=some.t2))
-                @ subspace.basis.conj().T
-            )
-            noise = faint.NOISE_GAIN * work.data.noise
-            times = faint.posterior_times(voxels[~clear], rows, np.array([some.t1, some.t2]), noise)
-            fill(~clear, dict(zip(TIMES, times, strict=True)))
-        return Tissues(**values)
 
     def _b1_index(self, index: int) -> IntArray | None:
         return None if (b1 := self.data.b1(index)) is None else self.space.nearest("b1", b1)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from spinsmith_kernels.base.arrays import Complex64Array, FloatArray
 from spinsmith_kernels.mrf.recon.field_maps import usable_b0, usable_b1
@@ -39,11 +39,12 @@ class TrueMaps:
         density: NDArray[Any],
         b1: FloatArray | None,
         b0_hz: FloatArray | None,
+        **others: ArrayLike,
     ) -> Self:
         """From maps as people have them: with zeros in air, and holes in the fields."""
         fields = {} if b1 is None else {"b1": np.round(usable_b1(b1), _B1_DIGITS)}
         fields |= {} if b0_hz is None else {"off_resonance": usable_b0(b0_hz)}
-        tissues = Tissues(*np.maximum([t1, t2], _LEAST_TIME), **fields)
+        tissues = Tissues(*np.maximum([t1, t2], _LEAST_TIME), **fields).changed(**others)
         return cls(tissues, np.where((t1 > 0) & (t2 > 0), density, 0))
 
 

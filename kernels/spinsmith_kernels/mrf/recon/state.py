@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from spinsmith_kernels.base.arrays import Complex64Array, Float32Array, FloatArray
 from spinsmith_kernels.mrf.recon.calibration import Gridded
 from spinsmith_kernels.mrf.recon.continuous_match import CoefficientTable
+from spinsmith_kernels.mrf.recon.slice_fit import PoolUse
 from spinsmith_kernels.mrf.recon.solvers import SolverState
 from spinsmith_kernels.mrf.scan.convention import Convention
 
@@ -41,6 +42,8 @@ class Subspace:
     fits_b1: bool = False
     """Whether it chose to fit a smooth B1, for which it was given no range."""
     reading: Reading = Reading()
+    pool: PoolUse = "none"
+    """How a bound pool enters the fit of a slice that has one."""
 
 
 @dataclass(frozen=True)
@@ -61,12 +64,15 @@ class VoxelMaps:
     """The length of the fitted fingerprint."""
     misfit: Float32Array
     """The length of what the fingerprint leaves of the voxel's series, over that of the series."""
+    deviations: dict[str, Float32Array] = field(default_factory=dict)
+    """The standard deviations of the quantities that a table has fitted."""
+    pool: PoolUse = "none"
 
     def joined(self, more: "VoxelMaps") -> "VoxelMaps":
         """These voxels, and then some more."""
         values = {name: np.append(self.values[name], each) for name, each in more.values.items()}
         density, signal = np.append(self.density, more.density), np.append(self.signal, more.signal)
-        return VoxelMaps(values, density, signal, np.append(self.misfit, more.misfit))
+        return VoxelMaps(values, density, signal, np.append(self.misfit, more.misfit), {}, more.pool)
 
 
 @dataclass(frozen=True)

@@ -8,12 +8,14 @@ from numpy.typing import NDArray
 from spinsmith_kernels.base.arrays import FloatArray
 from spinsmith_kernels.base.errors import FieldError
 from spinsmith_kernels.mrf.signal.model import SignalModel
-from spinsmith_kernels.mrf.tissues import TissueSpace
+from spinsmith_kernels.mrf.tissues import Tissues, TissueSpace
 
 RANK_LOSS = 2e-4
 """The share of the tissues' energy that the solver's subspace may leave out. Higher ranks only cost time."""
 WIDE_LOSS = 1e-7
 """The same for the table, which also serves to simulate a scan of the maps to 3e-4."""
+_WIDENED_LOSS, _MOST_ADDED = 1e-6, 8
+"""The same with a bound pool, whose table holds to 1e-3. It needs two to five more components."""
 MOST_RANK = 64
 """A normal operator's kernels grow with its square."""
 _AMPLE_RANK, _AMPLE_LOSS = 10, 3e-3
@@ -75,11 +77,29 @@ def tissue_basis(
     model: SignalModel, space: TissueSpace, most: int, rng: np.random.Generator
 ) -> tuple[NDArray[Any], FloatArray]:
     """As `temporal_basis`, for the ranges of a space. The usual tissues count most."""
-    nodes = space.nodes().reshape(-1)
-    nodes = nodes[nodes.t2 <= nodes.t1 * (1 + 1e-9)]
-    nodes = nodes[np.sort(rng.permutation(len(nodes))[:_BASIS_TISSUES])]
+    nodes = _some_nodes(space, rng)
     usual = (nodes.t1 >= _USUAL_T1) & (nodes.t2 >= _USUAL_T2)
     return temporal_basis(_audible(model.signals(nodes)), most, rng, np.where(usual, 1, _UNUSUAL_WEIGHT))
+
+
+def widened(
+    basis: NDArray[Any], model: SignalModel, space: TissueSpace, rng: np.random.Generator
+) -> NDArray[Any]:
+    """A basis with the further rows that the usual tissues of a larger space need."""
+    nodes = _some_nodes(space, rng)
+    signals = unit_rows(model.signals(nodes[(nodes.t1 >= min(_USUAL_T1, nodes.t1.max()))]))
+    rest = signals - signals @ basis.conj().T @ basis
+    lengths, room = np.linalg.norm(rest, axis=1), min(_MOST_ADDED, basis.shape[1] - len(basis))
+    if (lost := np.mean(lengths**2)) <= _WIDENED_LOSS or room < 1:
+        return basis
+    rows, losses = temporal_basis(rest, room, rng, lengths.astype(float))
+    return np.vstack([basis, rows[: least_rank(lost * losses, _WIDENED_LOSS)]])
+
+
+def _some_nodes(space: TissueSpace, rng: np.random.Generator) -> Tissues:
+    nodes = space.nodes().reshape(-1)
+    nodes = nodes[nodes.t2 <= nodes.t1 * (1 + 1e-9)]
+    return nodes[np.sort(rng.permutation(len(nodes))[:_BASIS_TISSUES])]
 
 
 def atom_basis(

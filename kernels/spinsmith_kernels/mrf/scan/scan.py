@@ -21,6 +21,9 @@ from spinsmith_kernels.mrf.scan.timeline import Timeline
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_INSTANT_S = 1e-9
+"""No scanner has so fine a raster. Only an ideal pulse does."""
+
 
 @dataclass(frozen=True, eq=False)
 class Scan:
@@ -54,6 +57,11 @@ class Scan:
     def duration(self) -> float:
         """In seconds."""
         return (self.timeline or self.schedule).duration
+
+    @property
+    def has_real_pulses(self) -> bool:
+        """Whether the energy of its pulses is known, which a bound pool and the SAR depend on."""
+        return self.timeline is not None and all(shape.dt > _INSTANT_S for shape in self.timeline.shapes)
 
     @property
     def echo_times(self) -> FloatArray:

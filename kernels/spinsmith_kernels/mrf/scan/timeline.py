@@ -90,6 +90,11 @@ class Timeline:
         """In seconds."""
         return float(self.wait.sum() + self.lengths.sum())
 
+    @property
+    def rms_hz(self) -> float:
+        """The RMS of the RF over the whole scan."""
+        return float(np.sqrt(self.amplitude**2 @ self.energies / self.duration))
+
     def repeated(self, shots: int, dummies: int = 0, pause: float = 0.0) -> "Timeline":
         """The scan played `dummies + shots` times, `pause` seconds apart. Dummies take no samples."""
         count, events = dummies + shots, len(self.wait)

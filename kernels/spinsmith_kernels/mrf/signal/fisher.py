@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from spinsmith_kernels.base.arrays import ComplexArray, FloatArray
 from spinsmith_kernels.base.jit import kernel
 from spinsmith_kernels.mrf.signal.model import SignalModel
-from spinsmith_kernels.mrf.tissues import QUANTITIES, Tissues
+from spinsmith_kernels.mrf.tissues import Tissues
 
 _ROUND_OFF = 1e-12
 """Of the information: it keeps the bound finite for a quantity that has no effect."""
@@ -20,9 +20,7 @@ _ROUND_OFF = 1e-12
 
 def fisher(model: SignalModel, tissues: Tissues, names: Sequence[str]) -> FloatArray:
     """The information (tissues, names, names) on the quantities' coordinates, in a fingerprint of length 1."""
-    signals, slopes = model.signals(tissues).astype(complex), model.jacobian(tissues, names)
-    for row, name in enumerate(names):
-        slopes[:, row] *= tissues.values[name][:, None] if QUANTITIES[name].logarithmic else 1
+    signals, slopes = model.signals(tissues).astype(complex), model.slopes(tissues, names)
     energy = np.vecdot(signals, signals).real[:, None, None]
     with np.errstate(invalid="ignore"):
         return np.asarray(np.nan_to_num(information(signals, slopes)[0] / energy))

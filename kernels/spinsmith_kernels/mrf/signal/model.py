@@ -27,3 +27,10 @@ class SignalModel(ABC):
         found = self.signals(tissues[:, None].changed(**moved).reshape(-1))
         found = found.astype(np.result_type(found, float)).reshape(len(tissues), len(names), 2, -1)
         return np.asarray((found[:, :, 0] - found[:, :, 1]) / np.stack(spans, axis=1))
+
+    def slopes(self, tissues: Tissues, names: Sequence[str]) -> NDArray[Any]:
+        """The same by the quantities' coordinates."""
+        found = self.jacobian(tissues, names)
+        for row, name in enumerate(names):
+            found[:, row] *= tissues.values[name][:, None] if QUANTITIES[name].logarithmic else 1
+        return found

@@ -12,15 +12,22 @@ from spinsmith_kernels.mrf.scan.framing import Framing
 from spinsmith_kernels.mrf.scan.scan import Scan
 from spinsmith_kernels.mrf.signal.ideal_slice import IdealSlice
 from spinsmith_kernels.mrf.signal.model import SignalModel
+from spinsmith_kernels.mrf.signal.slab import CHUNK
 from spinsmith_kernels.mrf.signal.slab_model import SlabModel
 from spinsmith_kernels.mrf.signal.steps import steps_of
 from spinsmith_kernels.mrf.signal.table import tabulate
-from spinsmith_kernels.mrf.tissues import MAX_B1, TIMES, Ranges, Tissues, TissueSpace
+from spinsmith_kernels.mrf.tissues import MAX_B1, MAX_BOUND_FRACTION, TIMES, Ranges, Tissues, TissueSpace
 
 _FEW_TISSUES = 200
 """So many cost about as much as the nodes of a table."""
 _TIMES_S = 1e-4, 100.0
 """The range of a dictionary's T1 and T2. A table over more would only spend nodes."""
+_POOL_RANGES = {
+    "bound_fraction": (0.0, MAX_BOUND_FRACTION, "a share, not per cent"),
+    "exchange_rate": (5.0, 500.0, "a rate per second"),
+    "bound_t1": (0.05, 10.0, "seconds"),
+    "lineshape": (1e-6, 1e-4, "seconds"),
+}
 
 
 def simulate_signals(scan: Scan, t1: ArrayLike, t2: ArrayLike, **others: ArrayLike) -> Complex64Array:
@@ -29,6 +36,9 @@ def simulate_signals(scan: Scan, t1: ArrayLike, t2: ArrayLike, **others: ArrayLi
     `t1` and `t2` are in seconds, and `b1` is the factor on all RF. They broadcast, and the frames are added as a last
     axis. A signal is `(Mx + i My) / i` at the echo, less the receiver's phase; a perfect slice that is tipped by 90
     degrees gives 1. Over 200 tissues are interpolated between simulated ones, to 0.1%.
+
+    With a `bound_fraction`, `t1` is the observed T1 and `t2` that of the free pool. The pool's constants are
+    `exchange_rate` (27 per second), `bound_t1` (0.73 s) and `lineshape` (14.2e-6 s).
     """
     tissues = Tissues(np.atleast_1d(t1), t2, **others)
     flat = tissues.reshape(-1)
@@ -39,8 +49,20 @@ def simulate_signals(scan: Scan, t1: ArrayLike, t2: ArrayLike, **others: ArrayLi
         raise ValueError(f"b1 should lie within 0 to {MAX_B1:g}; give factors on the flip angle, near 1")
     if flat.off_resonance.any() and not scan.balanced:
         raise ValueError("off_resonance is no part of the model of a spoiled scan; leave it out")
+    check_pool(flat)
+    if flat.bound_fraction.any() and not scan.has_real_pulses:
+        raise ValueError(
+            "bound_fraction needs the energy of each pulse, and this scan's are ideal; leave it out"
+        )
     signals = signal_model(scan, keep_phase=True).signals(flat)
     return signals.astype(np.complex64, copy=False).reshape(*tissues.shape, scan.frames)
+
+
+def check_pool(tissues: Tissues) -> None:
+    """Raise a `ValueError` for a quantity of the bound pool that is out of range, or in another unit."""
+    for name, (low, high, unit) in _POOL_RANGES.items():
+        if not np.all((tissues.values[name] >= low) & (tissues.values[name] <= high)):
+            raise ValueError(f"{name} should lie within {low:g} to {high:g}; give {unit}")
 
 
 def signal_model(scan: Scan, ranges: Ranges | None = None, *, keep_phase: bool = False) -> SignalModel:
@@ -48,7 +70,10 @@ def signal_model(scan: Scan, ranges: Ranges | None = None, *, keep_phase: bool =
     if scan.timeline is None:
         return IdealSlice(scan.schedule, scan.balanced, scan.initial_mz, scan.inversion_time)
     slab = SlabModel(scan.timeline, steps=steps_of(scan.timeline, fine=True))
-    return tabulate(slab, ranges, keep_phase=keep_phase) if ranges else _AnyTissues(slab, keep_phase)
+    if not ranges:
+        return _AnyTissues(slab, keep_phase)
+    rough = SlabModel(scan.timeline, steps=slab.steps, most_spins=CHUNK)
+    return tabulate(slab, ranges, keep_phase=keep_phase, rough=rough)
 
 
 @dataclass(frozen=True, eq=False)

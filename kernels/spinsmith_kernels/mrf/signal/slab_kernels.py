@@ -7,6 +7,9 @@ apart would evict each other from that cache.
 `steps` has a row for each step: its piece of RF, its gradient moment, and the end of its samples. `factors` has
 its cosine and sine of the RF phase and its Chebyshev polynomials, and for the adjoint their derivatives. `decays`
 (steps, tissues, 3) has the factors on Mxy and on Mz before the step, and what Mz regains.
+
+`pool` (steps, tissues, 4) is empty unless there is a bound pool. It has what the bound Mz adds to the free one, and
+then the bound Mz after the step's pulse: its factors on the free and the bound Mz, and what it regains.
 """
 
 import math
@@ -20,8 +23,8 @@ from spinsmith_kernels.base.simd import WIDTH, Lanes, aligned, fma, item, load, 
 BLOCK = 32
 """The spins that go through the scan together: few enough for the adjoint's tape to stay in the second cache."""
 _GROUP = 48
-"""Tissues that share a rotation. Their states take 18 kB."""
-_STATE, _MATRICES = 3 * BLOCK, 9 * BLOCK
+"""Tissues that share a rotation. Their states take 18 kB, and a third more with a bound pool."""
+_MATRICES = 9 * BLOCK
 TERMS = 6
 """Even Chebyshev terms in a pulse's amplitude, and as many odd: an error of 1e-6 up to `slab.largest_amplitude`."""
 
@@ -49,6 +52,12 @@ def precession_tables(moments: FloatArray, places: FloatArray, weights: FloatArr
 @inlined
 def _spread(array: Float32Array, index: int) -> Lanes:
     return splat(item(array, index))
+
+
+@inlined
+def _parts(pool: Float32Array) -> int:
+    """The numbers in a spin's state: Mx, My, Mz and any bound Mz."""
+    return 4 if len(pool) else 3
 
 
 @inlined
@@ -100,6 +109,7 @@ def _evolve(
     steps: IntArray,
     factors: Float32Array,
     decays: Float32Array,
+    pool: Float32Array,
     samples: IntArray,
     rotations: Float32Array,
     precessions: Float32Array,
@@ -112,10 +122,10 @@ def _evolve(
     """Run one block of spins for a range of tissues. The matrices come first in `states`; with a `stride`, it keeps
     every step."""
     (first, last), sample, count = tissues, 0, decays.shape[1]
-    for at in range(_MATRICES, _MATRICES + (last - first) * _STATE, 3 * WIDTH):
-        store(states, at, splat(0.0))
-        store(states, at + WIDTH, splat(0.0))
-        store(states, at + 2 * WIDTH, splat(1.0))
+    parts = _parts(pool)
+    for at in range(_MATRICES, _MATRICES + (last - first) * parts * BLOCK, parts * WIDTH):
+        for part in range(parts):
+            store(states, at + part * WIDTH, splat(1.0 if part >= 2 else 0.0))
     for step in range(len(steps)):
         piece = _row(rotations, block, steps[step, 0], 4 * TERMS)
         moment = _row(precessions, block, steps[step, 1], 4)
@@ -124,15 +134,20 @@ def _evolve(
             for entry, value in enumerate(matrix):
                 store(states, 9 * lane + entry * WIDTH, value)
         for lane in range(0, BLOCK, WIDTH):
-            r, at = _stored_matrix(states, 9 * lane), _MATRICES + step * stride + 3 * lane
-            for decay in range(3 * (step * count + first), 3 * (step * count + last), 3):
-                e2 = _spread(decays, decay)
+            r, at = _stored_matrix(states, 9 * lane), _MATRICES + step * stride + parts * lane
+            for row in range(step * count + first, step * count + last):
+                e2, free = _spread(decays, 3 * row), load(states, at + 2 * WIDTH)
                 x, y = e2 * load(states, at), e2 * load(states, at + WIDTH)
-                z = fma(_spread(decays, decay + 1), load(states, at + 2 * WIDTH), _spread(decays, decay + 2))
+                z = fma(_spread(decays, 3 * row + 1), free, _spread(decays, 3 * row + 2))
+                if parts == 4:
+                    bound = load(states, at + 3 * WIDTH)
+                    z = fma(_spread(pool, 4 * row), bound, z)
+                    bound = fma(_spread(pool, 4 * row + 2), bound, _spread(pool, 4 * row + 3))
+                    store(states, at + stride + 3 * WIDTH, fma(_spread(pool, 4 * row + 1), free, bound))
                 store(states, at + stride, fma(r[0], x, fma(r[1], y, r[2] * z)))
                 store(states, at + stride + WIDTH, fma(r[3], x, fma(r[4], y, r[5] * z)))
                 store(states, at + stride + 2 * WIDTH, fma(r[6], x, fma(r[7], y, r[8] * z)))
-                at += _STATE
+                at += parts * BLOCK
         while sample < steps[step, 2] and len(sums):
             row = _row(precessions, block, samples[sample], 4) + 2 * BLOCK
             at = _MATRICES + (step + 1) * stride
@@ -142,7 +157,7 @@ def _evolve(
                     cos, sin = load(precessions, row + lane), load(precessions, row + BLOCK + lane)
                     x, y = load(states, at), load(states, at + WIDTH)
                     real, imag = real + (cos * x - sin * y), imag + fma(sin, x, cos * y)
-                    at += 3 * WIDTH
+                    at += parts * WIDTH
                 sums[np.uintp(sample), np.uintp(tissue), 0] += total(real)
                 sums[np.uintp(sample), np.uintp(tissue), 1] += total(imag)
             sample += 1
@@ -153,17 +168,20 @@ def add_samples(
     steps: IntArray,
     factors: Float32Array,
     decays: Float32Array,
+    pool: Float32Array,
     samples: IntArray,
     rotations: Float32Array,
     precessions: Float32Array,
     sums: Float32Array,
 ) -> None:
     """Add these spins' Mx and My to `sums` (samples, tissues, 2). `samples` has the moment since each one's step."""
-    states, count = aligned(_MATRICES + _GROUP * _STATE), decays.shape[1]
+    states, count = aligned(_MATRICES + _GROUP * _parts(pool) * BLOCK), decays.shape[1]
     for first in range(0, count, _GROUP):
         group = first, min(first + _GROUP, count)
         for block in range(len(precessions)):
-            _evolve(steps, factors, decays, samples, rotations, precessions, block, group, states, 0, sums)
+            _evolve(
+                steps, factors, decays, pool, samples, rotations, precessions, block, group, states, 0, sums
+            )
 
 
 @kernel
@@ -171,22 +189,36 @@ def step_gradients(
     steps: IntArray,
     factors: Float32Array,
     decays: Float32Array,
+    pool: Float32Array,
     samples: IntArray,
     rotations: Float32Array,
     precessions: Float32Array,
     rates: Float32Array,
     cotangents: Float32Array,
 ) -> FloatArray:
-    """Derivatives (3, steps) of `sum(cotangents * sums)` by each step's amplitude, RF phase and gap.
+    """Derivatives (4, steps) of `sum(cotangents * sums)` by each step's amplitude, RF phase, gap and absorption.
 
-    `rates` (tissues, 2) are 1 / T1 and 1 / T2. Relaxation cannot be undone, so each block is run onto a tape.
+    `rates` (tissues, 6) are minus the four `exchange_rates`, 1 / T2 and the lineshape. Relaxation cannot be undone,
+    so each block is run onto a tape.
     """
-    count, stride = decays.shape[1], decays.shape[1] * _STATE
+    count, parts = decays.shape[1], _parts(pool)
+    stride = count * parts * BLOCK
     tape, adjoint = aligned(_MATRICES + (len(steps) + 1) * stride), aligned(stride)
-    sums, none = np.zeros((len(steps), 3, WIDTH), np.float32), cotangents[:0]
+    sums, none = np.zeros((len(steps), 4, WIDTH), np.float32), cotangents[:0]
     for block in range(len(precessions)):
         _evolve(
-            steps, factors, decays, samples, rotations, precessions, block, (0, count), tape, stride, none
+            steps,
+            factors,
+            decays,
+            pool,
+            samples,
+            rotations,
+            precessions,
+            block,
+            (0, count),
+            tape,
+            stride,
+            none,
         )
         adjoint[:] = 0
         for step in range(len(steps) - 1, -1, -1):
@@ -195,13 +227,13 @@ def step_gradients(
                 for tissue in range(count):
                     real, imag = splat(cotangents[sample, tissue, 0]), splat(cotangents[sample, tissue, 1])
                     for lane in range(0, BLOCK, WIDTH):
-                        at = tissue * _STATE + 3 * lane
+                        at = parts * (tissue * BLOCK + lane)
                         cos, sin = load(precessions, row + lane), load(precessions, row + BLOCK + lane)
                         store(adjoint, at, fma(real, cos, fma(imag, sin, load(adjoint, at))))
                         store(adjoint, at + WIDTH, fma(imag, cos, load(adjoint, at + WIDTH)) - real * sin)
-            out = 3 * step * WIDTH
+            out = 4 * step * WIDTH
             grad_amplitude, grad_phase = load(sums, out), load(sums, out + WIDTH)
-            grad_gap = load(sums, out + 2 * WIDTH)
+            grad_gap, grad_absorption = load(sums, out + 2 * WIDTH), load(sums, out + 3 * WIDTH)
             piece = _row(rotations, block, steps[step, 0], 4 * TERMS)
             moment = _row(precessions, block, steps[step, 1], 4)
             for lane in range(0, BLOCK, WIDTH):
@@ -209,7 +241,7 @@ def step_gradients(
                 r = _matrix(q, precessions, moment + lane)
                 tx, ty, tz = splat(0.0), splat(0.0), splat(0.0)  # The torque M x adjoint, after the pulse.
                 for tissue in range(count):
-                    at = tissue * _STATE + 3 * lane
+                    at = parts * (tissue * BLOCK + lane)
                     before = _MATRICES + step * stride + at
                     after = before + stride
                     u, v, w = load(adjoint, at), load(adjoint, at + WIDTH), load(adjoint, at + 2 * WIDTH)
@@ -217,15 +249,26 @@ def step_gradients(
                     tx, ty, tz = fma(y, w, tx) - z * v, fma(z, u, ty) - x * w, fma(x, v, tz) - y * u
                     e2 = _spread(decays, 3 * (step * count + tissue))
                     e1 = _spread(decays, 3 * (step * count + tissue) + 1)
-                    u, v, w = (
+                    u, v, unturned = (
                         e2 * fma(r[0], u, fma(r[3], v, r[6] * w)),
                         e2 * fma(r[1], u, fma(r[4], v, r[7] * w)),
-                        e1 * fma(r[2], u, fma(r[5], v, r[8] * w)),
+                        fma(r[2], u, fma(r[5], v, r[8] * w)),
                     )
+                    w = e1 * unturned
                     x, y, z = load(tape, before), load(tape, before + WIDTH), load(tape, before + 2 * WIDTH)
                     grad_phase = fma(y, u, grad_phase) - x * v
-                    regained = _spread(rates, 2 * tissue) * w * (splat(1.0) - z)
-                    grad_gap = grad_gap + (regained - _spread(rates, 2 * tissue + 1) * fma(u, x, v * y))
+                    if parts == 4:
+                        row, b = 4 * (step * count + tissue), load(adjoint, at + 3 * WIDTH)
+                        absorbed = _spread(rates, 6 * tissue + 5) * load(tape, after + 3 * WIDTH)
+                        grad_absorption = grad_absorption - b * absorbed
+                        w = fma(_spread(pool, row + 1), b, w)
+                        b = fma(_spread(pool, row + 2), b, _spread(pool, row) * unturned)
+                        store(adjoint, at + 3 * WIDTH, b)
+                        by_bound = fma(_spread(rates, 6 * tissue + 1), w, _spread(rates, 6 * tissue + 3) * b)
+                        grad_gap = fma(by_bound, splat(1.0) - load(tape, before + 3 * WIDTH), grad_gap)
+                        grad_gap = fma(_spread(rates, 6 * tissue + 2) * b, splat(1.0) - z, grad_gap)
+                    regained = _spread(rates, 6 * tissue) * w * (splat(1.0) - z)
+                    grad_gap = grad_gap + (regained - _spread(rates, 6 * tissue + 4) * fma(u, x, v * y))
                     store(adjoint, at, u)
                     store(adjoint, at + WIDTH, v)
                     store(adjoint, at + 2 * WIDTH, w)
@@ -239,8 +282,9 @@ def step_gradients(
             store(sums, out, grad_amplitude)
             store(sums, out + WIDTH, grad_phase)
             store(sums, out + 2 * WIDTH, grad_gap)
-    gradients = np.empty((3, len(steps)))
+            store(sums, out + 3 * WIDTH, grad_absorption)
+    gradients = np.empty((4, len(steps)))
     for step in range(len(steps)):
-        for row in range(3):
-            gradients[row, step] = total(load(sums, (3 * step + row) * WIDTH))
+        for row in range(4):
+            gradients[row, step] = total(load(sums, (4 * step + row) * WIDTH))
     return gradients

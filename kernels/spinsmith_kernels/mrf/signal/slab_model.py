@@ -1,6 +1,6 @@
 """The signal model: Bloch spins through the slice, under every pulse and gradient of a timeline.
 
-It leaves out off-resonance between pulses, flow, diffusion, magnetisation transfer and eddy currents.
+It leaves out off-resonance between pulses, flow, diffusion and eddy currents.
 """
 
 from collections.abc import Iterator
@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from spinsmith_kernels.base.arrays import Complex64Array, Float32Array, FloatArray, IntArray
 from spinsmith_kernels.mrf.scan.timeline import RESET, Timeline
 from spinsmith_kernels.mrf.signal import slab_kernels
+from spinsmith_kernels.mrf.signal.bound_pool import exchange_rates, recoveries
 from spinsmith_kernels.mrf.signal.model import SignalModel
 from spinsmith_kernels.mrf.signal.slab import CHUNK, Slab, rotation_tables
 from spinsmith_kernels.mrf.signal.slab_kernels import TERMS
@@ -33,9 +34,9 @@ _SLOPES = chebyshev.chebder(np.eye(2 * TERMS))
 class SlabModel(SignalModel):
     """The signals of a timeline, and their derivatives by its events.
 
-    Each tissue gets the spins that its T2 needs, unless `spins` has a number for each. `steps` may be those of a
-    timeline that differs in waits, amplitudes and phases alone. Real pulses of zero phase act alike on both sides of
-    the slice's centre: with `mirrored`, one side is simulated, and the signals are real.
+    Each tissue gets the spins that its T2 needs, up to `most_spins`, unless `spins` has a number for each. `steps` may
+    be those of a timeline that differs in waits, amplitudes and phases alone. Real pulses of zero phase act alike on
+    both sides of the slice's centre: with `mirrored`, one side is simulated, and the signals are real.
     """
 
     def __init__(
@@ -44,8 +45,9 @@ class SlabModel(SignalModel):
         spins: IntArray | None = None,
         steps: Steps | None = None,
         mirrored: bool = False,
+        most_spins: int = _MOST_SPINS,
     ) -> None:
-        self.timeline, self._spins, self._mirrored = timeline, spins, mirrored
+        self.timeline, self._spins, self._mirrored, self._most_spins = timeline, spins, mirrored, most_spins
         self.steps = steps = steps or steps_of(timeline)
         starts = np.cumsum(timeline.wait + timeline.lengths) - timeline.lengths
         self._times = np.append(0, starts[steps.event[1:]] + steps.offset[1:])
@@ -59,11 +61,11 @@ class SlabModel(SignalModel):
         """A perfect slice that is tipped by 90 degrees gives 1."""
         signals = np.empty((len(tissues), self.timeline.frames), np.complex64)
         for chosen, b1, slab in self._groups(tissues):
-            t1, t2 = tissues.t1[chosen], tissues.t2[chosen]
+            own = tissues[chosen]
             sums = np.zeros((self.timeline.frames, len(chosen), 2), np.float32)
-            for arguments in self._chunks(t1, t2, b1, slab, slopes=False):
+            for arguments in self._chunks(own, b1, slab, slopes=False):
                 slab_kernels.add_samples(*arguments, sums)
-            signals[chosen] = (sums.view(np.complex64)[..., 0] * self._reception(t2)).T
+            signals[chosen] = (sums.view(np.complex64)[..., 0] * self._reception(own.t2)).T
         return signals.real if self._mirrored else signals
 
     def gradient(self, tissues: Tissues, signals: NDArray[Any], cotangents: NDArray[Any]) -> FloatArray:
@@ -71,12 +73,16 @@ class SlabModel(SignalModel):
         steps, events = self.steps, len(self.timeline.wait)
         found = np.zeros((3, len(steps.event)))
         for chosen, b1, slab in self._groups(tissues):
-            t1, t2 = tissues.t1[chosen], tissues.t2[chosen]
-            rates = (1 / np.column_stack([t1, t2])).astype(np.float32)
-            received = np.ascontiguousarray(cotangents[chosen].T * self._reception(t2).conj(), np.complex64)
+            own = tissues[chosen]
+            rates = np.column_stack([*-exchange_rates(own).reshape(4, -1), 1 / own.t2, own.lineshape])
+            received = np.ascontiguousarray(
+                cotangents[chosen].T * self._reception(own.t2).conj(), np.complex64
+            )
             pairs = received[..., None].view(np.float32)
-            for arguments in self._chunks(t1, t2, b1, slab, slopes=True):
-                found += slab_kernels.step_gradients(*arguments, rates, pairs)
+            for arguments in self._chunks(own, b1, slab, slopes=True):
+                part = slab_kernels.step_gradients(*arguments, rates.astype(np.float32), pairs)
+                found += part[:3]
+                found[0] += part[3] * 2 * b1**2 * self._amplitudes * steps.absorptions
         products = cotangents.conj() * signals
         grad_delay = -(products.real / tissues.t2[:, None]).sum(axis=0)
         grad_time = found[2] - np.append(found[2, 1:], 0)
@@ -109,11 +115,13 @@ class SlabModel(SignalModel):
         within = [np.max(np.interp(times + _DECAY_LENGTHS * each, times, wound) - wound) for each in distinct]
         needed = depth * (np.array(within)[which] + _CRUSHERS * self.steps.winding.max())
         spins = least * 2 ** np.ceil(np.log2(np.maximum(needed / least, 1)))
-        return np.asarray(np.minimum(spins, _MOST_SPINS), np.int64)
+        return np.asarray(np.minimum(spins, self._most_spins), np.int64)
 
     def _chunks(
-        self, t1: FloatArray, t2: FloatArray, b1: float, slab: Slab, slopes: bool
-    ) -> Iterator[tuple[IntArray, Float32Array, Float32Array, IntArray, Float32Array, Float32Array]]:
+        self, tissues: Tissues, b1: float, slab: Slab, slopes: bool
+    ) -> Iterator[
+        tuple[IntArray, Float32Array, Float32Array, Float32Array, IntArray, Float32Array, Float32Array]
+    ]:
         """The kernels' first arguments, for each chunk of spins."""
         steps, amplitudes = self.steps, b1 * self._amplitudes
         scaled = amplitudes / steps.largest
@@ -124,19 +132,35 @@ class SlabModel(SignalModel):
         if slopes:
             columns.append(polynomials[:, :-1] @ _SLOPES * (b1 / steps.largest)[:, None])
         factors = np.ascontiguousarray(np.column_stack(columns), np.float32)
-
-        decays = np.empty((len(self._gaps), len(t1), 3), np.float32)
-        gaps = self._gaps.astype(np.float32)[:, None]
-        decays[..., 0] = np.exp(-gaps / t2.astype(np.float32))
-        decays[..., 2] = -np.expm1(-gaps / t1.astype(np.float32))
-        decays[..., 1] = 1 - decays[..., 2]
-        decays[self._resets] *= self.timeline.amplitude[steps.event[self._resets], None, None] * [0, 1, 1]
+        decays, pool = self._relaxation(tissues, amplitudes)
         for first in slab.chunks():
             rotations = rotation_tables(steps.pieces, slab, first)
             precessions = slab_kernels.precession_tables(
                 steps.moments, slab.places(first), slab.weights(first)
             )
-            yield steps.table, factors, decays, steps.sample_moment, rotations, precessions
+            yield steps.table, factors, decays, pool, steps.sample_moment, rotations, precessions
+
+    def _relaxation(self, tissues: Tissues, amplitudes: FloatArray) -> tuple[Float32Array, Float32Array]:
+        """The kernels' `decays` and `pool`. An ideal preparation empties the bound pool, as a real one does."""
+        decays = np.empty((len(self._gaps), len(tissues), 3), np.float32)
+        gaps, resets = self._gaps.astype(np.float32)[:, None], self._resets
+        left = self.timeline.amplitude[self.steps.event[resets], None]
+        decays[..., 0] = np.exp(-gaps / tissues.t2.astype(np.float32))
+        if tissues.bound_fraction.any():
+            (free, from_bound), (from_free, bound) = recoveries(tissues, self._gaps)
+            decays[..., 1], decays[..., 2] = 1 + free, -free - from_bound
+            absorbed = np.outer(amplitudes**2 * self.steps.absorptions, tissues.lineshape)
+            kept = np.exp(-absorbed.astype(np.float32))
+            kept[resets] *= left == 1
+            from_bound[resets] *= left
+            pool = np.stack(
+                [from_bound, kept * from_free, kept * (1 + bound), -kept * (from_free + bound)], -1
+            )
+        else:
+            decays[..., 2] = -np.expm1(-gaps / tissues.t1.astype(np.float32))
+            decays[..., 1], pool = 1 - decays[..., 2], np.empty((0, 0, 4), np.float32)
+        decays[resets] *= left[..., None] * [0, 1, 1]
+        return decays, pool
 
     def _reception(self, t2: FloatArray) -> Complex64Array:
         """From Mx + i My after a sample's step to its signal, as (frames, tissues)."""

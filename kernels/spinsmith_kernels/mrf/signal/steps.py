@@ -12,6 +12,7 @@ import numpy as np
 
 from spinsmith_kernels.base.arrays import FloatArray, IntArray
 from spinsmith_kernels.mrf.scan.timeline import RESET, SAMPLE, RfShape, Timeline
+from spinsmith_kernels.mrf.signal.bound_pool import absorption
 from spinsmith_kernels.mrf.signal.slab import extent, largest_amplitude
 
 _WHOLE_S, _WHOLE_TURN = 2.5e-3, 2.3
@@ -55,6 +56,11 @@ class Steps:
     """The reach and the taper of the slab."""
 
     @functools.cached_property
+    def absorptions(self) -> FloatArray:
+        """For each step, the bound pool's `absorption` of its piece."""
+        return np.array([*map(absorption, self.pieces), 0.0])[self.piece]
+
+    @functools.cached_property
     def table(self) -> IntArray:
         """The kernels' `steps`."""
         ends = np.searchsorted(self.sample_step, np.arange(len(self.event)), "right")
@@ -65,7 +71,7 @@ def steps_of(timeline: Timeline, *, fine: bool = False) -> Steps:
     """Cut the pulses, and add up the gaps between the steps."""
     action = timeline.action
     uses = [np.abs(timeline.amplitude[action == index]) for index in range(len(timeline.shapes))]
-    largest = [_rounded_up(amplitudes.max()) for amplitudes in uses]
+    largest = [_rounded_up(amplitudes.max(), 16) for amplitudes in uses]
     cuts = [_cut(shape, amplitude, fine) for shape, amplitude in zip(timeline.shapes, largest, strict=True)]
     excitation = max(range(len(uses)), key=lambda index: (timeline.shapes[index].selective, len(uses[index])))
     pieces = tuple(piece for cut in cuts for piece, _ in cut)
@@ -106,21 +112,21 @@ def steps_of(timeline: Timeline, *, fine: bool = False) -> Steps:
         which[: len(event)],
         which[len(event) :],
         np.abs(before[:, 2] + own[:, 2]),
-        extent(timeline.shapes[excitation], largest[excitation], float(timeline.voxel[2])),
+        extent(timeline.shapes[excitation], _rounded_up(largest[excitation], 2), float(timeline.voxel[2])),
     )
 
 
-def _rounded_up(amplitude: float) -> float:
-    """The next power of the root of 2, so that similar scans share their pieces."""
-    return float(2 ** (math.ceil(2 * math.log2(amplitude)) / 2)) if amplitude else 0.0
+def _rounded_up(amplitude: float, steps: int) -> float:
+    """The next of so many `steps` to the octave, so that similar scans share their pieces."""
+    return float(2 ** (math.ceil(steps * math.log2(amplitude) - 1e-9) / steps)) if amplitude else 0.0
 
 
 @functools.lru_cache(maxsize=256)
 def _cut(shape: RfShape, amplitude: float, fine: bool) -> list[tuple[RfShape, float]]:
     """A shape's pieces, each with the time of its centre of mass."""
-    turns = amplitude * shape.turns
+    turns = _rounded_up(amplitude, 2) * shape.turns
     edges = [0, len(turns)]
-    if shape.duration > (_FINE_WHOLE_S if fine else _WHOLE_S) or turns.sum() > _WHOLE_TURN:
+    if shape.duration > (_FINE_WHOLE_S if fine else _WHOLE_S) or amplitude * shape.turns.sum() > _WHOLE_TURN:
         effort = np.cumsum(np.maximum(turns / _PIECE_TURN, shape.dt / _PIECE_S))
         edges = np.unique([*edges, *np.searchsorted(effort, np.arange(1, effort[-1]))]).tolist()
     elif fine and shape.selective and turns.sum() > _HALVED_TURN:

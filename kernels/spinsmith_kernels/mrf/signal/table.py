@@ -17,26 +17,51 @@ _LEAST_NODES = 4
 _NEARLY_REAL = 2e-3
 """Signals whose imaginary part is a smaller share than this are taken as real, which halves the work on them."""
 _TISSUES_AT_ONCE = 4096
+_ROUGH_SHARE = 0.65
+"""Of the nodes along each axis. They hold the bound pool's change to about 1e-3 of a soft tissue's signal."""
 
 
-def tabulate(model: SignalModel, ranges: Ranges, *, keep_phase: bool = False) -> "SignalTable":
+def tabulate(
+    model: SignalModel, ranges: Ranges, *, keep_phase: bool = False, rough: SignalModel | None = None
+) -> SignalModel:
     """A stand-in for a model that is fast for many tissues within these ranges.
 
-    Unless it is to `keep_phase`, signals that all share one phase lose it, and become real.
+    Unless it is to `keep_phase`, signals that all share one phase lose it, and become real. A bound pool changes
+    signals by a tenth or so. If there is a `rough` model, that change is taken from it, and at fewer nodes.
     """
     ranges = {name: ranges[name] for name in sorted(ranges, key=TIMES.__contains__)}
+    rough = rough if any(ranges.get("bound_fraction", ())) else None
+    plain = ranges | {"bound_fraction": (0.0, 0.0)} if rough else ranges
+    nodes = _nodes(plain, 1.0)
+    values = model.signals(nodes.reshape(-1))
+    turn = np.exp(-0.5j * np.angle(np.sum(values**2))).astype(np.complex64)
+    is_real = not keep_phase and np.linalg.norm((values * turn).imag) <= _NEARLY_REAL * np.linalg.norm(values)
+
+    def table(rows: NDArray[Any], at: Tissues, ends: Ranges) -> SignalTable:
+        return SignalTable(
+            (np.ascontiguousarray((rows * turn).real) if is_real else rows).reshape(*at.shape, -1), ends
+        )
+
+    if rough is None:
+        return table(values, nodes, plain)
+    few = _nodes(ranges, _ROUGH_SHARE)
+    pooled = few.reshape(-1)
+    unpooled, which = pooled.changed(bound_fraction=0.0).distinct()
+    change = rough.signals(pooled) - rough.signals(unpooled)[which]
+    change /= pooled.bound_fraction[:, None].astype(np.float32)
+    return _PooledTable(table(values, nodes, plain), table(change, few, ranges))
+
+
+def _nodes(ranges: Ranges, share: float) -> Tissues:
+    """A grid with this share of the Chebyshev nodes that each range needs."""
     axes = []
     for name, ends in ranges.items():
         quantity = QUANTITIES[name]
         low, high = quantity.coordinate(ends)
         count = _LEAST_NODES + math.ceil(quantity.nodes_per_unit * (high - low)) if high > low else 1
-        axes.append(quantity.value(low + (high - low) * (1 + chebyshev.chebpts1(count)) / 2))
-    nodes = Tissues(**dict(zip(ranges, np.meshgrid(*axes, indexing="ij"), strict=True)))
-    values = model.signals(nodes.reshape(-1))
-    turned = values * np.exp(-0.5j * np.angle(np.sum(values**2))).astype(np.complex64)
-    if not keep_phase and np.linalg.norm(turned.imag) <= _NEARLY_REAL * np.linalg.norm(turned):
-        values = np.ascontiguousarray(turned.real)
-    return SignalTable(values.reshape(*nodes.shape, -1), ranges)
+        places = chebyshev.chebpts1(max(round(share * count), 1))
+        axes.append(quantity.value(low + (high - low) * (1 + places) / 2))
+    return Tissues(**dict(zip(ranges, np.meshgrid(*axes, indexing="ij"), strict=True)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,3 +96,18 @@ class SignalTable(SignalModel):
         low, high = quantity.coordinate(self.ranges[name])
         scaled = 2 * (quantity.coordinate(tissues.values[name]) - low) / (high - low or 1) - 1
         return interpolation_weights(np.ascontiguousarray(scaled), count).astype(np.float32)
+
+
+@dataclass(frozen=True, eq=False)
+class _PooledTable(SignalModel):
+    """Signals with no bound pool, and the `change` that one makes over its fraction."""
+
+    plain: SignalTable
+    change: SignalTable
+
+    def signals(self, tissues: Tissues) -> NDArray[Any]:
+        if not tissues.bound_fraction.any():
+            return self.plain.signals(tissues)
+        unpooled, which = tissues.changed(bound_fraction=0.0).distinct()
+        found = self.change.signals(tissues) * tissues.bound_fraction[:, None].astype(np.float32)
+        return np.asarray(found + self.plain.signals(unpooled)[which])

@@ -100,7 +100,7 @@ def test_smoothing_takes_the_noise_out_of_a_fitted_b1(model):
     exact, table = model
     voxel = unit_rows(exact(Tissues([1.0], 0.08, b1=1.1)))
     voxels = voxel + 1e-3 * np.random.default_rng(3).standard_normal((400, 10))
-    smooth = smooth_b1(table, voxels, (200, 2))
+    smooth = smooth_b1(table, voxels, np.ones((200, 2), bool))
     assert smooth.mean() == pytest.approx(1.1, abs=0.01)
     assert smooth.std() < table.match(voxels).b1.std() / 2
 

@@ -13,13 +13,13 @@ class Recovery(SignalModel):
     """An inversion recovery that turns with the off-resonance. Its frames all decay alike, which the density hides."""
 
     def signals(self, tissues):
-        t1, t2, b1, hertz = (values[:, None] for values in tissues.values.values())
+        t1, t2, b1, hertz = (tissues.values[name][:, None] for name in ("t1", "t2", "b1", "off_resonance"))
         return (1 - 2 * b1 * np.exp(-TIMES / t1)) * np.exp(-0.01 / t2 - 2j * np.pi * hertz * TIMES / 100)
 
 
 def exact_slopes(tissue):
     signal = Recovery().signals(tissue)[0]
-    (t1,), (t2,), (b1,), _ = tissue.values.values()
+    (t1,), (t2,), (b1,) = tissue.t1, tissue.t2, tissue.b1
     outer, decay = signal / (1 - 2 * b1 * np.exp(-TIMES / t1)), np.exp(-TIMES / t1)
     slopes = {
         "t1": -2 * b1 * TIMES / t1**2 * decay * outer,

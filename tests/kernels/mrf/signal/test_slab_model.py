@@ -93,9 +93,13 @@ def test_heartbeats_begin_a_period_apart_whatever_their_preparations():
     assert ends[0] - 0.8e-3 - (1e-4 + 5e-3) == pytest.approx(0.02)
 
 
-def test_the_gradient_matches_finite_differences():
+@pytest.mark.parametrize("fractions", [0.0, [0.0, 0.2, 0.07]])
+def test_the_gradient_matches_finite_differences(fractions):
     schedule, protocol = wavy_schedule(24, phased=True), replace(PREPARED, dummies=1, shot_wait=0.1)
-    rng, tissues = np.random.default_rng(0), TISSUES.changed(b1=0.9)
+    rng, tissues = (
+        np.random.default_rng(0),
+        TISSUES.changed(b1=0.9, bound_fraction=fractions, lineshape=[1e-5, 2e-5, 3e-5]),
+    )
     cotangents = rng.normal(size=(3, 24, 2)) @ [1, 1j]
     parametrised = protocol.parametrised(schedule)
     model = SlabModel(parametrised.timeline)

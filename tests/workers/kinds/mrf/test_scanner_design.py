@@ -308,3 +308,73 @@ def test_a_small_trade_of_t1_for_t2_is_a_remark_and_a_worse_design_a_warning(own
         warned,
         remarked,
     ]
+
+
+def test_the_default_design_is_for_living_tissue_within_a_usual_power():
+    spec = local_job(KIND).spec
+    assert ([tissue.bound_fraction for tissue in spec.tissues], spec.max_b1_rms_ut) == (
+        [0.139, 0.066, 0.0],
+        2.0,
+    )
+    assert search_of(scanner()).objective.errors.unknowns == ("bound_fraction",)
+    assert search_of(scanner(bound_pool={"fraction": 0})).objective.errors.unknowns == ()
+    own = local_job(KIND | {"tissues": [TISSUES[0], TISSUES[1] | {"bound_fraction": 0.05}]}).spec
+    assert [tissue.bound_fraction for tissue in own.tissues] == [0.1, 0.05]
+
+
+def test_the_gradient_with_a_bound_pool_matches_finite_differences():
+    objective, rng = search_of(scanner()).objective, np.random.default_rng(0)
+    limits = objective.limits
+    start = limits.schedule(
+        np.array([0.2 + 0.5 * np.sin(np.arange(48) / 5) ** 2, np.full(48, 0.004)]), np.zeros(0)
+    )
+    cost = objective.smoothed(start, 0, rng)
+    for row, name, size in (0, "flip", 0.003), (2, "tr", 1e-4):
+        gradient = cost(start)[1][0][row]
+        change = size * np.sign(gradient)
+        above, below = (cost(replace(start, **{name: getattr(start, name) + k * change}))[0] for k in (1, -1))
+        assert gradient @ change == pytest.approx((above - below) / 2, rel=0.02)
+
+
+@pytest.mark.parametrize("duration_ms", [1.0, 2.0])
+def test_the_rms_b1_is_kept_at_any_pulse_length_and_the_export_plays_it(tmp_path, duration_ms):
+    outcome = run_inline(scanner(max_b1_rms_ut=1.55, protocol={"excitation": {"duration_ms": duration_ms}}))
+    assert 1.4 < outcome.metrics["b1_rms_ut"] <= 1.55
+    (tmp_path / "schedule.csv").write_bytes(outcome.files["schedule.csv"])
+    exported = run_inline(registry.export_spec(json.loads(outcome.files["result.json"]))[0], tmp_path)
+    assert exported.metrics["b1_rms_ut"] == pytest.approx(outcome.metrics["b1_rms_ut"], rel=2e-3)
+
+
+def test_the_usual_power_never_refuses_what_a_spec_asks_for():
+    assert local_job(KIND | {"flip_range_deg": [70, 90]}).spec.max_b1_rms_ut > 2.5
+    assert local_job(KIND | {"max_relative_rf_power": 20}).spec.max_b1_rms_ut is None
+
+
+def test_an_organ_has_its_published_tissues_at_the_scanners_field():
+    fields = {"organ": "knee", "matrix": 32, "pulses": 48, "search": {"evaluations": 20}} | LEAN
+    first = local_job(KIND | fields | {"scanner": {"field_strength_t": 1.494}}).spec.tissues[0]
+    assert (first.name, first.t1_ms, first.bound_fraction) == ("cartilage", 1060, 0.146)
+    [table] = [each for each in report_of(KIND | fields).tables if each.title == "Published tissues"]
+    assert table.rows[0][:2] == ("cartilage", 1240)
+    assert "Gold" in table.rows[0][3]
+    assert [t.weight for t in local_job(KIND | {"organ": "brain"}).spec.tissues] == [1, 1, 0]
+
+
+@pytest.mark.parametrize(
+    ("fields", "message"),
+    [
+        ({"max_b1_rms_ut": 0.05}, "max_b1_rms_ut: is too low"),
+        ({"preset": "paper", "max_b1_rms_ut": 2}, "max_b1_rms_ut: needs real pulses"),
+        ({"preset": "paper", "bound_pool": {"fraction": 0.1}}, "bound_pool.fraction: a bound fraction needs"),
+        ({"organ": "heart", "scanner": {"field_strength_t": 7}}, "organ: has values at 0.55, 1.5, 3 T"),
+    ],
+)
+def test_a_pool_a_power_or_an_organ_that_cannot_be_served_is_refused(fields, message):
+    with pytest.raises(SpecError, match=message):
+        local_job(KIND | fields)
+
+
+def test_a_stored_spec_keeps_one_pool_and_its_free_power():
+    spec = local_job(registry.migrated_spec(KIND, 2)).spec
+    assert (problem_of(spec).has_pool, spec.t2_weight) == (False, 85)
+    assert spec.max_b1_rms_ut > 20

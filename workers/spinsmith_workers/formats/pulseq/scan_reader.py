@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from spinsmith_kernels.base.arrays import FloatArray
-from spinsmith_kernels.base.constants import GAMMA_HZ_PER_T
+from spinsmith_kernels.base.constants import GAMMA_HZ_PER_T, USUAL_FIELD_T
 from spinsmith_kernels.base.errors import FieldError
 from spinsmith_kernels.mrf.scan.readouts import Readouts, resolution
 from spinsmith_kernels.mrf.scan.scan import Scan
@@ -20,7 +20,6 @@ from spinsmith_workers.formats.pulseq.readouts import sort_readouts
 from spinsmith_workers.formats.pulseq.spin_locks import lock_warnings
 from spinsmith_workers.formats.pulseq.text import MEASURES_B1
 
-_USUAL_FIELD_T = 3.0
 _USUAL_MATRIX = 256
 _MOST_FOV_M = 2.0
 """A larger field of view is in millimetres, as older scripts wrote it."""
@@ -45,7 +44,7 @@ class ScanReader:
             file = parse_pulseq(name, content)
         except ValueError as error:
             raise FieldError("file", str(error)) from None
-        blocks, larmor_mhz = file.blocks, (self.field_strength or _USUAL_FIELD_T) * GAMMA_HZ_PER_T / 1e6
+        blocks, larmor_mhz = file.blocks, (self.field_strength or USUAL_FIELD_T) * GAMMA_HZ_PER_T / 1e6
         lengths = timing.durations(blocks, self.soft_delays)
         found = sort_readouts(blocks, lengths)
         if self.heartbeats is not None:
@@ -132,7 +131,7 @@ class ScanReader:
             )
         if self.field_strength is None and any(b.rf and b.rf.frequency_ppm for b in file.blocks):
             warnings.append(
-                f"The file has frequency offsets in ppm, and the field is taken to be {_USUAL_FIELD_T:g} T. "
+                f"The file has frequency offsets in ppm, and the field is taken to be {USUAL_FIELD_T:g} T. "
                 "Give pulseq.field_strength_t if it was not."
             )
         return warnings

@@ -205,8 +205,12 @@ class ExportSpelling(Spec):
 
 
 def design_spec(document: dict[str, Any], version: int) -> dict[str, Any]:
-    """Version 1 had only the paper's problem."""
-    return {"preset": "paper"} | document
+    """Version 1 had only the paper's problem. Version 2 had no bound pool, and no limit on the power unasked."""
+    if version == 1:
+        return {"preset": "paper"} | document
+    if (document.get("preset") or ("paper" if "model" in document else "scanner")) == "paper":
+        return document
+    return {"bound_pool": {"fraction": 0.0}, "max_b1_rms_ut": 100.0} | document
 
 
 def design_state(state: dict[str, Any], version: int) -> dict[str, Any]:
@@ -225,9 +229,10 @@ def sequence_export_spec(document: dict[str, Any], version: int) -> dict[str, An
 def reconstruction_spec(document: dict[str, Any], version: int) -> dict[str, Any]:
     """Version 1 ignored the noise, used each coil as it was, and took every array as stored.
 
-    Version 2 stopped its default method sooner. FLOR, the other default, still stops there.
+    Version 2 had no bound pool, and stopped its default method sooner. FLOR, the other default, still stops there.
     """
     if version == 2:
+        document = {"bound_pool": {"fraction": 0.0}} | document
         is_usual = (
             document.get("method", DEFAULT_METHOD) == DEFAULT_METHOD
             and document.get("max_iterations") is None

@@ -4,10 +4,12 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
+from spinsmith_kernels.mrf.design.organs import Organ
 from spinsmith_kernels.mrf.design.presets import DIRECTIONS_DEG
 from spinsmith_kernels.mrf.design.problem import SearchMethod
 from spinsmith_workers.framework.spec import FieldError, Section
 from spinsmith_workers.kinds.mrf.released import ModelSpelling
+from spinsmith_workers.kinds.mrf.sections.bound_pool import PoolConstants
 from spinsmith_workers.kinds.mrf.sections.phantom import Degrees, Labels
 from spinsmith_workers.kinds.mrf.sections.protocol import ProtocolSpec
 from spinsmith_workers.kinds.mrf.sections.schedule import Pulses, ScheduleSpec
@@ -94,6 +96,10 @@ class DesignFields(ModelSpelling):
     """`maps` counts aliasing and noise on a phantom. `precision` is the Cramér-Rao bound, which knows noise alone."""
     unknowns: list[Literal["b1"]] = Field(default=[], max_length=1)
     """What the scan must measure beside T1, T2 and the density."""
+    organ: Organ | None = None
+    """Unless `tissues` are stated, design for this organ's published ones at `scanner.field_strength_t`."""
+    bound_pool: PoolConstants = PoolConstants()
+    """Under `scanner` the tissues have one, and its fraction is one more unknown."""
     max_duration_s: float | None = Field(default=None, gt=0)
     """Of the whole scan. Under `scanner`, the design uses all of it."""
     pulses: Pulses = Field(default=480, json_schema_extra=_by_preset)
@@ -108,6 +114,8 @@ class DesignFields(ModelSpelling):
     """A wider range adds a spline of RF phases."""
     max_flip_step_deg: float | None = Field(default=None, ge=0.01, le=180)
     """The largest change of flip angle from one pulse to the next."""
+    max_b1_rms_ut: float | None = Field(default=None, ge=0.01, le=100)
+    """The RMS of B1 over the scan. Under `scanner` it is 2, unless `max_relative_rf_power` is given."""
     max_relative_rf_power: float | None = Field(default=None, ge=0.01, le=1000)
     """The mean RF power, and so the SAR, over that of `rf_power_reference`."""
     rf_power_reference: ScheduleSpec | None = None

@@ -28,20 +28,22 @@ class SequenceDesign(Job[DesignSpec, DesignState, Any, DesignResult]):
     spec_type = DesignSpec
     state_type = DesignState
     state_version = 2
-    spec_version = 2
+    spec_version = 3
     export_kind = "sequence-export"
     guide = Guide(
         title="Fingerprinting sequence",
         method="A search lowers the errors that noise and aliasing leave in the maps of a digital brain. Under the "
-        "preset scanner, these are linearised on Bloch spins through the slice, for a range of B1 and tissues, and the "
+        "preset scanner, these are linearised on Bloch spins through the slice, for a range of B1 and tissues with "
+        "their bound pool, and the "
         "result is tried in a simulated scan. Under paper, the cost is that of Jordan et al. 2021, on an ideal slice.",
         first=(
             "max_duration_s",
+            "organ",
             "tissues",
             "matrix",
             "preset",
             "unknowns",
-            "max_relative_rf_power",
+            "max_b1_rms_ut",
             "search.evaluations",
         ),
         metrics={

@@ -4,17 +4,28 @@ import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+from spinsmith_kernels.base.constants import USUAL_FIELD_T
 from spinsmith_kernels.base.errors import as_arguments
-from spinsmith_kernels.mrf.design.presets import head_tissues, opening_delay, scanner_spiral, with_preset
+from spinsmith_kernels.mrf.design.organs import Organ, published
+from spinsmith_kernels.mrf.design.presets import (
+    head_tissues,
+    opening_delay,
+    scanner_spiral,
+    usual_bound_fraction,
+    with_preset,
+)
 from spinsmith_kernels.mrf.design.problem import SequenceProblem, degrees, milliseconds
 from spinsmith_kernels.mrf.design.standard import STANDARD_TE
+from spinsmith_kernels.mrf.tissues import TYPICAL_BOUND_FRACTION
 from spinsmith_workers.framework.spec import Section
 from spinsmith_workers.kinds.mrf.design.fields import DesignFields, RobustSpec
-from spinsmith_workers.kinds.mrf.sections.phantom import brain_tissues
+from spinsmith_workers.kinds.mrf.sections.phantom import TissueSpec, brain_tissues
 from spinsmith_workers.kinds.mrf.sections.protocol import ProtocolSpec, opening
 
 SectionT = TypeVar("SectionT", bound=Section)
 FieldsT = TypeVar("FieldsT", bound=DesignFields)
+_TISSUE_M0 = 0.8
+"""About the density of soft tissue, over water's."""
 
 
 def problem_of(spec: DesignFields) -> SequenceProblem:
@@ -28,6 +39,7 @@ def problem_of(spec: DesignFields) -> SequenceProblem:
         preset=spec.preset or "scanner",
         objective=spec.objective,
         unknowns=tuple(spec.unknowns),
+        pool_constants=spec.bound_pool.constants(),
         noise_sd=spec.noise_sd,
         t2_weight=spec.t2_weight,
         magnitude_weight=spec.magnitude_weight,
@@ -44,6 +56,7 @@ def problem_of(spec: DesignFields) -> SequenceProblem:
         delay_range=_pair(_seconds, spec.delay_range_ms),
         echo_time_range=_pair(_seconds, spec.echo_time_range_ms),
         max_flip_step=spec.max_flip_step_deg and math.radians(spec.max_flip_step_deg),
+        max_b1_rms=spec.max_b1_rms_ut and spec.max_b1_rms_ut / 1e6,
         max_relative_rf_power=spec.max_relative_rf_power,
         rf_power_reference=spec.rf_power_reference.build(1e3 * STANDARD_TE)
         if spec.rf_power_reference
@@ -72,8 +85,13 @@ def resolved(spec: FieldsT) -> FieldsT:
             spec = _unless_stated(spec, te_ms=float(start.te_ms.values[0]))
     if spec.preset == "scanner" or spec.protocol:
         spec = spec.model_copy(update={"protocol": _protocol(spec)})
+    if spec.organ and "tissues" not in spec.model_fields_set:
+        spec = spec.model_copy(update={"tissues": _organs_tissues(spec, spec.organ)})
     if spec.preset == "scanner":
-        spec = _unless_stated(_with_scanners_spiral(spec), tissues=brain_tissues(head_tissues()))
+        pairs = zip(brain_tissues(head_tissues()), head_tissues(), strict=True)
+        usual = [_with_published_pool(spec, tissue, living.bound_fraction) for tissue, living in pairs]
+        spec = _unless_stated(_with_scanners_spiral(spec), tissues=usual)
+    spec = _with_pools(spec)
     given = problem_of(spec)
     sections = spec, spec.search, spec.robust or RobustSpec()
     stated = {
@@ -87,6 +105,7 @@ def resolved(spec: FieldsT) -> FieldsT:
         "te_ms": milliseconds(found.te),
         "flip_range_deg": _pair(degrees, found.flip_range),
         "tr_range_ms": _pair(milliseconds, found.tr_range),
+        "max_b1_rms_ut": found.max_b1_rms and round(1e6 * found.max_b1_rms, 9),
         "max_flip_step_deg": found.max_flip_step and degrees(found.max_flip_step),
         **{name: getattr(found, name) for name in ("pulses", "noise_sd", "t2_weight", "aliasing_weights")},
     }
@@ -99,6 +118,34 @@ def resolved(spec: FieldsT) -> FieldsT:
     trial = _unless_stated(spec.closed_loop, enabled=found.trial)
     search = _unless_stated(spec.search, evaluations=found.evaluations)
     return spec.model_copy(update={"closed_loop": trial, "search": search})
+
+
+def _organs_tissues(spec: DesignFields, organ: Organ) -> list[TissueSpec]:
+    tissues = []
+    for each in published(organ, spec.scanner.field_strength_t or USUAL_FIELD_T):
+        tissue = TissueSpec(
+            name=each.name, t1_ms=each.t1_ms, t2_ms=each.t2_ms, m0=_TISSUE_M0, weight=float(each.is_target)
+        )
+        tissues.append(_with_published_pool(spec, tissue, each.bound_fraction))
+    return tissues + [brain_tissues(head_tissues())[2].model_copy(update={"label": None})] * (
+        organ == "brain"
+    )
+
+
+def _with_published_pool(spec: DesignFields, tissue: TissueSpec, fraction: float) -> TissueSpec:
+    is_wanted = spec.preset == "scanner" and spec.bound_pool.fraction is None
+    return tissue.model_copy(update={"bound_fraction": fraction}) if is_wanted else tissue
+
+
+def _with_pools(spec: FieldsT) -> FieldsT:
+    """With a bound fraction in each tissue, where the design has a pool."""
+    if (fraction := spec.bound_pool.fraction) is None and spec.preset != "scanner":
+        return spec
+    fraction = TYPICAL_BOUND_FRACTION if fraction is None else fraction
+    tissues = [
+        _unless_stated(t, bound_fraction=usual_bound_fraction(t.t2_ms / 1e3, fraction)) for t in spec.tissues
+    ]
+    return spec.model_copy(update={"tissues": tissues})
 
 
 def _pair(convert: Callable[[float], float], pair: tuple[float, float]) -> tuple[float, float]:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from spinsmith_kernels.mrf.design.organs import PUBLISHED
 from spinsmith_kernels.mrf.design.plan import Plan
 from spinsmith_kernels.mrf.design.problem import degrees
 from spinsmith_kernels.mrf.design.scan_objective import Rating
@@ -40,6 +41,7 @@ def design_report(spec: DesignSpec, search: SequenceSearch, state: DesignState) 
         metrics |= dict(zip(("robust_cost", "standard_robust_cost"), robust, strict=True))
     if search.problem.linearised:
         metrics |= {"linearised_cost": verdict.cost, "standard_linearised_cost": verdict.standard_cost}
+    sources = _sources(spec)
     played, trial = _played(spec, search.plan, verdict), _closed_loop(spec, search, verdict)
     history = np.vstack([state.history, [state.spent, state.leaders[-1].cost]])
     convergence = figures.convergence_picture(history, verdict.cost, verdict.standard_cost, unit)
@@ -47,12 +49,20 @@ def design_report(spec: DesignSpec, search: SequenceSearch, state: DesignState) 
         metrics | played.metrics | trial.metrics,
         {"schedule.csv": columns(design)},
         [report.pictures[0], *trial.pictures, convergence, *report.pictures[1:]],
-        [*trial.tables, *played.tables, *report.tables],
+        [*trial.tables, *played.tables, *sources, *report.tables],
         [*choices_of(spec), *report.warnings, *verdict.warnings],
         failure=report.failure or verdict.failure,
         remarks=verdict.remarks
         + [_LINEARISED] * (spec.preset == "paper" and spec.objective == "maps" and search.problem.linearised),
     )
+
+
+def _sources(spec: DesignSpec) -> list[Table]:
+    """The published values among the tissues."""
+    own = {(tissue.name, tissue.t1_ms, tissue.t2_ms) for tissue in spec.tissues}
+    known = {each for (organ, _), tissues in PUBLISHED.items() if organ == spec.organ for each in tissues}
+    rows = sorted((t.name, t.t1_ms, t.t2_ms, t.source) for t in known if (t.name, t.t1_ms, t.t2_ms) in own)
+    return [Table("Published tissues", ["Tissue", "T1 (ms)", "T2 (ms)", "Source"], rows)] * bool(rows)
 
 
 def _precision(spec: DesignSpec, rating: Rating, standard_cost: float) -> Report:

@@ -24,6 +24,7 @@ class DesignSpec(DesignFields):
         self._check_uses()
         spec = resolved(self)
         spec._check_limits()
+        spec._check_pulses()
         spec._check_search(len(Plan(problem_of(spec)).bounds.free))
         if spec.start is not None:
             spec._check_start(spec.start)
@@ -51,6 +52,16 @@ class DesignSpec(DesignFields):
         for name, pair in (ranges | {"robust.b1_range": self.robust and self.robust.b1_range}).items():
             if pair and pair[0] > pair[1]:
                 raise FieldError(name, f"runs downwards; write [{pair[1]:g}, {pair[0]:g}]")
+
+    def _check_pulses(self) -> None:
+        problem, mend = problem_of(self), "leave it out, or set preset to scanner"
+        if problem.has_real_pulses:
+            return
+        if problem.has_pool:
+            name = "bound_pool.fraction" if self.bound_pool.fraction else "tissues"
+            raise FieldError(name, f"a bound fraction needs real pulses, and these are ideal; {mend}")
+        if self.max_b1_rms_ut:
+            raise FieldError("max_b1_rms_ut", f"needs real pulses, and these are ideal; {mend}")
 
     def _check_phantoms(self) -> None:
         self.check_labels("phantom.labels", self.image)

@@ -27,6 +27,7 @@ class SequenceExport(ReportOnlyJob[SequenceExportSpec]):
             "duration_s": ("Duration", "s"),
             "pulses": ("Recorded pulses", ""),
             "nerve_stimulation_percent": ("Nerve stimulation, of its limit", "%"),
+            "b1_rms_ut": ("RMS B1", "µT"),
             "peak_b1_ut": ("Peak B1", "µT"),
             "peak_gradient_mt_per_m": ("Peak gradient", "mT/m"),
             "peak_slew_t_per_m_per_s": ("Peak slew rate", "T/m/s"),

@@ -1,5 +1,6 @@
 """The file of a scan, and its report. Every figure is measured on the file as it reads back."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -99,8 +100,11 @@ def _metrics(plan: SpiralPlan, found: PlayedTrain, blocks: list[FileBlock]) -> d
     flip, te = (np.resize(column, frames) for column in (plan.schedule.flip, plan.schedule.te))
     pulses = {(block.rf.envelope, abs(block.rf.amplitude)) for block in blocks if block.rf}
     b1 = max(amplitude * np.abs(envelope.values).max() for envelope, amplitude in pulses)
+    energies = {shape: np.sum(np.abs(shape.samples) ** 2) * shape.raster for shape, _ in pulses}
+    energy = sum(block.rf.amplitude**2 * energies[block.rf.envelope] for block in blocks if block.rf)
+    duration = sum(block.duration for block in blocks)
     return {
-        "duration_s": sum(block.duration for block in blocks),
+        "duration_s": duration,
         "pulses": frames,
         "flip_error_deg": np.rad2deg(np.abs(found.flip - flip).max()),
         "tr_error_us": round(1e6 * np.abs(found.tr - _wanted_trs(plan)).max(), 3),
@@ -113,6 +117,7 @@ def _metrics(plan: SpiralPlan, found: PlayedTrain, blocks: list[FileBlock]) -> d
         "samples": readout.adc_samples,
         "adc_segments": readout.adc_segments,
         "peak_b1_ut": 1e6 * b1 / parts.hardware.gamma,
+        "b1_rms_ut": 1e6 * math.sqrt(energy / duration) / parts.hardware.gamma,
         "peak_gradient_mt_per_m": 1e3 * gradient,
         "peak_slew_t_per_m_per_s": slew,
     }

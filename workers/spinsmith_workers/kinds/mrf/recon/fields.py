@@ -19,6 +19,7 @@ from spinsmith_workers.framework.spec import FieldError, FileSource
 from spinsmith_workers.kinds.mrf.recon.acquisition import Acquisition
 from spinsmith_workers.kinds.mrf.recon.sections import MAP_AXES, AtomsSpec, KnownMaps, Map, SimulationSpec
 from spinsmith_workers.kinds.mrf.recon.window import WindowSpec
+from spinsmith_workers.kinds.mrf.sections.bound_pool import BoundPoolSpec
 from spinsmith_workers.kinds.mrf.sections.dictionary import expand
 from spinsmith_workers.kinds.mrf.sections.raw_data import KSPACE_AXES, raw_array
 from spinsmith_workers.kinds.mrf.sections.trajectory import TrajectorySpec
@@ -76,6 +77,8 @@ class DataFields(Acquisition):
     """Masks, or images of whole labels, by name. The report has the maps' statistics in each."""
     use_affines: bool = True
     """False takes NIfTI images as plain arrays, with any slices first."""
+    bound_pool: BoundPoolSpec = BoundPoolSpec()
+    """By default it is fitted in living tissue, and left out where the data show none."""
     dictionary: AtomsSpec = Field(default_factory=AtomsSpec)
     """The tissues that a voxel can be matched to."""
 
@@ -127,6 +130,9 @@ class DataFields(Acquisition):
         if self.sequence == "fisp" and expand(self.dictionary.off_resonance_hz).any():
             mend = 'leave it out, or add "sequence": "bssfp"'
             raise FieldError("dictionary.off_resonance_hz", f"has no effect on FISP; {mend}")
+        if self.simulation and self.simulation.bound_fraction and not self.played().has_real_pulses:
+            mend = "add protocol.excitation, or give pulseq"
+            raise FieldError("simulation.bound_fraction", f"needs the energy of each pulse; {mend}")
         if self.b0_hz is not None:
             if self.sequence != "fisp":
                 raise FieldError("b0_hz", "is for FISP; balanced SSFP fits dictionary.off_resonance_hz")

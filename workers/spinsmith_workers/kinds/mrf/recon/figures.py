@@ -7,16 +7,17 @@ from matplotlib.ticker import MaxNLocator, NullFormatter, StrMethodFormatter
 
 from spinsmith_kernels.base.arrays import BoolArray
 from spinsmith_kernels.base.figures import BASELINE, LIMIT, RESULT, new_figure
-from spinsmith_kernels.mrf.recon.figures import LOOKS, MAIN_MAPS, MapPanels, drawn_maps
+from spinsmith_kernels.mrf.recon.figures import LOOKS, MapPanels, drawn_maps, main_maps
 from spinsmith_kernels.mrf.recon.findings import Volumes
 from spinsmith_kernels.mrf.recon.state import Convergence
+from spinsmith_kernels.mrf.tissues import TIMES
 from spinsmith_workers.framework.report import Picture
 from spinsmith_workers.kinds.mrf.recon.scoring import Comparison
 
 
 def maps_picture(volumes: Volumes) -> Picture:
-    """T1, T2 and the density."""
-    panels = drawn_maps(volumes, MAIN_MAPS)
+    """T1, T2, the density, and the other maps of the object."""
+    panels = drawn_maps(volumes, main_maps(volumes))
     caption = (
         "The first image axis runs down. T1 and T2 have the consensus colours, Lipari and Navia, over the 1st to "
         "99th percentile of the object; a wide range is shown logarithmically. Air is black here, but keeps its "
@@ -25,9 +26,22 @@ def maps_picture(volumes: Volumes) -> Picture:
     return Picture("maps", "Maps", caption, panels.figure)
 
 
+def deviations_picture(volumes: Volumes) -> Picture:
+    """The standard deviations of the fit."""
+    shares = {f"{name}_sd": volumes[f"{name}_sd"] / np.maximum(volumes[name], 1e-9) for name in TIMES}
+    panels = drawn_maps(
+        volumes | shares, [name for name in LOOKS if name.endswith("_sd") and name in volumes]
+    )
+    caption = (
+        "How far noise and aliasing scatter each voxel's value. Voxels that mix tissues are further off than this, "
+        "and so is every voxel if the scan differs from what the fit assumed."
+    )
+    return Picture("uncertainty", "Standard deviations", caption, panels.figure)
+
+
 def trust_picture(volumes: Volumes, ends: dict[tuple[str, str], BoolArray]) -> Picture:
     """Each voxel's misfit, any fields, and the voxels at the dictionary's edge."""
-    panels = drawn_maps(volumes, [name for name in LOOKS if name in volumes and name not in MAIN_MAPS], 1)
+    panels = drawn_maps(volumes, [name for name in ("b1", "off_resonance", "misfit") if name in volumes], 1)
     states = volumes["foreground"].astype(np.int8)
     for (side, _), mask in ends.items():
         states[mask] = 2 if side == "least" else 3

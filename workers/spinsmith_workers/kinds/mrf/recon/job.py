@@ -71,7 +71,8 @@ class MrfReconstruction(Job[ReconstructionSpec, ReconstructionState, ReconStep, 
         method=(
             "The coils are whitened and compressed, and the series is fitted to the data in a small subspace of "
             "fingerprints. By default a total-variation prior, weighted by the measured noise, removes noise and "
-            "aliasing, and each voxel gets the T1 and T2 that fit it best; the other methods are those of Mazor et al. "
+            "aliasing, and each voxel gets the T1, T2 and any bound fraction that fit it best; "
+            "the other methods are those of Mazor et al. "
             "The scan of the written maps is then simulated and compared with the data."
         ),
         first=("pulseq", "kspace", "b1_map", "b0_hz", "matrix", "regions"),
@@ -90,6 +91,11 @@ class MrfReconstruction(Job[ReconstructionSpec, ReconstructionState, ReconStep, 
             "rank": ("Rank of the subspace", ""),
             "subspace_loss": ("Energy outside the subspace", ""),
             "atoms": ("Atoms of the dictionary", ""),
+            "bound_pool": ("Bound pool", ""),
+            "median_bound_fraction": ("Median bound fraction", ""),
+            "assumptions": ("What wrong assumptions would do", ""),
+            "median_t1_sd_percent": ("Median standard deviation of T1", "%"),
+            "median_t2_sd_percent": ("Median standard deviation of T2", "%"),
             "b1_fitted": ("B1 fitted from the data", ""),
             "receiver_phase": ("Receiver's phase", ""),
             "rf_phase_sign": ("Sign of the RF phases", ""),
@@ -192,8 +198,8 @@ class MrfReconstruction(Job[ReconstructionSpec, ReconstructionState, ReconStep, 
         if work.settled and not work.iterate.images.size:
             return [ReconStep(Reconstruction.check, (subspace, work, work.maps))]
         if work.settled:
-            step = pixels if subspace.fits_b1 else max(_LEAST_VOXELS, int(_TASK_S / costs.match_s()))
-            starts = range(len(work.maps.density) if work.maps else 0, pixels, step)
+            step = pixels if subspace.table else max(_LEAST_VOXELS, int(_TASK_S / costs.match_s()))
+            starts = range(len(work.maps.density) if work.maps and not subspace.table else 0, pixels, step)
             light = replace(work, iterate=SolverState(work.iterate.images[:0]), maps=None, own=None)
             return [
                 ReconStep(_matched, (subspace, blocks, light, work.voxels[at : at + step], at))
@@ -224,7 +230,8 @@ def _misfits(state: ReconstructionState) -> list[list[float]]:
 
 def _extended(work: SliceInWork, more: VoxelMaps) -> SliceInWork:
     """A slice with the maps of its next voxels. With the last of them, its images are dropped."""
-    maps, images = work.maps.joined(more) if work.maps else more, work.iterate.images
+    images = work.iterate.images
+    maps = work.maps.joined(more) if work.maps and len(more.density) < images[0].size else more
     return replace(
         work, maps=maps, iterate=SolverState(images[:0] if len(maps.density) == images[0].size else images)
     )

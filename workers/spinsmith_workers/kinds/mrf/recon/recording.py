@@ -45,7 +45,7 @@ def recording_of(spec: DataFields, inputs: Inputs, noise_sd: float | None) -> Re
     return SimulatedKspace(
         **shared,
         noise=noise,
-        truth=lambda index: true_maps(inputs, "simulation", index, phase),
+        truth=lambda index: true_maps(inputs, "simulation", index, phase, **spec.bound_pool.constants()),
         added_sd=asked.kspace_noise_sd,
         snr_db=asked.snr_db or 0.0,
         hides_coil_maps=asked.estimate_coil_maps,
@@ -53,7 +53,9 @@ def recording_of(spec: DataFields, inputs: Inputs, noise_sd: float | None) -> Re
     )
 
 
-def true_maps(inputs: Inputs, section: str, index: int, phase: ComplexArray | float = 1.0) -> TrueMaps:
+def true_maps(
+    inputs: Inputs, section: str, index: int, phase: ComplexArray | float = 1.0, **pool: Any
+) -> TrueMaps:
     """One slice of the maps under `simulation` or `truth`; without any, of the packaged brain."""
 
     def first(*fields: str) -> Any:
@@ -68,4 +70,6 @@ def true_maps(inputs: Inputs, section: str, index: int, phase: ComplexArray | fl
         density = np.nan_to_num(first(f"{section}.proton_density"))
     hz = first("simulation.off_resonance_hz", "b0_hz")
     hz = -hz if inputs.scan.balanced and hz is not None else hz
-    return TrueMaps.of(t1, t2, density * phase, first("simulation.b1", "b1_map"), hz)
+    if (fraction := first("simulation.bound_fraction")) is not None:
+        pool["bound_fraction"] = np.nan_to_num(fraction)
+    return TrueMaps.of(t1, t2, density * phase, first("simulation.b1", "b1_map"), hz, **pool)

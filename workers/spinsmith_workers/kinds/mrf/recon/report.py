@@ -13,6 +13,7 @@ from spinsmith_kernels.mrf.recon.findings import Findings, Volumes
 from spinsmith_kernels.mrf.recon.kspace import Kspace
 from spinsmith_kernels.mrf.recon.simulated_kspace import SimulatedKspace
 from spinsmith_kernels.mrf.scan.convention import receiver_turns, sign_matters
+from spinsmith_kernels.mrf.tissues import TIMES
 from spinsmith_workers.framework.report import Report, Table
 from spinsmith_workers.framework.spec import choices_of
 from spinsmith_workers.kinds.mrf.recon import figures
@@ -33,12 +34,15 @@ _REGION_HEADER = (
     "T2 median",
     "Median misfit",
 )
+_SHIFT_HEADER = "If", "T1 reads higher by, %", "T2 reads higher by, %", "Bound fraction reads higher by"
 _TISSUE_HEADER = "T1, ms", "T2, ms", "Voxels", "T1 bias", "T1 RMS error", "T2 bias", "T2 RMS error"
 
 
 _KEYS = {
     "t1": ("t1_ms", 1000),
     "t2": ("t2_ms", 1000),
+    "t1_sd": ("t1_sd_ms", 1000),
+    "t2_sd": ("t2_sd_ms", 1000),
     "off_resonance": ("off_resonance_hz", -1),
     "phase": ("phase_rad", 1),
 }
@@ -65,6 +69,8 @@ def reconstruction_report(spec: ReconstructionSpec, findings: Findings) -> Repor
         name: volumes[key] for name, (key, factor) in _KEYS.items() if factor < 0 and key in volumes
     }
     drawn = [figures.maps_picture(shown), figures.trust_picture(shown, findings.edges)]
+    if {*TIMES} <= {*findings.fitted}:
+        drawn.insert(1, figures.deviations_picture(shown))
     metrics = _metrics(findings)
     tables = [Table("Voxels at the dictionary's edge", ["Edge", "Voxels"], counts)]
     if spec.simulation or spec.truth:
@@ -91,6 +97,24 @@ def reconstruction_report(spec: ReconstructionSpec, findings: Findings) -> Repor
             )
         )
     diagnosis, raw, data = Diagnosis(findings), spec.inputs.raw, spec.kspace or spec.images
+    if diagnosis.shifts:
+        metrics["assumptions"] = moved = [
+            {
+                "if": title,
+                "t1_percent": 100 * s.t1,
+                "t2_percent": 100 * s.t2,
+                "bound_fraction": s.bound_fraction,
+            }
+            for title, s in diagnosis.shifts.items()
+        ]
+        tables.insert(
+            -1,
+            Table(
+                "How far a wrong assumption would move the median voxel",
+                _SHIFT_HEADER,
+                [list(row.values()) for row in moved],
+            ),
+        )
     remarks = choices_of(spec) + diagnosis.remarks
     if raw and raw.set_aside:
         remarks.append(f"These readouts were left out: {', '.join(raw.set_aside)}.")
@@ -130,6 +154,14 @@ def _metrics(findings: Findings) -> dict[str, Any]:
         metrics |= {"noise_sd": findings.noise_sd, "residual_over_noise": findings.residual_over_noise}
     if isinstance(data, Kspace):
         metrics["virtual_coils"] = max(work.coils or data.coils for work in findings.slices)
+    metrics["bound_pool"], inside = findings.pool, volumes["foreground"]
+    if "bound_fraction" in volumes and inside.any():
+        metrics["median_bound_fraction"] = np.median(volumes["bound_fraction"][inside])
+    for name in (name for name in TIMES if name in findings.fitted):
+        if (known := inside & (volumes[f"{name}_sd"] > 0)).any():
+            metrics[f"median_{name}_sd_percent"] = 100 * np.median(
+                volumes[f"{name}_sd"][known] / volumes[name][known]
+            )
     if findings.subspace.fits_b1:
         metrics["b1_fitted"] = True
     if receiver_turns(data.scan) or data.scan.schedule.phase.any():

@@ -7,7 +7,7 @@ from pydantic import Field, model_validator
 
 from spinsmith_kernels.mrf.recon.field_maps import MAX_OFF_RESONANCE_HZ, check_b0_map, check_b1_map
 from spinsmith_kernels.mrf.recon.reconstruction import MAX_ATOMS
-from spinsmith_kernels.mrf.tissues import MAX_B1, TissueSpace
+from spinsmith_kernels.mrf.tissues import MAX_B1, MAX_BOUND_FRACTION, TissueSpace
 from spinsmith_workers.framework.arrays import Array, Holds
 from spinsmith_workers.framework.spec import FieldError, Section
 from spinsmith_workers.kinds.mrf.sections.dictionary import DictionarySpec, ValueRanges, expand
@@ -103,6 +103,8 @@ class SimulationSpec(KnownMaps):
     """The true factor on the flip angles; the spec's `b1_map`, or 1, if left out."""
     off_resonance_hz: Map | None = None
     """For FISP it blurs the readout, and is the spec's `b0_hz` if left out; otherwise zero."""
+    bound_fraction: Map | None = None
+    """The true share of the bound pool, which has the constants of `bound_pool`. Zero if left out."""
     phase: ObjectPhase = Field(default_factory=ObjectPhase)
     """The object's phase."""
     coils: int | None = Field(default=None, ge=1, le=MAX_COILS)
@@ -127,6 +129,13 @@ class SimulationSpec(KnownMaps):
             raise FieldError("snr_db", "cannot go with kspace_noise_sd; keep one of the two")
         if self.b1 is not None:
             check_b1_map("b1", self.b1.values)
+        if self.bound_fraction is not None:
+            shares = np.nan_to_num(self.bound_fraction.values)
+            if shares.min() < 0 or shares.max() > MAX_BOUND_FRACTION:
+                raise FieldError(
+                    "bound_fraction",
+                    f"should lie within 0 to {MAX_BOUND_FRACTION:g}; give shares, not per cent",
+                )
         if self.off_resonance_hz is not None:
             check_b0_map("off_resonance_hz", self.off_resonance_hz.values)
         return self

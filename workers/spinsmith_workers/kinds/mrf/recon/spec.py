@@ -50,7 +50,8 @@ class ReconstructionSpec(DataFields):
     def _resolve(self) -> Self:
         spec = with_method(self)
         spec._inputs = resolve(spec)
-        if self.rank and self.rank > (most := spec.reconstruction().most_rank):
+        steps = spec.reconstruction() if self.rank or "bound_pool" in self.model_fields_set else None
+        if steps and self.rank and self.rank > (most := steps.most_rank):
             raise FieldError("rank", f"is more than the frames, atoms or matrix allow; give at most {most}")
         if self.noise_sd is not None and self.noise is not None:
             raise FieldError("noise_sd", "cannot go with noise; keep one of the two")
@@ -60,6 +61,8 @@ class ReconstructionSpec(DataFields):
         """The steps that make its maps."""
         settings = {"smoothing", "regularisation", "step", "max_iterations", "tolerance"}
         chosen = {name: value for name, value in self if name in settings and value is not None}
-        options = ReconOptions(self.method, self.rank, self.virtual_coils, chosen, self.seed)
+        options = ReconOptions(
+            self.method, self.rank, self.virtual_coils, chosen, self.seed, self.bound_pool.build()
+        )
         data = recording_of(self, self.inputs, self.noise_sd)
         return Reconstruction(data, self.dictionary.space(self.sequence == "bssfp"), options)

@@ -10,6 +10,7 @@ from spinsmith_kernels.mrf.design.brain import BRAIN_TISSUES, EDGE_PHASE
 from spinsmith_kernels.mrf.design.phantom import Tissue
 from spinsmith_workers.framework.arrays import Array, Holds
 from spinsmith_workers.framework.spec import FieldError, Section
+from spinsmith_workers.kinds.mrf.sections.bound_pool import Fraction
 from spinsmith_workers.kinds.mrf.sections.schedule import refuse_seconds
 
 Labels = Annotated[Array, Holds(np.int64, axes=(2,))]
@@ -31,6 +32,8 @@ class TissueSpec(Section):
     """Proton density, in the unit of `noise_sd`."""
     weight: float = Field(default=1, ge=0, le=1e6)
     """How much this tissue's errors count."""
+    bound_fraction: Fraction | None = None
+    """Its bound pool's share of all protons, for a design. By default that of `bound_pool`, and none in a fluid."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:

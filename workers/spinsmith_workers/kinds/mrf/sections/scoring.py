@@ -82,7 +82,10 @@ class ScoringFields(Spec):
     def built_phantom(self) -> Phantom:
         """In SI units."""
         pairs, phase = zip(self.labels, self.tissues, strict=True), self.phantom.phase
-        tissues = tuple(Tissue(label, t.t1_ms / 1000, t.t2_ms / 1000, t.m0, t.weight) for label, t in pairs)
+        tissues = tuple(
+            Tissue(label, t.t1_ms / 1000, t.t2_ms / 1000, t.m0, t.weight, t.bound_fraction or 0.0)
+            for label, t in pairs
+        )
         return Phantom(self.image, tissues, phase.edge_rad, np.deg2rad(phase.direction_deg))
 
     def memory_bytes(self, pulses: int, images: list[IntArray], arms: int | None = None) -> int:
