@@ -74,8 +74,8 @@ def scores(folder: Path, without: str, seed: int = 0, view: str = "axial", **set
 def schedules(root: Path) -> None:
     power = exported(root / "standard", STANDARD)["b1_rms_ut"]
     specs = {
-        "Default design": ("design", design()),
-        "Design at the standard's power": ("gentle", design(max_b1_rms_ut=round(power, 2))),
+        "Default design": ("design", design(bound_pool={})),
+        "Design at the standard's power": ("gentle", design(bound_pool={}, max_b1_rms_ut=round(power, 2))),
         "Standard schedule": ("standard", STANDARD),
         "Jiang et al.": ("jiang", published("jiang")),
         "Cao et al.": ("cao", published("cao")),
@@ -90,14 +90,14 @@ def schedules(root: Path) -> None:
 
 def people(root: Path) -> None:
     rows = []
-    for name, spec, without in ("standard", STANDARD, EVEN), ("design", design(), UNEVEN):
+    for name, spec, without in ("standard", STANDARD, EVEN), ("design", design(bound_pool={}), UNEVEN):
         exported(root / name, spec)
         for seed, view in PEOPLE:
             found = scores(root / name, without, seed, view)
             errors = (
                 pair(found),
                 found["worst_bias"],
-                found["bound_fraction_error"],
+                found.get("bound_fraction_error", "not fitted"),
                 min(found["lesion_contrast"]),
             )
             price = f"{found['seconds']:.1f}", round(found["megabytes"]), found["warnings"]

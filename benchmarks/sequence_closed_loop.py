@@ -27,7 +27,9 @@ STANDARD = {"kind": "sequence-export"}
 
 
 def design(**fields: Any) -> dict[str, Any]:
-    return {"kind": "sequence-design", "max_duration_s": SECONDS, "closed_loop": {"enabled": False}} | fields
+    """For the virtual scanner's phantoms, which have no bound pool."""
+    usual = {"max_duration_s": SECONDS, "bound_pool": {"fraction": 0}, "closed_loop": {"enabled": False}}
+    return {"kind": "sequence-design"} | usual | fields
 
 
 def published(name: str) -> dict[str, Any]:
@@ -71,7 +73,7 @@ def pair(scores: dict[str, Any]) -> str:
 
 def schedules(root: Path) -> None:
     specs = {
-        "Default design": ("design", design()),
+        "Design": ("design", design()),
         "Standard schedule": ("standard", STANDARD),
     }
     if reference.FOLDER:

@@ -65,8 +65,9 @@ _ATOMS_LOSS = 5e-5
 """The share of the dictionary's energy that the subspace of the paper's methods may leave out."""
 _TOLERABLE_LOSS = 1e-3
 """Lost signal of 3% in amplitude aliases about as much as FLOR removes."""
-_POOL_GAIN = 0.005
-"""Of the residual's energy. A brain's pool explains 40% of it at ordinary noise, and a false one adds to it."""
+_FALSE_POOL = 1.005
+"""A pool that aliasing has mimicked adds 2% or more to the residual's energy. A true one lowers it, but hardly if
+something else fills the residual, such as much fluid beyond the dictionary."""
 _NARROWING_VOXELS = 4096
 """Drawn by their energy, so any tissue with 0.1% of it is likely among them."""
 _NARROW_LOSS = 2e-4
@@ -241,7 +242,7 @@ class Reconstruction:
     ) -> VoxelMaps:
         """Match the `voxels` (count, rank) of a slice from `start` on. With a table, they are the whole slice.
 
-        Aliasing can mimic a bound pool in the images, but not in k-space. So a pool must also explain the samples.
+        Aliasing can mimic a bound pool in the images, but not in k-space. So the samples may overrule it.
         """
 
         def fitted(used: Subspace) -> VoxelMaps:
@@ -260,7 +261,7 @@ class Reconstruction:
             self.data.residual(work, each, self.model_of(each), found).unexplained
             for each, found in ((subspace, maps), (plain, other))
         )
-        return maps if two < (1 - _POOL_GAIN) * one else other
+        return maps if two < _FALSE_POOL * one else other
 
     def check(self, subspace: Subspace, work: SliceInWork, maps: VoxelMaps) -> FinishedSlice:
         """Simulate the scan of a slice's maps, and compare it with the data."""

@@ -27,9 +27,10 @@ _SOFT_T1, _SOFT_T2 = (0.25, 2.5), 0.3
 """In seconds. Only such voxels can be tissue with a pool; fluid tells little of it, and has none."""
 _CLASS_WIDTH = 0.2
 """In log T1. Within so narrow a class the voxels are mostly of one tissue."""
-_LEAST_FRACTION, _LEAST_SHARE = 0.035, 0.2
-"""A pool counts as present if so large a share of the soft voxels has so much. Soft tissues have 0.05 or more, and
-mixed voxels mimic up to 0.03."""
+_LEAST_FRACTION = 0.035
+"""Soft tissues have 0.05 or more, and mixed voxels mimic up to 0.03."""
+_LEAST_SHARE = 0.04
+"""Of the soft voxels, which must have that much. In a slice along the brain's midline, all but 15% mix with fluid."""
 _MOST_LEFT = 0.4
 """Of the residual that a class's voxels have in common, once the fraction is fitted. A true pool leaves under 0.3.
 Aliasing that is left in the images can mimic any fraction, but mostly leaves far more."""

@@ -248,7 +248,7 @@ def reconstruction_state(state: dict[str, Any], version: int, inputs: Any) -> di
     """Version 1 had one sign of RF phases, and no misfit for each voxel.
 
     Version 2 had its maps as rows, and misread some `inputs`. A job that has one starts over, so that no slice keeps
-    wrong values.
+    wrong values. So does one that was solving with a B0 map, whose gridded data suit only that version's operator.
     """
     maps = list(filter(None, (work["maps"] for work in state["working"] + state["finished"])))
     if version == 1:
@@ -265,6 +265,7 @@ def reconstruction_state(state: dict[str, Any], version: int, inputs: Any) -> di
     raw, b1, readouts = inputs.raw, inputs.given.get("b1_map"), inputs.scan.readouts
     if (
         inputs.resampled
+        or ("b0_hz" in inputs.given and not all(work["settled"] for work in state["working"]))
         or (b1 and not measured_b1(b1.stack).all())
         or (readouts and readouts.modulation)
         or (raw and (raw.is_reordered or raw.backwards))

@@ -9,9 +9,11 @@ scanner:                   # state your own scanner's
   max_gradient_mt_per_m: 40
   max_slew_t_per_m_per_s: 150
   max_b1_ut: 20
-# tissues:                 # in place of a brain's
+max_b1_rms_ut: 2           # the RF power; the standard schedule has 0.8
+# organ: liver             # published tissues at scanner.field_strength_t
+# tissues:                 # or your own
 #   - {name: liver, t1_ms: 800, t2_ms: 34}
 #   - {name: lesion, t1_ms: 1300, t2_ms: 70}
 # unknowns: [b1]           # measure B1 too, so that no B1 map is needed
-# max_relative_rf_power: 2 # at most twice the SAR of the standard schedule
+# bound_pool: {fraction: 0} # for a phantom, and not for living tissue
 # preset: paper            # the problem of Jordan et al. 2021, on an ideal slice

@@ -144,7 +144,7 @@ def _closed_loop(spec: DesignSpec, search: SequenceSearch, verdict: Verdict) -> 
     )
     caption = (
         f"The scan with {spec.closed_loop.coils} coils and noise, reconstructed by the default method. {b1}. "
-        "Off-resonance, motion and decay during a readout are left out."
+        "Fat, off-resonance, motion and decay during a readout are left out."
     )
     pictures = [
         Picture(

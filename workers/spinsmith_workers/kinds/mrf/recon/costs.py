@@ -20,6 +20,8 @@ _SEGMENTS = 5
 """Of a B0 map that turns the readout's phase by about one cycle."""
 _USUAL_ITERATIONS = 30
 _MBIR_PRODUCTS = 4
+_POOL_MATCHES = 3
+"""A slice is matched several times to find its bound pool, but air is not."""
 
 # Seconds of one core, from a profile of benchmarks/reconstruction.py.
 _SETUP_S = 3.0
@@ -52,6 +54,7 @@ class Costs:
                 _CLIMB_S
                 * max(1, self._rank / _DEFAULT_RANK)
                 * (1 if len(self._steps.space.axes["b1"]) == 1 else 3)
+                * (_POOL_MATCHES if self._steps.fits_pool else 1)
             )
         return self._score_s() + 2 * self.atom_s()
 

@@ -13,7 +13,7 @@ from spinsmith_workers.kinds.mrf.recon.spec import ReconstructionSpec
 
 _MOST_TISSUES = 12
 """Rows of a table that can still be read."""
-_REGION_MAPS = "t1_ms", "t2_ms", "proton_density", "misfit"
+_REGION_MAPS = "t1_ms", "t2_ms", "proton_density", "misfit", "bound_fraction"
 
 
 def region_statistics(spec: ReconstructionSpec, volumes: Volumes) -> list[dict[str, Any]]:
@@ -22,7 +22,7 @@ def region_statistics(spec: ReconstructionSpec, volumes: Volumes) -> list[dict[s
     for name, mask in spec.inputs.regions.items():
         inside = mask & volumes["foreground"]
         row: dict[str, Any] = {"name": name, "voxels": int(inside.sum())}
-        for key in _REGION_MAPS:
+        for key in (key for key in _REGION_MAPS if key in volumes):
             values = volumes[key][inside].astype(float)
             found = (values.mean(), values.std(), np.median(values)) if values.size else (None,) * 3
             row[key] = dict(zip(("mean", "sd", "median"), found, strict=True))
