@@ -31,9 +31,9 @@ _LEAST_FRACTION = 0.035
 """Soft tissues have 0.05 or more, and mixed voxels mimic up to 0.03."""
 _LEAST_SHARE = 0.04
 """Of the soft voxels, which must have that much. In a slice along the brain's midline, all but 15% mix with fluid."""
-_MOST_LEFT = 0.4
-"""Of the residual that a class's voxels have in common, once the fraction is fitted. A true pool leaves under 0.3.
-Aliasing that is left in the images can mimic any fraction, but mostly leaves far more."""
+_MOST_LEFT = 0.5
+"""Of the residual that a class's voxels have in common, once the fraction is fitted. A true pool leaves under 0.3,
+or 0.4 under gradient errors. Aliasing and strong noise can mimic any fraction, but mostly leave 0.6 or more."""
 _STANDARD_ERRORS = 6.0
 """By which a class's median must exceed zero: three, and twice that since neighbours share their noise."""
 
@@ -64,12 +64,11 @@ def fit_slice(
     inside: BoolArray,
     b1: FloatArray | Literal["smooth"] | None,
     pool: PoolUse,
-    doubt: Literal["none", "size", "shape"],
+    may_lack_pool: bool,
 ) -> SliceFit:
     """The `voxels` (count, rank) are those `inside` (rows, columns). A `b1` of None takes the table's own.
 
-    If its "size" is in `doubt`, a pool is left out unless the fitted fractions are large. If its "shape" is too, they
-    must also explain what one pool leaves of the voxels.
+    A slice that `may_lack_pool` gets one only if its fitted fractions are large, and explain what one pool leaves.
     """
     shared, known = {}, {}
     if isinstance(b1, str):
@@ -83,13 +82,13 @@ def fit_slice(
     # The times at a fixed fraction are precise, and their noise is independent of the fitted fraction's.
     typical = table.match(voxels, bound_fraction=np.full(len(voxels), TYPICAL_BOUND_FRACTION), **known)
     own = table.match(voxels, typical, **known)
-    if doubt != "none":
+    if may_lack_pool:
         left = None
-        if doubt == "shape" and pool == "fitted":
+        if pool == "fitted":
             plain = table.match(voxels, typical, bound_fraction=np.zeros(len(voxels)), **known)
             left = [_residuals(table, voxels, each) for each in (plain, own)]
         if lack := _lack_of_pool(typical, own.bound_fraction, left):
-            return fit_slice(table.at("bound_fraction", 0.0), voxels, inside, b1, lack, "none")
+            return fit_slice(table.at("bound_fraction", 0.0), voxels, inside, b1, lack, False)
     if pool == "typical":
         return SliceFit(typical, pool, free, shared)
     means, shared["bound_fraction"] = Neighbours(inside, typical).means(own.bound_fraction[:, None])

@@ -112,7 +112,7 @@ class VoxelFit:
             inside,
             "smooth" if self.subspace.fits_b1 else None if b1 is None else b1[clear],
             self.subspace.pool,
-            "none" if self.options.pool.fraction != "auto" else "shape" if is_series else "size",
+            self.options.pool.fraction == "auto",
         )
         white = None
         if is_series and not self.options.settings(is_series).smoothing:

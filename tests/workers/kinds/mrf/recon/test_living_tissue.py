@@ -68,7 +68,8 @@ def test_a_phantom_gets_the_maps_of_one_pool_unless_that_is_overruled():
     assert np.median(scanned(False, bound_pool={"detect": False})[0]["bound_fraction"][LABELS > 0]) < 0.015
 
 
-def test_aliasing_is_not_taken_for_a_pool():
+def test_aliasing_and_strong_noise_are_not_taken_for_a_pool():
+    assert scanned(False, 5)[1].metrics["bound_pool"] in ("none", "unclear")
     few = {
         "schedule": {"pulses": 130},
         "trajectory": {"spiral": {"arms": 18, "centre_arms": 9, "edge_arms": 18}},
