@@ -38,8 +38,8 @@ _B1_MARGIN = 0.025
 """A B1 this far beyond the dictionary moves T2 by about 5%."""
 _ONE_POOL = {
     "none": "The data show no bound pool{}, as in a phantom, so one pool was fitted.",
-    "unclear": "The data do not tell a bound pool from noise and aliasing{}, so one pool was fitted. If this is living tissue, "
-    "T1 and T2 read 10 to 20% low.",
+    "unclear": "The data do not tell a bound pool from noise and aliasing{}, so one pool was fitted. "
+    "If this is living tissue, T1 and T2 read 10 to 20% low.",
 }
 _TELLING_SHIFT = 0.05
 """About what repeated scans of one person differ by."""
