@@ -102,6 +102,12 @@ class DesignFields(ModelSpelling):
     """Under `scanner` the tissues have one, and its fraction is one more unknown."""
     max_duration_s: float | None = Field(default=None, gt=0)
     """Of the whole scan. Under `scanner`, the design uses all of it."""
+    te_ms: float = Field(default=2.0, ge=0, le=1000, json_schema_extra=_by_preset)
+    """From the centre of a pulse to the first sample: by default the scanner's shortest, and 2 under `paper`."""
+    noise_sd: float = Field(default=0.02, ge=0, le=1e6, json_schema_extra=_by_preset)
+    """The noise in one image, in the unit of `m0`: by default 0.05 under `scanner`, and 0.02 under `paper`."""
+    t2_weight: float = Field(default=12.02, ge=0, le=1e6, json_schema_extra=_by_preset)
+    """How much an error in T2 counts against one in T1: by default 45 in living tissue, and 12.02 under `paper`."""
     pulses: Pulses = Field(default=480, json_schema_extra=_by_preset)
     """By default 480, or as many as `start` has. Under `scanner`, enough to fill `max_duration_s` or the heartbeats."""
     flip_range_deg: tuple[Flip, Flip] = Field(default=(0, 73), json_schema_extra=_by_preset)

@@ -28,7 +28,7 @@ class ScoringFields(Spec):
     trajectory: TrajectorySpec = Field(default_factory=TrajectorySpec)
     """A spiral, or your own arms."""
     te_ms: float = Field(default=2.0, ge=0, le=1000)
-    """From the centre of a pulse to the first sample. Under the preset `scanner`, by default the shortest."""
+    """From the centre of a pulse to the first sample."""
     dictionary: DictionarySpec = Field(default_factory=DictionarySpec)
     """The values that a voxel can be matched to."""
     noise_sd: float = Field(default=0.02, ge=0, le=1e6)
