@@ -13,3 +13,11 @@ GOLDEN_SECTION = (math.sqrt(5) - 1) / 2
 
 USUAL_FIELD_T = 3.0
 """Where a field strength is needed and none is given."""
+
+FAT_PPM = -3.4
+"""The main line of fat, from that of water."""
+
+
+def fat_hz(field_strength: float, gamma: float = GAMMA_HZ_PER_T) -> float:
+    """How far fat is off resonance at a field in tesla. It is negative."""
+    return 1e-6 * FAT_PPM * field_strength * gamma

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from spinsmith_kernels.base.constants import GAMMA_HZ_PER_T
+from spinsmith_kernels.base.constants import GAMMA_HZ_PER_T, USUAL_FIELD_T
 from spinsmith_kernels.base.errors import FieldError
 from spinsmith_kernels.hardware.gradients import GradientSystem
 
@@ -36,12 +36,15 @@ class Hardware:
     max_adc_segment_samples: int = 8192
     gamma: float = GAMMA_HZ_PER_T
     """In hertz per tesla."""
+    field_strength: float = USUAL_FIELD_T
+    """It sets how far fat is off resonance."""
 
     def __post_init__(self) -> None:
         for name, most, unit in (
             ("max_gradient", 10, "T/m"),
             ("max_b1", MOST_B1, "T"),
             ("gradient_raster", 1e-4, "s"),
+            ("field_strength", 30, "T"),
         ):
             if not 0 < getattr(self, name) <= most:
                 raise ValueError(f"{name} is {getattr(self, name):g}; give up to {most:g}, in {unit}")

@@ -96,7 +96,7 @@ class Scanner(Section):
         )
         limits = self.max_gradient_mt_per_m / 1e3, self.max_slew_t_per_m_per_s, self.max_b1_ut / 1e6
         times = raster, rf_raster, adc_raster, rf_dead_time, ringdown, adc_dead_time
-        return Hardware(*limits, *times, self.max_adc_segment_samples, self.gamma)
+        return Hardware(*limits, *times, self.max_adc_segment_samples, self.gamma, self.field_strength_t)
 
     @property
     def gradients(self) -> GradientSystem:

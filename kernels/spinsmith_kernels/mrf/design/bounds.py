@@ -59,7 +59,7 @@ class ScheduleBounds:
     flip: tuple[float, float]
     phase: tuple[float, float]
     tr: tuple[float, float]
-    te: float
+    te: float | FloatArray
     duration: float = np.inf
     flip_step: float = np.inf
     """The largest change of flip angle from one pulse to the next."""

@@ -53,7 +53,9 @@ class Plan:
     def scan(self, design: TimedSchedule) -> Scan:
         """How a design is played when it is scored."""
         timeline = self.protocol_of(design).timeline(design) if self.problem.protocol else None
-        return Scan(design, timeline, self.problem.initial_mz)
+        return Scan(
+            design, timeline, self.problem.initial_mz, field_strength=self.problem.scanner.field_strength
+        )
 
     def standard(self, design: TimedSchedule) -> Scan:
         """The standard schedule to show beside a design: as long in time with a protocol, and else in pulses."""
@@ -114,19 +116,16 @@ class Plan:
             raise FieldError("max_duration_s", f"is too short: {least_s}; raise it, or lower pulses")
         if self.playable:
             flip, tr = self._playable_flips(self.playable), self._playable_trs(self.playable)
-        bounds = ScheduleBounds(pulses, flip, problem.phase_range, tr, problem.te, duration, step)
+        bounds = ScheduleBounds(pulses, flip, problem.phase_range, tr, problem.echo_times, duration, step)
         if not (problem.protocol or problem.max_relative_rf_power):
             return bounds
-        least = self._constant(flip[0], tr[0])
+        least = problem.constant(flip[0], tr[0])
         self._check_protocol(least)
         timeline = self.protocol.timeline(least)
         budgets = self._budgets(least, timeline)
         return replace(
             bounds, timings=self._timing_ranges, budgets=budgets, power=self._power(least, timeline)
         )
-
-    def _constant(self, flip: float, tr: float) -> Schedule:
-        return Schedule(*np.outer([flip, 0.0, tr, self.problem.te], np.ones(self.problem.pulses)))
 
     def _check_protocol(self, least: Schedule) -> None:
         self.protocol.check(least)
@@ -148,15 +147,17 @@ class Plan:
 
     def _playable_trs(self, limits: Playable) -> tuple[float, float]:
         problem, step_ms = self.problem, 1e3 * self.tr_step
-        low, high, te_ms = map(milliseconds, (*problem.tr_range, problem.te))
+        low, high, te_ms, later_ms = map(
+            milliseconds, (*problem.tr_range, problem.te, problem.te + problem.te_step)
+        )
         if not limits.timed:
             self.warnings.append(
                 "Your trajectory has no timing, so nothing checks that it fits the TRs. "
                 "Add field_of_view_mm and dwell_us."
             )
-        elif te_ms < limits.te_ms - 1e-9 or off_raster(te_ms, step_ms):
+        elif te_ms < limits.te_ms - 1e-9 or off_raster(np.array([te_ms, later_ms]), step_ms).any():
             self._unplayable(f"its TEs are multiples of {step_ms:g} ms from {limits.te_ms:g} ms on")
-        needed = limits.tr_ms(te_ms) if limits.timed else low
+        needed = limits.tr_ms(later_ms) if limits.timed else low
         least = round(math.ceil(max(low, needed) / step_ms - 1e-6) * step_ms, 9)
         plays = self.protocol.shots + self.protocol.dummies
         if least > high or plays * problem.pulses * least > 1e3 * (problem.max_duration or math.inf) + 1e-6:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from spinsmith_kernels.base.constants import fat_hz
 from spinsmith_kernels.hardware.scanner import Hardware
 from spinsmith_kernels.mrf.design.brain import BRAIN_TISSUES
 from spinsmith_kernels.mrf.design.organs import PUBLISHED
@@ -14,7 +15,7 @@ from spinsmith_kernels.mrf.design.phantom import Tissue
 from spinsmith_kernels.mrf.design.playable import playable
 from spinsmith_kernels.mrf.design.problem import SequenceProblem, milliseconds
 from spinsmith_kernels.mrf.scan.protocol import ScanProtocol
-from spinsmith_kernels.mrf.scan.schedule import MAX_PULSES, MIN_PULSES, Schedule, standard_schedule
+from spinsmith_kernels.mrf.scan.schedule import MAX_PULSES, MIN_PULSES, standard_schedule
 from spinsmith_kernels.mrf.scan.spiral import Spiral, golden_step
 from spinsmith_kernels.mrf.tissues import TYPICAL_BOUND_FRACTION
 
@@ -44,7 +45,10 @@ _FLUID_T2 = 0.25
 """In seconds. Only blood and other fluids have a longer T2."""
 _LONGEST_TR_MS = 100.0
 _FILLED = 0.82
-"""Of the time, by pulses at the shortest TR. The rest goes to pauses, which serve better than pulses of no flip."""
+"""Of the time, by pulses at the shortest TR, if TRs may grow or preparations have open times to spend the rest."""
+_FAT_TURNS, _LONGEST_TE_STEP = 0.25, 1.2e-3
+"""Fat turns so far between the two echo times. Half a turn would halve the noise's variance where there is fat, but
+lengthen every TR twice as much. Under 1.5 T the step is cut short, as fat there hardly blurs."""
 _EVALUATIONS = {"maps": 2000, "precision": 10_000}
 """On the signal model: about 50 and 15 CPU seconds of search."""
 _EVALUATIONS_PER_MEMBER = {"maps": 2000, "precision": 10_000, "paper": 10_000}
@@ -75,15 +79,13 @@ def with_preset(problem: SequenceProblem, stated: Collection[str]) -> SequencePr
             }
             weights = _WITH_B1 if problem.unknowns else {"aliasing_weights": _ALIASING_WEIGHTS}
             problem = unless_stated(**robust, **weights, trial=True)
-        shortest = limits.tr_ms(milliseconds(problem.te))
-        longest = (
-            shortest if problem.protocol and problem.protocol.beat_pulses else max(_LONGEST_TR_MS, shortest)
-        )
+        if problem.has_pool and limits.timed and not (problem.start or {"te", "tr_range"} & {*stated}):
+            problem = unless_stated(te_step=_te_step(problem.scanner))
+        shortest = limits.tr_ms(milliseconds(problem.te + problem.te_step)) / 1000
         flip = min(_MAX_FLIP_DEG, math.floor(_B1_SHARE * limits.flip_deg))
-        problem = unless_stated(
-            tr_range=(shortest / 1000, longest / 1000), flip_range=(0.0, math.radians(flip))
-        )
-        problem = unless_stated(pulses=_filling_pulses(problem, max(shortest / 1000, problem.tr_range[0])))
+        problem = unless_stated(tr_range=(shortest, shortest), flip_range=(0.0, math.radians(flip)))
+        problem = unless_stated(pulses=_filling_pulses(problem, max(shortest, problem.tr_range[0])))
+        problem = unless_stated(tr_range=_tr_range(problem, shortest))
     if problem.protocol and problem.protocol.beat_pulses:
         problem = unless_stated(pulses=_heartbeat_pulses(problem, problem.protocol))
     if problem.preset == "scanner" and problem.max_relative_rf_power is None:
@@ -109,9 +111,7 @@ def usual_bound_fraction(t2: float, fraction: float = TYPICAL_BOUND_FRACTION) ->
 def _b1_rms(problem: SequenceProblem) -> float:
     """The usual limit, unless the user's own preparations and flips leave no room under it."""
     assert problem.protocol is not None
-    least = Schedule(
-        *np.outer([problem.flip_range[0], 0.0, problem.tr_range[0], problem.te], np.ones(problem.pulses))
-    )
+    least = problem.constant(problem.flip_range[0], problem.tr_range[0])
     needed = problem.protocol.timeline(least).rms_hz / problem.scanner.gamma
     return max(_B1_RMS_UT, math.ceil(1e7 * _B1_RMS_ROOM * needed) / 10) / 1e6
 
@@ -139,11 +139,47 @@ def _heartbeat_pulses(problem: SequenceProblem, protocol: ScanProtocol) -> int:
     return each * max(min(beats, MAX_PULSES // each), math.ceil(MIN_PULSES / each))
 
 
-def _filling_pulses(problem: SequenceProblem, tr: float) -> int:
+def _te_step(scanner: Hardware) -> float:
+    step = min(_FAT_TURNS / -fat_hz(scanner.field_strength, scanner.gamma), _LONGEST_TE_STEP)
+    return milliseconds(max(round(step / scanner.gradient_raster), 1) * scanner.gradient_raster) / 1e3
+
+
+def _train_duration(problem: SequenceProblem) -> float | None:
+    """What the TRs of one shot are to fill, if anything."""
     if not problem.max_duration or not (protocol := problem.protocol) or protocol.beat_pulses:
-        return problem.pulses
-    least = max(MIN_PULSES, *(p.before + 1 for p in protocol.preparations), 0)
-    schedule, plays = standard_schedule(least), protocol.shots + protocol.dummies
+        return None
+    schedule, plays = standard_schedule(_least_pulses(protocol)), protocol.shots + protocol.dummies
     left = (problem.max_duration - protocol.timeline(schedule).duration) / plays + schedule.duration
-    share = _FILLED if problem.tr_range[1] > tr / _FILLED else 1.0
-    return int(np.clip(share * left / tr, least, max(least, _LONGEST_DEFAULT)))
+    if problem.tr_range[1] > problem.tr_range[0] / _FILLED:
+        return _FILLED * left
+    delays = sum(each.delay is None for each in protocol.preparations) * problem.delay_range[1]
+    echoes = sum(each.kind == "t2" and not each.echo_time for each in protocol.preparations)
+    return max(_FILLED * left, left - (delays + echoes * problem.echo_time_range[1]) / 2)
+
+
+def _least_pulses(protocol: ScanProtocol) -> int:
+    return max(MIN_PULSES, *(p.before + 1 for p in protocol.preparations), 0)
+
+
+def _filling_pulses(problem: SequenceProblem, tr: float) -> int:
+    if (duration := _train_duration(problem)) is None or not problem.protocol:
+        return problem.pulses
+    least = _least_pulses(problem.protocol)
+    return int(np.clip(duration / tr, least, max(least, _LONGEST_DEFAULT)))
+
+
+def _tr_range(problem: SequenceProblem, shortest: float) -> tuple[float, float]:
+    """One TR for all pulses, unless the start has several.
+
+    Where TRs differ, echoes that have lived through different ones meet out of phase off resonance. A design that is
+    free to vary them gains nothing on resonance, and can read T2 a third too low at 30 Hz.
+    """
+    longest, raster = max(_LONGEST_TR_MS / 1000, shortest), problem.scanner.gradient_raster
+    if problem.start and not (problem.protocol and problem.protocol.beat_pulses):
+        if np.ptp(problem.start.tr):
+            return shortest, longest
+        tr = float(problem.start.tr[0])
+    else:
+        tr = (_train_duration(problem) or 0) / problem.pulses
+    tr = milliseconds(math.floor(min(max(tr, shortest), longest) / raster + 1e-6) * raster) / 1000
+    return tr, tr

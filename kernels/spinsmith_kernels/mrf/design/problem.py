@@ -3,15 +3,18 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Literal
 
-from spinsmith_kernels.base.arrays import IntArray
+import numpy as np
+
+from spinsmith_kernels.base.arrays import FloatArray, IntArray
 from spinsmith_kernels.hardware.scanner import Hardware
 from spinsmith_kernels.mrf.design.cost import Model
 from spinsmith_kernels.mrf.design.phantom import Phantom
 from spinsmith_kernels.mrf.scan.protocol import ScanProtocol
 from spinsmith_kernels.mrf.scan.sampling import OwnArms, first_arms
-from spinsmith_kernels.mrf.scan.schedule import INVERTED_MZ, MAX_PULSES, Schedule
+from spinsmith_kernels.mrf.scan.schedule import INVERTED_MZ, MAX_PULSES, Schedule, stepped_echo_times
 from spinsmith_kernels.mrf.scan.spiral import Spiral
 from spinsmith_kernels.mrf.tissues import Grid
 
@@ -44,6 +47,7 @@ class SequenceProblem:
     """The delays and echo times that it leaves open are designed. Without one, the slice is ideal."""
     initial_mz: float = INVERTED_MZ
     te: float = 2e-3
+    te_step: float = 0.0
     pulses: int = 480
     max_duration: float | None = None
     flip_range: tuple[float, float] = (0.0, math.radians(73))
@@ -88,10 +92,26 @@ class SequenceProblem:
         return any(tissue.bound_fraction for tissue in self.phantom.tissues)
 
     @property
+    def is_living(self) -> bool:
+        """Whether its trial has fat and an uneven B0 beside the pool. They need the times of the samples."""
+        return self.has_pool and self.has_real_pulses and self.arms.dwell is not None
+
+    @cached_property
+    def echo_times(self) -> FloatArray:
+        """Of each pulse."""
+        arms = self.arms.arms if isinstance(self.arms, Spiral) else len(self.arms.k)
+        return stepped_echo_times(self.te, self.te_step, self.pulses, arms)
+
+    @property
     def linearised(self) -> bool:
         """Whether the search runs on the signal model's linearised errors, and not on the paper's matching."""
         varied = self.b1_range or self.tissue_factors or self.aliasing_weights not in (None, (1, 1))
         return bool(self.protocol or self.objective == "precision" or self.unknowns or varied)
+
+    def constant(self, flip: float, tr: float) -> Schedule:
+        """The schedule of one flip angle and one TR."""
+        flips, phases, trs = np.outer([flip, 0.0, tr], np.ones(self.pulses))
+        return Schedule(flips, phases, trs, self.echo_times)
 
     def model(self) -> Model:
         """What a schedule is scored by."""

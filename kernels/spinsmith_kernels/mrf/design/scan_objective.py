@@ -155,8 +155,10 @@ class ScanObjective:
     def _parametrised(self) -> ParametrisedTimeline:
         """At the largest flips, which decide how the pulses are cut and how deep the slab is."""
         limits = self.limits
-        values = limits.flip[1], 0.0, limits.tr[0], limits.te
-        return self.protocol.parametrised(TimedSchedule(*np.outer(values, np.ones(limits.pulses))))
+        flip, phase, tr, te = (
+            np.full(limits.pulses, x) for x in (limits.flip[1], 0.0, limits.tr[0], limits.te)
+        )
+        return self.protocol.parametrised(TimedSchedule(flip, phase, tr, te))
 
     @cached_property
     def _steps(self) -> Steps:

@@ -110,7 +110,9 @@ class SequenceSearch:
         """The schedule to improve on."""
         if (given := self.problem.start) is None:
             return None
-        return TimedSchedule(given.flip, given.phase, given.tr, given.te, self.plan.bounds.timings[:, 0])
+        return TimedSchedule(
+            given.flip, given.phase, given.tr, self.problem.echo_times, self.plan.bounds.timings[:, 0]
+        )
 
     @property
     def space(self) -> Space:
@@ -147,9 +149,9 @@ class SequenceSearch:
         if isinstance(task, Rate | Try):
             timeline = self.plan.timeline(played := self.scan(task.name, task.design))
             if isinstance(task, Try):
-                scan = Scan(
-                    played.schedule, timeline, unknowns=() if task.name == STANDARD else self.problem.unknowns
-                )
+                unknowns = () if task.name == STANDARD else self.problem.unknowns
+                field_strength = self.problem.scanner.field_strength
+                scan = Scan(played.schedule, timeline, unknowns=unknowns, field_strength=field_strength)
                 return TrialScan(
                     task.name, trial_maps(self.problem, self.scorer.model(self.scorer.own_case), scan)
                 )

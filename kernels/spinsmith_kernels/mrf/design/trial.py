@@ -1,9 +1,9 @@
-"""A trial of a design: its scan with coils, noise and an uneven B1, reconstructed by the default method."""
+"""A trial of a design: its scan with coils, noise, uneven fields and fat, reconstructed by the default method."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.ndimage import binary_erosion
+from scipy.ndimage import binary_erosion, binary_fill_holes, distance_transform_edt
 
 from spinsmith_kernels.base.arrays import Float32Array, FloatArray
 from spinsmith_kernels.base.randomness import stream
@@ -23,6 +23,10 @@ _BRIGHT_SPOT = 0.4
 """The radius at which B1 has fallen by 63% of its range, over half the field of view: a head at 3 T."""
 _B1_LEVELS = 9
 """Each is simulated apart."""
+_B0_HZ_PER_T, _SINUS, _SINUS_RADIUS = (-10.0, 40.0), (0.35, 0.15), 0.25
+"""The range of the field in a shimmed head, and the place and size of its peak, over half the field of view."""
+_FAT_LAYER, _FAT_M0 = (0.01, 0.025), 0.9
+"""A layer of fat lies so far outside the object, over the field of view: 3 to 7.5 mm from a brain."""
 _REACH = 4.0
 """The fit may miss the tissues by this factor, which is beyond the 100% at which errors are capped."""
 _ACCURACY = 1e-3
@@ -40,7 +44,7 @@ class TrialScan:
 def trial_maps(problem: SequenceProblem, model: Model, scan: Scan) -> Float32Array:
     """Simulate the model's phantom, and reconstruct it. Every scan meets noise from the same seed.
 
-    A scan that does not measure B1 is given its map.
+    A scan that does not measure B1 is given its map, and every scan is given that of B0.
     """
     phantom, shape = model.phantom, (model.phantom.labels.shape[0], model.phantom.labels.shape[1])
     low, high = problem.b1_range or (1.0, 1.0)
@@ -49,15 +53,24 @@ def trial_maps(problem: SequenceProblem, model: Model, scan: Scan) -> Float32Arr
     b1 = low + (high - low) * np.round(spot * (_B1_LEVELS - 1)) / (_B1_LEVELS - 1)
     t1, t2, m0 = phantom_maps(phantom.labels, phantom.tissues)
     fractions = sum(tissue.bound_fraction * (phantom.labels == tissue.label) for tissue in phantom.tissues)
-    density = m0 * quadratic_phase(shape, phantom.edge_phase, phantom.direction)
-    truth = TrueMaps.of(t1, t2, density, b1, None, bound_fraction=fractions, **problem.pool_constants)
+    phase = quadratic_phase(shape, phantom.edge_phase, phantom.direction)
+    b0, fat, times = None, None, None
+    if problem.is_living:
+        sinus = np.exp(-((rows[:, None] - _SINUS[0]) ** 2 + (columns - _SINUS[1]) ** 2) / _SINUS_RADIUS**2)
+        b0 = problem.scanner.field_strength * (_B0_HZ_PER_T[0] + np.ptp(_B0_HZ_PER_T) * sinus)
+        away = distance_transform_edt(~binary_fill_holes(m0 > 0)) / max(shape)
+        fat = _FAT_M0 * ((away > _FAT_LAYER[0]) & (away <= _FAT_LAYER[1])) * phase
+        times = np.asarray(np.arange(model.trajectory.k.shape[1]) * (problem.arms.dwell or 0.0), float)
+    truth = TrueMaps.of(t1, t2, m0 * phase, b1, b0, bound_fraction=fractions, **problem.pool_constants)
+    truth = replace(truth, fat=fat)
     data = SimulatedKspace(
         scan=scan,
         framing=Framing(scan.frames),
         shape=shape,
         coils=problem.trial_coils,
         b1_map=None if "b1" in scan.unknowns else truth.tissues.b1[None],
-        path=ReadoutPath("trajectory", model.trajectory.k, model.trajectory.density),
+        path=ReadoutPath("trajectory", model.trajectory.k, model.trajectory.density, times),
+        b0_hz=None if b0 is None else b0[None],
         coil_maps=np.moveaxis(normalised(ring_of_coils(problem.trial_coils, shape))[0], 0, -1)[None],
         hides_coil_maps=problem.trial_coils > 1,
         truth=lambda index: truth,

@@ -1,11 +1,19 @@
 """The winner of a finished search, and how far it can be trusted."""
 
+import math
+
 import numpy as np
 
 from spinsmith_kernels.mrf.design.cost import Model
+from spinsmith_kernels.mrf.design.problem import SequenceProblem
 from spinsmith_kernels.mrf.design.scoring import STANDARD
 from spinsmith_kernels.mrf.design.sequence_search import START, DesignState, SequenceSearch
 from spinsmith_kernels.mrf.design.trial import errors_percent
+from spinsmith_kernels.mrf.scan.scan import Scan
+from spinsmith_kernels.mrf.signal.detuned import USUAL_OFFSET_HZ, PoorlyShimmed
+from spinsmith_kernels.mrf.signal.fisher import fitted_steps
+from spinsmith_kernels.mrf.signal.simulation import signal_model
+from spinsmith_kernels.mrf.tissues import TIMES, Tissues
 
 _AGREEMENT = 0.02
 """Rounding to the rasters and the fast model's own error stay under this share of the cost."""
@@ -41,12 +49,31 @@ class Verdict:
             self.warnings.append(
                 f"The RMS B1 is {rms:.2g} µT, which may break a SAR limit. Lower max_b1_rms_ut."
             )
+        if search.problem.has_real_pulses and math.isfinite(self.cost):
+            self._judge_shim(plan.scan(self.design), search.problem)
         maps = {trial.name: trial.maps for trial in state.trials}
         self.trial_maps = [maps[each] for each in (self.name, STANDARD) if maps]
         """Of the design, and of the standard schedule; none without a trial."""
         if maps:
             self._judge_trial(search.scorer.model(search.scorer.own_case))
         self._judge_search(search, state)
+
+    def _judge_shim(self, scan: Scan, problem: SequenceProblem) -> None:
+        rows = [(t.t1, t.t2, t.bound_fraction) for t in problem.phantom.tissues if t.weight]
+        t1, t2, fractions = np.transpose(rows)
+        tissues = Tissues(t1, t2, bound_fraction=fractions, **problem.pool_constants)
+        names = (*TIMES, *problem.unknowns, *["bound_fraction"] * problem.has_pool)
+        steps = fitted_steps(signal_model(scan), tissues, names, PoorlyShimmed(scan).signals(tissues))
+        if (shift := 100 * np.abs(np.expm1(steps[:, :2].clip(max=1))).max()) > _MOST_BIAS_PERCENT:
+            self.warnings.append(
+                f"The design is sensitive to the field. {USUAL_OFFSET_HZ:g} Hz off resonance, as is usual in a head, "
+                f"its maps are about {shift:.0f}% off. "
+                + (
+                    "Give tr_range_ms one value."
+                    if np.ptp(self.design.tr)
+                    else "Move its preparations into pauses."
+                )
+            )
 
     def _judge_trial(self, model: Model) -> None:
         self.tissue_errors = np.array([errors_percent(model, each) for each in self.trial_maps])

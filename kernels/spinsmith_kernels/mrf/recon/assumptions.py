@@ -6,10 +6,12 @@ import numpy as np
 
 from spinsmith_kernels.mrf.recon.findings import Findings
 from spinsmith_kernels.mrf.recon.slice_fit import ONE_POOL
+from spinsmith_kernels.mrf.signal.detuned import USUAL_OFFSET_HZ, PoorlyShimmed
 from spinsmith_kernels.mrf.signal.simulation import signal_model
 from spinsmith_kernels.mrf.tissues import TIMES, TYPICAL_BOUND_FRACTION, Tissues
 
 LOW_B1 = "B1 is 10% lower"
+POOR_SHIM = f"The water is {USUAL_OFFSET_HZ:g} Hz off resonance"
 _FACTORS = {
     LOW_B1: ("b1", 0.9),
     "The pools exchange 30% more slowly": ("exchange_rate", 0.7),
@@ -49,8 +51,12 @@ def shifts(findings: Findings) -> dict[str, Shift]:
     }
     each = [assumed, *(assumed.changed(**values) for values in wrong.values())]
     truths = Tissues(**{name: np.concatenate([one.values[name] for one in each]) for name in assumed.values})
-    signals = steps.data.recorded(signal_model(steps.data.scan), findings.subspace.convention).signals(truths)
-    known = {n: np.repeat(assumed.values[n], len(each)) for n in table.names if n not in (*TIMES, *fitted)}
+    data, convention, titles = steps.data, findings.subspace.convention, [*wrong]
+    signals = data.recorded(signal_model(data.scan), convention).signals(truths)
+    if data.scan.has_real_pulses:
+        titles.append(POOR_SHIM)
+        signals = np.vstack([signals, data.recorded(PoorlyShimmed(data.scan), convention).signals(assumed)])
+    known = {n: np.repeat(assumed.values[n], len(signals)) for n in table.names if n not in (*TIMES, *fitted)}
     found = table.match(signals @ findings.subspace.basis.conj().T, **known)
     return {
         title: Shift(
@@ -58,5 +64,5 @@ def shifts(findings: Findings) -> dict[str, Shift]:
             float(found.t2[row] / found.t2[0] - 1),
             float(found.bound_fraction[row] - found.bound_fraction[0]) if findings.pool == "fitted" else None,
         )
-        for row, title in enumerate(wrong, 1)
+        for row, title in enumerate(titles, 1)
     }

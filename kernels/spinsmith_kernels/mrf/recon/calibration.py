@@ -34,6 +34,8 @@ class Gridded:
     """That of one value of `target`."""
     start: Complex64Array | None = None
     """Like `target`, but with less aliasing: from `Encoding.balanced`."""
+    explained: float = 0.0
+    """The part of `energy` that is explained by images which have been taken out of `target`."""
 
     @property
     def first_guess(self) -> Complex64Array:

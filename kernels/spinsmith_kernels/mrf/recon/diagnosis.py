@@ -6,13 +6,16 @@ import numpy as np
 from scipy.ndimage import distance_transform_edt
 
 from spinsmith_kernels.base.arrays import BoolArray, FloatArray
-from spinsmith_kernels.mrf.recon.assumptions import LOW_B1, shifts
+from spinsmith_kernels.base.constants import FAT_PPM
+from spinsmith_kernels.mrf.recon.assumptions import LOW_B1, POOR_SHIM, shifts
 from spinsmith_kernels.mrf.recon.field_maps import measured_b1, usable_b1
 from spinsmith_kernels.mrf.recon.findings import Findings
 from spinsmith_kernels.mrf.recon.kspace import Kspace
 from spinsmith_kernels.mrf.recon.measurability import BRAIN, by_sampling, by_signal
 from spinsmith_kernels.mrf.recon.off_resonance import MOST_TURNS
 from spinsmith_kernels.mrf.recon.options import DEFAULT_METHOD
+from spinsmith_kernels.mrf.recon.slice_fit import ONE_POOL
+from spinsmith_kernels.mrf.signal.detuned import USUAL_OFFSET_HZ, fat_times
 from spinsmith_kernels.mrf.tissues import TIMES, TYPICAL_BOUND_FRACTION
 
 _POOR_RESIDUAL = 0.3
@@ -36,7 +39,9 @@ _POOR_SUBSPACE = 0.01
 """Lost signal of 10% in amplitude."""
 _B1_MARGIN = 0.025
 """A B1 this far beyond the dictionary moves T2 by about 5%."""
-_ONE_POOL = {
+_FAT_T1, _FAT_T2, _LEAST_FAT_FIELD = (0.6, 1.25), (0.035, 0.16), 1.0
+"""Fat's T1 over its usual one, and its T2 in seconds. Under so many tesla, it is smeared by less than a voxel."""
+_WITHOUT_POOL = {
     "none": "The data show no bound pool{}, as in a phantom, so one pool was fitted.",
     "unclear": "The data do not tell a bound pool from noise and aliasing{}, so one pool was fitted. "
     "If this is living tissue, T1 and T2 read 10 to 20% low.",
@@ -68,7 +73,9 @@ class Diagnosis:
         self.shifts = {} if unmeasured else shifts(findings)
         """How far each wrong assumption would move the maps."""
         self._pool()
+        self._fat()
         self._assumed_b1()
+        self._shim()
         if isinstance(self._data, Kspace):
             self._kspace(self._data)
         if self._data.b1_map is not None:
@@ -83,11 +90,38 @@ class Diagnosis:
                 "and little in the data shows it. Across a head at 3 T, B1 varies by twice that."
             )
 
+    def _shim(self) -> None:
+        if (shift := self.shifts.get(POOR_SHIM)) and max(abs(shift.t1), abs(shift.t2)) > _TELLING_SHIFT:
+            (self.remarks if self._findings.pool in ONE_POOL else self.warnings).append(
+                f"This sequence is sensitive to the field. {USUAL_OFFSET_HZ:g} Hz off resonance, as is usual in a "
+                f"head, T1 reads {shift.t1:+.0%} and T2 {shift.t2:+.0%} off, and b0_hz does not correct that. "
+                "A sequence with one TR for all pulses is hardly affected."
+            )
+
+    def _fat(self) -> None:
+        findings, scan = self._findings, self._data.scan
+        if kinds := [each.fat for each in findings.slices if each.fat]:
+            fields = " or ".join(sorted({f"{kind.field_strength:g}" for kind in kinds}))
+            self.remarks.append(
+                f"The scan tells fat from water, so the maps are the water's, beside fat_fraction. Fat is taken as one "
+                f"line, {-FAT_PPM:g} ppm below water at {fields} T. To fit them as one, set separate_fat to false."
+            )
+        elif findings.pool not in ONE_POOL:
+            t1, t2 = (findings.volumes[name][self._inside] for name in TIMES)
+            t1 = t1 / fat_times(scan.field_strength)[0]
+            is_fat = (t1 > _FAT_T1[0]) & (t1 < _FAT_T1[1]) & (t2 > _FAT_T2[0]) & (t2 < _FAT_T2[1])
+            if scan.field_strength >= _LEAST_FAT_FIELD and is_fat.sum() > _FEW_VOXELS * len(t1):
+                self.warnings.append(
+                    f"{is_fat.mean():.0%} of the object has the times of fat, which was not separated. A spiral smears "
+                    "it, so T1 and T2 can be far off within a centimetre of it. To tell fat from water, a scan needs "
+                    "one TR and two echo times, as a default design has, or pulses that saturate fat."
+                )
+
     def _pool(self) -> None:
         findings, steps = self._findings, self._findings.reconstruction
         is_told = steps.options.pool.fraction == "auto"
         if findings.subspace.pool in ("fitted", "typical"):
-            for use, text in _ONE_POOL.items():
+            for use, text in _WITHOUT_POOL.items():
                 if lacking := [str(each.index) for each in findings.slices if each.maps.pool == use]:
                     where = "" if len(lacking) == len(findings.slices) else f" in slice {', '.join(lacking)}"
                     self.remarks.append(f"{text.format(where)} To fit two, set bound_pool.detect to false.")

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
+from scipy.linalg import eigvalsh_tridiagonal
 
 from spinsmith_kernels.base.arrays import Complex64Array, FloatArray, IntArray
 from spinsmith_kernels.mrf.recon.off_resonance import OffResonance, Segment
@@ -28,7 +29,7 @@ _TOLERANCE = 1e-6
 """Of the NUFFTs: the precision of the single-precision images that they give."""
 _VALUES_AT_ONCE = 1 << 22
 """64 MB in double precision."""
-_POWER_ITERATIONS = 20
+_LANCZOS_STEPS = 8
 """The norm is then low by a few per cent at most, and accelerated steps stay stable up to a third too long."""
 _LEAST_VISITS, _ARM_DAMPING = 3, 0.05
 """A fit needs a visit for each strong coefficient. It is damped where an arm has under 5% of its share of one."""
@@ -102,15 +103,19 @@ class Encoding:
     def norm(
         self, rng: np.random.Generator, within: Callable[[Operator], Operator] = lambda normal: normal
     ) -> float:
-        """The largest eigenvalue of `normal` for one uniform coil, `within` any other operators, by power iteration.
+        """The largest eigenvalue of `normal` for one uniform coil, `within` any other operators, by Lanczos's method.
 
         It bounds that of any coils whose squared maps sum to at most 1.
         """
         normal = within(self.normal(np.ones((1, *self.shape), np.complex64)))
         images = rng.standard_normal((len(self.basis), *self.shape), np.float32).astype(np.complex64)
-        for _ in range(_POWER_ITERATIONS):
-            images = normal(images / np.linalg.norm(images))
-        return float(np.linalg.norm(images))
+        before, diagonal, beside = np.zeros_like(images), list[float](), [float(np.linalg.norm(images))]
+        while len(diagonal) < _LANCZOS_STEPS and beside[-1]:
+            before, images = (unit := images / beside[-1]), normal(unit) - beside[-1] * before
+            diagonal.append(float(np.vdot(unit, images).real))
+            images -= diagonal[-1] * unit
+            beside.append(float(np.linalg.norm(images)))
+        return float(eigvalsh_tridiagonal(diagonal, beside[1:-1])[-1])
 
     @cached_property
     def _frames(self) -> list[IntArray]:

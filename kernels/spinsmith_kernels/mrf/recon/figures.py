@@ -24,6 +24,7 @@ LOOKS = {
     "t2": ("T2, ms", 1000, "navia"),
     "proton_density": ("Proton density", 1, "gray"),
     "bound_fraction": ("Bound fraction", 1, "magma"),
+    "fat_fraction": ("Fat fraction", 1, "afmhot"),
     "t1_sd": ("SD of T1, %", 100, "viridis"),
     "t2_sd": ("SD of T2, %", 100, "viridis"),
     "bound_fraction_sd": ("SD of the bound fraction", 1, "viridis"),
@@ -32,7 +33,7 @@ LOOKS = {
     "misfit": ("Misfit, %", 100, "inferno"),
 }
 """Each map's title, the factor from SI to its unit, and its colours."""
-_MAIN_MAPS = "t1", "t2", "proton_density", "bound_fraction"
+_MAIN_MAPS = "t1", "t2", "proton_density", "bound_fraction", "fat_fraction"
 _SD_REACH = 3.0
 """Times the median. Fluid's deviations would take up the scale."""
 
@@ -86,7 +87,8 @@ def drawn_maps(volumes: Volumes, names: Sequence[str], spare: int = 0) -> MapPan
     panels = MapPanels(max(len(names) + spare, _COLUMNS), inside.shape)
     for name in names:
         title, factor, colours = LOOKS[name]
-        shown = np.ma.masked_array(factor * volumes[name], ~inside | np.isnan(volumes[name]))
+        hidden = ~inside & (name != "fat_fraction") | np.isnan(volumes[name])
+        shown = np.ma.masked_array(factor * volumes[name], hidden)
         norm = _scale(name, shown.compressed())
         bar = panels.add(title, shown, colour_map(colours), norm, "max" if norm.vmin == 0 else "both")
         if isinstance(norm, LogNorm):
@@ -102,6 +104,8 @@ def drawn_maps(volumes: Volumes, names: Sequence[str], spare: int = 0) -> MapPan
 
 def _scale(name: str, values: NDArray[Any]) -> Normalize:
     low, high = np.percentile(values.astype(float), [1, 99]) if values.size else (1.0, 1.0)
+    if name == "fat_fraction":
+        return Normalize(0, 1)
     if name.endswith("_sd") and values.size:
         high = min(high, _SD_REACH * np.median(values))
     if name in ("proton_density", "misfit", "bound_fraction") or name.endswith("_sd"):

@@ -75,6 +75,8 @@ class Findings:
         none = np.zeros(data.shape).ravel()
         if self.pool == "fitted":
             volumes["bound_fraction"] = stacked(each.values.get("bound_fraction", none) for each in maps)
+        if self.subspace.fat_rows is not None:
+            volumes["fat_fraction"] = stacked(np.asarray(each.fat_fraction) for each in maps)
         for name in self.fitted:
             volumes[f"{name}_sd"] = np.where(
                 density != 0, stacked(each.deviations.get(name, none) for each in maps), 0

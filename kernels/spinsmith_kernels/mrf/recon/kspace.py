@@ -1,5 +1,6 @@
 """The data of a reconstruction, if they are samples along a trajectory."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -10,7 +11,7 @@ from numpy.typing import NDArray
 
 from spinsmith_kernels.base.arrays import BoolArray, Complex64Array, ComplexArray, Float32Array, FloatArray
 from spinsmith_kernels.base.errors import FieldError
-from spinsmith_kernels.mrf.recon.calibration import Gridded, grid_slice
+from spinsmith_kernels.mrf.recon.calibration import Gridded, grid_slice, inverse_gain
 from spinsmith_kernels.mrf.recon.coils import normalised, ring_of_coils
 from spinsmith_kernels.mrf.recon.encoding import Encoding, Operator
 from spinsmith_kernels.mrf.recon.field_maps import usable_b0
@@ -29,6 +30,8 @@ from spinsmith_kernels.mrf.tissues import Tissues
 
 _RESIDUAL_ACCURACY = 3e-4
 """That of a scan at 70 dB, and loose enough for single precision."""
+_OF_THE_NOISE = 0.05
+"""A noisier scan is simulated only to this share of its noise, which adds 0.25% to the residual's energy."""
 _CLEARLY_SHARPER = 1.05
 """A reading that may only move or mirror the image must sharpen it by this. Moving it changes its focus by 2%."""
 _AS_STORED = Reading()
@@ -58,6 +61,12 @@ class Kspace(Recording):
     def estimates_coil_maps(self) -> bool:
         """Whether the sensitivities come from the data."""
         return self.coils > 1 and self.coil_maps is None
+
+    @cached_property
+    def has_segments(self) -> bool:
+        """Whether a B0 map is likely to need time segments, which multiply the work, and not just a blur."""
+        whole = self.blur(None if self.b0_hz is None else self.b0_hz[0])
+        return bool(whole and not SpiralBlur.of(replace(whole, times=whole.times[:1]), self.sampling.k))
 
     @property
     def readings(self) -> list[Reading]:
@@ -135,23 +144,31 @@ class Kspace(Recording):
         encoding, blur = self._encoding(work.index, subspace)
         seen = work.data.sensitivities(self._known_maps(work.index))
         tissues, density = Tissues(**maps.values), maps.density.reshape(self.shape)
+        whole = sum(map(energy, coils))
+        noise = (work.data.sample_noise or 0.0) * math.sqrt(coils.size / (whole or 1.0))
+        accuracy = max(_OF_THE_NOISE * min(noise, 1.0), _RESIDUAL_ACCURACY)
         if subspace.table is None or subspace.wide is None:
             scan = (
                 tissues.reshape(*self.shape),
                 density,
                 seen,
                 _RESIDUAL_ACCURACY,
-                self._off_resonance(work.index),
+                self._off_resonance(work.index, subspace),
             )
             modelled = iter(coil_samples(model, self.sampling, *scan))
         else:
-            rows, mixing = _strongest(subspace.table.coefficients(tissues) * maps.density[:, None])
+            voxels, basis = subspace.table.coefficients(tissues) * maps.density[:, None], subspace.wide
+            if work.fat is not None:
+                factor = work.data.scale * inverse_gain(self.gain(work.index, work.data)).astype(np.float32)
+                taken = (work.fat.taken * factor).reshape(len(work.fat.taken), -1).T
+                voxels, basis = np.hstack([voxels, taken]), np.vstack([basis, subspace.with_fat().basis])
+            rows, mixing = _strongest(voxels, accuracy)
             images = rows.reshape(-1, *self.shape)
             images = blur.forward(images) if blur else images
-            wide = replace(encoding, basis=mixing @ subspace.wide)
+            wide = replace(encoding, basis=mixing @ basis)
             modelled = (wide.forward(images * coil.astype(np.complex64), _RESIDUAL_ACCURACY) for coil in seen)
         unexplained = sum(energy(a - b) for a, b in zip(coils, modelled, strict=True))
-        return Residual(sum(map(energy, coils)), unexplained, coils.size)
+        return Residual(whole, unexplained, coils.size)
 
     def sensitivities(self, index: int) -> Complex64Array:
         """The maps (coils, rows, columns) that were given; without any, those of a ring of loops."""
@@ -164,8 +181,8 @@ class Kspace(Recording):
         """What a map of off-resonance does to the readouts. Only the differences between their TEs add to it."""
         if hz is None or self.path.times is None:
             return None
-        echoes = self.framing.per_frame(self.scan.echo_times)
-        later = echoes - echoes[0] if np.ptp(echoes) > 1e-7 else np.zeros(1)
+        offsets = self.echo_offsets
+        later = offsets - offsets[0] if offsets.any() else np.zeros(1)
         return OffResonance(usable_b0(hz), later[:, None] + self.path.times)
 
     @property
@@ -182,15 +199,17 @@ class Kspace(Recording):
     def _known_maps(self, index: int) -> Complex64Array | None:
         return None if self.estimates_coil_maps else self.sensitivities(index)
 
-    def _off_resonance(self, index: int) -> OffResonance | None:
-        return self.blur(None if self.b0_hz is None else slice_of(self.b0_hz, index))
+    def _off_resonance(self, index: int, subspace: Subspace) -> OffResonance | None:
+        """The rows for fat hold the differences between TEs, so beside them the map acts within a readout alone."""
+        whole = self.blur(None if self.b0_hz is None else slice_of(self.b0_hz, index))
+        return whole if whole is None or subspace.fat_rows is None else replace(whole, times=whole.times[:1])
 
     def _encoding(self, index: int, subspace: Subspace) -> tuple[Encoding, SpiralBlur | None]:
         """With any blur that comes before it. The last is kept, since its normal operator takes long to build."""
         key = None if self.b0_hz is None else index
         if not (self._kept and self._kept[0] == key and np.array_equal(self._kept[1].basis, subspace.basis)):
             assert subspace.weights is not None
-            exact, weights = self._off_resonance(index), subspace.weights.astype(float)
+            exact, weights = self._off_resonance(index, subspace), subspace.weights.astype(float)
             blur = SpiralBlur.of(exact, self.sampling.k) if exact else None
             self._kept = (
                 key,
@@ -216,10 +235,10 @@ def _blurred(blur: SpiralBlur | None, normal: Operator) -> Operator:
     return (lambda images: blur.adjoint(normal(blur.forward(images)))) if blur else normal
 
 
-def _strongest(voxels: Complex64Array) -> tuple[Complex64Array, Complex64Array]:
-    """The few images (count, voxels) and rows (count, rank) whose product is `voxels`, to the residual's accuracy."""
+def _strongest(voxels: Complex64Array, accuracy: float) -> tuple[Complex64Array, Complex64Array]:
+    """The few images (count, voxels) and rows (count, rank) whose product is `voxels`, to an `accuracy`."""
     precise = voxels.astype(complex)
     energies, vectors = np.linalg.eigh(precise.conj().T @ precise)
-    weak = np.count_nonzero(np.cumsum(energies[:-1]) <= _RESIDUAL_ACCURACY**2 * energies.sum())
+    weak = np.count_nonzero(np.cumsum(energies[:-1]) <= accuracy**2 * energies.sum())
     kept = vectors[:, weak:].astype(np.complex64)
     return kept.T @ voxels.T, kept.conj().T

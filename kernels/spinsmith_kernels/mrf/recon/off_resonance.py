@@ -35,6 +35,7 @@ class OffResonance:
 
     hz: FloatArray
     times: FloatArray
+    accuracy: float = _ACCURACY
 
     @cached_property
     def segments(self) -> list[Segment]:
@@ -63,7 +64,7 @@ class OffResonance:
             nodes = knots.mean() + np.ptp(knots) / 2 * np.polynomial.legendre.leggauss(count)[0]
             terms = weights * np.exp(-2j * np.pi * np.outer(frequencies, nodes))
             shares = np.linalg.lstsq(terms, exact, rcond=1e-4)[0]
-            if np.linalg.norm(terms @ shares - exact) <= _ACCURACY * np.sqrt(_KNOTS):
+            if np.linalg.norm(terms @ shares - exact) <= self.accuracy * np.sqrt(_KNOTS):
                 break
         return [
             Segment(

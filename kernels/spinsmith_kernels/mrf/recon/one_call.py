@@ -63,6 +63,8 @@ class Maps:
     bound_fraction: FloatArray | None = None
     """The bound pool's share of all protons, if it was fitted. `t1` is then the observed T1."""
     bound_fraction_sd: FloatArray | None = None
+    fat_fraction: FloatArray | None = None
+    """Fat's share of the free protons, if the scan tells it. All other maps are then the water's."""
 
     def plot(self) -> "Figure":
         """A Matplotlib figure of T1, T2, the proton density and any fitted fractions."""
@@ -85,6 +87,7 @@ def reconstruct(
     t1_range: tuple[float, float] | None = None,
     t2_range: tuple[float, float] | None = None,
     bound_fraction: Literal["auto", "fit"] | float = "auto",
+    separate_fat: bool = True,
     smoothing: float | None = None,
     max_iterations: int | None = None,
     progress: Callable[[float], None] | None = None,
@@ -100,7 +103,7 @@ def reconstruct(
     the weight of the spatial prior, by default 0.6. `progress` is called with the share of the work that is done.
 
     The `bound_fraction` is fitted if the data show a bound pool, or with "fit" in any case. A number holds for every
-    voxel, and 0 leaves the pool out.
+    voxel, and 0 leaves the pool out. With `separate_fat`, fat is taken from the water if the scan tells them apart.
     """
     tell = progress or (lambda share: None)
     chosen = {"smoothing": smoothing, "max_iterations": max_iterations}
@@ -115,6 +118,7 @@ def reconstruct(
         options = ReconOptions(
             chosen={name: value for name, value in chosen.items() if value is not None},
             pool=BoundPool(bound_fraction),
+            separate_fat=separate_fat,
         )
         steps = Reconstruction(data, _space(t1_range, t2_range), options)
         tell(0.0)

@@ -72,6 +72,7 @@ class ReconOptions:
     """Any of the `SolverSettings`."""
     seed: int = 0
     pool: BoundPool = BoundPool()
+    separate_fat: bool = True
 
     @property
     def unused(self) -> list[str]:

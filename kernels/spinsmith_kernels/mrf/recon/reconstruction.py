@@ -19,6 +19,8 @@ from spinsmith_kernels.mrf.recon import faint, solvers
 from spinsmith_kernels.mrf.recon.b1_fit import FITTED_B1, encodes_b1
 from spinsmith_kernels.mrf.recon.compressed_dictionary import AtomBlock, Dictionary, build_block
 from spinsmith_kernels.mrf.recon.continuous_match import CoefficientTable, SubspaceModel
+from spinsmith_kernels.mrf.recon.fat_basis import fat_rows
+from spinsmith_kernels.mrf.recon.fat_separation import separated
 from spinsmith_kernels.mrf.recon.field_maps import b1_axis
 from spinsmith_kernels.mrf.recon.kspace import Kspace
 from spinsmith_kernels.mrf.recon.options import DEFAULT_METHOD, ReconOptions, SolverSettings
@@ -43,12 +45,12 @@ from spinsmith_kernels.mrf.recon.subspace import (
     BASIS_VALUES,
     MOST_RANK,
     RANK_LOSS,
-    WIDE_LOSS,
     atom_basis,
     least_rank,
     solver_rank,
     temporal_basis,
     tissue_basis,
+    wide_rank,
     widened,
 )
 from spinsmith_kernels.mrf.recon.voxel_fit import VoxelFit
@@ -68,6 +70,8 @@ _TOLERABLE_LOSS = 1e-3
 _FALSE_POOL = 1.005
 """A pool that aliasing has mimicked adds 2% or more to the residual's energy. A true one lowers it, but hardly if
 something else fills the residual, such as much fluid beyond the dictionary."""
+_FAT_CHANGE = 0.01
+"""At this change in an iteration, fat is first taken out. Waiting longer costs iterations, and changes no map."""
 _NARROWING_VOXELS = 4096
 """Drawn by their energy, so any tissue with 0.1% of it is likely among them."""
 _NARROW_LOSS = 2e-4
@@ -100,6 +104,9 @@ class Reconstruction:
         )
         """Whether the method does more to the data than grid them."""
         self.most_rank = min(data.framing.frames, space.size, MAX_COEFFICIENTS // math.prod(data.shape))
+        self.seeks_fat = (
+            options.separate_fat and self.is_continuous and data.scan.has_real_pulses and not self.is_series
+        )
         self._blurs = isinstance(data, Kspace) and data.b0_hz is not None
         self._tables: dict[bool, SignalModel] = {}
 
@@ -149,7 +156,7 @@ class Reconstruction:
         basis, losses = self._basis(model, space, rng)
         pool: PoolUse = "given" if "bound_fraction" in space.axes else "none"
         if self.is_continuous:
-            wide = basis = np.ascontiguousarray(basis[: max(least_rank(losses, WIDE_LOSS), rank or 0)])
+            wide = basis = np.ascontiguousarray(basis[: max(wide_rank(losses), rank or 0)])
             if self.fits_pool:
                 wide = basis = widened(
                     basis, model, self._pooled(space), np.random.default_rng(self.options.seed)
@@ -162,9 +169,11 @@ class Reconstruction:
         rank = rank or least_rank(losses, _ATOMS_LOSS)
         basis, loss = np.ascontiguousarray(basis[:rank]), float(losses[:rank][-1])
         subspace = Subspace(basis, loss, convention, data.weights(), 1.0, wide, table, fits_b1, reading, pool)
+        if self.seeks_fat:
+            subspace = replace(subspace, fat_rows=fat_rows(data, model, basis, convention))
         if not self.iterates or self._blurs or self.narrows(subspace):
             return subspace
-        return replace(subspace, norm=data.norm(0, subspace, rng))
+        return replace(subspace, norm=data.norm(0, subspace.with_fat(), rng))
 
     def build_blocks(self, subspace: Subspace, runs: list[tuple[int, int]]) -> list[AtomBlock]:
         """Simulate and compress some runs of atoms."""
@@ -172,15 +181,15 @@ class Reconstruction:
 
     def calibrate(self, subspace: Subspace, index: int) -> SliceInWork:
         """Bring a slice's data into the subspace. That is all that the matched filter does to them."""
-        data = self.data.grid(index, subspace, self.options)
+        data = self.data.grid(index, subspace.with_fat(), self.options)
         if not (self.iterates and data.target.any()):
-            return _lightened(SliceInWork(index, data, SolverState(data.target), Convergence(), settled=True))
+            work = SliceInWork(index, data, SolverState(data.target), Convergence(), settled=True)
+            return self._settled(subspace, work)
         start = data.first_guess if self.options.method == DEFAULT_METHOD else np.zeros_like(data.target)
         work = SliceInWork(index, data, SolverState(start), Convergence(), settled=False)
         if self._blurs and not self.narrows(subspace):
-            work = replace(
-                work, norm=self.data.norm(index, subspace, np.random.default_rng([self.options.seed, index]))
-            )
+            rng = np.random.default_rng([self.options.seed, index])
+            work = replace(work, norm=self.data.norm(index, subspace.with_fat(), rng))
         return work
 
     def narrow(
@@ -214,9 +223,10 @@ class Reconstruction:
         if work.settled:
             return work
         largest = solvers.largest_singular_value(work.data.target)
-        work = replace(work, noise_share=work.data.noise * math.sqrt(work.data.target[0].size) / largest)
+        if work.fat is None:
+            work = replace(work, noise_share=work.data.noise * math.sqrt(work.data.target[0].size) / largest)
         settings, iterate = self.settings((work.own or subspace).loss, work.noise_share), work.iterate
-        step = self._iteration(work.own or subspace, blocks, work, settings, largest)
+        step = self._iteration(work.own or subspace.with_fat(), blocks, work, settings, largest)
         misfits, changes = [*work.history.misfits], [*work.history.changes]
         for _ in range(count or settings.max_iterations):
             before, iterate = iterate.images, step(iterate)
@@ -226,11 +236,16 @@ class Reconstruction:
                 on_iteration(len(changes))
             if settled := changes[-1] <= settings.tolerance or len(changes) >= settings.max_iterations:
                 break
+            if subspace.fat_rows is not None and work.fat is None and changes[-1] <= _FAT_CHANGE:
+                work = self._less_fat(subspace, replace(work, iterate=iterate))
+                iterate, step = (
+                    work.iterate,
+                    self._iteration(subspace.with_fat(), blocks, work, settings, largest),
+                )
         if settled and work.own:
             iterate = SolverState(np.tensordot(subspace.basis.conj() @ work.own.basis.T, iterate.images, 1))
-        return _lightened(
-            replace(work, iterate=iterate, history=Convergence(misfits, changes), settled=settled)
-        )
+        work = replace(work, iterate=iterate, history=Convergence(misfits, changes), settled=settled)
+        return self._settled(subspace, work) if settled else work
 
     def match(
         self,
@@ -280,6 +295,7 @@ class Reconstruction:
             solved_in.loss,
             noise,
             self.data.coils if data.mixing is None else len(data.mixing),
+            work.fat.kind if work.fat else None,
         )
 
     def whole_slice(
@@ -288,6 +304,26 @@ class Reconstruction:
         """A slice's steps up to its check, where the subspace has a table."""
         work = self.solve(subspace, [], self.calibrate(subspace, index), None, on_iteration)
         return work, self.match(subspace, [], work, work.voxels)
+
+    def _less_fat(self, subspace: Subspace, work: SliceInWork) -> SliceInWork:
+        """The same problem for the images less their fat, whose smear would pass for edges with the prior."""
+        assert isinstance(self.data, Kspace)
+        fat, data, last = separated(self.data, subspace, work)[1], work.data, work.iterate
+        seen = self.data.normal(work.index, subspace.with_fat(), data)(fat.taken)
+        explained = float(np.vdot(fat.taken.astype(complex), 2 * data.target - seen).real)
+        images, (ahead, dual) = last.images - fat.taken, last.carried
+        data = replace(data, target=data.target - seen, explained=explained, start=images)
+        iterate = replace(last, images=images, carried=(ahead - fat.taken, dual))
+        return replace(work, data=data, iterate=iterate, fat=fat)
+
+    def _settled(self, subspace: Subspace, work: SliceInWork) -> SliceInWork:
+        """The slice with any fat apart, and without the arrays that only further iterations would need."""
+        images, fat = work.iterate.images, None
+        if subspace.fat_rows is not None and isinstance(self.data, Kspace):
+            images, fat = separated(self.data, subspace, work)
+        data = replace(work.data, target=work.data.target[:0], start=None)
+        length = faint.faint_length(images, data.noise)
+        return replace(work, data=data, iterate=SolverState(images), faint_length=length, fat=fat)
 
     def _pooled(self, space: TissueSpace) -> TissueSpace:
         return space.with_axes(bound_fraction=FITTED_FRACTIONS) if self.fits_pool else space
@@ -324,7 +360,7 @@ class Reconstruction:
     ) -> Callable[[SolverState], SolverState]:
         data, method, threshold = work.data, self.options.method, settings.regularisation * largest
         normal = self.data.normal(work.index, subspace, data)
-        problem = LeastSquares(normal, work.norm or subspace.norm, data.target, data.energy)
+        problem = LeastSquares(normal, work.norm or subspace.norm, data.target, data.energy, data.explained)
         if method == DEFAULT_METHOD:
             prior = solvers.Prior.of(data.first_guess, data.noise, settings.smoothing)
             return partial(solvers.tv_step, problem, step=settings.step, prior=prior)
@@ -342,13 +378,3 @@ class Reconstruction:
 
     def _b1_index(self, index: int) -> IntArray | None:
         return None if (b1 := self.data.b1(index)) is None else self.space.nearest("b1", b1)
-
-
-def _lightened(work: SliceInWork) -> SliceInWork:
-    """A slice without the arrays that only further iterations would need, once it has settled."""
-    if not work.settled:
-        return work
-    images, data = work.iterate.images, replace(work.data, target=work.data.target[:0], start=None)
-    return replace(
-        work, data=data, iterate=SolverState(images), faint_length=faint.faint_length(images, data.noise)
-    )

@@ -2,7 +2,8 @@
 
 import itertools
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -46,6 +47,18 @@ class Recording(ABC):
         # In balanced SSFP the other sign only mirrors the off-resonance, so the data cannot tell it.
         signs = [sign] + [-sign] * (self.rf_phase_sign is None and not scan.balanced and sign_matters(scan))
         return [Convention(*each) for each in itertools.product(follows, signs)]
+
+    def fat_conventions(self, water: Convention) -> list[Convention]:
+        """Those that fat may have beside water of this one, the likeliest first: the sense of a B0 map."""
+        return (
+            [water] if sign_matters(self.scan) else [replace(water, rf_phase_sign=sign) for sign in (-1, 1)]
+        )
+
+    @cached_property
+    def echo_offsets(self) -> FloatArray:
+        """Each frame's echo time less their mean; all zero if they are equal."""
+        echoes = self.framing.per_frame(self.scan.echo_times)
+        return np.asarray((echoes - echoes.mean()) * (np.ptp(echoes) > 1e-7))
 
     def recorded(self, model: SignalModel, convention: Convention | None = None) -> SignalModel:
         """A model of the scan, as these data hold its signals."""

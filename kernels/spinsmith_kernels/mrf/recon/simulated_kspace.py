@@ -9,17 +9,22 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from spinsmith_kernels.base.arrays import Complex64Array, FloatArray
+from spinsmith_kernels.base.constants import fat_hz
 from spinsmith_kernels.mrf.recon.field_maps import usable_b0, usable_b1
 from spinsmith_kernels.mrf.recon.kspace import Kspace
+from spinsmith_kernels.mrf.recon.off_resonance import OffResonance
 from spinsmith_kernels.mrf.recon.recording import energy
 from spinsmith_kernels.mrf.recon.simulation import coil_samples, complex_noise
 from spinsmith_kernels.mrf.recon.state import Reading
 from spinsmith_kernels.mrf.scan.convention import Convention
+from spinsmith_kernels.mrf.signal.detuned import fat_model, fat_times
 from spinsmith_kernels.mrf.signal.simulation import signal_model
 from spinsmith_kernels.mrf.tissues import Tissues
 
 _B1_DIGITS = 3
 """Voxels of one B1 are simulated together, and this rounding moves T2 by 0.1% at most."""
+_FAT_B1_DIGITS = 2
+"""Fat is simulated at each B1 without a table, and only its amount is measured."""
 _LEAST_TIME = 1e-9
 """Stands for zero in air, which no model can divide by."""
 
@@ -30,6 +35,8 @@ class TrueMaps:
 
     tissues: Tissues
     density: NDArray[Any]
+    fat: NDArray[Any] | None = None
+    """The density of fat, which has its usual times. `density` is the water's."""
 
     @classmethod
     def of(
@@ -81,6 +88,8 @@ class SimulatedKspace(Kspace):
             samples = coil_samples(
                 model, self.sampling, tissues, truth.density, self.sensitivities(index), self.accuracy, blur
             )
+            if truth.fat is not None and truth.fat.any():
+                samples += self._fat_samples(truth.fat, tissues.b1, self.sensitivities(index), blur)
             sd = self.added_sd
             if sd is None:
                 sd = math.sqrt(sum(map(energy, samples)) / samples.size) * 10 ** (-self.snr_db / 20)
@@ -91,3 +100,16 @@ class SimulatedKspace(Kspace):
                 coil += complex_noise(coil.shape, sd, rng)
             self._last = index, samples.transpose(1, 0, 2), sd
         return self._last[1:]
+
+    def _fat_samples(
+        self, density: NDArray[Any], b1: FloatArray, coil_maps: Complex64Array, blur: OffResonance | None
+    ) -> Complex64Array:
+        field_strength, convention = self.scan.field_strength, self.fat_conventions(self.conventions[0])[0]
+        model, sign = (
+            self.recorded(fat_model(self.scan, field_strength), convention),
+            convention.rf_phase_sign,
+        )
+        tissues = Tissues(*fat_times(field_strength), b1=np.round(b1, _FAT_B1_DIGITS))
+        samples = coil_samples(model, self.sampling, tissues, density, coil_maps, self.accuracy, blur)
+        times = 0.0 if self.path.times is None else self.path.times
+        return np.asarray(samples * np.exp(2j * np.pi * sign * fat_hz(field_strength) * times), np.complex64)

@@ -44,10 +44,12 @@ class LeastSquares:
     norm: float
     target: Complex64Array
     energy: float
+    explained: float = 0.0
+    """Of the energy, by known images that x does not include."""
 
     def misfit(self, images: Complex64Array, normal_images: Complex64Array) -> float:
         """`|A x - y| / |y|` in the weighted norm. Single precision hides whatever is under 0.001."""
-        excess = _inner(images, normal_images - 2 * self.target)
+        excess = _inner(images, normal_images - 2 * self.target) - self.explained
         return float(np.sqrt(max(1 + excess / self.energy, 0.0)))
 
 

@@ -5,7 +5,7 @@ coils, and the encoding needs no segments of its own.
 """
 
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -13,10 +13,12 @@ import scipy.fft
 from numpy.typing import NDArray
 
 from spinsmith_kernels.base.arrays import Complex64Array, ComplexArray, FloatArray
-from spinsmith_kernels.mrf.recon.off_resonance import OffResonance, Segment
+from spinsmith_kernels.mrf.recon.off_resonance import OffResonance
 
 _MOST_PHASE_ERROR = 0.02
 """In radians, as an RMS over the samples, at the map's extreme."""
+_ACCURACY = 0.01
+"""Of the time segments. It equals a map that is wrong by 0.5 Hz, and saves a third of the work."""
 _WIDEST = 0.005
 """Turns of phase in a readout, for each pixel of the image's side. The blur then spans up to 2% of that side, over
 which a coil's map changes by a few per cent."""
@@ -24,9 +26,9 @@ which a coil's map changes by a few per cent."""
 
 @dataclass(frozen=True, eq=False)
 class SpiralBlur:
-    """Its `segments` have their shares on the grid of the image's Fourier transform."""
+    """The times of `on_grid` are those of the points of the image's Fourier transform."""
 
-    segments: list[Segment]
+    on_grid: OffResonance
 
     @classmethod
     def of(cls, off_resonance: OffResonance, k: ComplexArray) -> "SpiralBlur | None":
@@ -35,17 +37,16 @@ class SpiralBlur:
         extreme = float(np.abs(hz).max())
         if len(times) > 1 or extreme * np.ptp(times) > _WIDEST * min(hz.shape):
             return None
-        if 2 * np.pi * extreme * np.std(times_at(np.abs(k), k, times[0]) - times) > _MOST_PHASE_ERROR:
-            return None
-        grid = times_at(np.hypot(*np.ix_(*map(scipy.fft.fftfreq, hz.shape))), k, times[0])
-        return cls(OffResonance(hz, grid).segments)
+        grid = time_grid(k, times[0], hz.shape, extreme)
+        return None if grid is None else cls(OffResonance(hz, grid, _ACCURACY))
 
     def forward(self, images: NDArray[Any]) -> Complex64Array:
         """Blur images (count, rows, columns)."""
         blurred = np.empty(images.shape, np.complex64)
         for image, out in zip(images, blurred, strict=True):
             spectra = (
-                each.share * scipy.fft.fft2(each.phase * image, overwrite_x=True) for each in self.segments
+                each.share * scipy.fft.fft2(each.phase * image, overwrite_x=True)
+                for each in self.on_grid.segments
             )
             out[:] = scipy.fft.ifft2(reduce(np.add, spectra), overwrite_x=True)
         return blurred
@@ -55,13 +56,19 @@ class SpiralBlur:
         sharp = np.zeros(images.shape, np.complex64)
         for image, out in zip(images, sharp, strict=True):
             spectrum = scipy.fft.fft2(image).conj()
-            for each in self.segments:
+            for each in self.on_grid.segments:
                 out += each.phase * scipy.fft.fft2(each.share * spectrum, norm="forward", overwrite_x=True)
         return sharp.conj()
 
 
-def times_at(radii: FloatArray, k: ComplexArray, times: FloatArray) -> FloatArray:
-    """When the arms pass these distances from the centre, if they run steadily outwards or inwards."""
+def time_grid(k: ComplexArray, times: FloatArray, shape: tuple[int, ...], hz: float) -> FloatArray | None:
+    """When the arms pass each point of an image's Fourier transform.
+
+    None unless they all run steadily outwards or inwards, as closely as spins `hz` off resonance can tell.
+    """
     passed = np.abs(k).mean(axis=0)
     order = np.argsort(passed, kind="stable")
-    return np.asarray(np.interp(radii, passed[order], times[order]))
+    when = partial(np.interp, xp=passed[order], fp=times[order])
+    if 2 * np.pi * abs(hz) * np.std(when(np.abs(k)) - times) > _MOST_PHASE_ERROR:
+        return None
+    return np.asarray(when(np.hypot(*np.ix_(*map(scipy.fft.fftfreq, shape)))))

@@ -1,6 +1,6 @@
 """What a reconstruction carries from step to step. It is plain data, and never holds k-space or an image series."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -44,6 +44,34 @@ class Subspace:
     reading: Reading = Reading()
     pool: PoolUse = "none"
     """How a bound pool enters the fit of a slice that has one."""
+    fat_rows: NDArray[Any] | None = None
+    """Where fat is separated: the rows that the solver has after `basis`."""
+
+    def with_fat(self) -> "Subspace":
+        """The subspace in which slices are solved."""
+        return self if self.fat_rows is None else replace(self, basis=np.vstack([self.basis, self.fat_rows]))
+
+
+@dataclass(frozen=True)
+class FatKind:
+    """The field in tesla, the convention that sets the sense of its shift, and its T1 and T2 if they were fitted."""
+
+    field_strength: float
+    convention: Convention
+    times: tuple[float, float] | None = None
+
+
+@dataclass(frozen=True)
+class FatImages:
+    """The fat of a slice, in a small basis of its own."""
+
+    kind: FatKind
+    images: Complex64Array
+    """In focus."""
+    atoms: Complex64Array
+    """The coefficients of the usual fat at unit density, for each of `B1_NODES`."""
+    taken: Complex64Array
+    """What it adds to the solver's images, with what the field between the echo times adds of the water."""
 
 
 @dataclass(frozen=True)
@@ -67,6 +95,8 @@ class VoxelMaps:
     deviations: dict[str, Float32Array] = field(default_factory=dict)
     """The standard deviations of the quantities that a table has fitted."""
     pool: PoolUse = "none"
+    fat_fraction: Float32Array | None = None
+    """Where fat was separated. All else is then the water's."""
 
     def joined(self, more: "VoxelMaps") -> "VoxelMaps":
         """These voxels, and then some more."""
@@ -94,6 +124,9 @@ class SliceInWork:
     """The singular value of the gridded noise, over the largest of the gridded series."""
     faint_length: float = 0.0
     """Once it has settled: voxels shorter than this are mostly noise."""
+    fat: FatImages | None = None
+    """Once it has first been separated. Until the slice settles, the images and the data are less `fat.taken`;
+    after that, the images are the water's."""
 
     @property
     def voxels(self) -> Complex64Array:
@@ -141,3 +174,4 @@ class FinishedSlice:
     """As it was measured or stated."""
     coils: int | None = None
     """The number of virtual coils."""
+    fat: FatKind | None = None

@@ -12,8 +12,10 @@ from spinsmith_kernels.mrf.tissues import Tissues, TissueSpace
 
 RANK_LOSS = 2e-4
 """The share of the tissues' energy that the solver's subspace may leave out. Higher ranks only cost time."""
-WIDE_LOSS = 1e-7
+_WIDE_LOSS = 1e-7
 """The same for the table, which also serves to simulate a scan of the maps to 3e-4."""
+_AMPLE_WIDE_RANK = 24
+"""Further rows hold only the ripples that large flips leave in fluid, which are finer than the table's steps."""
 _WIDENED_LOSS, _MOST_ADDED = 1e-6, 8
 """The same with a bound pool, whose table holds to 1e-3. It needs two to five more components."""
 MOST_RANK = 64
@@ -71,6 +73,11 @@ def temporal_basis(
 def solver_rank(losses: FloatArray) -> int:
     """The rank for the solver, by the `losses` of `tissue_basis`."""
     return min(least_rank(losses, RANK_LOSS), max(_AMPLE_RANK, least_rank(losses, _AMPLE_LOSS)))
+
+
+def wide_rank(losses: FloatArray) -> int:
+    """The rank for the table, by the same."""
+    return min(least_rank(losses, _WIDE_LOSS), max(_AMPLE_WIDE_RANK, least_rank(losses, RANK_LOSS)))
 
 
 def tissue_basis(

@@ -12,6 +12,7 @@ from spinsmith_kernels.mrf.recon import faint
 from spinsmith_kernels.mrf.recon.calibration import inverse_gain
 from spinsmith_kernels.mrf.recon.compressed_dictionary import Dictionary, densities
 from spinsmith_kernels.mrf.recon.continuous_match import CoefficientTable
+from spinsmith_kernels.mrf.recon.fat_basis import B1_NODES
 from spinsmith_kernels.mrf.recon.interpolation import interpolate
 from spinsmith_kernels.mrf.recon.kspace import Kspace
 from spinsmith_kernels.mrf.recon.options import DEFAULT_METHOD, ReconOptions
@@ -22,6 +23,7 @@ from spinsmith_kernels.mrf.recon.slice_fit import (
     fit_slice,
 )
 from spinsmith_kernels.mrf.recon.state import (
+    FatImages,
     SliceInWork,
     Subspace,
     VoxelMaps,
@@ -29,6 +31,11 @@ from spinsmith_kernels.mrf.recon.state import (
 from spinsmith_kernels.mrf.recon.uncertainty import deviations
 from spinsmith_kernels.mrf.signal.model import SignalModel
 from spinsmith_kernels.mrf.tissues import TIMES, Tissues
+
+_LEAST_WATER = 0.1
+"""Over the signal of a voxel's fat. Less water cannot be told from the errors of that."""
+_FAINTEST = 0.1
+"""No tissue's fingerprint is under this share of fat's. Noise may match one that is, and so claim a great density."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +59,9 @@ class VoxelFit:
         )
         lengths, averages = np.linalg.norm(voxels, axis=1), self.options.method in ("flor-ii", DEFAULT_METHOD)
         clear = lengths >= (work.faint_length if averages and space.is_smooth else 0.0)
+        fat = 0.0 if work.fat is None else np.linalg.norm(work.fat.images, axis=0).ravel()
+        is_water = lengths >= _LEAST_WATER * fat
+        clear &= is_water
         usual = Tissues(np.ones(len(voxels)), 1.0).clipped(space.ranges)
         values = {name: np.array(each) for name, each in usual.values.items()}
         sds, pool = dict[str, Float32Array](), self.subspace.pool
@@ -88,14 +98,33 @@ class VoxelFit:
         inverse = inverse_gain(self.data.gain(work.index, work.data)).ravel()[run]
         # The signal is as the coils see it, where the noise is the same in every voxel.
         signal = np.abs(fit) * np.linalg.norm(atoms, axis=1) * scale * (inverse > 0)
+        fat_fraction = (
+            None if work.fat is None else self._fat_fraction(work.fat, tissues, fit, signal / scale)
+        )
         return VoxelMaps(
             {name: values[name] for name in (*space.axes, *["bound_fraction"] * (pool not in ONE_POOL))},
             (fit * (scale * inverse)).astype(np.complex64),
-            signal.astype(np.float32),
+            (signal * is_water).astype(np.float32),
             (left / np.where(lengths > 0, lengths, np.inf)).astype(np.float32),
             sds,
             pool,
+            fat_fraction,
         )
+
+    def _fat_fraction(
+        self, fat: FatImages, tissues: Tissues, water: Complex64Array, signal: FloatArray
+    ) -> Float32Array:
+        """Fat's share of the free protons, from the `water`'s density and signal. It is zero in air."""
+        b1 = tissues.b1 if (known := self.data.b1(self.work.index)) is None else known
+        atoms = np.column_stack([np.interp(b1, B1_NODES, column) for column in fat.atoms.T])
+        density = np.abs(densities(fat.images.reshape(len(fat.images), -1).T, atoms))
+        length = np.linalg.norm(atoms, axis=1)
+        both, total = (
+            signal + density * length,
+            density + np.minimum(np.abs(water), signal / _FAINTEST / length),
+        )
+        inside = both > max(faint.FOREGROUND / 2 * np.percentile(both, 99), self.work.data.noise)
+        return np.asarray(density / np.where(inside, total, np.inf), np.float32)
 
     def _by_table(
         self, table: CoefficientTable, voxels: Complex64Array, clear: BoolArray

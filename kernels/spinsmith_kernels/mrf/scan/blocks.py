@@ -4,13 +4,14 @@ Whole numbers count steps of the gradient raster.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Literal
 
 import numpy as np
 
 from spinsmith_kernels.base.arrays import ComplexArray, FloatArray
+from spinsmith_kernels.base.constants import fat_hz
 from spinsmith_kernels.hardware.gradients import GradientSystem, Trapezoid
 from spinsmith_kernels.hardware.scanner import Hardware, gradients_of
 from spinsmith_kernels.mrf.scan import rf_shapes
@@ -22,6 +23,8 @@ _CRUSHER_CYCLES = 8
 """Across the slice: twice the default spoiler, so that the first TR does not undo it."""
 _SATURATION_CRUSHERS = 4, 2, 1
 """In crushers. None is the sum of others, so no stimulated echo forms."""
+_FAT_CRUSHER = 2.5
+"""Times the moment of one TR. No later TR then refocuses what was in the plane, whose phase the pulse has turned."""
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,8 @@ class RfBlock:
     use: Literal["inversion", "preparation", "saturation"]
     start: int
     steps: int
+    frequency: float = 0.0
+    """In hertz. The shape's samples already turn by it."""
 
 
 @dataclass(frozen=True)
@@ -143,6 +148,11 @@ class Blocks:
         tip = self._rf(self._hard, "saturation")
         return [block for size in _SATURATION_CRUSHERS for block in (tip, self._crusher(size))]
 
+    def fat_saturation(self) -> list[Block]:
+        """A Gaussian pulse at the frequency of fat, and its crusher."""
+        area = self.moment(self.spoiler) - self.moment(self.rephaser)
+        return [self._fat_pulse, self.gradients.shortest(_FAT_CRUSHER * area / self.hardware.gamma)]
+
     def crushed_tip(self, flip: float) -> list[Block]:
         """A hard pulse of up to 180 degrees and its crusher, which leave cos(flip) of Mz at the nominal B1."""
         long = self._unselective(rf_shapes.hard_90, 2 * rf_shapes.HARD_S)
@@ -213,6 +223,12 @@ class Blocks:
     @cached_property
     def _secant(self) -> RfShape:
         return self._unselective(rf_shapes.hyperbolic_secant, rf_shapes.SECANT_S)
+
+    @cached_property
+    def _fat_pulse(self) -> RfBlock:
+        hz = fat_hz(self.hardware.field_strength, self.hardware.gamma)
+        shape = self._unselective(partial(rf_shapes.fat_gaussian, hz=hz), rf_shapes.FAT_CYCLES / -hz)
+        return replace(self._rf(shape, "saturation"), frequency=hz)
 
     @cached_property
     def _hard(self) -> RfShape:

@@ -26,7 +26,7 @@ _NUDGE_S = 1e-3
 class Preparation:
     """Played before the pulse with the index `before`. Times are in seconds."""
 
-    kind: Literal["inversion", "t2", "saturation", "wait"]
+    kind: Literal["inversion", "t2", "saturation", "fat", "wait"]
     before: int = 0
     delay: float | None = None
     """From the centre of its last RF pulse to that of the excitation; by default the least. A wait's length."""
@@ -135,6 +135,8 @@ class ScanProtocol:
             )
         if preparation.kind == "t2":
             return self.blocks.t2_preparation(self._echo_time(preparation))
+        if preparation.kind == "fat":
+            return self.blocks.fat_saturation()
         return self.blocks.saturation() if preparation.kind == "saturation" else []
 
     def on_whole_microseconds(self) -> "ScanProtocol":

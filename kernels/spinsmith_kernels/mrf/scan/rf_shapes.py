@@ -11,6 +11,10 @@ _BETA, _MU, _ADIABATICITY = 800.0, 4.9, 4.0
 """The hyperbolic secant of Silver et al. 1985, at four times the adiabatic threshold: a peak of 13 uT."""
 HARD_S = 0.5e-3
 """A hard 90 degrees of this length needs 12 uT, a little under the secant, and covers +-500 Hz."""
+FAT_CYCLES = 3.5
+"""The length of a fat saturation, in cycles between fat and water. Water that is 0.8 ppm off is tipped by under 3°."""
+_FAT_TURNS = 100 / 360
+"""A little over 90°, since fat recovers quickly."""
 
 
 def hann_sinc(count: int, dt: float, time_bandwidth: float) -> FloatArray:
@@ -30,3 +34,10 @@ def hyperbolic_secant(count: int, dt: float) -> ComplexArray:
 def hard_90(count: int, dt: float) -> FloatArray:
     """A rectangle that tips by 90 degrees."""
     return np.full(count, 1 / (4 * count * dt))
+
+
+def fat_gaussian(count: int, dt: float, hz: float) -> ComplexArray:
+    """A Gaussian that tips spins `hz` off resonance, for `count` steps that last about `FAT_CYCLES` of those."""
+    time = (np.arange(count) + 0.5) * dt
+    shape = np.exp(-18 * (time / (count * dt) - 0.5) ** 2) - math.exp(-4.5)
+    return np.asarray(shape * _FAT_TURNS / (shape.sum() * dt) * np.exp(2j * np.pi * hz * time))

@@ -1,12 +1,13 @@
 """A scan: all that a scanner plays. Simulation, reconstruction and export start from this one description."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from spinsmith_kernels.base.arrays import FloatArray
+from spinsmith_kernels.base.constants import USUAL_FIELD_T
 from spinsmith_kernels.base.errors import naming_arguments
 from spinsmith_kernels.hardware.scanner import Hardware
 from spinsmith_kernels.mrf.scan.blocks import Blocks, Excitation
@@ -47,6 +48,8 @@ class Scan:
     """What the signal model holds only roughly."""
     origin: SpiralPlan | bytes | None = None
     """What `write_pulseq` writes: the scan's events, or the file that it was read from."""
+    field_strength: float = USUAL_FIELD_T
+    """In tesla. It sets how far fat is off resonance, unless the data clearly show another field."""
 
     @property
     def frames(self) -> int:
@@ -80,9 +83,8 @@ def planned_scan(plan: SpiralPlan, unknowns: tuple[str, ...] = ()) -> Scan:
     """The scan of a plan that has been checked."""
     tr, te = np.multiply([plan.tr, plan.te], plan.blocks.raster)
     schedule = Schedule(plan.schedule.flip, plan.schedule.phase, tr, te)
-    return Scan(
-        schedule, plan.protocol.timeline(schedule), readouts=plan.readouts, unknowns=unknowns, origin=plan
-    )
+    scan = Scan(schedule, plan.protocol.timeline(schedule), readouts=plan.readouts, unknowns=unknowns)
+    return replace(scan, origin=plan, field_strength=plan.blocks.hardware.field_strength)
 
 
 def spiral_scan(

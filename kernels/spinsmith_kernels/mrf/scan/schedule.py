@@ -70,6 +70,12 @@ def _perlin_noise(position: FloatArray) -> FloatArray:
     return np.asarray((1 - blend) * left * offset + blend * right * (offset - 1))
 
 
+def stepped_echo_times(te: float, step: float, pulses: int, arms: int) -> FloatArray:
+    """Every other one is longer by `step`, and each of so many `arms`, played in turn, has both by turns."""
+    visit, arm = np.divmod(np.arange(pulses), arms)
+    return np.asarray(te + step * ((arm + visit) % 2))
+
+
 def inverts_itself(schedule: Schedule) -> bool:
     """Whether a schedule opens with an inversion of its own."""
     return abs(math.remainder(math.degrees(schedule.flip[0]), 360)) >= _LEAST_INVERSION_DEG

@@ -5,7 +5,7 @@ phase zero tips Mz towards +y, and `Mx + i My` precesses as `exp(-2 pi i moment 
 z = 0. A sample is `(Mx + i My) / i`, less the receiver's phase.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -35,6 +35,11 @@ class RfShape:
     def duration(self) -> float:
         """In seconds."""
         return len(self.samples_hz) * self.dt
+
+    def turned(self, hz: float) -> "RfShape":
+        """The shape at a frequency offset."""
+        times = (np.arange(len(self.samples_hz)) + 0.5) * self.dt
+        return replace(self, samples_hz=self.samples_hz * np.exp(2j * np.pi * hz * times))
 
     @cached_property
     def selective(self) -> bool:
@@ -105,6 +110,15 @@ class Timeline:
         return Timeline(
             wait, np.tile(self.moment, (count, 1)), action, amplitude, phase, self.shapes, self.voxel
         )
+
+    def seen_at(self, hz: float) -> "Timeline":
+        """The events in the frame of a spin that RF with a frequency offset of `hz` excites, as Pulseq counts it.
+
+        Its samples turn by `exp(2 pi i hz t)`, and so by `exp(-2 pi i hz t)` in data whose `rf_phase_sign` is -1.
+        """
+        starts = np.cumsum(self.wait + self.lengths) - self.lengths
+        shapes = tuple(shape.turned(-hz) for shape in self.shapes)
+        return replace(self, phase=self.phase - 2 * np.pi * (hz * starts % 1), shapes=shapes)
 
     def _of_pulses(self, values: list[float]) -> FloatArray:
         return np.array([*values, 0.0, 0.0, 0.0])[self.action]  # The other three actions count from the end.

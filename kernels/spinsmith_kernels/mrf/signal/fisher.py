@@ -35,6 +35,16 @@ def cramer_rao(model: SignalModel, tissues: Tissues, names: Sequence[str]) -> Fl
     return np.asarray(np.sqrt(np.abs(bounds.diagonal(axis1=1, axis2=2))))
 
 
+def fitted_steps(
+    model: SignalModel, tissues: Tissues, names: Sequence[str], seen: NDArray[Any]
+) -> FloatArray:
+    """The Gauss-Newton steps (tissues, names) of the coordinates, towards fingerprints `seen` at any scale."""
+    signals = model.signals(tissues).astype(complex)
+    scaled = seen * (np.vecdot(signals, signals) / np.vecdot(signals, seen))[:, None]
+    matrix, across, _ = information(signals, model.slopes(tissues, names))
+    return np.asarray(np.matvec(np.linalg.pinv(matrix), np.vecdot(across, scaled[:, None]).real))
+
+
 def linear_fit(signal: NDArray[Any], slopes: NDArray[Any]) -> tuple[NDArray[Any], FloatArray]:
     """Of one tissue, for a fit that attains the bound: its Jacobian, and its covariance at unit noise.
 

@@ -97,6 +97,7 @@ class ScanReader:
             unknowns=("b1",) * any(file.numbers(MEASURES_B1)),
             warnings=tuple(warnings),
             origin=content,
+            field_strength=self.field_strength or USUAL_FIELD_T,
         )
 
     def _thickness(self, stated: float | None, measured: float | None, warnings: list[str]) -> float:

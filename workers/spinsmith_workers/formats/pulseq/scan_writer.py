@@ -112,9 +112,10 @@ class _Segments:
 
     def _events(self, block: Block | Trigger) -> Events:
         if isinstance(block, RfBlock):
-            return block.steps, [
-                pulse_event(self.sequence, block.shape.samples_hz, block.start, block.use, block.phase)
-            ]
+            signal = (block.shape.turned(-block.frequency) if block.frequency else block.shape).samples_hz
+            event = pulse_event(self.sequence, signal, block.start, block.use, block.phase)
+            event.freq_offset = block.frequency
+            return block.steps, [event]
         if isinstance(block, Trapezoid):
             return block.steps, [z_trapezoid(self.sequence, block)]
         if isinstance(block, Trigger):

@@ -232,7 +232,7 @@ def reconstruction_spec(document: dict[str, Any], version: int) -> dict[str, Any
     Version 2 had no bound pool, and stopped its default method sooner. FLOR, the other default, still stops there.
     """
     if version == 2:
-        document = {"bound_pool": {"fraction": 0.0}} | document
+        document = {"bound_pool": {"fraction": 0.0}, "separate_fat": False} | document
         is_usual = (
             document.get("method", DEFAULT_METHOD) == DEFAULT_METHOD
             and document.get("max_iterations") is None

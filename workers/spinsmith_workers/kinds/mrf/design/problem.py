@@ -4,7 +4,8 @@ import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from spinsmith_kernels.base.constants import USUAL_FIELD_T
+import numpy as np
+
 from spinsmith_kernels.base.errors import as_arguments
 from spinsmith_kernels.mrf.design.organs import Organ, published
 from spinsmith_kernels.mrf.design.presets import (
@@ -48,6 +49,7 @@ def problem_of(spec: DesignFields) -> SequenceProblem:
         protocol=spec.protocol.build(spec.scanner) if spec.protocol else None,
         initial_mz=spec.initial_mz,
         te=spec.te_ms / 1000,
+        te_step=spec.te_step_ms / 1000,
         pulses=spec.pulses,
         max_duration=spec.max_duration_s,
         flip_range=_pair(math.radians, spec.flip_range_deg),
@@ -82,7 +84,8 @@ def resolved(spec: FieldsT) -> FieldsT:
     if start := spec.start:
         spec = _unless_stated(spec, pulses=start.length)
         if start.te_ms and spec.preset == "scanner":
-            spec = _unless_stated(spec, te_ms=float(start.te_ms.values[0]))
+            times = start.te_ms.values
+            spec = _unless_stated(spec, te_ms=float(times.min()), te_step_ms=round(float(np.ptp(times)), 9))
     if spec.preset == "scanner" or spec.protocol:
         spec = spec.model_copy(update={"protocol": _protocol(spec)})
     if spec.organ and "tissues" not in spec.model_fields_set:
@@ -103,6 +106,7 @@ def resolved(spec: FieldsT) -> FieldsT:
     found = with_preset(given, stated | ({"trial"} if spec.closed_loop.enabled is not None else set()))
     values = {
         "te_ms": milliseconds(found.te),
+        "te_step_ms": milliseconds(found.te_step),
         "flip_range_deg": _pair(degrees, found.flip_range),
         "tr_range_ms": _pair(milliseconds, found.tr_range),
         "max_b1_rms_ut": found.max_b1_rms and round(1e6 * found.max_b1_rms, 9),
@@ -122,7 +126,7 @@ def resolved(spec: FieldsT) -> FieldsT:
 
 def _organs_tissues(spec: DesignFields, organ: Organ) -> list[TissueSpec]:
     tissues = []
-    for each in published(organ, spec.scanner.field_strength_t or USUAL_FIELD_T):
+    for each in published(organ, spec.scanner.field_strength_t):
         tissue = TissueSpec(
             name=each.name, t1_ms=each.t1_ms, t2_ms=each.t2_ms, m0=_TISSUE_M0, weight=float(each.is_target)
         )

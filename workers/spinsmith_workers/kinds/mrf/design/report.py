@@ -142,9 +142,14 @@ def _closed_loop(spec: DesignSpec, search: SequenceSearch, verdict: Verdict) -> 
         if spec.unknowns
         else "Both are given the B1 map"
     )
+    rest = (
+        "A layer of fat lies round the object, and an uneven B0, whose map is given, blurs the readouts. Motion"
+        if search.problem.is_living
+        else "Fat, off-resonance, motion"
+    )
     caption = (
         f"The scan with {spec.closed_loop.coils} coils and noise, reconstructed by the default method. {b1}. "
-        "Fat, off-resonance, motion and decay during a readout are left out."
+        f"{rest} and decay during a readout are left out."
     )
     pictures = [
         Picture(

@@ -86,8 +86,9 @@ class DesignSpec(DesignFields):
             raise FieldError("flip_range_deg", "ends below 3.2, which looks like radians; give degrees")
         refuse_seconds("tr_range_ms", np.array(self.tr_range_ms[:1]), 0.5, "multiply them by 1000")
         shortest = self.tr_range_ms[0]
-        if self.te_ms >= shortest:
-            raise FieldError("tr_range_ms", f"should begin above te_ms, {self.te_ms:g} ms")
+        if (te_ms := self.te_ms + self.te_step_ms) >= shortest:
+            names = "te_ms and te_step_ms" if self.te_step_ms else "te_ms"
+            raise FieldError("tr_range_ms", f"should begin above {names}, {te_ms:g} ms")
 
     def _check_search(self, curves: int) -> None:
         search = self.search
@@ -113,7 +114,8 @@ class DesignSpec(DesignFields):
             raise FieldError(
                 "start", f"has {start.length} pulses, not {self.pulses}; set one of the two `pulses`"
             )
-        if start.te_ms is not None and not np.allclose(start.te_ms.values, self.te_ms):
+        own = self.te_ms, self.te_ms + self.te_step_ms
+        if start.te_ms is not None and not np.isclose(start.te_ms.values[:, None], own).any(axis=1).all():
             raise FieldError("start.te_ms", "differs from te_ms, which a design keeps; make them equal")
         if start.phase_deg is not None and start.phase_deg.values.any() and not any(self.phase_range_deg):
             raise FieldError("start.phase_deg", "is not zero; add a phase_range_deg that holds it")

@@ -106,7 +106,8 @@ class Acquisition(InversionSpelling):
             return self.pulseq.scan
         schedule, protocol = self._schedule, self._protocol
         if self.protocol and self.sequence == "fisp":
-            scan = Scan(schedule, protocol.build(self.scanner).timeline(schedule))
+            timeline = protocol.build(self.scanner).timeline(schedule)
+            scan = Scan(schedule, timeline, field_strength=self.scanner.field_strength_t)
         else:
             [first] = protocol.preparations or [PreparationSpec(kind="inversion", efficiency=-1)]
             initial_mz = INVERTED_MZ if first.efficiency is None else -first.efficiency

@@ -39,7 +39,7 @@ class Costs:
         self._rank = rank or options.rank or min(steps.most_rank, MOST_RANK if data.scan.balanced else usual)
         self._pixels, self._is_simulated = math.prod(data.shape), isinstance(data, SimulatedKspace)
         self._k = data.path.k if isinstance(data, Kspace) else np.zeros((0, 0))
-        self._segments = _SEGMENTS if isinstance(data, Kspace) and data.b0_hz is not None else 1
+        self._segments = _SEGMENTS if isinstance(data, Kspace) and data.has_segments else 1
         # An array of many coils compresses to about half of them.
         self._coils = min(data.coils, options.virtual_coils or max(4, data.coils // 2))
 

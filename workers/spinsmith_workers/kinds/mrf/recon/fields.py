@@ -130,9 +130,10 @@ class DataFields(Acquisition):
         if self.sequence == "fisp" and expand(self.dictionary.off_resonance_hz).any():
             mend = 'leave it out, or add "sequence": "bssfp"'
             raise FieldError("dictionary.off_resonance_hz", f"has no effect on FISP; {mend}")
-        if self.simulation and self.simulation.bound_fraction and not self.played().has_real_pulses:
-            mend = "add protocol.excitation, or give pulseq"
-            raise FieldError("simulation.bound_fraction", f"needs the energy of each pulse; {mend}")
+        for name in "bound_fraction", "fat_fraction":
+            if self.simulation and getattr(self.simulation, name) and not self.played().has_real_pulses:
+                mend = "add protocol.excitation, or give pulseq"
+                raise FieldError(f"simulation.{name}", f"needs the shape and energy of each pulse; {mend}")
         if self.b0_hz is not None:
             if self.sequence != "fisp":
                 raise FieldError("b0_hz", "is for FISP; balanced SSFP fits dictionary.off_resonance_hz")

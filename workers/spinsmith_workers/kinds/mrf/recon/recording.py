@@ -1,6 +1,7 @@
 """A spec's data as the kernels take them: k-space, an image series, or an object to simulate."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -72,4 +73,8 @@ def true_maps(
     hz = -hz if inputs.scan.balanced and hz is not None else hz
     if (fraction := first("simulation.bound_fraction")) is not None:
         pool["bound_fraction"] = np.nan_to_num(fraction)
-    return TrueMaps.of(t1, t2, density * phase, first("simulation.b1", "b1_map"), hz, **pool)
+    truth = TrueMaps.of(t1, t2, density * phase, first("simulation.b1", "b1_map"), hz, **pool)
+    if (share := first("simulation.fat_fraction")) is None:
+        return truth
+    share = np.nan_to_num(share)
+    return replace(truth, density=truth.density * (1 - share), fat=density * phase * share)

@@ -157,6 +157,7 @@ def _metrics(findings: Findings) -> dict[str, Any]:
     metrics["bound_pool"], inside = findings.pool, volumes["foreground"]
     if "bound_fraction" in volumes and inside.any():
         metrics["median_bound_fraction"] = np.median(volumes["bound_fraction"][inside])
+    metrics["fat_separated"] = "fat_fraction" in volumes
     for name in (name for name in TIMES if name in findings.fitted):
         if (known := inside & (volumes[f"{name}_sd"] > 0)).any():
             metrics[f"median_{name}_sd_percent"] = 100 * np.median(

@@ -13,7 +13,7 @@ from spinsmith_workers.kinds.mrf.recon.spec import ReconstructionSpec
 
 _MOST_TISSUES = 12
 """Rows of a table that can still be read."""
-_REGION_MAPS = "t1_ms", "t2_ms", "proton_density", "misfit", "bound_fraction"
+_REGION_MAPS = "t1_ms", "t2_ms", "proton_density", "misfit", "bound_fraction", "fat_fraction"
 
 
 def region_statistics(spec: ReconstructionSpec, volumes: Volumes) -> list[dict[str, Any]]:

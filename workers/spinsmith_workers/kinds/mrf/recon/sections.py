@@ -105,6 +105,8 @@ class SimulationSpec(KnownMaps):
     """For FISP it blurs the readout, and is the spec's `b0_hz` if left out; otherwise zero."""
     bound_fraction: Map | None = None
     """The true share of the bound pool, which has the constants of `bound_pool`. Zero if left out."""
+    fat_fraction: Map | None = None
+    """The share of `proton_density` that is fat, of its usual times. The other maps are then the water's."""
     phase: ObjectPhase = Field(default_factory=ObjectPhase)
     """The object's phase."""
     coils: int | None = Field(default=None, ge=1, le=MAX_COILS)
@@ -129,13 +131,10 @@ class SimulationSpec(KnownMaps):
             raise FieldError("snr_db", "cannot go with kspace_noise_sd; keep one of the two")
         if self.b1 is not None:
             check_b1_map("b1", self.b1.values)
-        if self.bound_fraction is not None:
-            shares = np.nan_to_num(self.bound_fraction.values)
-            if shares.min() < 0 or shares.max() > MAX_BOUND_FRACTION:
-                raise FieldError(
-                    "bound_fraction",
-                    f"should lie within 0 to {MAX_BOUND_FRACTION:g}; give shares, not per cent",
-                )
+        for name, most in ("bound_fraction", MAX_BOUND_FRACTION), ("fat_fraction", 1):
+            shares = np.nan_to_num(given.values if (given := getattr(self, name)) else 0)
+            if shares.min() < 0 or shares.max() > most:
+                raise FieldError(name, f"should lie within 0 to {most:g}; give shares, not per cent")
         if self.off_resonance_hz is not None:
             check_b0_map("off_resonance_hz", self.off_resonance_hz.values)
         return self

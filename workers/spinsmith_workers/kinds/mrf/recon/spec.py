@@ -22,6 +22,8 @@ class ReconstructionSpec(DataFields):
     kind: Literal["mrf-reconstruction"]
     method: Method = "subspace-tv"
     """The default has a spatial prior; the others are those of Mazor et al. Balanced SSFP needs flor-ii."""
+    separate_fat: bool = True
+    """If the scan tells fat from water, write `fat_fraction`, and give the water's values in the other maps."""
     noise_sd: float | None = Field(default=None, ge=0, le=1e30)
     """The noise of one complex value of the data, taken as white. Measured if left out; 0 ignores the noise."""
     virtual_coils: int | None = Field(default=None, ge=1, le=MAX_COILS)
@@ -62,7 +64,13 @@ class ReconstructionSpec(DataFields):
         settings = {"smoothing", "regularisation", "step", "max_iterations", "tolerance"}
         chosen = {name: value for name, value in self if name in settings and value is not None}
         options = ReconOptions(
-            self.method, self.rank, self.virtual_coils, chosen, self.seed, self.bound_pool.build()
+            self.method,
+            self.rank,
+            self.virtual_coils,
+            chosen,
+            self.seed,
+            self.bound_pool.build(),
+            self.separate_fat,
         )
         data = recording_of(self, self.inputs, self.noise_sd)
         return Reconstruction(data, self.dictionary.space(self.sequence == "bssfp"), options)

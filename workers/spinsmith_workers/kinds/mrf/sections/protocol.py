@@ -32,8 +32,9 @@ class ExcitationSpec(Section):
 class PreparationSpec(Section):
     """A preparation of the magnetisation, or a wait, between two pulses of the train."""
 
-    kind: Literal["inversion", "t2", "saturation", "wait"]
-    """An adiabatic inversion, an adiabatic T2 preparation, three crushed 90 degree pulses, or nothing."""
+    kind: Literal["inversion", "t2", "saturation", "fat", "wait"]
+    """An adiabatic inversion, an adiabatic T2 preparation, three crushed 90 degree pulses, a saturation of fat
+    alone, or nothing."""
     before_pulse: int | None = Field(default=None, ge=1, le=MAX_PULSES)
     """The pulse that follows it, counted from 1. By default the first."""
     beat: int | None = Field(default=None, ge=1, le=MAX_PULSES)

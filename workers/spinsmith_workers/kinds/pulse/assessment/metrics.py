@@ -2,10 +2,8 @@
 
 import math
 
+from spinsmith_kernels.base.constants import fat_hz
 from spinsmith_workers.sections.scanner import Scanner
-
-_FAT_PPM = -3.4
-"""The methylene peak, against water."""
 
 BODY_METRICS = {
     "power_100ut2_ms": ("RF power", "100 µT² ms"),
@@ -54,4 +52,4 @@ PULSE_METRICS = (
 
 def fat_offset_hz(scanner: Scanner, gamma: float) -> float:
     """How far fat is off resonance."""
-    return 1e-6 * _FAT_PPM * scanner.field_strength_t * gamma / math.tau
+    return fat_hz(scanner.field_strength_t, gamma / math.tau)
