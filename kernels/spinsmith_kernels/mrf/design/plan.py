@@ -92,7 +92,7 @@ class Plan:
         places, ranges, step = [], [], 4 * self.tr_step
         for index, each in enumerate(protocol.preparations if self.problem.protocol else ()):
             shortest_echo = math.ceil(protocol.blocks.shortest_echo_time / step - 1e-6) * step
-            open_times = {"delay": protocol.shortest_delay(each)} if each.delay is None else {}
+            open_times = {"delay": protocol.shortest_delay(each)} if each.is_open else {}
             if each.kind == "t2" and not each.echo_time:
                 open_times["echo_time"] = shortest_echo
             for name, shortest in open_times.items():

@@ -12,7 +12,7 @@ from spinsmith_kernels.hardware.scanner import Hardware
 from spinsmith_kernels.mrf.design.brain import BRAIN_TISSUES
 from spinsmith_kernels.mrf.design.organs import PUBLISHED
 from spinsmith_kernels.mrf.design.phantom import Tissue
-from spinsmith_kernels.mrf.design.playable import playable
+from spinsmith_kernels.mrf.design.playable import Playable, playable
 from spinsmith_kernels.mrf.design.problem import SequenceProblem, milliseconds
 from spinsmith_kernels.mrf.scan.protocol import ScanProtocol
 from spinsmith_kernels.mrf.scan.schedule import MAX_PULSES, MIN_PULSES, standard_schedule
@@ -49,6 +49,8 @@ _FILLED = 0.82
 _FAT_TURNS, _LONGEST_TE_STEP = 0.25, 1.2e-3
 """Fat turns so far between the two echo times. Half a turn would halve the noise's variance where there is fat, but
 lengthen every TR twice as much. Under 1.5 T the step is cut short, as fat there hardly blurs."""
+_VISITS_FOR_FAT = 7
+"""Of each arm. With fewer, the solver's further rows for fat let in more aliasing than the fat would cause."""
 _EVALUATIONS = {"maps": 2000, "precision": 10_000}
 """On the signal model: about 50 and 15 CPU seconds of search."""
 _EVALUATIONS_PER_MEMBER = {"maps": 2000, "precision": 10_000, "paper": 10_000}
@@ -65,7 +67,7 @@ def with_preset(problem: SequenceProblem, stated: Collection[str]) -> SequencePr
     """The problem with its preset's value in each field that is not `stated`."""
 
     def unless_stated(**defaults: Any) -> SequenceProblem:
-        return replace(problem, **{name: value for name, value in defaults.items() if name not in stated})
+        return _unless(problem, stated, **defaults)
 
     if problem.preset == "scanner":
         limits, t2_weight = playable(problem), _T2_WEIGHT_WITH_POOL if problem.has_pool else _T2_WEIGHT
@@ -79,14 +81,19 @@ def with_preset(problem: SequenceProblem, stated: Collection[str]) -> SequencePr
             }
             weights = _WITH_B1 if problem.unknowns else {"aliasing_weights": _ALIASING_WEIGHTS}
             problem = unless_stated(**robust, **weights, trial=True)
-        if problem.has_pool and limits.timed and not (problem.start or {"te", "tr_range"} & {*stated}):
-            problem = unless_stated(te_step=_te_step(problem.scanner))
-        shortest = limits.tr_ms(milliseconds(problem.te + problem.te_step)) / 1000
         flip = min(_MAX_FLIP_DEG, math.floor(_B1_SHARE * limits.flip_deg))
-        problem = unless_stated(tr_range=(shortest, shortest), flip_range=(0.0, math.radians(flip)))
-        problem = unless_stated(pulses=_filling_pulses(problem, max(shortest, problem.tr_range[0])))
-        problem = unless_stated(tr_range=_tr_range(problem, shortest))
-    if problem.protocol and problem.protocol.beat_pulses:
+        varied = problem.start is not None and bool(np.ptp(problem.start.tr))
+        problem = unless_stated(flip_range=(0.0, math.radians(flip)), vary_tr=varied)
+        stepped = _with_times(unless_stated(te_step=_te_step(problem.scanner)), stated, limits)
+        saturates = problem.protocol and any(each.kind == "fat" for each in problem.protocol.preparations)
+        is_timed = saturates or problem.vary_tr or problem.start or {"te", "tr_range"} & {*stated}
+        has_room = stepped.frames >= _VISITS_FOR_FAT * stepped.arm_count
+        problem = (
+            stepped
+            if problem.is_living and has_room and not is_timed
+            else _with_times(problem, stated, limits)
+        )
+    elif problem.protocol and problem.protocol.beat_pulses:
         problem = unless_stated(pulses=_heartbeat_pulses(problem, problem.protocol))
     if problem.preset == "scanner" and problem.max_relative_rf_power is None:
         problem = unless_stated(max_b1_rms=_b1_rms(problem))
@@ -94,6 +101,26 @@ def with_preset(problem: SequenceProblem, stated: Collection[str]) -> SequencePr
     if problem.method == "auto" and problem.population:
         return unless_stated(evaluations=problem.population * _EVALUATIONS_PER_MEMBER[model])
     return unless_stated(evaluations=_EVALUATIONS.get(model, problem.evaluations))
+
+
+def _unless(problem: SequenceProblem, stated: Collection[str], **defaults: Any) -> SequenceProblem:
+    return replace(problem, **{name: value for name, value in defaults.items() if name not in stated})
+
+
+def _with_times(problem: SequenceProblem, stated: Collection[str], limits: Playable) -> SequenceProblem:
+    """With the TRs and the number of pulses that suit its echo times and its duration."""
+    shortest = limits.tr_ms(milliseconds(problem.te + problem.te_step)) / 1000
+    if problem.protocol and problem.protocol.beat_pulses:
+        pulses = _heartbeat_pulses(problem, problem.protocol)
+        return _unless(problem, stated, tr_range=(shortest, shortest), pulses=pulses)
+    longest = max(_LONGEST_TR_MS / 1000, shortest)
+    problem = _unless(problem, stated, tr_range=(shortest, longest if problem.vary_tr else shortest))
+    problem = _unless(problem, stated, pulses=_filling_pulses(problem, max(shortest, problem.tr_range[0])))
+    return (
+        problem
+        if problem.vary_tr
+        else _unless(problem, stated, tr_range=(_one_tr(problem, shortest, longest),) * 2)
+    )
 
 
 def head_tissues() -> tuple[Tissue, ...]:
@@ -146,13 +173,15 @@ def _te_step(scanner: Hardware) -> float:
 
 def _train_duration(problem: SequenceProblem) -> float | None:
     """What the TRs of one shot are to fill, if anything."""
-    if not problem.max_duration or not (protocol := problem.protocol) or protocol.beat_pulses:
+    if not problem.max_duration or not (protocol := problem.protocol):
         return None
     schedule, plays = standard_schedule(_least_pulses(protocol)), protocol.shots + protocol.dummies
     left = (problem.max_duration - protocol.timeline(schedule).duration) / plays + schedule.duration
     if problem.tr_range[1] > problem.tr_range[0] / _FILLED:
         return _FILLED * left
-    delays = sum(each.delay is None for each in protocol.preparations) * problem.delay_range[1]
+    if problem.vary_tr:
+        return left
+    delays = sum(each.is_open for each in protocol.preparations) * problem.delay_range[1]
     echoes = sum(each.kind == "t2" and not each.echo_time for each in protocol.preparations)
     return max(_FILLED * left, left - (delays + echoes * problem.echo_time_range[1]) / 2)
 
@@ -165,21 +194,19 @@ def _filling_pulses(problem: SequenceProblem, tr: float) -> int:
     if (duration := _train_duration(problem)) is None or not problem.protocol:
         return problem.pulses
     least = _least_pulses(problem.protocol)
-    return int(np.clip(duration / tr, least, max(least, _LONGEST_DEFAULT)))
+    return int(
+        np.clip(duration / (tr + problem.protocol.time_per_pulse), least, max(least, _LONGEST_DEFAULT))
+    )
 
 
-def _tr_range(problem: SequenceProblem, shortest: float) -> tuple[float, float]:
-    """One TR for all pulses, unless the start has several.
+def _one_tr(problem: SequenceProblem, shortest: float, longest: float) -> float:
+    """That of the start, or the one that fills the duration.
 
     Where TRs differ, echoes that have lived through different ones meet out of phase off resonance. A design that is
     free to vary them gains nothing on resonance, and can read T2 a third too low at 30 Hz.
     """
-    longest, raster = max(_LONGEST_TR_MS / 1000, shortest), problem.scanner.gradient_raster
-    if problem.start and not (problem.protocol and problem.protocol.beat_pulses):
-        if np.ptp(problem.start.tr):
-            return shortest, longest
-        tr = float(problem.start.tr[0])
-    else:
-        tr = (_train_duration(problem) or 0) / problem.pulses
-    tr = milliseconds(math.floor(min(max(tr, shortest), longest) / raster + 1e-6) * raster) / 1000
-    return tr, tr
+    assert problem.protocol is not None
+    filling = (_train_duration(problem) or 0) / problem.pulses - problem.protocol.time_per_pulse
+    tr = float(problem.start.tr.mean()) if problem.start else filling
+    raster = problem.scanner.gradient_raster
+    return milliseconds(math.floor(min(max(tr, shortest), longest) / raster + 1e-6) * raster) / 1000

@@ -53,6 +53,7 @@ class SequenceProblem:
     flip_range: tuple[float, float] = (0.0, math.radians(73))
     phase_range: tuple[float, float] = (0.0, 0.0)
     tr_range: tuple[float, float] = (0.01, 0.1)
+    vary_tr: bool = False
     delay_range: tuple[float, float] = (0.0, 0.4)
     echo_time_range: tuple[float, float] = (0.0, 0.12)
     max_flip_step: float | None = None
@@ -93,14 +94,23 @@ class SequenceProblem:
 
     @property
     def is_living(self) -> bool:
-        """Whether its trial has fat and an uneven B0 beside the pool. They need the times of the samples."""
+        """Whether fat and an uneven B0 count beside the pool. They need the times of the samples."""
         return self.has_pool and self.has_real_pulses and self.arms.dwell is not None
 
     @cached_property
     def echo_times(self) -> FloatArray:
         """Of each pulse."""
-        arms = self.arms.arms if isinstance(self.arms, Spiral) else len(self.arms.k)
-        return stepped_echo_times(self.te, self.te_step, self.pulses, arms)
+        return stepped_echo_times(self.te, self.te_step, self.pulses, self.arm_count)
+
+    @property
+    def arm_count(self) -> int:
+        """The arms that the pulses take in turn."""
+        return self.arms.arms if isinstance(self.arms, Spiral) else len(self.arms.k)
+
+    @property
+    def frames(self) -> int:
+        """The readouts of all shots."""
+        return self.pulses * (self.protocol.shots if self.protocol else 1)
 
     @property
     def linearised(self) -> bool:

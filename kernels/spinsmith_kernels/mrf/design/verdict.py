@@ -69,7 +69,7 @@ class Verdict:
                 f"The design is sensitive to the field. {USUAL_OFFSET_HZ:g} Hz off resonance, as is usual in a head, "
                 f"its maps are about {shift:.0f}% off. "
                 + (
-                    "Give tr_range_ms one value."
+                    "Keep to one TR, with equal ends in tr_range_ms."
                     if np.ptp(self.design.tr)
                     else "Move its preparations into pauses."
                 )

@@ -57,7 +57,7 @@ class Diagnosis:
 
     def __init__(self, findings: Findings) -> None:
         self.warnings, self.remarks = list[str](), list[str]()
-        self._findings = findings
+        self._findings, self._is_unexplained = findings, False
         self._data = findings.reconstruction.data
         self._inside = findings.volumes["foreground"]
         options, unmeasured = findings.reconstruction.options, self._unmeasured()
@@ -106,7 +106,7 @@ class Diagnosis:
                 f"The scan tells fat from water, so the maps are the water's, beside fat_fraction. Fat is taken as one "
                 f"line, {-FAT_PPM:g} ppm below water at {fields} T. To fit them as one, set separate_fat to false."
             )
-        elif findings.pool not in ONE_POOL:
+        elif findings.pool not in ONE_POOL or self._is_unexplained:  # Vials may have such times too.
             t1, t2 = (findings.volumes[name][self._inside] for name in TIMES)
             t1 = t1 / fat_times(scan.field_strength)[0]
             is_fat = (t1 > _FAT_T1[0]) & (t1 < _FAT_T1[1]) & (t2 > _FAT_T2[0]) & (t2 < _FAT_T2[1])
@@ -185,6 +185,7 @@ class Diagnosis:
                 f"{found}. That is usual at so coarse a matrix, where many voxels mix tissues."
             )
         else:
+            self._is_unexplained = True
             self.warnings.append(
                 f"{found}, so the model does not explain the data. Check {checks}; the misfit map shows where it fails."
             )

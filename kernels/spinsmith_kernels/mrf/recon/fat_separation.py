@@ -17,7 +17,7 @@ from scipy.ndimage import gaussian_filter
 
 from spinsmith_kernels.base.arrays import Complex64Array, ComplexArray, FloatArray, IntArray
 from spinsmith_kernels.base.constants import fat_hz
-from spinsmith_kernels.mrf.recon.fat_basis import Fat
+from spinsmith_kernels.mrf.recon.fat_basis import B1_NODES, Fat
 from spinsmith_kernels.mrf.recon.field_maps import usable_b0
 from spinsmith_kernels.mrf.recon.kspace import Kspace
 from spinsmith_kernels.mrf.recon.recording import slice_of
@@ -35,6 +35,8 @@ _FIELD_SCALES = (1 / 8, 100.0), (1 / 32, 20.0), (1 / 100, 5.0)
 """Widths as shares of the image, each with the hertz by which the field may differ there from the scale before."""
 _FAT_MISFIT = 0.2
 """What fat's basis misses does not average out as noise does, so it counts as noise of this share of fat's signal."""
+_WATER_MISFIT = 0.01
+"""The share of a voxel's signal that strays into each further row, beside the noise."""
 _PURE, _STRONG, _LEAST_PURE, _SAME_B1 = 3.0, 10.0, 30, 0.03
 """Fat is pure where its signal is so many times the water's and the noise. So many such voxels give its times to a
 few per cent, of those whose B1 is so near the median."""
@@ -141,7 +143,28 @@ class _Mixture:
         amounts = np.empty((len(self._courses), self._voxels.shape[1]), np.complex64)
         for chosen, _, mixing, _ in self._groups(self._field):
             amounts[:, chosen] = np.linalg.pinv(mixing) @ self._voxels[:, chosen]
-        return amounts
+        return self._near_its_atom(amounts)
+
+    def _near_its_atom(self, amounts: Complex64Array) -> Complex64Array:
+        """The likeliest amounts, given that fat's second component follows from its first and from B1.
+
+        The second is mostly like water, so left free it would add much noise to that.
+        """
+        rank, basis, b1 = self._rank, self.fat.basis, self.data.b1(self.work.index)
+        atoms, family = self.fat.signals[:, 0] @ basis.conj().T, self.fat.family @ basis.conj().T
+        ratios = family[:, 1] / family[:, 0]
+        if b1 is None:
+            ratio, spread = np.full(amounts.shape[1], ratios.mean()), ratios.var()
+        else:
+            ratio = np.interp(b1, B1_NODES, atoms[:, 1] / atoms[:, 0])
+            spread = ratios.reshape(len(B1_NODES) - 2, -1).var(axis=1).mean()
+        mixing = self.subspace.with_fat().basis.conj() @ self._courses.T
+        covariance = np.linalg.pinv(mixing.conj().T @ mixing, hermitian=True).astype(np.complex64)
+        ratio = ratio.astype(np.complex64)
+        along = covariance[:, [rank + 1]] - covariance[:, [rank]] * ratio.conj()
+        noise = self.work.data.noise**2 + np.sum(np.abs(_WATER_MISFIT * self._voxels) ** 2, axis=0) + 1e-30
+        doubt = (along[rank + 1] - ratio * along[rank]).real + np.abs(amounts[rank]) ** 2 * spread / noise
+        return np.asarray(amounts - along * ((amounts[rank + 1] - ratio * amounts[rank]) / doubt), np.complex64)
 
     @cached_property
     def _field(self) -> FloatArray:

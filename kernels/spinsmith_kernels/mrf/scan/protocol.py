@@ -34,6 +34,13 @@ class Preparation:
     """Of a T2 preparation: from tip-down to tip-up; by default the least."""
     efficiency: float | None = None
     """Makes an inversion ideal: it takes no time, and leaves this share of Mz inverted at any B1."""
+    every: int = 0
+    """It is played again after each run of so many pulses."""
+
+    @property
+    def is_open(self) -> bool:
+        """Whether a design is to find its delay. Fat would only recover in one."""
+        return self.delay is None and self.kind != "fat"
 
 
 @dataclass(frozen=True)
@@ -71,13 +78,23 @@ class ScanProtocol:
         """
         found: dict[int, list[Block]] = {}
         for preparation in self.preparations:
-            found.setdefault(preparation.before, []).extend(self.blocks_of(preparation))
+            again = range(preparation.before, schedule.pulses, preparation.every or MAX_PULSES)[1:]
+            for before in preparation.before, *again:
+                found.setdefault(before, []).extend(self.blocks_of(preparation))
         for first in self.beat_starts(schedule.pulses)[1:]:
             inside = (found.get(index, []) for index in range(first - self.beat_pulses + 1, first + 1))
             used = sum(self.blocks.seconds(block) for blocks in inside for block in blocks)
             used += schedule.tr[first - self.beat_pulses : first].sum()
             found[first] = [Pause(self.beat_period - used), *found.get(first, [])]
         return found
+
+    @property
+    def time_per_pulse(self) -> float:
+        """What the repeated preparations add to a TR, on average."""
+        repeated = (each for each in self.preparations if each.every)
+        return sum(
+            self.blocks.seconds(block) / each.every for each in repeated for block in self.blocks_of(each)
+        )
 
     def beat_starts(self, pulses: int) -> range:
         """The first pulse of each heartbeat."""

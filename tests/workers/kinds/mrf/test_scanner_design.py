@@ -323,7 +323,7 @@ def test_the_default_design_is_for_living_tissue_within_a_usual_power():
 
 
 def test_the_gradient_with_a_bound_pool_matches_finite_differences():
-    objective, rng = search_of(scanner()).objective, np.random.default_rng(0)
+    objective, rng = search_of(scanner(vary_tr=True)).objective, np.random.default_rng(0)
     limits = objective.limits
     start = limits.schedule(
         np.array([0.2 + 0.5 * np.sin(np.arange(48) / 5) ** 2, np.full(48, 0.004)]), np.zeros(0)

@@ -47,7 +47,7 @@ def test_both_spellings_are_one_spec_and_are_stored_where_the_first_release_had_
 
 
 def test_ones_own_tissues_and_matrix_keep_the_scanners_preset_and_its_trial():
-    outcome = run_inline(DESIGN | SMALL | {"tissues": LIVER})
+    outcome = run_inline(DESIGN | SMALL | {"tissues": LIVER, "max_duration_s": 1.5})
     result = json.loads(outcome.files["result.json"])
     assert (result["spec"]["preset"], outcome.metrics["matrix"]) == ("scanner", 32)
     assert set(outcome.metrics["tissues"]) == {"liver", "lesion"}

@@ -205,12 +205,12 @@ class ExportSpelling(Spec):
 
 
 def design_spec(document: dict[str, Any], version: int) -> dict[str, Any]:
-    """Version 1 had only the paper's problem. Version 2 had no bound pool, and no limit on the power unasked."""
+    """Version 1 had only the paper's problem. Version 2 had no bound pool, no limit on the power, and free TRs."""
     if version == 1:
         return {"preset": "paper"} | document
     if (document.get("preset") or ("paper" if "model" in document else "scanner")) == "paper":
         return document
-    return {"bound_pool": {"fraction": 0.0}, "max_b1_rms_ut": 100.0} | document
+    return {"bound_pool": {"fraction": 0.0}, "max_b1_rms_ut": 100.0, "vary_tr": True} | document
 
 
 def design_state(state: dict[str, Any], version: int) -> dict[str, Any]:

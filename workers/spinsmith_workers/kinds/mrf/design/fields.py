@@ -105,8 +105,8 @@ class DesignFields(ModelSpelling):
     te_ms: float = Field(default=2.0, ge=0, le=1000, json_schema_extra=_by_preset)
     """From the centre of a pulse to the first sample: by default the scanner's shortest, and 2 under `paper`."""
     te_step_ms: float = Field(default=0, ge=0, le=20, json_schema_extra=_by_preset)
-    """Every other echo comes so much later, which tells fat from water. In living tissue it is 0.58 at 3 T, unless
-    `te_ms`, `tr_range_ms` or `start` is given; otherwise 0."""
+    """Every other echo comes so much later, which tells fat from water. It is 0.58 in living tissue at 3 T, unless
+    the scan is very short or saturates fat, or `te_ms`, `tr_range_ms`, `vary_tr` or `start` is given; otherwise 0."""
     noise_sd: float = Field(default=0.02, ge=0, le=1e6, json_schema_extra=_by_preset)
     """The noise in one image, in the unit of `m0`: by default 0.05 under `scanner`, and 0.02 under `paper`."""
     t2_weight: float = Field(default=12.02, ge=0, le=1e6, json_schema_extra=_by_preset)
@@ -118,7 +118,10 @@ class DesignFields(ModelSpelling):
     tr_range_ms: tuple[RepetitionTime, RepetitionTime] = Field(
         default=(10, 100), json_schema_extra=_by_preset
     )
-    """Under `scanner` all TRs are equal by default, since others make T2 depend on B0. Under `paper`, 10 to 100."""
+    """Under `scanner`, by default one TR, or with `vary_tr` from the shortest to 100. Under `paper`, 10 to 100."""
+    vary_tr: bool | None = None
+    """Whether TRs may differ where `tr_range_ms` is left out. That makes T2 depend on B0, so by default they do
+    only if those of `start` do."""
     phase_range_deg: tuple[Phase, Phase] = (0, 0)
     """A wider range adds a spline of RF phases."""
     max_flip_step_deg: float | None = Field(default=None, ge=0.01, le=180)

@@ -55,6 +55,7 @@ def problem_of(spec: DesignFields) -> SequenceProblem:
         flip_range=_pair(math.radians, spec.flip_range_deg),
         phase_range=_pair(math.radians, spec.phase_range_deg),
         tr_range=_pair(_seconds, spec.tr_range_ms),
+        vary_tr=bool(spec.vary_tr),
         delay_range=_pair(_seconds, spec.delay_range_ms),
         echo_time_range=_pair(_seconds, spec.echo_time_range_ms),
         max_flip_step=spec.max_flip_step_deg and math.radians(spec.max_flip_step_deg),

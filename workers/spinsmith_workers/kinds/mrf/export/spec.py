@@ -67,7 +67,9 @@ class SequenceExportSpec(ExportSpelling):
                 raise FieldError(f"protocol.{name}", f"makes over {MAX_PULSES:,} pulses; play fewer")
         self.scanner.check_rasters()
         stated.check_times()
-        broken = stated.heartbeat or any((each.before_pulse or 1) > 1 for each in stated.preparations or ())
+        broken = stated.heartbeat or any(
+            (each.before_pulse or 1) > 1 or each.every for each in stated.preparations or ()
+        )
         order = "golden-angle" if self.trajectory.k is None and (broken or stated.shots > 1) else "in-turn"
         resolved = self._following(stated, self.schedule.build(self.te_ms))
         resolved = resolved.model_copy(update={"arm_order": self.arm_order or order})

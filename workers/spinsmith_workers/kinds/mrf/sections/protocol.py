@@ -41,15 +41,17 @@ class PreparationSpec(Section):
     """In place of `before_pulse`: the heartbeat that it opens, counted from 1."""
     delay_ms: float | None = Field(default=None, ge=0, le=60_000)
     """From the centre of its last RF pulse to that of the excitation, such as TI; or a wait's length.
-    By default the shortest, or in a design the best."""
+    By default the shortest, or in a design the best, except after a fat saturation."""
     echo_time_ms: float | None = Field(default=None, gt=0, le=2000)
     """Of a T2 preparation: from tip-down to tip-up. A design finds it if it is left out."""
     efficiency: float | None = Field(default=None, ge=-1, le=1)
     """Makes an inversion ideal: it takes no time, and multiplies Mz by minus this at any B1."""
+    every: int | None = Field(default=None, ge=2, le=MAX_PULSES)
+    """Of a fat saturation: play it again after each run of so many pulses."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        for name, kind in ("echo_time_ms", "t2"), ("efficiency", "inversion"):
+        for name, kind in ("echo_time_ms", "t2"), ("efficiency", "inversion"), ("every", "fat"):
             if getattr(self, name) is not None and self.kind != kind:
                 raise FieldError(name, f"belongs to a preparation of kind {kind}; remove it")
         if self.beat and self.before_pulse:
@@ -131,6 +133,7 @@ class ProtocolSpec(Section):
                 None if each.delay_ms is None else each.delay_ms / 1e3,
                 (each.echo_time_ms or 0) / 1e3,
                 each.efficiency,
+                each.every or 0,
             )
             for each in (opening(INVERTED_MZ) if self.preparations is None else self.preparations)
         )
