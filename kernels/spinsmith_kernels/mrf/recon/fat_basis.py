@@ -12,11 +12,13 @@ from numpy.typing import NDArray
 
 from spinsmith_kernels.base.arrays import ComplexArray
 from spinsmith_kernels.base.constants import fat_hz
+from spinsmith_kernels.mrf.recon.kspace import Kspace
 from spinsmith_kernels.mrf.recon.measurability import BRAIN
 from spinsmith_kernels.mrf.recon.recording import Recording
 from spinsmith_kernels.mrf.recon.state import FatKind
 from spinsmith_kernels.mrf.recon.subspace import unit_rows
 from spinsmith_kernels.mrf.scan.convention import Convention
+from spinsmith_kernels.mrf.scan.sampling import Sampling
 from spinsmith_kernels.mrf.signal.detuned import PoorlyShimmed, fat_model, fat_times
 from spinsmith_kernels.mrf.signal.fisher import fitted_steps
 from spinsmith_kernels.mrf.signal.model import SignalModel
@@ -32,12 +34,16 @@ _RANK = 2
 """It holds the former to 7%. A third component adds more noise to the water than it takes fat from it."""
 _LEAST_OWN_SHARE = 0.25
 """Of fat's amplitude, outside the water's basis. One over this share is the factor on the noise of fat."""
+_STRONG_ROWS, _MANY_ARMS = 3, 25
+"""Within one arm, fat must differ from so many rows of the water, for all but so many per cent of the arms."""
 _MOST_MIMICKED = 0.03
 """The fat that water in a usual shim may mimic, over its own signal. Varied TRs make far more."""
 _FIELD_HZ = 100.0
 """The rows hold water that is about so far off resonance."""
 _LEAST_STRENGTH, _MOST_ROWS = 0.03, 6
 """A weaker row takes less aliasing from the water than it adds noise. Two echo times need four."""
+_FAINT_STRENGTH, _AMPLE_RANK = 0.005, 12
+"""Weaker rows still serve, while the solver has fewer than so many in all."""
 _WATERS = Tissues([0.4, 0.85, 1.4, 1.4, 3.0], [0.05, 0.06, 0.035, 0.09, 1.0])
 """Liver at a low field, white matter, muscle, grey matter and fluid."""
 
@@ -88,7 +94,7 @@ class Fat:
 
 
 def fat_rows(
-    data: Recording, water: SignalModel, basis: NDArray[Any], convention: Convention
+    data: Kspace, water: SignalModel, basis: NDArray[Any], convention: Convention
 ) -> NDArray[Any] | None:
     """The rows to add to the `water`'s basis; None if the scan cannot tell fat."""
     scan, later = data.scan, data.echo_offsets
@@ -97,8 +103,9 @@ def fat_rows(
         return np.asarray(rows - rows @ basis.conj().T @ basis)
 
     fat = data.recorded(fat_model(scan, scan.field_strength), convention)
-    own = outside(unit_rows(fat.signals(Tissues(*fat_times(scan.field_strength)).reshape(1))))[0]
-    if (share := np.linalg.norm(own)) < _LEAST_OWN_SHARE:
+    course = unit_rows(fat.signals(Tissues(*fat_times(scan.field_strength)).reshape(1)))[0]
+    own = outside(course)
+    if (share := np.linalg.norm(own)) < _LEAST_OWN_SHARE or _keeps_step(data.sampling, basis, course):
         return None
     poorly_shimmed = data.recorded(PoorlyShimmed(scan), convention).signals(BRAIN)
     if np.abs(unit_rows(poorly_shimmed) @ own.conj()).max() > _MOST_MIMICKED * share**2:
@@ -111,4 +118,15 @@ def fat_rows(
         np.vstack([wanted.real, wanted.imag]) if np.isrealobj(basis) else wanted, full_matrices=False
     )
     count = np.clip(np.count_nonzero(strengths > _LEAST_STRENGTH), _RANK + later.any(), _MOST_ROWS)
+    count = max(count, min(np.count_nonzero(strengths > _FAINT_STRENGTH), _AMPLE_RANK - len(basis)))
     return np.asarray(rows[:count], basis.dtype)
+
+
+def _keeps_step(sampling: Sampling, basis: NDArray[Any], fat: NDArray[Any]) -> bool:
+    """Whether echo times or saturations repeat with the arms. Fat then looks like the aliasing of water."""
+    shares = []
+    for frames in sampling.frames_by_arm():
+        if len(frames) >= 2 * _STRONG_ROWS:
+            rows, own = basis[:_STRONG_ROWS, frames].T, unit_rows(fat[frames])
+            shares.append(np.linalg.norm(own - rows @ np.linalg.lstsq(rows, own)[0]))
+    return bool(shares and np.percentile(shares, _MANY_ARMS) < _LEAST_OWN_SHARE / 2)

@@ -164,7 +164,9 @@ class _Mixture:
         along = covariance[:, [rank + 1]] - covariance[:, [rank]] * ratio.conj()
         noise = self.work.data.noise**2 + np.sum(np.abs(_WATER_MISFIT * self._voxels) ** 2, axis=0) + 1e-30
         doubt = (along[rank + 1] - ratio * along[rank]).real + np.abs(amounts[rank]) ** 2 * spread / noise
-        return np.asarray(amounts - along * ((amounts[rank + 1] - ratio * amounts[rank]) / doubt), np.complex64)
+        return np.asarray(
+            amounts - along * ((amounts[rank + 1] - ratio * amounts[rank]) / doubt), np.complex64
+        )
 
     @cached_property
     def _field(self) -> FloatArray:

@@ -104,9 +104,6 @@ class Reconstruction:
         )
         """Whether the method does more to the data than grid them."""
         self.most_rank = min(data.framing.frames, space.size, MAX_COEFFICIENTS // math.prod(data.shape))
-        self.seeks_fat = (
-            options.separate_fat and self.is_continuous and data.scan.has_real_pulses and not self.is_series
-        )
         self._blurs = isinstance(data, Kspace) and data.b0_hz is not None
         self._tables: dict[bool, SignalModel] = {}
 
@@ -169,7 +166,12 @@ class Reconstruction:
         rank = rank or least_rank(losses, _ATOMS_LOSS)
         basis, loss = np.ascontiguousarray(basis[:rank]), float(losses[:rank][-1])
         subspace = Subspace(basis, loss, convention, data.weights(), 1.0, wide, table, fits_b1, reading, pool)
-        if self.seeks_fat:
+        if (
+            self.options.separate_fat
+            and self.is_continuous
+            and scan.has_real_pulses
+            and isinstance(data, Kspace)
+        ):
             subspace = replace(subspace, fat_rows=fat_rows(data, model, basis, convention))
         if not self.iterates or self._blurs or self.narrows(subspace):
             return subspace

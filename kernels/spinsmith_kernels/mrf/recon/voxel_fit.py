@@ -36,6 +36,8 @@ _LEAST_WATER = 0.1
 """Over the signal of a voxel's fat. Less water cannot be told from the errors of that."""
 _FAINTEST = 0.1
 """No tissue's fingerprint is under this share of fat's. Noise may match one that is, and so claim a great density."""
+_AIR = 0.2
+"""Of the object's median density. Bright fat rings further into the air than its signal alone would tell."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,11 +121,10 @@ class VoxelFit:
         atoms = np.column_stack([np.interp(b1, B1_NODES, column) for column in fat.atoms.T])
         density = np.abs(densities(fat.images.reshape(len(fat.images), -1).T, atoms))
         length = np.linalg.norm(atoms, axis=1)
-        both, total = (
-            signal + density * length,
-            density + np.minimum(np.abs(water), signal / _FAINTEST / length),
-        )
-        inside = both > max(faint.FOREGROUND / 2 * np.percentile(both, 99), self.work.data.noise)
+        both = signal + density * length
+        total = density + np.minimum(np.abs(water), signal / _FAINTEST / length)
+        strong = both > max(faint.FOREGROUND * np.percentile(both, 99), self.work.data.noise)
+        inside = strong & (total > _AIR * np.median(total[strong])) if strong.any() else strong
         return np.asarray(density / np.where(inside, total, np.inf), np.float32)
 
     def _by_table(

@@ -58,7 +58,7 @@ def test_normal_operator_equals_the_matrix_product(shape, real, kernel_bytes, ac
     assert error(encoding.normal(maps)(images), expected.ravel()) < accuracy
 
 
-def test_power_iteration_finds_the_norm():
+def test_the_norm_is_that_of_the_matrix():
     encoding, matrix, weights = scan((8, 8), real=True)
     expected = np.linalg.norm(np.sqrt(weights)[:, None] * matrix, 2) ** 2
     assert encoding.norm(np.random.default_rng(0)) == pytest.approx(expected, rel=0.05)

@@ -6,8 +6,11 @@ from scipy.signal.windows import tukey
 STEP_S = 40e-6
 
 
-def play(sequence, t1_s, t2_s, places_m, sample=0):
-    """The spins' mean Mx + i My at one sample of each readout, as (tissues, readouts). Places are (spins, 3)."""
+def play(sequence, t1_s, t2_s, places_m, sample=0, hz=0.0):
+    """The spins' mean Mx + i My at one sample of each readout, as (tissues, readouts). Places are (spins, 3).
+
+    The spins turn with RF whose frequency offset is `hz`.
+    """
     areas = [g.antiderivative() if g is not None else np.zeros_like for g in sequence.get_gradients()]
     rates = 1 / np.array([t2_s, t2_s, t1_s])[..., None]
     m = np.zeros((3, len(t1_s), len(places_m)))
@@ -19,7 +22,8 @@ def play(sequence, t1_s, t2_s, places_m, sample=0):
     def until(time, rf_hz=0j):
         nonlocal m, now
         moment = [np.diff(area(np.array([now, time])))[0] for area in areas]
-        cycles = np.broadcast_arrays(rf_hz.real * (time - now), rf_hz.imag * (time - now), places_m @ moment)
+        along = places_m @ moment - hz * (time - now)
+        cycles = np.broadcast_arrays(rf_hz.real * (time - now), rf_hz.imag * (time - now), along)
         angle = 2 * np.pi * np.linalg.norm(cycles, axis=0)
         x, y, z = axis = (2 * np.pi * np.array(cycles) / np.maximum(angle, 1e-30))[:, None]
         crossed = np.array([m[1] * z - m[2] * y, m[2] * x - m[0] * z, m[0] * y - m[1] * x])

@@ -113,6 +113,7 @@ def resolved(spec: FieldsT) -> FieldsT:
         "max_b1_rms_ut": found.max_b1_rms and round(1e6 * found.max_b1_rms, 9),
         "max_flip_step_deg": found.max_flip_step and degrees(found.max_flip_step),
         **{name: getattr(found, name) for name in ("pulses", "noise_sd", "t2_weight", "aliasing_weights")},
+        "vary_tr": found.vary_tr or None,
     }
     spec = _unless_stated(
         spec, **{name: value for name, value in values.items() if value != getattr(spec, name)}
