@@ -2,13 +2,16 @@
 
 usage: python benchmarks/living_head.py [TABLE] [--keep FOLDER]     (ten minutes for each table)
 
-TABLE is `schedules`, `people` or `dictionary`. With --keep, designs and scans that are in the folder are used again.
+TABLE is `schedules`, `people`, `knee`, `shim` or `dictionary`. With --keep, designs and scans that are in the folder
+are used again.
 """
 
 import argparse
 import json
 import multiprocessing
 import resource
+import subprocess
+import sys
 import tempfile
 import time
 from functools import partial
@@ -19,8 +22,13 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 import reference
+import virtual_knee
 from sequence_closed_loop import STANDARD, design, pair, published, saved
+from spinsmith import read_pulseq
 from spinsmith_kernels.mrf import spiral_scan, standard_schedule
+from spinsmith_kernels.mrf.signal.detuned import detuned_model
+from spinsmith_kernels.mrf.signal.fisher import fitted_steps
+from spinsmith_kernels.mrf.signal.simulation import signal_model
 from spinsmith_kernels.mrf.signal.slab_model import SlabModel
 from spinsmith_kernels.mrf.tissues import Tissues
 from spinsmith_workers import registry
@@ -48,6 +56,18 @@ def reconstructed(spec: dict[str, Any], maps: Path) -> dict[str, Any]:
     return {"seconds": time.process_time(), "megabytes": megabytes, "warnings": len(warnings)}
 
 
+def mapped(folder: Path, scan: Path, has_fields: bool, **settings: Any) -> dict[str, Any]:
+    """Write a scan's maps into the folder of its export."""
+    spec = {
+        "kind": "mrf-reconstruction",
+        "pulseq": {"file": str(folder / "export/sequence.seq")},
+        "matrix": 256,
+    }
+    spec |= {key: {"file": str(scan), "key": key} for key in ("kspace", *("b1_map", "b0_hz") * has_fields)}
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(reconstructed, (spec | settings, folder / "maps.npz"))
+
+
 def scores(folder: Path, without: str, seed: int = 0, view: str = "axial", **settings: Any) -> dict[str, Any]:
     """The referee's, and the share of pure voxels whose true T1 and T2 lie within two stated deviations."""
     sequence, scan = folder / "export/sequence.seq", folder / f"head_{without}_{seed}_{view}.npz"
@@ -55,11 +75,7 @@ def scores(folder: Path, without: str, seed: int = 0, view: str = "axial", **set
         reference.referee(
             "play_head.py", sequence, scan, "--without", without, "--seed", seed, "--view", view
         )
-    given = ("kspace",) if without == EVEN else ("kspace", "b1_map", "b0_hz")
-    spec = {"kind": "mrf-reconstruction", "pulseq": {"file": str(sequence)}, "matrix": 256}
-    spec |= {key: {"file": str(scan), "key": key} for key in given}
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        found = pool.apply(reconstructed, (spec | settings, folder / "maps.npz"))
+    found = mapped(folder, scan, without != EVEN, **settings)
     truth, maps = np.load(scan), np.load(folder / "maps.npz")
     pure = [gaussian_filter(part / 255, 0.5) > 0.93 for part in truth["fractions"][:2]]
     for column, name in enumerate(("t1", "t2")):
@@ -113,6 +129,71 @@ def people(root: Path) -> None:
     print_table(["Scan", "Person", *errors_header, "CPU s", "Peak MB", "Warnings"], rows)
 
 
+def knee(root: Path) -> None:
+    saturations = [{"kind": "inversion", "delay_ms": 7.15}, {"kind": "fat", "before_pulse": 20, "every": 25}]
+    fields: dict[str, tuple[str, dict[str, Any]]] = {
+        "Two echo times, the default": ("knee", {}),
+        # The volunteer's scanner counts a readout that has no pulse of its own from the saturation.
+        "Fat saturation": (
+            "saturated",
+            {"protocol": {"preparations": saturations}, "flip_range_deg": [1, 114]},
+        ),
+        "Neither": ("unseparated", {"te_step_ms": 0}),
+    }
+    rows = []
+    for title, (name, own) in fields.items():
+        folder, scan = root / name, root / name / "knee.npz"
+        exported(folder, design(bound_pool={}, organ="knee", **own))
+        if not scan.exists():
+            files = virtual_knee.__file__, folder / "export/sequence.seq", scan
+            subprocess.run([sys.executable, *files, "--without", UNEVEN], check=True)
+        warnings, truth, maps = (
+            mapped(folder, scan, True)["warnings"],
+            np.load(scan),
+            np.load(folder / "maps.npz"),
+        )
+        errors = []
+        for place in virtual_knee.PLACES.values():
+            part = gaussian_filter(truth["fractions"][place] / 255, 0.5)
+            pure = part > 0.93 * part.max()
+            both = np.array([maps["t1_ms"][pure], maps["t2_ms"][pure]]) / truth["tissues"][place, :2, None]
+            errors.append(
+                "{:.1f} / {:.1f}".format(*100 * np.sqrt(np.mean((both - 1).clip(max=1) ** 2, axis=1)))
+            )
+        fat = f"{np.median(maps['fat_fraction'][pure]):.3f}" if "fat_fraction" in maps else ""
+        rows.append([title, *errors, fat, warnings])
+    print_table(["Design with", *virtual_knee.PLACES, "The liver's fat fraction", "Warnings"], rows)
+
+
+def shim(root: Path) -> None:
+    specs = {
+        "Default design": ("design", design(bound_pool={})),
+        "Design with `vary_tr: true`": ("varied", design(bound_pool={}, vary_tr=True)),
+        "Standard schedule": ("standard", STANDARD),
+    }
+    tissue, names, rows = Tissues([0.9], 0.055, bound_fraction=0.15), ("t1", "t2", "bound_fraction"), []
+    for title, (name, spec) in specs.items():
+        exported(root / name, spec)
+        scan, cells = read_pulseq(root / name / "export/sequence.seq"), []
+        for hz in 10, 30, 100:
+            seen = detuned_model(scan.timeline, hz).signals(tissue) * np.exp(
+                -2j * np.pi * hz * scan.echo_times
+            )
+            found = tissue
+            for _ in range(20):
+                t1, t2, fraction = fitted_steps(signal_model(scan), found, names, seen)[0].clip(-0.2, 0.2)
+                found = Tissues(
+                    found.t1 * np.exp(t1),
+                    found.t2 * np.exp(t2),
+                    bound_fraction=(found.bound_fraction + fraction).clip(0),
+                )
+            cells.append(
+                "{:+.1f} / {:+.1f}".format(*100 * (np.r_[found.t1 / tissue.t1, found.t2 / tissue.t2] - 1))
+            )
+        rows.append([title, *cells])
+    print_table(["Schedule", "10 Hz", "30 Hz", "100 Hz"], rows)
+
+
 def dictionary(root: Path) -> None:
     model = SlabModel(spiral_scan(standard_schedule(480)).timeline)
     atoms = Tissues(np.geomspace(0.3, 3, 40)[:, None], np.geomspace(0.02, 0.3, 48)).reshape(-1)
@@ -127,7 +208,7 @@ def dictionary(root: Path) -> None:
 
 def main() -> None:
     """Print one table."""
-    tables = {table.__name__: table for table in (schedules, people, dictionary)}
+    tables = {table.__name__: table for table in (schedules, people, knee, shim, dictionary)}
     parser = argparse.ArgumentParser(usage=__doc__)
     parser.add_argument("table", nargs="?", default="schedules", choices=tables)
     parser.add_argument("--keep", type=Path)

@@ -74,6 +74,7 @@ def pair(scores: dict[str, Any]) -> str:
 def schedules(root: Path) -> None:
     specs = {
         "Design": ("design", design()),
+        "Design for living tissue": ("living", design(bound_pool={})),
         "Standard schedule": ("standard", STANDARD),
     }
     if reference.FOLDER:
@@ -81,7 +82,7 @@ def schedules(root: Path) -> None:
     rows = []
     for title, (name, spec) in specs.items():
         brain, matched = errors(root / name, spec), errors(root / name, spec, method="matched-filter")
-        vials = pair(errors(root / name, spec, "vials")) if name in ("design", "standard") else ""
+        vials = pair(errors(root / name, spec, "vials")) if name in ("design", "living", "standard") else ""
         rows.append([title, round(brain["duration_s"], 2), pair(brain), vials, pair(matched)])
     print_table(["Schedule", "Duration (s)", "Brain", "Vials", "Brain, by the matched filter"], rows)
 

@@ -118,7 +118,7 @@ def fat_rows(
         np.vstack([wanted.real, wanted.imag]) if np.isrealobj(basis) else wanted, full_matrices=False
     )
     count = np.clip(np.count_nonzero(strengths > _LEAST_STRENGTH), _RANK + later.any(), _MOST_ROWS)
-    count = max(count, min(np.count_nonzero(strengths > _FAINT_STRENGTH), _AMPLE_RANK - len(basis)))
+    count = max(count, min(int(np.sum(strengths > _FAINT_STRENGTH)), _AMPLE_RANK - len(basis)))
     return np.asarray(rows[:count], basis.dtype)
 
 

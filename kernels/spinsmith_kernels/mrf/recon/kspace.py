@@ -58,6 +58,11 @@ class Kspace(Recording):
         return Sampling.of(self.path.k, self.framing.frames)
 
     @property
+    def visits(self) -> float:
+        """The frames that share an arm, on average."""
+        return len(self.sampling.arm) / len(self.sampling.k)
+
+    @property
     def estimates_coil_maps(self) -> bool:
         """Whether the sensitivities come from the data."""
         return self.coils > 1 and self.coil_maps is None

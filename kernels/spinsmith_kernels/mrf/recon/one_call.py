@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -28,6 +28,8 @@ if TYPE_CHECKING:
 
 _USUAL_ITERATIONS = 30
 """Progress counts a slice as half done after so many."""
+_FLUID_T1 = np.arange(3200, 5001, 200) / 1000
+"""Beyond the usual grid, as in a job's default dictionary."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +101,7 @@ def reconstruct(
 
     `b1_map` holds factors on the RF, and `b0_hz` the off-resonance, which turns a sample by `exp(-2 pi i f t)`. Both
     are (rows, columns), and `coil_maps` is (rows, columns, coils); each may have an axis of slices first. Coil maps
-    that are left out are estimated. The ranges are in seconds, by default 0.02 to 3 and 0.002 to 2. `smoothing` is
+    that are left out are estimated. The ranges are in seconds, by default 0.02 to 5 and 0.002 to 2. `smoothing` is
     the weight of the spatial prior, by default 0.6. `progress` is called with the share of the work that is done.
 
     The `bound_fraction` is fitted if the data show a bound pool, or with "fit" in any case. A number holds for every
@@ -154,6 +156,7 @@ def _for_callers(text: str) -> str:
 
 def _space(t1: tuple[float, float] | None, t2: tuple[float, float] | None) -> TissueSpace:
     grid = usual_grid()
+    grid = replace(grid, t1=np.append(grid.t1, _FLUID_T1))
     if t1 is None and t2 is None:
         return TissueSpace({"t1": grid.t1, "t2": grid.t2})
     t1, t2 = t1 or (grid.t1[0], grid.t1[-1]), t2 or (grid.t2[0], grid.t2[-1])

@@ -67,9 +67,6 @@ _ATOMS_LOSS = 5e-5
 """The share of the dictionary's energy that the subspace of the paper's methods may leave out."""
 _TOLERABLE_LOSS = 1e-3
 """Lost signal of 3% in amplitude aliases about as much as FLOR removes."""
-_FALSE_POOL = 1.005
-"""A pool that aliasing has mimicked adds 2% or more to the residual's energy. A true one lowers it, but hardly if
-something else fills the residual, such as much fluid beyond the dictionary."""
 _FAT_CHANGE = 0.01
 """At this change in an iteration, fat is first taken out. Waiting longer costs iterations, and changes no map."""
 _NARROWING_VOXELS = 4096
@@ -161,7 +158,7 @@ class Reconstruction:
                 separates = separates_pool(data.recorded(signal_model(scan)), ("b1",) * fits_b1)
                 pool = "fitted" if separates else "typical"
             # A series needs no solver, so a high rank costs it little.
-            rank = rank or (len(wide) if self.is_series else solver_rank(losses))
+            rank = rank or (solver_rank(losses, data.visits) if isinstance(data, Kspace) else len(wide))
             table = CoefficientTable.of(model, self._pooled(space), wide)
         rank = rank or least_rank(losses, _ATOMS_LOSS)
         basis, loss = np.ascontiguousarray(basis[:rank]), float(losses[:rank][-1])
@@ -278,7 +275,7 @@ class Reconstruction:
             self.data.residual(work, each, self.model_of(each), found).unexplained
             for each, found in ((subspace, maps), (plain, other))
         )
-        return maps if two < _FALSE_POOL * one else other
+        return maps if two < one else other
 
     def check(self, subspace: Subspace, work: SliceInWork, maps: VoxelMaps) -> FinishedSlice:
         """Simulate the scan of a slice's maps, and compare it with the data."""

@@ -20,10 +20,12 @@ _WIDENED_LOSS, _MOST_ADDED = 1e-6, 8
 """The same with a bound pool, whose table holds to 1e-3. It needs two to five more components."""
 MOST_RANK = 64
 """A normal operator's kernels grow with its square."""
-_AMPLE_RANK, _AMPLE_LOSS = 10, 3e-3
-"""An arm has about ten visits. More coefficients are hardly fixed by them, and serve only to avoid a large loss."""
+_AMPLE_RANKS, _RANK_PER_VISIT, _AMPLE_LOSS = (7, 10), 0.7, 3e-3
+"""More coefficients are hardly fixed by the visits of an arm, and serve only to avoid a large loss."""
 _USUAL_T1, _USUAL_T2, _UNUSUAL_WEIGHT = 0.2, 0.02, 0.05
 """In seconds. Shorter times are rare in the body, but fill much of a logarithmic range."""
+_FLUID_T1, _FLUID_WEIGHT = 3.01, 0.5
+"""Only fluid has a longer T1. It must not alias, but its own values matter less than the noise that a row adds."""
 _BASIS_TISSUES = 2048
 _BASIS_ATOMS = 8192
 """Over a hundred for each of the most components that are kept."""
@@ -70,9 +72,10 @@ def temporal_basis(
     return rows[:most].astype(atoms.dtype), beyond[:most] / (np.sum(singular**2) + outside or 1.0)
 
 
-def solver_rank(losses: FloatArray) -> int:
-    """The rank for the solver, by the `losses` of `tissue_basis`."""
-    return min(least_rank(losses, RANK_LOSS), max(_AMPLE_RANK, least_rank(losses, _AMPLE_LOSS)))
+def solver_rank(losses: FloatArray, visits: float) -> int:
+    """The rank for the solver, by the `losses` of `tissue_basis` and the frames that share an arm."""
+    ample = int(np.clip(_RANK_PER_VISIT * visits, *_AMPLE_RANKS))
+    return min(least_rank(losses, RANK_LOSS), max(ample, least_rank(losses, _AMPLE_LOSS)))
 
 
 def wide_rank(losses: FloatArray) -> int:
@@ -86,7 +89,8 @@ def tissue_basis(
     """As `temporal_basis`, for the ranges of a space. The usual tissues count most."""
     nodes = _some_nodes(space, rng)
     usual = (nodes.t1 >= _USUAL_T1) & (nodes.t2 >= _USUAL_T2)
-    return temporal_basis(_audible(model.signals(nodes)), most, rng, np.where(usual, 1, _UNUSUAL_WEIGHT))
+    weights = np.where(usual, np.where(nodes.t1 > _FLUID_T1, _FLUID_WEIGHT, 1), _UNUSUAL_WEIGHT)
+    return temporal_basis(_audible(model.signals(nodes)), most, rng, weights)
 
 
 def widened(

@@ -12,6 +12,7 @@ import pytest
 from spinsmith.pulseq import read_pulseq
 from spinsmith_kernels.mrf.signal.simulation import simulate_signals
 from spinsmith_workers.inline import run_inline
+from tests.workers.kinds.mrf.test_scanner_design import exported
 
 pytestmark = pytest.mark.slow
 
@@ -89,3 +90,36 @@ def test_the_librarys_signals_are_those_of_the_virtual_scanners_spins(reference_
         expected[scan.readouts.imaging],
     )
     assert np.linalg.norm(found - expected) < 0.005 * np.linalg.norm(expected)
+
+
+@pytest.mark.parametrize(
+    ("spec", "without", "fields", "limits"),
+    [
+        ({"kind": "sequence-export"}, "fat,b1,b0,gradients", (), (5, 7, 14)),
+        (
+            {"kind": "sequence-design", "max_duration_s": 6.25},
+            "gradients",
+            ("b1_map", "b0_hz"),
+            (4, 5.5, 7.5),
+        ),
+    ],
+    ids=["the standard schedule", "the default design"],
+)
+def test_the_virtual_volunteers_maps_are_true(reference_dir, tmp_path, spec, without, fields, limits):
+    def run(script, *arguments):
+        command = [sys.executable, "-B", reference_dir / "referee" / script, *arguments]
+        return subprocess.run(command, check=True, capture_output=True, cwd=tmp_path).stdout
+
+    outcome = run_inline(spec)
+    if spec["kind"] == "sequence-design":
+        assert outcome.warnings == []
+        outcome = exported(outcome, tmp_path)
+    (tmp_path / "scan.seq").write_bytes(outcome.files["sequence.seq"])
+    run("play_head.py", "scan.seq", "scan.npz", "--without", without, "--seed", "5")
+    given = {key: {"file": "scan.npz", "key": key} for key in ("kspace", *fields)}
+    outcome = run_inline({"kind": "mrf-reconstruction", "pulseq": {"file": "scan.seq"}} | given, tmp_path)
+    (tmp_path / "maps.npz").write_bytes(outcome.files["maps.npz"])
+    scores = json.loads(run("check_head.py", "scan.npz", "maps.npz"))
+    np.testing.assert_array_less([scores[key] for key in ("worst_bias", "rms_t1", "rms_t2")], limits)
+    assert scores["bound_fraction_error"] < 0.03
+    assert outcome.warnings == []

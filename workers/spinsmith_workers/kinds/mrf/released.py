@@ -229,8 +229,12 @@ def sequence_export_spec(document: dict[str, Any], version: int) -> dict[str, An
 def reconstruction_spec(document: dict[str, Any], version: int) -> dict[str, Any]:
     """Version 1 ignored the noise, used each coil as it was, and took every array as stored.
 
-    Version 2 had no bound pool, and stopped its default method sooner. FLOR, the other default, still stops there.
+    Version 2 had no bound pool or fat, and stopped its default method sooner. FLOR, the other default, still stops
+    there. In both, the dictionary ended at a T1 of 3 s.
     """
+    if isinstance(dictionary := document.get("dictionary", {}), dict):
+        usual = {"t1_ms": ["20:20:3000"]} | ({"b1": [1.0]} if version == 1 else {})
+        document = document | {"dictionary": usual | dictionary}
     if version == 2:
         document = {"bound_pool": {"fraction": 0.0}, "separate_fat": False} | document
         is_usual = (
@@ -238,8 +242,6 @@ def reconstruction_spec(document: dict[str, Any], version: int) -> dict[str, Any
             and document.get("max_iterations") is None
         )
         return document | {"max_iterations": 300} if is_usual else document
-    if isinstance(dictionary := document.get("dictionary", {}), dict):
-        document = document | {"dictionary": {"b1": [1.0]} | dictionary}
     as_stored = {"noise_sd": 0.0, "virtual_coils": 128, "magnitude": False, "use_affines": False}
     return {"method": "flor-ii", "initial_mz": -0.95, "rf_phase_sign": -1} | as_stored | document
 

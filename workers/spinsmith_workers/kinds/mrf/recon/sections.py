@@ -25,6 +25,8 @@ Map = Annotated[Array, Holds(np.float64, axes=(2, 3), finite=False, names=MAP_AX
 class AtomsSpec(DictionarySpec):
     """Numbers and inclusive "start:step:stop" ranges. Atoms are all their combinations with T2 <= T1."""
 
+    t1_ms: ValueRanges = Field(default=["20:20:3000", "3200:200:5000"])
+    """By default up to 5000, which holds the fluid of a living brain."""
     b1: ValueRanges | None = None
     """Factors on the flip angles. If left out: those of the `b1_map`, a fitted map if the scan tells B1, or 1."""
     off_resonance_hz: ValueRanges = Field(default=[0.0])
