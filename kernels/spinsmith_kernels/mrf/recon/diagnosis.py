@@ -25,7 +25,7 @@ _FAR_ABOVE_NOISE = 2.0
 _OWN_RESIDUAL = {"series": 0.005, "k-space": 0.02, "atoms": 0.03}
 """What a right model leaves of data without noise: through the table's interpolation, through estimated coil
 maps and decay during the readout, and through the steps between atoms."""
-_BORDER_RESIDUAL = 0.15
+_BORDER_RESIDUAL = 0.135
 """Over the fourth root of a slice's voxels: what is left where tissues mix and ring. A brain leaves 0.09 to 0.13."""
 _WITH_FAT = 1.6
 """On that. The smear of fat has long tails, which leave a coarse matrix."""

@@ -123,3 +123,13 @@ def test_the_virtual_volunteers_maps_are_true(reference_dir, tmp_path, spec, wit
     np.testing.assert_array_less([scores[key] for key in ("worst_bias", "rms_t1", "rms_t2")], limits)
     assert scores["bound_fraction_error"] < 0.03
     assert outcome.warnings == []
+
+
+def test_vials_in_uneven_fields_are_not_taken_for_living_tissue(reference_dir, tmp_path):
+    (tmp_path / "scan.seq").write_bytes(run_inline({"kind": "sequence-export"}).files["sequence.seq"])
+    player = reference_dir / "referee/play_scan.py"
+    command = [sys.executable, "-B", player, "scan.seq", "scan.npz", "--phantom", "vials", "--b1", "--b0"]
+    subprocess.run(command, check=True, capture_output=True, cwd=tmp_path)
+    given = {key: {"file": "scan.npz", "key": key} for key in ("kspace", "b1_map", "b0_hz")}
+    outcome = run_inline({"kind": "mrf-reconstruction", "pulseq": {"file": "scan.seq"}} | given, tmp_path)
+    assert outcome.metrics["bound_pool"] in ("none", "unclear")
