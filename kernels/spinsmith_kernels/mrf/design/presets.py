@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from spinsmith_kernels.base.constants import fat_hz
+from spinsmith_kernels.base.errors import FieldError
 from spinsmith_kernels.hardware.scanner import Hardware
 from spinsmith_kernels.mrf.design.brain import BRAIN_TISSUES
 from spinsmith_kernels.mrf.design.organs import PUBLISHED
@@ -82,17 +83,12 @@ def with_preset(problem: SequenceProblem, stated: Collection[str]) -> SequencePr
             weights = _WITH_B1 if problem.unknowns else {"aliasing_weights": _ALIASING_WEIGHTS}
             problem = unless_stated(**robust, **weights, trial=True)
         flip = min(_MAX_FLIP_DEG, math.floor(_B1_SHARE * limits.flip_deg))
-        varied = problem.start is not None and bool(np.ptp(problem.start.tr))
-        problem = unless_stated(flip_range=(0.0, math.radians(flip)), vary_tr=varied)
+        problem = unless_stated(flip_range=(0.0, math.radians(flip)))
+        all_else_fixed = not np.ptp([problem.flip_range, problem.phase_range], axis=1).any()
+        problem = unless_stated(vary_tr=all_else_fixed or bool(problem.start and np.ptp(problem.start.tr)))
         stepped = _with_times(unless_stated(te_step=_te_step(problem.scanner)), stated, limits)
-        saturates = problem.protocol and any(each.kind == "fat" for each in problem.protocol.preparations)
-        is_timed = saturates or problem.vary_tr or problem.start or {"te", "tr_range"} & {*stated}
-        has_room = stepped.frames >= _VISITS_FOR_FAT * stepped.arm_count
-        problem = (
-            stepped
-            if problem.is_living and has_room and not is_timed
-            else _with_times(problem, stated, limits)
-        )
+        takes_step = not {"te", "tr_range"} & {*stated} and _suits_te_step(stepped)
+        problem = stepped if takes_step else _with_times(problem, stated, limits)
     elif problem.protocol and problem.protocol.beat_pulses:
         problem = unless_stated(pulses=_heartbeat_pulses(problem, problem.protocol))
     if problem.preset == "scanner" and problem.max_relative_rf_power is None:
@@ -169,6 +165,21 @@ def _heartbeat_pulses(problem: SequenceProblem, protocol: ScanProtocol) -> int:
 def _te_step(scanner: Hardware) -> float:
     step = min(_FAT_TURNS / -fat_hz(scanner.field_strength, scanner.gamma), _LONGEST_TE_STEP)
     return milliseconds(max(round(step / scanner.gradient_raster), 1) * scanner.gradient_raster) / 1e3
+
+
+def _suits_te_step(problem: SequenceProblem) -> bool:
+    """Whether a scan has use for two echo times, and room for the longer TRs that they take."""
+    protocol, least = problem.protocol, problem.constant(0.0, problem.tr_range[0])
+    if not (protocol and problem.is_living) or problem.vary_tr or problem.start:
+        return False
+    if any(each.kind == "fat" for each in protocol.preparations):
+        return False
+    try:
+        protocol.check(least)
+    except FieldError:
+        return False
+    fits = protocol.timeline(least).duration <= (problem.max_duration or math.inf) + 1e-9
+    return fits and problem.frames >= _VISITS_FOR_FAT * problem.arm_count
 
 
 def _train_duration(problem: SequenceProblem) -> float | None:

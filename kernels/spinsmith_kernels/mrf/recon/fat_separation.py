@@ -20,7 +20,7 @@ from spinsmith_kernels.base.constants import fat_hz
 from spinsmith_kernels.mrf.recon.fat_basis import B1_NODES, Fat
 from spinsmith_kernels.mrf.recon.field_maps import usable_b0
 from spinsmith_kernels.mrf.recon.kspace import Kspace
-from spinsmith_kernels.mrf.recon.recording import slice_of
+from spinsmith_kernels.mrf.recon.recording import energy, slice_of
 from spinsmith_kernels.mrf.recon.solvers import SolverState
 from spinsmith_kernels.mrf.recon.spiral_blur import time_grid
 from spinsmith_kernels.mrf.recon.state import FatImages, FatKind, SliceInWork, Subspace
@@ -30,7 +30,7 @@ from spinsmith_kernels.mrf.signal.detuned import USUAL_FIELDS
 _HZ_STEP = 2.0
 """Voxels whose fields agree so well share their matrices. Half of it mimics 0.2% of fat at 3 T."""
 _FIELD_STEPS = 3
-"""Of Gauss and Newton. They reach 1 Hz from 300 Hz away."""
+"""Of Gauss and Newton. They suffice for the fields in a head, even with no map to start from."""
 _FIELD_SCALES = (1 / 8, 100.0), (1 / 32, 20.0), (1 / 100, 5.0)
 """Widths as shares of the image, each with the hertz by which the field may differ there from the scale before."""
 _FAT_MISFIT = 0.2
@@ -40,8 +40,10 @@ _WATER_MISFIT = 0.01
 _PURE, _STRONG, _LEAST_PURE, _SAME_B1 = 3.0, 10.0, 30, 0.03
 """Fat is pure where its signal is so many times the water's and the noise. So many such voxels give its times to a
 few per cent, of those whose B1 is so near the median."""
+_TELLING_SHARE = 2e-3
+"""Less fat may be what aliasing leaves of the water, whose focus would mislead. A scalp has over ten times as much."""
 _CLEARLY_SHARPER = 1.02
-"""Another sense or field must focus the fat so much better. Noise alone differs by a few tenths of a per cent."""
+"""Another sense or field must focus the fat so much better."""
 _CLEARLY_LESS = 0.95
 """Of the water's sum. Fat that is mixed with water can lower it under the wrong sense, by about its share."""
 _SAME_FIELD = 0.15
@@ -60,6 +62,8 @@ def separated(data: Kspace, subspace: Subspace, work: SliceInWork) -> tuple[Comp
     field = data.scan.field_strength
     kinds = [FatKind(field, each) for each in data.fat_conventions(subspace.convention)]
     mixtures = [_Mixture(data, subspace, work, Fat(data, kind)) for kind in kinds]
+    if max(mixture.fat_share for mixture in mixtures) < _TELLING_SHARE:
+        return mixtures[0].parts()
     fields = [field, *(other for other in USUAL_FIELDS if abs(other / field - 1) > _SAME_FIELD)]
     scores = np.array([[mixture.focus(each) for each in fields] for mixture in mixtures])
     scores[:, 0] *= _CLEARLY_SHARPER
@@ -90,6 +94,12 @@ class _Mixture:
     def water_sum(self) -> float:
         """The lengths of all voxels' water."""
         return float(np.linalg.norm(self._amounts[: self._rank], axis=0).sum())
+
+    @property
+    def fat_share(self) -> float:
+        """The share of the images' energy that is fat of over `_STRONG` times the noise."""
+        fat = np.abs(self._amounts[self._rank]).astype(float)
+        return float(np.sum(fat[fat > _STRONG * self.work.data.noise] ** 2) / (energy(self._voxels) or 1.0))
 
     def with_own_fat(self) -> "_Mixture":
         """With the times of the slice's pure fat, if it has any. They are fitted where B1 is alike."""

@@ -72,6 +72,7 @@ def test_only_a_fat_saturation_repeats():
         ({"pulses": 500}, 0.58),
         ({"bound_pool": {"fraction": 0}}, 0),
         ({"te_ms": 2}, 0),
+        ({"pulses": 740}, 0),
         ({"max_duration_s": 2}, 0),
         ({"protocol": {"preparations": [{"kind": "inversion", "delay_ms": 20}, FAT_SATURATION]}}, 0),
     ],
@@ -86,8 +87,15 @@ def test_a_design_fills_its_time_with_one_tr_and_gives_each_arm_both_echo_times(
     assert stored_form(local_job(stored_form(spec)).spec) == stored_form(spec)
 
 
+@pytest.mark.parametrize(("period_ms", "step_ms"), [(1000, 0.58), (400, 0)])
+def test_two_echo_times_never_overfill_a_heartbeat(period_ms, step_ms):
+    protocol = {"heartbeat": {"pulses": 49, "period_ms": period_ms}}
+    assert local_job(KIND | {"protocol": protocol}).spec.te_step_ms == step_ms
+
+
 def test_trs_vary_on_request_or_with_those_of_the_start():
     assert local_job(KIND | {"vary_tr": True}).spec.tr_range_ms == (7.9, 100)
+    assert local_job(KIND | {"flip_range_deg": [30, 30]}).spec.tr_range_ms == (7.9, 100)
     assert local_job(KIND | {"start": {}}).spec.tr_range_ms == (7.9, 100)
     assert local_job(KIND | {"start": {"flip_deg": [20] * 60, "tr_ms": 11}}).spec.tr_range_ms == (11, 11)
 

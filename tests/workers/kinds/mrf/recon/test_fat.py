@@ -145,6 +145,16 @@ def test_a_job_writes_the_fat_fraction_of_each_scan_that_tells_it(fields):
     assert "fat_fraction.nii.gz" in report.files
 
 
+def test_an_object_without_fat_keeps_its_maps_and_the_stated_field():
+    fields = simulated(te_ms=STEPPED_MS)
+    fields["simulation"] |= {"fat_fraction": None, "proton_density": 1.0 * (RADIUS < 13)}
+    (maps, report), (plain, _) = (scans.reconstruct(**fields, separate_fat=each) for each in (True, False))
+    assert any("at 3 T" in each for each in report.remarks)
+    assert np.percentile(maps["fat_fraction"][RADIUS < 13], 90) < 0.01
+    for key in "t1_ms", "t2_ms":
+        assert np.median(np.abs(maps[key] / plain[key] - 1)[RADIUS < 13]) < 0.005
+
+
 def test_echo_times_that_keep_step_with_the_arms_tell_no_fat():
     _, report = scans.reconstruct(**simulated(te_ms=np.resize([2, 2.6], PULSES), max_iterations=30))
     assert not report.metrics["fat_separated"]

@@ -121,7 +121,7 @@ class DesignFields(ModelSpelling):
     """Under `scanner`, by default one TR, or with `vary_tr` from the shortest to 100. Under `paper`, 10 to 100."""
     vary_tr: bool | None = None
     """Whether TRs may differ where `tr_range_ms` is left out. That makes T2 depend on B0, so by default they do
-    only if those of `start` do."""
+    only if those of `start` do, or if nothing else is left to design."""
     phase_range_deg: tuple[Phase, Phase] = (0, 0)
     """A wider range adds a spline of RF phases."""
     max_flip_step_deg: float | None = Field(default=None, ge=0.01, le=180)
