@@ -75,7 +75,7 @@ def test_a_designed_schedule_is_played_to_the_raster(finished, tmp_path):
             flip = 0
     assert flips == pytest.approx(schedule["flip_deg"], abs=1e-3)
     first_samples = sequence.adc_times()[0].reshape(len(flips), -1)[:, 0]
-    assert 1e3 * np.diff(first_samples) == pytest.approx(schedule["tr_ms"][:-1], abs=1e-6)
+    assert np.diff(1e3 * first_samples - schedule["te_ms"]) == pytest.approx(schedule["tr_ms"][:-1], abs=1e-6)
 
 
 @pytest.mark.slow

@@ -32,6 +32,8 @@ _FIT_STEPS, _MOST_LOG_CHANGE = 3, (0.5, 1.0)
 """Of the fit of a slice's own fat. Its times stay so near the usual ones, in their logarithms."""
 _RANK = 2
 """It holds the former to 7%. A third component adds more noise to the water than it takes fat from it."""
+LEAST_RANK_BESIDE_FAT = 7
+"""Of the water. At a rank of 3, which a narrow dictionary may have, liver shows several per cent of false fat."""
 _LEAST_OWN_SHARE = 0.25
 """Of fat's amplitude, outside the water's basis. One over this share is the factor on the noise of fat."""
 _STRONG_ROWS, _MANY_ARMS = 3, 25

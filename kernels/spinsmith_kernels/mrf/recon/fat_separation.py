@@ -40,8 +40,8 @@ _WATER_MISFIT = 0.01
 _PURE, _STRONG, _LEAST_PURE, _SAME_B1 = 3.0, 10.0, 30, 0.03
 """Fat is pure where its signal is so many times the water's and the noise. So many such voxels give its times to a
 few per cent, of those whose B1 is so near the median."""
-_TELLING_SHARE = 2e-3
-"""Less fat may be what aliasing leaves of the water, whose focus would mislead. A scalp has over ten times as much."""
+_TELLING_SHARE = 0.01
+"""Less fat may be what aliasing leaves of the water, whose focus would mislead. A scalp has about ten times as much."""
 _CLEARLY_SHARPER = 1.02
 """Another sense or field must focus the fat so much better."""
 _CLEARLY_LESS = 0.95

@@ -19,7 +19,7 @@ from spinsmith_kernels.mrf.recon import faint, solvers
 from spinsmith_kernels.mrf.recon.b1_fit import FITTED_B1, encodes_b1
 from spinsmith_kernels.mrf.recon.compressed_dictionary import AtomBlock, Dictionary, build_block
 from spinsmith_kernels.mrf.recon.continuous_match import CoefficientTable, SubspaceModel
-from spinsmith_kernels.mrf.recon.fat_basis import fat_rows
+from spinsmith_kernels.mrf.recon.fat_basis import LEAST_RANK_BESIDE_FAT, fat_rows
 from spinsmith_kernels.mrf.recon.fat_separation import separated
 from spinsmith_kernels.mrf.recon.field_maps import b1_axis
 from spinsmith_kernels.mrf.recon.kspace import Kspace
@@ -100,7 +100,10 @@ class Reconstruction:
             options.method == DEFAULT_METHOD and self.is_series and not options.chosen.get("smoothing")
         )
         """Whether the method does more to the data than grid them."""
-        self.most_rank = min(data.framing.frames, space.size, MAX_COEFFICIENTS // math.prod(data.shape))
+        tissues = math.prod(space.nodes().shape) if self.is_continuous else 0
+        self.most_rank = min(
+            data.framing.frames, max(tissues, space.size), MAX_COEFFICIENTS // math.prod(data.shape)
+        )
         self._blurs = isinstance(data, Kspace) and data.b0_hz is not None
         self._tables: dict[bool, SignalModel] = {}
 
@@ -163,13 +166,8 @@ class Reconstruction:
         rank = rank or least_rank(losses, _ATOMS_LOSS)
         basis, loss = np.ascontiguousarray(basis[:rank]), float(losses[:rank][-1])
         subspace = Subspace(basis, loss, convention, data.weights(), 1.0, wide, table, fits_b1, reading, pool)
-        if (
-            self.options.separate_fat
-            and self.is_continuous
-            and scan.has_real_pulses
-            and isinstance(data, Kspace)
-        ):
-            subspace = replace(subspace, fat_rows=fat_rows(data, model, basis, convention))
+        if self.options.separate_fat and self.is_continuous and scan.has_real_pulses:
+            subspace = self._with_fat_rows(subspace, model, losses)
         if not self.iterates or self._blurs or self.narrows(subspace):
             return subspace
         return replace(subspace, norm=data.norm(0, subspace.with_fat(), rng))
@@ -303,6 +301,16 @@ class Reconstruction:
         """A slice's steps up to its check, where the subspace has a table."""
         work = self.solve(subspace, [], self.calibrate(subspace, index), None, on_iteration)
         return work, self.match(subspace, [], work, work.voxels)
+
+    def _with_fat_rows(self, subspace: Subspace, water: SignalModel, losses: FloatArray) -> Subspace:
+        """If the scan tells fat. What the water's basis leaves out would pass for fat, so that may grow too."""
+        if not isinstance(self.data, Kspace) or subspace.wide is None:
+            return subspace
+        rank = min(self.options.rank or max(len(subspace.basis), LEAST_RANK_BESIDE_FAT), len(losses))
+        basis = np.ascontiguousarray(subspace.wide[:rank])
+        if (rows := fat_rows(self.data, water, basis, subspace.convention)) is None:
+            return subspace
+        return replace(subspace, basis=basis, loss=float(losses[len(basis) - 1]), fat_rows=rows)
 
     def _less_fat(self, subspace: Subspace, work: SliceInWork) -> SliceInWork:
         """The same problem for the images less their fat, whose smear would pass for edges with the prior."""

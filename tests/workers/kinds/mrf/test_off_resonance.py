@@ -57,6 +57,12 @@ def test_a_fat_saturation_empties_fat_and_spares_water(tmp_path, tesla):
     assert saturated.warnings == []
 
 
+def test_two_echo_times_export_through_a_pause_of_no_flips():
+    report = exported(schedule={"flip_deg": [30, 0, 0, 0, 20, 0, 40, 50], "tr_ms": 12, "te_ms": [2, 2.6] * 4})
+    assert (report.warnings, report.failure) == ([], None)
+    assert (report.metrics["tr_error_us"], report.metrics["te_error_us"]) == (0, 0)
+
+
 def test_only_a_fat_saturation_repeats():
     with pytest.raises(SpecError, match="every: belongs to a preparation of kind fat"):
         exported(protocol={"preparations": [{"kind": "inversion", "every": 4}]})

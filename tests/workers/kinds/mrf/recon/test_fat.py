@@ -149,10 +149,21 @@ def test_an_object_without_fat_keeps_its_maps_and_the_stated_field():
     fields = simulated(te_ms=STEPPED_MS)
     fields["simulation"] |= {"fat_fraction": None, "proton_density": 1.0 * (RADIUS < 13)}
     (maps, report), (plain, _) = (scans.reconstruct(**fields, separate_fat=each) for each in (True, False))
-    assert any("at 3 T" in each for each in report.remarks)
+    assert any("water at 3 T" in each for each in report.remarks)
     assert np.percentile(maps["fat_fraction"][RADIUS < 13], 90) < 0.01
     for key in "t1_ms", "t2_ms":
         assert np.median(np.abs(maps[key] / plain[key] - 1)[RADIUS < 13]) < 0.005
+
+
+def test_a_dictionary_that_is_given_by_its_ends_has_the_rank_of_a_full_one():
+    ends, full = (
+        {"t1_ms": t1, "t2_ms": t2} for t1, t2 in (([200, 3000], [20, 250]), ("200:50:3000", "20:5:250"))
+    )
+    ranks = [
+        len(scans.job(**simulated(dictionary=each)).steps.find_subspace(np.random.default_rng(0)).basis)
+        for each in (ends, full)
+    ]
+    assert ranks[0] == ranks[1] > 3
 
 
 def test_echo_times_that_keep_step_with_the_arms_tell_no_fat():

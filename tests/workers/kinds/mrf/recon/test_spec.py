@@ -60,7 +60,10 @@ WITH_B1 = DICTIONARY | {"b1": [0.9, 1.1]}
         ({"dictionary": {"b1": ["0.5:0.001:1.5"]}}, "dictionary: has .* atoms"),
         ({"b1_map": np.ones(SHAPE), "dictionary": {"b1": 1}}, "dictionary.b1: should span the b1_map"),
         ({"b1_map": np.full(SHAPE, 95), "dictionary": WITH_B1}, "b1_map: .*per cent"),
-        ({"rank": 9, "dictionary": {"t1_ms": [500, 900], "t2_ms": [50, 90]}}, "rank: .*at most 4"),
+        (
+            {"rank": 9, "method": "flor", "dictionary": {"t1_ms": [500, 900], "t2_ms": [50, 90]}},
+            "rank: .*at most 4",
+        ),
         ({"simulation": {}}, "simulation: cannot go with kspace"),
         ({"kspace": None, "images": IMAGES.T}, r"images: .*\(rows, columns, frames\)"),
         ({"kspace": None, "images": IMAGES, "trajectory": {"k": K}}, "trajectory: .*cannot go with images"),
