@@ -119,8 +119,8 @@ def fat_rows(
     _, strengths, rows = np.linalg.svd(
         np.vstack([wanted.real, wanted.imag]) if np.isrealobj(basis) else wanted, full_matrices=False
     )
-    count = np.clip(np.count_nonzero(strengths > _LEAST_STRENGTH), _RANK + later.any(), _MOST_ROWS)
-    count = max(count, min(int(np.sum(strengths > _FAINT_STRENGTH)), _AMPLE_RANK - len(basis)))
+    strong, faint = (int(np.sum(strengths > least)) for least in (_LEAST_STRENGTH, _FAINT_STRENGTH))
+    count = max(_RANK + int(later.any()), min(strong, _MOST_ROWS), min(faint, _AMPLE_RANK - len(basis)))
     return np.asarray(rows[:count], basis.dtype)
 
 
