@@ -214,7 +214,7 @@ def _one_tr(problem: SequenceProblem, shortest: float, longest: float) -> float:
     """That of the start, or the one that fills the duration.
 
     Where TRs differ, echoes that have lived through different ones meet out of phase off resonance. A design that is
-    free to vary them gains nothing on resonance, and can read T2 a third too low at 30 Hz.
+    free to vary them gains nothing on resonance, and can read T2 a quarter too low at 30 Hz.
     """
     assert problem.protocol is not None
     filling = (_train_duration(problem) or 0) / problem.pulses - problem.protocol.time_per_pulse

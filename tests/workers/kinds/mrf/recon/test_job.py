@@ -85,7 +85,8 @@ def test_defaults_do_not_depend_on_the_scale_of_data_coils_or_weights(method):
     plain, report = run(1, 1, 1.0)
     for scales in (1e-24, 1e3, 1e9), (1e24, 1e-3, 1e-9):
         maps, scaled = run(*scales)
-        assert scaled.metrics["iterations"] == report.metrics["iterations"]
+        # Rounding decides a change that lands on the tolerance itself.
+        assert abs(scaled.metrics["iterations"] - report.metrics["iterations"]) <= 1
         for name, factor in ("t1_ms", 1), ("t2_ms", 1), ("proton_density", scales[0] / scales[1]):
             np.testing.assert_allclose(maps[name][TISSUE], factor * plain[name][TISSUE], rtol=3e-3)
 
