@@ -53,9 +53,7 @@ class Plan:
     def scan(self, design: TimedSchedule) -> Scan:
         """How a design is played when it is scored."""
         timeline = self.protocol_of(design).timeline(design) if self.problem.protocol else None
-        return Scan(
-            design, timeline, self.problem.initial_mz, field_strength=self.problem.scanner.field_strength
-        )
+        return Scan(design, timeline, self.problem.initial_mz)
 
     def standard(self, design: TimedSchedule) -> Scan:
         """The standard schedule to show beside a design: as long in time with a protocol, and else in pulses."""

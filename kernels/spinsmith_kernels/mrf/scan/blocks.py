@@ -5,7 +5,7 @@ Whole numbers count steps of the gradient raster.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -227,7 +227,7 @@ class Blocks:
     @cached_property
     def _fat_pulse(self) -> RfBlock:
         hz = fat_hz(self.hardware.field_strength, self.hardware.gamma)
-        shape = self._unselective(partial(rf_shapes.fat_gaussian, hz=hz), rf_shapes.FAT_CYCLES / -hz)
+        shape = self._unselective(rf_shapes.fat_gaussian, rf_shapes.FAT_CYCLES / -hz).turned(hz)
         return replace(self._rf(shape, "saturation"), frequency=hz)
 
     @cached_property

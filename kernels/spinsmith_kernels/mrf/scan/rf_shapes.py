@@ -36,8 +36,8 @@ def hard_90(count: int, dt: float) -> FloatArray:
     return np.full(count, 1 / (4 * count * dt))
 
 
-def fat_gaussian(count: int, dt: float, hz: float) -> ComplexArray:
-    """A Gaussian that tips spins `hz` off resonance, for `count` steps that last about `FAT_CYCLES` of those."""
+def fat_gaussian(count: int, dt: float) -> FloatArray:
+    """The envelope of a fat saturation, for `count` steps that last about `FAT_CYCLES`."""
     time = (np.arange(count) + 0.5) * dt
     shape = np.exp(-18 * (time / (count * dt) - 0.5) ** 2) - math.exp(-4.5)
-    return np.asarray(shape * _FAT_TURNS / (shape.sum() * dt) * np.exp(2j * np.pi * hz * time))
+    return np.asarray(shape * _FAT_TURNS / (shape.sum() * dt))
