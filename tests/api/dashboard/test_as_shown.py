@@ -121,6 +121,22 @@ def test_what_is_entered_while_the_server_is_away_is_what_runs(page, live, tmp_p
     assert len(list(live.client.jobs())) == before + 1
 
 
+@pytest.mark.parametrize(("before", "after"), [("", "12"), ("1", "2")])
+def test_typing_goes_on_when_the_form_is_drawn_anew(page, live, tmp_path, before, after):
+    page.goto("/#/new?kind=walk")
+    drop(page, column(tmp_path / "ramp.npy", 4, 5))
+    held, box = [], field(page, "rounds").element_handle()
+    page.route("**/dashboard/forms/**", lambda route: held.append(route))
+    with page.expect_request("**/dashboard/forms/**"):
+        use(page, "ramp.npy", "data")
+    box.focus()
+    page.keyboard.type(before)
+    held.pop().continue_()
+    box.wait_for_element_state("hidden")
+    page.keyboard.type(after)
+    assert spec_of(submitted(page, live))["rounds"] == 12
+
+
 def test_a_change_that_the_server_refuses_stops_the_submission_until_it_is_taken(page, live):
     page.goto("/#/new?kind=walk")
     expect(field(page, "rounds")).to_be_visible()

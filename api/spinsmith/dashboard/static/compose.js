@@ -291,12 +291,14 @@ class Composer {
       }
     } finally {
       // Leaving a box sends what was typed in it while the new form was on its way.
-      if (this.#holder.contains(document.activeElement)) document.activeElement.blur();
+      const inUse = this.#holder.contains(document.activeElement) && document.activeElement;
+      if (inUse) inUse.blur();
       this.#form = form;
       this.#holder.replaceChildren(...(form ? [form.node] : []));
       const shown = form ? view : "YAML";
       [this.#holder.hidden, this.#editor.node.hidden] = [shown !== "Form", shown === "Form"];
       for (const tab of this.tabs) tab.ariaPressed = tab.textContent === shown;
+      if (inUse) form?.takeOver(inUse);
     }
   }
 

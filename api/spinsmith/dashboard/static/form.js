@@ -87,10 +87,17 @@ export class Form {
   }
 
   goTo(field) {
-    const node = this.#find(field);
-    for (let outer = node; outer; outer = outer.parentElement)
-      if (outer.matches("details")) outer.open = true;
-    node?.querySelector("input, select")?.focus();
+    focusInSight(this.#find(field)?.querySelector("input, select"));
+  }
+
+  /** Go on where the user was in the form that this one replaces, so that the next key lands where it was meant to. */
+  takeOver(earlier) {
+    const input = earlier.id && this.node.querySelector(`#${CSS.escape(earlier.id)}`);
+    if (!input) return;
+    focusInSight(input);
+    if (![earlier, input].every((box) => box.matches("input:not([type])"))) return;
+    input.value = earlier.value;
+    input.setSelectionRange(earlier.selectionStart, earlier.selectionEnd);
   }
 
   /** One field, as a `node` and the function that brings it up to date. Removals keep `keep` levels of sections. */
@@ -247,6 +254,11 @@ export class Form {
     }
     return null;
   }
+}
+
+function focusInSight(input) {
+  for (let outer = input; outer; outer = outer.parentElement) if (outer.matches("details")) outer.open = true;
+  input?.focus();
 }
 
 const isGroup = ({ control }) => ["section", "items", "named"].includes(control);
