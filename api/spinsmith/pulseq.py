@@ -34,7 +34,7 @@ def read_pulseq(
     slice_thickness: float | None = None,
     field_strength: float | None = None,
 ) -> Scan:
-    """The fingerprinting scan in a Pulseq file of version 1.2 to 1.5: one spoiled 2D slice.
+    """The fingerprinting scan in a Pulseq file of version 1.2 to 1.5: spoiled, and of one or more parallel slices.
 
     The rest is what a file may leave open: the recorded times between its triggers, what the operator entered for
     its soft delays, sizes that its FOV definition lacks, and the field in tesla for offsets in ppm. A `ValueError`
@@ -56,7 +56,9 @@ def read_pulseq(
     )
     for doubt in doubts:
         warnings.warn(doubt, stacklevel=2)
-    return replace(scan, warnings=doubts)
+    return replace(
+        scan, warnings=doubts, slices=tuple(replace(each, warnings=doubts) for each in scan.slices)
+    )
 
 
 def write_pulseq(

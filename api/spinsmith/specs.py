@@ -169,7 +169,10 @@ class Packer:
         return Packer(path.parent, self._store).pack(read_scanner(path), field)
 
     def file(self, name: str, field: str) -> str:
-        """What stands for the file that a spec names at `field`."""
+        """What stands for the file that a spec names at `field`. A scanner's own files lose the patient's name."""
+        from spinsmith_workers.formats.anonymous import anonymous
+        from spinsmith_workers.formats.limits import FileError
+
         try:
             if uploaded := UPLOADED.fullmatch(name):
                 path = self._local_copy(*uploaded.groups())
@@ -179,12 +182,14 @@ class Packer:
                 # A spec that was written on Windows runs anywhere.
                 paths = [self._folder / os.path.expanduser(n) for n in (name, name.replace("\\", "/"))]  # noqa: PTH111
                 path = next(filter(Path.exists, paths), paths[0])
-            if not path.is_file():
+            if not (path.is_file() or path.is_dir()):
                 fault = "is not a file" if path.exists() else "does not exist"
                 raise field_error(field, f"{path} {fault}; paths start from {self._folder.resolve()}")
             if path not in self._stored:
-                with path.open("rb") as stream:
-                    self._stored[path] = self._store(path.name, stream)
+                with anonymous(path) as (stored_name, stream):
+                    self._stored[path] = self._store(stored_name, stream)
+        except FileError as error:
+            raise field_error(field, f"{name:.200} {error}") from None
         except (OSError, ValueError) as error:
             raise field_error(field, f"{name!r:.200} cannot be read ({error}); mend the path") from None
         return self._stored[path]

@@ -13,6 +13,7 @@ from starlette.concurrency import run_in_threadpool
 from spinsmith.http.errors import documented
 from spinsmith.http.inputs import service_of
 from spinsmith_service.records import Record
+from spinsmith_workers.formats.anonymous import neutral_name
 from spinsmith_workers.framework.spec import Problem, SpecError
 
 _BINARY = {"type": "string", "format": "binary"}
@@ -31,7 +32,8 @@ class Upload(Record):
     """A stored file."""
 
     file: str
-    """What an array's `file` should say: the SHA-256 of the bytes, a slash, and the file's name."""
+    """What an array's `file` should say: the SHA-256 of the bytes, a slash, and the file's name.
+    Siemens raw data and DICOM get a neutral name, since their own may hold the patient's."""
     size_bytes: int
 
 
@@ -58,11 +60,11 @@ async def upload_file(
         draft.write(bytes(pending))
         if not draft.size_bytes:
             raise SpecError(Problem("file", "is empty; send the bytes as the body, or as a form's one file"))
+        name = await run_in_threadpool(
+            neutral_name, _plain_name(name or (form.name if form else None)), draft.stream
+        )
         await run_in_threadpool(service.housekeeper.keep_upload, draft)
-    return Upload(
-        file=f"{draft.digest}/{_plain_name(name or (form.name if form else None))}",
-        size_bytes=draft.size_bytes,
-    )
+    return Upload(file=f"{draft.digest}/{name}", size_bytes=draft.size_bytes)
 
 
 def _plain_name(name: str | None) -> str:

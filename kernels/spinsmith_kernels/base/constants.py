@@ -14,6 +14,9 @@ GOLDEN_SECTION = (math.sqrt(5) - 1) / 2
 USUAL_FIELD_T = 3.0
 """Where a field strength is needed and none is given."""
 
+SAME_FIELD = 0.15
+"""Fields within this share of each other are taken as one: T1 differs less between them than between studies."""
+
 FAT_PPM = -3.4
 """The main line of fat, from that of water."""
 

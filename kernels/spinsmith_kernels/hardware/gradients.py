@@ -11,6 +11,7 @@ import scipy
 
 from spinsmith_kernels.base.arrays import ComplexArray, FloatArray
 
+_SPECTRUM_STEP_HZ = 2.0
 _ROUND_OFF = 1e-6
 
 
@@ -116,3 +117,14 @@ def peaks(gradient: ComplexArray | FloatArray, raster: float) -> tuple[float, fl
     """The largest gradient and slew rate on either axis, with time along the last axis of the array."""
     axes = np.stack([gradient.real, gradient.imag])
     return float(np.abs(axes).max()), float(np.abs(np.diff(axes)).max(initial=0) / raster)
+
+
+def strength_in_bands(
+    gradient: ComplexArray, raster: float, bands: tuple[tuple[float, float], ...]
+) -> tuple[float, list[float]]:
+    """The frequency at which a waveform on two axes is strongest, and its peak in each band over that amplitude."""
+    count = max(len(gradient), round(1 / (_SPECTRUM_STEP_HZ * raster)))
+    amplitude = np.linalg.norm(np.fft.rfft([gradient.real, gradient.imag], count), axis=0)
+    hz = np.fft.rfftfreq(count, raster)
+    inside = (np.interp(np.arange(low, high, _SPECTRUM_STEP_HZ), hz, amplitude) for low, high in bands)
+    return float(hz[amplitude.argmax()]), [float(each.max() / amplitude.max()) for each in inside]

@@ -38,6 +38,8 @@ class Hardware:
     """In hertz per tesla."""
     field_strength: float = USUAL_FIELD_T
     """It sets how far fat is off resonance."""
+    forbidden_bands: tuple[tuple[float, float], ...] = ()
+    """The ends, in hertz, of each band in which the gradient coil resonates."""
 
     def __post_init__(self) -> None:
         for name, most, unit in (

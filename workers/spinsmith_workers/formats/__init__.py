@@ -4,9 +4,9 @@ import io
 import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,15 +14,15 @@ from numpy.typing import NDArray
 from spinsmith_workers.formats import bart, matlab, nifti, numpy_files, xlsx
 from spinsmith_workers.formats.catalog import NOT_NUMBERS, Entry, bounded, named, pick
 from spinsmith_workers.formats.delimited import read_rows
+from spinsmith_workers.formats.dicom_files import holds_dicom
 from spinsmith_workers.formats.documents import read_document
 from spinsmith_workers.formats.labels import Wanted
 from spinsmith_workers.formats.limits import FileError, reserve
 from spinsmith_workers.formats.literals import literal_entries
+from spinsmith_workers.formats.raw_scan import RawScan
 from spinsmith_workers.formats.tables import StoredTable
 from spinsmith_workers.formats.text import decode
-
-if TYPE_CHECKING:
-    from spinsmith_workers.formats.ismrmrd import RawScan
+from spinsmith_workers.formats.twix_header import is_twix
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _ZIP = b"PK\3\4", b"PK\5\6"
@@ -66,8 +66,18 @@ def array_keys(name: str, data: bytes) -> list[str | None]:
         return [None] if name.lower().endswith(".cfl") else _open(data, Wanted()).keys()
 
 
-def read_raw_scan(name: str, data: bytes, key: str | None, frames: tuple[int, ...]) -> "RawScan | None":
-    """The scan of an ISMRMRD file, sorted into one of so many `frames`; None if `key` names anything else."""
+def read_raw_scan(
+    name: str, data: bytes, key: str | None, frames: tuple[int, ...], lengths: NDArray[np.int64] | None = None
+) -> RawScan | None:
+    """The scan of an ISMRMRD or Siemens file, sorted into one of so many `frames`; None if `key` names anything else.
+
+    `lengths` are the samples of each readout that its Pulseq file plays.
+    """
+    if is_twix(data[:24]) and key in (None, "kspace"):
+        from spinsmith_workers.formats.twix import read_twix
+
+        with _blaming(name):
+            return read_twix(data, frames, lengths)
     if _HDF5 not in (data[:8], data[512:520]):
         return None
     from spinsmith_workers.formats.ismrmrd import ScanPart
@@ -78,9 +88,17 @@ def read_raw_scan(name: str, data: bytes, key: str | None, frames: tuple[int, ..
         return part.scan(frames) if isinstance(part, ScanPart) and part.part == "kspace" else None
 
 
-def read_placement(name: str, data: bytes) -> list[tuple[NDArray[np.float64], nifti.Space]]:
+def read_placement(
+    name: str, data: bytes, key: str | None = None, hint: str | None = None
+) -> list[tuple[NDArray[np.float64], nifti.Space]]:
     """The matrices from the voxel indices of an image to mm that its file states, the scanner's first."""
     with _blaming(name):
+        if holds_dicom(io.BytesIO(data)):
+            from spinsmith_workers.formats.dicom import Series, chosen, dicom_entries
+
+            entry = named(entries := dicom_entries(data), chosen(entries, key, hint))
+            affine = entry.content.affine if entry and isinstance(entry.content, Series) else None
+            return [] if affine is None else [(affine, "scanner")]
         return nifti.read_affines(data) if data.startswith(nifti.GZIP) or nifti.is_nifti(data) else []
 
 
@@ -108,6 +126,18 @@ def _blaming(name: str) -> Iterator[None]:
 def _open(data: bytes, wanted: Wanted) -> _Contents:
     if data.startswith(b"\x93NUMPY"):
         return _nameless(partial(numpy_files.read_npy, io.BytesIO(data)), wanted)
+    if is_twix(data[:24]):
+        from spinsmith_workers.formats.twix import read_twix
+
+        return _named([Entry("kspace", lambda: np.asarray(read_twix(data).kspace[0]))], wanted)
+    if holds_dicom(io.BytesIO(data)):
+        from spinsmith_workers.formats.dicom import chosen, dicom_entries
+
+        series = dicom_entries(data)
+        return _Contents(
+            lambda: pick(series, replace(wanted, key=chosen(series, wanted.key, wanted.field))),
+            _named(series, wanted).keys,
+        )
     if data.startswith(_ZIP) and xlsx.is_xlsx(data):
         return _Contents(partial(xlsx.read_xlsx, data, wanted), partial(xlsx.xlsx_keys, data))
     if binary := _entries(data):

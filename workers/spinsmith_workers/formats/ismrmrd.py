@@ -6,7 +6,7 @@ The `ismrmrd` package opens files by their paths and reads one readout at a time
 import contextlib
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from spinsmith_workers.formats.catalog import Entry
 from spinsmith_workers.formats.ismrmrd_flags import NOISE, REVERSED, flagged, set_aside
-from spinsmith_workers.formats.ismrmrd_header import Header, read_header
+from spinsmith_workers.formats.ismrmrd_header import read_header
 from spinsmith_workers.formats.ismrmrd_layout import (
     FRAME_COUNTERS,
     Heads,
@@ -27,8 +27,7 @@ from spinsmith_workers.formats.ismrmrd_layout import (
     field,
 )
 from spinsmith_workers.formats.limits import FileError, reserve
-
-Floats = NDArray[np.float64]
+from spinsmith_workers.formats.raw_scan import Floats, Header, RawScan
 
 _MAX_READOUTS = 1_000_000
 """Their headers take 340 MB."""
@@ -39,46 +38,6 @@ _MOST_NOISE_READOUTS = 256
 """Enough for the covariance of 128 coils."""
 _SAME_K = 1e-4
 """As a share of the trajectory's reach: well above single precision, and under a tenth of a step of k."""
-
-
-@dataclass(frozen=True)
-class RawScan:
-    """`kspace` (slices, frames, coils, samples), and what else the file says about it."""
-
-    kspace: NDArray[np.complex64]
-    header: Header
-    k: NDArray[np.complex128] | None
-    """(frames, samples), in the file's own unit."""
-    density: Floats | None
-    times: Floats | None
-    """Of a frame's samples, in seconds from the start of their readout."""
-    noise: NDArray[np.complex64] | None
-    """(1, coils, samples), scaled to the bandwidth of the imaging readouts."""
-    kept: NDArray[np.bool_]
-    """The samples of a frame, as they were read, that are not marked for discarding."""
-    is_stack: bool
-    thickness_mm: float | None
-    directions: Floats | None
-    """For each slice, those of its rows, its columns and its normal, each a row in the patient's axes."""
-    centres_mm: Floats
-    """Of each slice."""
-    is_reordered: bool
-    """Whether the slices, which go by their positions, are not in the order of a counter."""
-    backwards: list[tuple[slice, NDArray[np.bool_]]]
-    """Spans of a frame's samples, each with the (slices, frames) that flag it as reversed and have no trajectory."""
-    set_aside: list[str]
-    """How many readouts are no frames, and by which flags."""
-
-    @property
-    def samples_read(self) -> int:
-        """The length of a frame before any samples were discarded."""
-        return len(self.kept)
-
-    def scaled(self, factor: float) -> "RawScan":
-        """The data and their noise, times a factor."""
-        return replace(
-            self, kspace=self.kspace * factor, noise=None if self.noise is None else self.noise * factor
-        )
 
 
 def is_ismrmrd(dataset: h5py.Dataset) -> bool:
@@ -199,6 +158,7 @@ class _Reader:
             self._is_reordered,
             self._backwards(),
             list(self._set_aside),
+            self._order[:, 0, :, 0] if self._kz is None else None,
         )
 
     def kspace(self) -> NDArray[np.complex64]:

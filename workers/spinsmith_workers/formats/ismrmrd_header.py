@@ -1,12 +1,12 @@
 """What a reconstruction needs of an ISMRMRD file's XML header. Writers omit much, so all of it is optional."""
 
 import math
-from dataclasses import dataclass
 from xml.etree import ElementTree
 
 import h5py
 
 from spinsmith_workers.formats.limits import MAX_TEXT_BYTES, FileError
+from spinsmith_workers.formats.raw_scan import Header
 
 _LEAST_MM = 2.0
 """A smaller field of view is in metres, as KomaMRI writes it."""
@@ -14,25 +14,6 @@ _MOST_ZOOM = 256
 """In pixels of one space for each of the other. A header that states more has mixed its units."""
 _ROUND = "radial", "goldenangle", "spiral"
 """These reach as far along every direction, and their encoded y may count the arms."""
-
-
-@dataclass(frozen=True)
-class Header:
-    """The image's rows and columns and their extent, and the same along kz."""
-
-    matrix: tuple[int, int] | None = None
-    field_of_view_mm: tuple[float, float] | None = None
-    partitions: int | None = None
-    """The encoded steps of kz: 1 for a 2D scan."""
-    slices: int | None = None
-    """Those of the partitions that are meant to be shown."""
-    depth_mm: float | None = None
-    """The thickness of all the partitions."""
-    centre_partition: int | None = None
-    encoded: tuple[int, int] | None = None
-    """The matrix in the plane that the trajectory fills."""
-    resolved: tuple[float, float] | None = None
-    """So many of its pixels lie across the image: fewer than it has if it is oversampled."""
 
 
 def read_header(readouts: h5py.Dataset, space: int) -> Header:

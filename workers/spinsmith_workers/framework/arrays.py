@@ -190,7 +190,7 @@ def _from_file(source: dict[str, Any], files: FileSource, field: str | None, who
     values = read_array(name, data, key, field, whole_table=whole_table, converted=converted, header=header)
     x, y, z, *_ = (*values.shape, 1, 1, 1)
     grid = None
-    for affine, space in reversed(read_placement(name, data) if header is None else []):
+    for affine, space in reversed(read_placement(name, data, key, field) if header is None else []):
         grid = VoxelGrid((x, y, z), affine, space, registered=grid)
     return Array(values, source, grid)
 

@@ -1,10 +1,11 @@
 """A scanner's gradient amplifier: a time constant, or a measured impulse response."""
 
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field, ValidationError, ValidatorFunctionWrapHandler, field_validator, model_validator
 
+from spinsmith_kernels.base.arrays import FloatArray
 from spinsmith_kernels.hardware.amplifier import Amplifier
 from spinsmith_workers.framework.arrays import RealVector
 from spinsmith_workers.framework.spec import FieldError, Section
@@ -14,6 +15,10 @@ TIME_CONSTANT_US = 35.0
 _MAX_SAMPLES, _MAX_LENGTH_US = 20_000, 50_000
 _LEAST_NET_AREA = 0.05
 """Of the response's absolute area. With less, its gain and delay would be set by noise."""
+_SLOWEST_US, _FLAT_TOP = 200.0, 0.22
+"""No gradient's response stays over half its peak for so long, unless it decays. A decay stays over 90% for under
+this share of that time."""
+_AS_GIRF = "give a spectrum, or the response of all three coils, as scanner.girf"
 
 
 class GradientAmplifier(Section):
@@ -47,7 +52,22 @@ class GradientAmplifier(Section):
         if abs(values.sum()) <= _LEAST_NET_AREA * np.abs(values).sum():
             mend = "give the response against time, not its spectrum, and cut off the noise far from its peak"
             raise FieldError("impulse_response", f"has next to no area; {mend}")
+        if _is_spectrum(values, self.dt_us):
+            raise FieldError(
+                "impulse_response", f"is flat on top and slow, as a spectrum's magnitude is; {_AS_GIRF}"
+            )
         return self
+
+    @field_validator("impulse_response", mode="wrap")
+    @classmethod
+    def _not_a_spectrum(cls, given: Any, read: ValidatorFunctionWrapHandler) -> Any:
+        try:
+            return read(given)
+        except ValidationError as error:
+            fault = str(error.errors()[0].get("ctx", {}).get("error"))
+            if fault.startswith(("holds complex", "has shape")):
+                raise ValueError(f"{fault}; or {_AS_GIRF}") from None
+            raise
 
     def model(self) -> Amplifier:
         """The same in SI units."""
@@ -59,3 +79,8 @@ class GradientAmplifier(Section):
         if self.impulse_response is None:
             return f"a time constant of {self.time_constant_us:g} us"
         return "the measured impulse response"
+
+
+def _is_spectrum(values: FloatArray, dt_us: float) -> bool:
+    half, top = (int(np.sum(np.abs(values) > share * np.abs(values).max())) for share in (0.5, 0.9))
+    return half * dt_us > _SLOWEST_US and top > max(_FLAT_TOP * half, 3)

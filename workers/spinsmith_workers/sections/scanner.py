@@ -1,17 +1,19 @@
 """The one description of a scanner: its limits, rasters and dead times, and their defaults."""
 
 import math
-from typing import Literal, Self, TypeVar
+from typing import Annotated, Literal, Self, TypeVar
 
 from pydantic import Field, model_validator
 
 from spinsmith_kernels.base.constants import GAMMA_HZ_PER_T
+from spinsmith_kernels.hardware.amplifier import Amplifier
 from spinsmith_kernels.hardware.gradients import GradientSystem
 from spinsmith_kernels.hardware.scanner import Hardware, gradients_of, whole_steps
 from spinsmith_workers.formats.pulseq.writer import Version
 from spinsmith_workers.framework.report import Table
 from spinsmith_workers.framework.spec import FieldError, Section
 from spinsmith_workers.sections.amplifier import TIME_CONSTANT_US, GradientAmplifier
+from spinsmith_workers.sections.gradient_response import GirfSpec
 from spinsmith_workers.sections.nerve_stimulation import NerveStimulation
 
 MAX_GRADIENT_MT_PER_M, MAX_SLEW_T_PER_M_PER_S, MAX_B1_UT = 40.0, 150.0, 20.0
@@ -24,6 +26,8 @@ LIMITS = "max_gradient_mt_per_m", "max_slew_t_per_m_per_s", "max_b1_ut"
 _LONGEST_WHOLE_STEP_US = 250
 """Delays are multiples of the least whole number of microseconds on the raster. A longer one would take over a TE."""
 
+Frequency = Annotated[float, Field(ge=10, le=20_000)]
+
 
 class Scanner(Section):
     """The limits and rasters that the file must keep to. The default rasters and dead times are Siemens's."""
@@ -33,7 +37,11 @@ class Scanner(Section):
     max_slew_t_per_m_per_s: float = Field(default=MAX_SLEW_T_PER_M_PER_S, ge=1, le=100_000)
     max_b1_ut: float = Field(default=MAX_B1_UT, ge=0.1, le=10_000)
     amplifier: GradientAmplifier = GradientAmplifier(time_constant_us=TIME_CONSTANT_US)
-    """How the gradient follows its waveform."""
+    """How the gradient follows its waveform, unless `girf` says so."""
+    girf: GirfSpec | None = None
+    """The measured response of the gradient coils. Reconstructions use it, and pulses that of z."""
+    forbidden_bands_hz: list[tuple[Frequency, Frequency]] = Field(default=[], max_length=20)
+    """The two ends of each band in which the gradient coil resonates. A scan's readout keeps out of them."""
     field_strength_t: float = Field(default=3.0, ge=0.01, le=30)
     """It sets how far fat is off resonance."""
     gradient_raster_us: float = Field(default=GRADIENT_RASTER_US, ge=0.1, le=100)
@@ -66,7 +74,25 @@ class Scanner(Section):
             raise FieldError("channel_order", f"should hold each of the numbers 1 to {len(order)} once")
         if (axes := self.gradient_axes) is not None and sorted(axis[-1] for axis in axes) != ["x", "y", "z"]:
             raise FieldError("gradient_axes", "should name each axis once, such as [-x, y, z]")
+        if self.girf and self.amplifier != Scanner.model_fields["amplifier"].default:
+            raise FieldError("amplifier", "cannot go with girf, which says the same; leave it out")
+        for low, high in self.forbidden_bands_hz:
+            if low >= high:
+                ends = f"[{low - high / 2:g}, {low + high / 2:g}]"
+                raise FieldError(
+                    "forbidden_bands_hz", f"takes a band's two ends; for that centre and width, write {ends}"
+                )
         return self.with_rf_raster()
+
+    @property
+    def slice_amplifier(self) -> Amplifier:
+        """What plays a pulse's gradient."""
+        return self.girf.model.amplifier() if self.girf else self.amplifier.model()
+
+    @property
+    def amplifier_text(self) -> str:
+        """The same in words."""
+        return "the measured response of z" if self.girf else str(self.amplifier)
 
     def with_rf_raster(self) -> Self:
         """The scanner with an RF raster that divides the gradient's; or a `FieldError`, if it states another."""
@@ -96,7 +122,10 @@ class Scanner(Section):
         )
         limits = self.max_gradient_mt_per_m / 1e3, self.max_slew_t_per_m_per_s, self.max_b1_ut / 1e6
         times = raster, rf_raster, adc_raster, rf_dead_time, ringdown, adc_dead_time
-        return Hardware(*limits, *times, self.max_adc_segment_samples, self.gamma, self.field_strength_t)
+        bands = tuple(self.forbidden_bands_hz)
+        return Hardware(
+            *limits, *times, self.max_adc_segment_samples, self.gamma, self.field_strength_t, bands
+        )
 
     @property
     def gradients(self) -> GradientSystem:
@@ -119,7 +148,8 @@ class Scanner(Section):
     def table(self) -> Table:
         """The settings, for a report."""
         rows = {key: ", ".join(map(str, value)) if isinstance(value, list) else value for key, value in self}
-        rows["amplifier"] = str(self.amplifier)
+        rows |= {"amplifier": self.amplifier_text, "girf": self.girf and "measured"}
+        rows["forbidden_bands_hz"] = ", ".join(f"{a:g} to {b:g}" for a, b in self.forbidden_bands_hz) or None
         rows["nerve_stimulation"] = self.nerve_stimulation and str(self.nerve_stimulation)
         return Table("Scanner", ["setting", "value"], [row for row in rows.items() if row[1] is not None])
 

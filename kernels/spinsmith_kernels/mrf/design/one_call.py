@@ -32,7 +32,7 @@ from spinsmith_kernels.mrf.scan.scan import Scan, planned_scan, sinc_of
 from spinsmith_kernels.mrf.scan.schedule import Schedule
 from spinsmith_kernels.mrf.scan.spiral import Spiral
 from spinsmith_kernels.mrf.scan.spiral_plan import SpiralPlan
-from spinsmith_kernels.mrf.scan.spiral_readout import plan_readout
+from spinsmith_kernels.mrf.scan.spiral_readout import clear_of_bands, plan_readout
 from spinsmith_kernels.mrf.tissues import MAX_BOUND_FRACTION, usual_grid
 
 if TYPE_CHECKING:
@@ -72,7 +72,7 @@ def design_sequence(
     t1: ArrayLike | None = None,
     t2: ArrayLike | None = None,
     bound_fraction: ArrayLike | None = None,
-    unknowns: Sequence[str] = (),
+    unknowns: Sequence[str] = ("b1",),
     scanner: Hardware | None = None,
     spiral: Spiral | None = None,
     slice_thickness: float = 5e-3,
@@ -86,16 +86,16 @@ def design_sequence(
     """The FISP scan that maps T1 and T2 best, as the job `sequence-design` finds it by default.
 
     The scan fills `max_duration` seconds, or else has 480 pulses. `t1` and `t2` list the tissues to design for, in
-    seconds; by default they are those of a brain. With `unknowns=["b1"]` the scan measures B1 too. The `spiral` sets
-    the matrix and the field of view. `evaluations` is the search's budget; its default of 2000 takes about a minute.
-    The `trial` simulates and reconstructs the scan. `progress` is called with the share of the work that is done.
+    seconds; by default they are those of a brain. The scan measures B1 too; if a map will be taken, give `unknowns=[]`.
+    The `spiral` sets the matrix and the field of view. `evaluations` is the search's budget; its default of 2000 takes
+    about a minute. The `trial` simulates and reconstructs the scan. `progress` is called with the share that is done.
 
     The tissues have a typical `bound_fraction` unless it is given; 0 suits a phantom. `max_b1_rms` is in tesla, and
     2e-6 unless either limit on the power is given.
     """
     scanner, tell = scanner or Hardware(), progress or (lambda share: None)
     if set(unknowns) - {"b1"}:
-        raise ValueError(f'unknowns is {unknowns!r:.40}; give ["b1"], or leave it out')
+        raise ValueError(f'unknowns is {unknowns!r:.40}; give ["b1"] or []')
     for name, value in ("max_duration", max_duration), ("max_relative_rf_power", max_relative_rf_power):
         if value is not None and not 0 < value <= 1000:
             raise ValueError(f"{name} is {value:g}; give over 0 and at most 1000, with any time in seconds")
@@ -103,7 +103,7 @@ def design_sequence(
         raise ValueError(f"max_b1_rms is {max_b1_rms:g}; give tesla, such as 2e-6")
     if evaluations is not None and evaluations < 10:
         raise ValueError("evaluations should be at least 10")
-    spiral = spiral or scanner_spiral(scanner)
+    spiral = spiral or clear_of_bands(scanner, scanner_spiral(scanner))
     protocol = ScanProtocol(Blocks(scanner, sinc_of(slice_thickness)))
     problem = SequenceProblem(
         preset="scanner",
@@ -123,7 +123,13 @@ def design_sequence(
     with naming_arguments():
         search = SequenceSearch(
             with_preset(
-                problem, {"trial", *["evaluations"] * bool(evaluations), *["max_b1_rms"] * bool(max_b1_rms)}
+                problem,
+                {
+                    "trial",
+                    "unknowns",
+                    *["evaluations"] * bool(evaluations),
+                    *["max_b1_rms"] * bool(max_b1_rms),
+                },
             )
         )
         verdict = Verdict(search, _searched(search, tell))

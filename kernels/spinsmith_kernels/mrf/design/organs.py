@@ -7,6 +7,7 @@ Studies of one tissue often differ by 20% or more with their method, so each val
 from dataclasses import dataclass
 from typing import Literal
 
+from spinsmith_kernels.base.constants import SAME_FIELD
 from spinsmith_kernels.base.errors import FieldError
 
 Organ = Literal["brain", "knee", "liver", "heart", "prostate"]
@@ -138,15 +139,11 @@ PUBLISHED: dict[tuple[Organ, float], tuple[PublishedTissue, ...]] = {
 """The tissues of each organ at each field in tesla, with the main tissue first. Not every pair is listed."""
 
 
-_SAME_FIELD = 0.15
-"""A field within this share of another changes T1 by less than studies differ."""
-
-
 def published(organ: Organ, field_strength: float) -> tuple[PublishedTissue, ...]:
     """The tissues of an organ at a field in tesla, or a `FieldError` that lists the fields that there are."""
     fields = [field for name, field in PUBLISHED if name == organ]
     for field in fields:
-        if abs(field_strength / field - 1) <= _SAME_FIELD:
+        if abs(field_strength / field - 1) <= SAME_FIELD:
             return PUBLISHED[organ, field]
     known = ", ".join(f"{field:g}" for field in fields)
     raise FieldError(

@@ -27,8 +27,7 @@ _T2_WEIGHT_WITH_POOL = 45.0
 _ALIASING_WEIGHTS = 0.8, 0.2
 """The default reconstruction removes most aliasing. More of it counts in T1, or a design reads T1 from a few arms
 just after the inversion, and its edges blur. benchmarks/sequence_closed_loop.py compares other choices."""
-_WITH_B1 = {"aliasing_weights": (0.7, 0.3), "max_flip_step": math.radians(2.5)}
-_T2_WEIGHT_WITH_B1 = 25.0
+_ALIASING_WEIGHTS_WITH_B1, _FLIP_STEP_WITH_B1, _T2_WEIGHT_WITH_B1 = (0.7, 0.3), math.radians(2.5), 25.0
 """An unknown B1 doubles the noise in T2. With the usual weights, a design would tell B1 by sudden flips, which few
 arms see."""
 _B1_RANGE = 0.8, 1.2
@@ -71,6 +70,7 @@ def with_preset(problem: SequenceProblem, stated: Collection[str]) -> SequencePr
         return _unless(problem, stated, **defaults)
 
     if problem.preset == "scanner":
+        problem = unless_stated(unknowns=("b1",) * (problem.objective == "maps"))
         limits, t2_weight = playable(problem), _T2_WEIGHT_WITH_POOL if problem.has_pool else _T2_WEIGHT
         t2_weight = _T2_WEIGHT_WITH_B1 if problem.unknowns else t2_weight
         problem = unless_stated(noise_sd=_NOISE_SD, t2_weight=t2_weight, te=limits.te_ms / 1000)
@@ -80,8 +80,10 @@ def with_preset(problem: SequenceProblem, stated: Collection[str]) -> SequencePr
                 "b1_range": _B1_RANGE,
                 "tissue_factors": _TISSUE_FACTORS,
             }
-            weights = _WITH_B1 if problem.unknowns else {"aliasing_weights": _ALIASING_WEIGHTS}
-            problem = unless_stated(**robust, **weights, trial=True)
+            weights = _ALIASING_WEIGHTS_WITH_B1 if problem.unknowns else _ALIASING_WEIGHTS
+            problem = unless_stated(**robust, aliasing_weights=weights, trial=True)
+            if problem.unknowns and not problem.start:
+                problem = unless_stated(max_flip_step=_FLIP_STEP_WITH_B1)
         flip = min(_MAX_FLIP_DEG, math.floor(_B1_SHARE * limits.flip_deg))
         problem = unless_stated(flip_range=(0.0, math.radians(flip)))
         all_else_fixed = not np.ptp([problem.flip_range, problem.phase_range], axis=1).any()

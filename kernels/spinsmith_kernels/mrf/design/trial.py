@@ -60,7 +60,8 @@ def trial_maps(problem: SequenceProblem, model: Model, scan: Scan) -> Float32Arr
         b0 = problem.scanner.field_strength * (_B0_HZ_PER_T[0] + np.ptp(_B0_HZ_PER_T) * sinus)
         away = distance_transform_edt(~binary_fill_holes(m0 > 0)) / max(shape)
         fat = _FAT_M0 * ((away > _FAT_LAYER[0]) & (away <= _FAT_LAYER[1])) * phase
-        times = np.asarray(np.arange(model.trajectory.k.shape[1]) * (problem.arms.dwell or 0.0), float)
+        times = np.arange(model.trajectory.k.shape[1]) - np.abs(model.trajectory.k[0]).argmin()
+        times = np.asarray(times * (problem.arms.dwell or 0.0), float)
     truth = TrueMaps.of(t1, t2, m0 * phase, b1, b0, bound_fraction=fractions, **problem.pool_constants)
     truth = replace(truth, fat=fat)
     data = SimulatedKspace(

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from spinsmith_kernels.base.arrays import Complex64Array, ComplexArray, FloatArray
+from spinsmith_kernels.base.arrays import Complex64Array, ComplexArray, Float32Array, FloatArray
 from spinsmith_kernels.mrf.recon.coils import estimate_sensitivities, normalised, virtual_coils
 from spinsmith_kernels.mrf.recon.encoding import Encoding
 from spinsmith_kernels.mrf.scan.nufft import ROUGH_TOLERANCE
@@ -36,6 +36,8 @@ class Gridded:
     """Like `target`, but with less aliasing: from `Encoding.balanced`."""
     explained: float = 0.0
     """The part of `energy` that is explained by images which have been taken out of `target`."""
+    b0_hz: Float32Array | None = None
+    """A field that was estimated, and whose blur has been taken out of `target`."""
 
     @property
     def first_guess(self) -> Complex64Array:

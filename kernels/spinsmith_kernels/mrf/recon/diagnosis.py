@@ -15,6 +15,7 @@ from spinsmith_kernels.mrf.recon.measurability import BRAIN, by_sampling, by_sig
 from spinsmith_kernels.mrf.recon.off_resonance import MOST_TURNS
 from spinsmith_kernels.mrf.recon.options import DEFAULT_METHOD
 from spinsmith_kernels.mrf.recon.slice_fit import ONE_POOL
+from spinsmith_kernels.mrf.scan.course import LAG_GAIN_HZ
 from spinsmith_kernels.mrf.signal.detuned import USUAL_OFFSET_HZ, fat_times
 from spinsmith_kernels.mrf.tissues import TIMES, TYPICAL_BOUND_FRACTION
 
@@ -48,6 +49,8 @@ _WITHOUT_POOL = {
     "unclear": "The data do not tell a bound pool from noise and aliasing{}, so one pool was fitted. "
     "If this is living tissue, T1 and T2 read 10 to 20% low.",
 }
+_BLURRING_TURNS = 0.3
+"""In a readout. It spreads a voxel over its neighbours."""
 _TELLING_SHIFT = 0.05
 """About what repeated scans of one person differ by."""
 _NEAR_VALUE, _NEAR_VOXELS, _FEW_VOXELS = 0.03, 1.5, 0.01
@@ -63,6 +66,8 @@ class Diagnosis:
         self._data = findings.reconstruction.data
         self._inside = findings.volumes["foreground"]
         options, unmeasured = findings.reconstruction.options, self._unmeasured()
+        self.unmeasured = unmeasured
+        """The times that the scan cannot tell."""
         self.warnings += [f"{name} has no effect on the method {options.method}." for name in options.unused]
         if not self._inside.any():
             self.warnings.append("The maps are empty; check the data, and lower regularisation if it is set.")
@@ -74,15 +79,69 @@ class Diagnosis:
             self._subspace()
         self.shifts = {} if unmeasured else shifts(findings)
         """How far each wrong assumption would move the maps."""
-        self._pool()
-        self._fat()
+        if not self._data.scan.unmodelled:
+            self._pool()
+            self._fat()
         self._assumed_b1()
         self._shim()
         if isinstance(self._data, Kspace):
             self._kspace(self._data)
+        if isinstance(self._data, Kspace) and len(unmeasured) < 2:
+            self._gradients(self._data)
+            self._field(self._data)
         if self._data.b1_map is not None:
             self._b1(self._every_slice(self._data.b1_map))
-        self.warnings += self._data.scan.warnings
+        scan = self._data.scan
+        self.warnings += dict.fromkeys(text for each in (scan, *scan.slices) for text in each.warnings)
+
+    def _gradients(self, data: Kspace) -> None:
+        if (lag := self._findings.subspace.reading.lag) is None:
+            return
+        delays = "{:.1f} and {:.1f} us".format(*np.multiply(lag.delays, 1e6))
+        gains = "{:.1%} and {:.1%}".format(*lag.gains)
+        found = f"lag by {delays} along the two axes of the image, and pass {gains} of a waveform at {LAG_GAIN_HZ:g} Hz"
+        if data.path.has_response:
+            self.warnings.append(
+                f"Beyond what girf says, the gradients {found}. That was corrected, but check that girf is this "
+                "scanner's, and that its times, its axes and the sign of its phase are right."
+            )
+        else:
+            self.remarks.append(
+                f"The data show that the gradients {found}, which was corrected. They cannot show the gradients' gain "
+                "or slow eddy currents. So the maps may be turned by a degree or two, stretched by a per cent or two, "
+                "and a few per cent off. A measured girf mends that."
+            )
+
+    def _field(self, data: Kspace) -> None:
+        findings, reading = self._findings, self._findings.subspace.reading
+        if "b0_hz" in findings.volumes and self._inside.any():
+            low, high = np.percentile(findings.volumes["b0_hz"][self._inside], [1, 99])
+            self.remarks.append(
+                f"No map of B0 was given, so it was estimated from the echo times: {low:.0f} to {high:.0f} Hz."
+            )
+        if reading.conjugated:
+            self.remarks.append(
+                "The blur shows that the samples are the complex conjugate of those that b0_hz describes, as with "
+                "some vendors. So they were conjugated, which turns the image by half a circle."
+            )
+        if reading.b0_sign < 0:
+            self.remarks.append(
+                "The blur shows that b0_hz has the other sign in these data, so it was negated."
+            )
+        hz = max(each.blur_hz for each in findings.slices)
+        if data.path.times is None or hz * np.ptp(data.path.times) < _BLURRING_TURNS:
+            return
+        found = (
+            f"Part of the object is still blurred as by a field of about {round(hz, -1):.0f} Hz, or more. "
+        )
+        if data.b0_hz is not None:
+            self.warnings.append(f"{found}Check the unit and the place of b0_hz.")
+        elif "b0_hz" in findings.volumes:
+            self.warnings.append(f"{found}The estimate of B0 does not hold there; give a measured b0_hz.")
+        else:
+            self.warnings.append(
+                f"{found}Give b0_hz, or play a design with two echo times, which tells B0 itself."
+            )
 
     def _assumed_b1(self) -> None:
         if self._data.b1_map is None and (low := self.shifts.get(LOW_B1)) and abs(low.t2) > _TELLING_SHIFT:

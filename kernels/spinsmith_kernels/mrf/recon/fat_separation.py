@@ -16,13 +16,11 @@ from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter
 
 from spinsmith_kernels.base.arrays import Complex64Array, ComplexArray, FloatArray, IntArray
-from spinsmith_kernels.base.constants import fat_hz
+from spinsmith_kernels.base.constants import SAME_FIELD, fat_hz
 from spinsmith_kernels.mrf.recon.fat_basis import B1_NODES, Fat
-from spinsmith_kernels.mrf.recon.field_maps import usable_b0
 from spinsmith_kernels.mrf.recon.kspace import Kspace
-from spinsmith_kernels.mrf.recon.recording import energy, slice_of
+from spinsmith_kernels.mrf.recon.recording import energy
 from spinsmith_kernels.mrf.recon.solvers import SolverState
-from spinsmith_kernels.mrf.recon.spiral_blur import time_grid
 from spinsmith_kernels.mrf.recon.state import FatImages, FatKind, SliceInWork, Subspace
 from spinsmith_kernels.mrf.recon.total_variation import denoise, phase_links
 from spinsmith_kernels.mrf.signal.detuned import USUAL_FIELDS
@@ -46,8 +44,6 @@ _CLEARLY_SHARPER = 1.02
 """Another sense or field must focus the fat so much better."""
 _CLEARLY_LESS = 0.95
 """Of the water's sum. Fat that is mixed with water can lower it under the wrong sense, by about its share."""
-_SAME_FIELD = 0.15
-"""Fields within this share of each other are not told apart."""
 _SMOOTHING, _DENOISINGS = 1.0, 10
 """The prior's weight over the noise of fat, and the calls that settle it."""
 _PLAIN, _PLAIN_WIDTH = 2.0, 0.7
@@ -64,7 +60,7 @@ def separated(data: Kspace, subspace: Subspace, work: SliceInWork) -> tuple[Comp
     mixtures = [_Mixture(data, subspace, work, Fat(data, kind)) for kind in kinds]
     if max(mixture.fat_share for mixture in mixtures) < _TELLING_SHARE:
         return mixtures[0].parts()
-    fields = [field, *(other for other in USUAL_FIELDS if abs(other / field - 1) > _SAME_FIELD)]
+    fields = [field, *(other for other in USUAL_FIELDS if abs(other / field - 1) > SAME_FIELD)]
     scores = np.array([[mixture.focus(each) for each in fields] for mixture in mixtures])
     scores[:, 0] *= _CLEARLY_SHARPER
     # Where the focus does not tell the sense, the wrong one still leaves false water in pure fat.
@@ -127,7 +123,8 @@ class _Mixture:
             taken[:, chosen] = mixing @ amounts[:, chosen]
         taken[:rank] -= amounts[:rank]
         atoms = (self.fat.signals[:, 0] @ basis.conj().T).astype(np.complex64)
-        return water, FatImages(self.fat.kind, sharp, atoms, taken.reshape(-1, *shape))
+        field = self._field.astype(np.float32) if self.data.echo_offsets.any() else None
+        return water, FatImages(self.fat.kind, sharp, atoms, taken.reshape(-1, *shape), field)
 
     @property
     def _rank(self) -> int:
@@ -181,9 +178,8 @@ class _Mixture:
     @cached_property
     def _field(self) -> FloatArray:
         data, noise = self.data, self.work.data.noise
-        known = (
-            np.zeros(data.shape) if data.b0_hz is None else usable_b0(slice_of(data.b0_hz, self.work.index))
-        )
+        if (known := data.b0(self.work.index, self.subspace.reading)) is None:
+            known = np.zeros(data.shape)
         field, rank = known, self._rank
         # A scan without noise still has the solver's own errors.
         floor = max(noise, 1e-3 * float(np.abs(self._voxels[0]).max())) ** 2
@@ -220,8 +216,7 @@ class _Mixture:
 
     @cached_property
     def _times(self) -> FloatArray | None:
-        times = self.data.path.times
-        return None if times is None else time_grid(self.data.sampling.k, times, self.data.shape, self.fat.hz)
+        return self.data.time_grid(self.fat.hz)
 
 
 def _denoised(images: Complex64Array, noise: float) -> Complex64Array:

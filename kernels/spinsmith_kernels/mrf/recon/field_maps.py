@@ -12,6 +12,9 @@ _B1_STEP = 0.02
 """The paper's methods match at the nearest B1, and half of this step moves T2 by about 2%."""
 _B1_PERCENTILES, _B1_BEYOND = (1, 99), 0.15
 """A measured map has wild values in air, and a true peak lies no further than this beyond most values."""
+_SCALE_IT = (
+    'add a "scale" of one over its nominal value: 0.01 for per cent, or 0.0125 for flip angles of 80 degrees'
+)
 
 
 def measured_b1(b1: FloatArray) -> BoolArray:
@@ -58,11 +61,10 @@ def check_b0_map(field: str, b0: FloatArray) -> None:
         raise FieldError(field, f"should lie within +-{MAX_OFF_RESONANCE_HZ:g} Hz; check its unit")
 
 
-def check_b1_map(field: str, b1: FloatArray) -> None:
+def check_b1_map(field: str, b1: FloatArray, mend: str = _SCALE_IT) -> None:
     """Refuse a B1 map that is no factor on the flip angles. A few wild voxels are usual in a measured one."""
     known = b1[measured_b1(b1)]
     if not known.size:
         raise FieldError(field, "holds no positive value; give factors on the flip angle, near 1")
     if not 0.1 <= (typical := float(np.median(known))) <= MAX_B1:
-        mend = 'add a "scale" of one over its nominal value: 0.01 for per cent, or 0.0125 for flip angles of 80 degrees'
         raise FieldError(field, f"is typically {typical:.3g}, but should be a factor near 1; {mend}")

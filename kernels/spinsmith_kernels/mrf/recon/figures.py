@@ -30,10 +30,12 @@ LOOKS = {
     "bound_fraction_sd": ("SD of the bound fraction", 1, "viridis"),
     "b1": ("B1 factor", 1, "cividis"),
     "off_resonance": ("Off-resonance, Hz", 1, "coolwarm"),
+    "b0_hz": ("Estimated B0, Hz", 1, "coolwarm"),
+    "image": ("Image", 1, "gray"),
     "misfit": ("Misfit, %", 100, "inferno"),
 }
 """Each map's title, the factor from SI to its unit, and its colours."""
-_MAIN_MAPS = "t1", "t2", "proton_density", "bound_fraction", "fat_fraction"
+_MAIN_MAPS = "image", "t1", "t2", "proton_density", "bound_fraction", "fat_fraction"
 _SD_REACH = 3.0
 """Times the median. Fluid's deviations would take up the scale."""
 
@@ -87,7 +89,7 @@ def drawn_maps(volumes: Volumes, names: Sequence[str], spare: int = 0) -> MapPan
     panels = MapPanels(max(len(names) + spare, _COLUMNS), inside.shape)
     for name in names:
         title, factor, colours = LOOKS[name]
-        hidden = ~inside & (name != "fat_fraction") | np.isnan(volumes[name])
+        hidden = ~inside & (name not in ("fat_fraction", "image")) | np.isnan(volumes[name])
         shown = np.ma.masked_array(factor * volumes[name], hidden)
         norm = _scale(name, shown.compressed())
         bar = panels.add(title, shown, colour_map(colours), norm, "max" if norm.vmin == 0 else "both")
@@ -108,9 +110,9 @@ def _scale(name: str, values: NDArray[Any]) -> Normalize:
         return Normalize(0, 1)
     if name.endswith("_sd") and values.size:
         high = min(high, _SD_REACH * np.median(values))
-    if name in ("proton_density", "misfit", "bound_fraction") or name.endswith("_sd"):
+    if name in ("proton_density", "image", "misfit", "bound_fraction") or name.endswith("_sd"):
         return Normalize(0, high or 1.0)
-    if name == "off_resonance":
+    if name in ("off_resonance", "b0_hz"):
         return Normalize(-(reach := max(-low, high, 1.0)), reach)
     if name in TIMES and high > 5 * low:
         return LogNorm(low / 1.2, high)

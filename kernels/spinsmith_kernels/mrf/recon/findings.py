@@ -75,8 +75,10 @@ class Findings:
         none = np.zeros(data.shape).ravel()
         if self.pool == "fitted":
             volumes["bound_fraction"] = stacked(each.values.get("bound_fraction", none) for each in maps)
-        if self.subspace.fat_rows is not None:
-            volumes["fat_fraction"] = stacked(np.asarray(each.fat_fraction) for each in maps)
+        for name in "fat_fraction", "b0_hz":
+            parts = [getattr(each, name) for each in maps]
+            if any(part is not None for part in parts):
+                volumes[name] = stacked(none.astype(np.float32) if part is None else part for part in parts)
         for name in self.fitted:
             volumes[f"{name}_sd"] = np.where(
                 density != 0, stacked(each.deviations.get(name, none) for each in maps), 0

@@ -4,25 +4,29 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from spinsmith_kernels.base.arrays import BoolArray, Complex64Array, ComplexArray, Float32Array, FloatArray
 from spinsmith_kernels.base.errors import FieldError
-from spinsmith_kernels.mrf.recon.calibration import Gridded, grid_slice, inverse_gain
-from spinsmith_kernels.mrf.recon.coils import normalised, ring_of_coils
+from spinsmith_kernels.hardware.gradient_response import GradientResponse
+from spinsmith_kernels.mrf.recon.blur_phase import BlurPhase
+from spinsmith_kernels.mrf.recon.calibration import Gridded, grid_slice, inverse_gain, peak
+from spinsmith_kernels.mrf.recon.coils import normalised, ring_of_coils, virtual_coils
 from spinsmith_kernels.mrf.recon.encoding import Encoding, Operator
 from spinsmith_kernels.mrf.recon.field_maps import usable_b0
-from spinsmith_kernels.mrf.recon.focus import focus
+from spinsmith_kernels.mrf.recon.focus import focus, strongest_contrast
+from spinsmith_kernels.mrf.recon.gradient_fit import fitted_lag
 from spinsmith_kernels.mrf.recon.noise import covariance_of, estimate_covariance
 from spinsmith_kernels.mrf.recon.off_resonance import OffResonance
 from spinsmith_kernels.mrf.recon.options import DEFAULT_METHOD, ReconOptions
 from spinsmith_kernels.mrf.recon.recording import Recording, energy, slice_of
 from spinsmith_kernels.mrf.recon.simulation import coil_samples
-from spinsmith_kernels.mrf.recon.spiral_blur import SpiralBlur
+from spinsmith_kernels.mrf.recon.spiral_blur import SpiralBlur, time_grid
 from spinsmith_kernels.mrf.recon.state import Reading, Residual, SliceInWork, Subspace, VoxelMaps
+from spinsmith_kernels.mrf.scan.course import Course, Lag
 from spinsmith_kernels.mrf.scan.readouts import Modulation, Readouts
 from spinsmith_kernels.mrf.scan.sampling import ReadoutPath, Sampling
 from spinsmith_kernels.mrf.signal.model import SignalModel
@@ -35,6 +39,10 @@ _OF_THE_NOISE = 0.05
 _CLEARLY_SHARPER = 1.05
 """A reading that may only move or mirror the image must sharpen it by this. Moving it changes its focus by 2%."""
 _AS_STORED = Reading()
+_CHECKING_COILS = 4
+"""So many virtual coils serve to tell the gradients' lag and the sense of a B0 map."""
+_USUAL_HZ = 100.0
+"""A readout's time must follow its distance from the centre as closely as spins so far off resonance can tell."""
 
 
 @dataclass(eq=False, kw_only=True)
@@ -48,14 +56,42 @@ class Kspace(Recording):
     b0_hz: FloatArray | None = None
     noise: NDArray[Any] | None = None
     """Readouts without signal, (readouts, coils, samples), in place of any among the rows."""
+    noise_has_level: bool = True
+    """If not, `noise` was read at an unknown bandwidth. It then tells only how the coils' noise is related."""
+    paths: Sequence[ReadoutPath] = ()
+    """That of each slice, if the scan has `slices` of its own."""
     backwards: Sequence[tuple[slice, BoolArray]] = ()
     """Spans of a frame's samples, each with the (slices, frames) whose file flags it as reversed."""
-    _kept: tuple[int | None, Encoding, SpiralBlur | None] | None = field(default=None, init=False)
+    _kept: tuple[Any, Encoding, SpiralBlur | None] | None = field(default=None, init=False)
+    _estimated: SpiralBlur | None = field(default=None, init=False)
+    _lagged: dict[Lag, Sampling] = field(default_factory=dict, init=False)
 
     @cached_property
     def sampling(self) -> Sampling:
         """The distinct arms, and the arm of each frame."""
         return Sampling.of(self.path.k, self.framing.frames)
+
+    def played(self, reading: Reading) -> Sampling:
+        """The sampling with any lag of the gradients."""
+        if (lag := reading.lag) is None:
+            return self.sampling
+        if lag not in self._lagged:
+            k = self._course.filtered(lag.spectrum(self._course.frequencies)).samples
+            self._lagged[lag] = replace(self.sampling, k=k)
+        return self._lagged[lag]
+
+    def through(self, response: GradientResponse, axes: FloatArray) -> Self:
+        """The same data along the paths that gradients of this response take; see `Course.through`."""
+        path, *paths = (each.through(response, axes) for each in (self.path, *self.paths))
+        return replace(self, path=path, paths=paths)
+
+    def alone(self, index: int) -> Self:
+        """One of the scan's own `slices`, as a recording of that alone."""
+        stacks = {name: getattr(self, name) for name in ("samples", "coil_maps", "b0_hz", "b1_map")}
+        own: dict[str, Any] = {
+            n: slice_of(each, index)[None] for n, each in stacks.items() if each is not None
+        }
+        return replace(self, scan=self.scan.slices[index], path=self.paths[index], paths=(), slices=1, **own)
 
     @property
     def visits(self) -> float:
@@ -83,14 +119,46 @@ class Kspace(Recording):
         return [Reading(mirrored=True)] * bool(self.backwards and self.path.recorded is None) + [Reading()]
 
     def reading(self) -> Reading:
-        if len(readings := self.readings) == 1 or self.samples is None:
-            return readings[0]
-        strongest = int(np.argmax([energy(each[:, 0]) for each in self.samples]))
-        scan = self.sampling, np.asarray(self.weights(), float), self.shape
-        scores = np.array([focus(self.frames_of(strongest, reading), *scan) for reading in readings])
-        may_tie = self._listed.is_shift if self._listed else all(frames.all() for _, frames in self.backwards)
-        scores[0] *= _CLEARLY_SHARPER if may_tie else 1
-        return readings[scores.argmax()]
+        if self.samples is None:
+            return self.readings[0]
+        reading = self._sharpest() if len(self.readings) > 1 else self.readings[0]
+        if self.b0_hz is None or (times := self.time_grid(_USUAL_HZ)) is None:
+            return reading
+        b0 = usable_b0(slice_of(self.b0_hz, self._strongest))
+        images = strongest_contrast(self._virtual(reading)[0], self.sampling, self._plain_weights, self.shape)
+        conjugated, sign = BlurPhase.of(images, times).sense(b0, may_conjugate=self.coil_maps is None)
+        return replace(reading, conjugated=conjugated, b0_sign=sign)
+
+    def with_lag(self, reading: Reading, basis: NDArray[Any]) -> Reading:
+        if self.samples is None or self.path.course is None or self.path.times is None:
+            return reading
+        scan = self.sampling, self._course, self._plain_weights, basis, self.shape, self.path.times
+        samples, noise = self._virtual(reading)
+        return replace(reading, lag=fitted_lag(samples, noise, *scan))
+
+    def b0(self, index: int, reading: Reading) -> FloatArray | None:
+        """A slice's given map of B0, in the sense of the samples and without holes."""
+        return None if self.b0_hz is None else reading.b0_sign * usable_b0(slice_of(self.b0_hz, index))
+
+    def time_grid(self, hz: float) -> FloatArray | None:
+        """As the function of that name."""
+        return (
+            None if self.path.times is None else time_grid(self.sampling.k, self.path.times, self.shape, hz)
+        )
+
+    def blur_hz(self, images: NDArray[Any]) -> float:
+        times = self.time_grid(_USUAL_HZ)
+        return 0.0 if times is None else BlurPhase.of(images[:1], times).worst_hz
+
+    def estimated_blur(self, hz: NDArray[Any]) -> SpiralBlur | None:
+        """That of an estimated field, within one readout."""
+        if self.path.times is not None and not (
+            self._estimated and np.array_equal(self._estimated.on_grid.hz, hz)
+        ):
+            self._estimated = SpiralBlur.of(
+                OffResonance(hz.astype(float), self.path.times[None]), self.sampling.k
+            )
+        return self._estimated
 
     def frames_of(self, index: int, reading: Reading = _AS_STORED) -> Complex64Array:
         """A slice's samples along the path, as (frames, coils, samples)."""
@@ -104,18 +172,16 @@ class Kspace(Recording):
         if reading.phase_sign and (listed := self._listed):
             turns = np.exp(1j * reading.phase_sign * listed.phases[:, self.path.recorded])
             samples = samples * turns[self.framing.per_frame(listed.row), None]
-        return np.asarray(samples)
+        return np.asarray(samples.conj() if reading.conjugated else samples)
 
     def probes(self, reading: Reading) -> NDArray[Any]:
         frames, centre = np.arange(len(self.sampling.arm)), np.abs(self.sampling.k).argmin(axis=1)
         slices = (self.frames_of(index, reading) for index in range(self.slices))
         return np.vstack([samples[frames, :, centre[self.sampling.arm]].T for samples in slices])
 
-    def weights(self) -> Float32Array | None:
-        try:
-            return self.sampling.weights(self.path.density).astype(np.float32)
-        except ValueError as error:
-            raise FieldError(self.path.field, f"{error}; give a 2D trajectory") from None
+    def weights(self, reading: Reading) -> Float32Array | None:
+        weights = self.played(reading).weights(self.path.density) if reading.lag else self._plain_weights
+        return weights.astype(np.float32)
 
     def norm(self, index: int, subspace: Subspace, rng: np.random.Generator) -> float:
         encoding, blur = self._encoding(index, subspace)
@@ -123,7 +189,7 @@ class Kspace(Recording):
 
     def grid(self, index: int, subspace: Subspace, options: ReconOptions) -> Gridded:
         samples, (encoding, blur) = self.frames_of(index, subspace.reading), self._encoding(index, subspace)
-        covariance, balance = self._covariance(index, samples), options.method == DEFAULT_METHOD
+        covariance, balance = self._covariance(index, subspace.reading), options.method == DEFAULT_METHOD
         data = grid_slice(
             encoding, samples, covariance, self._known_maps(index), options.virtual_coils, balance=balance
         )
@@ -136,7 +202,7 @@ class Kspace(Recording):
         )
 
     def normal(self, index: int, subspace: Subspace, data: Gridded) -> Operator:
-        encoding, blur = self._encoding(index, subspace)
+        encoding, blur = self._encoding(index, subspace, data)
         return _blurred(blur, encoding.normal(normalised(data.sensitivities(self._known_maps(index)))[0]))
 
     def gain(self, index: int, data: Gridded) -> FloatArray:
@@ -146,7 +212,7 @@ class Kspace(Recording):
         self, work: SliceInWork, subspace: Subspace, model: SignalModel, maps: VoxelMaps
     ) -> Residual:
         coils = work.data.virtual(self.frames_of(work.index, subspace.reading)).transpose(1, 0, 2)
-        encoding, blur = self._encoding(work.index, subspace)
+        encoding, blur = self._encoding(work.index, subspace, work.data)
         seen = work.data.sensitivities(self._known_maps(work.index))
         tissues, density = Tissues(**maps.values), maps.density.reshape(self.shape)
         whole = sum(map(energy, coils))
@@ -160,14 +226,14 @@ class Kspace(Recording):
                 _RESIDUAL_ACCURACY,
                 self._off_resonance(work.index, subspace),
             )
-            modelled = iter(coil_samples(model, self.sampling, *scan))
+            modelled = iter(coil_samples(model, encoding.sampling, *scan))
         else:
             voxels, basis = subspace.table.coefficients(tissues) * maps.density[:, None], subspace.wide
             if work.fat is not None:
                 factor = work.data.scale * inverse_gain(self.gain(work.index, work.data)).astype(np.float32)
                 taken = (work.fat.taken * factor).reshape(len(work.fat.taken), -1).T
                 voxels, basis = np.hstack([voxels, taken]), np.vstack([basis, subspace.with_fat().basis])
-            rows, mixing = _strongest(voxels, accuracy)
+            rows, mixing = _leading(voxels, accuracy)
             images = rows.reshape(-1, *self.shape)
             images = blur.forward(images) if blur else images
             wide = replace(encoding, basis=mixing @ basis)
@@ -201,46 +267,93 @@ class Kspace(Recording):
         is_recorded = self.samples is not None and self.path.recorded is not None
         return self.scan.readouts.modulation if is_recorded and self.scan.readouts else None
 
+    @cached_property
+    def _plain_weights(self) -> FloatArray:
+        try:
+            return self.sampling.weights(self.path.density)
+        except ValueError as error:
+            raise FieldError(self.path.field, f"{error}; give a 2D trajectory") from None
+
+    @cached_property
+    def _course(self) -> Course:
+        """With a row for each distinct arm."""
+        assert self.path.course is not None
+        return replace(self.path.course, k=self.path.course.k[self.sampling.rows])
+
+    @cached_property
+    def _strongest(self) -> int:
+        """The slice with the most signal."""
+        assert self.samples is not None
+        return int(np.argmax([energy(each[:, 0]) for each in self.samples]))
+
+    def _sharpest(self) -> Reading:
+        readings, scan = self.readings, (self.sampling, self._plain_weights, self.shape)
+        scores = np.array([focus(self.frames_of(self._strongest, reading), *scan) for reading in readings])
+        may_tie = self._listed.is_shift if self._listed else all(frames.all() for _, frames in self.backwards)
+        scores[0] *= _CLEARLY_SHARPER if may_tie else 1
+        return readings[scores.argmax()]
+
+    def _virtual(self, reading: Reading) -> tuple[Complex64Array, float]:
+        """The strongest slice's samples in a few virtual coils, at a peak of 1, and their noise."""
+        samples, covariance = (
+            self.frames_of(self._strongest, reading),
+            self._covariance(self._strongest, reading),
+        )
+        mixing = virtual_coils(samples, self._plain_weights[self.sampling.arm], covariance, _CHECKING_COILS)
+        if mixing is not None:
+            samples, covariance = mixing.astype(np.complex64) @ samples, mixing @ covariance @ mixing.conj().T
+        scale = peak(samples)
+        return samples / np.float32(scale), math.sqrt(covariance.diagonal().real.mean()) / scale
+
     def _known_maps(self, index: int) -> Complex64Array | None:
         return None if self.estimates_coil_maps else self.sensitivities(index)
 
     def _off_resonance(self, index: int, subspace: Subspace) -> OffResonance | None:
         """The rows for fat hold the differences between TEs, so beside them the map acts within a readout alone."""
-        whole = self.blur(None if self.b0_hz is None else slice_of(self.b0_hz, index))
+        whole = self.blur(self.b0(index, subspace.reading))
         return whole if whole is None or subspace.fat_rows is None else replace(whole, times=whole.times[:1])
 
-    def _encoding(self, index: int, subspace: Subspace) -> tuple[Encoding, SpiralBlur | None]:
+    def _encoding(
+        self, index: int, subspace: Subspace, data: Gridded | None = None
+    ) -> tuple[Encoding, SpiralBlur | None]:
         """With any blur that comes before it. The last is kept, since its normal operator takes long to build."""
-        key = None if self.b0_hz is None else index
+        key = None if self.b0_hz is None else index, subspace.reading
         if not (self._kept and self._kept[0] == key and np.array_equal(self._kept[1].basis, subspace.basis)):
             assert subspace.weights is not None
             exact, weights = self._off_resonance(index, subspace), subspace.weights.astype(float)
-            blur = SpiralBlur.of(exact, self.sampling.k) if exact else None
+            blur, sampling = (
+                SpiralBlur.of(exact, self.sampling.k) if exact else None,
+                self.played(subspace.reading),
+            )
             self._kept = (
                 key,
-                Encoding(self.sampling, weights, subspace.basis, self.shape, None if blur else exact),
+                Encoding(sampling, weights, subspace.basis, self.shape, None if blur else exact),
                 blur,
             )
-        return self._kept[1:]
+        return self._kept[1], self._kept[2] if data is None or data.b0_hz is None else self.estimated_blur(
+            data.b0_hz
+        )
 
-    def _covariance(self, index: int, samples: Complex64Array) -> ComplexArray:
+    def _covariance(self, index: int, reading: Reading) -> ComplexArray:
         if self.noise_sd is not None:
             return np.asarray(np.eye(self.coils) * self.noise_sd**2, complex)
         noise = self.noise
         if noise is None and self._rows and self.samples is not None:
             noise = self.samples[index, self._rows.noise]
-        return (
-            covariance_of(noise)
-            if noise is not None and noise.any()
-            else estimate_covariance(samples, self.sampling)
-        )
+        if noise is None or not noise.any():
+            return estimate_covariance(self.frames_of(index, reading), self.sampling)
+        measured = covariance_of(noise.conj() if reading.conjugated else noise)
+        if self.noise_has_level:
+            return measured
+        level = estimate_covariance(self.frames_of(index, reading), self.sampling).trace().real
+        return np.asarray(measured * level / measured.trace().real)
 
 
 def _blurred(blur: SpiralBlur | None, normal: Operator) -> Operator:
     return (lambda images: blur.adjoint(normal(blur.forward(images)))) if blur else normal
 
 
-def _strongest(voxels: Complex64Array, accuracy: float) -> tuple[Complex64Array, Complex64Array]:
+def _leading(voxels: Complex64Array, accuracy: float) -> tuple[Complex64Array, Complex64Array]:
     """The few images (count, voxels) and rows (count, rank) whose product is `voxels`, to an `accuracy`."""
     precise = voxels.astype(complex)
     energies, vectors = np.linalg.eigh(precise.conj().T @ precise)

@@ -11,13 +11,14 @@ from numpy.typing import ArrayLike, NDArray
 from spinsmith_kernels.base.arrays import BoolArray, Complex64Array, FloatArray
 from spinsmith_kernels.base.errors import FieldError, as_arguments, naming_arguments
 from spinsmith_kernels.base.randomness import stream
-from spinsmith_kernels.mrf.recon.calibration import inverse_gain
+from spinsmith_kernels.hardware.gradient_response import GradientResponse
 from spinsmith_kernels.mrf.recon.diagnosis import Diagnosis
 from spinsmith_kernels.mrf.recon.field_maps import check_b0_map, check_b1_map
 from spinsmith_kernels.mrf.recon.findings import Findings
 from spinsmith_kernels.mrf.recon.kspace import Kspace
 from spinsmith_kernels.mrf.recon.options import BoundPool, ReconOptions
-from spinsmith_kernels.mrf.recon.reconstruction import Reconstruction
+from spinsmith_kernels.mrf.recon.plain_image import plain_images
+from spinsmith_kernels.mrf.recon.slice_by_slice import reconstruction_of
 from spinsmith_kernels.mrf.recon.state import FinishedSlice
 from spinsmith_kernels.mrf.scan.framing import Framing
 from spinsmith_kernels.mrf.scan.scan import Scan
@@ -67,6 +68,12 @@ class Maps:
     bound_fraction_sd: FloatArray | None = None
     fat_fraction: FloatArray | None = None
     """Fat's share of the free protons, if the scan tells it. All other maps are then the water's."""
+    b0_hz: FloatArray | None = None
+    """The off-resonance, if it was estimated from the scan's echo times."""
+    image: FloatArray | None = None
+    """A plain image, if the scan cannot measure T1 or T2."""
+    gradient_delays: tuple[float, float] | None = None
+    """In seconds along the two axes of the image, if the data showed a lag."""
 
     def plot(self) -> "Figure":
         """A Matplotlib figure of T1, T2, the proton density and any fitted fractions."""
@@ -86,6 +93,8 @@ def reconstruct(
     b1_map: ArrayLike | None = None,
     b0_hz: ArrayLike | None = None,
     coil_maps: ArrayLike | None = None,
+    girf: tuple[ArrayLike, ArrayLike] | None = None,
+    fit_gradients: bool = True,
     t1_range: tuple[float, float] | None = None,
     t2_range: tuple[float, float] | None = None,
     bound_fraction: Literal["auto", "fit"] | float = "auto",
@@ -97,7 +106,11 @@ def reconstruct(
     """Maps of T1, T2 and proton density, as the job `mrf-reconstruction` makes them by default.
 
     `kspace` is (readouts, coils, samples), after any axis of slices. It has every readout of the scan, or its frames
-    alone. `matrix` is the rows and columns of the maps, and by default the scan's own.
+    alone. `matrix` is the rows and columns of the maps, and by default the scan's own. If the scan has `slices`,
+    give its readouts in the order of time. The maps then have those slices, by rising position.
+
+    `girf` is the gradient coils' impulse response, (3, taps), and its times in seconds. With `fit_gradients`, any
+    further lag that the data show is corrected too.
 
     `b1_map` holds factors on the RF, and `b0_hz` the off-resonance, which turns a sample by `exp(-2 pi i f t)`. Both
     are (rows, columns), and `coil_maps` is (rows, columns, coils); each may have an axis of slices first. Coil maps
@@ -117,12 +130,14 @@ def reconstruct(
         raise ValueError(f'bound_fraction should be "auto", "fit", or a share of 0 to {MAX_BOUND_FRACTION:g}')
     with naming_arguments():
         data = _recording(scan, np.asarray(kspace, np.complex64), matrix, b1_map, b0_hz, coil_maps)
+        data = data if girf is None else _through(data, girf)
         options = ReconOptions(
             chosen={name: value for name, value in chosen.items() if value is not None},
             pool=BoundPool(bound_fraction),
             separate_fat=separate_fat,
+            fit_gradients=fit_gradients,
         )
-        steps = Reconstruction(data, _space(t1_range, t2_range), options)
+        steps = reconstruction_of(data, _space(t1_range, t2_range), options)
         tell(0.0)
         subspace = steps.find_subspace(stream(options.seed, 0, 0))  # The stream of a job's first task.
     finished, images = list[FinishedSlice](), []
@@ -133,17 +148,19 @@ def reconstruct(
     for index in range(data.slices):
         work, maps = steps.whole_slice(subspace, index, iterated)
         finished.append(steps.check(subspace, work, maps))
-        factor = (work.data.scale * inverse_gain(data.gain(index, work.data))).astype(np.float32)
-        images.append(np.moveaxis(work.iterate.images * factor, 0, -1))
+        images.append(steps.coefficients(subspace, work))
     findings = Findings(steps, subspace, finished)
     diagnosis = Diagnosis(findings)
     doubts, remarks = (tuple(map(_for_callers, each)) for each in (diagnosis.warnings, diagnosis.remarks))
     for doubt in doubts:
         warnings.warn(doubt, stacklevel=2)
     tell(1.0)
-    volumes = {"b1": None} | {
-        name: volume if np.ndim(kspace) == 4 else volume[0]
-        for name, volume in (findings.volumes | {"coefficients": np.array(images)}).items()
+    more = {"coefficients": np.array(images)} | (
+        {"image": plain_images(data, subspace)} if diagnosis.unmeasured else {}
+    )
+    volumes = {"b1": None, "gradient_delays": subspace.reading.lag and subspace.reading.lag.delays} | {
+        name: volume if np.ndim(kspace) == 4 or scan.slices else volume[0]
+        for name, volume in (findings.volumes | more).items()
         if name not in ("at_edge", "b1_sd")
     }
     return Maps(**volumes, basis=subspace.basis, residual=findings.residual, warnings=doubts, remarks=remarks)  # type: ignore[arg-type]
@@ -152,6 +169,15 @@ def reconstruct(
 def _for_callers(text: str) -> str:
     text = text.replace("bound_pool.detect to false", 'bound_fraction to "fit"')
     return as_arguments(text.replace("bound_pool.fraction", "bound_fraction"))
+
+
+def _through(data: Kspace, girf: tuple[ArrayLike, ArrayLike]) -> Kspace:
+    try:
+        response = GradientResponse.in_time(*girf)
+    except FieldError as error:
+        raise FieldError("girf", f"the {error.field} {str(error).replace('time_us', 'the time')}") from None
+    assert data.scan.readouts is not None
+    return data.through(response, data.scan.readouts.pixel_steps(data.shape))
 
 
 def _space(t1: tuple[float, float] | None, t2: tuple[float, float] | None) -> TissueSpace:
@@ -181,8 +207,12 @@ def _recording(
             "scan", "has no trajectory; take it from read_pulseq, spiral_scan or design_sequence"
         )
     samples = np.expand_dims(kspace, {2: (0, 2), 3: (0,)}.get(kspace.ndim, ()))
+    noise = None
+    if scan.slices and kspace.ndim in (2, 3) and samples.shape[1] in (readouts.count, scan.all_frames):
+        samples, noise = scan.by_slice(samples[0])
     if (
         samples.ndim != 4
+        or (scan.slices and samples.shape[:2] != (len(scan.slices), scan.frames))
         or samples.shape[1] not in (readouts.count, scan.frames)
         or samples.shape[3] != readouts.samples
     ):
@@ -218,7 +248,9 @@ def _recording(
         coils=samples.shape[2],
         b1_map=b1,
         path=readouts.path((rows, columns)),
+        paths=[each.readouts.path((rows, columns)) for each in scan.slices if each.readouts],
         samples=samples,
+        noise=noise,
         coil_maps=stack("coil_maps", coil_maps, np.complex64, samples.shape[2]),
         b0_hz=b0,
     )

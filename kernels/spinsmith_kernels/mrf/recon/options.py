@@ -73,6 +73,7 @@ class ReconOptions:
     seed: int = 0
     pool: BoundPool = BoundPool()
     separate_fat: bool = True
+    fit_gradients: bool = True
 
     @property
     def unused(self) -> list[str]:

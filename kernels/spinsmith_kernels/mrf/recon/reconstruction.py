@@ -17,6 +17,7 @@ from spinsmith_kernels.base.arrays import Complex64Array, FloatArray, IntArray
 from spinsmith_kernels.base.errors import FieldError
 from spinsmith_kernels.mrf.recon import faint, solvers
 from spinsmith_kernels.mrf.recon.b1_fit import FITTED_B1, encodes_b1
+from spinsmith_kernels.mrf.recon.calibration import inverse_gain
 from spinsmith_kernels.mrf.recon.compressed_dictionary import AtomBlock, Dictionary, build_block
 from spinsmith_kernels.mrf.recon.continuous_match import CoefficientTable, SubspaceModel
 from spinsmith_kernels.mrf.recon.fat_basis import LEAST_RANK_BESIDE_FAT, fat_rows
@@ -25,6 +26,7 @@ from spinsmith_kernels.mrf.recon.field_maps import b1_axis
 from spinsmith_kernels.mrf.recon.kspace import Kspace
 from spinsmith_kernels.mrf.recon.options import DEFAULT_METHOD, ReconOptions, SolverSettings
 from spinsmith_kernels.mrf.recon.recording import Recording
+from spinsmith_kernels.mrf.recon.restating import less_fat, sharpened
 from spinsmith_kernels.mrf.recon.simulated_kspace import SimulatedKspace
 from spinsmith_kernels.mrf.recon.slice_fit import (
     FITTED_FRACTIONS,
@@ -69,6 +71,8 @@ _TOLERABLE_LOSS = 1e-3
 """Lost signal of 3% in amplitude aliases about as much as FLOR removes."""
 _FAT_CHANGE = 0.01
 """At this change in an iteration, fat is first taken out. Waiting longer costs iterations, and changes no map."""
+_MOST_LAG_RANK = 16
+"""The weaker rows of a larger basis tell nothing of the gradients."""
 _NARROWING_VOXELS = 4096
 """Drawn by their energy, so any tissue with 0.1% of it is likely among them."""
 _NARROW_LOSS = 2e-4
@@ -133,14 +137,25 @@ class Reconstruction:
             and subspace.loss > _TOLERABLE_LOSS
         )
 
-    def find_subspace(self, rng: np.random.Generator) -> Subspace:
-        """What all slices share: the basis, in the convention that the data have, and the table if one is used."""
-        data, scan, rank, reading = self.data, self.data.scan, self.options.rank, self.data.reading()
+    def find_subspace(self, rng: np.random.Generator, like: Subspace | None = None) -> Subspace:
+        """What all slices share: the basis, in the convention that the data have, and the table if one is used.
+
+        What was told of the scanner for another slice of the scan may be taken over, from a subspace to be `like`.
+        """
+        data, scan, rank = self.data, self.data.scan, self.options.rank
+        reading = like.reading if like else data.reading()
         # B1 and the slice's profile have like effects, so only a scan whose pulse is known can tell B1.
-        fits_b1 = self._b1_is_open and self.is_continuous and scan.timeline is not None
-        fits_b1 = fits_b1 and ("b1" in scan.unknowns or encodes_b1(data.recorded(signal_model(scan))))
-        space, model, convention = self.space_of(fits_b1), self._tabulated(fits_b1), data.conventions[0]
-        if not (isinstance(data, SimulatedKspace) or has_real_signals(scan) or data.framing.magnitude):
+        fits_b1 = (
+            like.fits_b1 if like else self._b1_is_open and self.is_continuous and scan.timeline is not None
+        )
+        fits_b1 = fits_b1 and bool(
+            like or "b1" in scan.unknowns or encodes_b1(data.recorded(signal_model(scan)))
+        )
+        space, model = self.space_of(fits_b1), self._tabulated(fits_b1)
+        convention = like.convention if like else data.conventions[0]
+        if not (
+            like or isinstance(data, SimulatedKspace) or has_real_signals(scan) or data.framing.magnitude
+        ):
             receiver, probes = receiver_phases(scan), data.framing.per_pulse(data.probes(reading))
             plain, losses = self._basis(
                 RecordedModel(model, convention, receiver, Framing(scan.frames)), space, rng
@@ -165,9 +180,12 @@ class Reconstruction:
             table = CoefficientTable.of(model, self._pooled(space), wide)
         rank = rank or least_rank(losses, _ATOMS_LOSS)
         basis, loss = np.ascontiguousarray(basis[:rank]), float(losses[:rank][-1])
-        subspace = Subspace(basis, loss, convention, data.weights(), 1.0, wide, table, fits_b1, reading, pool)
+        subspace = Subspace(basis, loss, convention, None, 1.0, wide, table, fits_b1, reading, pool)
         if self.options.separate_fat and self.is_continuous and scan.has_real_pulses:
             subspace = self._with_fat_rows(subspace, model, losses)
+        if self.options.fit_gradients and not like:
+            reading = data.with_lag(reading, subspace.with_fat().basis[:_MOST_LAG_RANK])
+        subspace = replace(subspace, reading=reading, weights=data.weights(reading))
         if not self.iterates or self._blurs or self.narrows(subspace):
             return subspace
         return replace(subspace, norm=data.norm(0, subspace.with_fat(), rng))
@@ -234,7 +252,8 @@ class Reconstruction:
             if settled := changes[-1] <= settings.tolerance or len(changes) >= settings.max_iterations:
                 break
             if subspace.fat_rows is not None and work.fat is None and changes[-1] <= _FAT_CHANGE:
-                work = self._less_fat(subspace, replace(work, iterate=iterate))
+                assert isinstance(self.data, Kspace)
+                work = sharpened(self.data, less_fat(self.data, subspace, replace(work, iterate=iterate)))
                 iterate, step = (
                     work.iterate,
                     self._iteration(subspace.with_fat(), blocks, work, settings, largest),
@@ -293,6 +312,7 @@ class Reconstruction:
             noise,
             self.data.coils if data.mixing is None else len(data.mixing),
             work.fat.kind if work.fat else None,
+            work.blur_hz,
         )
 
     def whole_slice(
@@ -301,6 +321,11 @@ class Reconstruction:
         """A slice's steps up to its check, where the subspace has a table."""
         work = self.solve(subspace, [], self.calibrate(subspace, index), None, on_iteration)
         return work, self.match(subspace, [], work, work.voxels)
+
+    def coefficients(self, subspace: Subspace, work: SliceInWork) -> Complex64Array:
+        """A settled slice's images (rows, columns, rank), in the unit of the proton density."""
+        factor = (work.data.scale * inverse_gain(self.data.gain(work.index, work.data))).astype(np.float32)
+        return np.moveaxis(work.iterate.images * factor, 0, -1)
 
     def _with_fat_rows(self, subspace: Subspace, water: SignalModel, losses: FloatArray) -> Subspace:
         """If the scan tells fat. What the water's basis leaves out would pass for fat, so that may grow too."""
@@ -312,17 +337,6 @@ class Reconstruction:
             return subspace
         return replace(subspace, basis=basis, loss=float(losses[len(basis) - 1]), fat_rows=rows)
 
-    def _less_fat(self, subspace: Subspace, work: SliceInWork) -> SliceInWork:
-        """The same problem for the images less their fat, whose smear would pass for edges with the prior."""
-        assert isinstance(self.data, Kspace)
-        fat, data, last = separated(self.data, subspace, work)[1], work.data, work.iterate
-        seen = self.data.normal(work.index, subspace.with_fat(), data)(fat.taken)
-        explained = float(np.vdot(fat.taken.astype(complex), 2 * data.target - seen).real)
-        images, (ahead, dual) = last.images - fat.taken, last.carried
-        data = replace(data, target=data.target - seen, explained=explained, start=images)
-        iterate = replace(last, images=images, carried=(ahead - fat.taken, dual))
-        return replace(work, data=data, iterate=iterate, fat=fat)
-
     def _settled(self, subspace: Subspace, work: SliceInWork) -> SliceInWork:
         """The slice with any fat apart, and without the arrays that only further iterations would need."""
         images, fat = work.iterate.images, None
@@ -330,7 +344,10 @@ class Reconstruction:
             images, fat = separated(self.data, subspace, work)
         data = replace(work.data, target=work.data.target[:0], start=None)
         length = faint.faint_length(images, data.noise)
-        return replace(work, data=data, iterate=SolverState(images), faint_length=length, fat=fat)
+        blur_hz = self.data.blur_hz(images) if self.is_continuous else 0.0
+        return replace(
+            work, data=data, iterate=SolverState(images), faint_length=length, fat=fat, blur_hz=blur_hz
+        )
 
     def _pooled(self, space: TissueSpace) -> TissueSpace:
         return space.with_axes(bound_fraction=FITTED_FRACTIONS) if self.fits_pool else space

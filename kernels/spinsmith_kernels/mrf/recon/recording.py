@@ -74,7 +74,11 @@ class Recording(ABC):
         """How the samples are to be read, where their files leave that open."""
         return Reading()
 
-    def weights(self) -> Float32Array | None:
+    def with_lag(self, reading: Reading, basis: NDArray[Any]) -> Reading:
+        """The reading with any lag of the gradients that the data show. Their time courses lie in the `basis`."""
+        return reading
+
+    def weights(self, reading: Reading) -> Float32Array | None:
         """The density weights (arms, samples), if there is a trajectory."""
         return None
 
@@ -89,6 +93,10 @@ class Recording(ABC):
     def gain(self, index: int, data: Gridded) -> FloatArray:
         """The coil maps' root sum of squares, which the images carry and the density must not."""
         return np.ones(self.shape)
+
+    def blur_hz(self, images: NDArray[Any]) -> float:
+        """The off-resonance that blurs the worst part of a slice's solved images, as far as they show it."""
+        return 0.0
 
     @abstractmethod
     def probes(self, reading: Reading) -> NDArray[Any]:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -74,6 +74,9 @@ class SimulatedKspace(Kspace):
     @property
     def conventions(self) -> list[Convention]:
         return super().conventions[:1]
+
+    def alone(self, index: int) -> Self:
+        return replace(super().alone(index), truth=lambda _: self.truth(index), seed=self.seed + index)
 
     def frames_of(self, index: int, reading: Reading | None = None) -> Complex64Array:
         return self.simulated(index)[0]

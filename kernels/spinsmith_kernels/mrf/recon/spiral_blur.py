@@ -35,10 +35,15 @@ class SpiralBlur:
         """That of the arms `k` (arms, samples), if a blur stands for their off-resonance."""
         hz, times = off_resonance.hz, off_resonance.times
         extreme = float(np.abs(hz).max())
-        if len(times) > 1 or extreme * np.ptp(times) > _WIDEST * min(hz.shape):
+        if len(times) > 1 or extreme > cls.most_hz(times, hz.shape):
             return None
         grid = time_grid(k, times[0], hz.shape, extreme)
         return None if grid is None else cls(OffResonance(hz, grid, _ACCURACY))
+
+    @staticmethod
+    def most_hz(times: FloatArray, shape: tuple[int, ...]) -> float:
+        """The greatest off-resonance that a blur can stand for."""
+        return _WIDEST * min(shape) / float(np.ptp(times))
 
     def forward(self, images: NDArray[Any]) -> Complex64Array:
         """Blur images (count, rows, columns)."""

@@ -12,6 +12,7 @@ from spinsmith_kernels.mrf.recon.continuous_match import CoefficientTable
 from spinsmith_kernels.mrf.recon.slice_fit import PoolUse
 from spinsmith_kernels.mrf.recon.solvers import SolverState
 from spinsmith_kernels.mrf.scan.convention import Convention
+from spinsmith_kernels.mrf.scan.course import Lag
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,12 @@ class Reading:
     """Whether readouts that are flagged as reversed are turned round."""
     phase_sign: int = 0
     """Each sample is turned by so many times the phase that its ADC event lists for it."""
+    conjugated: bool = False
+    """Whether the complex conjugate is taken, which turns the image by half a circle."""
+    b0_sign: int = 1
+    """The factor on a given map of B0."""
+    lag: Lag | None = None
+    """Of the gradients, beyond what the trajectory has already."""
 
 
 @dataclass(frozen=True)
@@ -72,6 +79,8 @@ class FatImages:
     """The coefficients of the usual fat at unit density, for each of `B1_NODES`."""
     taken: Complex64Array
     """What it adds to the solver's images, with what the field between the echo times adds of the water."""
+    b0_hz: Float32Array | None = None
+    """That field, if the echo times differ."""
 
 
 @dataclass(frozen=True)
@@ -97,6 +106,8 @@ class VoxelMaps:
     pool: PoolUse = "none"
     fat_fraction: Float32Array | None = None
     """Where fat was separated. All else is then the water's."""
+    b0_hz: Float32Array | None = None
+    """Where it was estimated."""
 
     def joined(self, more: "VoxelMaps") -> "VoxelMaps":
         """These voxels, and then some more."""
@@ -127,6 +138,8 @@ class SliceInWork:
     fat: FatImages | None = None
     """Once it has first been separated. Until the slice settles, the images and the data are less `fat.taken`;
     after that, the images are the water's."""
+    blur_hz: float = 0.0
+    """The off-resonance that still blurs the worst part of its settled images."""
 
     @property
     def voxels(self) -> Complex64Array:
@@ -175,3 +188,5 @@ class FinishedSlice:
     coils: int | None = None
     """The number of virtual coils."""
     fat: FatKind | None = None
+    blur_hz: float = 0.0
+    """As `SliceInWork.blur_hz`."""

@@ -103,6 +103,8 @@ class VoxelFit:
         fat_fraction = (
             None if work.fat is None else self._fat_fraction(work.fat, tissues, fit, signal / scale)
         )
+        has_map = isinstance(self.data, Kspace) and self.data.b0_hz is not None
+        estimated = None if work.fat is None or has_map else work.fat.b0_hz
         return VoxelMaps(
             {name: values[name] for name in (*space.axes, *["bound_fraction"] * (pool not in ONE_POOL))},
             (fit * (scale * inverse)).astype(np.complex64),
@@ -111,6 +113,7 @@ class VoxelFit:
             sds,
             pool,
             fat_fraction,
+            None if estimated is None else estimated.ravel(),
         )
 
     def _fat_fraction(

@@ -7,6 +7,7 @@ import numpy as np
 
 from spinsmith_kernels.base.arrays import ComplexArray, Float32Array, FloatArray, IntArray
 from spinsmith_kernels.base.errors import FieldError
+from spinsmith_kernels.mrf.scan.course import Course
 from spinsmith_kernels.mrf.scan.sampling import ReadoutPath
 
 _MOST_REACH = 0.55
@@ -45,6 +46,14 @@ class Readouts:
     """If not, the field of view is that of the matrix at the trajectory's own resolution."""
     thickness: float
     modulation: Modulation | None
+    course: Course
+    """Of the arms."""
+    lengths: IntArray
+    """The samples of each of the `count` readouts."""
+    axes: FloatArray
+    """As rows, the two axes of the image and the slice's normal, along the file's x, y and z."""
+    position: float
+    """Of the slice, along its normal."""
 
     @property
     def samples(self) -> int:
@@ -93,7 +102,7 @@ class Readouts:
             raise FieldError(
                 "matrix", f"is {shape[0]} x {shape[1]}, too coarse for the file's trajectory; {mend}"
             )
-        return np.asarray((self.k.real * width + 1j * self.k.imag * height)[cycle])
+        return self._in_pixels(self.k, shape)
 
     def path(
         self,
@@ -113,9 +122,19 @@ class Readouts:
         kept, dropped = recorded[used], (int(used[0]), len(recorded) - 1 - int(used[-1]))
         k = self.trajectory(shape, measured)[:, kept]
         density = None if weights is None else self.trajectory(shape, weights.astype(complex)).real[:, kept]
-        return ReadoutPath(
-            "pulseq" if measured is None else "trajectory.k", k, density, self.times[kept], dropped, kept
-        )
+        path = ReadoutPath("trajectory.k", k, density, self.times[kept], dropped, kept)
+        if measured is not None:
+            return path
+        course = Course(self._in_pixels(self.course.k, shape), self.course.dwell, self.course.places[kept])
+        return replace(path, field="pulseq", course=course)
+
+    def pixel_steps(self, shape: tuple[int, int]) -> FloatArray:
+        """(2, 3): one pixel along each axis of the image, in metres along the file's x, y and z."""
+        return np.asarray(self.axes[:2] * np.divide(self.on(shape).field_of_view, shape)[:, None])
+
+    def _in_pixels(self, k: ComplexArray, shape: tuple[int, int]) -> ComplexArray:
+        width, height = np.divide(self.on(shape).field_of_view, shape)
+        return np.asarray((k.real * width + 1j * k.imag * height)[self.arm[: _period(self.arm)]])
 
     @property
     def _reach(self) -> tuple[float, float]:

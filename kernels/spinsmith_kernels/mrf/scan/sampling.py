@@ -1,11 +1,13 @@
 """Where a scan samples k-space, in cycles per pixel: its arms, their weights, and the arm of each frame."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from spinsmith_kernels.base.arrays import ComplexArray, FloatArray, IntArray
+from spinsmith_kernels.hardware.gradient_response import GradientResponse
+from spinsmith_kernels.mrf.scan.course import Course
 from spinsmith_kernels.mrf.scan.density import covered_area, density_weights
 from spinsmith_kernels.mrf.scan.spiral import Spiral
 
@@ -35,6 +37,8 @@ class OwnArms:
     matrix: int
     field_of_view: float | None = None
     dwell: float | None = None
+    dwell_field: str = "dwell_us"
+    """Where a spec states it."""
 
 
 def first_arms(arms: Spiral | OwnArms, count: int) -> Trajectory:
@@ -57,6 +61,17 @@ class ReadoutPath:
     """So many samples at the start and at the end of the data's readouts are no part of `k`."""
     recorded: IntArray | None = None
     """With a Pulseq file, the place of each sample of `k` in its ADC event."""
+    course: Course | None = None
+    """Of the rows, unless `k` was measured."""
+    has_response: bool = False
+    """Whether `k` has been through a measured response."""
+
+    def through(self, response: GradientResponse, axes: FloatArray) -> "ReadoutPath":
+        """As gradients of this response play it, with `axes` as for `Course.through`. It needs its `times`."""
+        assert self.times is not None
+        course = self.course or Course.of_samples(self.k, float(np.median(np.diff(self.times))))
+        played = course.through(response, axes)
+        return replace(self, k=played.samples, course=played, has_response=True)
 
     @property
     def used(self) -> slice:

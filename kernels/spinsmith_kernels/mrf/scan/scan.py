@@ -2,9 +2,10 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from spinsmith_kernels.base.arrays import FloatArray
 from spinsmith_kernels.base.constants import USUAL_FIELD_T
@@ -50,11 +51,27 @@ class Scan:
     """What `write_pulseq` writes: the scan's events, or the file that it was read from."""
     field_strength: float = USUAL_FIELD_T
     """In tesla. It sets how far fat is off resonance, unless the data clearly show another field."""
+    slices: tuple["Scan", ...] = ()
+    """If a file has several: the scan of each, by rising position. The whole then stands for its middle slice."""
+    signature: str | None = None
+    """Of its file, by which raw data name the file that was played."""
+    unmodelled: str = ""
+    """Why no signal model holds for it, if it is only an image. Its schedule then stands for nothing."""
 
     @property
     def frames(self) -> int:
         """The number of readouts that hold an image."""
         return self.timeline.frames if self.timeline else self.schedule.pulses
+
+    @property
+    def all_frames(self) -> int:
+        """Those of all slices."""
+        return self.frames * max(len(self.slices), 1)
+
+    @property
+    def positions(self) -> list[float]:
+        """Of each slice, in metres along its normal."""
+        return [each.readouts.position if each.readouts else 0.0 for each in self.slices or [self]]
 
     @property
     def duration(self) -> float:
@@ -70,6 +87,17 @@ class Scan:
     def echo_times(self) -> FloatArray:
         """Of each frame, in seconds from the centre of its pulse."""
         return self.readouts.echo_times if self.readouts else np.resize(self.schedule.te, self.frames)
+
+    def by_slice(self, rows: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any] | None]:
+        """The (slices, frames, ...) and any noise among the readouts of several slices, which are in the order of time.
+
+        The `rows` are all that the scanner records, or only those that hold an image.
+        """
+        assert self.readouts is not None
+        places = np.array([each.readouts.imaging for each in self.slices if each.readouts])
+        if len(rows) == self.readouts.count:
+            return rows[places], rows[self.readouts.noise] if len(self.readouts.noise) else None
+        return rows[np.searchsorted(np.sort(places, axis=None), places)], None
 
     def plot(self) -> "Figure":
         """A Matplotlib figure of its flip angles, TRs and any RF phases."""

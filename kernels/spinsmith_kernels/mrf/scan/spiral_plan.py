@@ -1,6 +1,7 @@
 """The timing of a FISP spiral scan. What cannot be played is refused here, with the reason."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
@@ -21,6 +22,15 @@ _FULL_INVERSION = 0.9
 _VISITS = 4
 """The least of each arm in a golden-angle cycle, so that none is played a quarter more often than another."""
 _ROUND_OFF_S = 1e-9
+SLICE_WAIT_S = 5.0
+"""A slice's pulses saturate its neighbours' edges, and the bound pool of the whole head. Tissue with a T1 of 1.4 s
+has then recovered from 97% of that."""
+
+
+def slice_order(positions: Sequence[float]) -> tuple[float, ...]:
+    """Every other slice and then the rest, so that few neighbours follow each other."""
+    rising = sorted(positions)
+    return *rising[1::2], *rising[::2]
 
 
 def golden_angle_order(arms: int) -> NDArray[np.int64]:
@@ -66,6 +76,9 @@ class SpiralPlan:
     """The arms of the recorded pulses, which start over after the last."""
     trigger_delay: float | None = None
     noise_readouts: int = 0
+    positions: tuple[float, ...] = (0.0,)
+    """Of the slices, in metres and in the order in which they are played. Each has all its shots before the next."""
+    slice_wait: float = SLICE_WAIT_S
 
     @cached_property
     def protocol(self) -> ScanProtocol:
@@ -128,21 +141,26 @@ class SpiralPlan:
 
     @property
     def readouts(self) -> Readouts:
-        """As they are played."""
+        """As they are played, if there is one slice."""
         readout, noise, frames = self.readout, self.noise_readouts, self.schedule.pulses * self.protocol.shots
+        course = readout.played(self.blocks)
         return Readouts(
             noise + frames,
             noise + np.arange(frames),
             np.arange(noise),
-            readout.played(self.blocks),
+            course.samples,
             np.resize(self.order, frames),
-            readout.dwell * np.arange(readout.adc_samples, dtype=float),
+            readout.dwell * (np.arange(readout.adc_samples, dtype=float) - readout.echo),
             slice(None),
             np.resize(self.te * self.blocks.raster, frames),
             (readout.field_of_view, readout.field_of_view),
             True,
             self.blocks.excitation.thickness,
             None,
+            course,
+            np.full(noise + frames, readout.adc_samples),
+            np.eye(3),
+            self.positions[0],
         )
 
     def steps(self, times: FloatArray | float) -> NDArray[np.int64]:

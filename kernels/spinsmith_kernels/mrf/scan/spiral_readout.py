@@ -11,7 +11,7 @@ import scipy
 
 from spinsmith_kernels.base.arrays import ComplexArray
 from spinsmith_kernels.base.errors import FieldError
-from spinsmith_kernels.hardware.gradients import follow, peaks
+from spinsmith_kernels.hardware.gradients import follow, peaks, strength_in_bands
 from spinsmith_kernels.hardware.scanner import (
     Hardware,
     check_peaks,
@@ -21,6 +21,7 @@ from spinsmith_kernels.hardware.scanner import (
     whole_steps,
 )
 from spinsmith_kernels.mrf.scan.blocks import Blocks
+from spinsmith_kernels.mrf.scan.course import LEAD_OUT_S, Course
 from spinsmith_kernels.mrf.scan.sampling import OwnArms
 from spinsmith_kernels.mrf.scan.spiral import Spiral
 
@@ -32,6 +33,9 @@ _MAX_READOUT_S = 0.1
 _MAX_READOUT_VALUES = 2_000_000
 _CENTRE = 0.05
 """In cycles per pixel: an arm that starts farther out has its echo later than its first sample."""
+_STRONG = 0.5
+"""Of the peak of a readout's spectrum. A spiral sweeps through all higher frequencies, so no band is ever empty."""
+_GRADIENT_STEP, _LEAST_GRADIENT = 0.5e-3, 5e-3
 
 
 @dataclass(frozen=True)
@@ -43,25 +47,40 @@ class SpiralReadout:
     field_of_view: float
     dwell: float
     lead: int
-    """The steps before the first sample."""
+    """The steps before the echo."""
     adc_delay: float
     adc_samples: int
     adc_segments: int
     adc_end: int
+    echo: int
+    """The sample at the centre of k-space."""
 
     def steps(self, blocks: Blocks) -> int:
         """The length of the block that reads, rewinds and spoils."""
         return max(int(self.gradients.shape[1]), self.adc_end + blocks.spoiler.steps)
 
-    def played(self, blocks: Blocks) -> ComplexArray:
-        """k (arms, samples) at each of the ADC's samples. The gradients run straight between their steps' middles."""
+    def played(self, blocks: Blocks) -> Course:
+        """The arms through their block. The gradients run straight between their steps' middles."""
         steps = self.gradients.shape[1]
         corners = blocks.raster * np.r_[0, np.arange(steps) + 0.5, steps]
         line = scipy.interpolate.make_interp_spline(
             corners, np.pad(self.gradients, ((0, 0), (1, 1))), k=1, axis=1
         )
-        times = self.adc_delay + (np.arange(self.adc_samples) + 0.5) * self.dwell
-        return np.asarray(blocks.hardware.gamma * line.antiderivative()(times))
+        before, after = (math.ceil((time + LEAD_OUT_S) / self.dwell) for time in (self.adc_delay, 0))
+        times = self.adc_delay + (np.arange(-before, self.adc_samples + after) + 0.5) * self.dwell
+        k = blocks.hardware.gamma * line.antiderivative()(times.clip(0, corners[-1]))
+        return Course(np.asarray(k, complex), self.dwell, before + np.arange(self.adc_samples))
+
+    def resonance(self, scanner: Hardware) -> str | None:
+        """How it breaks one of the scanner's forbidden bands, if it does."""
+        peak, shares = strength_in_bands(self.gradients[0], scanner.gradient_raster, scanner.forbidden_bands)
+        if max(shares, default=0) <= _STRONG:
+            return None
+        low, high = scanner.forbidden_bands[np.argmax(shares)]
+        return (
+            f"has {low:g} to {high:g} Hz, where the readout reaches {max(shares):.0%} of its peak at {peak:.0f} Hz, "
+            f"over the {_STRONG:.0%} allowed"
+        )
 
     def shortest_te(self, blocks: Blocks) -> int:
         """The echo time with no wait in it."""
@@ -74,19 +93,41 @@ class SpiralReadout:
 
 def plan_readout(scanner: Hardware, arms: Spiral | OwnArms, frames: int) -> SpiralReadout:
     """Each arm with the gradients that lead into it and rewind it; or a `FieldError` that says what breaks."""
+    readout = _planned(scanner, arms, frames)
+    if scanner.forbidden_bands and (fault := readout.resonance(scanner)):
+        mend = "change the trajectory or its dwell"
+        if isinstance(arms, Spiral) and (clear := clear_of_bands(scanner, arms)) is not arms:
+            mend = f"lower the spiral's max_gradient_mt_per_m to {1e3 * clear.max_gradient:.3g}"
+        raise FieldError("scanner.forbidden_bands_hz", f"{fault}; {mend}")
+    return readout
+
+
+def clear_of_bands(scanner: Hardware, spiral: Spiral) -> Spiral:
+    """The spiral at the strongest gradient, up to its own, that keeps it out of the forbidden bands; if any does."""
+    count = math.floor((spiral.max_gradient - _LEAST_GRADIENT) / _GRADIENT_STEP + 1e-6) + 1
+    for steps in range(count if scanner.forbidden_bands else 0):
+        slower = replace(spiral, max_gradient=round(spiral.max_gradient - steps * _GRADIENT_STEP, 9))
+        if not _planned(scanner, slower, 1).resonance(scanner):
+            return slower if steps else spiral
+    return spiral
+
+
+def _planned(scanner: Hardware, arms: Spiral | OwnArms, frames: int) -> SpiralReadout:
     field_of_view, dwell, own = arms.field_of_view, arms.dwell, isinstance(arms, OwnArms)
+    dwell_field = arms.dwell_field if isinstance(arms, OwnArms) else "trajectory.spiral.dwell_us"
     assert field_of_view is not None
     assert dwell is not None
     system, raster = gradients_of(scanner), scanner.gradient_raster
     if off_raster(dwell, scanner.adc_raster) or off_raster(dwell, 1e-9):
         fault = f"should be a multiple of the ADC raster, {1e6 * scanner.adc_raster:g} us"
-        raise FieldError("dwell_us" if own else "trajectory.spiral.dwell_us", fault)
-    k = _arms(arms, dwell, raster)[:frames] * arms.matrix / field_of_view
+        raise FieldError(dwell_field, fault)
+    k, echo = _arms(arms, dwell, raster)
+    k = k[:frames] * arms.matrix / field_of_view
     # A sample is taken in the middle of its dwell, and the ADC can start only at whole microseconds of the RF raster.
     adc_step = whole_steps(scanner.rf_raster) * scanner.rf_raster
     early = math.floor(dwell / 2 / adc_step + 1e-6) * adc_step
     middles, starts = follow(k / scanner.gamma, dwell * (np.arange(k.shape[1]) + 0.5) - early, raster)
-    mend = "design the trajectory for this scanner" + ", and check dwell_us" * own
+    mend = "design the trajectory for this scanner" + f", and check {dwell_field}" * own
     check_peaks(scanner, "the readout", mend, *peaks(middles, raster))
     ends = starts + middles.sum(axis=1) * raster
     before = [system.rewind(-start, arm[0])[::-1] for start, arm in zip(starts, middles, strict=True)]
@@ -100,9 +141,8 @@ def plan_readout(scanner: Hardware, arms: Spiral | OwnArms, frames: int) -> Spir
     for row, *parts in zip(gradients, before, middles, after, strict=True):
         whole = np.concatenate(parts)
         row[lead - len(parts[0]) :][: len(whole)] = whole
-    return SpiralReadout(
-        k, gradients, field_of_view, dwell, lead, lead * raster - early, segments * length, segments, adc_end
-    )
+    adc = lead * raster - early, segments * length, segments, adc_end
+    return SpiralReadout(k, gradients, field_of_view, dwell, lead + round(echo * dwell / raster), *adc, echo)
 
 
 def check_excitation(blocks: Blocks, flip: float, field: str) -> None:
@@ -129,7 +169,9 @@ def _segments(samples: int, dwell: float, scanner: Hardware) -> tuple[int, int]:
     )
 
 
-def _arms(given: Spiral | OwnArms, dwell: float, raster: float) -> ComplexArray:
+def _arms(given: Spiral | OwnArms, dwell: float, raster: float) -> tuple[ComplexArray, int]:
+    """k in cycles per pixel, and the sample of its echo."""
+
     def check_size(arms: int, duration: float) -> None:
         if duration > _MAX_READOUT_S:
             raise FieldError("trajectory", f"an arm takes {1e3 * duration:.0f} ms; use more and shorter arms")
@@ -143,6 +185,10 @@ def _arms(given: Spiral | OwnArms, dwell: float, raster: float) -> ComplexArray:
     else:
         k = given.k
         check_size(len(k), k.shape[1] * dwell)
-    if k.shape[1] < 4 or np.abs(k[:, 0]).max() > _CENTRE:
-        raise FieldError("trajectory", "should have arms of several samples that start at the centre")
-    return k
+    farthest = np.abs(k).max(axis=0)
+    if k.shape[1] < 4 or farthest.min() > _CENTRE:
+        raise FieldError(
+            "trajectory",
+            "should have arms of several samples that start at the centre, or all pass it at one time",
+        )
+    return k, int(farthest.argmin()) if farthest[0] > _CENTRE else 0

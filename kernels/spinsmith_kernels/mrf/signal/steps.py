@@ -6,6 +6,7 @@ A short pulse is one step at its centre. A long or strong one is cut into pieces
 import functools
 import itertools
 import math
+from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
@@ -73,7 +74,11 @@ def steps_of(timeline: Timeline, *, fine: bool = False) -> Steps:
     uses = [np.abs(timeline.amplitude[action == index]) for index in range(len(timeline.shapes))]
     largest = [_rounded_up(amplitudes.max(), 16) for amplitudes in uses]
     cuts = [_cut(shape, amplitude, fine) for shape, amplitude in zip(timeline.shapes, largest, strict=True)]
-    excitation = max(range(len(uses)), key=lambda index: (timeline.shapes[index].selective, len(uses[index])))
+    # Other slices' pulses may be played as often, but no sample follows them.
+    sampled = Counter(action[:-1][action[1:] == SAMPLE].tolist())
+    excitation = max(
+        range(len(uses)), key=lambda at: (timeline.shapes[at].selective, sampled[at], len(uses[at]))
+    )
     pieces = tuple(piece for cut in cuts for piece, _ in cut)
     offsets = np.array([*(offset for cut in cuts for _, offset in cut), 0.0])
     counts = np.array(

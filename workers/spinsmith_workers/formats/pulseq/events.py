@@ -165,6 +165,7 @@ class PulseqFile:
     version: tuple[int, int, int]
     definitions: dict[str, str]
     blocks: list[FileBlock]
+    signature: str | None = None
 
     def numbers(self, name: str) -> list[float]:
         """The values of a definition; none if it is missing or is not finite numbers."""

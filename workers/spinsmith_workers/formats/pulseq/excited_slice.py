@@ -77,26 +77,31 @@ class ExcitedSlice:
         return np.array([first, across * np.sign(across @ second), self.normal])
 
 
-def excited_slice(excitations: list[FileBlock], larmor_mhz: float) -> ExcitedSlice:
-    """The one slice of these pulses, as the most frequent of the selective ones has it."""
+def excited_slices(
+    excitations: list[FileBlock], larmor_mhz: float
+) -> tuple[list[ExcitedSlice], dict[Hashable, int]]:
+    """The parallel slices of these pulses by rising position, and the slice of each selective pulse's `shape_key`.
+
+    Each slice is as its most frequent pulse has it.
+    """
     keys = list(map(shape_key, excitations))
     first = dict(zip(keys[::-1], excitations[::-1], strict=True))
-    found = [(first[key], _slice_of(first[key], larmor_mhz)) for key, _ in Counter(keys).most_common()]
-    selective = [(block, each) for block, each in found if each.thickness]
+    found = {key: _slice_of(first[key], larmor_mhz) for key, _ in Counter(keys).most_common()}
+    selective = {key: each for key, each in found.items() if each.thickness}
     if not selective:
-        return found[0][1]
-    main_block, main = selective[0]
+        return [next(iter(found.values()))], {}
+    main_key, main = next(iter(selective.items()))
     assert main.thickness is not None
-    for block, each in selective:
-        mend = "give the file of one slice"
+    slices: list[ExcitedSlice] = []
+    for key, each in selective.items():
         if np.linalg.norm(np.cross(each.normal, main.normal)) > _SAME_PLACE:
-            raise unmodelled(
-                block, f"excites a second slice, at an angle to block {main_block.number}'s", mend
-            )
-        if (apart := abs(each.position - main.position)) > _SAME_PLACE * main.thickness:
-            fault = f"excites a second slice, {1e3 * apart:.3g} mm from block {main_block.number}'s"
-            raise unmodelled(block, fault, mend)
-    return main
+            fault = f"excites a second slice, at an angle to block {first[main_key].number}'s"
+            raise unmodelled(first[key], fault, "give a file for each direction")
+        if all(abs(each.position - other.position) > _SAME_PLACE * main.thickness for other in slices):
+            slices.append(each)
+    slices.sort(key=lambda each: each.position)
+    positions = np.array([each.position for each in slices])
+    return slices, {key: int(np.abs(positions - each.position).argmin()) for key, each in selective.items()}
 
 
 def _slice_of(block: FileBlock, larmor_mhz: float) -> ExcitedSlice:

@@ -124,7 +124,8 @@ class _Reader:
             blocks.append(block)
         if not blocks:
             raise _damaged("it has no blocks")
-        return PulseqFile(self.version, self.definitions, blocks)
+        signature = next((row[-1].lower() for row in self._words("SIGNATURE") if row[0] == "Hash"), None)
+        return PulseqFile(self.version, self.definitions, blocks, signature)
 
     def _words(self, section: str) -> list[list[str]]:
         found = re.finditer(r"\S.*", self.sections.get(section, ""))

@@ -1,6 +1,7 @@
 """A Pulseq file as a fingerprinting scan: its readouts, and what the spins of its slice meet."""
 
 import itertools
+import math
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from spinsmith_kernels.base.arrays import BoolArray, ComplexArray, FloatArray, IntArray
+from spinsmith_kernels.mrf.scan.course import LEAD_IN_S, LEAD_OUT_S, Course
 from spinsmith_kernels.mrf.scan.readouts import Modulation, resolution
 from spinsmith_kernels.mrf.scan.schedule import Schedule
 from spinsmith_kernels.mrf.scan.timeline import RfShape, Timeline, TimelineBuilder
@@ -28,6 +30,8 @@ _SAME_K_PER_M = 0.05
 """Arms that start this near each other are one: 1.5% of a k-space step at a field of view of 300 mm."""
 _NEAR_CENTRE_PER_M = 0.5
 """The echo is the first sample this near to the nearest, so that a rewound spiral's is not at its end."""
+_FORGOTTEN_S = 5.0
+"""Other slices' pulses that lie so long before a slice's first frame leave under 1% of its Mz saturated in tissue."""
 _RECEIVER_FIT_RAD = 0.05
 """What a shift may leave of the receiver's phase; an offset of 10 Hz leaves more in a spiral of 3 ms."""
 
@@ -41,6 +45,8 @@ class PlayedScan:
     sorted: Sorted
     slice: ExcitedSlice
     larmor_mhz: float
+    others: IntArray
+    """The places of the pulses that excite other slices."""
 
     @cached_property
     def starts(self) -> FloatArray:
@@ -55,9 +61,9 @@ class PlayedScan:
 
     @cached_property
     def pulses(self) -> IntArray:
-        """The places of all blocks that play RF."""
+        """The places of all blocks that play RF, but for the `others`."""
         playing = [bool(b.rf and b.rf.amplitude and b.rf.envelope.values.any()) for b in self.blocks]
-        return np.flatnonzero(playing)
+        return np.setdiff1d(np.flatnonzero(playing), self.others)
 
     @cached_property
     def fresh(self) -> BoolArray:
@@ -199,11 +205,14 @@ class PlayedScan:
         builder, now, reached = TimelineBuilder(), 0.0, np.zeros(3)
         frames = self.sorted.frames
         phases = self.receiver[0] + 2 * np.pi * self.slice.centre * self.sample_moments[:, 2]
-        events = sorted([(at, -1) for at in self.pulses] + [(at, frame) for frame, at in enumerate(frames)])
+        events = sorted([(at, -1) for at in self._felt] + [(at, frame) for frame, at in enumerate(frames)])
+        forgotten = self.starts[np.setdiff1d(self.others, self._felt)]
         for at, frame in events:
             if frame < 0:
                 shape, amplitude, phase = self._pulse(at)
                 time, moment = self._pulse_start(at)
+                # The spoilers of forgotten pulses go with them, or the slab would need spins for their whole moment.
+                reached = moment if np.ptp(np.searchsorted(forgotten, [now, time])) else reached
                 builder.wait(max(time - now, 0), moment - reached)
                 builder.pulse(shape, amplitude, phase)
                 now, reached = time + shape.duration, moment + shape.gradient_hz_per_m.sum(axis=0) * shape.dt
@@ -212,9 +221,49 @@ class PlayedScan:
                 builder.wait(max(time - now, 0), moment - reached)
                 builder.sample(phases[frame])
                 now, reached = time, moment
-        builder.wait(max(self.starts[-1] - now, 0), self.moments[-1] - reached)
+        builder.wait(
+            max(self.starts[-1] - now, 0), 0 * reached if len(self.others) else self.moments[-1] - reached
+        )
         pixel = resolution(self.arms[0])
         return builder.build((pixel, pixel, thickness))
+
+    @cached_property
+    def course(self) -> Course:
+        """The arms, with what leads into each from its pulse and out of it."""
+        (k, arm), adc = self.arms, self._adcs[0]
+        before, after = (math.ceil(time / adc.dwell) for time in (LEAD_IN_S, LEAD_OUT_S))
+        steps = adc.dwell * np.append(np.arange(-before, 1), adc.samples - 1 + np.arange(after + 1))
+        rows = []
+        for frame in np.unique(arm, return_index=True)[1]:
+            start = self.starts[self.sorted.frames[frame]] + self._adcs[frame].times[0]
+            moved = _in_plane(self.moments_at(np.maximum(start + steps, self.pulse_times[frame])))
+            own, lead_in, lead_out = (
+                k[arm[frame]],
+                moved[:before] - moved[before],
+                moved[-after:] - moved[before + 1],
+            )
+            rows.append(np.concatenate([own[0] + lead_in, own, own[-1] + lead_out]))
+        return Course(np.array(rows), adc.dwell, before + np.arange(adc.samples))
+
+    def moments_at(self, times: FloatArray) -> FloatArray:
+        """(times, 3)."""
+        places = np.minimum(np.searchsorted(self.starts, times, "right") - 1, len(self.blocks) - 1)
+        found = self.moments[places]
+        for at in np.unique(places):
+            found[places == at] += (
+                self.blocks[at].moments(times[places == at] - self.starts[at]) @ self.slice.axes.T
+            )
+        return found
+
+    @cached_property
+    def _felt(self) -> IntArray:
+        """The pulses that act on the slice's frames. Other slices' pulses saturate its edges and its bound pool."""
+        if not len(self.others):
+            return self.pulses
+        first, last = self.sorted.frames[[0, -1]]
+        recent = self.others[self.starts[self.others] > self.starts[first] - _FORGOTTEN_S]
+        found = np.union1d(self.pulses, recent)
+        return np.asarray(found[found <= last])
 
     @cached_property
     def _adcs(self) -> list[Adc]:
@@ -263,7 +312,7 @@ class PlayedScan:
         """By `shape_key`: a shape whose peak is 1 Hz, the moment in its block before it, and the factor on it."""
         found: dict[Hashable, tuple[RfShape, FloatArray, complex]] = {}
         distinct: dict[float, list[RfShape]] = {}
-        for block in (self.blocks[at] for at in self.pulses):
+        for block in (self.blocks[at] for at in self._felt):
             if (key := shape_key(block)) not in found:
                 shape, before, scale = self._averaged(block)
                 alike = distinct.setdefault(shape.duration, [])

@@ -1,15 +1,15 @@
 """The readouts of a Pulseq file: which of them are frames, which noise, and which neither."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from spinsmith_kernels.base.arrays import FloatArray, IntArray
+from spinsmith_kernels.base.arrays import BoolArray, FloatArray, IntArray
 from spinsmith_kernels.base.errors import FieldError
 from spinsmith_kernels.mrf.scan.schedule import MAX_PULSES, MIN_PULSES
 from spinsmith_workers.formats.pulseq.events import FileBlock
-from spinsmith_workers.formats.pulseq.excited_slice import unmodelled
+from spinsmith_workers.formats.pulseq.excited_slice import shape_key, unmodelled
 
 MAX_TRAJECTORY_SAMPLES = 20_000_000
 _DECAYED_S = 5.0
@@ -74,13 +74,54 @@ def sort_readouts(blocks: list[FileBlock], lengths: FloatArray) -> Sorted:
                 pulses.append(pulse)
             elif starts[at] - starts[pulse] > _DECAYED_S:
                 noise.append(at)
-    if not MIN_PULSES <= len(frames) <= MAX_PULSES:
-        mend = f"give a fingerprinting scan of one slice, with {MIN_PULSES} to {MAX_PULSES}"
-        raise FieldError(
-            "file", f"has {len(frames)} readouts that follow a pulse and encode an image; {mend}"
-        )
+    if len(frames) < MIN_PULSES:
+        raise _wrong_count(len(frames))
     _check_lengths([blocks[at] for at in frames])
     return Sorted(np.array(readouts), np.array(frames), np.array(pulses), np.array(noise, int), paths)
+
+
+def by_slice(
+    blocks: list[FileBlock], found: Sorted, slice_of: dict[Hashable, int]
+) -> list[tuple[Sorted, IntArray]]:
+    """Each slice's frames, and the places of the pulses that excite other slices. `slice_of` goes by `shape_key`."""
+    count = 1 + max(slice_of.values(), default=0)
+    each, rest = divmod(len(found.frames), count)
+    if not MIN_PULSES <= each <= MAX_PULSES:
+        raise _wrong_count(each)
+    if count == 1:
+        return [(found, np.zeros(0, np.int64))]
+    places = np.flatnonzero([bool(block.rf and block.rf.amplitude) for block in blocks])
+    excites = np.array([slice_of.get(shape_key(blocks[at]), -1) for at in places])
+    owners = _owners(
+        excites[np.searchsorted(places, found.pulses)], np.diff(found.pulses, prepend=-1) > 0, count
+    )
+    parts = []
+    for number in range(count):
+        frames, is_other = found.frames[owners == number], (excites >= 0) & (excites != number)
+        before = np.searchsorted(places[~is_other], frames, "right") - 1
+        if rest or len(frames) != each or before.min() < 0:
+            counts = ", ".join(map(str, np.bincount(owners, minlength=count)))
+            raise FieldError(
+                "file", f"reads its slices {counts} times after a pulse; give each as many readouts"
+            )
+        parts.append((replace(found, frames=frames, pulses=places[~is_other][before]), places[is_other]))
+    return parts
+
+
+def _owners(excited: IntArray, fresh: BoolArray, count: int) -> IntArray:
+    """Each frame's slice. One with no pulse of its own, as at a flip of zero, follows the pattern of the others."""
+    known, numbers = np.flatnonzero(fresh & (excited >= 0)), np.arange(len(excited))
+    for turn in numbers * count // len(numbers), numbers % count:
+        slices = np.zeros(count, np.int64)
+        slices[turn[known]] = excited[known]
+        if np.array_equal(slices[turn[known]], excited[known]):
+            return np.asarray(slices[turn])
+    return np.asarray(excited[known[np.maximum(np.searchsorted(known, numbers, "right") - 1, 0)]])
+
+
+def _wrong_count(frames: int) -> FieldError:
+    mend = f"give a fingerprinting scan with {MIN_PULSES} to {MAX_PULSES} in each slice"
+    return FieldError("file", f"has {frames} readouts that follow a pulse and encode an image; {mend}")
 
 
 def too_many_samples() -> FieldError:

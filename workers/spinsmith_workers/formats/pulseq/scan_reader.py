@@ -1,22 +1,26 @@
-"""The spoiled single-slice scan that a Pulseq file plays."""
+"""The spoiled scan of one or more slices that a Pulseq file plays."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from spinsmith_kernels.base.arrays import FloatArray
+from spinsmith_kernels.base.arrays import FloatArray, IntArray
 from spinsmith_kernels.base.constants import GAMMA_HZ_PER_T, USUAL_FIELD_T
 from spinsmith_kernels.base.errors import FieldError
+from spinsmith_kernels.mrf.recon.measurability import by_sampling
+from spinsmith_kernels.mrf.scan.course import Course
 from spinsmith_kernels.mrf.scan.readouts import Readouts, resolution
 from spinsmith_kernels.mrf.scan.scan import Scan
+from spinsmith_kernels.mrf.scan.schedule import MAX_PULSES, standard_schedule
 from spinsmith_workers.formats.pulseq import scan_checks, timing
 from spinsmith_workers.formats.pulseq.events import PulseqFile
-from spinsmith_workers.formats.pulseq.excited_slice import excited_slice
+from spinsmith_workers.formats.pulseq.excited_slice import excited_slices
+from spinsmith_workers.formats.pulseq.image_plane import image_plane
 from spinsmith_workers.formats.pulseq.parser import parse_pulseq
 from spinsmith_workers.formats.pulseq.played_scan import PlayedScan
-from spinsmith_workers.formats.pulseq.readouts import sort_readouts
+from spinsmith_workers.formats.pulseq.readouts import Sorted, by_slice, sort_readouts
 from spinsmith_workers.formats.pulseq.spin_locks import lock_warnings
 from spinsmith_workers.formats.pulseq.text import MEASURES_B1
 
@@ -38,29 +42,94 @@ class ScanReader:
     slice_thickness: float | None = None
     field_strength: float | None = None
 
-    def read(self, name: str, content: bytes) -> Scan:
-        """The scan of a file, or a `FieldError` that says why no dictionary would hold for it."""
+    def read(self, name: str, content: bytes, may_be_image: bool = False) -> Scan:
+        """The scan of a file, or a `FieldError` that says why no dictionary would hold for it.
+
+        If it `may_be_image`, a file that could not measure T1 or T2 anyway is read for its trajectory alone.
+        """
         try:
             file = parse_pulseq(name, content)
         except ValueError as error:
             raise FieldError("file", str(error)) from None
-        blocks, larmor_mhz = file.blocks, (self.field_strength or USUAL_FIELD_T) * GAMMA_HZ_PER_T / 1e6
+        blocks = file.blocks
         lengths = timing.durations(blocks, self.soft_delays)
         found = sort_readouts(blocks, lengths)
         if self.heartbeats is not None:
             lengths = timing.with_heartbeats(blocks, lengths, found.frames, self.heartbeats)
-        scan_checks.check_pulses(blocks)
-        excited = excited_slice([blocks[at] for at in found.pulses], larmor_mhz)
-        played = PlayedScan(blocks, lengths, found, excited, larmor_mhz)
-        k, arm = played.arms
+        try:
+            scan_checks.check_pulses(blocks)
+            slices, slice_of = excited_slices([blocks[at] for at in found.pulses], self._larmor_mhz)
+            scans = [
+                self._scan(file, PlayedScan(blocks, lengths, own, excited, self._larmor_mhz, others))
+                for excited, (own, others) in zip(slices, by_slice(blocks, found, slice_of), strict=True)
+            ]
+        except FieldError as error:
+            if not (may_be_image and (image := self._image(file, found, str(error)))):
+                raise
+            scans = [image]
+        field_strength = self.field_strength or USUAL_FIELD_T
+        scans = [
+            replace(s, origin=content, field_strength=field_strength, signature=file.signature) for s in scans
+        ]
+        return replace(scans[len(scans) // 2], slices=tuple(scans) * (len(scans) > 1))
+
+    @property
+    def _larmor_mhz(self) -> float:
+        return (self.field_strength or USUAL_FIELD_T) * GAMMA_HZ_PER_T / 1e6
+
+    def _scan(self, file: PulseqFile, played: PlayedScan) -> Scan:
+        (k, arm), excited = played.arms, played.slice
         if not min(np.ptp(k.real), np.ptp(k.imag)) > 1e-3 * np.abs(k).max():
             raise FieldError(
                 "file", "reads along one line of k-space alone; give a scan that encodes a 2D image"
             )
-
         warnings = self._timing_warnings(file)
         view, stated_thickness = _stated_sizes(file, int(np.abs(excited.normal).argmax()))
         thickness = self._thickness(stated_thickness, excited.thickness, warnings)
+        readouts = self._readouts(file, played.sorted, played.course, arm, played.echo, view, warnings)
+        kept = scan_checks.samples_in_phase(played, thickness)
+        scan_checks.check_scan(played, thickness, widest := max(readouts.field_of_view))
+        warnings += scan_checks.scan_warnings(played, widest) + lock_warnings(file.blocks, self._larmor_mhz)
+        readouts = replace(readouts, kept=kept, echo_times=played.echo_times, modulation=played.modulation)
+        return Scan(
+            played.schedule,
+            played.timeline(thickness),
+            readouts=replace(readouts, thickness=thickness, axes=excited.axes, position=excited.position),
+            receiver=played.receiver[0] - played.receiver[0][0],
+            unknowns=("b1",) * any(file.numbers(MEASURES_B1)),
+            warnings=tuple(warnings),
+        )
+
+    def _image(self, file: PulseqFile, found: Sorted, fault: str) -> Scan | None:
+        """The file as one image, if it has a plane of k-space whose centre it does not return to."""
+        if len(found.frames) > MAX_PULSES or not (plane := image_plane(file.blocks, found)):
+            return None
+        (k, axes), adc, warnings = plane, file.blocks[found.frames[0]].adc, list[str]()
+        assert adc is not None
+        view, thickness = _stated_sizes(file, int(axes[2].argmax()))
+        echo, frames = int(np.abs(k).mean(axis=0).argmin()), len(k)
+        readouts = self._readouts(
+            file, found, Course.of_samples(k, adc.dwell), np.arange(frames), echo, view, warnings
+        )
+        shape = readouts.matrix
+        if not by_sampling(readouts.trajectory(shape), frames, shape):
+            return None
+        readouts = replace(readouts, thickness=thickness or _USUAL_THICKNESS_M, axes=axes)
+        schedule = replace(standard_schedule(frames), phase=np.zeros(frames))
+        warnings.append(f"Only an image was made of the data, since {fault.partition('; ')[0]}.")
+        return Scan(schedule, readouts=readouts, warnings=tuple(warnings), unmodelled=fault)
+
+    def _readouts(
+        self,
+        file: PulseqFile,
+        found: Sorted,
+        course: Course,
+        arm: IntArray,
+        echo: int,
+        view: tuple[float, float] | None,
+        warnings: list[str],
+    ) -> Readouts:
+        """All that needs no model of the slice."""
         if self.field_of_view is not None:
             width, height = np.broadcast_to(self.field_of_view, 2)
             view = float(width), float(height)
@@ -69,35 +138,25 @@ class ScanReader:
                 "The file states no field of view, so it is taken to be the matrix at the trajectory's "
                 "resolution. Give pulseq.field_of_view_mm."
             )
-        sides = view or (_USUAL_MATRIX * resolution(k),) * 2
-        kept = scan_checks.samples_in_phase(played, thickness)
-        scan_checks.check_scan(played, thickness, max(sides))
-        adc = blocks[found.frames[0]].adc
-        assert adc is not None
-        readouts = Readouts(
+        k, adcs = course.samples, [adc for at in found.readouts if (adc := file.blocks[at].adc)]
+        imaging = np.searchsorted(found.readouts, found.frames)
+        return Readouts(
             len(found.readouts),
-            np.searchsorted(found.readouts, found.frames),
+            imaging,
             np.searchsorted(found.readouts, found.noise),
             k,
             arm,
-            adc.times - adc.times[played.echo],
-            kept,
-            played.echo_times,
-            sides,
+            adcs[imaging[0]].times - adcs[imaging[0]].times[echo],
+            slice(None),
+            np.zeros(len(arm)),
+            view or (_USUAL_MATRIX * resolution(k),) * 2,
             view is not None,
-            thickness,
-            played.modulation,
-        )
-        warnings += scan_checks.scan_warnings(played, max(sides)) + lock_warnings(blocks, larmor_mhz)
-        return Scan(
-            played.schedule,
-            played.timeline(thickness),
-            readouts=readouts,
-            receiver=played.receiver[0] - played.receiver[0][0],
-            unknowns=("b1",) * any(file.numbers(MEASURES_B1)),
-            warnings=tuple(warnings),
-            origin=content,
-            field_strength=self.field_strength or USUAL_FIELD_T,
+            _USUAL_THICKNESS_M,
+            None,
+            course,
+            np.array([adc.samples for adc in adcs]),
+            np.eye(3),
+            0.0,
         )
 
     def _thickness(self, stated: float | None, measured: float | None, warnings: list[str]) -> float:

@@ -1,5 +1,6 @@
 """A FISP scan as Pulseq blocks."""
 
+import itertools
 import math
 from collections.abc import Hashable
 from typing import Any
@@ -10,6 +11,7 @@ from spinsmith_kernels.base.arrays import ComplexArray
 from spinsmith_kernels.hardware.gradients import Trapezoid
 from spinsmith_kernels.mrf.scan.blocks import Block, Pause, RfBlock
 from spinsmith_kernels.mrf.scan.spiral_plan import SpiralPlan, Trigger
+from spinsmith_workers.formats.pulseq.sense import frequency_of
 from spinsmith_workers.formats.pulseq.text import LABELS_SINCE, MEASURES_B1
 from spinsmith_workers.formats.pulseq.writer import Version, new_sequence, pulse_event, z_trapezoid
 
@@ -18,16 +20,19 @@ Events = tuple[int, list[Any]]
 
 
 def scan_sequence(plan: SpiralPlan, version: Version, labels: bool, measures_b1: bool) -> Any:
-    """The `pypulseq.Sequence`: any noise readouts, and then each shot with its preparations."""
+    """The `pypulseq.Sequence`: any noise readouts, and then each slice's shots with their preparations."""
     known = [name for name, since in LABELS_SINCE.items() if labels and since <= version]
     writer, protocol, pulses = _Segments(plan, known), plan.protocol, plan.schedule.pulses
     for index in range(plan.noise_readouts):
         writer.noise(index)
-    for shot in range(-protocol.dummies, protocol.shots):
-        for index in range(pulses):
-            wait = [Pause(protocol.shot_wait)] if index == 0 and shot > -protocol.dummies else []
+    for turn, position in enumerate(plan.positions):
+        for shot, index in itertools.product(range(-protocol.dummies, protocol.shots), range(pulses)):
+            pause = protocol.shot_wait if shot > -protocol.dummies else plan.slice_wait * (turn > 0)
+            wait = [Pause(pause)] if index == 0 and (turn or shot > -protocol.dummies) else []
             writer.interlude([*wait, *plan.interludes.get(index, [])])
-            writer.tr(shot, index, ends_noise=plan.noise_readouts > 0 and (shot, index) == (0, 0))
+            writer.tr(
+                position, shot, index, ends_noise=plan.noise_readouts > 0 and (turn, shot, index) == (0, 0, 0)
+            )
     sequence, readout = writer.sequence, plan.readout
     sequence.set_definition(
         "FOV", [readout.field_of_view, readout.field_of_view, plan.blocks.excitation.thickness]
@@ -51,6 +56,7 @@ class _Segments:
         sequence, blocks, readout = self.sequence, plan.blocks, plan.readout
         self.segment_ids: dict[Hashable, int] = {}
         self.select = z_trapezoid(sequence, blocks.select, blocks.rf_start - blocks.select.ramp)
+        self.select_hz_per_m = sequence.system.gamma * blocks.select.amplitude
         self.rephaser = z_trapezoid(sequence, blocks.rephaser)
         self.spoiler = z_trapezoid(sequence, blocks.spoiler, readout.adc_end)
         self.arms = [self._arm(sequence.system.gamma * gradients) for gradients in readout.gradients]
@@ -70,21 +76,24 @@ class _Segments:
         kinds = tuple(_kind(block) for block, (steps, _) in played if steps)
         self._segment(kinds, [events for _, events in played])
 
-    def tr(self, shot: int, index: int, ends_noise: bool) -> None:
+    def tr(self, position: float, shot: int, index: int, ends_noise: bool) -> None:
         """A pulse, and its readout unless the `shot` is negative. The receiver follows the RF phase."""
         plan, blocks, readout = self.plan, self.plan.blocks, self.plan.readout
         flip, phase = plan.schedule.flip[index], plan.schedule.phase[index]
         exciting = [self.select]
         if flip:  # An RF event of no amplitude is an error to some interpreters.
-            turned = (phase + math.pi * (flip < 0)) % math.tau
+            # The offset turns the pulse from its start, so its phase at the centre is kept by this.
+            offset = frequency_of(position, self.select_hz_per_m)
+            turned = (phase + math.pi * (flip < 0) - math.pi * offset * blocks.excitation.duration) % math.tau
             exciting.append(
                 pulse_event(self.sequence, abs(flip) * self.sinc, blocks.rf_start, "excitation", turned)
             )
-            exciting[-1].shape_IDs = self.sinc_shapes
+            exciting[-1].shape_IDs, exciting[-1].freq_offset = self.sinc_shapes, offset
         arm = int(plan.order[(max(shot, 0) * plan.schedule.pulses + index) % len(plan.order)])
         reading = [*self.arms[arm], self.spoiler]
         if shot >= 0:
             flags = {"NOISE": 0} if ends_noise else {}
+            flags |= {"SLC": sorted(plan.positions).index(position)} if len(plan.positions) > 1 else {}
             reading += [self._adc(phase), *self._labels(LIN=index, REP=shot, **flags)]
         waits = (
             int(plan.te[index] - readout.shortest_te(blocks)),

@@ -9,7 +9,7 @@ MAX_LINE = 255
 """Characters. The reader's buffer has 256, with the zero that ends them."""
 MEASURES_B1 = "MeasuresB1"
 """The definition by which a file says that its schedule was designed to tell B1."""
-LABELS_SINCE = {"LIN": "1.3.1", "REP": "1.3.1", "NOISE": "1.4.2", "TRID": "1.4.2"}
+LABELS_SINCE = {"LIN": "1.3.1", "REP": "1.3.1", "SLC": "1.3.1", "NOISE": "1.4.2", "TRID": "1.4.2"}
 """The first version that has each label that is written here."""
 
 

@@ -205,12 +205,17 @@ class ExportSpelling(Spec):
 
 
 def design_spec(document: dict[str, Any], version: int) -> dict[str, Any]:
-    """Version 1 had only the paper's problem. Version 2 had no bound pool, no limit on the power, and free TRs."""
+    """Version 1 had only the paper's problem. Version 2 had free TRs, B1 known, and no pool or limit on power."""
     if version == 1:
         return {"preset": "paper"} | document
     if (document.get("preset") or ("paper" if "model" in document else "scanner")) == "paper":
         return document
-    return {"bound_pool": {"fraction": 0.0}, "max_b1_rms_ut": 100.0, "vary_tr": True} | document
+    return {
+        "bound_pool": {"fraction": 0.0},
+        "max_b1_rms_ut": 100.0,
+        "vary_tr": True,
+        "unknowns": [],
+    } | document
 
 
 def design_state(state: dict[str, Any], version: int) -> dict[str, Any]:
@@ -230,11 +235,12 @@ def reconstruction_spec(document: dict[str, Any], version: int) -> dict[str, Any
     """Version 1 ignored the noise, used each coil as it was, and took every array as stored.
 
     Version 2 had no bound pool or fat, and stopped its default method sooner. FLOR, the other default, still stops
-    there. In both, the dictionary ended at a T1 of 3 s.
+    there. In both, the dictionary ended at a T1 of 3 s, and the gradients were perfect.
     """
     if isinstance(dictionary := document.get("dictionary", {}), dict):
         usual = {"t1_ms": ["20:20:3000"]} | ({"b1": [1.0]} if version == 1 else {})
         document = document | {"dictionary": usual | dictionary}
+    document = {"fit_gradients": False} | document
     if version == 2:
         document = {"bound_pool": {"fraction": 0.0}, "separate_fat": False} | document
         is_usual = (

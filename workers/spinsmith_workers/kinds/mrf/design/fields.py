@@ -94,8 +94,9 @@ class DesignFields(ModelSpelling):
     By default `scanner`."""
     objective: Literal["maps", "precision"] = "maps"
     """`maps` counts aliasing and noise on a phantom. `precision` is the Cramér-Rao bound, which knows noise alone."""
-    unknowns: list[Literal["b1"]] = Field(default=[], max_length=1)
-    """What the scan must measure beside T1, T2 and the density."""
+    unknowns: list[Literal["b1"]] = Field(default=[], max_length=1, json_schema_extra=_by_preset)
+    """What the scan must measure beside T1, T2 and the density. Under `scanner` that is B1, unless the objective is
+    `precision`. Give an empty list if a B1 map will be taken."""
     organ: Organ | None = None
     """Unless `tissues` are stated, design for this organ's published ones at `scanner.field_strength_t`."""
     bound_pool: PoolConstants = PoolConstants()
@@ -110,7 +111,7 @@ class DesignFields(ModelSpelling):
     noise_sd: float = Field(default=0.02, ge=0, le=1e6, json_schema_extra=_by_preset)
     """The noise in one image, in the unit of `m0`: by default 0.05 under `scanner`, and 0.02 under `paper`."""
     t2_weight: float = Field(default=12.02, ge=0, le=1e6, json_schema_extra=_by_preset)
-    """How much an error in T2 counts against one in T1: by default 45 in living tissue, and 12.02 under `paper`."""
+    """How much an error in T2 counts against one in T1: by default 25 if B1 is unknown, and 12.02 under `paper`."""
     pulses: Pulses = Field(default=480, json_schema_extra=_by_preset)
     """By default 480, or as many as `start` has. Under `scanner`, enough to fill `max_duration_s` or the heartbeats."""
     flip_range_deg: tuple[Flip, Flip] = Field(default=(0, 73), json_schema_extra=_by_preset)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -17,6 +18,7 @@ from spinsmith_kernels.mrf.design.presets import (
 )
 from spinsmith_kernels.mrf.design.problem import SequenceProblem, degrees, milliseconds
 from spinsmith_kernels.mrf.design.standard import STANDARD_TE
+from spinsmith_kernels.mrf.scan.spiral_readout import clear_of_bands
 from spinsmith_kernels.mrf.tissues import TYPICAL_BOUND_FRACTION
 from spinsmith_workers.framework.spec import Section
 from spinsmith_workers.kinds.mrf.design.fields import DesignFields, RobustSpec
@@ -113,6 +115,7 @@ def resolved(spec: FieldsT) -> FieldsT:
         "max_b1_rms_ut": found.max_b1_rms and round(1e6 * found.max_b1_rms, 9),
         "max_flip_step_deg": found.max_flip_step and degrees(found.max_flip_step),
         **{name: getattr(found, name) for name in ("pulses", "noise_sd", "t2_weight", "aliasing_weights")},
+        "unknowns": list(found.unknowns),
         "vary_tr": found.vary_tr or None,
     }
     spec = _unless_stated(
@@ -182,9 +185,8 @@ def _with_scanners_spiral(spec: FieldsT) -> FieldsT:
     if (spiral := spec.trajectory.spiral) is None:
         return spec
     usual = scanner_spiral(spec.scanner.hardware, spiral.arms)
-    limits = {
-        "max_gradient_mt_per_m": round(1e3 * usual.max_gradient, 9),
-        "max_slew_t_per_m_per_s": usual.max_slew,
-    }
-    spiral = _unless_stated(spiral, arm_step=usual.arm_step, **limits)
+    spiral = _unless_stated(spiral, arm_step=usual.arm_step, max_slew_t_per_m_per_s=usual.max_slew)
+    own = replace(spiral.build(max(spec.image.shape)), max_gradient=usual.max_gradient)
+    gradient = clear_of_bands(spec.scanner.hardware, own).max_gradient
+    spiral = _unless_stated(spiral, max_gradient_mt_per_m=round(1e3 * gradient, 9))
     return spec.model_copy(update={"trajectory": spec.trajectory.model_copy(update={"spiral": spiral})})

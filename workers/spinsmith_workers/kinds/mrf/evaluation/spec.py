@@ -54,6 +54,7 @@ class EvaluationSpec(ModelSpelling):
             "te_ms": self.te_ms != ScoringFields.model_fields["te_ms"].default,
             "model.initial_mz": self.initial_mz != INVERTED_MZ,
             "trajectory.spiral": self.trajectory.spiral not in (None, SpiralSpec()),
+            "trajectory.radial": self.trajectory.radial is not None,
         }
         for field, stated in others.items():
             if stated:

@@ -9,10 +9,12 @@ schedule:
   # tr_ms: {file: schedule.csv}
 te_ms: 2
 round_to_raster: false     # true moves TRs and TEs onto the gradient raster
+slice_positions_mm: [0]    # or several, such as [-10, 0, 10]
 
 matrix: 256
 trajectory:
   spiral: {arms: 48, field_of_view_mm: 300, dwell_us: 4}
+  # radial: {spokes: 89}   # in place of the spiral; leave out te_ms
 protocol:
   excitation: {slice_thickness_mm: 5, duration_ms: 1.6, time_bandwidth: 4}
   spoiler_cycles: 4        # across the slice
@@ -32,4 +34,5 @@ scanner:                   # state your own scanner's
   rf_ringdown_us: 30
   adc_dead_time_us: 10
   max_adc_segment_samples: 8192  # 1000 for older Siemens interpreters
+  # forbidden_bands_hz: [[540, 640], [1030, 1250]]
   pulseq_version: 1.5.0    # or 1.4.2, or 1.4.1

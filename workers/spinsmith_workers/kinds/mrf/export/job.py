@@ -22,7 +22,7 @@ class SequenceExport(ReportOnlyJob[SequenceExportSpec]):
         title="Sequence export",
         method="The file plays the same pulses and gradients as the signal model of design and reconstruction. "
         "It passes PyPulseq's timing check, and the figures here are measured on the file as it reads back.",
-        first=("schedule.flip_deg", "schedule.tr_ms", "te_ms", "matrix", "scanner"),
+        first=("schedule.flip_deg", "schedule.tr_ms", "te_ms", "slice_positions_mm", "matrix", "scanner"),
         metrics={
             "duration_s": ("Duration", "s"),
             "pulses": ("Recorded pulses", ""),
@@ -34,6 +34,9 @@ class SequenceExport(ReportOnlyJob[SequenceExportSpec]):
             "shortest_tr_ms": ("Shortest TR that can be played", "ms"),
             "inversion_time_ms": ("From the last preparing pulse to the first excitation", "ms"),
             "readout_ms": ("Readout", "ms"),
+            "readout_peak_hz": ("Strongest frequency of the readout", "Hz"),
+            "forbidden_band_percent": ("Its strength in a forbidden band, of that peak", "%"),
+            "slice_order_mm": ("Slices, in the order in which they are played", "mm"),
             "samples": ("Samples in a readout", ""),
             "adc_segments": ("Segments of a readout", ""),
             "flip_error_deg": ("Largest error of a flip angle", "°"),
@@ -63,4 +66,5 @@ class SequenceExport(ReportOnlyJob[SequenceExportSpec]):
     @property
     def _pulses(self) -> int:
         protocol = self.spec.protocol
-        return self.spec.schedule.length * (protocol.shots + protocol.dummy_shots if protocol else 1)
+        plays = len(self.spec.slice_positions_mm) * (protocol.shots + protocol.dummy_shots if protocol else 1)
+        return self.spec.schedule.length * plays

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from spinsmith_kernels.base.arrays import FloatArray
-from spinsmith_kernels.hardware.gradients import Trapezoid, peaks
+from spinsmith_kernels.hardware.gradients import Trapezoid, peaks, strength_in_bands
 from spinsmith_kernels.mrf.scan.blocks import Pause
 from spinsmith_kernels.mrf.scan.spiral_plan import SpiralPlan, Trigger
 from spinsmith_workers.formats.pulseq.events import FileBlock
@@ -38,7 +38,7 @@ def export_report(spec: SequenceExportSpec) -> Report:
         blocks = parse_pulseq("sequence.seq", content).blocks
     except ValueError as error:
         raise JobError(str(error)) from None
-    found = played(blocks, len(plan.order))
+    found = played(blocks, len(plan.order), plan.readout.echo)
     metrics, failure = _metrics(plan, found, blocks), None
     if limits := scanner.nerve_stimulation:
         percent, block = limits.peak(blocks, plan.blocks.raster, scanner.gamma)
@@ -55,6 +55,7 @@ def export_report(spec: SequenceExportSpec) -> Report:
         "tr_ms": (1e3 * found.tr).round(6),
         "te_ms": (1e3 * found.te).round(6),
     }
+    schedule = {name: column[-len(column) // len(plan.positions) :] for name, column in schedule.items()}
     k = found.k * plan.readout.field_of_view / spec.matrix
     shown = range(spec.noise_readouts, found.second_tr_end)
     left = np.cumsum([blocks[at].duration for at in reversed(shown)])[::-1]
@@ -103,11 +104,18 @@ def _metrics(plan: SpiralPlan, found: PlayedTrain, blocks: list[FileBlock]) -> d
     energies = {shape: np.sum(np.abs(shape.samples) ** 2) * shape.raster for shape, _ in pulses}
     energy = sum(block.rf.amplitude**2 * energies[block.rf.envelope] for block in blocks if block.rf)
     duration = sum(block.duration for block in blocks)
+    peak_hz, in_bands = strength_in_bands(readout.gradients[0], parts.raster, parts.hardware.forbidden_bands)
+    more: dict[str, Any] = {"forbidden_band_percent": 100 * max(in_bands)} if in_bands else {}
+    if any(plan.positions):
+        more["slice_order_mm"] = [round(1e3 * position, 3) + 0.0 for position in found.positions]
+    # What lies between two slices is no TR.
+    tr_errors = np.abs(found.tr.reshape(len(plan.positions), -1) - _wanted_trs(plan))
+    tr_errors[:-1, -1] = 0
     return {
         "duration_s": duration,
         "pulses": frames,
         "flip_error_deg": np.rad2deg(np.abs(found.flip - flip).max()),
-        "tr_error_us": round(1e6 * np.abs(found.tr - _wanted_trs(plan)).max(), 3),
+        "tr_error_us": round(1e6 * tr_errors.max(), 3),
         "te_error_us": round(1e6 * np.abs(found.te - te).max(), 3),
         "k_error_per_fov": np.abs(found.k[:, : readout.k.shape[1]] - readout.k[plan.order]).max()
         * readout.field_of_view,
@@ -120,6 +128,8 @@ def _metrics(plan: SpiralPlan, found: PlayedTrain, blocks: list[FileBlock]) -> d
         "b1_rms_ut": 1e6 * math.sqrt(energy / duration) / parts.hardware.gamma,
         "peak_gradient_mt_per_m": 1e3 * gradient,
         "peak_slew_t_per_m_per_s": slew,
+        "readout_peak_hz": peak_hz,
+        **more,
     }
 
 

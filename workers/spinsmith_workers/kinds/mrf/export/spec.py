@@ -1,19 +1,26 @@
 """The spec of a FISP spiral scan to export."""
 
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from spinsmith_kernels.mrf.scan.schedule import MAX_PULSES, inverts_itself
-from spinsmith_kernels.mrf.scan.spiral_plan import SpiralPlan, golden_angle_order
-from spinsmith_kernels.mrf.scan.spiral_readout import plan_readout
+from spinsmith_kernels.mrf.scan.spiral_plan import SLICE_WAIT_S, SpiralPlan, golden_angle_order, slice_order
+from spinsmith_kernels.mrf.scan.spiral_readout import clear_of_bands, plan_readout
 from spinsmith_workers.framework.spec import FieldError
 from spinsmith_workers.kinds.mrf.released import ExportSpelling
 from spinsmith_workers.kinds.mrf.sections.protocol import ProtocolSpec, opens
 from spinsmith_workers.kinds.mrf.sections.schedule import ScheduleSpec
 from spinsmith_workers.kinds.mrf.sections.trajectory import TrajectorySpec
 from spinsmith_workers.sections.scanner import Scanner
+
+MAX_SLICES = 64
+_MOST_PULSES = 40_000
+"""Of all slices together. The file then has 200,000 blocks, and reads back within the reader's limits."""
+_LEAST_GAP = 0.5
+"""Of the thickness. Slices that lie closer are mostly the same spins."""
+Position = Annotated[float, Field(ge=-500, le=500)]
 
 
 class SequenceExportSpec(ExportSpelling):
@@ -23,14 +30,19 @@ class SequenceExportSpec(ExportSpelling):
     schedule: ScheduleSpec = ScheduleSpec()
     """The flip angles, phases and TRs; by default the standard ones."""
     te_ms: float = Field(default=2.0, gt=0, le=1000)
-    """From the centre of a pulse to the first sample, where the schedule has no echo times."""
+    """From the centre of a pulse to that of k-space, where the schedule has no echo times. Spokes need more than 2,
+    and by default take their shortest."""
+    slice_positions_mm: list[Position] = Field(default=[0.0], min_length=1, max_length=MAX_SLICES)
+    """The centre of each slice, along z. They are played one after another: every other one, and then the rest."""
+    slice_wait_ms: float = Field(default=1e3 * SLICE_WAIT_S, ge=0, le=600_000)
+    """From one slice's last pulse to the next one's preparation, for the spins to recover."""
     protocol: ProtocolSpec | None = None
     """The pulse, the preparations and the repeats. By default a sinc, after one inversion unless the schedule opens
     with its own."""
     round_to_raster: bool = False
     """Move each TR and TE to the nearest step of the gradient raster, instead of refusing it."""
     trajectory: TrajectorySpec = Field(default={}, validate_default=True)
-    """A spiral, or arms of your own that start at the centre."""
+    """A spiral, spokes, or arms of your own that start at the centre or all pass it at one time."""
     arm_order: Literal["in-turn", "golden-angle"] | None = None
     """If left out, a spiral's arms follow the golden angle where the train is interrupted or repeated. There the
     signal changes too fast, or too regularly, for arms in turn."""
@@ -47,8 +59,8 @@ class SequenceExportSpec(ExportSpelling):
     unknowns: list[Literal["b1"]] = Field(default=[], max_length=1)
     """What the schedule was designed to measure too. The file says so, and a reconstruction from it fits that."""
     labels: bool = True
-    """Write LIN (the pulse), REP (the shot) and NOISE for sorting the raw data, and TRID for GE's interpreter.
-    Pulseq 1.4.1 has only the first two."""
+    """Write LIN (the pulse), REP (the shot), SLC (the slice) and NOISE for sorting the raw data, and TRID for GE's
+    interpreter. Pulseq 1.4.1 has only the first three."""
     scanner: Scanner = Scanner()
     """The limits and rasters that the file must keep to."""
 
@@ -70,14 +82,40 @@ class SequenceExportSpec(ExportSpelling):
         broken = stated.heartbeat or any(
             (each.before_pulse or 1) > 1 or each.every for each in stated.preparations or ()
         )
-        order = "golden-angle" if self.trajectory.k is None and (broken or stated.shots > 1) else "in-turn"
+        order = "golden-angle" if self.trajectory.spiral and (broken or stated.shots > 1) else "in-turn"
         resolved = self._following(stated, self.schedule.build(self.te_ms))
-        resolved = resolved.model_copy(update={"arm_order": self.arm_order or order})
+        resolved = resolved.model_copy(update={"arm_order": self.arm_order or order})._with_readout()
+        resolved._check_slices(stated)
         pulse = "excitation" if "excitation" in self.model_fields_set else "protocol.excitation"
         resolved.plan().check(
             pulse, "te_ms" if self.schedule.te_ms is None else "schedule.te_ms", self.round_to_raster
         )
         return resolved
+
+    def _with_readout(self) -> Self:
+        """With a spiral's gradient that keeps out of the forbidden bands, or the echo time that spokes need."""
+        if (spiral := self.trajectory.spiral) and "max_gradient_mt_per_m" not in spiral.model_fields_set:
+            gradient = 1e3 * clear_of_bands(self.scanner.hardware, spiral.build(self.matrix)).max_gradient
+            spiral = spiral.model_copy(update={"max_gradient_mt_per_m": round(gradient, 6)})
+            return self.model_copy(
+                update={"trajectory": self.trajectory.model_copy(update={"spiral": spiral})}
+            )
+        if self.trajectory.radial and "te_ms" not in self.model_fields_set:
+            plan = self.plan()
+            return self.model_copy(update={"te_ms": plan.milliseconds(plan.readout.shortest_te(plan.blocks))})
+        return self
+
+    def _check_slices(self, stated: ProtocolSpec) -> None:
+        positions, thickness = np.sort(self.slice_positions_mm), self.excitation.slice_thickness_mm
+        if (gap := np.diff(positions).min(initial=np.inf)) < _LEAST_GAP * thickness:
+            found = f"has slices {gap:g} mm apart, which are {thickness:g} mm thick"
+            raise FieldError(
+                "slice_positions_mm", f"{found}; give their centres in mm, a thickness or more apart"
+            )
+        each = self.schedule.length * (stated.shots + stated.dummy_shots)
+        if len(positions) > max(_MOST_PULSES // each, 1):
+            mend = f"give at most {max(_MOST_PULSES // each, 1)} slices for each file"
+            raise FieldError("slice_positions_mm", f"makes over {_MOST_PULSES:,} pulses; {mend}")
 
     def plan(self) -> SpiralPlan:
         """The scan's events, or a `FieldError` if the scanner cannot play its trajectory."""
@@ -87,8 +125,15 @@ class SequenceExportSpec(ExportSpelling):
         readout = plan_readout(self.scanner.hardware, arms, MAX_PULSES if golden else frames)
         order = (golden_angle_order(len(readout.k)) if golden else np.arange(len(readout.k)))[:frames]
         trigger_delay = self.trigger_delay_ms and self.trigger_delay_ms / 1e3
+        slices = slice_order([mm / 1e3 for mm in self.slice_positions_mm]), self.slice_wait_ms / 1e3
         return SpiralPlan(
-            protocol.build(self.scanner), schedule, readout, order, trigger_delay, self.noise_readouts
+            protocol.build(self.scanner),
+            schedule,
+            readout,
+            order,
+            trigger_delay,
+            self.noise_readouts,
+            *slices,
         )
 
     def departures(self) -> list[str]:
@@ -100,6 +145,10 @@ class SequenceExportSpec(ExportSpelling):
                 "predicted do not hold. Reconstruct with pulseq, or T2 reads up to twice too high."
             )
         found += self._overruled(stated)
+        if (
+            gap := np.diff(np.sort(self.slice_positions_mm)).min(initial=np.inf)
+        ) < self.excitation.slice_thickness_mm:
+            found.append(f"Slices that are {gap:g} mm apart overlap, so each shows part of the other.")
         if any(map(opens, self._played(stated).preparations or ())) and inverts_itself(
             self.schedule.build(self.te_ms)
         ):

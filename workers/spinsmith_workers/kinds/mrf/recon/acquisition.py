@@ -12,7 +12,7 @@ from spinsmith_kernels.mrf.scan.schedule import INVERTED_MZ, MAX_PULSES, Schedul
 from spinsmith_workers.framework.spec import FieldError
 from spinsmith_workers.kinds.mrf.released import InversionSpelling
 from spinsmith_workers.kinds.mrf.sections.protocol import ExcitationSpec, PreparationSpec, ProtocolSpec, opens
-from spinsmith_workers.kinds.mrf.sections.pulseq import PulseqSpec
+from spinsmith_workers.kinds.mrf.sections.pulseq import PlayedPulseq
 from spinsmith_workers.kinds.mrf.sections.schedule import ScheduleSpec
 from spinsmith_workers.sections.scanner import Scanner
 
@@ -22,7 +22,7 @@ _FISP_TE_MS = 2.0
 class Acquisition(InversionSpelling):
     """A scan by its Pulseq file; or by its schedule, with a protocol if it is known."""
 
-    pulseq: PulseqSpec | None = None
+    pulseq: PlayedPulseq | None = None
     """The scan's own file, which stands for the schedule, the protocol and the trajectory."""
     sequence: Literal["fisp", "bssfp"] = "fisp"
     """Spoiled or balanced."""
@@ -31,7 +31,7 @@ class Acquisition(InversionSpelling):
     protocol: ProtocolSpec | None = None
     """The pulse, the preparations and the repeats round the schedule. Without `excitation`, the slice is ideal."""
     scanner: Scanner = Scanner()
-    """With a `protocol`: its limits set how long the ramps and crushers are."""
+    """Its `girf` and its field count. With a `protocol`, its limits set how long the ramps and crushers are."""
     te_ms: float | None = Field(default=None, ge=0, le=1000)
     """Where the schedule has none: 2 for FISP, and half of each TR for balanced SSFP, if left out."""
     receiver_phase: Literal["follows-rf", "fixed"] | None = None

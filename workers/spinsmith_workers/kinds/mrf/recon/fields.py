@@ -1,6 +1,7 @@
 """The fields of a reconstruction that hold its data and its maps."""
 
-from typing import Annotated, Any, Self, cast
+from dataclasses import replace
+from typing import Annotated, Any, Literal, Self, cast
 
 import numpy as np
 from pydantic import (
@@ -12,17 +13,21 @@ from pydantic import (
     model_validator,
 )
 
+from spinsmith_kernels.base.constants import SAME_FIELD, USUAL_FIELD_T
 from spinsmith_kernels.mrf.recon.field_maps import check_b0_map, check_b1_map
 from spinsmith_kernels.mrf.scan.framing import Framing
+from spinsmith_workers.formats.raw_scan import RawScan
 from spinsmith_workers.framework.arrays import Array, Holds
 from spinsmith_workers.framework.spec import FieldError, FileSource
 from spinsmith_workers.kinds.mrf.recon.acquisition import Acquisition
-from spinsmith_workers.kinds.mrf.recon.sections import MAP_AXES, AtomsSpec, KnownMaps, Map, SimulationSpec
+from spinsmith_workers.kinds.mrf.recon.sections import AtomsSpec, KnownMaps, SimulationSpec
 from spinsmith_workers.kinds.mrf.recon.window import WindowSpec
 from spinsmith_workers.kinds.mrf.sections.bound_pool import BoundPoolSpec
 from spinsmith_workers.kinds.mrf.sections.dictionary import expand
-from spinsmith_workers.kinds.mrf.sections.raw_data import KSPACE_AXES, raw_array
+from spinsmith_workers.kinds.mrf.sections.raw_data import KSPACE_AXES, RawArray, raw_array
 from spinsmith_workers.kinds.mrf.sections.trajectory import TrajectorySpec
+from spinsmith_workers.sections.field_map import MAP_AXES, B0Map, Map
+from spinsmith_workers.sections.gradient_response import GirfSpec
 from spinsmith_workers.sections.placement import MAX_REGIONS, MAX_SIDE, MIN_SIDE
 
 Side = Annotated[int, Field(ge=MIN_SIDE, le=MAX_SIDE)]
@@ -42,7 +47,7 @@ class DataFields(Acquisition):
     readouts_per_frame: int = Field(default=1, ge=1, le=256)
     """So many consecutive rows of `kspace` belong to each pulse."""
     kspace: Annotated[Array, Holds(np.complex64, axes=(2, 3, 4), names=KSPACE_AXES)] | None = None
-    """An ISMRMRD file, or (frames, samples), (frames, coils, samples) or (slices, frames, coils, samples)."""
+    """A Siemens or ISMRMRD file, or an array (frames, coils, samples), with or without coils and slices first."""
     noise: (
         Annotated[Array, Holds(np.complex64, axes=(2, 3), names=("readouts", "coils", "samples"))] | None
     ) = None
@@ -61,6 +66,10 @@ class DataFields(Acquisition):
     """Needed for `kspace`, unless its ISMRMRD file or `pulseq` has it."""
     dwell_us: float | None = Field(default=None, ge=0.1, le=1000)
     """The time between the samples of `trajectory.k`, which `b0_hz` needs."""
+    girf: GirfSpec | None = None
+    """The gradients' measured response, in place of the scanner's."""
+    fit_gradients: bool = True
+    """Correct any lag of the gradients that the data show, unless the trajectory was measured."""
     matrix: Annotated[tuple[Side, Side], BeforeValidator(_square)] | None = None
     """Rows and columns; those of the scan's files, or of any map in the spec, if left out."""
     voxel_size_mm: tuple[Length, Length, Length] | None = None
@@ -70,9 +79,15 @@ class DataFields(Acquisition):
     ) = None
     """(rows, columns, coils) or (slices, rows, columns, coils). Estimated from the data if left out."""
     b1_map: Map | None = None
-    """Factors on the flip angles. Where it is NaN or zero, the nearest value is used."""
+    """Factors on the flip angles, unless it has a `b1_unit`. Where it is NaN or zero, the nearest value is used."""
+    b1_unit: Literal["factor", "percent", "degree", "decidegree"] = "factor"
+    """Of `b1_map`. Siemens' maps hold tenths of a degree."""
+    b1_nominal_deg: float | None = Field(default=None, ge=1, le=360)
+    """For a `b1_map` of flip angles: the one that its scan asked for."""
     b0_hz: Map | None = None
     """Off-resonance, to correct the blur of the readout. It turns a sample by exp(-2 pi i f t)."""
+    b0_map: B0Map | None = None
+    """The same in another unit, or as phases. Without either, it is estimated if the scan has two echo times."""
     regions: dict[Name, Map] = Field(default_factory=dict, max_length=MAX_REGIONS)
     """Masks, or images of whole labels, by name. The report has the maps' statistics in each."""
     use_affines: bool = True
@@ -106,19 +121,21 @@ class DataFields(Acquisition):
     @field_validator("kspace", mode="wrap")
     @classmethod
     def _with_header(cls, given: Any, read: ValidatorFunctionWrapHandler, info: ValidationInfo) -> Any:
-        """The number of frames tells how the readouts of an ISMRMRD file are sorted."""
+        """The number of frames tells how the readouts of a file of raw data are sorted."""
         frames: tuple[int, ...] = ()
+        readouts = None
         if given is not None and {*Acquisition.model_fields, "window", "readouts_per_frame"} <= set(
             info.data
         ):
             so_far = cls.model_construct(**info.data)
-            frames = so_far.framing().frames, *([so_far.readouts.count] if so_far.readouts else [])
-        return raw_array(given, cast(FileSource, info.context), frames) or read(given)
+            frames, readouts = (so_far.framing().frames,), so_far.readouts
+            frames += (so_far.pulseq.readouts.count, so_far.pulseq.scan.all_frames) if so_far.pulseq else ()
+        return raw_array(given, cast(FileSource, info.context), frames, readouts) or read(given)
 
     @model_validator(mode="after")
     def _check_inputs(self) -> Self:
         if self.images is not None:
-            for name in "trajectory", "coil_maps", "b0_hz", "noise", "dwell_us":
+            for name in "trajectory", "coil_maps", "b0_hz", "b0_map", "girf", "noise", "dwell_us":
                 if getattr(self, name) is not None:
                     raise FieldError(name, "belongs to k-space, and cannot go with images; leave it out")
         elif self.magnitude:
@@ -134,15 +151,70 @@ class DataFields(Acquisition):
             if self.simulation and getattr(self.simulation, name) and not self.played().has_real_pulses:
                 mend = "add protocol.excitation, or give pulseq"
                 raise FieldError(f"simulation.{name}", f"needs the shape and energy of each pulse; {mend}")
-        if self.b0_hz is not None:
-            if self.sequence != "fisp":
-                raise FieldError("b0_hz", "is for FISP; balanced SSFP fits dictionary.off_resonance_hz")
-            check_b0_map("b0_hz", self.b0_hz.values)
-        if self.b1_map is not None:
-            check_b1_map("b1_map", self.b1_map.values)
-            if self.dictionary.b1 is not None and len(expand(self.dictionary.b1)) == 1:
-                raise FieldError("dictionary.b1", "should span the b1_map; leave it out, and it will")
+        if self.pulseq and self.kspace is None:
+            if fault := self.pulseq.scan.unmodelled:
+                raise FieldError("pulseq.file", fault)
+            if self.images and self.pulseq.scan.slices:
+                raise FieldError("images", "cannot go with a Pulseq file of several slices; give its kspace")
+        self._check_field_maps()
         return self
+
+    def _check_field_maps(self) -> None:
+        if self.b0_hz and self.b0_map:
+            raise FieldError("b0_map", "cannot go with b0_hz; keep one of the two")
+        if (self.b0_hz or self.b0_map) and self.sequence != "fisp":
+            name = "b0_hz" if self.b0_hz else "b0_map"
+            raise FieldError(name, "is for FISP; balanced SSFP fits dictionary.off_resonance_hz")
+        if b0 := self.b0_in_hertz:
+            check_b0_map("b0_hz" if self.b0_hz else "b0_map", b0.values)
+        if (self.b1_nominal_deg is None) == self.b1_unit.endswith("degree"):
+            fault = "is missing; give the flip angle that the map's scan asked for, such as 80"
+            raise FieldError(
+                "b1_nominal_deg", "goes with a b1_unit of degrees" if self.b1_nominal_deg else fault
+            )
+        if (b1 := self.b1_factors) is None:
+            if self.b1_unit != "factor":
+                raise FieldError("b1_unit", "belongs to a b1_map; add one, or leave it out")
+            return
+        units = (
+            'set b1_unit to "percent", or to "degree" or "decidegree" with b1_nominal_deg, or add a "scale"'
+        )
+        units += ": 0.01 for per cent, or 0.0125 for flip angles of 80 degrees"
+        check_b1_map(
+            "b1_map", b1.values, units if self.b1_unit == "factor" else "check b1_unit and b1_nominal_deg"
+        )
+        if self.dictionary.b1 is not None and len(expand(self.dictionary.b1)) == 1:
+            raise FieldError("dictionary.b1", "should span the b1_map; leave it out, and it will")
+
+    @property
+    def b1_factors(self) -> Array | None:
+        """`b1_map` as factors on the flip angles."""
+        if self.b1_map is None or self.b1_unit == "factor":
+            return self.b1_map
+        nominal = (self.b1_nominal_deg or 100) * (10 if self.b1_unit == "decidegree" else 1)
+        return replace(self.b1_map, values=self.b1_map.values / nominal)
+
+    @property
+    def b0_in_hertz(self) -> Array | None:
+        """The map of B0, whichever field has it."""
+        return self.b0_map.in_hertz(self.field_strength) if self.b0_map else self.b0_hz
+
+    @property
+    def raw(self) -> RawScan | None:
+        """What the file of raw data says, if `kspace` is one."""
+        return self.kspace.raw if isinstance(self.kspace, RawArray) else None
+
+    @property
+    def field_strength(self) -> float:
+        """In tesla: as the spec states it, or else as the raw data do if that is not about the usual one."""
+        if self.pulseq and self.pulseq.field_strength_t:
+            return self.pulseq.field_strength_t
+        stated, recorded = self.scanner.field_strength_t, self.raw and self.raw.field_strength
+        return (
+            recorded
+            if recorded and stated == USUAL_FIELD_T and abs(recorded / stated - 1) > SAME_FIELD
+            else stated
+        )
 
     def framing(self, *, magnitude: bool = False) -> Framing:
         """How the frames come from the pulses."""

@@ -5,7 +5,7 @@ import numpy as np
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.ticker import MaxNLocator, NullFormatter, StrMethodFormatter
 
-from spinsmith_kernels.base.arrays import BoolArray
+from spinsmith_kernels.base.arrays import BoolArray, Float32Array
 from spinsmith_kernels.base.figures import BASELINE, LIMIT, RESULT, new_figure
 from spinsmith_kernels.mrf.recon.figures import LOOKS, MapPanels, drawn_maps, main_maps
 from spinsmith_kernels.mrf.recon.findings import Volumes
@@ -26,6 +26,17 @@ def maps_picture(volumes: Volumes) -> Picture:
     return Picture("maps", "Maps", caption, panels.figure)
 
 
+def image_picture(images: Float32Array) -> Picture:
+    """The plain image of a scan that cannot measure T1 and T2."""
+    panels = MapPanels(2, images.shape)
+    panels.add("Image", images, "gray", Normalize(0, float(np.percentile(images, 99.5)) or 1.0), "max")
+    caption = (
+        "All readouts together, with no signal model; the first image axis runs down. If the object is sharp here "
+        "and has its true shape, the data and the trajectory were read rightly."
+    )
+    return Picture("image", "Plain image", caption, panels.figure)
+
+
 def deviations_picture(volumes: Volumes) -> Picture:
     """The standard deviations of the fit."""
     shares = {f"{name}_sd": volumes[f"{name}_sd"] / np.maximum(volumes[name], 1e-9) for name in TIMES}
@@ -41,7 +52,9 @@ def deviations_picture(volumes: Volumes) -> Picture:
 
 def trust_picture(volumes: Volumes, ends: dict[tuple[str, str], BoolArray]) -> Picture:
     """Each voxel's misfit, any fields, and the voxels at the dictionary's edge."""
-    panels = drawn_maps(volumes, [name for name in ("b1", "off_resonance", "misfit") if name in volumes], 1)
+    panels = drawn_maps(
+        volumes, [name for name in ("b1", "b0_hz", "off_resonance", "misfit") if name in volumes], 1
+    )
     states = volumes["foreground"].astype(np.int8)
     for (side, _), mask in ends.items():
         states[mask] = 2 if side == "least" else 3

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, cast
 
 import numpy as np
@@ -48,9 +48,9 @@ class ReconstructionState:
 
 @dataclass(frozen=True)
 class ReconStep:
-    """A task: one of the methods of `Reconstruction`, with its arguments. Any random stream comes after them."""
+    """A task: a method of the `Reconstruction` by its name, or a function of it. Any random stream comes last."""
 
-    method: Callable[..., Any]
+    method: str | Callable[..., Any]
     arguments: tuple[Any, ...]
     is_random: bool = False
 
@@ -98,6 +98,12 @@ class MrfReconstruction(Job[ReconstructionSpec, ReconstructionState, ReconStep, 
             "median_t1_sd_percent": ("Median standard deviation of T1", "%"),
             "median_t2_sd_percent": ("Median standard deviation of T2", "%"),
             "b1_fitted": ("B1 fitted from the data", ""),
+            "b0_estimated": ("B0 estimated from the data", ""),
+            "b0_sign": ("Factor on the map of B0", ""),
+            "conjugated": ("Samples conjugated", ""),
+            "gradient_delays_us": ("Fitted delays of the gradients", "µs"),
+            "gradient_gains": ("Their fitted gains at 2 kHz", ""),
+            "slice_positions_mm": ("Positions of the slices", "mm"),
             "receiver_phase": ("Receiver's phase", ""),
             "rf_phase_sign": ("Sign of the RF phases", ""),
             "scored_voxels": ("Voxels scored", ""),
@@ -126,28 +132,30 @@ class MrfReconstruction(Job[ReconstructionSpec, ReconstructionState, ReconStep, 
     def tasks(self, state: ReconstructionState) -> list[ReconStep]:
         subspace, slices = state.subspace, self.spec.inputs.slices
         if subspace is None:
-            return [ReconStep(Reconstruction.find_subspace, (), is_random=True)]
+            return [ReconStep("find_subspace", (), is_random=True)]
         begun, costs = len(state.working) + len(state.finished), Costs(self.steps, len(subspace.basis))
         if subspace.table and slices > 1 and not state.working and costs.slice_s() <= _WHOLE_SLICE_S:
             end = min(begun + round_size(slices, _WHOLE_SLICES), slices)
             return [ReconStep(_finished_slice, (subspace, at)) for at in range(begun, end)]
         room = max(1, _WORKING_BYTES // costs.stored_slice_bytes()) - len(state.working)
-        found = [
-            ReconStep(Reconstruction.calibrate, (subspace, at))
-            for at in range(begun, min(begun + room, slices))
-        ]
+        found = [ReconStep("calibrate", (subspace, at)) for at in range(begun, min(begun + room, slices))]
         if not (state.blocks or subspace.table):
             runs = block_runs(self.steps.space)
             count = max(1, int(_TASK_S / (runs[0][1] * costs.atom_s())))
             parts = (runs[start : start + count] for start in range(0, len(runs), count))
-            return found + [ReconStep(Reconstruction.build_blocks, (subspace, part)) for part in parts]
+            return found + [ReconStep("build_blocks", (subspace, part)) for part in parts]
         found += [task for work in state.working for task in self._slice_tasks(subspace, state.blocks, work)]
         # Most tasks carry the dictionary, so a large one leaves room for few in a round.
         carried = sum(block.weights.nbytes + block.directions.nbytes for block in state.blocks)
         return found[: max(2, _ROUND_BYTES // max(carried, 1))]
 
     def run(self, task: ReconStep, rng: np.random.Generator) -> Result:
-        return cast(Result, task.method(self.steps, *task.arguments, *[rng] * task.is_random))
+        step = (
+            getattr(self.steps, task.method)
+            if isinstance(task.method, str)
+            else partial(task.method, self.steps)
+        )
+        return cast(Result, step(*task.arguments, *[rng] * task.is_random))
 
     def advance(
         self, state: ReconstructionState, results: list[Result], rng: np.random.Generator
@@ -197,21 +205,22 @@ class MrfReconstruction(Job[ReconstructionSpec, ReconstructionState, ReconStep, 
     def _slice_tasks(self, subspace: Subspace, blocks: list[AtomBlock], work: SliceInWork) -> list[ReconStep]:
         costs, pixels = Costs(self.steps, len(work.iterate.images)), math.prod(self.spec.inputs.shape)
         if work.settled and not work.iterate.images.size:
-            return [ReconStep(Reconstruction.check, (subspace, work, work.maps))]
+            return [ReconStep("check", (subspace, work, work.maps))]
         if work.settled:
             step = pixels if subspace.table else max(_LEAST_VOXELS, int(_TASK_S / costs.match_s()))
             starts = range(len(work.maps.density) if work.maps and not subspace.table else 0, pixels, step)
-            light = replace(work, iterate=SolverState(work.iterate.images[:0]), maps=None, own=None)
+            light = replace(work, iterate=SolverState(work.iterate.images[:0]), maps=None)
+            light = light if subspace.table else replace(light, own=None)
             return [
                 ReconStep(_matched, (subspace, blocks, light, work.voxels[at : at + step], at))
                 for at in starts
             ]
         if work.own is None and self.steps.narrows(subspace):
-            return [ReconStep(Reconstruction.narrow, (subspace, blocks, work), is_random=True)]
+            return [ReconStep("narrow", (subspace, blocks, work), is_random=True)]
         coils = None if work.data.mixing is None else len(work.data.mixing)
         count = max(1, int(_TASK_S / costs.iteration_s(coils)))
         projects = self.spec.method in ("blip", "mbir")
-        return [ReconStep(Reconstruction.solve, (subspace, blocks * projects, work, count))]
+        return [ReconStep("solve", (subspace, blocks * projects, work, count))]
 
 
 def _matched(

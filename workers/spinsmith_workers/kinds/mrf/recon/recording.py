@@ -36,12 +36,20 @@ def recording_of(spec: DataFields, inputs: Inputs, noise_sd: float | None) -> Re
         return ImageSeries(**shared, images=images)
     noise = None if spec.noise is None else spec.noise.values.reshape(-1, *spec.noise.values.shape[-2:])
     shared |= {"path": inputs.path, "coil_maps": inputs.stack("coil_maps"), "b0_hz": inputs.stack("b0_hz")}
+    shared["paths"] = inputs.paths
     if asked is None:
         assert spec.kspace is not None
         samples, readouts = four_axes(spec.kspace), spec.readouts
+        if inputs.scan.slices and (raw or len(samples) == 1):
+            rows = samples.reshape(-1, *samples.shape[2:])
+            rows = rows if raw is None or raw.places is None else rows[np.argsort(raw.places, axis=None)]
+            samples, own = inputs.scan.by_slice(rows)
+            noise = own if noise is None else noise
         has_own = readouts and len(readouts.noise) and samples.shape[1] == readouts.count
-        noise = raw.noise if raw and noise is None and not has_own else noise
-        return Kspace(**shared, samples=samples, noise=noise, backwards=raw.backwards if raw else ())
+        if raw and noise is None and not has_own:
+            noise, shared["noise_has_level"] = raw.noise, raw.noise_has_level
+        backwards = raw.backwards if raw and not inputs.scan.slices else ()
+        return Kspace(**shared, samples=samples, noise=noise, backwards=backwards)
     phase = quadratic_phase(inputs.shape, asked.phase.edge_rad, math.radians(asked.phase.direction_deg))
     return SimulatedKspace(
         **shared,

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from spinsmith_kernels.mrf.recon.diagnosis import Diagnosis
 from spinsmith_kernels.mrf.recon.findings import Findings, Volumes
 from spinsmith_kernels.mrf.recon.kspace import Kspace
+from spinsmith_kernels.mrf.recon.plain_image import plain_images
 from spinsmith_kernels.mrf.recon.simulated_kspace import SimulatedKspace
 from spinsmith_kernels.mrf.scan.convention import receiver_turns, sign_matters
 from spinsmith_kernels.mrf.tissues import TIMES
@@ -68,9 +69,13 @@ def reconstruction_report(spec: ReconstructionSpec, findings: Findings) -> Repor
     shown = findings.volumes | {
         name: volumes[key] for name, (key, factor) in _KEYS.items() if factor < 0 and key in volumes
     }
+    diagnosis, inputs, recording = Diagnosis(findings), spec.inputs, findings.reconstruction.data
     drawn = [figures.maps_picture(shown), figures.trust_picture(shown, findings.edges)]
     if {*TIMES} <= {*findings.fitted}:
         drawn.insert(1, figures.deviations_picture(shown))
+    if diagnosis.unmeasured and isinstance(recording, Kspace):
+        volumes["image"] = plain_images(recording, findings.subspace)
+        drawn.insert(0, figures.image_picture(volumes["image"]))
     metrics = _metrics(findings)
     tables = [Table("Voxels at the dictionary's edge", ["Edge", "Voxels"], counts)]
     if spec.simulation or spec.truth:
@@ -96,7 +101,7 @@ def reconstruction_report(spec: ReconstructionSpec, findings: Findings) -> Repor
                 [each.history for each in iterated], [*map(findings.tolerance, iterated)]
             )
         )
-    diagnosis, raw, data = Diagnosis(findings), spec.inputs.raw, spec.kspace or spec.images
+    raw, data = inputs.raw, spec.kspace or spec.images
     if diagnosis.shifts:
         metrics["assumptions"] = moved = [
             {
@@ -118,15 +123,20 @@ def reconstruction_report(spec: ReconstructionSpec, findings: Findings) -> Repor
     remarks = choices_of(spec) + diagnosis.remarks
     if raw and raw.set_aside:
         remarks.append(f"These readouts were left out: {', '.join(raw.set_aside)}.")
-    if raw and raw.is_reordered:
+    if raw and raw.is_reordered and not inputs.scan.slices:
         remarks.append("The slices are in the order of their positions, and not of their counter.")
+    warnings = diagnosis.warnings + inputs.warnings + [_NO_PULSE] * (spec.lacks_pulse and not spec.simulation)
+    if inputs.geometry and inputs.path and spec.kspace:
+        warnings += inputs.geometry.concomitant_warnings(
+            inputs.path, volumes["foreground"], inputs.scan.field_strength
+        )
     stacked = spec.inputs.slices > 1 or (data and data.values.ndim == 4 and not data.grid)
     return Report(
         metrics,
         {"maps.npz": {name: volume if stacked else volume[0] for name, volume in volumes.items()}},
         drawn,
         tables,
-        diagnosis.warnings + spec.inputs.warnings + [_NO_PULSE] * (spec.lacks_pulse and not spec.simulation),
+        warnings,
         {
             f"{name}.nii.gz": _nifti(spec.inputs, volume)
             for name, volume in volumes.items()
@@ -165,6 +175,15 @@ def _metrics(findings: Findings) -> dict[str, Any]:
             )
     if findings.subspace.fits_b1:
         metrics["b1_fitted"] = True
+    if "b0_hz" in volumes:
+        metrics["b0_estimated"] = True
+    reading = findings.subspace.reading
+    if isinstance(data, Kspace) and data.b0_hz is not None:
+        metrics |= {"b0_sign": reading.b0_sign, "conjugated": reading.conjugated}
+    if lag := reading.lag:
+        metrics |= {"gradient_delays_us": [1e6 * delay for delay in lag.delays], "gradient_gains": lag.gains}
+    if any(data.scan.positions):
+        metrics["slice_positions_mm"] = [round(1e3 * position, 3) + 0.0 for position in data.scan.positions]
     if receiver_turns(data.scan) or data.scan.schedule.phase.any():
         metrics["receiver_phase"] = "follows-rf" if convention.receiver_follows_rf else "fixed"
     if sign_matters(data.scan):

@@ -1,6 +1,6 @@
 """The sections of a reconstruction's spec: its dictionary, known maps, and a simulated scan."""
 
-from typing import Annotated, Any, Self
+from typing import Any, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -8,18 +8,15 @@ from pydantic import Field, model_validator
 from spinsmith_kernels.mrf.recon.field_maps import MAX_OFF_RESONANCE_HZ, check_b0_map, check_b1_map
 from spinsmith_kernels.mrf.recon.reconstruction import MAX_ATOMS
 from spinsmith_kernels.mrf.tissues import MAX_B1, MAX_BOUND_FRACTION, TissueSpace
-from spinsmith_workers.framework.arrays import Array, Holds
 from spinsmith_workers.framework.spec import FieldError, Section
 from spinsmith_workers.kinds.mrf.sections.dictionary import DictionarySpec, ValueRanges, expand
 from spinsmith_workers.kinds.mrf.sections.phantom import PhaseSpec
 from spinsmith_workers.kinds.mrf.sections.schedule import refuse_seconds
+from spinsmith_workers.sections.field_map import Map
 
 MAX_CONDITIONS = 2_000
 MAX_COILS = 128
 _MAX_VALUE = 1e12
-
-MAP_AXES = "slices", "rows", "columns"
-Map = Annotated[Array, Holds(np.float64, axes=(2, 3), finite=False, names=MAP_AXES)]
 
 
 class AtomsSpec(DictionarySpec):

@@ -6,6 +6,7 @@ from pydantic import Field, PrivateAttr, model_validator
 
 from spinsmith_kernels.mrf.recon.options import Method, ReconOptions
 from spinsmith_kernels.mrf.recon.reconstruction import Reconstruction
+from spinsmith_kernels.mrf.recon.slice_by_slice import reconstruction_of
 from spinsmith_workers.framework.spec import FieldError
 from spinsmith_workers.kinds.mrf.recon.fields import DataFields
 from spinsmith_workers.kinds.mrf.recon.inputs import Inputs, resolve
@@ -52,7 +53,8 @@ class ReconstructionSpec(DataFields):
     def _resolve(self) -> Self:
         spec = with_method(self)
         spec._inputs = resolve(spec)
-        steps = spec.reconstruction() if self.rank or "bound_pool" in self.model_fields_set else None
+        may_fail = self.rank or "bound_pool" in self.model_fields_set or spec.inputs.scan.slices
+        steps = spec.reconstruction() if may_fail else None
         if steps and self.rank and self.rank > (most := steps.most_rank):
             raise FieldError("rank", f"is more than the frames, atoms or matrix allow; give at most {most}")
         if self.noise_sd is not None and self.noise is not None:
@@ -71,6 +73,7 @@ class ReconstructionSpec(DataFields):
             self.seed,
             self.bound_pool.build(),
             self.separate_fat,
+            self.fit_gradients,
         )
         data = recording_of(self, self.inputs, self.noise_sd)
-        return Reconstruction(data, self.dictionary.space(self.sequence == "bssfp"), options)
+        return reconstruction_of(data, self.dictionary.space(self.sequence == "bssfp"), options)

@@ -15,7 +15,8 @@ def sequence_export(result: dict[str, Any]) -> Export:
     if spec.get("pulseq"):
         raise ValueError("that job scored a Pulseq file, which needs no export; play the file itself")
     usual = Scanner().model_dump(mode="json")
-    scanner = usual | (spec.get("scanner") or {})
+    # The file does not depend on the gradients' response, whose own files may be gone.
+    scanner = usual | (spec.get("scanner") or {}) | {"girf": None}
     ideal = [each.model_dump() for each in opening(model["initial_mz"], ideal=True)]
     protocol = result["metrics"].get("protocol") or {"excitation": {"shape": "ideal"}, "preparations": ideal}
     columns = {key: {"file": "schedule.csv"} for key in ("flip_deg", "phase_deg", "tr_ms", "te_ms")}

@@ -1,6 +1,6 @@
 """The `pulseq` section: a scan as its own Pulseq file states it."""
 
-from typing import Annotated, Self, cast
+from typing import Annotated, ClassVar, Self, cast
 
 import numpy as np
 from pydantic import Field, PrivateAttr, ValidationInfo, model_validator
@@ -18,7 +18,7 @@ Millimetres = Annotated[float, Field(ge=0.1, le=2000)]
 
 
 class PulseqSpec(Section):
-    """A spoiled single-slice scan as a Pulseq file, which gives its pulses, timing and trajectory."""
+    """A spoiled scan of one or more slices as a Pulseq file, which gives its pulses, timing and trajectory."""
 
     file: str
     """A .seq file of version 1.2 to 1.5."""
@@ -33,9 +33,10 @@ class PulseqSpec(Section):
     slice_thickness_mm: Millimetres | None = None
     """For an excitation without a gradient, where the FOV definition gives none."""
     field_strength_t: float | None = Field(default=None, ge=0.01, le=30)
-    """For frequency offsets that the file states in ppm; 3 if left out."""
+    """For fat, and for offsets in ppm. If left out, 3, unless the scanner or the raw data state another."""
 
     _scan: Scan = PrivateAttr()
+    _may_be_image: ClassVar[bool] = False
 
     @property
     def scan(self) -> Scan:
@@ -69,5 +70,14 @@ class PulseqSpec(Section):
             content = cast(FileSource, info.context)(self.file)
         except ValueError as error:
             raise FieldError("file", str(error)) from None
-        self._scan = reader.read(self.file.rpartition("/")[2], content)
+        self._scan = reader.read(self.file.rpartition("/")[2], content, self._may_be_image)
         return self
+
+
+class PlayedPulseq(PulseqSpec):
+    """The Pulseq file of a scan that was played, which gives its pulses, timing and trajectory."""
+
+    ignore_signature: bool = False
+    """Go on, with a warning, if the raw data name another file than this."""
+
+    _may_be_image: ClassVar[bool] = True

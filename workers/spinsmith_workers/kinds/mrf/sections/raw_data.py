@@ -1,24 +1,22 @@
 """Raw data as a spec's array, and where their samples lie: by the spec, the Pulseq file or the ISMRMRD file."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from spinsmith_kernels.base.arrays import ComplexArray
+from spinsmith_kernels.base.arrays import ComplexArray, FloatArray
+from spinsmith_kernels.mrf.scan.course import Course
 from spinsmith_kernels.mrf.scan.readouts import Readouts
 from spinsmith_kernels.mrf.scan.sampling import ReadoutPath, first_arms
+from spinsmith_kernels.mrf.scan.scan import Scan
 from spinsmith_workers.formats import read_raw_scan
+from spinsmith_workers.formats.raw_scan import RawScan
 from spinsmith_workers.framework.arrays import Array
 from spinsmith_workers.framework.grids import VoxelGrid
 from spinsmith_workers.framework.spec import FieldError, FileSource
 from spinsmith_workers.kinds.mrf.sections.trajectory import TrajectorySpec
-
-if TYPE_CHECKING:
-    from spinsmith_workers.formats.ismrmrd import RawScan
 
 KSPACE_AXES = "slices", "frames", "coils", "samples"
 _EDGE = 0.8, 1.12
@@ -29,13 +27,15 @@ _LEAST_MATRIX = 0.92
 
 @dataclass(frozen=True, eq=False)
 class RawArray(Array):
-    """The k-space of an ISMRMRD file, with all else that the file says."""
+    """The k-space of an ISMRMRD or Siemens file, with all else that the file says."""
 
     raw: RawScan | None = None
 
 
-def raw_array(source: Any, files: FileSource, frames: tuple[int, ...]) -> RawArray | None:
-    """The array that `source` names, if that is the k-space of an ISMRMRD file with one of so many `frames`."""
+def raw_array(
+    source: Any, files: FileSource, frames: tuple[int, ...], readouts: Readouts | None
+) -> RawArray | None:
+    """The array that `source` names, if that is the k-space of a file of raw data with one of so many `frames`."""
     if not isinstance(source, dict) or not {"file"} <= set(source) <= {"file", "key", "scale"}:
         return None
     path, key, scale = source["file"], source.get("key"), source.get("scale", 1)
@@ -44,7 +44,9 @@ def raw_array(source: Any, files: FileSource, frames: tuple[int, ...]) -> RawArr
     # These are never HDF5, and are often large enough that a second reading would be felt.
     if path.endswith((".npy", ".npz", ".cfl")):
         return None
-    raw = read_raw_scan(path.rpartition("/")[2], files(path), key, frames)
+    raw = read_raw_scan(
+        path.rpartition("/")[2], files(path), key, frames, readouts.lengths if readouts else None
+    )
     if raw is None:
         return None
     raw = raw if scale == 1 else raw.scaled(scale)
@@ -70,7 +72,7 @@ def path_of(
     if readouts is not None:
         if given is not None and given.k is None:
             raise FieldError(
-                "trajectory", "cannot be a spiral with pulseq; give a measured k, or leave it out"
+                "trajectory", "cannot be a spiral or spokes with pulseq; give a measured k, or leave it out"
             )
         if raw is None or raw.samples_read == readouts.samples or not (given or raw.k is not None):
             stored = raw.kept if raw and raw.samples_read == readouts.samples else slice(None)
@@ -78,8 +80,9 @@ def path_of(
     times = raw.times if raw else None
     if given is not None:
         own = first_arms(given.build(max(shape)), given.arms)
-        name, k, density = "trajectory.k" if given.k else "trajectory.spiral", own.k, own.weights
-        dwell_us = dwell_us or (given.spiral.dwell_us if given.spiral else None)
+        name = f"trajectory.{'k' if given.k else 'radial' if given.radial else 'spiral'}"
+        k, density, nominal = own.k, own.weights, given.spiral or given.radial
+        dwell_us = dwell_us or (nominal.dwell_us if nominal else None)
     elif raw is not None and raw.k is not None:
         name, k, density = "kspace", _in_cycles_per_pixel(raw, shape), raw.density
     else:
@@ -89,7 +92,8 @@ def path_of(
     if dwell_us:
         times = np.arange(k.shape[1]) * dwell_us / 1e6
     if times is not None and len(times) == k.shape[1]:
-        return ReadoutPath(name, k, density, times - times[np.abs(k[0]).argmin()])
+        course = Course.of_samples(k, dwell_us / 1e6) if dwell_us and given and not given.k else None
+        return ReadoutPath(name, k, density, times - times[np.abs(k[0]).argmin()], course=course)
     return ReadoutPath(name, k, density)
 
 
@@ -131,16 +135,30 @@ def stated_matrix(raw: RawScan | None, readouts: Readouts | None) -> tuple[int, 
     )
 
 
-def scanner_slices(
-    raw: RawScan, shape: tuple[int, int], voxel_mm: tuple[float, float, float]
-) -> list[VoxelGrid]:
-    """Each slice's voxels in the scanner; none unless the readouts state their directions."""
+def slice_places(raw: RawScan, scan: Scan) -> tuple[FloatArray, FloatArray] | None:
+    """Each slice's two axes and normal as rows, and its centre in mm, in the patient's axes; None if not stated.
+
+    A Pulseq file's x, y and z are the directions of read, phase and slice, and count from the console's centre.
+    """
     if raw.directions is None:
-        return []
+        return None
+    played = [each.readouts for each in scan.slices or [scan] if each.readouts]
+    if not played or (len(raw.directions) > 1 and not scan.slices):
+        return raw.directions, raw.centres_mm
+    axes = np.array([each.axes @ raw.directions[0] for each in played])
+    shifts = 1e3 * np.array([each.position for each in played])[:, None] * axes[:, 2]
+    is_own = len(raw.centres_mm) == len(played) and np.ptp(raw.centres_mm, axis=0).any()
+    return axes, (raw.centres_mm.mean(axis=0) - shifts.mean(axis=0) if is_own else raw.centres_mm[0]) + shifts
+
+
+def scanner_slices(
+    places: tuple[FloatArray, FloatArray], shape: tuple[int, int], voxel_mm: tuple[float, float, float]
+) -> list[VoxelGrid]:
+    """The voxels in the scanner of slices at these `slice_places`."""
     grids = []
-    for directions, centre in zip(raw.directions, raw.centres_mm, strict=True):
+    for directions, centre in zip(*places, strict=True):
         steps, affine = directions * np.array(voxel_mm)[:, None], np.eye(4)
         affine[:3, :3], affine[:3, 3] = steps.T, centre - np.array(shape) // 2 @ steps[:2]
-        # ISMRMRD's axes are the patient's left, posterior and superior; NIfTI's first two point the other way.
+        # The patient's axes are left, posterior and superior; NIfTI's first two point the other way.
         grids.append(VoxelGrid((*shape, 1), np.diag([-1.0, -1, 1, 1]) @ affine))
     return grids

@@ -1,4 +1,4 @@
-"""The trajectory of a fingerprinting scan: the user's own, or a spiral."""
+"""The trajectory of a fingerprinting scan: the user's own, a spiral, or spokes."""
 
 import math
 from dataclasses import replace
@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from spinsmith_kernels.base.arrays import ComplexArray, FloatArray
+from spinsmith_kernels.mrf.scan.radial import spokes
 from spinsmith_kernels.mrf.scan.sampling import OwnArms
 from spinsmith_kernels.mrf.scan.spiral import Spiral, golden_step
 from spinsmith_workers.formats.limits import reserve
@@ -58,8 +59,22 @@ class SpiralSpec(Section):
         )
 
 
+class RadialSpec(Section):
+    """Spokes through the centre of k-space in golden-angle order, each with twice the matrix's samples."""
+
+    spokes: int = Field(default=89, ge=2, le=2000)
+    """So many distinct ones. 1.57 times the matrix would sample the edge of k-space fully."""
+    field_of_view_mm: float = Field(default=300, ge=10, le=1000)
+    dwell_us: float = Field(default=5, ge=1, le=50)
+
+    def build(self, matrix: int) -> OwnArms:
+        """For a square image of `matrix` pixels a side."""
+        sizes = self.field_of_view_mm / 1e3, self.dwell_us / 1e6
+        return OwnArms(spokes(self.spokes, matrix), None, matrix, *sizes, "trajectory.radial.dwell_us")
+
+
 class TrajectorySpec(Section):
-    """Your trajectory, or else a spiral. Pulses take the arms in turn, and then start over."""
+    """Your trajectory, spokes, or else a spiral. Pulses take the arms in turn, and then start over."""
 
     rotations: int | None = Field(default=None, ge=1, le=MAX_ARMS)
     """The number of arms to make, if `k` is one arm."""
@@ -72,11 +87,12 @@ class TrajectorySpec(Section):
     density: Annotated[Array, Holds(np.float64, axes=(1, 2), names=AXES[:2])] | None = None
     """Weights for all of `k`, even as one flat list, or for one arm. Computed if left out."""
     spiral: SpiralSpec | None = None
+    radial: RadialSpec | None = None
 
     @model_validator(mode="before")
     @classmethod
     def _spiral_by_default(cls, given: Any) -> Any:
-        if isinstance(given, dict) and given.get("k") is None and given.get("spiral") is None:
+        if isinstance(given, dict) and all(given.get(name) is None for name in ("k", "spiral", "radial")):
             return given | {"spiral": {}}
         return given
 
@@ -110,6 +126,8 @@ class TrajectorySpec(Section):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        if self.radial and (self.k is not None or self.spiral):
+            raise FieldError("radial", "cannot go with k or spiral; keep one of them")
         if self.k is None:
             for name in "density", "rotations", "rotation_deg":
                 if getattr(self, name) is not None:
@@ -128,6 +146,8 @@ class TrajectorySpec(Section):
     @property
     def arms(self) -> int:
         """The number of arms."""
+        if self.radial:
+            return self.radial.spokes
         return len(self.k.values) if self.k is not None else (self.spiral or SpiralSpec()).arms
 
     def build(
@@ -135,7 +155,7 @@ class TrajectorySpec(Section):
     ) -> Spiral | OwnArms:
         """For an image of `matrix` pixels a side. The last two are those of a trajectory of the user's own."""
         if self.k is None:
-            return (self.spiral or SpiralSpec()).build(matrix)
+            return (self.radial or self.spiral or SpiralSpec()).build(matrix)
         k = self.k.values
         weights = None if self.density is None else np.broadcast_to(self.density.values, k.shape)
         return OwnArms(

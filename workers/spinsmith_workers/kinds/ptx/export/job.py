@@ -173,7 +173,7 @@ class PtxExport(ReportOnlyJob[PtxExportSpec]):
     def _simulation(self, check: CheckVoxels, slices: list[PlayedSlice]) -> dict[str, float]:
         """The file's flip angles against the design's, at the middle of each slice."""
         spec, sign = self.spec, self.spec.played_sign
-        taps = spec.scanner.amplifier.model().taps(spec.scanner.gradients.raster)
+        taps = spec.scanner.slice_amplifier.taps(spec.scanner.gradients.raster)
         stride = -(-len(check.drive) * len(slices) // (_MOST_SIMULATED * len(spec.pulses)))
         flips = []
         for index, (position, played) in enumerate(zip(spec.positions, slices, strict=True)):

@@ -86,7 +86,10 @@ class InABody:
             if np.isfinite(widths).any()
             else "are lost"
         )
-        asked, amplifier = math.degrees(target.flip_rad), f"the gradient amplifier ({self.scanner.amplifier})"
+        asked, amplifier = (
+            math.degrees(target.flip_rad),
+            f"the gradient amplifier ({self.scanner.amplifier_text})",
+        )
         worst_flip = flips[np.abs(flips - asked).argmax()]
         sentences = {
             "flip_error": f"The flip angle across a slice's middle is {worst_flip:.4g}° for {asked:.4g}°, off by {{}}",
@@ -155,7 +158,7 @@ class InABody:
             (
                 played,
                 "amplified_b",
-                f"Through the amplifier ({self.scanner.amplifier})",
+                f"Through the amplifier ({self.scanner.amplifier_text})",
                 self.limits.amplifier_ghost,
             ),
         ):

@@ -65,6 +65,12 @@ class PulseDesign(Job[PulseSpec, SearchState, Task, Result]):
             measured = amplifier | {"impulse_response": {"file": "amplifier.npz"}}
             design["scanner"] = spec["scanner"] | {"amplifier": measured}
             files.append("amplifier.npz")
+        if girf := spec.get("scanner", {}).get("girf"):
+            own = {
+                name: {"file": "girf.npz", "key": name} for name, array in girf.items() if array is not None
+            }
+            design["scanner"] = spec["scanner"] | {"girf": own}
+            files.append("girf.npz")
         pulse = {key: {"file": "pulse.npz"} for key in ("rf_ut", "gradient_mt_per_m", "dt_s")}
         return Export(
             {"scanner": {name: spec[name] for name in LIMITS}, "pulse": pulse, "design": design}, files

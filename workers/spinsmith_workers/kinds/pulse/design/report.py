@@ -57,6 +57,8 @@ def build_report(spec: PulseSpec, state: SearchState, lines: list[Line], origin:
     }
     if response := spec.scanner.amplifier.impulse_response:
         data["amplifier.npz"] = {"impulse_response": response.values}
+    if spec.scanner.girf:
+        data["girf.npz"] = spec.scanner.girf.arrays()
     weak = body.weaknesses()
     remarks = [weak.pop("fat")] if "fat" in weak else []
     warnings = advice.warnings(spec, state, pulse, weak, ghosts, [] if failure else relaxed)

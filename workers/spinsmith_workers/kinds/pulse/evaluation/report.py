@@ -163,7 +163,7 @@ def _selective(spec: PulseEvaluationSpec, bands: Bands) -> Report:
         pulse,
         identity,
         spec.scanner.hardware,
-        spec.scanner.amplifier.model(),
+        spec.scanner.slice_amplifier,
         purpose,
         flip,
         centres,

@@ -32,7 +32,7 @@ def _timing(spec: PulseExportSpec) -> Timing:
     pulse, scanner = spec.rastered().pulse(), spec.scanner
     if spec.design:
         return designed_timing(problem_of(spec.design), pulse, math.tau * scanner.gamma)
-    return measured_timing(pulse, scanner.hardware, scanner.amplifier.model(), spec.pulse_type)
+    return measured_timing(pulse, scanner.hardware, scanner.slice_amplifier, spec.pulse_type)
 
 
 def build_report(spec: PulseExportSpec) -> Report:
@@ -79,7 +79,7 @@ def build_report(spec: PulseExportSpec) -> Report:
             )
     if not spec.design:
         return report
-    return _judged(spec, replace(problem_of(spec.design), amplifier=scanner.amplifier.model()), read, report)
+    return _judged(spec, replace(problem_of(spec.design), amplifier=scanner.slice_amplifier), read, report)
 
 
 def _worst(checks: list[list[Check]]) -> list[Check]:

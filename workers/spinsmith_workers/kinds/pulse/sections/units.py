@@ -106,7 +106,7 @@ def problem_of(spec: PulseFields) -> DesignProblem:
         spec.fixed_gradient,
         gamma,
         spec.safeguards.in_si() if spec.safeguards else None,
-        spec.scanner.amplifier.model(),
+        spec.scanner.slice_amplifier,
     )
 
 

@@ -1,0 +1,80 @@
+"""Off-resonance as a spiral's image shows it. It is too rough to correct by, but it checks a map, or tells of a lack.
+
+An object is real, but for a smooth phase. Its fine detail is read later than its coarse shape, so off resonance the two
+differ in phase. Detail has both signs, so that phase is known only once it is doubled.
+"""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import scipy.fft
+from numpy.typing import NDArray
+from scipy.ndimage import binary_erosion, gaussian_filter
+
+from spinsmith_kernels.base.arrays import BoolArray, ComplexArray, FloatArray
+
+_COARSE, _DETAIL, _DETAIL_WIDTH = 0.06, 1 / 3, 0.08
+"""As shares of the readout. Earlier detail has the phase of the fat nearby, and later detail is mostly noise."""
+_WIDTH = 0.024
+"""Of the neighbourhood, as a share of the image: 7 mm in a head."""
+_INSIDE = 0.2
+"""Of a strong voxel's coarse image."""
+_COHERENT = 0.6
+"""Noise and fat stay under this."""
+_CLEARLY_BETTER, _NO_TIE = 0.08, 0.01
+"""In agreement. The field of a head tells its sense by 0.2 or more. In an even field, two senses tie."""
+_RARE = 97
+"""The percentile of the object that stands for its worst part."""
+
+
+@dataclass(frozen=True, eq=False)
+class BlurPhase:
+    """Each voxel's mean of `exp(-4 pi i f delay)` over the detail round it, where it is `inside` the object."""
+
+    turns: ComplexArray
+    inside: BoolArray
+    delay: float
+
+    @classmethod
+    def of(cls, images: NDArray[Any], times: FloatArray) -> Self:
+        """From the `images` (count, rows, columns) of one contrast, and the `time_grid` of their readout."""
+        spectra, share = scipy.fft.fft2(images), np.abs(times - times[0, 0]) / np.ptp(times)
+        coarse = scipy.fft.ifft2(spectra * np.exp(-((share / _COARSE) ** 4)))
+        detail = scipy.fft.ifft2(spectra * np.exp(-(((share - _DETAIL) / _DETAIL_WIDTH) ** 2) / 2))
+        size, width = np.linalg.norm(coarse, axis=0), _WIDTH * max(times.shape)
+        doubled = (np.sum(detail * coarse.conj(), axis=0) / np.where(size > 0, size, 1)) ** 2
+        turns = gaussian_filter(doubled, width) / np.maximum(gaussian_filter(np.abs(doubled), width), 1e-300)
+        inside = binary_erosion(size > _INSIDE * np.percentile(size, 99), iterations=max(round(width), 1))
+        direction = np.sign(times.mean() - times[0, 0])
+        return cls(
+            np.asarray(turns, complex), inside, float(direction * (_DETAIL - _COARSE / 2) * np.ptp(times))
+        )
+
+    def sense(self, hz: FloatArray, may_conjugate: bool) -> tuple[bool, int]:
+        """Whether the samples are the conjugate of those that a map describes, and the factor on that map."""
+        senses = [(turned, sign) for turned in (False, True)[: 1 + may_conjugate] for sign in (1, -1)]
+        found = [(self.conjugated() if turned else self).agreement(sign * hz) for turned, sign in senses]
+        best = int(np.argmax(np.array(found) - _NO_TIE * np.arange(len(found))))
+        is_clear = found[best] > max(found[0] + _CLEARLY_BETTER, self.agreement(0 * hz))
+        return senses[best * is_clear]
+
+    def agreement(self, hz: FloatArray) -> float:
+        """With a map: near 1 if that is the field of a clear image, and less for any other."""
+        fitted = (self.turns * np.exp(4j * np.pi * self.delay * hz))[self.inside]
+        return float(fitted.real.mean()) if fitted.size else 0.0
+
+    def conjugated(self) -> "BlurPhase":
+        """That of the samples' complex conjugate, whose image is turned by half a circle."""
+
+        def turned(image: NDArray[Any]) -> NDArray[Any]:
+            return np.roll(image[::-1, ::-1], 1 - np.array(image.shape) % 2, axis=(0, 1))
+
+        return BlurPhase(turned(self.turns).conj(), turned(self.inside), self.delay)
+
+    @property
+    def worst_hz(self) -> float:
+        """How far the worst part of the object is off resonance, as far as that shows."""
+        turns = self.turns[self.inside]
+        hz = np.angle(turns) * (np.abs(turns) > _COHERENT) / (4 * np.pi * self.delay)
+        return float(np.percentile(np.abs(hz), _RARE)) if hz.size else 0.0
