@@ -51,8 +51,9 @@ def read_pulseq(
     reader = ScanReader(beats, soft_delays or {}, field_of_view, slice_thickness, field_strength)
     with naming_arguments():
         scan = reader.read(Path(path).name, Path(path).read_bytes())
+    found = dict.fromkeys(each for played in (scan, *scan.slices) for each in played.warnings)
     doubts = tuple(
-        as_arguments(each).replace("pulseq.", "").replace("strength_t", "strength") for each in scan.warnings
+        as_arguments(each).replace("pulseq.", "").replace("strength_t", "strength") for each in found
     )
     for doubt in doubts:
         warnings.warn(doubt, stacklevel=2)

@@ -85,6 +85,8 @@ class LinearErrors:
     """Take slopes by central differences, at about twice the work."""
     pool: Mapping[str, ArrayLike] = field(default_factory=dict)
     """Each tissue's bound fraction, and the pool's constants."""
+    admixture: float = 0.0
+    """Each scored voxel holds so much of every tissue that is not scored, which biases its fit."""
 
     @cached_property
     def aliasing(self) -> FloatArray | None:
@@ -142,7 +144,12 @@ class LinearErrors:
         jacobian, covariance = linear_fit(signal, slopes)
         estimators = covariance @ jacobian
         squares = self.noise[tissue] ** 2 * np.diag(covariance)[:2]
-        sources = group[: len(self.truth)]
+        sources, mixed = (
+            group[: len(self.truth)],
+            [at for at in range(len(self.truth)) if at not in self.scored],
+        )
+        biases = self.admixture * (estimators[:2] @ sources[mixed].conj().T).real
+        squares = squares + np.sum(biases**2, axis=1)
         if self.aliasing is not None:
             size = self.aliasing.shape[1] // 2
             folded = fold(sources.T, estimators[:2].T, size // len(sources)).conj()
@@ -153,7 +160,9 @@ class LinearErrors:
             squares = squares + np.sum(parts * pushed, axis=0)
 
         def add(weights: FloatArray, out: NDArray[Any]) -> None:
-            grad = 2 * weights[:, None] * self.noise[tissue] ** 2 * estimators[:2]
+            by_bias = 2 * self.admixture * weights[:, None] * biases
+            grad = 2 * weights[:, None] * self.noise[tissue] ** 2 * estimators[:2] + by_bias @ sources[mixed]
+            out[mixed] += by_bias.T @ estimators[:2]
             if self.aliasing is not None:
                 grad_folded = 2 * weights * (pushed[:size] + 1j * pushed[size:] if phased else pushed)
                 by_arm = grad_folded.reshape(-1, len(sources), 2)

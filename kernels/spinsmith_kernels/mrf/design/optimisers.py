@@ -34,6 +34,9 @@ _EVALUATIONS_PER_CHAIN = 30_000
 """For each pair of chains: with fewer, a chain of 40 variables has no time to cool."""
 _MOVABLE_KNOTS = 11
 """As in the paper."""
+_ADMIXTURE = 0.03
+"""The fluid in a voxel of cortex. A scan tells B1 by large flips, at which fluid is bright. Unless its design counts
+this, T2 reads 5% high there."""
 
 
 def objective_of(plan: Plan, models: list[Model]) -> MatchingObjective | ScanObjective:
@@ -65,6 +68,8 @@ def objective_of(plan: Plan, models: list[Model]) -> MatchingObjective | ScanObj
             worst=problem.worst,
         )
     model, shares = models[0], problem.aliasing_weights or (1.0, 1.0)
+    if problem.unknowns and problem.is_living:
+        errors = replace(errors, admixture=_ADMIXTURE)
     return ScanObjective(
         plan.protocol,
         plan.bounds,

@@ -19,8 +19,10 @@ _MOST_PENALTY = 1.6
 """The factor by which an unknown B1 may raise the noise of T1 and T2. The standard schedule's is over 2."""
 _UNTOLD = 1e3
 """A bound beyond this is set by rounding errors."""
-_WIDTH = 0.01
-"""Of the smoothing, as a share of the image: 3 mm in a head, over which B1 changes by a per cent or two."""
+_WIDTH, _ROUNDS = 0.03, 3
+"""Of the smoothing, as a share of the image: 9 mm in a head. That spans several tissues, whose errors then cancel."""
+_MIXED_T2, _MIXED_WEIGHT = 0.15, 0.1
+"""A voxel with a T2 of over so many seconds mostly mixes tissue with fluid, and reads B1 a few per cent too high."""
 
 
 def encodes_b1(model: SignalModel) -> bool:
@@ -31,18 +33,27 @@ def encodes_b1(model: SignalModel) -> bool:
 
 
 def smooth_b1(table: CoefficientTable, voxels: NDArray[Any], inside: BoolArray) -> FloatArray:
-    """B1 for the `voxels` (count, rank) that are `inside` a slice: their own fits, averaged by their energy."""
-    b1, energy = table.match(voxels).b1, np.linalg.norm(voxels, axis=1).astype(float) ** 2
+    """B1 for the `voxels` (count, rank) that are `inside` a slice: their own fits, averaged by their energy.
+
+    What the mean leaves is averaged again and added, so that the field's peak and its slope at the rim are kept.
+    """
+    own, energy = table.match(voxels), np.linalg.norm(voxels, axis=1).astype(float) ** 2
     # Fluid is bright, but tells B1 no better than tissue does.
-    weights, images = (
-        np.minimum(energy, np.sum(energy**2) / (energy.sum() or 1.0) / 2),
-        np.zeros((2, *inside.shape)),
-    )
-    images[:, inside] = weights * b1, weights
-    total, weight = (gaussian_filter(image, _WIDTH * max(inside.shape))[inside] for image in images)
-    return np.asarray(np.divide(total, weight, out=np.ones(len(b1)), where=weight > 0))
+    weights = np.minimum(energy, np.sum(energy**2) / (energy.sum() or 1.0) / 2)
+    weights *= np.where(own.t2 > _MIXED_T2, _MIXED_WEIGHT, 1)
+
+    def summed(values: FloatArray) -> FloatArray:
+        image = np.zeros(inside.shape)
+        image[inside] = weights * values
+        return np.asarray(gaussian_filter(image, _WIDTH * max(inside.shape))[inside])
+
+    b1 = np.ones(len(voxels))
+    weight = np.maximum(summed(b1), 1e-300)
+    for _ in range(_ROUNDS):
+        b1 = b1 + summed(own.b1 - b1) / weight
+    return b1
 
 
 def b1_voxels(shape: tuple[int, ...]) -> float:
-    """How many voxels `smooth_b1` averages."""
-    return 4 * np.pi * (_WIDTH * max(shape)) ** 2
+    """About how many voxels `smooth_b1` averages."""
+    return 4 * np.pi * (_WIDTH * max(shape)) ** 2 / _ROUNDS

@@ -79,9 +79,8 @@ class Diagnosis:
             self._subspace()
         self.shifts = {} if unmeasured else shifts(findings)
         """How far each wrong assumption would move the maps."""
-        if not self._data.scan.unmodelled:
-            self._pool()
-            self._fat()
+        self._pool()
+        self._fat()
         self._assumed_b1()
         self._shim()
         if isinstance(self._data, Kspace):

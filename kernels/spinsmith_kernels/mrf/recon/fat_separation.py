@@ -27,8 +27,9 @@ from spinsmith_kernels.mrf.signal.detuned import USUAL_FIELDS
 
 _HZ_STEP = 2.0
 """Voxels whose fields agree so well share their matrices. Half of it mimics 0.2% of fat at 3 T."""
-_FIELD_STEPS = 3
-"""Of Gauss and Newton. They suffice for the fields in a head, even with no map to start from."""
+_FALSE_FAT = 0.4, 0.1, 0.0
+"""For each step of Gauss and Newton: the fat that the field's error may still mimic, over the water. At 3 T, 100 Hz
+mimic 0.25. Counted as fat, it would silence the very voxels whose field is wrong."""
 _FIELD_SCALES = (1 / 8, 100.0), (1 / 32, 20.0), (1 / 100, 5.0)
 """Widths as shares of the image, each with the hertz by which the field may differ there from the scale before."""
 _FAT_MISFIT = 0.2
@@ -183,13 +184,14 @@ class _Mixture:
         field, rank = known, self._rank
         # A scan without noise still has the solver's own errors.
         floor = max(noise, 1e-3 * float(np.abs(self._voxels[0]).max())) ** 2
-        for _ in range(_FIELD_STEPS * bool(data.echo_offsets.any() and floor)):
+        for false_fat in _FALSE_FAT * bool(data.echo_offsets.any() and floor):
             weights, pulls = np.empty((2, field.size))
             for chosen, hz, mixing, slope in self._groups(field):
                 inverse, own = np.linalg.pinv(mixing), self._voxels[:, chosen]
                 amounts = inverse @ own
                 across = (slope - mixing @ inverse @ slope) @ amounts
-                variance = floor + np.sum(np.abs(_FAT_MISFIT * amounts[rank:]) ** 2, axis=0)
+                water, fat = (np.linalg.norm(part, axis=0) for part in np.split(amounts, [rank]))
+                variance = floor + (_FAT_MISFIT * np.maximum(fat - false_fat * water, 0)) ** 2
                 weights[chosen] = np.sum(np.abs(across) ** 2, axis=0) / variance
                 pulls[chosen] = np.vecdot(across.T, own.T).real / variance + hz * weights[chosen]
             field = _smooth(known, weights.reshape(data.shape), pulls.reshape(data.shape))

@@ -156,7 +156,7 @@ def reconstruct(
         warnings.warn(doubt, stacklevel=2)
     tell(1.0)
     more = {"coefficients": np.array(images)} | (
-        {"image": plain_images(data, subspace)} if diagnosis.unmeasured else {}
+        {"image": plain_images(data, subspace.reading, subspace.convention)} if diagnosis.unmeasured else {}
     )
     volumes = {"b1": None, "gradient_delays": subspace.reading.lag and subspace.reading.lag.delays} | {
         name: volume if np.ndim(kspace) == 4 or scan.slices else volume[0]

@@ -24,7 +24,9 @@ from spinsmith_kernels.mrf.recon.fat_basis import LEAST_RANK_BESIDE_FAT, fat_row
 from spinsmith_kernels.mrf.recon.fat_separation import separated
 from spinsmith_kernels.mrf.recon.field_maps import b1_axis
 from spinsmith_kernels.mrf.recon.kspace import Kspace
+from spinsmith_kernels.mrf.recon.measurability import by_sampling
 from spinsmith_kernels.mrf.recon.options import DEFAULT_METHOD, ReconOptions, SolverSettings
+from spinsmith_kernels.mrf.recon.plain_image import sharpest_convention
 from spinsmith_kernels.mrf.recon.recording import Recording
 from spinsmith_kernels.mrf.recon.restating import less_fat, sharpened
 from spinsmith_kernels.mrf.recon.simulated_kspace import SimulatedKspace
@@ -38,6 +40,7 @@ from spinsmith_kernels.mrf.recon.solvers import LeastSquares, SolverState
 from spinsmith_kernels.mrf.recon.state import (
     Convergence,
     FinishedSlice,
+    Reading,
     SliceInWork,
     SliceNoise,
     Subspace,
@@ -56,7 +59,12 @@ from spinsmith_kernels.mrf.recon.subspace import (
     widened,
 )
 from spinsmith_kernels.mrf.recon.voxel_fit import VoxelFit
-from spinsmith_kernels.mrf.scan.convention import best_convention, has_real_signals, receiver_phases
+from spinsmith_kernels.mrf.scan.convention import (
+    Convention,
+    best_convention,
+    has_real_signals,
+    receiver_phases,
+)
 from spinsmith_kernels.mrf.scan.framing import Framing
 from spinsmith_kernels.mrf.signal.model import SignalModel
 from spinsmith_kernels.mrf.signal.simulation import RecordedModel, signal_model
@@ -71,6 +79,8 @@ _TOLERABLE_LOSS = 1e-3
 """Lost signal of 3% in amplitude aliases about as much as FLOR removes."""
 _FAT_CHANGE = 0.01
 """At this change in an iteration, fat is first taken out. Waiting longer costs iterations, and changes no map."""
+_IMAGE_ITERATIONS = 30
+"""A scan that reads each part of k-space once has no series to find, and may never settle."""
 _MOST_LAG_RANK = 16
 """The weaker rows of a larger basis tell nothing of the gradients."""
 _NARROWING_VOXELS = 4096
@@ -83,6 +93,11 @@ class Reconstruction:
     """The steps for some `data`. A `space` with no axis of B1 spans their map, or fits B1 if the scan tells it."""
 
     def __init__(self, data: Recording, space: TissueSpace, options: ReconOptions) -> None:
+        self._is_one_image = isinstance(data, Kspace) and bool(
+            by_sampling(data.path.k, data.framing.frames, data.shape)
+        )
+        if self._is_one_image and options.method == DEFAULT_METHOD:
+            options = replace(options, chosen={"max_iterations": _IMAGE_ITERATIONS, **options.chosen})
         self.data, self.options, self.is_series = data, options, not isinstance(data, Kspace)
         self._b1_is_open = "b1" not in space.axes and data.b1_map is None
         if "b1" not in space.axes:
@@ -152,17 +167,7 @@ class Reconstruction:
             like or "b1" in scan.unknowns or encodes_b1(data.recorded(signal_model(scan)))
         )
         space, model = self.space_of(fits_b1), self._tabulated(fits_b1)
-        convention = like.convention if like else data.conventions[0]
-        if not (
-            like or isinstance(data, SimulatedKspace) or has_real_signals(scan) or data.framing.magnitude
-        ):
-            receiver, probes = receiver_phases(scan), data.framing.per_pulse(data.probes(reading))
-            plain, losses = self._basis(
-                RecordedModel(model, convention, receiver, Framing(scan.frames)), space, rng
-            )
-            convention = best_convention(
-                data.conventions, probes, plain[: least_rank(losses, RANK_LOSS)], receiver
-            )
+        convention = like.convention if like else self._convention(reading, model, space, rng)
         model, wide, table = data.recorded(model, convention), None, None
         # The solver's basis knows no fitted pool, which hardly leaves it. So vials lose nothing by the search for one.
         basis, losses = self._basis(model, space, rng)
@@ -326,6 +331,20 @@ class Reconstruction:
         """A settled slice's images (rows, columns, rank), in the unit of the proton density."""
         factor = (work.data.scale * inverse_gain(self.data.gain(work.index, work.data))).astype(np.float32)
         return np.moveaxis(work.iterate.images * factor, 0, -1)
+
+    def _convention(
+        self, reading: Reading, model: SignalModel, space: TissueSpace, rng: np.random.Generator
+    ) -> Convention:
+        data, scan, likeliest = self.data, self.data.scan, self.data.conventions[0]
+        if isinstance(data, SimulatedKspace) or has_real_signals(scan) or data.framing.magnitude:
+            return likeliest
+        if isinstance(data, Kspace) and self._is_one_image:
+            return sharpest_convention(data, reading)
+        receiver, probes = receiver_phases(scan), data.framing.per_pulse(data.probes(reading))
+        plain, losses = self._basis(
+            RecordedModel(model, likeliest, receiver, Framing(scan.frames)), space, rng
+        )
+        return best_convention(data.conventions, probes, plain[: least_rank(losses, RANK_LOSS)], receiver)
 
     def _with_fat_rows(self, subspace: Subspace, water: SignalModel, losses: FloatArray) -> Subspace:
         """If the scan tells fat. What the water's basis leaves out would pass for fat, so that may grow too."""

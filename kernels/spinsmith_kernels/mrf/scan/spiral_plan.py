@@ -25,6 +25,8 @@ _ROUND_OFF_S = 1e-9
 SLICE_WAIT_S = 5.0
 """A slice's pulses saturate its neighbours' edges, and the bound pool of the whole head. Tissue with a T1 of 1.4 s
 has then recovered from 97% of that."""
+LEAST_SLICE_WAIT_S = 0.3
+"""Sooner after a slice, the next one's inversion refocuses what is left of its signal into the new readouts."""
 
 
 def slice_order(positions: Sequence[float]) -> tuple[float, ...]:

@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.optimize import least_squares
 
 from spinsmith_kernels.mrf import Grid, simulate_fisp
 from spinsmith_kernels.mrf.design.bounds import ScheduleBounds, TimedSchedule
@@ -38,6 +39,18 @@ def test_an_unknown_b1_is_one_more_column_of_the_jacobian():
     assert errors_of(errors, schedule)[0] == pytest.approx(expected, rel=5e-3)
 
 
+def test_an_admixture_counts_by_the_bias_that_it_gives_a_fit():
+    schedule, truth = wavy_schedule(), np.array([[0.8, 0.04], [3.0, 1.0]])
+    mixed = np.array([1, 0.002]) @ simulate_fisp(schedule, *truth.T).astype(float)
+
+    def left(x):
+        return x[2] * simulate_fisp(schedule, *(truth[0] * np.exp(x[:2])))[0].astype(float) - mixed
+
+    expected = np.abs(least_squares(left, [0.01, 0.01, 1], diff_step=0.1).x[:2])
+    errors = LinearErrors(truth, (0,), np.zeros(2), central=True, admixture=0.002)
+    assert errors_of(errors, schedule)[0] == pytest.approx(expected, rel=0.05)
+
+
 def test_linearised_aliasing_is_what_matching_every_voxel_gives():
     """The arms are shuffled, so that the object is not averaged over its turns."""
     grid = Grid(np.geomspace(0.5, 2, 200), np.geomspace(0.02, 0.1, 100))
@@ -65,7 +78,14 @@ def test_the_gradient_matches_finite_differences(phased, worst):
         protocol,
         ScheduleBounds(40, (0, 1.3), (-2 * phased, 2 * phased), (0.01, 0.1), 0.002),
         LinearErrors(
-            model.truth, (0, 1), model.noise[:, 0] / 4, conditions, ("b1",) * phased, [model], (0.5, 2)
+            model.truth,
+            (0, 1),
+            model.noise[:, 0] / 4,
+            conditions,
+            ("b1",) * phased,
+            [model],
+            (0.5, 2),
+            admixture=0.05,
         ),
         np.array([[1, 2], [3, 1]]),
         np.array([0, 3]),

@@ -19,10 +19,10 @@ def play(sequence, t1_s, t2_s, places_m, sample=0, hz=0.0):
     weights = tukey(len(places_m), 0.4) / len(places_m)
     now, start, signals = 0.0, 0.0, []
 
-    def until(time, rf_hz=0j):
+    def until(time, rf_hz=0j, frame_hz=0.0):
         nonlocal m, now
         moment = [np.diff(area(np.array([now, time])))[0] for area in areas]
-        along = places_m @ moment - hz * (time - now)
+        along = places_m @ moment - (hz - frame_hz) * (time - now)
         cycles = np.broadcast_arrays(rf_hz.real * (time - now), rf_hz.imag * (time - now), along)
         angle = 2 * np.pi * np.linalg.norm(cycles, axis=0)
         x, y, z = axis = (2 * np.pi * np.array(cycles) / np.maximum(angle, 1e-30))[:, None]
@@ -39,8 +39,11 @@ def play(sequence, t1_s, t2_s, places_m, sample=0, hz=0.0):
             until(start + rf.delay)
             count = round(rf.shape_dur / STEP_S)
             for middle in (np.arange(count) + 0.5) * rf.shape_dur / count:
-                turn = np.exp(1j * (rf.phase_offset + 2 * np.pi * rf.freq_offset * middle))
-                until(now + rf.shape_dur / count, np.interp(middle, rf.t, rf.signal) * turn)
+                field = np.interp(middle, rf.t, rf.signal) * np.exp(1j * rf.phase_offset)
+                until(now + rf.shape_dur / count, field, rf.freq_offset)
+            # The pulse was played in the frame that turns with it, since its offset may be too fast for the steps.
+            turned = (m[0] + 1j * m[1]) * np.exp(2j * np.pi * rf.freq_offset * rf.shape_dur)
+            m[:2] = turned.real, turned.imag
         if (adc := block.adc) is not None:
             until(start + adc.delay + (sample + 0.5) * adc.dwell)
             signals.append((m[0] + 1j * m[1]) @ weights * np.exp(-1j * adc.phase_offset))

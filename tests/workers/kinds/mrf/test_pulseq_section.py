@@ -292,7 +292,7 @@ SLAB = [hard(90), pp.make_trapezoid("x", amplitude=1e5, flat_time=1e-3, rise_tim
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ({"change": second_slice}, "block 5 excites a second slice, 12 mm from block 1's"),
+        ({"change": second_slice}, "has 5 readouts that follow a pulse and encode an image"),
         ({"change": two_bands}, "block 1 excites 2 slices at once"),
         ({"change": partitions}, "block 23 reads another partition than block 3, as in a 3D scan"),
         ({"change": cones}, "block 11 reads along the slice axis"),

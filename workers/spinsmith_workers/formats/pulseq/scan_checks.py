@@ -5,6 +5,7 @@ import numpy as np
 from spinsmith_kernels.base.arrays import IntArray
 from spinsmith_kernels.base.errors import FieldError
 from spinsmith_kernels.mrf.scan.readouts import resolution
+from spinsmith_kernels.mrf.scan.spiral_plan import LEAST_SLICE_WAIT_S
 from spinsmith_workers.formats.pulseq.events import FileBlock
 from spinsmith_workers.formats.pulseq.excited_slice import shape_key, sweep, unmodelled
 from spinsmith_workers.formats.pulseq.played_scan import PlayedScan
@@ -110,9 +111,25 @@ def scan_warnings(scan: PlayedScan, field_of_view: float) -> list[str]:
                 "the gradients in the plane are not rewound as in the others. Echoes then add up differently "
                 "across the image, and T2 is true only near its centre. Rewind each readout."
             )
+    if _refocuses_another_slice(scan):
+        warnings.append(
+            f"A slice is prepared under {LEAST_SLICE_WAIT_S:g} s after another was excited, whose echoes can then "
+            "reach its readouts. T1 and T2 may be a few per cent off."
+        )
     if not scan.receiver[1]:
         warnings.append(
             "The readouts have a frequency offset that is no shift of the field of view. It is taken to "
             "tune the receiver to the water; if it does not, the maps are blurred."
         )
     return warnings
+
+
+def _refocuses_another_slice(scan: PlayedScan) -> bool:
+    """Whether a pulse that selects no slice comes soon after another slice's, and soon before this one's frames."""
+    unselective = [at for at in scan.pulses if len(scan.others) and not any(scan.blocks[at].gradients)]
+    others, frames = scan.starts[scan.others], scan.starts[scan.sorted.frames]
+    return any(
+        np.any((time - LEAST_SLICE_WAIT_S < others) & (others < time))
+        and np.any((time < frames) & (frames < time + LEAST_SLICE_WAIT_S))
+        for time in scan.starts[unselective]
+    )

@@ -116,7 +116,6 @@ class ScanReader:
             return None
         readouts = replace(readouts, thickness=thickness or _USUAL_THICKNESS_M, axes=axes)
         schedule = replace(standard_schedule(frames), phase=np.zeros(frames))
-        warnings.append(f"Only an image was made of the data, since {fault.partition('; ')[0]}.")
         return Scan(schedule, readouts=readouts, warnings=tuple(warnings), unmodelled=fault)
 
     def _readouts(

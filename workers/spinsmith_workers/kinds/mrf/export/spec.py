@@ -6,7 +6,13 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from spinsmith_kernels.mrf.scan.schedule import MAX_PULSES, inverts_itself
-from spinsmith_kernels.mrf.scan.spiral_plan import SLICE_WAIT_S, SpiralPlan, golden_angle_order, slice_order
+from spinsmith_kernels.mrf.scan.spiral_plan import (
+    LEAST_SLICE_WAIT_S,
+    SLICE_WAIT_S,
+    SpiralPlan,
+    golden_angle_order,
+    slice_order,
+)
 from spinsmith_kernels.mrf.scan.spiral_readout import clear_of_bands, plan_readout
 from spinsmith_workers.framework.spec import FieldError
 from spinsmith_workers.kinds.mrf.released import ExportSpelling
@@ -149,6 +155,11 @@ class SequenceExportSpec(ExportSpelling):
             gap := np.diff(np.sort(self.slice_positions_mm)).min(initial=np.inf)
         ) < self.excitation.slice_thickness_mm:
             found.append(f"Slices that are {gap:g} mm apart overlap, so each shows part of the other.")
+        if len(self.slice_positions_mm) > 1 and self.slice_wait_ms < 1e3 * LEAST_SLICE_WAIT_S:
+            found.append(
+                "So soon after a slice, its echoes reach the next one's readouts, and move T1 and T2 by a few per "
+                f"cent. Raise slice_wait_ms to {1e3 * LEAST_SLICE_WAIT_S:g} or more."
+            )
         if any(map(opens, self._played(stated).preparations or ())) and inverts_itself(
             self.schedule.build(self.te_ms)
         ):

@@ -29,7 +29,8 @@ def maps_picture(volumes: Volumes) -> Picture:
 def image_picture(images: Float32Array) -> Picture:
     """The plain image of a scan that cannot measure T1 and T2."""
     panels = MapPanels(2, images.shape)
-    panels.add("Image", images, "gray", Normalize(0, float(np.percentile(images, 99.5)) or 1.0), "max")
+    shown = images / (np.percentile(images, 99.5) or 1.0)
+    panels.add("Magnitude, over that of its bright parts", shown, "gray", Normalize(0, 1), "max")
     caption = (
         "All readouts together, with no signal model; the first image axis runs down. If the object is sharp here "
         "and has its true shape, the data and the trajectory were read rightly."

@@ -10,6 +10,7 @@ import numpy as np
 
 from spinsmith_kernels.mrf.recon.compressed_dictionary import AtomBlock, block_runs
 from spinsmith_kernels.mrf.recon.findings import Findings
+from spinsmith_kernels.mrf.recon.kspace import Kspace
 from spinsmith_kernels.mrf.recon.reconstruction import Reconstruction
 from spinsmith_kernels.mrf.recon.solvers import SolverState
 from spinsmith_kernels.mrf.recon.state import FinishedSlice, SliceInWork, Subspace, VoxelMaps
@@ -131,6 +132,8 @@ class MrfReconstruction(Job[ReconstructionSpec, ReconstructionState, ReconStep, 
 
     def tasks(self, state: ReconstructionState) -> list[ReconStep]:
         subspace, slices = state.subspace, self.spec.inputs.slices
+        if self.spec.inputs.scan.unmodelled:
+            return []
         if subspace is None:
             return [ReconStep("find_subspace", (), is_random=True)]
         begun, costs = len(state.working) + len(state.finished), Costs(self.steps, len(subspace.basis))
@@ -197,8 +200,11 @@ class MrfReconstruction(Job[ReconstructionSpec, ReconstructionState, ReconStep, 
         ]
 
     def report(self, state: ReconstructionState) -> Report:
-        from spinsmith_workers.kinds.mrf.recon.report import reconstruction_report
+        from spinsmith_workers.kinds.mrf.recon.report import image_report, reconstruction_report
 
+        if self.spec.inputs.scan.unmodelled:
+            assert isinstance(self.steps.data, Kspace)
+            return image_report(self.spec, self.steps.data)
         assert state.subspace is not None
         return reconstruction_report(self.spec, Findings(self.steps, state.subspace, state.finished))
 

@@ -74,7 +74,7 @@ def reconstruction_report(spec: ReconstructionSpec, findings: Findings) -> Repor
     if {*TIMES} <= {*findings.fitted}:
         drawn.insert(1, figures.deviations_picture(shown))
     if diagnosis.unmeasured and isinstance(recording, Kspace):
-        volumes["image"] = plain_images(recording, findings.subspace)
+        volumes["image"] = plain_images(recording, findings.subspace.reading, findings.subspace.convention)
         drawn.insert(0, figures.image_picture(volumes["image"]))
     metrics = _metrics(findings)
     tables = [Table("Voxels at the dictionary's edge", ["Edge", "Voxels"], counts)]
@@ -143,6 +143,23 @@ def reconstruction_report(spec: ReconstructionSpec, findings: Findings) -> Repor
             if volume.dtype != bool
         },
         remarks=remarks,
+    )
+
+
+def image_report(spec: ReconstructionSpec, data: Kspace) -> Report:
+    """The report of a scan that no signal model holds for, and that could not measure T1 or T2 anyway."""
+    images, inputs = plain_images(data, data.reading(), data.conventions[0]), spec.inputs
+    warning = (
+        "This sequence cannot measure T1 and T2, since it does not return to the centre of k-space as the signal "
+        "changes. So only a plain image was made of the data."
+    )
+    return Report(
+        {},
+        {"maps.npz": {"image": images if inputs.slices > 1 else images[0]}},
+        [figures.image_picture(images)],
+        [],
+        [warning, *inputs.scan.warnings, *inputs.warnings],
+        {"image.nii.gz": _nifti(inputs, images)},
     )
 
 
