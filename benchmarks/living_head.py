@@ -2,8 +2,8 @@
 
 usage: python benchmarks/living_head.py [TABLE] [--keep FOLDER]     (ten minutes for each table)
 
-TABLE is `schedules`, `people`, `knee`, `shim` or `dictionary`. With --keep, designs and scans that are in the folder
-are used again.
+TABLE is `schedules`, `people`, `corrections`, `knee`, `shim` or `dictionary`. With --keep, designs and scans that are
+in the folder are used again.
 """
 
 import argparse
@@ -35,8 +35,10 @@ from spinsmith_workers import registry
 from spinsmith_workers.inline import run_inline
 from timing import cpu_seconds, print_table
 
-EVEN, UNEVEN = "fat,b1,b0,gradients", "gradients"
+EVEN, UNEVEN, ALL = "fat,b1,b0,gradients", "gradients", ""
 """The effects that a scan is without."""
+DEFAULT = design(bound_pool={}, unknowns=["b1"])
+MAPS = "b1_map", "b0_hz"
 PEOPLE = (0, "axial"), (1, "coronal"), (2, "sagittal"), (3, "axial")
 
 
@@ -56,26 +58,34 @@ def reconstructed(spec: dict[str, Any], maps: Path) -> dict[str, Any]:
     return {"seconds": time.process_time(), "megabytes": megabytes, "warnings": len(warnings)}
 
 
-def mapped(folder: Path, scan: Path, has_fields: bool, **settings: Any) -> dict[str, Any]:
+def mapped(folder: Path, scan: Path, given: tuple[str, ...], **settings: Any) -> dict[str, Any]:
     """Write a scan's maps into the folder of its export."""
     spec = {
         "kind": "mrf-reconstruction",
         "pulseq": {"file": str(folder / "export/sequence.seq")},
         "matrix": 256,
     }
-    spec |= {key: {"file": str(scan), "key": key} for key in ("kspace", *("b1_map", "b0_hz") * has_fields)}
+    spec |= {key: {"file": str(scan), "key": key} for key in ("kspace", *given)}
+    if "girf" in spec:
+        spec["girf"] = {"response": spec["girf"], "time_us": spec["girf"] | {"key": "girf_time_us"}}
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         return pool.apply(reconstructed, (spec | settings, folder / "maps.npz"))
 
 
-def scores(folder: Path, without: str, seed: int = 0, view: str = "axial", **settings: Any) -> dict[str, Any]:
+def scores(
+    folder: Path,
+    without: str,
+    given: tuple[str, ...] = (),
+    seed: int = 0,
+    view: str = "axial",
+    **settings: Any,
+) -> dict[str, Any]:
     """The referee's, and the share of pure voxels whose true T1 and T2 lie within two stated deviations."""
     sequence, scan = folder / "export/sequence.seq", folder / f"head_{without}_{seed}_{view}.npz"
     if not scan.exists():
-        reference.referee(
-            "play_head.py", sequence, scan, "--without", without, "--seed", seed, "--view", view
-        )
-    found = mapped(folder, scan, without != EVEN, **settings)
+        effects = ["--without", without] * bool(without)
+        reference.referee("play_head.py", sequence, scan, *effects, "--seed", seed, "--view", view)
+    found = mapped(folder, scan, given, **settings)
     truth, maps = np.load(scan), np.load(folder / "maps.npz")
     pure = [gaussian_filter(part / 255, 0.5) > 0.93 for part in truth["fractions"][:2]]
     for column, name in enumerate(("t1", "t2")):
@@ -90,8 +100,9 @@ def scores(folder: Path, without: str, seed: int = 0, view: str = "axial", **set
 def schedules(root: Path) -> None:
     power = exported(root / "standard", STANDARD)["b1_rms_ut"]
     specs = {
-        "Default design": ("design", design(bound_pool={})),
-        "Design at the standard's power": ("gentle", design(bound_pool={}, max_b1_rms_ut=round(power, 2))),
+        "Default design": ("default", DEFAULT),
+        "Design with `unknowns: []`": ("mapped", design(bound_pool={})),
+        "That at the standard's power": ("gentle", design(bound_pool={}, max_b1_rms_ut=round(power, 2))),
         "Standard schedule": ("standard", STANDARD),
         "Jiang et al.": ("jiang", published("jiang")),
         "Cao et al.": ("cao", published("cao")),
@@ -99,17 +110,46 @@ def schedules(root: Path) -> None:
     rows = []
     for title, (name, spec) in specs.items():
         rms = exported(root / name, spec)["b1_rms_ut"]
-        found, plain = scores(root / name, UNEVEN), scores(root / name, UNEVEN, bound_pool={"fraction": 0})
-        rows.append([title, f"{rms:.2f}", pair(found), found["worst_bias"], pair(plain)])
-    print_table(["Schedule", "RMS B1 (µT)", "T1 / T2", "Worst bias (%)", "T1 / T2 with one pool"], rows)
+        found = [scores(root / name, ALL, given) for given in ((), (*MAPS, "girf"))]
+        rows.append(
+            [title, f"{rms:.2f}", *(cell for each in found for cell in (pair(each), each["worst_bias"]))]
+        )
+    columns = (
+        "T1 / T2 from the scan alone",
+        "Worst bias (%)",
+        "T1 / T2 with both maps and `girf`",
+        "Worst bias (%)",
+    )
+    print_table(["Schedule", "RMS B1 (µT)", *columns], rows)
+
+
+def corrections(root: Path) -> None:
+    exported(root / "default", DEFAULT)
+    flat, fixed = {"b0_hz": np.zeros((256, 256)).tolist()}, {"fit_gradients": False}
+    steps: dict[str, tuple[tuple[str, ...], dict[str, Any]]] = {
+        "One pool, and nothing corrected": (
+            (),
+            flat | fixed | {"dictionary": {"b1": [1]}, "bound_pool": {"fraction": 0}},
+        ),
+        "The bound pool": ((), flat | fixed | {"dictionary": {"b1": [1]}}),
+        "And B1 fitted": ((), flat | fixed),
+        "And B0 estimated": ((), fixed),
+        "And the lag fitted, which is the default": ((), {}),
+        "With `girf`": (("girf",), {}),
+    }
+    rows = []
+    for title, (given, settings) in steps.items():
+        found = scores(root / "default", ALL, given, **settings)
+        rows.append([title, pair(found), found["worst_bias"], found["turn_deg"], found["stretch_percent"]])
+    print_table(["Reconstruction", "T1 / T2", "Worst bias (%)", "Turn (°)", "Stretch (%)"], rows)
 
 
 def people(root: Path) -> None:
     rows = []
-    for name, spec, without in ("standard", STANDARD, EVEN), ("design", design(bound_pool={}), UNEVEN):
+    for name, spec, without in ("standard", STANDARD, EVEN), ("default", DEFAULT, ALL):
         exported(root / name, spec)
         for seed, view in PEOPLE:
-            found = scores(root / name, without, seed, view)
+            found = scores(root / name, without, (), seed, view)
             errors = (
                 pair(found),
                 found["worst_bias"],
@@ -148,7 +188,7 @@ def knee(root: Path) -> None:
             files = virtual_knee.__file__, folder / "export/sequence.seq", scan
             subprocess.run([sys.executable, *files, "--without", UNEVEN], check=True)
         warnings, truth, maps = (
-            mapped(folder, scan, True)["warnings"],
+            mapped(folder, scan, MAPS)["warnings"],
             np.load(scan),
             np.load(folder / "maps.npz"),
         )
@@ -167,7 +207,7 @@ def knee(root: Path) -> None:
 
 def shim(root: Path) -> None:
     specs = {
-        "Default design": ("design", design(bound_pool={})),
+        "Default design": ("default", DEFAULT),
         "Design with `vary_tr: true`": ("varied", design(bound_pool={}, vary_tr=True)),
         "Standard schedule": ("standard", STANDARD),
     }
@@ -208,7 +248,7 @@ def dictionary(root: Path) -> None:
 
 def main() -> None:
     """Print one table."""
-    tables = {table.__name__: table for table in (schedules, people, knee, shim, dictionary)}
+    tables = {table.__name__: table for table in (schedules, people, corrections, knee, shim, dictionary)}
     parser = argparse.ArgumentParser(usage=__doc__)
     parser.add_argument("table", nargs="?", default="schedules", choices=tables)
     parser.add_argument("--keep", type=Path)

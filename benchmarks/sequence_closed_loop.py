@@ -27,9 +27,9 @@ STANDARD = {"kind": "sequence-export"}
 
 
 def design(**fields: Any) -> dict[str, Any]:
-    """For the virtual scanner's phantoms, which have no bound pool."""
+    """For the virtual scanner's phantoms, which have no bound pool, and whose map of B1 is given."""
     usual = {"max_duration_s": SECONDS, "bound_pool": {"fraction": 0}, "closed_loop": {"enabled": False}}
-    return {"kind": "sequence-design"} | usual | fields
+    return {"kind": "sequence-design", "unknowns": []} | usual | fields
 
 
 def published(name: str) -> dict[str, Any]:

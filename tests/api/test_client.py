@@ -49,7 +49,7 @@ def test_paths_start_from_the_spec_and_outputs_read_back_as_inputs(live, tmp_pat
     [
         ({"round": 3}, "round", "did you mean 'rounds'"),
         ({"data": {"file": "nowhere.mat"}}, "data.file", "does not exist"),
-        ({"data": {"file": "."}}, "data.file", "is not a file"),
+        ({"data": {"file": "."}}, "data.file", "holds no DICOM image; give a file"),
         ({"data": np.array([1, np.nan])}, "data", "NaN"),
         ({"offset": float("inf")}, "offset", "finite"),
         ({"data": {1, 2}}, "data", "is a set"),

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from spinsmith_kernels.base.constants import GAMMA_HZ_PER_T
-from spinsmith_workers.formats.pulseq.excited_slice import excited_slice
+from spinsmith_workers.formats.pulseq.excited_slice import excited_slices
 from spinsmith_workers.formats.pulseq.parser import parse_pulseq
 from spinsmith_workers.inline import local_job
 from spinsmith_workers.registry import migrated_spec
@@ -157,7 +157,7 @@ def test_a_fingerprinting_slice_is_at_the_centre_and_is_read_where_a_frequency_o
     moved = re.sub(rb"(?m) 0 0 e$", f" {hertz} 0 e".encode(), content)
     assert slices_mm(next(File(signed(moved)).pulses())) == pytest.approx([20], abs=0.2)
     blocks = [block for block in parse_pulseq("moved.seq", moved).blocks if block.rf]
-    assert excited_slice(blocks, 0.0).position == pytest.approx(20e-3)
+    assert excited_slices(blocks, 0.0)[0][0].position == pytest.approx(20e-3)
 
 
 def test_the_reported_slice_off_centre(reference_dir):

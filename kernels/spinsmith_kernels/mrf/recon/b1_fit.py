@@ -19,9 +19,9 @@ _MOST_PENALTY = 1.6
 """The factor by which an unknown B1 may raise the noise of T1 and T2. The standard schedule's is over 2."""
 _UNTOLD = 1e3
 """A bound beyond this is set by rounding errors."""
-_WIDTH, _ROUNDS = 0.03, 3
-"""Of the smoothing, as a share of the image: 9 mm in a head. That spans several tissues, whose errors then cancel."""
-_MIXED_T2, _MIXED_WEIGHT = 0.15, 0.1
+_WIDTH, _ROUNDS = 0.05, 4
+"""Of the smoothing, as a share of the image: 15 mm in a head. That spans several tissues, whose errors then cancel."""
+_MIXED_T2, _MIXED_WEIGHT = 0.15, 0.5
 """A voxel with a T2 of over so many seconds mostly mixes tissue with fluid, and reads B1 a few per cent too high."""
 
 

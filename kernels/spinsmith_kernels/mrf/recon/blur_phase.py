@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
-from scipy.ndimage import binary_erosion, gaussian_filter
+from scipy.ndimage import binary_fill_holes, distance_transform_edt, gaussian_filter
 
 from spinsmith_kernels.base.arrays import BoolArray, ComplexArray, FloatArray
 
@@ -20,10 +20,14 @@ _WIDTH = 0.024
 """Of the neighbourhood, as a share of the image: 7 mm in a head."""
 _INSIDE = 0.2
 """Of a strong voxel's coarse image."""
+_RIM, _LEAST_DEEP = 0.08, 0.2
+"""Fat under the skin is smeared over this share of the image. It is left out, if that leaves so much of the object."""
+LEAST_SIDE = 64
+"""In a coarser image, all detail is within the smear of some fat."""
 _COHERENT = 0.6
 """Noise and fat stay under this."""
-_CLEARLY_BETTER, _NO_TIE = 0.08, 0.01
-"""In agreement. The field of a head tells its sense by 0.2 or more. In an even field, two senses tie."""
+_LEAST_AGREEMENT, _CLEARLY_BETTER, _NO_TIE = 0.3, 0.15, 0.01
+"""Where aliasing hides the detail, no sense agrees so well, and any may seem best. In an even field, two tie."""
 _RARE = 97
 """The percentile of the object that stands for its worst part."""
 
@@ -45,7 +49,11 @@ class BlurPhase:
         size, width = np.linalg.norm(coarse, axis=0), _WIDTH * max(times.shape)
         doubled = (np.sum(detail * coarse.conj(), axis=0) / np.where(size > 0, size, 1)) ** 2
         turns = gaussian_filter(doubled, width) / np.maximum(gaussian_filter(np.abs(doubled), width), 1e-300)
-        inside = binary_erosion(size > _INSIDE * np.percentile(size, 99), iterations=max(round(width), 1))
+        inside = size > _INSIDE * np.percentile(size, 99)
+        deep = inside & (
+            distance_transform_edt(np.pad(binary_fill_holes(inside), 1))[1:-1, 1:-1] > _RIM * max(size.shape)
+        )
+        inside = deep if deep.sum() > _LEAST_DEEP * inside.sum() else inside
         direction = np.sign(times.mean() - times[0, 0])
         return cls(
             np.asarray(turns, complex), inside, float(direction * (_DETAIL - _COARSE / 2) * np.ptp(times))
@@ -56,7 +64,7 @@ class BlurPhase:
         senses = [(turned, sign) for turned in (False, True)[: 1 + may_conjugate] for sign in (1, -1)]
         found = [(self.conjugated() if turned else self).agreement(sign * hz) for turned, sign in senses]
         best = int(np.argmax(np.array(found) - _NO_TIE * np.arange(len(found))))
-        is_clear = found[best] > max(found[0] + _CLEARLY_BETTER, self.agreement(0 * hz))
+        is_clear = found[best] > max(found[0] + _CLEARLY_BETTER, self.agreement(0 * hz), _LEAST_AGREEMENT)
         return senses[best * is_clear]
 
     def agreement(self, hz: FloatArray) -> float:

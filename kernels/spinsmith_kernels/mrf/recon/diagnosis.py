@@ -134,7 +134,7 @@ class Diagnosis:
             f"Part of the object is still blurred as by a field of about {round(hz, -1):.0f} Hz, or more. "
         )
         if data.b0_hz is not None:
-            self.warnings.append(f"{found}Check the unit and the place of b0_hz.")
+            self.warnings.append(f"{found}Check the sign, the unit and the place of b0_hz.")
         elif "b0_hz" in findings.volumes:
             self.warnings.append(f"{found}The estimate of B0 does not hold there; give a measured b0_hz.")
         else:

@@ -1,12 +1,11 @@
 """How sharp an image a scan's samples make. It tells, with no signal model, which reading of them is right."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from spinsmith_kernels.base.arrays import Complex64Array, FloatArray
+from spinsmith_kernels.base.arrays import FloatArray
 from spinsmith_kernels.mrf.recon.encoding import Encoding
 from spinsmith_kernels.mrf.scan.nufft import ROUGH_TOLERANCE
 from spinsmith_kernels.mrf.scan.sampling import Sampling
@@ -25,14 +24,3 @@ def focus(samples: NDArray[Any], sampling: Sampling, weights: FloatArray, shape:
         aligned = coil / scale * (coil[frames, centre, None] / scale).conj()
         energy += np.abs(encoding.adjoint(aligned, ROUGH_TOLERANCE)[0]).astype(float) ** 2
     return float(energy.sum() / (np.sqrt(energy).sum() or 1.0))
-
-
-def strongest_contrast(
-    samples: NDArray[Any], sampling: Sampling, weights: FloatArray, shape: tuple[int, int]
-) -> Complex64Array:
-    """Each coil's image of the time course that is strongest at the centre of k-space."""
-    frames, centre = np.arange(len(samples)), np.abs(sampling.k).argmin(axis=1)[sampling.arm]
-    courses = np.linalg.svd(samples[frames, :, centre].T, full_matrices=False)[2]
-    balanced = Encoding(sampling, weights, courses, shape).balanced()
-    first = replace(balanced, basis=balanced.basis[:1])
-    return np.array([first.adjoint(coil, ROUGH_TOLERANCE)[0] for coil in samples.swapaxes(0, 1)])

@@ -12,12 +12,12 @@ from numpy.typing import NDArray
 from spinsmith_kernels.base.arrays import BoolArray, Complex64Array, ComplexArray, Float32Array, FloatArray
 from spinsmith_kernels.base.errors import FieldError
 from spinsmith_kernels.hardware.gradient_response import GradientResponse
-from spinsmith_kernels.mrf.recon.blur_phase import BlurPhase
+from spinsmith_kernels.mrf.recon.blur_phase import LEAST_SIDE, BlurPhase
 from spinsmith_kernels.mrf.recon.calibration import Gridded, grid_slice, inverse_gain, peak
 from spinsmith_kernels.mrf.recon.coils import normalised, ring_of_coils, virtual_coils
 from spinsmith_kernels.mrf.recon.encoding import Encoding, Operator
 from spinsmith_kernels.mrf.recon.field_maps import usable_b0
-from spinsmith_kernels.mrf.recon.focus import focus, strongest_contrast
+from spinsmith_kernels.mrf.recon.focus import focus
 from spinsmith_kernels.mrf.recon.gradient_fit import fitted_lag
 from spinsmith_kernels.mrf.recon.noise import covariance_of, estimate_covariance
 from spinsmith_kernels.mrf.recon.off_resonance import OffResonance
@@ -27,6 +27,7 @@ from spinsmith_kernels.mrf.recon.simulation import coil_samples
 from spinsmith_kernels.mrf.recon.spiral_blur import SpiralBlur, time_grid
 from spinsmith_kernels.mrf.recon.state import Reading, Residual, SliceInWork, Subspace, VoxelMaps
 from spinsmith_kernels.mrf.scan.course import Course, Lag
+from spinsmith_kernels.mrf.scan.nufft import ROUGH_TOLERANCE
 from spinsmith_kernels.mrf.scan.readouts import Modulation, Readouts
 from spinsmith_kernels.mrf.scan.sampling import ReadoutPath, Sampling
 from spinsmith_kernels.mrf.signal.model import SignalModel
@@ -119,15 +120,7 @@ class Kspace(Recording):
         return [Reading(mirrored=True)] * bool(self.backwards and self.path.recorded is None) + [Reading()]
 
     def reading(self) -> Reading:
-        if self.samples is None:
-            return self.readings[0]
-        reading = self._sharpest() if len(self.readings) > 1 else self.readings[0]
-        if self.b0_hz is None or (times := self.time_grid(_USUAL_HZ)) is None:
-            return reading
-        b0 = usable_b0(slice_of(self.b0_hz, self._strongest))
-        images = strongest_contrast(self._virtual(reading)[0], self.sampling, self._plain_weights, self.shape)
-        conjugated, sign = BlurPhase.of(images, times).sense(b0, may_conjugate=self.coil_maps is None)
-        return replace(reading, conjugated=conjugated, b0_sign=sign)
+        return self._sharpest() if len(self.readings) > 1 and self.samples is not None else self.readings[0]
 
     def with_lag(self, reading: Reading, basis: NDArray[Any]) -> Reading:
         if self.samples is None or self.path.course is None or self.path.times is None:
@@ -135,6 +128,19 @@ class Kspace(Recording):
         scan = self.sampling, self._course, self._plain_weights, basis, self.shape, self.path.times
         samples, noise = self._virtual(reading)
         return replace(reading, lag=fitted_lag(samples, noise, *scan))
+
+    def with_sense(self, subspace: Subspace) -> Reading:
+        reading, times = subspace.reading, self._blur_times
+        if self.samples is None or self.b0_hz is None or times is None or subspace.weights is None:
+            return reading
+        whole = Encoding(
+            self.played(reading), subspace.weights.astype(float), subspace.basis, self.shape
+        ).balanced()
+        first, coils = replace(whole, basis=whole.basis[:1]), self._virtual(reading)[0].swapaxes(0, 1)
+        blur = BlurPhase.of(np.array([first.adjoint(coil, ROUGH_TOLERANCE)[0] for coil in coils]), times)
+        b0 = usable_b0(slice_of(self.b0_hz, self._strongest))
+        conjugated, sign = blur.sense(b0, may_conjugate=self.coil_maps is None)
+        return replace(reading, conjugated=conjugated, b0_sign=sign)
 
     def b0(self, index: int, reading: Reading) -> FloatArray | None:
         """A slice's given map of B0, in the sense of the samples and without holes."""
@@ -147,7 +153,7 @@ class Kspace(Recording):
         )
 
     def blur_hz(self, images: NDArray[Any]) -> float:
-        times = self.time_grid(_USUAL_HZ)
+        times = self._blur_times
         return 0.0 if times is None else BlurPhase.of(images[:1], times).worst_hz
 
     def estimated_blur(self, hz: NDArray[Any]) -> SpiralBlur | None:
@@ -238,8 +244,11 @@ class Kspace(Recording):
             images = blur.forward(images) if blur else images
             wide = replace(encoding, basis=mixing @ basis)
             modelled = (wide.forward(images * coil.astype(np.complex64), _RESIDUAL_ACCURACY) for coil in seen)
-        unexplained = sum(energy(a - b) for a, b in zip(coils, modelled, strict=True))
-        return Residual(whole, unexplained, coils.size)
+        left = (a - b for a, b in zip(coils, modelled, strict=True))
+        unexplained, weighted = np.sum(
+            [(energy(each), encoding.energy(each)) for each in left], axis=0
+        ).tolist()
+        return Residual(whole, unexplained, coils.size, weighted=weighted)
 
     def sensitivities(self, index: int) -> Complex64Array:
         """The maps (coils, rows, columns) that were given; without any, those of a ring of loops."""
@@ -273,6 +282,10 @@ class Kspace(Recording):
             return self.sampling.weights(self.path.density)
         except ValueError as error:
             raise FieldError(self.path.field, f"{error}; give a 2D trajectory") from None
+
+    @property
+    def _blur_times(self) -> FloatArray | None:
+        return self.time_grid(_USUAL_HZ) if min(self.shape) >= LEAST_SIDE else None
 
     @cached_property
     def _course(self) -> Course:

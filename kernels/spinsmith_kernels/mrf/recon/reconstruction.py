@@ -32,6 +32,7 @@ from spinsmith_kernels.mrf.recon.restating import less_fat, sharpened
 from spinsmith_kernels.mrf.recon.simulated_kspace import SimulatedKspace
 from spinsmith_kernels.mrf.recon.slice_fit import (
     FITTED_FRACTIONS,
+    LEAST_FRACTION,
     ONE_POOL,
     PoolUse,
     separates_pool,
@@ -157,40 +158,12 @@ class Reconstruction:
 
         What was told of the scanner for another slice of the scan may be taken over, from a subspace to be `like`.
         """
-        data, scan, rank = self.data, self.data.scan, self.options.rank
-        reading = like.reading if like else data.reading()
-        # B1 and the slice's profile have like effects, so only a scan whose pulse is known can tell B1.
-        fits_b1 = (
-            like.fits_b1 if like else self._b1_is_open and self.is_continuous and scan.timeline is not None
-        )
-        fits_b1 = fits_b1 and bool(
-            like or "b1" in scan.unknowns or encodes_b1(data.recorded(signal_model(scan)))
-        )
-        space, model = self.space_of(fits_b1), self._tabulated(fits_b1)
-        convention = like.convention if like else self._convention(reading, model, space, rng)
-        model, wide, table = data.recorded(model, convention), None, None
-        # The solver's basis knows no fitted pool, which hardly leaves it. So vials lose nothing by the search for one.
-        basis, losses = self._basis(model, space, rng)
-        pool: PoolUse = "given" if "bound_fraction" in space.axes else "none"
-        if self.is_continuous:
-            wide = basis = np.ascontiguousarray(basis[: max(wide_rank(losses), rank or 0)])
-            if self.fits_pool:
-                wide = basis = widened(
-                    basis, model, self._pooled(space), np.random.default_rng(self.options.seed)
-                )
-                separates = separates_pool(data.recorded(signal_model(scan)), ("b1",) * fits_b1)
-                pool = "fitted" if separates else "typical"
-            # A series needs no solver, so a high rank costs it little.
-            rank = rank or (solver_rank(losses, data.visits) if isinstance(data, Kspace) else len(wide))
-            table = CoefficientTable.of(model, self._pooled(space), wide)
-        rank = rank or least_rank(losses, _ATOMS_LOSS)
-        basis, loss = np.ascontiguousarray(basis[:rank]), float(losses[:rank][-1])
-        subspace = Subspace(basis, loss, convention, None, 1.0, wide, table, fits_b1, reading, pool)
-        if self.options.separate_fat and self.is_continuous and scan.has_real_pulses:
-            subspace = self._with_fat_rows(subspace, model, losses)
-        if self.options.fit_gradients and not like:
-            reading = data.with_lag(reading, subspace.with_fat().basis[:_MOST_LAG_RANK])
-        subspace = replace(subspace, reading=reading, weights=data.weights(reading))
+        data, subspace = self.data, self._subspace(like.reading if like else self.data.reading(), rng, like)
+        if like is None:
+            reading = data.with_sense(subspace.with_fat())
+            if reading.conjugated:  # That turns the RF phases round too.
+                subspace = self._subspace(replace(reading, lag=None), rng, None)
+            subspace = replace(subspace, reading=replace(reading, lag=subspace.reading.lag))
         if not self.iterates or self._blurs or self.narrows(subspace):
             return subspace
         return replace(subspace, norm=data.norm(0, subspace.with_fat(), rng))
@@ -294,8 +267,8 @@ class Reconstruction:
         plain = replace(subspace, table=subspace.table.at("bound_fraction", 0.0), pool="unclear")
         other = fitted(plain)
         two, one = (
-            self.data.residual(work, each, self.model_of(each), found).unexplained
-            for each, found in ((subspace, maps), (plain, other))
+            self.data.residual(work, subspace, self.model_of(subspace), each).weighted
+            for each in (maps, _without_pool(maps, other))
         )
         return maps if two < one else other
 
@@ -331,6 +304,41 @@ class Reconstruction:
         """A settled slice's images (rows, columns, rank), in the unit of the proton density."""
         factor = (work.data.scale * inverse_gain(self.data.gain(work.index, work.data))).astype(np.float32)
         return np.moveaxis(work.iterate.images * factor, 0, -1)
+
+    def _subspace(self, reading: Reading, rng: np.random.Generator, like: Subspace | None) -> Subspace:
+        data, scan, rank = self.data, self.data.scan, self.options.rank
+        # B1 and the slice's profile have like effects, so only a scan whose pulse is known can tell B1.
+        fits_b1 = (
+            like.fits_b1 if like else self._b1_is_open and self.is_continuous and scan.timeline is not None
+        )
+        fits_b1 = fits_b1 and bool(
+            like or "b1" in scan.unknowns or encodes_b1(data.recorded(signal_model(scan)))
+        )
+        space, model = self.space_of(fits_b1), self._tabulated(fits_b1)
+        convention = like.convention if like else self._convention(reading, model, space, rng)
+        model, wide, table = data.recorded(model, convention), None, None
+        # The solver's basis knows no fitted pool, which hardly leaves it. So vials lose nothing by the search for one.
+        basis, losses = self._basis(model, space, rng)
+        pool: PoolUse = "given" if "bound_fraction" in space.axes else "none"
+        if self.is_continuous:
+            wide = basis = np.ascontiguousarray(basis[: max(wide_rank(losses), rank or 0)])
+            if self.fits_pool:
+                wide = basis = widened(
+                    basis, model, self._pooled(space), np.random.default_rng(self.options.seed)
+                )
+                separates = separates_pool(data.recorded(signal_model(scan)), ("b1",) * fits_b1)
+                pool = "fitted" if separates else "typical"
+            # A series needs no solver, so a high rank costs it little.
+            rank = rank or (solver_rank(losses, data.visits) if isinstance(data, Kspace) else len(wide))
+            table = CoefficientTable.of(model, self._pooled(space), wide)
+        rank = rank or least_rank(losses, _ATOMS_LOSS)
+        basis, loss = np.ascontiguousarray(basis[:rank]), float(losses[:rank][-1])
+        subspace = Subspace(basis, loss, convention, None, 1.0, wide, table, fits_b1, reading, pool)
+        if self.options.separate_fat and self.is_continuous and scan.has_real_pulses:
+            subspace = self._with_fat_rows(subspace, model, losses)
+        if self.options.fit_gradients and not like:
+            reading = data.with_lag(reading, subspace.with_fat().basis[:_MOST_LAG_RANK])
+        return replace(subspace, reading=reading, weights=data.weights(reading))
 
     def _convention(
         self, reading: Reading, model: SignalModel, space: TissueSpace, rng: np.random.Generator
@@ -421,3 +429,10 @@ class Reconstruction:
 
     def _b1_index(self, index: int) -> IntArray | None:
         return None if (b1 := self.data.b1(index)) is None else self.space.nearest("b1", b1)
+
+
+def _without_pool(maps: VoxelMaps, plain: VoxelMaps) -> VoxelMaps:
+    """The maps with the `plain` fit wherever they show a pool. Voxels that mix with fluid fit either as badly."""
+    shows = maps.values["bound_fraction"] > LEAST_FRACTION
+    values = {name: np.where(shows, plain.values.get(name, 0.0), each) for name, each in maps.values.items()}
+    return replace(maps, values=values, density=np.where(shows, plain.density, maps.density))

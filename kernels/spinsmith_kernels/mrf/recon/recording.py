@@ -78,6 +78,10 @@ class Recording(ABC):
         """The reading with any lag of the gradients that the data show. Their time courses lie in the `basis`."""
         return reading
 
+    def with_sense(self, subspace: Subspace) -> Reading:
+        """The subspace's reading, in the sense in which a given map of B0 explains the blur of the data."""
+        return subspace.reading
+
     def weights(self, reading: Reading) -> Float32Array | None:
         """The density weights (arms, samples), if there is a trajectory."""
         return None

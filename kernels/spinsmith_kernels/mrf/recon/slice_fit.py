@@ -27,7 +27,7 @@ _SOFT_T1, _SOFT_T2 = (0.25, 2.5), 0.3
 """In seconds. Only such voxels can be tissue with a pool; fluid tells little of it, and has none."""
 _CLASS_WIDTH = 0.2
 """In log T1. Within so narrow a class the voxels are mostly of one tissue."""
-_LEAST_FRACTION = 0.035
+LEAST_FRACTION = 0.035
 """Soft tissues have 0.05 or more, and mixed voxels mimic up to 0.03."""
 _LEAST_SHARE = 0.04
 """Of the soft voxels, which must have that much. In a slice along the brain's midline, all but 15% mix with fluid."""
@@ -105,7 +105,7 @@ def _lack_of_pool(
     classes, suggested, explained = np.floor(np.log(typical.t1) / _CLASS_WIDTH), 0, 0
     for each in np.unique(classes[soft]):
         own = fractions[chosen := soft & (classes == each)]
-        if np.median(own) > max(_LEAST_FRACTION, _STANDARD_ERRORS * own.std() / math.sqrt(len(own))):
+        if np.median(own) > max(LEAST_FRACTION, _STANDARD_ERRORS * own.std() / math.sqrt(len(own))):
             left = [np.linalg.norm(np.median(rows[chosen], axis=0)) for rows in residuals or ()]
             suggested += len(own)
             explained += len(own) * bool(not left or left[1] < _MOST_LEFT * left[0])

@@ -156,6 +156,8 @@ class Residual:
     values: int
     misfit: Float32Array | None = None
     """As in `VoxelMaps`, where the data are a series."""
+    weighted: float = 0.0
+    """Where they are samples: `unexplained` under the density weights, so that each voxel counts by itself."""
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ LAG_GAIN_HZ = 2000.0
 """About the frequency of a spiral's first turn."""
 _TAIL_S, _EARLY_S = 11e-3, 0.5e-3
 """Room for a response to die away. The Fourier transform brings what comes before the impulse round to its end."""
+_ROWS_AT_ONCE = 128
 _ROLL_OFF_HZ = 15e3
 """Gradients have next to nothing beyond this. Without it, a negative variance of a `Lag` would blow that up."""
 
@@ -54,19 +55,22 @@ class Course:
         numbers: dict[bytes, int] = {}
         first = [numbers.setdefault(row.tobytes(), at) for at, row in enumerate(self.k)]
         distinct, which = np.unique(first, return_inverse=True)
-        k = self.k[distinct]
+        parts = np.split(self.k[distinct], range(_ROWS_AT_ONCE, len(distinct), _ROWS_AT_ONCE))
+        return replace(self, k=np.vstack([self._filtered(k, factors) for k in parts])[which])
+
+    def through(self, response: GradientResponse, axes: FloatArray) -> "Course":
+        """As the coils play it. `axes` (2, 3) has the step of one pixel along each image axis, in the coils' axes."""
+        factors = response.spectrum(self.frequencies)
+        return self.filtered(np.einsum("ac,cf,cb->abf", axes, factors, np.linalg.pinv(axes)))
+
+    def _filtered(self, k: ComplexArray, factors: ComplexArray) -> ComplexArray:
         steps = np.diff(k, prepend=k[:, :1])
         spectra = scipy.fft.rfft([steps.real, steps.imag], self._length)
         spectra = np.einsum("abf,brf->arf" if factors.ndim == 3 else "af,arf->arf", factors, spectra)
         played = scipy.fft.irfft(spectra, self._length)
         early = played[..., -round(_EARLY_S / self.dwell) - 1 :].sum(axis=2, keepdims=True)
         x, y = early + np.cumsum(played[..., : k.shape[1]], axis=2)
-        return replace(self, k=(k[:, :1] + x + 1j * y)[which])
-
-    def through(self, response: GradientResponse, axes: FloatArray) -> "Course":
-        """As the coils play it. `axes` (2, 3) has the step of one pixel along each image axis, in the coils' axes."""
-        factors = response.spectrum(self.frequencies)
-        return self.filtered(np.einsum("ac,cf,cb->abf", axes, factors, np.linalg.pinv(axes)))
+        return np.asarray(k[:, :1] + x + 1j * y)
 
     @property
     def _length(self) -> int:

@@ -72,7 +72,7 @@ def outcome():
         {"evaluations": 60}, preset="scanner", max_duration_s=1.0, scanner=weak, closed_loop={"coils": 2}
     )
     del spec["pulses"]
-    return run_inline(spec)
+    return run_inline(spec | {"unknowns": []})
 
 
 @pytest.mark.parametrize(
@@ -316,7 +316,7 @@ def test_the_default_design_is_for_living_tissue_within_a_usual_power():
         [0.139, 0.066, 0.0],
         2.0,
     )
-    assert search_of(scanner()).objective.errors.unknowns == ("bound_fraction",)
+    assert search_of(scanner()).objective.errors.unknowns == ("b1", "bound_fraction")
     assert search_of(scanner(bound_pool={"fraction": 0})).objective.errors.unknowns == ()
     own = local_job(KIND | {"tissues": [TISSUES[0], TISSUES[1] | {"bound_fraction": 0.05}]}).spec
     assert [tissue.bound_fraction for tissue in own.tissues] == [0.1, 0.05]

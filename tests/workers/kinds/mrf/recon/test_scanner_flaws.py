@@ -56,7 +56,7 @@ class Scanner:
         for label, signal in enumerate(self.signals, 1):
             for level in np.unique(levels[label == LABELS]):
                 images = ring_of_coils(4, LABELS.shape) * ((label == LABELS) & (levels == level))
-                course = signal[:, None] * np.exp(-2j * np.pi * level * times)
+                course = (0.3 + 0.35 * label) * signal[:, None] * np.exp(-2j * np.pi * level * times)
                 samples += np.moveaxis(nufft.sample(images, arms, 1e-4)[:, arm.ravel()] * course, 0, 1)
         return samples + 0.05 * np.random.default_rng(0).standard_normal((*samples.shape, 2)) @ [1, 1j]
 
@@ -153,7 +153,7 @@ def test_the_sense_of_a_field_map_is_told_from_the_blur(spiral):
         (samples.conj(), FIELD_HZ, (True, 1)),
         (samples, 0 * FIELD_HZ, (False, 1)),
     ):
-        reading = spiral.job(data, hz).steps.data.reading()
+        reading = spiral.reading(data, hz)
         assert (reading.conjugated, reading.b0_sign) == expected
 
 

@@ -48,6 +48,8 @@ class EvaluationSpec(ModelSpelling):
         return self.pulseq.readouts.matrix if self.pulseq else super()._usual_shape()
 
     def _check_file(self) -> None:
+        if self.pulseq and (slices := self.pulseq.scan.slices):
+            raise FieldError("pulseq.file", f"plays {len(slices)} slices; give the file of one slice")
         others = {
             "schedule": self.schedule != ScheduleSpec(),
             "protocol": self.protocol is not None,

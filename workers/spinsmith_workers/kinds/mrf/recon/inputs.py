@@ -18,7 +18,7 @@ from spinsmith_workers.framework.arrays import Array
 from spinsmith_workers.framework.grids import VoxelGrid
 from spinsmith_workers.framework.spec import FieldError
 from spinsmith_workers.kinds.mrf.recon.fields import DataFields
-from spinsmith_workers.kinds.mrf.recon.geometry import Geometry
+from spinsmith_workers.kinds.mrf.recon.magnet_place import MagnetPlace
 from spinsmith_workers.kinds.mrf.recon.sections import MAX_COILS
 from spinsmith_workers.kinds.mrf.recon.window import likely_mends
 from spinsmith_workers.kinds.mrf.sections.raw_data import (
@@ -67,7 +67,7 @@ class Inputs:
     """What the file of raw data says, if `kspace` is one."""
     paths: list[ReadoutPath]
     """That of each of the Pulseq file's several slices."""
-    geometry: Geometry | None
+    geometry: MagnetPlace | None
     """Where the slices lie in the magnet, if their size is known."""
 
     @property
@@ -124,7 +124,7 @@ def resolve(spec: DataFields) -> Inputs:
     nominal = nominal_grid((*shape, slices), size or (1.0, 1.0, 1.0))
     places = slice_places(raw, scan) if raw else None
     own = scanner_slices(places, shape, size) if places and size else []
-    geometry = Geometry.of(scan, places, size, bool(raw and raw.is_on_side)) if size else None
+    geometry = MagnetPlace.of(scan, places, size, bool(raw and raw.is_on_side)) if size else None
     if scan.slices and not own and size:
         nominal, uneven = _at_positions(nominal, scan)
         doubts += uneven
@@ -195,7 +195,7 @@ def _at_positions(nominal: VoxelGrid, scan: Scan) -> tuple[VoxelGrid, list[str]]
     return replace(nominal, affine=affine), []
 
 
-def _as_played(spec: DataFields, path: ReadoutPath, geometry: Geometry | None) -> ReadoutPath:
+def _as_played(spec: DataFields, path: ReadoutPath, geometry: MagnetPlace | None) -> ReadoutPath:
     """The path through the gradients' response. A scanner's own is not put on a trajectory that may be measured."""
     if not (girf := spec.girf or (spec.scanner.girf if path.course else None)):
         return path

@@ -17,7 +17,7 @@ _ARMS = 4
 
 
 @dataclass(frozen=True, eq=False)
-class Geometry:
+class MagnetPlace:
     """In metres: the step of one pixel along each image axis, (2, 3), and the centre of each slice."""
 
     pixel_steps: FloatArray
