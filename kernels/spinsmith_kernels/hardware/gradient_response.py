@@ -19,6 +19,8 @@ _KEPT_S = -0.5e-3, 10e-3
 """Of a spectrum's response in time. What lies beyond is the noise of its measurement, or too slow to bend a readout."""
 _TAPERED = 0.2
 """Of a spectrum's band. It ends in noise, whose sudden end would ring through the whole response."""
+_FINER = 4
+"""Than a spectrum's band needs. Taps that lie about a raster's step apart would beat with it."""
 _GAIN_HZ, _MOST_GAIN_ERROR = 200.0, 0.2
 """At so low a frequency every gradient system follows its waveform more closely than this."""
 _LATEST_PEAK_S = 1e-4
@@ -68,9 +70,10 @@ class GradientResponse:
         count = math.ceil(hz[-1] / max(np.median(np.diff(hz)), _RESOLUTION_HZ) - 1e-6)
         grid = np.linspace(0, hz[-1], count + 1)
         taper = np.sin(np.pi / 2 * np.minimum((1 - grid / hz[-1]) / _TAPERED, 1)) ** 2
-        taps, step = np.fft.irfft([taper * np.interp(grid, hz, row) for row in rows]), 0.5 / hz[-1]
-        before = min(round(-_KEPT_S[0] / step), count // 2)
-        places = np.arange(-before, min(round(_KEPT_S[1] / step), 2 * count - before))
+        length, step = 2 * _FINER * count, 0.5 / hz[-1] / _FINER
+        taps = np.fft.irfft([taper * np.interp(grid, hz, row) for row in rows], length)
+        before = min(round(-_KEPT_S[0] / step), length // 4)
+        places = np.arange(-before, min(round(_KEPT_S[1] / step), length - before))
         return cls(taps[:, places], step * places)._checked()
 
     def spectrum(self, hz: FloatArray) -> ComplexArray:

@@ -1,13 +1,16 @@
 import hashlib
 import io
 import json
+import shutil
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 from spinsmith_workers.inline import run_inline
 from tests.service.harness import until
+from tests.workers.formats.scanner_files import PATIENT, image, readout, write_dicom, write_twix
 
 ENDLESS = {"rounds": 10**6, "sleep_s": 0.01}
 
@@ -174,6 +177,14 @@ def test_a_file_arrives_whole_as_a_body_or_in_a_form(api):
     form = api.post("/v1/files", data={"note": "x"}, files={"file": ("mé.npy", content)})
     assert form.json() == {"file": expected, "size_bytes": len(content)}
     assert api.wait(api.submit(data={"file": expected}))["metrics"]["sum"] == 450_000
+
+
+def test_an_upload_of_a_scanners_file_loses_its_name(api, tmp_path):
+    raw = write_twix(tmp_path / "a.dat", [readout(np.ones((1, 8)))]).read_bytes()
+    [single] = write_dicom(tmp_path / "one", [image(np.ones((4, 4)))]).glob("*.IMA")
+    archive = Path(shutil.make_archive(str(tmp_path / "all"), "zip", single.parent)).read_bytes()
+    names = [api.upload(f"meas_MID7_{PATIENT}", each) for each in (raw, single.read_bytes(), archive)]
+    assert [name.partition("/")[2] for name in names] == ["meas_MID7.dat", "image.dcm", "dicom.zip"]
 
 
 def test_a_broken_upload_leaves_nothing(api, tmp_path):

@@ -34,6 +34,27 @@ def test_a_measured_exponential_is_its_time_constant():
     np.testing.assert_allclose(measured, stated, atol=2e-3)
 
 
+def test_a_scanners_spectrum_is_its_amplifier_and_is_not_taken_for_a_response_in_time():
+    hz = np.linspace(-35e3, 35e3, 1401)
+    spectra = np.exp(-((2e-6 * np.pi * np.outer(hz, [5, 5, 30])) ** 2) / 2 - 2e-5j * hz[:, None])
+    parts = {"real": spectra.real.tolist(), "imag": spectra.imag.tolist()}
+    girf = validate(Scanner, {"girf": {"response": parts, "frequency_hz": hz.tolist()}}, None)
+    gaussian = {"impulse_response": np.exp(-((np.arange(-150, 151) / 30) ** 2) / 2).tolist(), "dt_us": 1}
+    expected = validate(Scanner, {"amplifier": gaussian}, None).slice_amplifier.taps(2e-5)
+    found = girf.slice_amplifier.taps(2e-5)
+    np.testing.assert_allclose(
+        found[(len(found) - len(expected)) // 2 :][: len(expected)], expected, atol=5e-3
+    )
+    for response in (
+        parts,
+        np.abs(spectra).tolist(),
+        np.abs(spectra[:, 2]).tolist(),
+        np.abs(spectra[700:, 2]).tolist(),
+    ):
+        with pytest.raises(SpecError, match=r"amplifier\.impulse_response: .* as scanner\.girf"):
+            validate(Scanner, {"amplifier": {"impulse_response": response, "dt_us": 10}}, None)
+
+
 @pytest.mark.parametrize(
     ("amplifier", "field"),
     [

@@ -43,8 +43,11 @@ _USUAL = np.array([5.0, 5.0, 3.0, 3.0])
 """In those units, the delays and variances that a scanner may well have."""
 _MOST_STEPS, _SETTLED, _LONGEST_STEP = 8, 0.1, 3.0
 _TOLERANCE = 1e-6
-_LEAST_GAIN = 0.25
+_CLEAR_GAIN = 0.2
 """In the logarithm of the likelihood, for each value. Scans with perfect gradients gain under half of this."""
+_CLEAR_DELAY, _LEAST_GAIN = 1.5, 50.0
+"""A noisy scan gains less. But with perfect gradients its delays stay under half of so many microseconds, unless they
+gain less than this in all."""
 
 
 def fitted_lag(
@@ -139,7 +142,8 @@ class _Likelihood:
             best, lag = lag, lag + step / max(np.abs(step).max() / _LONGEST_STEP, 1)
             if np.abs(step).max() < _SETTLED:
                 break
-        return _lag(best) if costs[0] - min(costs) > _LEAST_GAIN * self.values.size else None
+        gain, is_long = costs[0] - min(costs), np.abs(best[:2]).max() > _CLEAR_DELAY
+        return _lag(best) if gain > (_LEAST_GAIN if is_long else _CLEAR_GAIN * self.values.size) else None
 
     def at(self, lag: FloatArray) -> tuple[float, FloatArray, FloatArray]:
         """Minus its logarithm, with the slope of that and its curvature. The covariance may have any overall scale."""

@@ -93,19 +93,18 @@ def test_the_librarys_signals_are_those_of_the_virtual_scanners_spins(reference_
 
 
 @pytest.mark.parametrize(
-    ("spec", "without", "fields", "limits"),
+    ("spec", "without", "limits"),
     [
-        ({"kind": "sequence-export"}, "fat,b1,b0,gradients", (), (5, 7, 14)),
+        ({"kind": "sequence-export"}, ["--without", "fat,b1,b0,gradients"], {(): (5, 7, 14)}),
         (
             {"kind": "sequence-design", "max_duration_s": 6.25},
-            "gradients",
-            ("b1_map", "b0_hz"),
-            (4, 5.5, 7.5),
+            [],
+            {(): (5, 7, 9), ("b1_map", "b0_hz", "girf"): (4, 5.5, 7.5)},
         ),
     ],
     ids=["the standard schedule", "the default design"],
 )
-def test_the_virtual_volunteers_maps_are_true(reference_dir, tmp_path, spec, without, fields, limits):
+def test_the_virtual_volunteers_maps_are_true(reference_dir, tmp_path, spec, without, limits):
     def run(script, *arguments):
         command = [sys.executable, "-B", reference_dir / "referee" / script, *arguments]
         return subprocess.run(command, check=True, capture_output=True, cwd=tmp_path).stdout
@@ -115,14 +114,17 @@ def test_the_virtual_volunteers_maps_are_true(reference_dir, tmp_path, spec, wit
         assert outcome.warnings == []
         outcome = exported(outcome, tmp_path)
     (tmp_path / "scan.seq").write_bytes(outcome.files["sequence.seq"])
-    run("play_head.py", "scan.seq", "scan.npz", "--without", without, "--seed", "5")
-    given = {key: {"file": "scan.npz", "key": key} for key in ("kspace", *fields)}
-    outcome = run_inline({"kind": "mrf-reconstruction", "pulseq": {"file": "scan.seq"}} | given, tmp_path)
-    (tmp_path / "maps.npz").write_bytes(outcome.files["maps.npz"])
-    scores = json.loads(run("check_head.py", "scan.npz", "maps.npz"))
-    np.testing.assert_array_less([scores[key] for key in ("worst_bias", "rms_t1", "rms_t2")], limits)
-    assert scores["bound_fraction_error"] < 0.03
-    assert outcome.warnings == []
+    run("play_head.py", "scan.seq", "scan.npz", *without, "--seed", "5")
+    for fields, most in limits.items():
+        given = {key: {"file": "scan.npz", "key": key} for key in ("kspace", *fields)}
+        if "girf" in given:
+            given["girf"] = {"response": given["girf"], "time_us": given["girf"] | {"key": "girf_time_us"}}
+        outcome = run_inline({"kind": "mrf-reconstruction", "pulseq": {"file": "scan.seq"}} | given, tmp_path)
+        (tmp_path / "maps.npz").write_bytes(outcome.files["maps.npz"])
+        scores = json.loads(run("check_head.py", "scan.npz", "maps.npz"))
+        np.testing.assert_array_less([scores[key] for key in ("worst_bias", "rms_t1", "rms_t2")], most)
+        assert scores["bound_fraction_error"] < 0.03
+        assert outcome.warnings == []
 
 
 def test_vials_in_uneven_fields_are_not_taken_for_living_tissue(reference_dir, tmp_path):
@@ -133,3 +135,4 @@ def test_vials_in_uneven_fields_are_not_taken_for_living_tissue(reference_dir, t
     given = {key: {"file": "scan.npz", "key": key} for key in ("kspace", "b1_map", "b0_hz")}
     outcome = run_inline({"kind": "mrf-reconstruction", "pulseq": {"file": "scan.seq"}} | given, tmp_path)
     assert outcome.metrics["bound_pool"] in ("none", "unclear")
+    assert "gradient_delays_us" not in outcome.metrics

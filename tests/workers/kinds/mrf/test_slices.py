@@ -172,3 +172,17 @@ def test_spokes_have_their_echo_at_the_centre(tmp_path):
     assert played["te_ms"] == pytest.approx(te_ms, abs=0.002)
     assert report.metrics["te_error_us"] < 1
     assert report.warnings == []
+
+
+@pytest.mark.slow
+def test_a_file_of_several_slices_can_be_simulated_but_not_scored(tmp_path):
+    exported(tmp_path, slice_positions_mm=[0, 5], slice_wait_ms=400)
+    t1, t2 = (np.pad(TIMES_MS[:2, at], ((0, 0), (1, 0)))[:, LABELS] for at in (0, 1))
+    truth = {"t1_ms": t1.tolist(), "t2_ms": t2.tolist(), "proton_density": np.sign(t1).tolist()}
+    spec = {"kind": "mrf-reconstruction", "pulseq": {"file": "sequence.seq"}, "simulation": truth}
+    maps = np.load(io.BytesIO(run_inline(spec, tmp_path).files["maps.npz"]))
+    np.testing.assert_allclose(medians(maps["t1_ms"], maps["t2_ms"]), TIMES_MS[:2], rtol=0.02)
+    with pytest.raises(SpecError, match="method: should be subspace-tv"):
+        local_job(spec | {"method": "flor"}, tmp_path)
+    with pytest.raises(SpecError, match="plays 2 slices"):
+        local_job({"kind": "sequence-evaluation", "pulseq": spec["pulseq"]}, tmp_path)

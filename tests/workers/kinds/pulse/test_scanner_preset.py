@@ -79,6 +79,24 @@ def test_a_design_moved_by_15_mm_keeps_its_tolerances_in_the_file(two_slices, tm
     assert played.refocuses()
 
 
+@pytest.mark.slow
+def test_a_design_through_a_scanners_girf_exports_with_it(two_slices, tmp_path):
+    decay = np.exp(-np.arange(200) / 12)
+    girf = {
+        "response": (np.c_[[0.99, 0.99, 1]] * decay / decay.sum()).tolist(),
+        "time_us": [*range(0, 1000, 5)],
+    }
+    design = run_inline(QUICK | {"slice_centres_mm": [-20, 20], "dt_s": 2e-5, "scanner": {"girf": girf}})
+    assert design.metrics["amplifier_ghost"] == pytest.approx(
+        two_slices[0].metrics["amplifier_ghost"], rel=0.1
+    )
+    document, files = export_spec(json.loads(design.files["result.json"]))
+    for name in files:
+        (tmp_path / name).write_bytes(design.files[name])
+    assert files == ["pulse.npz", "girf.npz"]
+    assert run_inline(document, tmp_path).failure is None
+
+
 def test_a_feasible_start_is_never_made_worse(two_slices):
     found = two_slices[1]
     job = local_job(

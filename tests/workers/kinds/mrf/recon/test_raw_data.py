@@ -11,7 +11,9 @@ from ismrmrd import xsd
 from spinsmith_kernels.mrf.recon.simulation import complex_noise
 from spinsmith_workers.framework import checkpoint
 from spinsmith_workers.framework.spec import SpecError
-from spinsmith_workers.inline import final_state
+from spinsmith_workers.inline import final_state, local_job
+from spinsmith_workers.registry import parse_job
+from tests.workers.formats import scanner_files
 from tests.workers.kinds.mrf.recon.scans import (
     FRAMES,
     SHAPE,
@@ -328,3 +330,33 @@ def test_a_slice_that_follows_motion_is_one_slice(save):
     places = [PLACE | {"position": (0, 0, 2 * t // FRAMES)} for t in range(FRAMES)]
     readouts = [readout(DATA[t], PATHS[t % 4], place=places[t]) for t in range(FRAMES)]
     np.testing.assert_allclose(job(kspace=save(readouts), **NO_MORE).spec.kspace.values, DATA, rtol=1e-6)
+
+
+@pytest.mark.parametrize("writer", ["Siemens", "ISMRMRD with counters", "ISMRMRD without"])
+def test_the_slices_of_a_pulseq_file_go_by_its_positions(save, tmp_path, writer):
+    export = {
+        "kind": "sequence-export",
+        "schedule": {"pulses": 8},
+        "matrix": 16,
+        "slice_positions_mm": [-6, 0, 6],
+    }
+    made = local_job(export)
+    report = made.report(made.start())
+    rows = complex_noise((24, 2, report.metrics["samples"]), 1, np.random.default_rng(0)).astype(np.complex64)
+    if writer == "Siemens":
+        blocks = [scanner_files.readout(row, centre=PLACE["position"]) for row in rows]
+        raw = scanner_files.write_twix(tmp_path / "a.dat", blocks).read_bytes()
+    else:
+        counters = np.repeat([2, 0, 1], 8) * writer.endswith("counters")
+        raw = save([readout(row, slice=counter) for row, counter in zip(rows, counters, strict=True)])
+    files = {"a.seq": report.files["sequence.seq"], "raw": raw}
+    found = parse_job(
+        {"kind": "mrf-reconstruction", "pulseq": {"file": "a.seq"}, "kspace": {"file": "raw"}, "matrix": 16},
+        files.get,
+    )
+    np.testing.assert_array_equal(found.steps.data.samples, rows.reshape(3, 8, 2, -1)[[1, 0, 2]])
+    inputs = found.spec.inputs
+    assert inputs.warnings == []
+    np.testing.assert_allclose(
+        inputs.grid.centres_mm()[8, 8], [[-10, 20, z] for z in (24, 30, 36)], atol=0.01
+    )
