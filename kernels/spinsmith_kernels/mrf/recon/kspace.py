@@ -147,7 +147,7 @@ class Kspace(Recording):
         return None if self.b0_hz is None else reading.b0_sign * usable_b0(slice_of(self.b0_hz, index))
 
     def time_grid(self, hz: float) -> FloatArray | None:
-        """As the function of that name."""
+        """When each point of the grid is read, if that is clear enough for spins `hz` off resonance."""
         return (
             None if self.path.times is None else time_grid(self.sampling.k, self.path.times, self.shape, hz)
         )
@@ -343,9 +343,9 @@ class Kspace(Recording):
                 Encoding(sampling, weights, subspace.basis, self.shape, None if blur else exact),
                 blur,
             )
-        return self._kept[1], self._kept[2] if data is None or data.b0_hz is None else self.estimated_blur(
-            data.b0_hz
-        )
+        if data is not None and data.b0_hz is not None:
+            return self._kept[1], self.estimated_blur(data.b0_hz)
+        return self._kept[1:]
 
     def _covariance(self, index: int, reading: Reading) -> ComplexArray:
         if self.noise_sd is not None:

@@ -14,6 +14,6 @@ max_b1_rms_ut: 2           # the RF power; the standard schedule has 0.8
 # tissues:                 # or your own
 #   - {name: liver, t1_ms: 800, t2_ms: 34}
 #   - {name: lesion, t1_ms: 1300, t2_ms: 70}
-# unknowns: [b1]           # measure B1 too, so that no B1 map is needed
+# unknowns: []             # if you will take a B1 map; otherwise the scan measures B1 too
 # bound_pool: {fraction: 0} # for a phantom, and not for living tissue
 # preset: paper            # the problem of Jordan et al. 2021, on an ideal slice

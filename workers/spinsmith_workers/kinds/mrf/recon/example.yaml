@@ -6,7 +6,7 @@ matrix: [128, 128]
 
 # For a scan of your own, these two take the place of `matrix`, `simulation`, `trajectory` and `schedule`:
 #   pulseq: {file: sequence.seq}
-#   kspace: {file: scan.h5}                     # ISMRMRD, or an array (readouts, coils, samples)
+#   kspace: {file: scan.dat}                    # Siemens raw data, ISMRMRD, or an array (readouts, coils, samples)
 #   b1_map: {file: b1.nii.gz}                   # if you have it; likewise b0_hz
 simulation:
   coils: 4
