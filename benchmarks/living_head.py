@@ -133,14 +133,20 @@ def corrections(root: Path) -> None:
         ),
         "The bound pool": ((), flat | fixed | {"dictionary": {"b1": [1]}}),
         "And B1 fitted": ((), flat | fixed),
-        "And B0 estimated": ((), fixed),
-        "And the lag fitted, which is the default": ((), {}),
+        "And the lag fitted": ((), flat),
+        "And B0 estimated, which is the default": ((), {}),
         "With `girf`": (("girf",), {}),
     }
     rows = []
     for title, (given, settings) in steps.items():
         found = scores(root / "default", ALL, given, **settings)
-        rows.append([title, pair(found), found["worst_bias"], found["turn_deg"], found["stretch_percent"]])
+        rows.append(
+            [
+                title,
+                pair(found),
+                *(found[name] + 0.0 for name in ("worst_bias", "turn_deg", "stretch_percent")),
+            ]
+        )
     print_table(["Reconstruction", "T1 / T2", "Worst bias (%)", "Turn (°)", "Stretch (%)"], rows)
 
 

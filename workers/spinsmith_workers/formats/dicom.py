@@ -112,9 +112,8 @@ class Series:
 def dicom_entries(data: bytes) -> list[Entry]:
     """Each series by its part, with its number if that is needed. A magnitude and its phase are also `complex`."""
     groups: dict[tuple[str, int], list[_Image]] = {}
-    with warnings.catch_warnings(
-        action="ignore"
-    ):  # Of values that break the standard, which may name a patient.
+    # pydicom warns of values that break the standard, and those may name a patient.
+    with warnings.catch_warnings(action="ignore"):
         for file in _files(data):
             for image in _images(pydicom.dcmread(io.BytesIO(file))):
                 groups.setdefault((image.part, int(image.number("SeriesNumber"))), []).append(image)

@@ -39,9 +39,8 @@ def holds_dicom(stream: BinaryIO) -> bool:
                 with archive.open(member) as inner:
                     if is_dicom(inner.read(_MARK_BYTES)):
                         return True
-    except (
-        Exception
-    ):  # A damaged archive can make its reader raise anything, and gets its error when it is read.
+    # A damaged archive can make its reader raise anything, and gets its error when it is read.
+    except Exception:
         return False
     return False
 

@@ -21,7 +21,7 @@ from spinsmith_kernels.mrf.recon.plain_image import plain_images
 from spinsmith_kernels.mrf.recon.slice_by_slice import reconstruction_of
 from spinsmith_kernels.mrf.recon.state import FinishedSlice
 from spinsmith_kernels.mrf.scan.framing import Framing
-from spinsmith_kernels.mrf.scan.scan import Scan
+from spinsmith_kernels.mrf.scan.scan import Scan, all_frames, sorted_by_slice
 from spinsmith_kernels.mrf.tissues import MAX_BOUND_FRACTION, TissueSpace, usual_grid
 
 if TYPE_CHECKING:
@@ -208,8 +208,8 @@ def _recording(
         )
     samples = np.expand_dims(kspace, {2: (0, 2), 3: (0,)}.get(kspace.ndim, ()))
     noise = None
-    if scan.slices and kspace.ndim in (2, 3) and samples.shape[1] in (readouts.count, scan.all_frames):
-        samples, noise = scan.by_slice(samples[0])
+    if scan.slices and kspace.ndim in (2, 3) and samples.shape[1] in (readouts.count, all_frames(scan)):
+        samples, noise = sorted_by_slice(scan, samples[0])
     if (
         samples.ndim != 4
         or (scan.slices and samples.shape[:2] != (len(scan.slices), scan.frames))

@@ -55,18 +55,13 @@ class Scan:
     """If a file has several: the scan of each, by rising position. The whole then stands for its middle slice."""
     signature: str | None = None
     """Of its file, by which raw data name the file that was played."""
+    # Internal: why no signal model holds for it, if it is only an image. Its schedule then stands for nothing.
     unmodelled: str = ""
-    """Why no signal model holds for it, if it is only an image. Its schedule then stands for nothing."""
 
     @property
     def frames(self) -> int:
         """The number of readouts that hold an image."""
         return self.timeline.frames if self.timeline else self.schedule.pulses
-
-    @property
-    def all_frames(self) -> int:
-        """Those of all slices."""
-        return self.frames * max(len(self.slices), 1)
 
     @property
     def positions(self) -> list[float]:
@@ -88,23 +83,29 @@ class Scan:
         """Of each frame, in seconds from the centre of its pulse."""
         return self.readouts.echo_times if self.readouts else np.resize(self.schedule.te, self.frames)
 
-    def by_slice(self, rows: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any] | None]:
-        """The (slices, frames, ...) and any noise among the readouts of several slices, which are in the order of time.
-
-        The `rows` are all that the scanner records, or only those that hold an image.
-        """
-        assert self.readouts is not None
-        places = np.array([each.readouts.imaging for each in self.slices if each.readouts])
-        if len(rows) == self.readouts.count:
-            return rows[places], rows[self.readouts.noise] if len(self.readouts.noise) else None
-        return rows[np.searchsorted(np.sort(places, axis=None), places)], None
-
     def plot(self) -> "Figure":
         """A Matplotlib figure of its flip angles, TRs and any RF phases."""
         from spinsmith_kernels.base.figures import shown
         from spinsmith_kernels.mrf.scan.figures import schedule_figure
 
         return shown(lambda: schedule_figure({"Scan": self.schedule}))
+
+
+def all_frames(scan: Scan) -> int:
+    """Those of all its slices."""
+    return scan.frames * max(len(scan.slices), 1)
+
+
+def sorted_by_slice(scan: Scan, rows: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any] | None]:
+    """The (slices, frames, ...) and any noise among the readouts of several slices, which are in the order of time.
+
+    The `rows` are all that the scanner records, or only those that hold an image.
+    """
+    assert scan.readouts is not None
+    places = np.array([each.readouts.imaging for each in scan.slices if each.readouts])
+    if len(rows) == scan.readouts.count:
+        return rows[places], rows[scan.readouts.noise] if len(scan.readouts.noise) else None
+    return rows[np.searchsorted(np.sort(places, axis=None), places)], None
 
 
 def planned_scan(plan: SpiralPlan, unknowns: tuple[str, ...] = ()) -> Scan:

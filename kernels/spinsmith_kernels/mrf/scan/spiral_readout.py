@@ -96,8 +96,10 @@ def plan_readout(scanner: Hardware, arms: Spiral | OwnArms, frames: int) -> Spir
     readout = _planned(scanner, arms, frames)
     if scanner.forbidden_bands and (fault := readout.resonance(scanner)):
         mend = "change the trajectory or its dwell"
-        if isinstance(arms, Spiral) and (clear := clear_of_bands(scanner, arms)) is not arms:
+        if isinstance(arms, Spiral):
+            clear = clear_of_bands(scanner, arms)
             mend = f"lower the spiral's max_gradient_mt_per_m to {1e3 * clear.max_gradient:.3g}"
+            mend = "no lower gradient avoids that, so raise the matrix" if clear is arms else mend
         raise FieldError("scanner.forbidden_bands_hz", f"{fault}; {mend}")
     return readout
 

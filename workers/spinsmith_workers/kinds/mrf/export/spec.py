@@ -111,15 +111,19 @@ class SequenceExportSpec(ExportSpelling):
             return self.model_copy(update={"te_ms": plan.milliseconds(plan.readout.shortest_te(plan.blocks))})
         return self
 
+    @property
+    def _least_gap_mm(self) -> float:
+        return float(np.diff(np.sort(self.slice_positions_mm)).min(initial=np.inf))
+
     def _check_slices(self, stated: ProtocolSpec) -> None:
-        positions, thickness = np.sort(self.slice_positions_mm), self.excitation.slice_thickness_mm
-        if (gap := np.diff(positions).min(initial=np.inf)) < _LEAST_GAP * thickness:
+        thickness = self.excitation.slice_thickness_mm
+        if (gap := self._least_gap_mm) < _LEAST_GAP * thickness:
             found = f"has slices {gap:g} mm apart, which are {thickness:g} mm thick"
             raise FieldError(
                 "slice_positions_mm", f"{found}; give their centres in mm, a thickness or more apart"
             )
         each = self.schedule.length * (stated.shots + stated.dummy_shots)
-        if len(positions) > max(_MOST_PULSES // each, 1):
+        if len(self.slice_positions_mm) > max(_MOST_PULSES // each, 1):
             mend = f"give at most {max(_MOST_PULSES // each, 1)} slices for each file"
             raise FieldError("slice_positions_mm", f"makes over {_MOST_PULSES:,} pulses; {mend}")
 
@@ -151,9 +155,7 @@ class SequenceExportSpec(ExportSpelling):
                 "predicted do not hold. Reconstruct with pulseq, or T2 reads up to twice too high."
             )
         found += self._overruled(stated)
-        if (
-            gap := np.diff(np.sort(self.slice_positions_mm)).min(initial=np.inf)
-        ) < self.excitation.slice_thickness_mm:
+        if (gap := self._least_gap_mm) < self.excitation.slice_thickness_mm:
             found.append(f"Slices that are {gap:g} mm apart overlap, so each shows part of the other.")
         if len(self.slice_positions_mm) > 1 and self.slice_wait_ms < 1e3 * LEAST_SLICE_WAIT_S:
             found.append(

@@ -16,6 +16,7 @@ from pydantic import (
 from spinsmith_kernels.base.constants import SAME_FIELD, USUAL_FIELD_T
 from spinsmith_kernels.mrf.recon.field_maps import check_b0_map, check_b1_map
 from spinsmith_kernels.mrf.scan.framing import Framing
+from spinsmith_kernels.mrf.scan.scan import all_frames
 from spinsmith_workers.formats.raw_scan import RawScan
 from spinsmith_workers.framework.arrays import Array, Holds
 from spinsmith_workers.framework.spec import FieldError, FileSource
@@ -129,7 +130,7 @@ class DataFields(Acquisition):
         ):
             so_far = cls.model_construct(**info.data)
             frames, readouts = (so_far.framing().frames,), so_far.readouts
-            frames += (so_far.pulseq.readouts.count, so_far.pulseq.scan.all_frames) if so_far.pulseq else ()
+            frames += (so_far.pulseq.readouts.count, all_frames(so_far.pulseq.scan)) if so_far.pulseq else ()
         return raw_array(given, cast(FileSource, info.context), frames, readouts) or read(given)
 
     @model_validator(mode="after")

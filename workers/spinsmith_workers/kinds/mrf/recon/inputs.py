@@ -11,7 +11,7 @@ from spinsmith_kernels.mrf.design.brain import BRAIN_MATRIX
 from spinsmith_kernels.mrf.scan.framing import Framing
 from spinsmith_kernels.mrf.scan.readouts import Readouts
 from spinsmith_kernels.mrf.scan.sampling import ReadoutPath, Sampling
-from spinsmith_kernels.mrf.scan.scan import Scan
+from spinsmith_kernels.mrf.scan.scan import Scan, all_frames
 from spinsmith_kernels.mrf.scan.schedule import MAX_PULSES, MIN_PULSES
 from spinsmith_workers.formats.raw_scan import RawScan
 from spinsmith_workers.framework.arrays import Array
@@ -174,7 +174,7 @@ def _check_slices(spec: DataFields, scan: Scan, stored: tuple[int, ...]) -> None
     assert scan.readouts is not None
     count, rows = scan.readouts.count, stored[0] * stored[1]
     is_sorted = stored == (len(scan.slices), scan.frames)
-    if not (is_sorted or ((stored[0] == 1 or spec.raw) and rows in (count, scan.all_frames))):
+    if not (is_sorted or ((stored[0] == 1 or spec.raw) and rows in (count, all_frames(scan)))):
         plays = f"{count} readouts, with {scan.frames} frames for each of {len(scan.slices)} slices"
         raise FieldError(
             "kspace", f"has {rows} readouts, but the file has {plays}; give every readout, in its order"

@@ -13,6 +13,7 @@ from spinsmith_kernels.mrf.recon.image_series import ImageSeries
 from spinsmith_kernels.mrf.recon.kspace import Kspace
 from spinsmith_kernels.mrf.recon.recording import Recording, slice_of
 from spinsmith_kernels.mrf.recon.simulated_kspace import SimulatedKspace, TrueMaps
+from spinsmith_kernels.mrf.scan.scan import sorted_by_slice
 from spinsmith_workers.kinds.mrf.recon.fields import DataFields
 from spinsmith_workers.kinds.mrf.recon.inputs import Inputs
 from spinsmith_workers.kinds.mrf.sections.raw_data import four_axes
@@ -43,7 +44,7 @@ def recording_of(spec: DataFields, inputs: Inputs, noise_sd: float | None) -> Re
         if inputs.scan.slices and (raw or len(samples) == 1):
             rows = samples.reshape(-1, *samples.shape[2:])
             rows = rows if raw is None or raw.places is None else rows[np.argsort(raw.places, axis=None)]
-            samples, own = inputs.scan.by_slice(rows)
+            samples, own = sorted_by_slice(inputs.scan, rows)
             noise = own if noise is None else noise
         has_own = readouts and len(readouts.noise) and samples.shape[1] == readouts.count
         if raw and noise is None and not has_own:
