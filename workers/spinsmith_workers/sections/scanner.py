@@ -41,7 +41,7 @@ class Scanner(Section):
     girf: GirfSpec | None = None
     """The measured response of the gradient coils. Reconstructions use it, and pulses that of z."""
     forbidden_bands_hz: list[tuple[Frequency, Frequency]] = Field(default=[], max_length=20)
-    """The two ends of each band in which the gradient coil resonates. A scan's readout keeps out of them."""
+    """Where the gradient coil resonates, as in `[[540, 640], [1030, 1250]]`. A scan's readout keeps out of them."""
     field_strength_t: float = Field(default=3.0, ge=0.01, le=30)
     """It sets how far fat is off resonance."""
     gradient_raster_us: float = Field(default=GRADIENT_RASTER_US, ge=0.1, le=100)

@@ -101,8 +101,8 @@ def drawn_maps(volumes: Volumes, names: Sequence[str], spare: int = 0) -> MapPan
             bar.ax.xaxis.set_minor_formatter(NullFormatter())
         else:
             bar.set_ticks(MaxNLocator(4))
-            # These are in the data's own unit, whose exponent would not fit below the bar.
-            if name in ("proton_density", "image"):
+            # It has the data's own unit, whose exponent would not fit below the bar.
+            if name == "proton_density":
                 bar.set_ticks(MaxNLocator(3))
                 bar.formatter = StrMethodFormatter("{x:.3g}")
     return panels

@@ -96,7 +96,7 @@ class DesignFields(ModelSpelling):
     """`maps` counts aliasing and noise on a phantom. `precision` is the Cramér-Rao bound, which knows noise alone."""
     unknowns: list[Literal["b1"]] = Field(default=[], max_length=1, json_schema_extra=_by_preset)
     """What the scan must measure beside T1, T2 and the density. Under `scanner` that is B1, unless the objective is
-    `precision`. Give an empty list if a B1 map will be taken."""
+    `precision`. Give `[]` if a B1 map will be taken."""
     organ: Organ | None = None
     """Unless `tissues` are stated, design for this organ's published ones at `scanner.field_strength_t`."""
     bound_pool: PoolConstants = PoolConstants()
