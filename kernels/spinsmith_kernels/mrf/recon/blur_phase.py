@@ -26,8 +26,10 @@ LEAST_SIDE = 64
 """In a coarser image, all detail is within the smear of some fat."""
 _COHERENT = 0.6
 """Noise and fat stay under this."""
-_LEAST_AGREEMENT, _CLEARLY_BETTER, _NO_TIE = 0.3, 0.15, 0.01
+_LEAST_AGREEMENT, _NO_TIE = 0.3, 0.01
 """Where aliasing hides the detail, no sense agrees so well, and any may seem best. In an even field, two tie."""
+_CLEARLY_BETTER = 0.035
+"""A sense's agreement times its lead. In a head the true one reaches twice this, and aliasing gives a false one half."""
 _RARE = 97
 """The percentile of the object that stands for its worst part."""
 
@@ -64,8 +66,8 @@ class BlurPhase:
         senses = [(turned, sign) for turned in (False, True)[: 1 + may_conjugate] for sign in (1, -1)]
         found = [(self.conjugated() if turned else self).agreement(sign * hz) for turned, sign in senses]
         best = int(np.argmax(np.array(found) - _NO_TIE * np.arange(len(found))))
-        is_clear = found[best] > max(found[0] + _CLEARLY_BETTER, self.agreement(0 * hz), _LEAST_AGREEMENT)
-        return senses[best * is_clear]
+        is_clear = found[best] * (found[best] - found[0]) > _CLEARLY_BETTER
+        return senses[best * (is_clear and found[best] > max(self.agreement(0 * hz), _LEAST_AGREEMENT))]
 
     def agreement(self, hz: FloatArray) -> float:
         """With a map: near 1 if that is the field of a clear image, and less for any other."""

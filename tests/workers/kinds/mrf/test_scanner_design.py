@@ -317,7 +317,8 @@ def test_the_default_design_is_for_living_tissue_within_a_usual_power():
         2.0,
     )
     assert search_of(scanner()).objective.errors.unknowns == ("b1", "bound_fraction")
-    assert search_of(scanner(bound_pool={"fraction": 0})).objective.errors.unknowns == ()
+    assert search_of(scanner(bound_pool={"fraction": 0})).objective.errors.unknowns == ("b1",)
+    assert search_of(scanner(unknowns=[])).objective.errors.unknowns == ("bound_fraction",)
     own = local_job(KIND | {"tissues": [TISSUES[0], TISSUES[1] | {"bound_fraction": 0.05}]}).spec
     assert [tissue.bound_fraction for tissue in own.tissues] == [0.1, 0.05]
 
