@@ -29,7 +29,7 @@ _COHERENT = 0.6
 _LEAST_AGREEMENT, _NO_TIE = 0.3, 0.01
 """Where aliasing hides the detail, no sense agrees so well, and any may seem best. In an even field, two tie."""
 _CLEARLY_BETTER = 0.035
-"""A sense's agreement times its lead. In a head the true one reaches twice this, and aliasing gives a false one half."""
+"""A sense's agreement times its lead. In a head the true one reaches twice this, and a false one up to half."""
 _RARE = 97
 """The percentile of the object that stands for its worst part."""
 
