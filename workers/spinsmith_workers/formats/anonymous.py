@@ -9,17 +9,15 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO, cast
 
-from spinsmith_workers.formats.dicom_files import holds_dicom, is_dicom, write_stripped
+from spinsmith_workers.formats.dicom_files import MARK_BYTES, holds_dicom, is_dicom, write_stripped
 from spinsmith_workers.formats.twix_header import blanks, is_twix
 
 _DICOM_NAME = "dicom.zip"
-_START_BYTES = 132
 
 
 def neutral_name(name: str, stream: BinaryIO) -> str:
     """What a file is called once it is stored. Of Siemens raw data, that keeps the number of the measurement."""
-    stream.seek(0)
-    if is_twix(start := stream.read(_START_BYTES)):
+    if is_twix(start := _start(stream)):
         number = re.match(r"meas_MID\d{1,6}(?=[_.])", name)
         return f"{number[0] if number else 'raw'}.dat"
     return "image.dcm" if is_dicom(start) else _DICOM_NAME if holds_dicom(stream) else name
@@ -49,7 +47,7 @@ def anonymous(path: Path) -> Iterator[tuple[str, BinaryIO]]:
 
 def _start(stream: BinaryIO) -> bytes:
     stream.seek(0)
-    return stream.read(_START_BYTES)
+    return stream.read(MARK_BYTES)
 
 
 def _dicom_files(folder: Path) -> Iterator[bytes]:
@@ -57,7 +55,7 @@ def _dicom_files(folder: Path) -> Iterator[bytes]:
     for path in sorted([*folder.glob("*"), *folder.glob("*/*")]):
         if path.is_file():
             with path.open("rb") as stream:
-                if is_dicom(start := stream.read(_START_BYTES)):
+                if is_dicom(start := _start(stream)):
                     yield start + stream.read()
 
 

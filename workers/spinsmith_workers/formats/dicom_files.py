@@ -8,7 +8,7 @@ from typing import Any, BinaryIO
 
 from spinsmith_workers.formats.limits import FileError
 
-_MARK_BYTES = 132
+MARK_BYTES = 132
 _KEPT = """
     SamplesPerPixel PhotometricInterpretation Rows Columns BitsAllocated BitsStored HighBit PixelRepresentation
     PlanarConfiguration NumberOfFrames PixelData RescaleSlope RescaleIntercept ImageType ComplexImageComponent
@@ -23,13 +23,13 @@ _NO_UID = "2.25.0"
 
 def is_dicom(start: bytes) -> bool:
     """Whether a file begins as DICOM does."""
-    return start[128:_MARK_BYTES] == b"DICM"
+    return start[128:MARK_BYTES] == b"DICM"
 
 
 def holds_dicom(stream: BinaryIO) -> bool:
     """Whether a file is DICOM, or a ZIP archive with such files."""
     stream.seek(0)
-    if is_dicom(start := stream.read(_MARK_BYTES)) or not start.startswith(b"PK\3\4"):
+    if is_dicom(start := stream.read(MARK_BYTES)) or not start.startswith(b"PK\3\4"):
         return is_dicom(start)
     try:
         with zipfile.ZipFile(stream) as archive:
@@ -37,7 +37,7 @@ def holds_dicom(stream: BinaryIO) -> bool:
                 if member.filename.endswith((".npy", ".xml")):  # NumPy's or a spreadsheet's
                     continue
                 with archive.open(member) as inner:
-                    if is_dicom(inner.read(_MARK_BYTES)):
+                    if is_dicom(inner.read(MARK_BYTES)):
                         return True
     # A damaged archive can make its reader raise anything, and gets its error when it is read.
     except Exception:

@@ -124,7 +124,8 @@ class _Mixture:
             taken[:, chosen] = mixing @ amounts[:, chosen]
         taken[:rank] -= amounts[:rank]
         atoms = (self.fat.signals[:, 0] @ basis.conj().T).astype(np.complex64)
-        field = self._field.astype(np.float32) if self.data.echo_offsets.any() else None
+        is_estimate = self.data.b0_hz is None and self.data.echo_offsets.any()
+        field = self._field.astype(np.float32) if is_estimate else None
         return water, FatImages(self.fat.kind, sharp, atoms, taken.reshape(-1, *shape), field)
 
     @property

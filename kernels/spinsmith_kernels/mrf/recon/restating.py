@@ -27,7 +27,7 @@ def less_fat(kspace: Kspace, subspace: Subspace, work: SliceInWork) -> SliceInWo
 def sharpened(data: Kspace, work: SliceInWork) -> SliceInWork:
     """The same problem without the blur of the field that the echo times have told, unless a map was given."""
     last, fat = work.iterate, work.fat
-    if fat is None or fat.b0_hz is None or data.b0_hz is not None or (times := data.path.times) is None:
+    if fat is None or fat.b0_hz is None or (times := data.path.times) is None:
         return work
     most = np.float32(0.999 * SpiralBlur.most_hz(times, data.shape))
     hz, power = fat.b0_hz.clip(-most, most), np.abs(last.images[0]) ** 2

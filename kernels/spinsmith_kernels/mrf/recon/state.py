@@ -80,7 +80,7 @@ class FatImages:
     taken: Complex64Array
     """What it adds to the solver's images, with what the field between the echo times adds of the water."""
     b0_hz: Float32Array | None = None
-    """That field, if the echo times differ."""
+    """That field, if the echo times differ and no map of it was given."""
 
 
 @dataclass(frozen=True)

@@ -103,8 +103,7 @@ class VoxelFit:
         fat_fraction = (
             None if work.fat is None else self._fat_fraction(work.fat, tissues, fit, signal / scale)
         )
-        has_map = isinstance(self.data, Kspace) and self.data.b0_hz is not None
-        estimated = None if work.fat is None or has_map else work.fat.b0_hz
+        estimated = work.fat.b0_hz if work.fat else None
         return VoxelMaps(
             {name: values[name] for name in (*space.axes, *["bound_fraction"] * (pool not in ONE_POOL))},
             (fit * (scale * inverse)).astype(np.complex64),
