@@ -1,5 +1,8 @@
 """Requests to a service, with its failures as the client's errors."""
 
+import contextlib
+import hashlib
+import os
 import time
 import uuid
 from collections.abc import Callable, Iterable
@@ -14,6 +17,11 @@ _RETRY_DELAYS_S = 0.2, 0.5, 1.0, 1.0, 1.0, 2.0
 _AWAY = {502, 503, 504}
 _BAD_INPUT = {400, 401, 403, 409, 413, 422}
 _LOOPBACK = {"127.0.0.1", "localhost", "::1"}
+_PART_BYTES = 16 * 10**6
+
+
+class _LostPartsError(SpinsmithError):
+    """The service no longer has the earlier parts of an upload."""
 
 
 class Connection:
@@ -59,7 +67,15 @@ class Connection:
         )
 
     def upload(self, name: str, content: BinaryIO) -> str:
-        """Store a file, and give the text by which a spec names it."""
+        """Store a file, and give the text by which a spec names it.
+
+        A large one goes in parts, under its digest. So a call after a broken one, even in another process, sends
+        only the rest.
+        """
+        if (size := content.seek(0, os.SEEK_END)) > _PART_BYTES:
+            # An earlier release has no such route, and parts may have been lost. The whole file still goes at once.
+            with contextlib.suppress(NotFoundError, _LostPartsError):
+                return self._upload_in_parts(name, content, size)
 
         def request() -> httpx.Request:
             content.seek(0)
@@ -70,27 +86,50 @@ class Connection:
 
         return str(self._json(self._send(request))["file"])
 
+    def _upload_in_parts(self, name: str, content: BinaryIO, size: int) -> str:
+        content.seek(0)
+        digest = hashlib.sha256()
+        while part := content.read(_PART_BYTES):
+            digest.update(part)
+        path = f"/v1/uploads/{digest.hexdigest()}"
+        for offset in range(self.get(path)["size_bytes"], size, _PART_BYTES):
+            content.seek(offset)
+            self.call("PUT", path, params={"offset": offset}, content=content.read(_PART_BYTES))
+        stored = str(self.call("POST", path, params={"size_bytes": size, "name": name})["file"])
+        if not stored.startswith(digest.hexdigest()):
+            raise _LostPartsError("the parts do not make the file")
+        return stored
+
+    def download(self, path: str, target: BinaryIO) -> None:
+        """Write the bytes at a path to a file, as they arrive."""
+        self._send(lambda: self._http.build_request("GET", path), target)
+
     def read(self, path: str, **query: str | None) -> bytes:
         """The bytes at a path."""
         params = {key: value for key, value in query.items() if value is not None}
         return self._send(lambda: self._http.build_request("GET", path, params=params)).content
 
-    def _send(self, request: Callable[[], httpx.Request]) -> httpx.Response:
+    def _send(self, request: Callable[[], httpx.Request], target: BinaryIO | None = None) -> httpx.Response:
         for delay_s in _RETRY_DELAYS_S:
             attempt = request()
             try:
-                return self._send_once(attempt)
+                return self._send_once(attempt, target)
             except AwayError as error:
                 # A script may submit to a service that it has only just started. A read can fail at once.
                 refused = isinstance(error.__cause__, httpx.ConnectError) and attempt.method == "GET"
                 if refused or isinstance(error.__cause__, httpx.TimeoutException):
                     raise
                 time.sleep(delay_s)
-        return self._send_once(request())
+        return self._send_once(request(), target)
 
-    def _send_once(self, request: httpx.Request) -> httpx.Response:
+    def _send_once(self, request: httpx.Request, target: BinaryIO | None) -> httpx.Response:
         try:
-            response = self._http.send(request)
+            with contextlib.closing(response := self._http.send(request, stream=True)):
+                if target and response.is_success:
+                    target.truncate(target.seek(0))
+                    target.writelines(response.iter_bytes())
+                else:
+                    response.read()
         except httpx.RequestError as error:
             raise AwayError(
                 f"no service answers at {self.url} ({str(error) or 'timed out'}); "
@@ -107,6 +146,8 @@ class Connection:
             detail = f"{self.url} needs a valid token; set SPINSMITH_TOKEN"
         if response.status_code == 404:
             raise NotFoundError(detail)
+        if response.status_code == 409 and "/v1/uploads/" in request.url.path:
+            raise _LostPartsError(detail)
         if response.status_code in _BAD_INPUT:
             raise InputError(detail, problems)
         raise (AwayError if response.status_code in _AWAY else SpinsmithError)(detail)
@@ -118,13 +159,14 @@ class Connection:
             raise SpinsmithError(f"{self.url} is not a Spinsmith service; check the address") from None
 
 
-def save(files: Iterable[tuple[str, bytes]], folder: Path) -> list[Path]:
-    """Write files into a folder, so that an interruption leaves none of them half written."""
+def save(files: Iterable[tuple[str, Callable[[BinaryIO], object]]], folder: Path) -> list[Path]:
+    """Have functions write files into a folder, so that an interruption leaves none of them half written."""
     folder.mkdir(parents=True, exist_ok=True)
     paths = []
-    for name, content in files:
+    for name, write in files:
         path = folder / Path(name).name
         partial = path.with_name(f".{path.name}.part")
-        partial.write_bytes(content)
+        with partial.open("wb") as stream:
+            write(stream)
         paths.append(partial.replace(path))
     return paths

@@ -5,6 +5,7 @@ import json
 import tempfile
 import time
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 from urllib.parse import quote
@@ -169,7 +170,7 @@ class Job(_Handle):
     def fetch(self, folder: PathLike) -> list[Path]:
         """Save all the result's files in a folder."""
         self._require_files()
-        return save(((name, self.read(name)) for name in self.artifacts), Path(folder))
+        return self._save(self.artifacts, Path(folder))
 
     def export(self, **settings: Any) -> "Job":
         """Start the job that writes this one's schedule or pulse as a Pulseq file.
@@ -179,9 +180,13 @@ class Job(_Handle):
         self._require_files()
         document, files = specs.export(json.loads(self.read("result.json")), settings)
         with tempfile.TemporaryDirectory() as folder:
-            save(((name, self.read(name)) for name in files), Path(folder))
+            self._save(files, Path(folder))
             body = specs.Packer(Path(folder), self._connection.upload).pack(document)
         return Job(self._connection, self._connection.create("/v1/jobs", body))
+
+    def _save(self, names: list[str], folder: Path) -> list[Path]:
+        download = self._connection.download
+        return save(((name, partial(download, self._route("artifacts", name))) for name in names), folder)
 
     def _require_files(self) -> None:
         if not self.artifacts and not self.refresh().artifacts:
@@ -216,7 +221,9 @@ class Campaign(_Handle):
 
     def fetch(self, folder: PathLike) -> list[Path]:
         """Save `summary.csv` in a folder, and each job's files in a folder there that is named by its id."""
-        paths = save([("summary.csv", self._connection.read(self._route("summary.csv")))], Path(folder))
+        paths = save(
+            [("summary.csv", partial(self._connection.download, self._route("summary.csv")))], Path(folder)
+        )
         for job in self.jobs():
             if job.artifacts:
                 paths += job.fetch(Path(folder) / Path(job.id).name)

@@ -1,20 +1,47 @@
 """Where uploads and artifacts are kept, and how a spec names an upload."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import BinaryIO, Protocol
 
+from spinsmith_service.errors import UnknownNameError
+
 CHUNK_BYTES = 4 * 2**20
+DELETED = "the file was deleted while it was being read"
 _REFERENCE = re.compile(r"([0-9a-f]{64})/.+")
 
 
 @dataclass(frozen=True)
 class Download:
-    """A stored file, which is read as it is sent."""
+    """A stored file, which is read as it is used."""
 
     size_bytes: int
-    chunks: Iterator[bytes]
+    read: Callable[[int, int], bytes]
+    """Takes an offset and a size."""
+
+    @property
+    def chunks(self) -> Iterator[bytes]:
+        return (
+            self.read(at, min(CHUNK_BYTES, self.size_bytes - at))
+            for at in range(0, self.size_bytes, CHUNK_BYTES)
+        )
+
+
+@dataclass(frozen=True)
+class OnDisk:
+    """The `read` of a file in the state folder."""
+
+    path: Path
+
+    def __call__(self, offset: int, size: int) -> bytes:
+        try:
+            with self.path.open("rb") as stream:
+                stream.seek(offset)
+                return stream.read(size)
+        except FileNotFoundError:
+            raise UnknownNameError(DELETED) from None
 
 
 class Files(Protocol):
@@ -26,11 +53,12 @@ class Files(Protocol):
     def keep_upload(self, digest: str, draft: BinaryIO) -> None:
         """Take over a draft of the state folder."""
 
-    def upload(self, digest: str) -> bytes | None: ...
+    def upload(self, digest: str) -> Download | None: ...
 
     def remove_upload(self, digest: str) -> None: ...
 
-    def write_artifacts(self, job_id: str, token: str, files: Mapping[str, bytes]) -> None: ...
+    def write_artifacts(self, job_id: str, token: str, files: Mapping[str, bytes | Path]) -> None:
+        """A path is that of a file in the state folder, which stays where it is."""
 
     def artifact(self, job_id: str, token: str, name: str) -> Download | None: ...
 
@@ -57,13 +85,13 @@ def uploads_in(node: object) -> Iterator[str]:
                 yield from uploads_in(child)
 
 
-def read_upload(files: Files, reference: str) -> bytes:
-    """The bytes behind an array's `file`, or a `ValueError` that says what to do."""
+def stored_upload(files: Files, reference: str) -> Download:
+    """The file behind an array's `file`, or a `ValueError` that says what to do."""
     if not (digest := upload_digest(reference)):
         raise ValueError(
             f"{reference!r:.80} is not an upload, and the service opens no paths; "
             'send the file to POST /v1/files and use the "file" that it returns, or use `spinsmith submit`'
         )
-    if (content := files.upload(digest)) is None:
+    if (found := files.upload(digest)) is None:
         raise ValueError(f"the upload of {reference[65:]!r:.80} is not here any more; upload it again")
-    return content
+    return found

@@ -12,10 +12,11 @@ from pathlib import Path
 from typing import BinaryIO
 
 from spinsmith_service.errors import DiskFullError, StartError
-from spinsmith_service.files import CHUNK_BYTES, Download
+from spinsmith_service.files import Download, OnDisk
 from spinsmith_service.store import new_id
 
 FORMAT_VERSION = 1
+_ID = "[0-9a-f]" * 16
 RESERVE_BYTES = 8 * 10**6
 """Kept free, so that an embedded Valkey can still record that a job failed for lack of room."""
 
@@ -45,7 +46,7 @@ class StateFolder:
         self.path = path.expanduser().absolute()
         try:
             self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
-            for name in "uploads", "artifacts", "drafts":
+            for name in "uploads", "artifacts", "drafts", "parts", "work":
                 (self.path / name).mkdir(exist_ok=True)
             marker = self._marker()
             version, self.id = int(marker["format_version"]), str(marker["id"])
@@ -84,21 +85,21 @@ class StateFolder:
         _flush(draft)
         _move(Path(draft.name), self.path / "uploads" / digest)
 
-    def upload(self, digest: str) -> bytes | None:
-        with contextlib.suppress(FileNotFoundError):
-            return (self.path / "uploads" / digest).read_bytes()
-        return None
+    def upload(self, digest: str) -> Download | None:
+        return _download(self.path / "uploads" / digest)
 
     def remove_upload(self, digest: str) -> None:
         (self.path / "uploads" / digest).unlink(missing_ok=True)
 
-    def write_artifacts(self, job_id: str, token: str, files: Mapping[str, bytes]) -> None:
-        self.require_room(sum(map(len, files.values())))
+    def write_artifacts(self, job_id: str, token: str, files: Mapping[str, bytes | Path]) -> None:
+        self.require_room(sum(len(content) for content in files.values() if not isinstance(content, Path)))
         with self._draft_path() as draft:
             draft.mkdir()
             for name, content in files.items():
-                with (draft / name).open("wb") as stream:
-                    stream.write(content)
+                if isinstance(content, Path):
+                    _link(content, draft / name)
+                with (draft / name).open("ab") as stream:
+                    stream.write(b"" if isinstance(content, Path) else content)
                     _flush(stream)
             _sync_folder(draft)
             (self.path / "artifacts" / job_id).mkdir(exist_ok=True)
@@ -106,13 +107,7 @@ class StateFolder:
             _sync_folder(self.path / "artifacts")
 
     def artifact(self, job_id: str, token: str, name: str) -> Download | None:
-        def chunks() -> Iterator[bytes]:
-            with path.open("rb") as stream:
-                while chunk := stream.read(CHUNK_BYTES):
-                    yield chunk
-
-        path = self.path / "artifacts" / job_id / token / name
-        return Download(path.stat().st_size, chunks()) if path.is_file() else None
+        return _download(self.path / "artifacts" / job_id / token / name)
 
     def attempts(self, job_id: str) -> set[str]:
         return {path.name for path in (self.path / "artifacts" / job_id).glob("*")}
@@ -122,9 +117,16 @@ class StateFolder:
         with contextlib.suppress(OSError):
             (self.path / "artifacts" / job_id).rmdir()
 
+    def work_folder(self, job_id: str) -> Path:
+        """Where a job's `WorkFolder` is."""
+        return self.path / "work" / job_id
+
+    def jobs_with_work(self) -> list[str]:
+        return [path.name for path in (self.path / "work").glob(_ID)]
+
     def remove_drafts(self, older_than_s: float) -> None:
         """Clear away what a killed service was writing."""
-        for path in (self.path / "drafts").glob("[0-9a-f]" * 16):  # Nothing that a user put there.
+        for path in (self.path / "drafts").glob(_ID):  # Nothing that a user put there.
             with contextlib.suppress(FileNotFoundError):
                 if time.time() - path.stat().st_mtime >= older_than_s:
                     _remove(path)
@@ -140,6 +142,19 @@ class StateFolder:
             raise
         finally:
             _remove(path)
+
+
+def _download(path: Path) -> Download | None:
+    with contextlib.suppress(FileNotFoundError, NotADirectoryError):
+        return Download(path.stat().st_size, OnDisk(path)) if path.is_file() else None
+    return None
+
+
+def _link(source: Path, target: Path) -> None:
+    try:
+        target.hardlink_to(source)
+    except OSError:  # The file system has no links.
+        shutil.copyfile(source, target)
 
 
 def _remove(path: Path) -> None:

@@ -2,9 +2,11 @@
 
 import contextlib
 import logging
+import shutil
 import threading
 from collections.abc import Callable
 from datetime import UTC, datetime, timedelta
+from typing import BinaryIO
 
 import redis
 
@@ -12,9 +14,10 @@ from spinsmith_service.catalog import CatalogQuery, What
 from spinsmith_service.database import Database, key
 from spinsmith_service.errors import RefusalError, StartError
 from spinsmith_service.files import Files
-from spinsmith_service.folder import PartialUpload, StateFolder
+from spinsmith_service.folder import StateFolder
 from spinsmith_service.records import Job
 from spinsmith_service.store import Store
+from spinsmith_service.upload_parts import UploadParts
 
 DAY_S = 86_400
 _EVERY_S = 2
@@ -34,10 +37,12 @@ class Housekeeper:
         folder: StateFolder,
         files: Files,
         shared: bool,
+        store: Store,
+        parts: UploadParts,
         chore: Callable[[], None] = lambda: None,
     ) -> None:
         """`shared` says that other services may use the same Redis. `chore` precedes each periodic sweep."""
-        self._chore = chore
+        self._chore, self._store, self._parts = chore, store, parts
         self._database, self._folder, self._files = database, folder, files
         self._shares_folder = shared and files is folder
         self._closing = threading.Event()
@@ -47,10 +52,10 @@ class Housekeeper:
         self._thread = threading.Thread(target=self._work, name="housekeeper", daemon=True)
         self._thread.start()
 
-    def keep_upload(self, draft: PartialUpload) -> None:
+    def keep_upload(self, digest: str, draft: BinaryIO) -> None:
         """Store an upload, and give it a day in which to be used."""
-        self._database.change("keep_upload", draft.digest, DAY_S * 1000)
-        self._files.keep_upload(draft.digest, draft.stream)
+        self._database.change("keep_upload", digest, DAY_S * 1000)
+        self._files.keep_upload(digest, draft)
 
     def sweep(self) -> None:
         client = self._database.client
@@ -60,6 +65,11 @@ class Housekeeper:
             client.srem(key("trash"), *trash)
         for digest in self._database.change("expire_uploads"):
             self._files.remove_upload(digest.decode())
+        working = self._folder.jobs_with_work()
+        for job_id in set(working) - {
+            job.id for job in self._store.find(working) if job.state != "succeeded"
+        }:
+            shutil.rmtree(self._folder.work_folder(job_id), ignore_errors=True)
 
     def close(self) -> None:
         self._closing.set()
@@ -92,6 +102,7 @@ class Housekeeper:
                         self._chore()
                     self.sweep()
                     self._folder.remove_drafts(DAY_S)
+                    self._parts.remove_abandoned(DAY_S)
                 turn += 1
 
 

@@ -2,17 +2,18 @@
 
 import logging
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import redis
 
 from spinsmith_service.errors import OwnFaultError, UnknownNameError
-from spinsmith_service.files import Files, read_upload
+from spinsmith_service.files import Download, Files, stored_upload
 from spinsmith_service.records import Job
 from spinsmith_service.settings import MB, Settings
 from spinsmith_service.store import Store
 from spinsmith_service.sweep import member_spec
+from spinsmith_workers.formats.large_file import LargeFile, Opener
 from spinsmith_workers.formats.limits import one_spec
 from spinsmith_workers.framework import chains
 from spinsmith_workers.framework.job import AnyJob, JobError
@@ -27,8 +28,13 @@ log = logging.getLogger(__name__)
 class Loader:
     """Reads specs, with their uploads, their saved scanners and the files of other jobs."""
 
-    def __init__(self, store: Store, files: Files, settings: Settings) -> None:
-        self._store, self._files, self._settings = store, files, settings
+    def __init__(
+        self, store: Store, files: Files, settings: Settings, room: Callable[[], int | None] = lambda: None
+    ) -> None:
+        """`room` gives the memory of the largest machine that has workers, if that is known."""
+        self._store, self._files, self._settings, self._room = store, files, settings, room
+        self.read_file = Opener(self._open)
+        """Gives an upload or a job's file, or a `ValueError` that says what to do."""
 
     def spec(self, job: Job) -> Any:
         """A job's document. A campaign's jobs store only what sets them apart."""
@@ -37,12 +43,15 @@ class Loader:
         return member_spec(self._store.document("campaign", job.campaign), job.parameters, job.name)
 
     def read_upload(self, reference: str) -> bytes:
-        return read_upload(self._files, reference)
+        return b"".join(stored_upload(self._files, reference).chunks)
 
-    def read_file(self, reference: str) -> bytes:
-        """The bytes of an upload or of a job's file, or a `ValueError` that says what to do."""
+    def _open(self, reference: str) -> LargeFile:
+        found = self._stored(reference)
+        return LargeFile(reference, found.size_bytes, found.read)
+
+    def _stored(self, reference: str) -> Download:
         if not (parts := chains.job_and_file(reference)):
-            return self.read_upload(reference)
+            return stored_upload(self._files, reference)
         job_id, name = parts
         try:
             source = self._store.source(job_id)
@@ -57,7 +66,7 @@ class Loader:
             raise ValueError(f"job {job_id} has no file {name!r:.60}; it has {', '.join(source.artifacts)}")
         if not (download := self._files.artifact(job_id, source.finisher, name)):
             raise ValueError(f"{name} of job {job_id} is gone from the state folder; submit that job again")
-        return b"".join(download.chunks)
+        return download
 
     def load_stored(self, record: Job) -> AnyJob:
         """A stored job, with the defaults under which it was submitted; or a `SpecError`."""
@@ -112,13 +121,24 @@ class Loader:
         except Exception as error:
             log.exception("a spec failed in a way that its kind does not foresee")
             raise OwnFaultError.of(error) from error
-        if memory_mb > (most := self._settings.max_job_memory_mb):
-            message = (
-                f"the job needs about {memory_mb} MB, over the limit of {most} MB; "
-                "make its arrays or counts smaller, or raise SPINSMITH_MAX_JOB_MEMORY_MB"
-            )
-            raise SpecError(Problem("", message))
+        self._check_memory(job, memory_mb)
         return job
+
+    def _check_memory(self, job: AnyJob, needed_mb: int) -> None:
+        most_mb, needs = self._settings.max_job_memory_mb, f"the job needs about {needed_mb} MB"
+        # Most estimates are generous, so only a job that knows what would fit is held to the machine's own memory.
+        if (room := self._room()) and needed_mb > room // MB < most_mb and (mend := job.smaller(room)):
+            raise SpecError(
+                Problem("", f"{needs} in each worker, and the largest machine has {room // MB} MB; {mend}")
+            )
+        if needed_mb > most_mb:
+            mend = job.smaller(most_mb * MB) or "make its arrays or counts smaller"
+            raise SpecError(
+                Problem(
+                    "",
+                    f"{needs}, over the limit of {most_mb} MB; {mend}, or raise SPINSMITH_MAX_JOB_MEMORY_MB",
+                )
+            )
 
 
 def core_hours(job: AnyJob) -> float | None:

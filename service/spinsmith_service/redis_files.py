@@ -1,12 +1,14 @@
 """Uploads and artifacts in Redis, for services that share nothing else."""
 
 import io
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
+from functools import lru_cache
+from pathlib import Path
 from typing import BinaryIO
 
 from spinsmith_service.database import Database, key
 from spinsmith_service.errors import UnknownNameError
-from spinsmith_service.files import CHUNK_BYTES, Download
+from spinsmith_service.files import CHUNK_BYTES, DELETED, Download
 
 
 class RedisFiles:
@@ -20,16 +22,16 @@ class RedisFiles:
             draft.seek(0)
             self._write(digest, "upload", draft)
 
-    def upload(self, digest: str) -> bytes | None:
-        found = self._read(digest, "upload")
-        return b"".join(found.chunks) if found else None
+    def upload(self, digest: str) -> Download | None:
+        return self._read(digest, "upload")
 
     def remove_upload(self, digest: str) -> None:
         self._redis.unlink(key("files", digest))
 
-    def write_artifacts(self, job_id: str, token: str, files: Mapping[str, bytes]) -> None:
+    def write_artifacts(self, job_id: str, token: str, files: Mapping[str, bytes | Path]) -> None:
         for name, content in files.items():
-            self._write(job_id, f"{token}/{name}", io.BytesIO(content))
+            with content.open("rb") if isinstance(content, Path) else io.BytesIO(content) as stream:
+                self._write(job_id, f"{token}/{name}", stream)
 
     def artifact(self, job_id: str, token: str, name: str) -> Download | None:
         return self._read(job_id, f"{token}/{name}")
@@ -50,13 +52,18 @@ class RedisFiles:
         self._redis.hset(key("files", owner), name, offset)
 
     def _read(self, owner: str, name: str) -> Download | None:
-        def chunks() -> Iterator[bytes]:
-            offset = 0
-            while offset < int(size):
-                if not (chunk := self._redis.hget(key("files", owner), f"{name}/{offset}")):
-                    raise UnknownNameError("the file was deleted while it was being read")
-                offset += len(chunk)
-                yield chunk
+        @lru_cache(maxsize=1)  # Headers are read in small steps.
+        def chunk(offset: int) -> bytes:
+            if not (found := self._redis.hget(key("files", owner), f"{name}/{offset}")):
+                raise UnknownNameError(DELETED)
+            return bytes(found)
+
+        def read(offset: int, count: int) -> bytes:
+            first = offset - offset % CHUNK_BYTES
+            return b"".join(
+                chunk(at)[max(offset - at, 0) : offset + count - at]
+                for at in range(first, offset + count, CHUNK_BYTES)
+            )
 
         size = self._redis.hget(key("files", owner), name)
-        return None if size is None else Download(int(size), chunks())
+        return None if size is None else Download(int(size), read)

@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import math
 import threading
 import time
 from collections.abc import Callable
@@ -20,10 +21,13 @@ from spinsmith_service.loading import Loader
 from spinsmith_service.pace import Pace
 from spinsmith_service.records import Curve, Ending, Preview, Progress, Standing
 from spinsmith_service.store import Store
+from spinsmith_service.work_folder import WorkFolder
+from spinsmith_workers.formats.depot import DepotFullError, using
 from spinsmith_workers.framework import checkpoint, rounds
 from spinsmith_workers.framework.artifacts import Outcome
 from spinsmith_workers.framework.job import AnyJob, JobError
 from spinsmith_workers.framework.spec import SpecError
+from spinsmith_workers.framework.stored import StoredFile
 from spinsmith_workers.pool.threads import use_one_thread
 from spinsmith_workers.pool.worker import pack_job, pack_step, unpack_value
 
@@ -63,6 +67,9 @@ class Runner:
         self._log = logging.LoggerAdapter(log, {"job": lease.job_id})
         self._stopped = threading.Event()
         self._seat: Seat | None = None
+        self._work: WorkFolder | None = None
+        self._files: set[str] | None = None
+        """Those that the stored checkpoint refers to."""
         self._pace = Pace(Standing())
         self._previewed = -_PREVIEW_EVERY_S
 
@@ -84,13 +91,18 @@ class Runner:
         lease = self.lease
         try:
             outcome = self._outcome()
-            self._patiently(
-                lambda: self._using.files.write_artifacts(lease.job_id, lease.token, outcome.files)
-            )
+            folder = self._using.folder.work_folder(lease.job_id)
+            made = {
+                name: folder / each.name if isinstance(each, StoredFile) else each
+                for name, each in outcome.files.items()
+            }
+            self._patiently(lambda: self._using.files.write_artifacts(lease.job_id, lease.token, made))
         except (StoppedError, UnknownNameError):
             raise
         except (JobError, SpecError, DiskFullError, OwnFaultError) as error:
             return Ending(error=str(error))
+        except DepotFullError:
+            return Ending(error=rounds.NO_ROOM)
         except Exception as error:
             self._log.exception("job crashed")
             return Ending(error=f"{type(error).__name__}: {error}")
@@ -103,48 +115,70 @@ class Runner:
 
     def _outcome(self) -> Outcome:
         use_one_thread()
-        using, lease = self._using, self.lease
-        record = self._patiently(lambda: using.store.job(lease.job_id))
+        shared, lease = self._using, self.lease
+        record = self._patiently(lambda: shared.store.job(lease.job_id))
         self._pace = Pace(Standing(**{name: getattr(record, name) for name in Standing.model_fields}))
         if lease.strikes >= MOST_STRIKES:
             raise JobError(
                 f"the service died {lease.strikes} times during one round of this job, which may be the cause"
             )
-        job = self._job or self._patiently(lambda: using.loader.load_stored(record))
-        parcel = pack_job(job)
+        job = self._job or self._patiently(lambda: shared.loader.load_stored(record))
+        self._work = work = WorkFolder(shared.folder.work_folder(lease.job_id))
+        parcel = self._patiently(lambda: pack_job(job, work.path, work.take_in))
         self.size_bytes = parcel.size_bytes
         share = lease.lane if lease.in_campaign else lease.job_id
-        self._seat = using.dispatcher.join(lease.job_id, share, parcel)
+        self._seat = shared.dispatcher.join(lease.job_id, share, parcel)
         try:
             if self._stopped.is_set():
                 raise StoppedError
-            return self._run_rounds(job, self._seat)
+            return self._run_rounds(job, self._seat, work)
         finally:
-            using.dispatcher.leave(self._seat)
+            shared.dispatcher.leave(self._seat)
 
-    def _run_rounds(self, job: AnyJob, seat: Seat) -> Outcome:
-        dispatcher = self._using.dispatcher
-        found = self._patiently(lambda: self._using.leases.checkpoint(self.lease))
-        index, stored = found or (0, checkpoint.encode(job, job.start()))
-        self._log.info("job %s", f"resumed after round {index}" if index else "started")
+    def _run_rounds(self, job: AnyJob, seat: Seat, work: WorkFolder) -> Outcome:
+        dispatcher, (index, stored, files) = self._using.dispatcher, self._resumed(job, work)
         while True:
-            # Each round starts from the stored form, so a resumed job cannot differ from an undisturbed one.
-            state = checkpoint.decode(job, stored)
-            steps = [pack_step(rounds.run_task, task, index, i) for i, task in enumerate(job.tasks(state))]
-            mixed = mixed_pool_warning(seat.cpus)
-            dispatcher.begin(seat, steps or [pack_step(rounds.finish, state, [mixed] if mixed else [])])
-            if self.loading:
-                self.loading = False
-                self._on_start()
-            self._save(job, state, index, stored, len(steps))  # While the workers are busy.
-            self._tick_until_ready(seat)
-            values = [unpack_value(reply) for reply in dispatcher.wait(seat)]
-            if not steps:
-                outcome: Outcome = values[0]
-                return outcome
-            stored = checkpoint.encode(job, rounds.advance(job, state, values, index))
+            with using(work.depot, index):
+                # Each round starts from the stored form, so a resumed job cannot differ from an undisturbed one.
+                state = checkpoint.decode(job, stored)
+                steps = [
+                    pack_step(rounds.run_task, task, index, i) for i, task in enumerate(job.tasks(state))
+                ]
+                mixed = mixed_pool_warning(seat.cpus)
+                dispatcher.begin(
+                    seat, steps or [pack_step(rounds.finish, state, [mixed] if mixed else [], index)]
+                )
+                if self.loading:
+                    self.loading = False
+                    self._on_start()
+                self._save(job, state, index, stored, len(steps))  # While the workers are busy.
+                if files or self._files:
+                    work.keep_only(files, before_round=index)
+                self._files = files
+                self._tick_until_ready(seat)
+                values = [unpack_value(reply) for reply in dispatcher.wait(seat)]
+                if not steps:
+                    outcome: Outcome = values[0]
+                    return outcome
+                stored = checkpoint.encode(job, rounds.advance(job, state, values, index), files := set())
             index += 1
             self.suspect = False
+
+    def _resumed(self, job: AnyJob, work: WorkFolder) -> tuple[int, bytes, set[str]]:
+        """The rounds that are done, the checkpoint after them, and the files that it refers to."""
+        if found := self._patiently(lambda: self._using.leases.checkpoint(self.lease)):
+            if work.has(files := checkpoint.files_of(found[1])):
+                self._log.info("job %s", f"resumed after round {found[0]}" if found[0] else "started")
+                self._files = files
+                return *found, files
+            self._log.warning(
+                "job starts again, since the arrays of its checkpoint are not in this state folder"
+            )
+            work.keep_only((), before_round=math.inf)
+        else:
+            self._log.info("job started")
+        with using(work.depot):
+            return 0, checkpoint.encode(job, job.start(), files := set()), files
 
     def _save(self, job: AnyJob, state: object, index: int, stored: bytes, tasks: int) -> None:
         if len(stored) > _LARGEST_CHECKPOINT:
@@ -184,6 +218,8 @@ class Runner:
                 files.remove_artifacts(lease.job_id, token)
         if not finished:
             raise StoppedError
+        if self._work and (ending.error is None or not self._files):
+            self._work.remove()
         if ending.error is None:
             self._log.info("job succeeded")
         else:

@@ -23,11 +23,12 @@ from spinsmith_service.scheduler import Scheduler
 from spinsmith_service.settings import Settings
 from spinsmith_service.statuses import Statuses
 from spinsmith_service.store import Store, Submission, new_id
+from spinsmith_service.upload_parts import UploadParts
 from spinsmith_service.valkey import EmbeddedValkey
 from spinsmith_workers.framework.imports import import_in_turn
 from spinsmith_workers.pool.in_process import InProcessPool
 from spinsmith_workers.pool.interface import Pool
-from spinsmith_workers.pool.machine import available_cores, return_free_memory
+from spinsmith_workers.pool.machine import available_cores, memory_bytes, return_free_memory
 from spinsmith_workers.pool.on_ray import RayPool
 from spinsmith_workers.pool.ray_start import require_token
 from spinsmith_workers.pool.threads import one_thread
@@ -52,7 +53,8 @@ class Service:
             self.statuses = Statuses(self.store)
             parts.callback(self.statuses.close)
             self._files = self._choose_files()
-            self.loader = Loader(self.store, self._files, settings)
+            self.upload_parts = UploadParts(self.folder, settings.max_upload_mb)
+            self.loader = Loader(self.store, self._files, settings, self._largest_node_bytes)
             self.scanners = Scanners(self.database)
             self.intake = Intake(settings, self.store, self.scanners, self.loader)
             with contextlib.suppress(redis.OutOfMemoryError):  # The housekeeper tries again.
@@ -62,6 +64,8 @@ class Service:
                 self.folder,
                 self._files,
                 shared=settings.redis is not None,
+                store=self.store,
+                parts=self.upload_parts,
                 chore=self._tend_jobs,
             )
             parts.callback(self.housekeeper.close)
@@ -121,6 +125,13 @@ class Service:
             except ValueError as error:
                 raise StartError(str(error)) from None
         return RayPool(self.settings.ray, workers, on_failure)
+
+    def _largest_node_bytes(self) -> int | None:
+        if self.settings.ray is None:
+            return memory_bytes()
+        return max(
+            (node.memory_bytes for node in self.pool.nodes() if node.alive and node.workers), default=None
+        )
 
     def _tend_jobs(self) -> None:
         if self.settings.keep_days:

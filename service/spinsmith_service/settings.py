@@ -47,7 +47,7 @@ class Settings(BaseSettings):
     lease_s: float = Field(default=10, ge=0.5, le=3600)
 
     max_body_mb: int = Field(default=16, ge=1)
-    max_upload_mb: int = Field(default=2000, ge=1)
+    max_upload_mb: int = Field(default=20_000, ge=1)
     max_array_mb: int = Field(default=DEFAULT_MAX_ARRAY_MB, ge=1)
     """Checked here, and read from the environment by the readers of files."""
     max_job_memory_mb: int = Field(default=8000, ge=1)

@@ -18,6 +18,7 @@ from spinsmith_service.leases import Leases
 from spinsmith_service.records import About, Ending, Progress, Standing
 from spinsmith_service.redis_files import RedisFiles
 from spinsmith_service.store import Store, Submission, new_id
+from spinsmith_service.upload_parts import UploadParts
 from spinsmith_service.valkey import EmbeddedValkey
 
 
@@ -145,7 +146,10 @@ def test_deleting_leaves_only_counters_and_tombstones(database, store, tmp_path)
     files.write_artifacts(lease.job_id, lease.token, {"a": b"2"})
     store.cancel("campaign", campaign_id)
     store.delete("campaign", campaign_id)
-    with contextlib.closing(Housekeeper(database, StateFolder(tmp_path), files, shared=False)) as housekeeper:
+    folder = StateFolder(tmp_path)
+    with contextlib.closing(
+        Housekeeper(database, folder, files, False, store, UploadParts(folder, 1))
+    ) as housekeeper:
         housekeeper.sweep()
     assert {name.decode() for name in database.client.scan_iter()} == {
         key("number"),
@@ -180,8 +184,10 @@ def test_files_come_back_whole_and_each_attempt_has_its_own(database, tmp_path, 
         draft.write(large)
         assert files.upload(draft.digest) is None
         files.keep_upload(draft.digest, draft.stream)
-    assert files.upload(draft.digest) == large
-    files.write_artifacts("job", "new", {"large": large, "empty": b""})
+    assert b"".join(files.upload(draft.digest).chunks) == large
+    assert files.upload(draft.digest).read(CHUNK_BYTES - 3, 10) == large[CHUNK_BYTES - 3 : CHUNK_BYTES + 7]
+    (written := tmp_path / "written").write_bytes(large)
+    files.write_artifacts("job", "new", {"large": written, "empty": b""})
     files.write_artifacts("job", "old", {"large": b"late"})
     assert files.attempts("job") == {"old", "new"}
     files.remove_artifacts("job", "old")

@@ -109,28 +109,38 @@ def _checked(document: dict[str, Any], folder: Path) -> tuple[str, float]:
 
     A job's spec is checked first, so that no service starts in vain.
     """
+    from spinsmith_service.files import OnDisk
     from spinsmith_service.loading import core_hours
+    from spinsmith_workers.formats.large_file import LARGE_BYTES, LargeFile, Opener
     from spinsmith_workers.framework.spec import SpecError
     from spinsmith_workers.registry import parse_job
 
-    files: dict[str, bytes] = {}
+    sources: dict[str, Path | bytes] = {}
 
     def keep(name: str, stream: BinaryIO) -> str:
-        content = stream.read()
-        reference = f"{hashlib.sha256(content).hexdigest()}/{name}"
-        files[reference] = b"" if specs.is_campaign(document) else content
+        digest = hashlib.sha256()
+        while part := stream.read(2**22):
+            digest.update(part)
+        reference = f"{digest.hexdigest()}/{name}"
+        if isinstance(path := getattr(stream, "name", None), str) and stream.tell() >= LARGE_BYTES:
+            sources[reference] = Path(path)
+        elif not specs.is_campaign(document):
+            stream.seek(0)
+            sources[reference] = stream.read()
         return reference
 
-    def read(reference: str) -> bytes:
-        if reference not in files:
+    def opened(reference: str) -> LargeFile:
+        if reference not in sources:
             raise ValueError(f"names {Path(reference).name} as it was once uploaded; give that file's path")
-        return files[reference]
+        if isinstance(source := sources[reference], Path):
+            return LargeFile(reference, source.stat().st_size, OnDisk(source))
+        return LargeFile(reference, len(source), lambda offset, size: source[offset : offset + size])
 
     packed, hours = specs.Packer(folder, keep).pack(document), None
     if not specs.is_campaign(document):
         try:
             _refuse_what_needs_a_service(packed)
-            hours = core_hours(parse_job(packed, read))
+            hours = core_hours(parse_job(packed, Opener(opened)))
         except SpecError as error:
             raise InputError(str(error), [vars(problem) for problem in error.problems]) from None
     return hashlib.sha256(

@@ -1,5 +1,6 @@
 """What a file holds, so that its user can tell which array is which."""
 
+import math
 import time
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -7,7 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from spinsmith_workers.formats import array_keys, read_array
+from spinsmith_workers.formats import array_keys, array_layout, read_array
+from spinsmith_workers.formats.large_file import LARGE_BYTES, LargeFile
 
 _MOST_ARRAYS = 100
 _READING_S = 5
@@ -30,12 +32,15 @@ class Content:
     fault: str | None = None
 
 
-def contents(name: str, data: bytes, header: bytes | None) -> list[Content]:
+def contents(name: str, data: bytes | LargeFile, header: bytes | None) -> list[Content]:
     """The arrays of a file, or a `ValueError`. Only BART's `.cfl` has a `header`."""
     deadline = time.monotonic() + _READING_S
     found: list[Content] = []
     for key in array_keys(name, data)[:_MOST_ARRAYS]:
         try:
+            if isinstance(data, LargeFile) and (unread := _by_header(name, data, key, header)):
+                found.append(unread)
+                continue
             in_time = not found or time.monotonic() < deadline
             found.append(
                 _described(key, read_array(name, data, key, header=header)) if in_time else Content(key)
@@ -43,6 +48,14 @@ def contents(name: str, data: bytes, header: bytes | None) -> list[Content]:
         except ValueError as error:
             found.append(Content(key, fault=str(error)))
     return found
+
+
+def _by_header(name: str, data: LargeFile, key: str | None, header: bytes | None) -> Content | None:
+    """None for an array that is small enough to read."""
+    if (layout := array_layout(name, data, key, header=header)) is None:
+        return Content(key)
+    is_large = math.prod(layout.shape) * layout.dtype.itemsize >= LARGE_BYTES
+    return Content(key, list(layout.shape), layout.dtype.kind == "c") if is_large else None
 
 
 def _described(key: str | None, values: NDArray[Any]) -> Content:

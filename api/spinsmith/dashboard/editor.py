@@ -20,6 +20,7 @@ from spinsmith.http.inputs import in_turn, service_of, with_document
 from spinsmith_service.store import Submission
 from spinsmith_service.summary import guide_of
 from spinsmith_workers.formats.documents import field_lines, read_document, write_yaml
+from spinsmith_workers.formats.large_file import content_of
 from spinsmith_workers.formats.limits import MAX_YAML_VALUES
 from spinsmith_workers.framework import chains
 from spinsmith_workers.framework.spec import Problem, SpecError, comma_query
@@ -101,7 +102,9 @@ async def read_contents(
             read = service_of(request).loader.read_file
             return {
                 "arrays": contents(
-                    reference.rpartition("/")[2], read(reference), read(header) if header else None
+                    reference.rpartition("/")[2],
+                    content_of(read, reference),
+                    read(header) if header else None,
                 )
             }
         except ValueError as error:

@@ -22,6 +22,7 @@ from spinsmith_workers.pool.ray_start import is_loopback
 
 COOKIE = "spinsmith_session"
 _HEALTH = "/healthz", "/readyz"
+_PART_MB = 16
 _SIGN_IN_BYTES = 10_000
 _FORM_BYTES = 10_000
 """What a multipart form may add to the file in it."""
@@ -110,6 +111,8 @@ class Gate:
                 most * MB + _FORM_BYTES,
                 f"the file is over {most} MB; crop it, or raise SPINSMITH_MAX_UPLOAD_MB",
             )
+        if path.startswith("/v1/uploads/"):
+            return _PART_MB * MB, f"the part is over {_PART_MB} MB; send smaller ones"
         most = self._settings.max_body_mb
         return most * MB, f"the body is over {most} MB; upload large arrays as files"
 

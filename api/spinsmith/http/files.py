@@ -1,18 +1,20 @@
-"""The route of uploads. A file streams to disk, so its size costs no memory."""
+"""The routes of uploads. A file streams to disk, so its size costs no memory."""
 
 import re
 from collections.abc import AsyncIterator
-from typing import Annotated
+from typing import Annotated, BinaryIO
 
-from fastapi import APIRouter, Query, Request
+from fastapi import APIRouter, Path, Query, Request
 from python_multipart import MultipartParser
 from python_multipart.exceptions import FormParserError
 from python_multipart.multipart import parse_options_header
 from starlette.concurrency import run_in_threadpool
 
 from spinsmith.http.errors import documented
-from spinsmith.http.inputs import service_of
+from spinsmith.http.inputs import LARGEST_COUNT, service_of
 from spinsmith_service.records import Record
+from spinsmith_service.service import Service
+from spinsmith_service.upload_parts import KEY_PATTERN
 from spinsmith_workers.formats.anonymous import neutral_name
 from spinsmith_workers.framework.spec import Problem, SpecError
 
@@ -24,6 +26,12 @@ _BODY = {
     },
 }
 _WRITE_BYTES = 2**20
+
+Name = Annotated[str | None, Query(description="The file's own name.")]
+Key = Annotated[
+    str,
+    Path(pattern=KEY_PATTERN, description="Hexadecimal digits of your choice, such as the file's SHA-256."),
+]
 
 router = APIRouter(tags=["files"])
 
@@ -37,15 +45,19 @@ class Upload(Record):
     size_bytes: int
 
 
+class Received(Record):
+    """The bytes that have arrived, from the start of the file on."""
+
+    size_bytes: int
+
+
 @router.post(
     "/v1/files",
     status_code=201,
     responses=documented(413, 422, 503, 507),
     openapi_extra={"requestBody": {"required": True, "content": _BODY}},
 )
-async def upload_file(
-    request: Request, name: Annotated[str | None, Query(description="The file's own name.")] = None
-) -> Upload:
+async def upload_file(request: Request, name: Name = None) -> Upload:
     """Store a file for specs to use. It goes with the last job that uses it, or after a day if none does."""
     service = service_of(request)
     media_type, options = parse_options_header(request.headers.get("content-type"))
@@ -60,11 +72,51 @@ async def upload_file(
         draft.write(bytes(pending))
         if not draft.size_bytes:
             raise SpecError(Problem("file", "is empty; send the bytes as the body, or as a form's one file"))
-        name = await run_in_threadpool(
-            neutral_name, _plain_name(name or (form.name if form else None)), draft.stream
-        )
-        await run_in_threadpool(service.housekeeper.keep_upload, draft)
-    return Upload(file=f"{draft.digest}/{name}", size_bytes=draft.size_bytes)
+        name = name or (form.name if form else None)
+        file = await run_in_threadpool(_keep, service, draft.stream, draft.digest, name)
+    return Upload(file=file, size_bytes=draft.size_bytes)
+
+
+@router.get("/v1/uploads/{key}", responses=documented(422))
+def read_upload(request: Request, key: Key) -> Received:
+    """How much of an upload in parts has arrived; none of one that has not begun."""
+    return Received(size_bytes=service_of(request).upload_parts.received(key))
+
+
+@router.put(
+    "/v1/uploads/{key}",
+    responses=documented(409, 413, 422, 507),
+    openapi_extra={
+        "requestBody": {"required": True, "content": {"application/octet-stream": {"schema": _BINARY}}}
+    },
+)
+async def add_to_upload(
+    request: Request,
+    key: Key,
+    offset: Annotated[int, Query(ge=0, le=LARGEST_COUNT, description="Of the part in the file.")],
+) -> Received:
+    """Send a part of a large file, of up to 16 MB. An upload that gets no part for a day is dropped."""
+    parts = service_of(request).upload_parts
+    return Received(size_bytes=await run_in_threadpool(parts.add, key, offset, await request.body()))
+
+
+@router.post("/v1/uploads/{key}", status_code=201, responses=documented(409, 422, 503, 507))
+def finish_upload(
+    request: Request,
+    key: Key,
+    size_bytes: Annotated[int, Query(ge=1, le=LARGEST_COUNT, description="Of the whole file.")],
+    name: Name = None,
+) -> Upload:
+    """Store the file whose parts have all arrived, as `POST /v1/files` does."""
+    service = service_of(request)
+    with service.upload_parts.finished(key, size_bytes) as (stream, digest):
+        return Upload(file=_keep(service, stream, digest, name), size_bytes=size_bytes)
+
+
+def _keep(service: Service, stream: BinaryIO, digest: str, name: str | None) -> str:
+    name = neutral_name(_plain_name(name), stream)
+    service.housekeeper.keep_upload(digest, stream)
+    return f"{digest}/{name}"
 
 
 def _plain_name(name: str | None) -> str:

@@ -44,6 +44,7 @@ QUANTITIES = {
     "exchange_rate": Quantity(27.0, True, 0.03, 0.3, 1.0),
     "bound_t1": Quantity(0.73, True, 0.03, 0.3, 1.0),
     "lineshape": Quantity(14.2e-6, True, 0.03, 0.3, 1.0),
+    "slab_profile": Quantity(1.0, False, 0.03, 0.1, 3.0),
 }
 TIMES = "t1", "t2"
 POOL_CONSTANTS = "exchange_rate", "bound_t1", "lineshape"
@@ -70,6 +71,9 @@ class Tissues:
 
     `bound_fraction` is the bound pool's share of all protons, and `bound_t1` its own T1. The free pool's Mz passes to
     it at `exchange_rate` times that share. `lineshape` is its absorption on resonance, in seconds.
+
+    In a volume, `slab_profile` is a further factor on the flips of the pulses that select its slab. It leaves their
+    energy as it is, since the bound pool absorbs that everywhere.
     """
 
     def __init__(self, t1: ArrayLike, t2: ArrayLike, **others: ArrayLike) -> None:

@@ -1,6 +1,5 @@
 """Files as people save them. A file's format is told by its content, whatever its name."""
 
-import io
 import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -12,11 +11,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spinsmith_workers.formats import bart, matlab, nifti, numpy_files, xlsx
-from spinsmith_workers.formats.catalog import NOT_NUMBERS, Entry, bounded, named, pick
+from spinsmith_workers.formats.catalog import NOT_NUMBERS, Entry, bounded, named, pick, wanted_entry
 from spinsmith_workers.formats.delimited import read_rows
 from spinsmith_workers.formats.dicom_files import holds_dicom
 from spinsmith_workers.formats.documents import read_document
 from spinsmith_workers.formats.labels import Wanted
+from spinsmith_workers.formats.large_file import Content, LargeFile, stream_of, whole
+from spinsmith_workers.formats.layout import ArrayLayout
 from spinsmith_workers.formats.limits import FileError, reserve
 from spinsmith_workers.formats.literals import literal_entries
 from spinsmith_workers.formats.raw_scan import RawScan
@@ -26,6 +27,9 @@ from spinsmith_workers.formats.twix_header import is_twix
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _ZIP = b"PK\3\4", b"PK\5\6"
+_NPY = b"\x93NUMPY"
+_HEAD_BYTES = 1024
+"""They tell a NIfTI or MAT file."""
 _OLD_OFFICE = b"\xd0\xcf\x11\xe0"
 
 
@@ -39,7 +43,7 @@ class _Contents:
 
 def read_array(
     name: str,
-    data: bytes,
+    data: Content,
     key: str | None,
     hint: str | None = None,
     *,
@@ -60,49 +64,75 @@ def read_array(
         return _open(data, wanted).read()
 
 
-def array_keys(name: str, data: bytes) -> list[str | None]:
+def array_layout(
+    name: str, data: Content, key: str | None, hint: str | None = None, header: bytes | None = None
+) -> ArrayLayout | None:
+    """The header of the array that `read_array` would give; None if its format has none that can be read alone."""
+    with _blaming(name):
+        if header is not None:
+            return None if key else bart.cfl_layout(data, header)
+        if data[:6] == _NPY:
+            return None if key else numpy_files.npy_layout(stream_of(data)).within(len(data))
+        if not (_is_hdf5(data) or _is_npz(data)):
+            return None
+        layout = wanted_entry(_entries(data) or [], Wanted(key, hint, converted=True)).layout
+        return layout().within(len(data)) if layout else None
+
+
+def array_keys(name: str, data: Content) -> list[str | None]:
     """The keys that `read_array` takes for a file, None among them if it can be read whole; or a `ValueError`."""
     with _blaming(name):
         return [None] if name.lower().endswith(".cfl") else _open(data, Wanted()).keys()
 
 
 def read_raw_scan(
-    name: str, data: bytes, key: str | None, frames: tuple[int, ...], lengths: NDArray[np.int64] | None = None
+    name: str,
+    data: Content,
+    key: str | None,
+    frames: tuple[int, ...],
+    lengths: NDArray[np.int64] | None = None,
+    *,
+    is_volume: bool = False,
 ) -> RawScan | None:
     """The scan of an ISMRMRD or Siemens file, sorted into one of so many `frames`; None if `key` names anything else.
 
-    `lengths` are the samples of each readout that its Pulseq file plays.
+    `lengths` are the samples of each readout that its Pulseq file plays. If that `is_volume`, the readouts stay in
+    the order of time. The samples of a `LargeFile` stay unread, unless they are a stack that must be made slices.
     """
     if is_twix(data[:24]) and key in (None, "kspace"):
         from spinsmith_workers.formats.twix import read_twix
 
         with _blaming(name):
             return read_twix(data, frames, lengths)
-    if _HDF5 not in (data[:8], data[512:520]):
+    if not _is_hdf5(data):
         return None
     from spinsmith_workers.formats.ismrmrd import ScanPart
 
     with _blaming(name):
         entry = named(bounded(_entries(data) or []), key or "kspace")
         part = entry.content if entry else None
-        return part.scan(frames) if isinstance(part, ScanPart) and part.part == "kspace" else None
+        return (
+            part.scan(frames, data if isinstance(data, LargeFile) else None, is_volume)
+            if isinstance(part, ScanPart) and part.part == "kspace"
+            else None
+        )
 
 
 def read_placement(
-    name: str, data: bytes, key: str | None = None, hint: str | None = None
+    name: str, data: Content, key: str | None = None, hint: str | None = None
 ) -> list[tuple[NDArray[np.float64], nifti.Space]]:
     """The matrices from the voxel indices of an image to mm that its file states, the scanner's first."""
     with _blaming(name):
-        if holds_dicom(io.BytesIO(data)):
+        if holds_dicom(stream_of(data)):
             from spinsmith_workers.formats.dicom import Series, chosen, dicom_entries
 
-            entry = named(entries := dicom_entries(data), chosen(entries, key, hint))
+            entry = named(entries := dicom_entries(whole(data)), chosen(entries, key, hint))
             affine = entry.content.affine if entry and isinstance(entry.content, Series) else None
             return [] if affine is None else [(affine, "scanner")]
-        return nifti.read_affines(data) if data.startswith(nifti.GZIP) or nifti.is_nifti(data) else []
+        return nifti.read_affines(whole(data)) if _is_nifti(data) else []
 
 
-def read_catalog(name: str, data: bytes) -> dict[str, Callable[[], NDArray[Any]]]:
+def read_catalog(name: str, data: Content) -> dict[str, Callable[[], NDArray[Any]]]:
     """The arrays of an NPZ, HDF5 or MAT file by their names, each read when it is called; none for other files."""
     with _blaming(name):
         entries = bounded(_entries(data) or [])
@@ -123,14 +153,32 @@ def _blaming(name: str) -> Iterator[None]:
         raise ValueError(f"{name} is damaged or cut short ({cause:.100}); save it again") from error
 
 
-def _open(data: bytes, wanted: Wanted) -> _Contents:
-    if data.startswith(b"\x93NUMPY"):
-        return _nameless(partial(numpy_files.read_npy, io.BytesIO(data)), wanted)
+def _is_hdf5(data: Content) -> bool:
+    return _HDF5 in (data[:8], data[512:520])
+
+
+def _is_npz(data: Content) -> bool:
+    return data[:4] in _ZIP and not holds_dicom(stream_of(data)) and not xlsx.is_xlsx(stream_of(data))
+
+
+def _is_nifti(data: Content) -> bool:
+    return data[:2] == nifti.GZIP or nifti.is_nifti(data[:_HEAD_BYTES])
+
+
+def _open(data: Content, wanted: Wanted) -> _Contents:
+    if data[:6] == _NPY:
+        return _nameless(partial(numpy_files.read_npy, stream_of(data)), wanted)
     if is_twix(data[:24]):
         from spinsmith_workers.formats.twix import read_twix
 
-        return _named([Entry("kspace", lambda: np.asarray(read_twix(data).kspace[0]))], wanted)
-    if holds_dicom(io.BytesIO(data)):
+        return _named([Entry("kspace", lambda: read_twix(whole(data)).kspace[0])], wanted)
+    if not (_is_hdf5(data) or _is_npz(data)):
+        return _open_whole(whole(data), wanted)
+    return _named(_entries(data) or [], wanted)
+
+
+def _open_whole(data: bytes, wanted: Wanted) -> _Contents:
+    if holds_dicom(stream_of(data)):
         from spinsmith_workers.formats.dicom import chosen, dicom_entries
 
         series = dicom_entries(data)
@@ -138,11 +186,11 @@ def _open(data: bytes, wanted: Wanted) -> _Contents:
             lambda: pick(series, replace(wanted, key=chosen(series, wanted.key, wanted.field))),
             _named(series, wanted).keys,
         )
-    if data.startswith(_ZIP) and xlsx.is_xlsx(data):
+    if data.startswith(_ZIP):
         return _Contents(partial(xlsx.read_xlsx, data, wanted), partial(xlsx.xlsx_keys, data))
     if binary := _entries(data):
         return _named(binary, wanted)
-    if data.startswith(nifti.GZIP) or nifti.is_nifti(data):
+    if _is_nifti(data):
         return _nameless(partial(nifti.read_nifti, data), wanted)
     if data.startswith(_OLD_OFFICE):
         raise FileError(numpy_files.OTHER_SPREADSHEET)
@@ -157,15 +205,15 @@ def _open(data: bytes, wanted: Wanted) -> _Contents:
     return _Contents(partial(table.read, wanted), table.choices)
 
 
-def _entries(data: bytes) -> Iterator[Entry] | None:
+def _entries(data: Content) -> Iterator[Entry] | None:
     """The contents of a binary file that names its arrays."""
-    if data.startswith(_ZIP):
+    if data[:4] in _ZIP:
         return numpy_files.npz_entries(data)
-    if _HDF5 in (data[:8], data[512:520]):
+    if _is_hdf5(data):
         from spinsmith_workers.formats.hdf5 import hdf5_entries
 
         return hdf5_entries(data)
-    return matlab.mat_entries(data) if matlab.is_mat(data) else None
+    return matlab.mat_entries(whole(data)) if matlab.is_mat(data[:_HEAD_BYTES]) else None
 
 
 def _nameless(read: Callable[[], NDArray[Any]], wanted: Wanted) -> _Contents:

@@ -63,7 +63,7 @@ class _Patched(io.RawIOBase):
     """A file with other bytes at some places. Raw data are too large to copy for that."""
 
     def __init__(self, stream: BinaryIO, patches: dict[int, bytes]) -> None:
-        self._stream, self._patches = stream, patches
+        self._stream, self._patches, self.name = stream, patches, stream.name
 
     def readable(self) -> bool:
         return True

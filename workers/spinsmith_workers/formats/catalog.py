@@ -9,6 +9,7 @@ from typing import Any
 from numpy.typing import NDArray
 
 from spinsmith_workers.formats.labels import Wanted
+from spinsmith_workers.formats.layout import ArrayLayout
 from spinsmith_workers.formats.limits import MAX_ENTRIES, FileError
 
 NOT_NUMBERS = "holds no numbers; name a numeric array"
@@ -20,6 +21,8 @@ class Entry:
 
     name: str
     content: Callable[[], NDArray[Any]] | str
+    layout: Callable[[], ArrayLayout] | None = None
+    """If its header can be read alone."""
 
 
 def folded(name: str) -> str:
@@ -50,7 +53,14 @@ def listed(names: Iterable[str]) -> str:
 
 
 def pick(entries: Iterable[Entry], wanted: Wanted) -> NDArray[Any]:
-    """The values of the entry that the key names. With none, of the one named as the field, or the only one."""
+    """The values of the `wanted_entry`."""
+    content = wanted_entry(entries, wanted).content
+    assert callable(content)
+    return content()
+
+
+def wanted_entry(entries: Iterable[Entry], wanted: Wanted) -> Entry:
+    """The array that the key names. With none, the one named as the field, or the only one."""
     found, key = bounded(entries), wanted.key
     arrays = [entry for entry in found if callable(entry.content)]
     entry = named(found, key or wanted.field or "")
@@ -68,7 +78,7 @@ def pick(entries: Iterable[Entry], wanted: Wanted) -> NDArray[Any]:
     if isinstance(entry.content, str):
         raise FileError(f"has {entry.name!r:.60}, but that {entry.content}")
     wanted.check(entry.name.replace("/", ".").rpartition(".")[2])
-    return entry.content()
+    return entry
 
 
 def bounded(entries: Iterable[Entry]) -> list[Entry]:

@@ -1,6 +1,5 @@
 """HDF5 files, of which MAT v7.3 is one. Nothing that points outside the file is followed."""
 
-import io
 import math
 import operator
 from collections.abc import Iterator
@@ -13,6 +12,8 @@ from numpy.typing import NDArray
 
 from spinsmith_workers.formats.catalog import NOT_NUMBERS, Entry
 from spinsmith_workers.formats.ismrmrd import is_ismrmrd, ismrmrd_entries
+from spinsmith_workers.formats.large_file import Content, stream_of
+from spinsmith_workers.formats.layout import ArrayLayout
 from spinsmith_workers.formats.limits import (
     MAX_DEPTH,
     MAX_ENTRIES,
@@ -36,10 +37,10 @@ _BEST_PACKING = 1032
 """The most bytes that deflate makes of one."""
 
 
-def hdf5_entries(data: bytes) -> Iterator[Entry]:
+def hdf5_entries(data: Content) -> Iterator[Entry]:
     """The datasets of a file by their paths, or by their MATLAB names if MATLAB wrote it."""
-    file = h5py.File(io.BytesIO(data), "r")
-    return _walk(file, "", matlab=data.startswith(b"MATLAB"), parents=())
+    file = h5py.File(stream_of(data), "r")
+    return _walk(file, "", matlab=data[:6] == b"MATLAB", parents=())
 
 
 def is_self_contained(dataset: h5py.Dataset) -> bool:
@@ -93,7 +94,7 @@ def _dataset(node: h5py.Dataset, name: str, matlab: bool, parents: tuple[Any, ..
         yield from ismrmrd_entries(node, name)
     elif node.dtype.kind in "biufc" or _is_complex(node.dtype):
         # MATLAB stores its first axis fastest, so HDF5 sees the axes in reverse.
-        yield Entry(name, partial(_values, node, reverse=matlab))
+        yield Entry(name, partial(_values, node, reverse=matlab), partial(_layout, node, reverse=matlab))
     else:
         yield Entry(name, NOT_NUMBERS)
 
@@ -102,6 +103,16 @@ def _is_complex(dtype: np.dtype[Any]) -> bool:
     return (
         dtype.names in _COMPLEX_FIELDS and dtype.itemsize <= 16 and {dtype[0].kind, dtype[1].kind} < {*"iuf"}
     )
+
+
+def _layout(node: h5py.Dataset, reverse: bool) -> ArrayLayout:
+    _check_storage(node)
+    dtype, offset = node.dtype, node.id.get_offset()
+    if dtype.names:
+        plain = np.result_type(dtype[0], np.complex64)
+        is_plain = dtype == np.dtype([(name, np.finfo(plain).dtype) for name in dtype.names])
+        dtype, offset = plain, offset if is_plain else None
+    return ArrayLayout(node.shape[::-1] if reverse else node.shape, dtype, offset, by_columns=reverse)
 
 
 def _values(node: h5py.Dataset, reverse: bool) -> NDArray[Any]:

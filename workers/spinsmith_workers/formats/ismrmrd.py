@@ -14,6 +14,8 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
+from spinsmith_kernels.base.arrays import IntArray
+from spinsmith_kernels.mrf.recon.unread import Unread
 from spinsmith_workers.formats.catalog import Entry
 from spinsmith_workers.formats.ismrmrd_flags import NOISE, REVERSED, flagged, set_aside
 from spinsmith_workers.formats.ismrmrd_header import read_header
@@ -25,7 +27,9 @@ from spinsmith_workers.formats.ismrmrd_layout import (
     by_position,
     counter,
     field,
+    in_order_of_time,
 )
+from spinsmith_workers.formats.large_file import LargeFile, stream_of
 from spinsmith_workers.formats.limits import FileError, reserve
 from spinsmith_workers.formats.raw_scan import Floats, Header, RawScan
 
@@ -74,23 +78,50 @@ class ScanPart:
             raise FileError("holds no density weights; leave them out")
         return density
 
-    def scan(self, frames: tuple[int, ...]) -> RawScan:
-        """The whole scan, sorted into one of so many `frames`."""
-        return _Reader(self.readouts, frames, self.by).scan()
+    def scan(
+        self, frames: tuple[int, ...], file: LargeFile | None = None, is_volume: bool = False
+    ) -> RawScan:
+        """The whole scan, sorted into one of so many `frames`. Its samples stay in the `file`, if that is given."""
+        return _Reader(self.readouts, frames, self.by, is_volume).scan(file)
+
+
+@dataclass(frozen=True)
+class _Frames:
+    """Those of a file, each by the `places` of its pieces, of which the `masks` keep some samples."""
+
+    file: LargeFile
+    dataset: str
+    places: Order
+    masks: list[NDArray[np.bool_]]
+
+    def __call__(self, numbers: IntArray) -> NDArray[np.complex64]:
+        with h5py.File(stream_of(self.file), "r") as file:
+            readouts = file[self.dataset]
+            pieces = (zip(places, self.masks, strict=True) for places in self.places[numbers].tolist())
+            return np.array(
+                [np.hstack([_samples(readouts[at], at)[:, kept] for at, kept in each]) for each in pieces]
+            )
 
 
 class _Reader:
-    def __init__(self, readouts: h5py.Dataset, frames: tuple[int, ...], by: str | None) -> None:
+    def __init__(
+        self, readouts: h5py.Dataset, frames: tuple[int, ...], by: str | None, is_volume: bool = False
+    ) -> None:
         if len(readouts) > _MAX_READOUTS:
             raise FileError(f"has over {_MAX_READOUTS:,} readouts; split it by slice")
         self._readouts, heads, third, in_plane = readouts, [], [], 0.0
+        self._is_volume, self._sizes = is_volume, (sizes := list[int]())
         for _, readout in self._each():
             heads.append(readout["head"].copy())
+            sizes.append(readout["data"].size)
             dimensions = int(heads[-1]["trajectory_dimensions"])
             values = readout["traj"][2::dimensions] if dimensions > 2 else np.zeros(0)
             in_plane = max(in_plane, float(np.abs(readout["traj"]).max(initial=0)))
             third.append((values.min(), values.max()) if len(values) else (0, 0))
         self._all: Heads = np.array(heads, readouts.dtype["head"])
+        if is_volume:  # Its Pulseq file has the trajectory, with a place for every sample.
+            for name in "discard_pre", "discard_post", "trajectory_dimensions":
+                self._all[name] = 0
         self._third, self._in_plane = np.array(third, float), in_plane
         self._set_aside, signal = set_aside(self._all), ~flagged(self._all, NOISE)
         try:
@@ -106,8 +137,11 @@ class _Reader:
         imaging, spaces = self._all[places], field(self._all[places], "encoding_space_ref")
         _check_equal(imaging, "active_channels", "trajectory_dimensions", "encoding_space_ref")
         self._header = read_header(self._readouts, int(spaces[0]))
-        self._kz = _partitions(imaging, self._third[places], self._in_plane, self._header, frames)
-        counted = arrange(imaging, np.zeros(len(places)) if self._kz is None else self._kz, frames, by)
+        if self._is_volume:
+            self._kz, counted = None, in_order_of_time(imaging, frames)
+        else:
+            self._kz = _partitions(imaging, self._third[places], self._in_plane, self._header, frames)
+            counted = arrange(imaging, np.zeros(len(places)) if self._kz is None else self._kz, frames, by)
         order = counted[by_position(imaging[counted[:, 0, 0, 0]], rising=self._kz is not None)]
         self._order: Order = places[order]
         self._is_reordered = bool(
@@ -133,8 +167,9 @@ class _Reader:
         left_out = f" (left out are {', '.join(self._set_aside)})" if self._set_aside else ""
         return FileError(f"{error}{left_out}")
 
-    def scan(self) -> RawScan:
-        kspace, header, firsts = self.kspace(), self._header, self._all[self._order[:, 0, 0, 0]]
+    def scan(self, file: LargeFile | None) -> RawScan:
+        kspace = self._unread(file) if file and self._kz is None else self.kspace()
+        header, firsts = self._header, self._all[self._order[:, 0, 0, 0]]
         centres, *axes = (
             field(firsts, name).reshape(len(firsts), -1) * np.ones(3) for name in ("position", *_DIRECTIONS)
         )
@@ -175,6 +210,17 @@ class _Reader:
                     "zp,spcn->szcn", waves / np.sqrt(partitions), frame, optimize=True
                 )
         return values[:, : len(self._shown)].reshape(-1, *values.shape[2:])
+
+    def _unread(self, file: LargeFile) -> Unread:
+        heads, (slices, _, frames, pieces) = self._all[self._order.ravel()], self._order.shape
+        stated = 2 * heads["active_channels"].astype(int) * heads["number_of_samples"]
+        if (wrong := self._order.ravel()[stated != np.array(self._sizes)[self._order.ravel()]]).size:
+            raise _damaged(int(wrong[0]))
+        read = _Frames(
+            file, self._readouts.name, self._order.reshape(-1, pieces), list(map(_kept, self._pieces))
+        )
+        readout = int(heads[0]["active_channels"]), int(self._kept.sum())
+        return Unread(read, np.arange(slices * frames).reshape(slices, frames), readout)
 
     def trajectory(self) -> tuple[NDArray[np.complex128] | None, Floats | None]:
         """k in the plane and any density weights, each (frames, samples), which all slices must share."""
@@ -273,9 +319,7 @@ def _partitions(
         if one_slice or len(heads) == len(np.unique(counter(heads, "slice"))) * min(frames, default=0):
             return None
     if not level and ((is_3d and not np.ptp(steps)) or (header.partitions is None and third.min() < 0)):
-        raise FileError(
-            "has readouts that move along kz; only 2D scans and stacks of them can be reconstructed"
-        )
+        raise FileError("has readouts that move along kz; give the volume's Pulseq file as pulseq")
     places = np.round(third[:, 0] / (reach or 1.0), 4)
     # In a 2D scan a writer may leave rounding errors or a spoiler's moments there, which do not repeat as a stack's do.
     levels, repeats = np.unique(places, return_counts=True)
@@ -293,7 +337,7 @@ def _partitions(
     found, needed = len(np.unique(steps)), max(int(np.ptp(steps)) + 1, header.partitions or 1)
     if found < needed:
         raise FileError(
-            f"has {found} of its {needed} steps along kz; only a stack that is complete along kz can be made slices"
+            f"has {found} of its {needed} steps along kz; give the volume's Pulseq file as pulseq"
         )
     return np.asarray(steps, float)
 

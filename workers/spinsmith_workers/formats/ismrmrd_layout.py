@@ -66,6 +66,14 @@ def arrange(heads: Heads, partition: NDArray[Any], frames: tuple[int, ...], by: 
     raise fault
 
 
+def in_order_of_time(heads: Heads, frames: tuple[int, ...]) -> Order:
+    """The same for a volume, whose counters say nothing that its Pulseq file does not."""
+    if not (fitting := [count for count in frames if len(heads) % count == 0]):
+        found = f"has {len(heads)} imaging readouts or segments, but the Pulseq file plays {frames[0]}"
+        raise FileError(f"{found}; check that both files are of one scan")
+    return np.arange(len(heads)).reshape(1, 1, fitting[0], -1)
+
+
 def by_position(firsts: Heads, *, rising: bool) -> Order:
     """The order of slices along their normal, from a readout of each. Unless it must be `rising`, it may fall."""
     depths = _depths(firsts)

@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from spinsmith_kernels.mrf.recon.unread import Samples, Unread
+
 Floats = NDArray[np.float64]
 
 
@@ -31,7 +33,7 @@ class Header:
 class RawScan:
     """`kspace` (slices, frames, coils, samples), and what else the file says about it."""
 
-    kspace: NDArray[np.complex64]
+    kspace: Samples
     header: Header
     k: NDArray[np.complex128] | None
     """(frames, samples), in the file's own unit."""
@@ -71,6 +73,7 @@ class RawScan:
 
     def scaled(self, factor: float) -> "RawScan":
         """The data and their noise, times a factor."""
-        return replace(
-            self, kspace=self.kspace * factor, noise=None if self.noise is None else self.noise * factor
+        kspace = (
+            replace(self.kspace, scale=factor) if isinstance(self.kspace, Unread) else self.kspace * factor
         )
+        return replace(self, kspace=kspace, noise=None if self.noise is None else self.noise * factor)

@@ -4,14 +4,17 @@ Under Pulseq the header's matrix and dwell are the console's, and the counters a
 taken in the order of time, and the Pulseq file says how long each is.
 """
 
-import io
 from collections.abc import Iterator
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, BinaryIO
 
 import numpy as np
 from numpy.typing import NDArray
 from twixtools.mdb import Mdb
 
+from spinsmith_kernels.base.arrays import IntArray
+from spinsmith_kernels.mrf.recon.unread import Samples, Unread
+from spinsmith_workers.formats.large_file import Content, LargeFile, stream_of
 from spinsmith_workers.formats.limits import FileError, reserve
 from spinsmith_workers.formats.raw_scan import Floats, Header, RawScan
 from spinsmith_workers.formats.twix_header import CUT_SHORT, Measurement, has_table, measurements
@@ -23,9 +26,11 @@ _MOST_NOISE_READOUTS = 256
 _SAME_SCAN = "check that both files are of one scan, and that it was not stopped early"
 
 
-def read_twix(data: bytes, frames: tuple[int, ...] = (), lengths: NDArray[np.int64] | None = None) -> RawScan:
+def read_twix(
+    data: Content, frames: tuple[int, ...] = (), lengths: NDArray[np.int64] | None = None
+) -> RawScan:
     """The last measurement, as readouts of these `lengths`; without them, as one of so many `frames` in each slice."""
-    stream = io.BytesIO(data)
+    stream = stream_of(data)
     *earlier, scan = measurements(stream)
     blocks = list(_blocks(stream, scan, has_table(data[:24])))
     signal = [block for block in blocks if not _is_noise(block)]
@@ -39,12 +44,13 @@ def read_twix(data: bytes, frames: tuple[int, ...] = (), lengths: NDArray[np.int
     if any(block.mdh.UsedChannels != coils for rows in slices for row in rows for block in row):
         raise FileError("has readouts with different numbers of coils; keep those of the scan alone")
     samples = int(np.bincount([_samples(row) for row in slices[0]]).argmax())
-    reserve((len(slices), len(slices[0]), coils, samples))
-    kspace = np.empty((len(slices), len(slices[0]), coils, samples), np.complex64)
-    for rows, out in zip(slices, kspace, strict=True):
-        for row, values in zip(rows, out, strict=True):
-            # Only noise and navigators have another length. Noise that is repeated keeps its covariance.
-            values[:] = np.hstack([block.data for block in row]).take(range(samples), axis=1, mode="wrap")
+    places = [[block.place for block in row] for rows in slices for row in rows]
+    numbers = np.arange(len(places)).reshape(len(slices), -1)
+    read = _Readouts(data, has_table(data[:24]), places, (coils, samples))
+    kspace: Samples = Unread(read, numbers, read.shape)
+    if not isinstance(data, LargeFile):
+        reserve(kspace.shape)
+        kspace = read(numbers.ravel()).reshape(kspace.shape)
     for each in earlier:
         noise += filter(_is_noise, _blocks(stream, each, True))
     noise = [block for block in noise if block.mdh.UsedChannels == coils][:_MOST_NOISE_READOUTS]
@@ -75,7 +81,28 @@ def read_twix(data: bytes, frames: tuple[int, ...] = (), lengths: NDArray[np.int
     )
 
 
-def _blocks(stream: io.BytesIO, measurement: Measurement, is_new: bool) -> Iterator[Any]:
+@dataclass(frozen=True)
+class _Readouts:
+    """Those of a file, each by the `places` of its segments."""
+
+    data: Content
+    is_new: bool
+    places: list[list[int]]
+    shape: tuple[int, int]
+
+    def __call__(self, numbers: IntArray) -> NDArray[np.complex64]:
+        stream, found = stream_of(self.data), np.empty((len(numbers), *self.shape), np.complex64)
+        for number, values in zip(numbers.tolist(), found, strict=True):
+            segments = []
+            for place in self.places[number]:
+                stream.seek(place)
+                segments.append(Mdb(stream, self.is_new).data)
+            # Only noise and navigators have another length. Noise that is repeated keeps its covariance.
+            values[:] = np.hstack(segments).take(range(self.shape[1]), axis=1, mode="wrap")
+        return found
+
+
+def _blocks(stream: BinaryIO, measurement: Measurement, is_new: bool) -> Iterator[Any]:
     place = measurement.data
     while place + _HEAD_BYTES <= measurement.end:
         stream.seek(place)
@@ -83,6 +110,7 @@ def _blocks(stream: io.BytesIO, measurement: Measurement, is_new: bool) -> Itera
             block = Mdb(stream, is_new)
         except ValueError:
             raise FileError(CUT_SHORT) from None
+        block.place = place
         if block.is_flag_set("ACQEND"):
             return
         if block.dma_len < _HEAD_BYTES:

@@ -8,7 +8,7 @@ import warnings
 import zipfile
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import IO, Any
 
 from numpy.typing import NDArray
 
@@ -28,9 +28,9 @@ from spinsmith_workers.formats.tables import StoredTable
 _NO_DELIMITER = ""
 
 
-def is_xlsx(data: bytes) -> bool:
+def is_xlsx(stream: IO[bytes]) -> bool:
     """Whether a zip archive is a workbook."""
-    return "xl/workbook.xml" in zipfile.ZipFile(io.BytesIO(data)).namelist()
+    return "xl/workbook.xml" in zipfile.ZipFile(stream).namelist()
 
 
 def read_xlsx(data: bytes, wanted: Wanted) -> NDArray[Any]:

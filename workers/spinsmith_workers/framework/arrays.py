@@ -10,6 +10,7 @@ from pydantic import GetCoreSchemaHandler, GetJsonSchemaHandler
 from pydantic_core import CoreSchema, core_schema
 
 from spinsmith_workers.formats import read_array, read_placement
+from spinsmith_workers.formats.large_file import content_of
 from spinsmith_workers.framework.grids import VoxelGrid, common_space
 from spinsmith_workers.framework.phases import TURN, check_phase
 from spinsmith_workers.framework.spec import FileSource
@@ -185,7 +186,7 @@ def _from_file(source: dict[str, Any], files: FileSource, field: str | None, who
         key = str(key)  # the number of a column
     if not isinstance(path, str) or not isinstance(key, str | None):
         raise ValueError('"file" and "key" should be text; put them in quotes')
-    data, name, header = files(path), path.rpartition("/")[2], _bart_header(source, files)
+    data, name, header = content_of(files, path), path.rpartition("/")[2], bart_header(source, files)
     converted = "scale" in source or "offset" in source
     values = read_array(name, data, key, field, whole_table=whole_table, converted=converted, header=header)
     x, y, z, *_ = (*values.shape, 1, 1, 1)
@@ -195,7 +196,7 @@ def _from_file(source: dict[str, Any], files: FileSource, field: str | None, who
     return Array(values, source, grid)
 
 
-def _bart_header(source: dict[str, Any], files: FileSource) -> bytes | None:
+def bart_header(source: dict[str, Any], files: FileSource) -> bytes | None:
     """The `.hdr` of a `.cfl`. Clients name it, since the service sees no folders."""
     path, header = source["file"], source.get("header")
     if not path.endswith(".cfl") and header is None:

@@ -4,21 +4,24 @@ import base64
 import io
 import math
 import platform
+import zipfile
+from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from functools import partial
 from importlib import metadata
-from typing import Any
+from typing import Any, BinaryIO
 
 import jinja2
 import numpy as np
-from numpy.typing import NDArray
 from pydantic_core import to_json
 
 from spinsmith_workers.framework import chains, inputs, plugins
 from spinsmith_workers.framework.guide import Guide
 from spinsmith_workers.framework.processor import cpu_model, cpu_type
-from spinsmith_workers.framework.report import Report
+from spinsmith_workers.framework.report import Arrays, Report
 from spinsmith_workers.framework.spec import Spec, stored_form
+from spinsmith_workers.framework.stored import produced
 
 RESULT_FORMAT_VERSION = 1
 _MAT_HEADER = b"MATLAB 5.0 MAT-file, written by Spinsmith".ljust(116)
@@ -35,13 +38,16 @@ class Outcome:
     metrics: dict[str, Any]
     warnings: list[str]
     failure: str | None
-    files: dict[str, bytes]
+    files: dict[str, Any]
+    """The bytes of each. In a service, a large one is a `StoredFile`."""
 
 
 def render(spec: Spec, report: Report, guide: Guide | None = None) -> Outcome:
     """Write a report's data, its figures, `result.json` and `report.html`."""
-    files = {name: _data_file(name, arrays) for name, arrays in report.data.items()} | report.files
-    files |= _mat_files(report.data)
+    writers = {name: partial(_write_data, name, arrays) for name, arrays in report.data.items()}
+    writers |= {name: partial(_write_made, report.files, name) for name in report.files}
+    writers |= {name: partial(_write_mat, arrays) for name, arrays in _mat_variables(report.data).items()}
+    data, files = {name: produced(write) for name, write in writers.items()}, dict[str, bytes]()
     for picture in report.pictures:
         stream = io.BytesIO()
         picture.figure.savefig(stream, format="png", pil_kwargs={"compress_level": 3})
@@ -81,36 +87,42 @@ def render(spec: Spec, report: Report, guide: Guide | None = None) -> Outcome:
         cell=_cell,
     )
     files["report.html"] = page.encode()
-    return Outcome(metrics, report.warnings, report.failure, files)
+    return Outcome(metrics, report.warnings, report.failure, data | files)
 
 
-def _data_file(name: str, arrays: dict[str, NDArray[Any]]) -> bytes:
+def _write_data(name: str, arrays: Arrays, stream: BinaryIO) -> None:
     if name.endswith(".csv"):
         # `repr` is the shortest text that reads back as the same number.
         rows = zip(*(column.tolist() for column in arrays.values()), strict=True)
-        return "\n".join([",".join(arrays), *(",".join(map(repr, row)) for row in rows), ""]).encode()
-    stream = io.BytesIO()
-    np.savez(stream, allow_pickle=False, **arrays)
-    return stream.getvalue()
+        stream.write("\n".join([",".join(arrays), *(",".join(map(repr, row)) for row in rows), ""]).encode())
+        return
+    # As `numpy.savez`, which would want all the arrays at once.
+    with zipfile.ZipFile(stream, "w") as archive:
+        for key, array in arrays.items():
+            with archive.open(f"{key}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, np.asanyarray(array), allow_pickle=False)
 
 
-def _mat_files(data: dict[str, dict[str, NDArray[Any]]]) -> dict[str, bytes]:
+def _write_made(files: Mapping[str, bytes], name: str, stream: BinaryIO) -> None:
+    stream.write(files[name])
+
+
+def _mat_variables(data: Mapping[str, Arrays]) -> dict[str, Arrays]:
     """The same arrays for MATLAB. A table and an archive of one name share a file; the first wins."""
-    import scipy.io
-
-    variables: dict[str, dict[str, NDArray[Any]]] = {}
+    variables: dict[str, Arrays] = {}
     for name, arrays in data.items():
         name = f"{name.rpartition('.')[0]}.mat"
-        variables[name] = arrays | variables.get(name, {})
-    files = {}
-    for name, arrays in variables.items():
-        stream = io.BytesIO()
-        scipy.io.savemat(stream, arrays, oned_as="column")  # type: ignore[arg-type]
-        # SciPy puts the time into the header, and the same job should give the same bytes.
-        stream.seek(0)
-        stream.write(_MAT_HEADER)
-        files[name] = stream.getvalue()
-    return files
+        variables[name] = {**arrays, **variables[name]} if name in variables else arrays
+    return variables
+
+
+def _write_mat(arrays: Arrays, stream: BinaryIO) -> None:
+    import scipy.io
+
+    scipy.io.savemat(stream, arrays, oned_as="column")  # type: ignore[arg-type]
+    # SciPy puts the time into the header, and the same job should give the same bytes.
+    stream.seek(0)
+    stream.write(_MAT_HEADER)
 
 
 def _plain(value: Any) -> Any:

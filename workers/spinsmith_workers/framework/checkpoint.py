@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import io
+import itertools
 import typing
 from typing import Any
 
@@ -11,16 +12,43 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spinsmith_workers.framework.job import AnyJob, JobError
+from spinsmith_workers.framework.stored import StoredArray, fetched, put_away
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""The second has references to arrays. A state without any is still written as the first."""
 _TYPE = "__type__"
-_ARRAY, _TUPLE = 1, 2
+_ARRAY, _TUPLE, _STORED = 1, 2, 3
 _VERSION_1 = np.lib.format.magic(1, 0)
+_LARGEST_BYTES = 400 * 10**6
+"""Redis takes no value of over 512 MB."""
 
 
-def encode(job: AnyJob, state: object) -> bytes:
-    """Store a state with the versions that `decode` needs."""
-    return _pack({"format_version": FORMAT_VERSION, "state_version": job.state_version, "state": state})
+def encode(job: AnyJob, state: object, files: set[str] | None = None) -> bytes:
+    """Store a state with the versions that `decode` needs. The names of the `files` that it refers to are noted."""
+    named = set() if files is None else files
+
+    def packed(value: object) -> bytes:
+        body = _pack(value, named)
+        versions = {"format_version": FORMAT_VERSION if named else 1, "state_version": job.state_version}
+        start = b"".join(map(msgpack.packb, [*itertools.chain(*versions.items()), "state"]))
+        return bytes(msgpack.Packer().pack_map_header(len(versions) + 1)) + start + body
+
+    data = packed(state)
+    return data if len(data) <= _LARGEST_BYTES else packed(put_away(state))
+
+
+def files_of(data: bytes) -> set[str]:
+    """The names of the files that a checkpoint refers to."""
+    names: set[str] = set()
+
+    def note(code: int, part: bytes) -> None:
+        if code == _STORED:
+            names.add(msgpack.unpackb(part)[0])
+        elif code == _TUPLE:
+            names.update(files_of(part))
+
+    msgpack.unpackb(data, ext_hook=note, strict_map_key=False)
+    return names
 
 
 def decode(job: AnyJob, data: bytes) -> Any:
@@ -31,24 +59,28 @@ def decode(job: AnyJob, data: bytes) -> Any:
     state = stored["state"]
     for version in range(stored["state_version"], job.state_version):
         state = job.migrate(state, version)
-    return _build(state, _classes_in(job.state_type))
+    state = _build(state, _classes_in(job.state_type))
+    return state if stored["format_version"] == 1 or job.by_reference else fetched(state)
 
 
-def _pack(value: object) -> bytes:
-    return bytes(msgpack.packb(value, default=_plain, strict_types=True))
+def _pack(value: object, files: set[str]) -> bytes:
+    return bytes(msgpack.packb(value, default=functools.partial(_plain, files), strict_types=True))
 
 
 def _unpack(data: bytes) -> Any:
     return msgpack.unpackb(data, ext_hook=_extension, strict_map_key=False)
 
 
-def _plain(value: object) -> object:
+def _plain(files: set[str], value: object) -> object:
+    if isinstance(value, StoredArray):
+        files.add(value.name)
+        return msgpack.ExtType(_STORED, msgpack.packb([value.name, value.offset, value.shape, value.dtype]))
     if isinstance(value, np.generic):
         return value.item()
     if isinstance(value, np.ndarray):
         return msgpack.ExtType(_ARRAY, _saved(value))
     if isinstance(value, tuple):
-        return msgpack.ExtType(_TUPLE, _pack(list(value)))
+        return msgpack.ExtType(_TUPLE, _pack(list(value), files))
     if dataclasses.is_dataclass(value):
         fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
         return {_TYPE: type(value).__name__, **fields}
@@ -86,6 +118,8 @@ def _layout(header: bytes) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
 
 
 def _extension(code: int, data: bytes) -> object:
+    if code == _STORED:
+        return StoredArray(*msgpack.unpackb(data, use_list=False))
     return _loaded(data) if code == _ARRAY else tuple(_unpack(data))
 
 

@@ -76,6 +76,10 @@ class Job(ABC, Generic[SpecT, StateT, TaskT, ResultT]):
     """Raised whenever a released `state_type` changes, together with a step in `migrate`."""
     spec_version: ClassVar[int] = 1
     """Raised whenever a released default changes, together with a step in `migrate_spec`."""
+    by_reference: ClassVar[bool] = False
+    """If so, the large arrays in its tasks' results stay in the job's files. The state and `report` have references in
+    their place, which have `shape` and `len`, can be cut along the first axis, and are read by `numpy.asarray`. `run`
+    gets arrays again, which it must not change."""
     export_kind: ClassVar[str | None] = None
     """The kind that writes this kind's result for a scanner, from the fields that `export` gives."""
     example: ClassVar[str | None] = None
@@ -119,6 +123,10 @@ class Job(ABC, Generic[SpecT, StateT, TaskT, ResultT]):
 
     def core_seconds(self) -> float | None:
         """The CPU time of the whole job within a factor of three, from the spec's sizes; None if unknown."""
+        return None
+
+    def smaller(self, memory_bytes: int) -> str | None:
+        """For a job that needs more memory than this, and knows it well: the change to its spec that would fit."""
         return None
 
     def preview(self, state: StateT) -> list[Curve]:

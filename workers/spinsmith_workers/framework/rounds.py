@@ -7,14 +7,21 @@ from typing import Any
 
 from spinsmith_kernels.base.errors import FieldError
 from spinsmith_kernels.base.randomness import stream
+from spinsmith_workers.formats import depot
 from spinsmith_workers.framework.artifacts import Outcome, render
 from spinsmith_workers.framework.job import AnyJob, JobError
+from spinsmith_workers.framework.stored import fetched, put_away
+
+NO_ROOM = (
+    "the service's disk has no room for the job's arrays; free some, or delete finished jobs, then retry"
+)
 
 
 def run_task(job: AnyJob, task: object, round_index: int, task_index: int) -> Any:
     """Do one task, with a random stream that its place in the job alone decides."""
-    with _refusals():
-        return job.run(task, stream(job.spec.seed, round_index, task_index))
+    rng, known = stream(job.spec.seed, round_index, task_index), dict[int, Any]()
+    with _refusals(), depot.using(depot.current.get(), round_index):
+        return put_away(job.run(fetched(task, known), rng), known) if job.by_reference else job.run(task, rng)
 
 
 def advance(job: AnyJob, state: object, results: list[Any], round_index: int) -> Any:
@@ -22,11 +29,11 @@ def advance(job: AnyJob, state: object, results: list[Any], round_index: int) ->
     return job.advance(state, results, stream(job.spec.seed, round_index))
 
 
-def finish(job: AnyJob, state: object, warnings: Sequence[str] = ()) -> Outcome:
+def finish(job: AnyJob, state: object, warnings: Sequence[str] = (), round_index: int = 0) -> Outcome:
     """The metrics and files of a job that has no tasks left, with any `warnings` about how it was run."""
-    with _refusals():
+    with _refusals(), depot.using(depot.current.get(), round_index):
         report = job.report(state)
-    return render(job.spec, replace(report, warnings=[*report.warnings, *warnings]), job.guide)
+        return render(job.spec, replace(report, warnings=[*report.warnings, *warnings]), job.guide)
 
 
 @contextlib.contextmanager
@@ -36,3 +43,5 @@ def _refusals() -> Iterator[None]:
         yield
     except FieldError as error:
         raise JobError(f"{error.field}: {error}") from None
+    except depot.DepotFullError:
+        raise JobError(NO_ROOM) from None

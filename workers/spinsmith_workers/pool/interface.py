@@ -23,6 +23,8 @@ class Parcel:
     """The version of Spinsmith that packed it."""
     plugin: tuple[str, str] | None = None
     """For a plug-in's job: its kind, and its package with the version."""
+    folder: str | None = None
+    """The job's depot, on the service's machine."""
 
     @property
     def size_bytes(self) -> int:

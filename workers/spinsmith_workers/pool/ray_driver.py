@@ -14,7 +14,7 @@ import ray
 from spinsmith_workers.pool import ray_start
 from spinsmith_workers.pool.channel import Channel
 from spinsmith_workers.pool.interface import Node
-from spinsmith_workers.pool.ray_tasks import obey
+from spinsmith_workers.pool.ray_tasks import obey, start_porter
 from spinsmith_workers.pool.relays import Relays
 
 _SHOW_DEAD_S = 600
@@ -66,6 +66,7 @@ def main() -> None:
         _temp_dir=node.temp_dir,
         log_to_driver=False,
     )
+    _porter = address and start_porter(node.node_id)
     relays = Relays(channel, node.node_id, node.temp_dir)
     threading.Thread(target=_report_nodes, args=(channel, node.node_id), daemon=True).start()
     obey(channel, relays)

@@ -1,8 +1,10 @@
 """Steps as Ray tasks."""
 
 import functools
+import os
 import threading
 from concurrent.futures import Future
+from pathlib import Path
 from typing import Any
 
 import ray
@@ -10,19 +12,39 @@ from ray.exceptions import ObjectStoreFullError, OutOfDiskError, OutOfMemoryErro
 
 from spinsmith_workers.pool.channel import Channel
 from spinsmith_workers.pool.eviction import eviction_fault
+from spinsmith_workers.pool.far_depot import FarDepots, Porter
 from spinsmith_workers.pool.interface import Fault, Parcel, Reply
 
 CANCEL_GRACE_S = 2.0
 """How long the steps of an ended job may run on. Most end sooner, which spares their workers a restart."""
 _INLINE_BYTES = 50_000
 """A smaller job goes with each task, since Ray sends arguments of under 100 kB without its object store."""
+_PORTER, _PORTERS = "porter", 8
+"""The actor's name, and its threads. So many keep a link of 10 Gbit/s busy."""
 
 
 @functools.cache
 def _worker() -> Any:
     from spinsmith_workers.pool.worker import SelfClearingWorker
 
-    return SelfClearingWorker()
+    far = FarDepots(_ask_porter, Path(os.environ["RAY_TMPDIR"]) / "copies")
+    return SelfClearingWorker(far.depot_of, far.tidy)
+
+
+def start_porter(node_id: str) -> Any:
+    """On the driver's node, which is on the service's machine. It lives as long as the handle that this returns."""
+    options: dict[str, Any] = {"num_cpus": 0, "max_restarts": -1, "max_concurrency": _PORTERS}
+    actor: Any = ray.remote(**options, label_selector={"ray.io/node-id": node_id})(Porter)
+    return actor.options(name=_PORTER).remote()
+
+
+@functools.cache
+def _porter() -> Any:
+    return ray.get_actor(_PORTER)
+
+
+def _ask_porter(method: str, *arguments: Any) -> Any:
+    return ray.get(getattr(_porter(), method).remote(*arguments))
 
 
 def execute(parcel: Parcel, step: bytes, live: frozenset[int]) -> Reply:

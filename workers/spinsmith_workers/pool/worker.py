@@ -5,6 +5,7 @@ Pickles pass only between the processes of one running service. None is stored o
 
 import contextlib
 import importlib
+import io
 import itertools
 import logging
 import pickle
@@ -14,6 +15,7 @@ import time
 import traceback
 from collections.abc import Callable, Collection
 from importlib import metadata
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -21,6 +23,8 @@ import psutil
 from numpy.typing import NDArray
 
 from spinsmith_workers import registry
+from spinsmith_workers.formats.depot import Depot, FolderDepot, using
+from spinsmith_workers.formats.large_file import LargeFile
 from spinsmith_workers.framework import plugins
 from spinsmith_workers.framework.job import AnyJob, JobError
 from spinsmith_workers.pool.compiling import report_compiling
@@ -42,8 +46,15 @@ _keys = itertools.count()
 log = logging.getLogger(__name__)
 
 
-def pack_job(job: AnyJob) -> Parcel:
-    """What a worker needs to build its own instance of a job."""
+def pack_job(job: AnyJob, folder: Path | None = None, on_file: Callable[[LargeFile], object] = id) -> Parcel:
+    """What a worker needs to build its own instance of a job. `on_file` puts each large file into its `folder`."""
+
+    class Packer(pickle.Pickler):
+        def reducer_override(self, value: Any) -> Any:
+            if isinstance(value, LargeFile):
+                on_file(value)
+            return NotImplemented
+
     buffers: list[NDArray[np.uint8]] = []
 
     def is_copied(buffer: pickle.PickleBuffer) -> bool:
@@ -52,10 +63,18 @@ def pack_job(job: AnyJob) -> Parcel:
             buffers.append(np.frombuffer(view.toreadonly(), np.uint8))
         return view.nbytes <= SHARED_BYTES
 
-    body = pickle.dumps((type(job), job.spec), protocol=5, buffer_callback=is_copied)
+    Packer(body := io.BytesIO(), protocol=5, buffer_callback=is_copied).dump((type(job), job.spec))
     plugin = plugins.LOADED.get(job.spec.kind)
     origin = (job.spec.kind, f"{plugin.package} {plugin.version}") if plugin else None
-    return Parcel(next(_keys), body, buffers, job.memory_bytes(), _RELEASE, origin)
+    return Parcel(
+        next(_keys),
+        body.getvalue(),
+        buffers,
+        job.memory_bytes(),
+        _RELEASE,
+        origin,
+        str(folder) if folder else None,
+    )
 
 
 def pack_step(function: Callable[..., object], *arguments: object) -> bytes:
@@ -102,8 +121,10 @@ def _require_plugin(kind: str, wanted: str) -> None:
 class Worker:
     """Runs steps, and keeps their jobs, with all that those derive from their specs, while memory allows."""
 
-    def __init__(self) -> None:
+    def __init__(self, depot_of: Callable[[Path], Depot] = FolderDepot) -> None:
+        """`depot_of` reaches a folder of the service."""
         self._jobs: dict[int, AnyJob] = {}
+        self._depot_of = depot_of
 
     def execute(self, parcel: Parcel, step: bytes) -> Reply:
         """Run a step of a job."""
@@ -111,7 +132,8 @@ class Worker:
             job = self._jobs.pop(parcel.key) if parcel.key in self._jobs else self._build(parcel)
             self._jobs[parcel.key] = job  # The least recently used comes first.
             function, arguments = pickle.loads(step)
-            return pickle.dumps(function(job, *arguments), protocol=5)
+            with using(self._depot_of(Path(parcel.folder)) if parcel.folder else None):
+                return pickle.dumps(function(job, *arguments), protocol=5)
         except JobError as error:
             return Fault("refused", str(error))
         except (Exception, SystemExit) as error:
@@ -142,8 +164,11 @@ class Worker:
 class SelfClearingWorker:
     """A worker that hears of the ends of jobs only with its next step, which may never come."""
 
-    def __init__(self) -> None:
-        self._worker, self._turn = Worker(), threading.Condition()
+    def __init__(
+        self, depot_of: Callable[[Path], Depot] = FolderDepot, tidy: Callable[[], None] = lambda: None
+    ) -> None:
+        """`tidy` is called after each step, and when it drops its jobs."""
+        self._worker, self._turn, self._tidy = Worker(depot_of), threading.Condition(), tidy
         self._has_shared: set[int] = set()
         self._clear_at: float | None = None
         threading.Thread(target=self._clear_when_idle, name="clearing", daemon=True).start()
@@ -156,6 +181,7 @@ class SelfClearingWorker:
             if parcel.size_bytes > SHARED_BYTES:
                 self._has_shared.add(parcel.key)
             reply = self._worker.execute(parcel, step)
+            self._tidy()
             self._clear_at = time.monotonic() + (IDLE_WITH_SHARED_S if self._has_shared else IDLE_S)
             self._turn.notify()
             return reply
@@ -169,5 +195,6 @@ class SelfClearingWorker:
                     self._turn.wait(left)
                 else:
                     self._worker.keep_only(())
+                    self._tidy()
                     return_free_memory()
                     self._has_shared, self._clear_at = set(), None

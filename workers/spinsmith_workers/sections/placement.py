@@ -35,10 +35,24 @@ class GivenMap:
 
     @classmethod
     def of(
-        cls, field: str, array: Array, matrix: tuple[int, int] | None, *, channels: bool = False
+        cls,
+        field: str,
+        array: Array,
+        matrix: tuple[int, ...] | None,
+        *,
+        channels: bool = False,
+        is_volume: bool = False,
     ) -> "GivenMap":
-        """An image whose sides fit only if its slices come first is taken as a plain array."""
+        """An image whose sides fit only if its slices come first is taken as a plain array.
+
+        For a scan that `is_volume`, a plain array is (x, y, z) as an image is.
+        """
         grid = None if array.axes else array.grid
+        if is_volume:
+            x, y, z, *_ = *array.values.shape, 1, 1
+            return cls(
+                field, array, channels, grid if grid or array.axes else VoxelGrid((x, y, z), np.eye(4))
+            )
         if grid and channels and array.values.ndim == 3 and array.values.shape == grid.shape:
             grid = grid.first_slice()
         if grid and grid.shape[:2] != matrix and (grid.shape[1:] == matrix or grid.shape[0] < MIN_SIDE):

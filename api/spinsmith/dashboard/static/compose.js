@@ -302,24 +302,26 @@ class Composer {
     }
   }
 
-  /** A change from outside the form may set a field that the form does not show yet. */
+  /** A change from outside the form may set a field that the form does not show yet. Only the next form shows it,
+   * so nobody starts to type into a box that is about to be replaced.
+   */
   #change(changes, isFromOutside = false) {
     this.#waiting.push(changes);
     this.#touched(true);
     return this.#inTurn(async () => {
-      await this.#apply(this.#waiting.indexOf(changes) + 1);
+      await this.#apply(this.#waiting.indexOf(changes) + 1, !isFromOutside);
       if (isFromOutside) await this.#show(this.#holder.hidden ? "YAML" : "Form");
     });
   }
 
   /** Write the first so many waiting changes into the text. If that fails, they go on waiting. */
-  async #apply(count = this.#waiting.length) {
+  async #apply(count = this.#waiting.length, isShown = true) {
     const taken = this.#waiting.slice(0, count);
     if (!taken.length) return;
     const { text, document: spec } = await this.#edit(taken.flat());
     this.#editor.text = text;
     this.#waiting = this.#waiting.filter((changes) => !taken.includes(changes));
-    this.sync(spec);
+    if (isShown) this.sync(spec);
     this.sources.follow(spec, this.#form);
     this.#touched(true);
   }
@@ -378,7 +380,8 @@ class Composer {
     const draft = await this.#draft();
     const estimate = await this.#estimate(draft);
     this.#endTyping();
-    return before === JSON.stringify(this.#state()) ? [draft, estimate] : this.#settled();
+    const isSettled = !this.#waiting.length && before === JSON.stringify(this.#state());
+    return isSettled ? [draft, estimate] : this.#settled();
   }
 
   async #submit() {

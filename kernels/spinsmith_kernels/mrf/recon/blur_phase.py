@@ -14,6 +14,8 @@ from scipy.ndimage import binary_fill_holes, distance_transform_edt, gaussian_fi
 
 from spinsmith_kernels.base.arrays import BoolArray, ComplexArray, FloatArray
 
+USUAL_HZ = 100.0
+"""A readout's time must follow its distance from the centre as closely as spins so far off resonance can tell."""
 _COARSE, _DETAIL, _DETAIL_WIDTH = 0.06, 1 / 3, 0.08
 """As shares of the readout. Earlier detail has the phase of the fat nearby, and later detail is mostly noise."""
 _WIDTH = 0.024
@@ -44,19 +46,19 @@ class BlurPhase:
 
     @classmethod
     def of(cls, images: NDArray[Any], times: FloatArray) -> Self:
-        """From the `images` (count, rows, columns) of one contrast, and the `time_grid` of their readout."""
-        spectra, share = scipy.fft.fft2(images), np.abs(times - times[0, 0]) / np.ptp(times)
-        coarse = scipy.fft.ifft2(spectra * np.exp(-((share / _COARSE) ** 4)))
-        detail = scipy.fft.ifft2(spectra * np.exp(-(((share - _DETAIL) / _DETAIL_WIDTH) ** 2) / 2))
+        """From the `images` (count, ...) of one contrast, and the `time_grid` of their readout."""
+        axes, share = range(1, images.ndim), np.abs(times - times.flat[0]) / np.ptp(times)
+        spectra = scipy.fft.fftn(images, axes=axes)
+        coarse = scipy.fft.ifftn(spectra * np.exp(-((share / _COARSE) ** 4)), axes=axes)
+        detail = scipy.fft.ifftn(spectra * np.exp(-(((share - _DETAIL) / _DETAIL_WIDTH) ** 2) / 2), axes=axes)
         size, width = np.linalg.norm(coarse, axis=0), _WIDTH * max(times.shape)
         doubled = (np.sum(detail * coarse.conj(), axis=0) / np.where(size > 0, size, 1)) ** 2
         turns = gaussian_filter(doubled, width) / np.maximum(gaussian_filter(np.abs(doubled), width), 1e-300)
         inside = size > _INSIDE * np.percentile(size, 99)
-        deep = inside & (
-            distance_transform_edt(np.pad(binary_fill_holes(inside), 1))[1:-1, 1:-1] > _RIM * max(size.shape)
-        )
+        depth = distance_transform_edt(np.pad(binary_fill_holes(inside), 1))[(slice(1, -1),) * inside.ndim]
+        deep = inside & (depth > _RIM * max(size.shape))
         inside = deep if deep.sum() > _LEAST_DEEP * inside.sum() else inside
-        direction = np.sign(times.mean() - times[0, 0])
+        direction = np.sign(times.mean() - times.flat[0])
         return cls(
             np.asarray(turns, complex), inside, float(direction * (_DETAIL - _COARSE / 2) * np.ptp(times))
         )

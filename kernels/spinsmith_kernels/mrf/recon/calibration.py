@@ -11,7 +11,7 @@ from spinsmith_kernels.mrf.recon.coils import estimate_sensitivities, normalised
 from spinsmith_kernels.mrf.recon.encoding import Encoding
 from spinsmith_kernels.mrf.scan.nufft import ROUGH_TOLERANCE
 
-_CALIBRATION_CONTRASTS = 3
+CALIBRATION_CONTRASTS = 3
 """The strongest coefficient images. Later ones add more aliasing than signal to the coil maps."""
 _LEAST_GAIN = 1e-6
 """Of the greatest. Below it a coil map has been masked."""
@@ -86,7 +86,7 @@ def grid_slice(
         even = np.array([second.adjoint(coil / scale, ROUGH_TOLERANCE) for coil in virtual.swapaxes(0, 1)])
     estimated = None
     if coil_maps is None:
-        estimated = maps = estimate_sensitivities(even[:, :_CALIBRATION_CONTRASTS])
+        estimated = maps = estimate_sensitivities(even[:, :CALIBRATION_CONTRASTS])
         if mixing is not None:
             real_gain = normalised(np.tensordot(np.linalg.pinv(mixing), maps, 1))[1]
             estimated = (maps * inverse_gain(real_gain)).astype(np.complex64)

@@ -53,7 +53,7 @@ def virtual_coils(
 
 
 def estimate_sensitivities(coil_images: Complex64Array) -> Complex64Array:
-    """Maps (coils, rows, columns) from gridded images (coils, contrasts, rows, columns).
+    """Maps (coils, ...) from gridded images (coils, contrasts, ...), of a slice or of a volume.
 
     A voxel's sensitivities are the leading eigenvector of the coils' covariance round it. They have unit
     length, and their phase is relative to the strongest combination of coils.
@@ -65,9 +65,9 @@ def estimate_sensitivities(coil_images: Complex64Array) -> Complex64Array:
     for i, j in zip(*np.triu_indices(len(flat)), strict=True):
         covariance[i, j] = gaussian_filter((coil_images[i] * coil_images[j].conj()).sum(axis=0), width)
         covariance[j, i] = covariance[i, j].conj()
-    maps = np.broadcast_to(reference[:, None, None], covariance.shape[1:])
+    maps = np.broadcast_to(reference.reshape(-1, *[1] * len(width)), covariance.shape[1:])
     for _ in range(_POWER_ITERATIONS):
-        maps = normalised(np.einsum("ijxy,jxy->ixy", covariance, maps))[0]
+        maps = normalised(np.einsum("ij...,j...->i...", covariance, maps))[0]
     return np.asarray(maps * np.exp(-1j * np.angle(np.tensordot(reference.conj(), maps, 1))), np.complex64)
 
 

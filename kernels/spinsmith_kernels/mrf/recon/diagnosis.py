@@ -10,10 +10,10 @@ from spinsmith_kernels.base.constants import FAT_PPM
 from spinsmith_kernels.mrf.recon.assumptions import LOW_B1, POOR_SHIM, shifts
 from spinsmith_kernels.mrf.recon.field_maps import measured_b1, usable_b1
 from spinsmith_kernels.mrf.recon.findings import Findings
-from spinsmith_kernels.mrf.recon.kspace import Kspace
-from spinsmith_kernels.mrf.recon.measurability import BRAIN, by_sampling, by_signal
+from spinsmith_kernels.mrf.recon.measurability import BRAIN, by_signal
 from spinsmith_kernels.mrf.recon.off_resonance import MOST_TURNS
 from spinsmith_kernels.mrf.recon.options import DEFAULT_METHOD
+from spinsmith_kernels.mrf.recon.recording import Sampled
 from spinsmith_kernels.mrf.recon.slice_fit import ONE_POOL
 from spinsmith_kernels.mrf.scan.course import LAG_GAIN_HZ
 from spinsmith_kernels.mrf.signal.detuned import USUAL_OFFSET_HZ, fat_times
@@ -83,9 +83,9 @@ class Diagnosis:
         self._fat()
         self._assumed_b1()
         self._shim()
-        if isinstance(self._data, Kspace):
+        if isinstance(self._data, Sampled):
             self._kspace(self._data)
-        if isinstance(self._data, Kspace) and len(unmeasured) < 2:
+        if isinstance(self._data, Sampled) and len(unmeasured) < 2:
             self._gradients(self._data)
             self._field(self._data)
         if self._data.b1_map is not None:
@@ -93,13 +93,13 @@ class Diagnosis:
         scan = self._data.scan
         self.warnings += dict.fromkeys(text for each in (scan, *scan.slices) for text in each.warnings)
 
-    def _gradients(self, data: Kspace) -> None:
+    def _gradients(self, data: Sampled) -> None:
         if (lag := self._findings.subspace.reading.lag) is None:
             return
-        delays = "{:.1f} and {:.1f} us".format(*np.multiply(lag.delays, 1e6))
-        gains = "{:.1%} and {:.1%}".format(*lag.gains)
-        found = f"lag by {delays} along the two axes of the image, and pass {gains} of a waveform at {LAG_GAIN_HZ:g} Hz"
-        if data.path.has_response:
+        delays = " and ".join(f"{1e6 * delay:.1f}" for delay in lag.delays)
+        gains = " and ".join(f"{gain:.1%}" for gain in lag.gains)
+        found = f"lag by {delays} us along the axes of the image, and pass {gains} of a waveform at {LAG_GAIN_HZ:g} Hz"
+        if data.has_response:
             self.warnings.append(
                 f"Beyond what girf says, the gradients {found}. That was corrected, but check that girf is this "
                 "scanner's, and that its times, its axes and the sign of its phase are right."
@@ -111,7 +111,7 @@ class Diagnosis:
                 "and a few per cent off. A measured girf mends that."
             )
 
-    def _field(self, data: Kspace) -> None:
+    def _field(self, data: Sampled) -> None:
         findings, reading = self._findings, self._findings.subspace.reading
         if "b0_hz" in findings.volumes and self._inside.any():
             low, high = np.percentile(findings.volumes["b0_hz"][self._inside], [1, 99])
@@ -128,7 +128,7 @@ class Diagnosis:
                 "The blur shows that b0_hz has the other sign in these data, so it was negated."
             )
         hz = max(each.blur_hz for each in findings.slices)
-        if data.path.times is None or hz * np.ptp(data.path.times) < _BLURRING_TURNS:
+        if data.times is None or hz * np.ptp(data.times) < _BLURRING_TURNS:
             return
         found = (
             f"Part of the object is still blurred as by a field of about {round(hz, -1):.0f} Hz, or more. "
@@ -209,9 +209,7 @@ class Diagnosis:
         # A table ends with its range, and the differences need room inside it.
         room = {name: min(math.sqrt(high / low), 1.1) for name, (low, high) in ranges.items() if low > 0}
         tissues = BRAIN.clipped({n: (ranges[n][0] * by, ranges[n][1] / by) for n, by in room.items()})
-        found = (
-            by_sampling(data.path.k, data.framing.frames, data.shape) if isinstance(data, Kspace) else None
-        )
+        found = data.unmeasured() if isinstance(data, Sampled) else None
         wanted = tuple(time for time in TIMES if room[time] > 1.05)
         found = found or by_signal(reconstruction.model_of(self._findings.subspace), tissues, wanted)
         self.warnings += found.warnings
@@ -291,7 +289,7 @@ class Diagnosis:
                 "raise rank, or narrow the dictionary."
             )
 
-    def _kspace(self, data: Kspace) -> None:
+    def _kspace(self, data: Sampled) -> None:
         if data.estimates_coil_maps:
             self.remarks.append(
                 "The coil maps were estimated, so the proton density carries the coils' combined shading."
@@ -300,7 +298,7 @@ class Diagnosis:
             b0 = self._every_slice(data.b0_hz)
             self._holes("b0_hz", np.isfinite(b0), "0")
             span = np.ptp(np.append(b0[np.isfinite(b0)], 0))
-            if data.path.times is not None and (turns := span * np.ptp(data.path.times)) > MOST_TURNS:
+            if data.times is not None and (turns := span * np.ptp(data.times)) > MOST_TURNS:
                 self.warnings.append(
                     f"b0_hz spans {span:.0f} Hz, or {turns:.0f} turns in a readout, which the correction cannot "
                     "follow. Check its unit, and set it to NaN in air."

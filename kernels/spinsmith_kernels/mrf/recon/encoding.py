@@ -103,19 +103,12 @@ class Encoding:
     def norm(
         self, rng: np.random.Generator, within: Callable[[Operator], Operator] = lambda normal: normal
     ) -> float:
-        """The largest eigenvalue of `normal` for one uniform coil, `within` any other operators, by Lanczos's method.
+        """The largest eigenvalue of `normal` for one uniform coil, `within` any other operators.
 
         It bounds that of any coils whose squared maps sum to at most 1.
         """
         normal = within(self.normal(np.ones((1, *self.shape), np.complex64)))
-        images = rng.standard_normal((len(self.basis), *self.shape), np.float32).astype(np.complex64)
-        before, diagonal, beside = np.zeros_like(images), list[float](), [float(np.linalg.norm(images))]
-        while len(diagonal) < _LANCZOS_STEPS and beside[-1]:
-            before, images = (unit := images / beside[-1]), normal(unit) - beside[-1] * before
-            diagonal.append(float(np.vdot(unit, images).real))
-            images -= diagonal[-1] * unit
-            beside.append(float(np.linalg.norm(images)))
-        return float(eigvalsh_tridiagonal(diagonal, beside[1:-1])[-1])
+        return largest_eigenvalue(normal, (len(self.basis), *self.shape), rng)
 
     @cached_property
     def _frames(self) -> list[IntArray]:
@@ -166,6 +159,18 @@ class Encoding:
         if len(share) == 1:
             return np.asarray(np.bincount(self.sampling.arm, part)[:, None] * share)
         return np.array([part[frames] @ share[frames] for frames in self._frames])
+
+
+def largest_eigenvalue(normal: Operator, shape: tuple[int, ...], rng: np.random.Generator) -> float:
+    """That of a normal operator on images of this shape, by Lanczos's method."""
+    images = rng.standard_normal(shape, np.float32).astype(np.complex64)
+    before, diagonal, beside = np.zeros_like(images), list[float](), [float(np.linalg.norm(images))]
+    while len(diagonal) < _LANCZOS_STEPS and beside[-1]:
+        before, images = (unit := images / beside[-1]), normal(unit) - beside[-1] * before
+        diagonal.append(float(np.vdot(unit, images).real))
+        images -= diagonal[-1] * unit
+        beside.append(float(np.linalg.norm(images)))
+    return float(eigvalsh_tridiagonal(diagonal, beside[1:-1])[-1])
 
 
 def _of(share: NDArray[Any], frames: IntArray) -> NDArray[Any]:

@@ -10,15 +10,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from spinsmith_kernels.base.arrays import ComplexArray
+from spinsmith_kernels.base.arrays import ComplexArray, IntArray
 from spinsmith_kernels.base.constants import fat_hz
-from spinsmith_kernels.mrf.recon.kspace import Kspace
 from spinsmith_kernels.mrf.recon.measurability import BRAIN
-from spinsmith_kernels.mrf.recon.recording import Recording
+from spinsmith_kernels.mrf.recon.recording import Recording, Sampled
 from spinsmith_kernels.mrf.recon.state import FatKind
 from spinsmith_kernels.mrf.recon.subspace import unit_rows
 from spinsmith_kernels.mrf.scan.convention import Convention
-from spinsmith_kernels.mrf.scan.sampling import Sampling
 from spinsmith_kernels.mrf.signal.detuned import PoorlyShimmed, fat_model, fat_times
 from spinsmith_kernels.mrf.signal.fisher import fitted_steps
 from spinsmith_kernels.mrf.signal.model import SignalModel
@@ -96,7 +94,7 @@ class Fat:
 
 
 def fat_rows(
-    data: Kspace, water: SignalModel, basis: NDArray[Any], convention: Convention
+    data: Sampled, water: SignalModel, basis: NDArray[Any], convention: Convention
 ) -> NDArray[Any] | None:
     """The rows to add to the `water`'s basis; None if the scan cannot tell fat."""
     scan, later = data.scan, data.echo_offsets
@@ -107,7 +105,7 @@ def fat_rows(
     fat = data.recorded(fat_model(scan, scan.field_strength), convention)
     course = unit_rows(fat.signals(Tissues(*fat_times(scan.field_strength)).reshape(1)))[0]
     own = outside(course)
-    if (share := np.linalg.norm(own)) < _LEAST_OWN_SHARE or _keeps_step(data.sampling, basis, course):
+    if (share := np.linalg.norm(own)) < _LEAST_OWN_SHARE or _keeps_step(data.arms, basis, course):
         return None
     poorly_shimmed = data.recorded(PoorlyShimmed(scan), convention).signals(BRAIN)
     if np.abs(unit_rows(poorly_shimmed) @ own.conj()).max() > _MOST_MIMICKED * share**2:
@@ -124,10 +122,10 @@ def fat_rows(
     return np.asarray(rows[:count], basis.dtype)
 
 
-def _keeps_step(sampling: Sampling, basis: NDArray[Any], fat: NDArray[Any]) -> bool:
+def _keeps_step(arms: list[IntArray], basis: NDArray[Any], fat: NDArray[Any]) -> bool:
     """Whether echo times or saturations repeat with the arms. Fat then looks like the aliasing of water."""
     shares = []
-    for frames in sampling.frames_by_arm():
+    for frames in arms:
         if len(frames) >= 2 * _STRONG_ROWS:
             rows, own = basis[:_STRONG_ROWS, frames].T, unit_rows(fat[frames])
             shares.append(np.linalg.norm(own - rows @ np.linalg.lstsq(rows, own)[0]))

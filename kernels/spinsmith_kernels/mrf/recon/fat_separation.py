@@ -18,11 +18,10 @@ from scipy.ndimage import gaussian_filter
 from spinsmith_kernels.base.arrays import Complex64Array, ComplexArray, FloatArray, IntArray
 from spinsmith_kernels.base.constants import SAME_FIELD, fat_hz
 from spinsmith_kernels.mrf.recon.fat_basis import B1_NODES, Fat
-from spinsmith_kernels.mrf.recon.kspace import Kspace
-from spinsmith_kernels.mrf.recon.recording import energy
+from spinsmith_kernels.mrf.recon.recording import Sampled, energy
 from spinsmith_kernels.mrf.recon.solvers import SolverState
 from spinsmith_kernels.mrf.recon.state import FatImages, FatKind, SliceInWork, Subspace
-from spinsmith_kernels.mrf.recon.total_variation import denoise, phase_links
+from spinsmith_kernels.mrf.recon.total_variation import denoise, no_dual, phase_links
 from spinsmith_kernels.mrf.signal.detuned import USUAL_FIELDS
 
 _HZ_STEP = 2.0
@@ -51,7 +50,7 @@ _PLAIN, _PLAIN_WIDTH = 2.0, 0.7
 """Fat is plain where its RMS over a few voxels is so many times the noise, which that alone rarely reaches."""
 
 
-def separated(data: Kspace, subspace: Subspace, work: SliceInWork) -> tuple[Complex64Array, FatImages]:
+def separated(data: Sampled, subspace: Subspace, work: SliceInWork) -> tuple[Complex64Array, FatImages]:
     """The water's images of a slice, and its fat. That keeps its kind, if the slice has been separated before."""
     if work.fat is not None:
         whole = replace(work, iterate=SolverState(work.iterate.images + work.fat.taken))
@@ -75,7 +74,7 @@ def separated(data: Kspace, subspace: Subspace, work: SliceInWork) -> tuple[Comp
 
 @dataclass(frozen=True, eq=False)
 class _Mixture:
-    data: Kspace
+    data: Sampled
     subspace: Subspace
     work: SliceInWork
     fat: Fat
@@ -214,8 +213,8 @@ class _Mixture:
         """As a readout shows spins so far off resonance, if its time follows the distance from the centre."""
         if (times := self._times) is None:
             return np.asarray(images, np.complex64)
-        turns = np.exp(-2j * np.pi * hz * times).astype(np.complex64)
-        return np.asarray(scipy.fft.ifft2(scipy.fft.fft2(images) * turns), np.complex64)
+        turns, axes = np.exp(-2j * np.pi * hz * times).astype(np.complex64), range(1, images.ndim)
+        return np.asarray(scipy.fft.ifftn(scipy.fft.fftn(images, axes=axes) * turns, axes=axes), np.complex64)
 
     @cached_property
     def _times(self) -> FloatArray | None:
@@ -226,9 +225,11 @@ def _denoised(images: Complex64Array, noise: float) -> Complex64Array:
     """Faint fat is smoothed. Plain fat stays as it is, or the water would keep what a prior takes from its edges."""
     if not noise:
         return images
-    links, dual = phase_links(images), np.zeros((2, *images.shape), np.complex64)
+    planes = np.moveaxis(images, 0, -3)
+    links, dual = phase_links(planes), no_dual(planes)
     for _ in range(_DENOISINGS):
-        smooth, dual = denoise(images, _SMOOTHING * noise, links, dual)
+        smooth, dual = denoise(planes, _SMOOTHING * noise, links, dual)
+    smooth = np.moveaxis(smooth, -3, 0)
     plain = np.clip(gaussian_filter(np.abs(images[0] / (_PLAIN * noise)) ** 2, _PLAIN_WIDTH) - 0.5, 0, 1)
     return np.asarray(smooth + plain * (images - smooth))
 
@@ -238,6 +239,6 @@ def _smooth(start: FloatArray, weights: FloatArray, pulls: FloatArray) -> FloatA
     field = start
     for share, leeway in _FIELD_SCALES:
         width = share * max(start.shape)
-        change, weight = gaussian_filter([pulls - weights * field, weights], (0, width, width))
-        field = field + change / (weight + 1 / (leeway**2 * max(np.pi * width**2, 1)))
+        change, weight = gaussian_filter([pulls - weights * field, weights], (0, *[width] * start.ndim))
+        field = field + change / (weight + 1 / (leeway**2 * max((np.pi * width**2) ** (start.ndim / 2), 1)))
     return field

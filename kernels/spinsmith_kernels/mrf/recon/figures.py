@@ -10,7 +10,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodF
 from numpy.typing import NDArray
 
 from spinsmith_kernels.base.figures import WIDTH_INCHES, colour_map, new_figure
-from spinsmith_kernels.mrf.recon.findings import Volumes
+from spinsmith_kernels.mrf.recon.state import Volumes
 from spinsmith_kernels.mrf.tissues import TIMES
 
 _MOST_SLICES = 4
@@ -42,13 +42,15 @@ _SD_REACH = 3.0
 
 def main_maps(volumes: Volumes) -> list[str]:
     """The names of those that describe the object."""
-    return [name for name in _MAIN_MAPS if volumes.get(name) is not None]
+    return [name for name in _MAIN_MAPS if name in volumes]
 
 
 class MapPanels:
     """A column for each map and a row for each of a few slices, over one colour bar for each column."""
 
-    def __init__(self, columns: int, shape: tuple[int, ...]) -> None:
+    def __init__(self, columns: int, shape: tuple[int, ...], labels: Sequence[str] = ()) -> None:
+        """The slices have their numbers beside them, unless they have `labels`."""
+        self._labels = labels or [f"Slice {index}" for index in range(shape[0])]
         self.slices = np.unique(np.linspace(0, shape[0] - 1, _MOST_SLICES).round().astype(int))
         self._width, self._column = 0.96 / columns, 0
         panel = WIDTH_INCHES * 0.92 * self._width * min(max(shape[1] / shape[2], 0.4), 1.5)
@@ -73,7 +75,7 @@ class MapPanels:
                 axes.text(
                     -0.02 * volume.shape[2] - 0.5,
                     middle,
-                    f"Slice {index}",
+                    self._labels[index],
                     rotation=90,
                     ha="right",
                     va="center",
@@ -83,14 +85,17 @@ class MapPanels:
         return self.figure.colorbar(image, bar, orientation="horizontal", extend=extend)
 
 
-def drawn_maps(volumes: Volumes, names: Sequence[str], spare: int = 0) -> MapPanels:
+def drawn_maps(
+    volumes: Volumes, names: Sequence[str], spare: int = 0, labels: Sequence[str] = ()
+) -> MapPanels:
     """The named maps within the foreground, with `spare` columns after them."""
     inside = volumes["foreground"]
-    panels = MapPanels(max(len(names) + spare, _COLUMNS), inside.shape)
+    panels = MapPanels(max(len(names) + spare, _COLUMNS), inside.shape, labels)
     for name in names:
         title, factor, colours = LOOKS[name]
-        hidden = ~inside & (name not in ("fat_fraction", "image")) | np.isnan(volumes[name])
-        shown = np.ma.masked_array(factor * volumes[name], hidden)
+        values = volumes[name]
+        hidden = ~inside & (name not in ("fat_fraction", "image")) | np.isnan(values)
+        shown = np.ma.masked_array(factor * values, hidden)
         norm = _scale(name, shown.compressed())
         bar = panels.add(title, shown, colour_map(colours), norm, "max" if norm.vmin == 0 else "both")
         if isinstance(norm, LogNorm):

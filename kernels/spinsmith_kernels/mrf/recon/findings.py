@@ -1,22 +1,24 @@
 """The slices of a finished reconstruction as volumes, with the figures that say how well they fit."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial, reduce
+from operator import attrgetter
 from typing import Any, get_args
 
 import numpy as np
 from numpy.typing import NDArray
 
 from spinsmith_kernels.base.arrays import BoolArray
+from spinsmith_kernels.base.lazy import Lazy
 from spinsmith_kernels.mrf.recon.faint import FOREGROUND
-from spinsmith_kernels.mrf.recon.reconstruction import Reconstruction
+from spinsmith_kernels.mrf.recon.recording import Recording
 from spinsmith_kernels.mrf.recon.slice_fit import PoolUse
-from spinsmith_kernels.mrf.recon.state import FinishedSlice, Subspace
+from spinsmith_kernels.mrf.recon.state import FinishedSlice, Subspace, VoxelMaps
+from spinsmith_kernels.mrf.recon.subspace_steps import SubspaceSteps
 from spinsmith_kernels.mrf.tissues import QUANTITIES, TIMES
 
-Volumes = dict[str, NDArray[Any]]
-"""Arrays (slices, rows, columns) by their names."""
 _ABOVE_NOISE = 4.0
 """In air, the best match to gridded noise is longer than so many times that noise in under 1% of voxels."""
 _EDGE = 0.01
@@ -27,7 +29,7 @@ class Findings:
     """The `volumes` are in SI units. A voxel with no signal at all is zero in each."""
 
     def __init__(
-        self, reconstruction: Reconstruction, subspace: Subspace, finished: list[FinishedSlice]
+        self, reconstruction: SubspaceSteps[Recording], subspace: Subspace, finished: list[FinishedSlice]
     ) -> None:
         self.reconstruction, self.subspace = reconstruction, subspace
         self.slices = slices = sorted(finished, key=lambda each: each.index)
@@ -36,10 +38,12 @@ class Findings:
         """How the bound pool entered the slices that have one."""
         self.fitted = [name for name in QUANTITIES if any(name in each.maps.deviations for each in slices)]
         """The quantities that have a map of their standard deviation, which is named with `_sd`."""
-        self.volumes = volumes = self._volumes()
+        self.volumes = self._volumes()
         self.edges = self._edges()
         """The foreground voxels at the "least" or "greatest" end of an unknown quantity's axis."""
-        volumes["at_edge"] = np.any([np.zeros_like(volumes["foreground"]), *self.edges.values()], axis=0)
+        self.volumes |= {
+            "at_edge": reduce(np.logical_or, self.edges.values(), np.zeros_like(self.volumes["foreground"]))
+        }
         self.iterations = max(len(each.history.changes) for each in slices)
         self.iterated = [each for each in slices if each.history.changes]
         self.converged = all(each.history.changes[-1] <= self.tolerance(each) for each in self.iterated)
@@ -60,38 +64,51 @@ class Findings:
         options = replace(options, chosen={}) if by_default else options
         return options.settings(False, noise_share=work.noise.share if work.noise else 0.0).tolerance
 
-    def _volumes(self) -> Volumes:
-        data, maps = self.reconstruction.data, [each.maps for each in self.slices]
+    def _volumes(self) -> Lazy[NDArray[Any]]:
+        data, stacked = self.reconstruction.data, self._stacked
+        seen = stacked(lambda maps: np.asarray(maps.density) != 0)
 
-        def stacked(parts: Iterable[NDArray[Any]]) -> NDArray[Any]:
-            return np.array(list(parts)).reshape(-1, *data.shape)
+        def value(name: str) -> NDArray[Any]:
+            return np.where(seen, stacked(lambda maps: maps.values[name]), 0)
 
-        density, signal = stacked(each.density for each in maps), stacked(each.signal for each in maps)
-        volumes = {
-            name: np.where(density != 0, stacked(each.values[name] for each in maps), 0)
+        def deviation(name: str) -> NDArray[Any]:
+            return np.where(seen, stacked(lambda maps: maps.deviations.get(name)), 0)
+
+        makers: dict[str, Callable[[], NDArray[Any]]] = {
+            name: partial(value, name)
             for name in self.space.axes
             if name in (*TIMES, *self.space.unknowns) or (name == "b1" and data.b1_map is not None)
         }
-        none = np.zeros(data.shape).ravel()
         if self.pool == "fitted":
-            volumes["bound_fraction"] = stacked(each.values.get("bound_fraction", none) for each in maps)
+            makers["bound_fraction"] = partial(stacked, lambda maps: maps.values.get("bound_fraction"))
         for name in "fat_fraction", "b0_hz":
-            parts = [getattr(each, name) for each in maps]
-            if any(part is not None for part in parts):
-                volumes[name] = stacked(none.astype(np.float32) if part is None else part for part in parts)
-        for name in self.fitted:
-            volumes[f"{name}_sd"] = np.where(
-                density != 0, stacked(each.deviations.get(name, none) for each in maps), 0
-            )
-        volumes |= {"proton_density": np.abs(density), "phase": np.angle(density)}
-        # Density will not do for the foreground: noise that matches a faint atom has much of it. The prior takes the
-        # noise out of air, but the other methods leave it there.
-        noise = np.array([each.noise.gridded_sd if each.noise else 0.0 for each in self.slices])[
-            :, None, None
-        ]
+            if any(getattr(each.maps, name) is not None for each in self.slices):
+                makers[name] = partial(stacked, attrgetter(name))
+        makers |= {f"{name}_sd": partial(deviation, name) for name in self.fitted}
+        makers["proton_density"] = partial(stacked, lambda maps: np.abs(maps.density))
+        makers["phase"] = partial(stacked, lambda maps: np.angle(maps.density))
+        makers["misfit"] = partial(stacked, attrgetter("misfit"))
+        return Lazy(makers) | {"foreground": self._foreground()}
+
+    def _foreground(self) -> BoolArray:
+        """Density will not do for it: noise that matches a faint atom has much of that."""
+        signal, noise = self._stacked(attrgetter("signal")), np.zeros((self.reconstruction.data.slices, 1, 1))
+        for each in self.slices:
+            noise[each.index] = each.noise.gridded_sd if each.noise else 0.0
+        # The prior takes the noise out of air, but the other methods leave it there.
         noise *= 1 if self.reconstruction.settings().smoothing else _ABOVE_NOISE
-        foreground = signal > np.maximum(FOREGROUND * np.percentile(signal, 99), noise)
-        return volumes | {"misfit": stacked(each.misfit for each in maps), "foreground": foreground}
+        return np.asarray(signal > np.maximum(FOREGROUND * np.percentile(signal, 99), noise))
+
+    def _stacked(self, part_of: Callable[[VoxelMaps], Any]) -> NDArray[Any]:
+        """Zero in a slice that has no such map, and in a volume's planes that hold nothing."""
+        data, stack = self.reconstruction.data, None
+        for each in self.slices:
+            if (part := part_of(each.maps)) is not None:
+                part = np.asarray(part).reshape(data.shape)
+                stack = np.zeros((data.slices, *data.shape), part.dtype) if stack is None else stack
+                stack[each.index] = part
+        assert stack is not None
+        return stack
 
     def _edges(self) -> dict[tuple[str, str], BoolArray]:
         """Among atoms, the nearest one decides."""
@@ -102,6 +119,9 @@ class Findings:
                 low, high = axis[:2].mean(), axis[-2:].mean()
                 if self.reconstruction.is_continuous:
                     low, high = axis[0] * (1 + _EDGE), axis[-1] * (1 - _EDGE)
-                found["least", name] = inside & (self.volumes[name] < low)
-                found["greatest", name] = inside & (self.volumes[name] > high)
+                values = self.volumes[name]
+                found["least", name], found["greatest", name] = (
+                    inside & (values < low),
+                    inside & (values > high),
+                )
         return found

@@ -10,7 +10,7 @@ from spinsmith_kernels.base.arrays import Complex64Array, FloatArray
 from spinsmith_kernels.mrf.recon.calibration import Gridded, peak
 from spinsmith_kernels.mrf.recon.noise import series_noise
 from spinsmith_kernels.mrf.recon.options import ReconOptions
-from spinsmith_kernels.mrf.recon.recording import Recording, slice_of
+from spinsmith_kernels.mrf.recon.recording import Slices, slice_of
 from spinsmith_kernels.mrf.recon.state import Reading, Residual, SliceInWork, Subspace, VoxelMaps
 from spinsmith_kernels.mrf.signal.model import SignalModel
 from spinsmith_kernels.mrf.tissues import Tissues
@@ -22,7 +22,7 @@ _VALUES_AT_ONCE = 1 << 22
 
 
 @dataclass(eq=False, kw_only=True)
-class ImageSeries(Recording):
+class ImageSeries(Slices):
     """`images` (slices, rows, columns, frames), with their coils combined. A voxel that lacks any value is air."""
 
     images: Complex64Array

@@ -9,23 +9,32 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from spinsmith_kernels.base.arrays import BoolArray, Complex64Array, ComplexArray, Float32Array, FloatArray
+from spinsmith_kernels.base.arrays import (
+    BoolArray,
+    Complex64Array,
+    ComplexArray,
+    Float32Array,
+    FloatArray,
+    IntArray,
+)
 from spinsmith_kernels.base.errors import FieldError
 from spinsmith_kernels.hardware.gradient_response import GradientResponse
-from spinsmith_kernels.mrf.recon.blur_phase import LEAST_SIDE, BlurPhase
+from spinsmith_kernels.mrf.recon.blur_phase import LEAST_SIDE, USUAL_HZ, BlurPhase
 from spinsmith_kernels.mrf.recon.calibration import Gridded, grid_slice, inverse_gain, peak
 from spinsmith_kernels.mrf.recon.coils import normalised, ring_of_coils, virtual_coils
 from spinsmith_kernels.mrf.recon.encoding import Encoding, Operator
 from spinsmith_kernels.mrf.recon.field_maps import usable_b0
 from spinsmith_kernels.mrf.recon.focus import focus
 from spinsmith_kernels.mrf.recon.gradient_fit import fitted_lag
-from spinsmith_kernels.mrf.recon.noise import covariance_of, estimate_covariance
+from spinsmith_kernels.mrf.recon.measurability import Unmeasured, by_sampling
+from spinsmith_kernels.mrf.recon.noise import estimate_covariance
 from spinsmith_kernels.mrf.recon.off_resonance import OffResonance
 from spinsmith_kernels.mrf.recon.options import DEFAULT_METHOD, ReconOptions
-from spinsmith_kernels.mrf.recon.recording import Recording, energy, slice_of
+from spinsmith_kernels.mrf.recon.recording import Sampled, Slices, energy, slice_of
 from spinsmith_kernels.mrf.recon.simulation import coil_samples
 from spinsmith_kernels.mrf.recon.spiral_blur import SpiralBlur, time_grid
 from spinsmith_kernels.mrf.recon.state import Reading, Residual, SliceInWork, Subspace, VoxelMaps
+from spinsmith_kernels.mrf.recon.unread import Samples
 from spinsmith_kernels.mrf.scan.course import Course, Lag
 from spinsmith_kernels.mrf.scan.nufft import ROUGH_TOLERANCE
 from spinsmith_kernels.mrf.scan.readouts import Modulation, Readouts
@@ -40,25 +49,18 @@ _OF_THE_NOISE = 0.05
 _CLEARLY_SHARPER = 1.05
 """A reading that may only move or mirror the image must sharpen it by this. Moving it changes its focus by 2%."""
 _AS_STORED = Reading()
+_TELLING_ROWS = 8
+"""Every so many rows tell how strong a slice is."""
 _CHECKING_COILS = 4
 """So many virtual coils serve to tell the gradients' lag and the sense of a B0 map."""
-_USUAL_HZ = 100.0
-"""A readout's time must follow its distance from the centre as closely as spins so far off resonance can tell."""
 
 
 @dataclass(eq=False, kw_only=True)
-class Kspace(Recording):
+class Kspace(Slices, Sampled):
     """`samples` (slices, rows, coils, samples) along a `path`. The rows are the frames, or all the scan's readouts."""
 
     path: ReadoutPath
-    samples: NDArray[Any] | None = None
-    coil_maps: NDArray[Any] | None = None
-    """(slices, rows, columns, coils). They are estimated if left out."""
-    b0_hz: FloatArray | None = None
-    noise: NDArray[Any] | None = None
-    """Readouts without signal, (readouts, coils, samples), in place of any among the rows."""
-    noise_has_level: bool = True
-    """If not, `noise` was read at an unknown bandwidth. It then tells only how the coils' noise is related."""
+    samples: Samples | None = None
     paths: Sequence[ReadoutPath] = ()
     """That of each slice, if the scan has `slices` of its own."""
     backwards: Sequence[tuple[slice, BoolArray]] = ()
@@ -95,14 +97,23 @@ class Kspace(Recording):
         return replace(self, scan=self.scan.slices[index], path=self.paths[index], paths=(), slices=1, **own)
 
     @property
+    def times(self) -> FloatArray | None:
+        return self.path.times
+
+    @property
+    def has_response(self) -> bool:
+        return self.path.has_response
+
+    @property
     def visits(self) -> float:
-        """The frames that share an arm, on average."""
         return len(self.sampling.arm) / len(self.sampling.k)
 
     @property
-    def estimates_coil_maps(self) -> bool:
-        """Whether the sensitivities come from the data."""
-        return self.coils > 1 and self.coil_maps is None
+    def arms(self) -> list[IntArray]:
+        return self.sampling.frames_by_arm()
+
+    def unmeasured(self) -> Unmeasured | None:
+        return by_sampling(self.path.k, self.framing.frames, self.shape)
 
     @cached_property
     def has_segments(self) -> bool:
@@ -112,7 +123,6 @@ class Kspace(Recording):
 
     @property
     def readings(self) -> list[Reading]:
-        """Those that the files allow, the likeliest first."""
         if self._listed:
             # An interpreter may apply the listed phases or leave that to us, and vendors differ in their sign.
             return [Reading(phase_sign=sign) for sign in (0, -1, 1)]
@@ -142,12 +152,7 @@ class Kspace(Recording):
         conjugated, sign = blur.sense(b0, may_conjugate=self.coil_maps is None)
         return replace(reading, conjugated=conjugated, b0_sign=sign)
 
-    def b0(self, index: int, reading: Reading) -> FloatArray | None:
-        """A slice's given map of B0, in the sense of the samples and without holes."""
-        return None if self.b0_hz is None else reading.b0_sign * usable_b0(slice_of(self.b0_hz, index))
-
     def time_grid(self, hz: float) -> FloatArray | None:
-        """When each point of the grid is read, if that is clear enough for spins `hz` off resonance."""
         return (
             None if self.path.times is None else time_grid(self.sampling.k, self.path.times, self.shape, hz)
         )
@@ -285,7 +290,7 @@ class Kspace(Recording):
 
     @property
     def _blur_times(self) -> FloatArray | None:
-        return self.time_grid(_USUAL_HZ) if min(self.shape) >= LEAST_SIDE else None
+        return self.time_grid(USUAL_HZ) if min(self.shape) >= LEAST_SIDE else None
 
     @cached_property
     def _course(self) -> Course:
@@ -297,7 +302,15 @@ class Kspace(Recording):
     def _strongest(self) -> int:
         """The slice with the most signal."""
         assert self.samples is not None
-        return int(np.argmax([energy(each[:, 0]) for each in self.samples]))
+        return (
+            0
+            if len(self.samples) == 1
+            else int(
+                np.argmax(
+                    [energy(self.samples[at, ::_TELLING_ROWS][:, 0]) for at in range(len(self.samples))]
+                )
+            )
+        )
 
     def _sharpest(self) -> Reading:
         readings, scan = self.readings, (self.sampling, self._plain_weights, self.shape)
@@ -348,18 +361,12 @@ class Kspace(Recording):
         return self._kept[1:]
 
     def _covariance(self, index: int, reading: Reading) -> ComplexArray:
-        if self.noise_sd is not None:
-            return np.asarray(np.eye(self.coils) * self.noise_sd**2, complex)
-        noise = self.noise
-        if noise is None and self._rows and self.samples is not None:
-            noise = self.samples[index, self._rows.noise]
-        if noise is None or not noise.any():
-            return estimate_covariance(self.frames_of(index, reading), self.sampling)
-        measured = covariance_of(noise.conj() if reading.conjugated else noise)
-        if self.noise_has_level:
-            return measured
-        level = estimate_covariance(self.frames_of(index, reading), self.sampling).trace().real
-        return np.asarray(measured * level / measured.trace().real)
+        own = self.samples[index, self._rows.noise] if self._rows and self.samples is not None else None
+        return self.covariance(
+            own,
+            lambda: estimate_covariance(self.frames_of(index, reading), self.sampling),
+            reading.conjugated,
+        )
 
 
 def _blurred(blur: SpiralBlur | None, normal: Operator) -> Operator:

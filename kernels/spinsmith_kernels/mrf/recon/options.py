@@ -11,6 +11,8 @@ SMOOTHING = 0.6
 and nearly as good here; flat phantoms gain up to 1 and beyond (reconstruction_noise.py --sweep)."""
 MAX_ITERATIONS = 1000
 """Ordinary noise needs under 100. A scan with hardly any noise, or with few arms, needs up to 900."""
+USUAL_ITERATIONS = 30
+"""By which time and progress are estimated."""
 TOLERANCE = 5e-4
 """At this change in an iteration and ordinary noise, a tissue's median is within 0.3% of where it would end."""
 _TV_TOLERANCE_PER_NOISE, _LEAST_TOLERANCE = 0.01, 1e-4

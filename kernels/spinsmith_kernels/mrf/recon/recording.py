@@ -1,7 +1,11 @@
-"""A scan's data, behind the one interface that a reconstruction needs. `Kspace` and `ImageSeries` are its two forms."""
+"""A scan's data, behind the one interface that a reconstruction needs.
+
+`Kspace`, `ImageSeries` and `Volume` are its forms.
+"""
 
 import itertools
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -9,10 +13,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from spinsmith_kernels.base.arrays import Float32Array, FloatArray
+from spinsmith_kernels.base.arrays import ComplexArray, Float32Array, FloatArray, IntArray
 from spinsmith_kernels.mrf.recon.calibration import Gridded
 from spinsmith_kernels.mrf.recon.encoding import Operator
-from spinsmith_kernels.mrf.recon.field_maps import usable_b1
+from spinsmith_kernels.mrf.recon.field_maps import usable_b0, usable_b1
+from spinsmith_kernels.mrf.recon.measurability import Unmeasured
+from spinsmith_kernels.mrf.recon.noise import covariance_of
 from spinsmith_kernels.mrf.recon.options import ReconOptions
 from spinsmith_kernels.mrf.recon.state import Reading, Residual, SliceInWork, Subspace, VoxelMaps
 from spinsmith_kernels.mrf.scan.convention import Convention, receiver_phases, receiver_turns, sign_matters
@@ -28,7 +34,7 @@ class Recording(ABC):
 
     scan: Scan
     framing: Framing
-    shape: tuple[int, int]
+    shape: tuple[int, ...]
     slices: int = 1
     coils: int = 1
     noise_sd: float | None = None
@@ -74,6 +80,21 @@ class Recording(ABC):
         """How the samples are to be read, where their files leave that open."""
         return Reading()
 
+    def gain(self, index: int, data: Gridded) -> FloatArray:
+        """The coil maps' root sum of squares, which the images carry and the density must not."""
+        return np.ones(self.shape)
+
+    @abstractmethod
+    def probes(self, reading: Reading) -> NDArray[Any]:
+        """A few time courses (count, frames) in the data, each a sum of fingerprints."""
+
+
+@dataclass(eq=False, kw_only=True)
+class Slices(Recording):
+    """A recording whose slices are solved one by one."""
+
+    shape: tuple[int, int]
+
     def with_lag(self, reading: Reading, basis: NDArray[Any]) -> Reading:
         """The reading with any lag of the gradients that the data show. Their time courses lie in the `basis`."""
         return reading
@@ -94,17 +115,9 @@ class Recording(ABC):
         """A slice's normal operator."""
         return lambda images: images
 
-    def gain(self, index: int, data: Gridded) -> FloatArray:
-        """The coil maps' root sum of squares, which the images carry and the density must not."""
-        return np.ones(self.shape)
-
     def blur_hz(self, images: NDArray[Any]) -> float:
         """The off-resonance that blurs the worst part of a slice's solved images, as far as they show it."""
         return 0.0
-
-    @abstractmethod
-    def probes(self, reading: Reading) -> NDArray[Any]:
-        """A few time courses (count, frames) in the data, each a sum of fingerprints."""
 
     @abstractmethod
     def grid(self, index: int, subspace: Subspace, options: ReconOptions) -> Gridded:
@@ -115,6 +128,75 @@ class Recording(ABC):
         self, work: SliceInWork, subspace: Subspace, model: SignalModel, maps: VoxelMaps
     ) -> Residual:
         """How a slice's data differ from a simulation of its maps."""
+
+
+@dataclass(eq=False, kw_only=True)
+class Sampled(Recording):
+    """A recording of k-space."""
+
+    coil_maps: NDArray[Any] | None = None
+    """(slices, rows, columns, coils). They are estimated if left out."""
+    b0_hz: FloatArray | None = None
+    noise: NDArray[Any] | None = None
+    """Readouts without signal, (readouts, coils, samples), in place of any among the rows."""
+    noise_has_level: bool = True
+    """If not, `noise` was read at an unknown bandwidth. It then tells only how the coils' noise is related."""
+
+    @property
+    def estimates_coil_maps(self) -> bool:
+        """Whether the sensitivities come from the data."""
+        return self.coils > 1 and self.coil_maps is None
+
+    @property
+    def readings(self) -> list[Reading]:
+        """Those that the files allow, the likeliest first."""
+        return [Reading()]
+
+    def b0(self, index: int, reading: Reading) -> FloatArray | None:
+        """A slice's given map of B0, in the sense of the samples and without holes."""
+        return None if self.b0_hz is None else reading.b0_sign * usable_b0(slice_of(self.b0_hz, index))
+
+    def covariance(
+        self, own: NDArray[Any] | None, estimate: Callable[[], ComplexArray], conjugated: bool = False
+    ) -> ComplexArray:
+        """That of the coils' noise: as stated, or from any readouts of noise, or else as an `estimate`."""
+        if self.noise_sd is not None:
+            return np.asarray(np.eye(self.coils) * self.noise_sd**2, complex)
+        noise = own if self.noise is None else self.noise
+        if noise is None or not noise.any():
+            return estimate()
+        measured = covariance_of(noise.conj() if conjugated else noise)
+        if self.noise_has_level:
+            return measured
+        return np.asarray(measured * estimate().trace().real / measured.trace().real)
+
+    @property
+    @abstractmethod
+    def times(self) -> FloatArray | None:
+        """Of a readout's samples from its echo, in seconds, if they are known."""
+
+    @property
+    @abstractmethod
+    def has_response(self) -> bool:
+        """Whether the trajectory has been through a measured response of the gradients."""
+
+    @property
+    @abstractmethod
+    def visits(self) -> float:
+        """The frames that share an arm, on average."""
+
+    @property
+    @abstractmethod
+    def arms(self) -> list[IntArray]:
+        """The frames of each arm that is played several times."""
+
+    @abstractmethod
+    def unmeasured(self) -> Unmeasured | None:
+        """Both times, if the scan hardly returns to the centre of k-space."""
+
+    @abstractmethod
+    def time_grid(self, hz: float) -> FloatArray | None:
+        """When each point of the grid is read, if that is clear enough for spins `hz` off resonance."""
 
 
 def slice_of(stack: NDArray[Any], index: int) -> NDArray[Any]:

@@ -15,13 +15,13 @@ from spinsmith_kernels.mrf.recon.compressed_dictionary import AtomBlock
 from spinsmith_kernels.mrf.recon.kspace import Kspace
 from spinsmith_kernels.mrf.recon.options import DEFAULT_METHOD, ReconOptions
 from spinsmith_kernels.mrf.recon.reconstruction import Reconstruction
-from spinsmith_kernels.mrf.recon.recording import Recording
+from spinsmith_kernels.mrf.recon.recording import Slices
 from spinsmith_kernels.mrf.recon.state import FinishedSlice, SliceInWork, Subspace, VoxelMaps
 from spinsmith_kernels.mrf.tissues import TissueSpace
 
 
-def reconstruction_of(data: Recording, space: TissueSpace, options: ReconOptions) -> Reconstruction:
-    """The steps for any recording."""
+def reconstruction_of(data: Slices, space: TissueSpace, options: ReconOptions) -> Reconstruction:
+    """The steps for any recording of slices."""
     if not data.scan.slices:
         return Reconstruction(data, space, options)
     assert isinstance(data, Kspace)

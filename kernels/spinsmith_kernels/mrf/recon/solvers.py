@@ -4,7 +4,7 @@ The basis is orthonormal, so the coefficients have the singular values of the se
 the dictionary's subspace is already made.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from spinsmith_kernels.base.arrays import Complex64Array, FloatArray
 from spinsmith_kernels.mrf.recon.encoding import Operator
-from spinsmith_kernels.mrf.recon.total_variation import denoise, phase_links
+from spinsmith_kernels.mrf.recon.total_variation import denoise, no_dual, phase_links
 
 _TV_CONDITION, _TV_LEAST_NORM = 8.0, 5.0
 """The momentum is the best for a condition number of 8 times the operator's norm. That norm is about 5 for the
@@ -49,7 +49,7 @@ class LeastSquares:
 
     def misfit(self, images: Complex64Array, normal_images: Complex64Array) -> float:
         """`|A x - y| / |y|` in the weighted norm. Single precision hides whatever is under 0.001."""
-        excess = _inner(images, normal_images - 2 * self.target) - self.explained
+        excess = inner(images, normal_images - 2 * self.target) - self.explained
         return float(np.sqrt(max(1 + excess / self.energy, 0.0)))
 
 
@@ -70,6 +70,7 @@ class Prior:
     weight: float
     first: float
     links: Complex64Array
+    decay: float = _TV_DECAY
 
     @classmethod
     def of(cls, gridded: Complex64Array, noise: float, smoothing: float) -> "Prior":
@@ -80,19 +81,28 @@ class Prior:
 
 def tv_step(problem: LeastSquares, last: SolverState, step: float, prior: Prior) -> SolverState:
     """An accelerated proximal gradient step on `|A x - y|^2 / 2 + weight * TV(x)`. The scalar counts the steps."""
-    weight = max(prior.weight, prior.first * _TV_DECAY**last.scalar)
-    ahead, dual = last.carried or (last.images, np.zeros((2, *last.images.shape), np.complex64))
-    normal_ahead, rate = problem.normal(ahead), step / problem.norm
-    descended = ahead - rate * (normal_ahead - problem.target)
+    ahead = last.carried[0] if last.carried else last.images
+    normal_ahead = problem.normal(ahead)
+    moved = tv_update(last, normal_ahead - problem.target, problem.norm, step, prior)
+    return replace(moved, misfit=problem.misfit(ahead, normal_ahead))
+
+
+def tv_update(
+    last: SolverState, gradient: Complex64Array, norm: float, step: float, prior: Prior
+) -> SolverState:
+    """The rest of that step, from the misfit's `gradient`. It needs only nearby voxels, so a slab can take it."""
+    weight, rate = max(prior.weight, prior.first * prior.decay**last.scalar), step / norm
+    ahead, dual = last.carried or (last.images, no_dual(last.images))
+    descended = ahead - rate * gradient
     images, dual = denoise(descended, rate * weight, prior.links, dual)
     if last.scalar >= _TV_FIRST_TURNS and _cosine(images - last.images, ahead - last.images) < _TV_STRAIGHT:
         for _ in range(_TV_MOST_DENOISINGS):
             rough, (images, dual) = images, denoise(descended, rate * weight, prior.links, dual)
             if relative_change(images - last.images, rough - last.images) < _TV_DENOISED:
                 break
-    root = (_TV_CONDITION * max(problem.norm, _TV_LEAST_NORM)) ** 0.5
+    root = (_TV_CONDITION * max(norm, _TV_LEAST_NORM)) ** 0.5
     extrapolated = images + (root - 1) / (root + 1) * (images - last.images)
-    return SolverState(images, (extrapolated, dual), last.scalar + 1, problem.misfit(ahead, normal_ahead))
+    return SolverState(images, (extrapolated, dual), last.scalar + 1)
 
 
 def flor_step(problem: LeastSquares, last: SolverState, step: float, threshold: float) -> SolverState:
@@ -117,7 +127,7 @@ def blip_step(problem: LeastSquares, last: SolverState, step: float, project: Op
         rate = boost * step / problem.norm
         images = project(last.images - rate * (normal_images - problem.target))
         move, normal_moved = images - last.images, problem.normal(images)
-        if boost <= 1 or rate * _inner(move, normal_moved - normal_images) <= _inner(move, move):
+        if boost <= 1 or rate * inner(move, normal_moved - normal_images) <= inner(move, move):
             return SolverState(images, (normal_moved,), boost, problem.misfit(images, normal_moved))
         boost /= 2
 
@@ -131,8 +141,8 @@ def mbir_step(problem: LeastSquares, last: SolverState, threshold: float, projec
     low_rank = shrink_singular_values(last.images + off_rank, threshold / penalty, _MBIR_POWER)
     off_atoms, off_rank = off_atoms + last.images - on_atoms, off_rank + last.images - low_rank
     target = problem.target + penalty * (on_atoms - off_atoms + low_rank - off_rank)
-    images, normal_images = _conjugate_gradients(
-        problem.normal, 2 * penalty, target, last.images, normal_images
+    images, normal_images = conjugate_gradients(
+        problem.normal, 2 * penalty, target, last.images, normal_images, _MBIR_INNER_ITERATIONS
     )
     return SolverState(
         images, (normal_images, off_atoms, off_rank), 0.0, problem.misfit(images, normal_images)
@@ -157,7 +167,7 @@ def largest_singular_value(images: Complex64Array) -> float:
 def relative_change(images: Complex64Array, before: Complex64Array) -> float:
     """How far an iteration has moved the images, as a share of their length."""
     move = images - before
-    return float(np.sqrt(_inner(move, move) / (_inner(images, images) or 1.0)))
+    return float(np.sqrt(inner(move, move) / (inner(images, images) or 1.0)))
 
 
 def _singular_system(images: Complex64Array) -> tuple[FloatArray, NDArray[Any]]:
@@ -166,31 +176,32 @@ def _singular_system(images: Complex64Array) -> tuple[FloatArray, NDArray[Any]]:
     return np.sqrt(np.maximum(energy, 0)), vectors
 
 
-def _conjugate_gradients(
+def conjugate_gradients(
     normal: Operator,
     shift: float,
     target: Complex64Array,
     images: Complex64Array,
     normal_images: Complex64Array,
+    count: int,
 ) -> tuple[Complex64Array, Complex64Array]:
-    """A few steps towards `normal(x) + shift * x = target`; x is given and returned with `normal(x)`."""
+    """So many steps towards `normal(x) + shift * x = target`; x is given and returned with `normal(x)`."""
     direction = residual = target - normal_images - shift * images
-    for _ in range(_MBIR_INNER_ITERATIONS):
-        pushed, size = normal(direction), _inner(residual, residual)
-        curvature = _inner(direction, pushed + shift * direction)
+    for _ in range(count):
+        pushed, size = normal(direction), inner(residual, residual)
+        curvature = inner(direction, pushed + shift * direction)
         if not (size > 0 and curvature > 0):
             break
         rate = size / curvature
         images, normal_images = images + rate * direction, normal_images + rate * pushed
         residual = residual - rate * (pushed + shift * direction)
-        direction = residual + _inner(residual, residual) / size * direction
+        direction = residual + inner(residual, residual) / size * direction
     return images, normal_images
 
 
 def _cosine(first: Complex64Array, second: Complex64Array) -> float:
-    return float(_inner(first, second) / ((_inner(first, first) * _inner(second, second)) ** 0.5 or 1.0))
+    return float(inner(first, second) / ((inner(first, first) * inner(second, second)) ** 0.5 or 1.0))
 
 
-def _inner(first: Complex64Array, second: Complex64Array) -> float:
+def inner(first: Complex64Array, second: Complex64Array) -> float:
     """The real part of the inner product. NumPy's pairwise sum keeps the precision that BLAS would lose."""
     return float(np.sum(np.ravel(first).view(np.float32) * np.ravel(second).view(np.float32)))

@@ -37,7 +37,11 @@ class SpiralBlur:
         extreme = float(np.abs(hz).max())
         if len(times) > 1 or extreme > cls.most_hz(times, hz.shape):
             return None
-        grid = time_grid(k, times[0], hz.shape, extreme)
+        return cls.at_times(hz, time_grid(k, times[0], hz.shape, extreme))
+
+    @classmethod
+    def at_times(cls, hz: FloatArray, grid: FloatArray | None) -> "SpiralBlur | None":
+        """That of a map, with the `time_grid` of its readouts if they have one."""
         return None if grid is None else cls(OffResonance(hz, grid, _ACCURACY))
 
     @staticmethod
@@ -46,23 +50,23 @@ class SpiralBlur:
         return _WIDEST * min(shape) / float(np.ptp(times))
 
     def forward(self, images: NDArray[Any]) -> Complex64Array:
-        """Blur images (count, rows, columns)."""
+        """Blur images (count, ...), of slices or of volumes."""
         blurred = np.empty(images.shape, np.complex64)
         for image, out in zip(images, blurred, strict=True):
             spectra = (
-                each.share * scipy.fft.fft2(each.phase * image, overwrite_x=True)
+                each.share * scipy.fft.fftn(each.phase * image, overwrite_x=True)
                 for each in self.on_grid.segments
             )
-            out[:] = scipy.fft.ifft2(reduce(np.add, spectra), overwrite_x=True)
+            out[:] = scipy.fft.ifftn(reduce(np.add, spectra), overwrite_x=True)
         return blurred
 
     def adjoint(self, images: NDArray[Any]) -> Complex64Array:
         """The adjoint of `forward`, which all but undoes it."""
         sharp = np.zeros(images.shape, np.complex64)
         for image, out in zip(images, sharp, strict=True):
-            spectrum = scipy.fft.fft2(image).conj()
+            spectrum = scipy.fft.fftn(image).conj()
             for each in self.on_grid.segments:
-                out += each.phase * scipy.fft.fft2(each.share * spectrum, norm="forward", overwrite_x=True)
+                out += each.phase * scipy.fft.fftn(each.share * spectrum, norm="forward", overwrite_x=True)
         return sharp.conj()
 
 
@@ -71,9 +75,16 @@ def time_grid(k: ComplexArray, times: FloatArray, shape: tuple[int, ...], hz: fl
 
     None unless they all run steadily outwards or inwards, as closely as spins `hz` off resonance can tell.
     """
-    passed = np.abs(k).mean(axis=0)
+    return times_by_radius(np.abs(k), times, np.hypot(*np.ix_(*map(scipy.fft.fftfreq, shape))), hz)
+
+
+def times_by_radius(
+    radii: NDArray[Any], times: FloatArray, wanted: NDArray[Any], hz: float
+) -> FloatArray | None:
+    """The same for any measure of the distance from the centre: that of each sample, and of each `wanted` point."""
+    passed = radii.mean(axis=0)
     order = np.argsort(passed, kind="stable")
     when = partial(np.interp, xp=passed[order], fp=times[order])
-    if 2 * np.pi * abs(hz) * np.std(when(np.abs(k)) - times) > _MOST_PHASE_ERROR:
+    if 2 * np.pi * abs(hz) * np.std(when(radii) - times) > _MOST_PHASE_ERROR:
         return None
-    return np.asarray(when(np.hypot(*np.ix_(*map(scipy.fft.fftfreq, shape)))))
+    return np.asarray(when(wanted))

@@ -1,6 +1,8 @@
 """What a reconstruction carries from step to step. It is plain data, and never holds k-space or an image series."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,23 @@ from spinsmith_kernels.mrf.recon.slice_fit import PoolUse
 from spinsmith_kernels.mrf.recon.solvers import SolverState
 from spinsmith_kernels.mrf.scan.convention import Convention
 from spinsmith_kernels.mrf.scan.course import Lag
+
+Volumes = Mapping[str, NDArray[Any]]
+"""Maps (slices, rows, columns) by their names."""
+
+
+@dataclass(frozen=True)
+class ReconStep:
+    """A piece of work: a method of a reconstruction by its name, or a function of it. Any random stream comes last."""
+
+    method: str | Callable[..., Any]
+    arguments: tuple[Any, ...] = ()
+    is_random: bool = False
+
+    def take(self, steps: object, rng: np.random.Generator | None = None) -> Any:
+        """Its result."""
+        call = getattr(steps, self.method) if isinstance(self.method, str) else partial(self.method, steps)
+        return call(*self.arguments, *[rng] * self.is_random)
 
 
 @dataclass(frozen=True)

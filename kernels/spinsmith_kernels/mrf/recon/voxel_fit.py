@@ -14,9 +14,8 @@ from spinsmith_kernels.mrf.recon.compressed_dictionary import Dictionary, densit
 from spinsmith_kernels.mrf.recon.continuous_match import CoefficientTable
 from spinsmith_kernels.mrf.recon.fat_basis import B1_NODES
 from spinsmith_kernels.mrf.recon.interpolation import interpolate
-from spinsmith_kernels.mrf.recon.kspace import Kspace
 from spinsmith_kernels.mrf.recon.options import DEFAULT_METHOD, ReconOptions
-from spinsmith_kernels.mrf.recon.recording import Recording
+from spinsmith_kernels.mrf.recon.recording import Recording, Sampled
 from spinsmith_kernels.mrf.recon.slice_fit import (
     ONE_POOL,
     SliceFit,
@@ -136,7 +135,7 @@ class VoxelFit:
         inside, b1, is_series = (
             clear.reshape(self.data.shape),
             self.data.b1(self.work.index),
-            not isinstance(self.data, Kspace),
+            not isinstance(self.data, Sampled),
         )
         fit = fit_slice(
             table,

@@ -29,7 +29,10 @@ _FAT_CRUSHER = 2.5
 
 @dataclass(frozen=True)
 class Excitation:
-    """A sinc in a Hann window, for a slice of `thickness` metres. With no `duration` it is ideal."""
+    """A sinc in a Hann window, for a slice of `thickness` metres. With no `duration` it is ideal.
+
+    With no `time_bandwidth` it is a hard pulse for a volume, whose spoilers count their cycles across `thickness`.
+    """
 
     thickness: float = 5e-3
     duration: float = 1.6e-3
@@ -93,12 +96,19 @@ class Blocks:
         """Whether the excitation tips a sharp slice in no time."""
         return not self.excitation.duration
 
+    @property
+    def is_hard(self) -> bool:
+        """Whether the excitation selects nothing."""
+        return not self.excitation.time_bandwidth
+
     @cached_property
     def select(self) -> Trapezoid:
         """The gradient under the excitation."""
         if self.ideal:
             return Trapezoid(0.0, 0, 0)
         system, duration = self.gradients, self.excitation.duration
+        if self.is_hard:
+            return Trapezoid(0.0, 0, system.steps(duration))
         gradient = self.excitation.time_bandwidth / duration * self._cycle
         return Trapezoid(gradient, system.ramp_steps(gradient), system.steps(duration))
 
@@ -120,6 +130,8 @@ class Blocks:
     @cached_property
     def rephaser(self) -> Trapezoid:
         """It undoes the slice gradient from the excitation's centre on."""
+        if self.is_hard:
+            return Trapezoid(0.0, 0, 0)
         duration = self.excitation.duration + self.select.ramp * self.raster
         return self.gradients.shortest(-self.select.amplitude * duration / 2)
 
@@ -134,6 +146,8 @@ class Blocks:
         if self.ideal:
             return _instant_radian()
         count, dt = self._rf_samples(self.select.flat), self.hardware.rf_raster
+        if self.is_hard:
+            return RfShape.unselective(np.full(count, 1 / (2 * np.pi * count * dt)), dt)
         gradient = np.tile([0, 0, self.select.amplitude * self.hardware.gamma], (count, 1))
         return RfShape(
             rf_shapes.hann_sinc(count, dt, self.excitation.time_bandwidth).astype(complex), dt, gradient

@@ -45,7 +45,7 @@ class Course:
     @property
     def frequencies(self) -> FloatArray:
         """Those at which `filtered` takes its factors, in hertz."""
-        return np.asarray(scipy.fft.rfftfreq(self._length, self.dwell), float)
+        return filter_frequencies(self.k.shape[1], self.dwell)
 
     def filtered(self, factors: ComplexArray) -> "Course":
         """With gradients that pass through `factors` (2, frequencies) on the image's axes, or (2, 2, frequencies).
@@ -64,17 +64,27 @@ class Course:
         return self.filtered(np.einsum("ac,cf,cb->abf", axes, factors, np.linalg.pinv(axes)))
 
     def _filtered(self, k: ComplexArray, factors: ComplexArray) -> ComplexArray:
-        steps = np.diff(k, prepend=k[:, :1])
-        spectra = scipy.fft.rfft([steps.real, steps.imag], self._length)
-        spectra = np.einsum("abf,brf->arf" if factors.ndim == 3 else "af,arf->arf", factors, spectra)
-        played = scipy.fft.irfft(spectra, self._length)
-        early = played[..., -round(_EARLY_S / self.dwell) - 1 :].sum(axis=2, keepdims=True)
-        x, y = early + np.cumsum(played[..., : k.shape[1]], axis=2)
+        mixing = "abf,brf->arf" if factors.ndim == 3 else "af,arf->arf"
+        x, y = filtered_steps(np.array([k.real, k.imag]), mixing, factors, self.dwell)
         return np.asarray(k[:, :1] + x + 1j * y)
 
-    @property
-    def _length(self) -> int:
-        return int(scipy.fft.next_fast_len(self.k.shape[1] + round(_TAIL_S / self.dwell), real=True))
+
+def filter_frequencies(steps: int, dwell: float) -> FloatArray:
+    """Those at which waveforms of so many steps are filtered, in hertz."""
+    return np.asarray(scipy.fft.rfftfreq(_length(steps, dwell), dwell), float)
+
+
+def filtered_steps(k: FloatArray, mixing: str, factors: ComplexArray, dwell: float) -> FloatArray:
+    """How far k (..., steps) moves from its start, once `einsum` has mixed `factors` with its gradient's spectra."""
+    length = _length(k.shape[-1], dwell)
+    spectra = scipy.fft.rfft(np.diff(k, prepend=k[..., :1]), length)
+    played = scipy.fft.irfft(np.einsum(mixing, factors, spectra), length)
+    early = played[..., -round(_EARLY_S / dwell) - 1 :].sum(axis=-1, keepdims=True)
+    return np.asarray(early + np.cumsum(played[..., : k.shape[-1]], axis=-1))
+
+
+def _length(steps: int, dwell: float) -> int:
+    return int(scipy.fft.next_fast_len(steps + round(_TAIL_S / dwell), real=True))
 
 
 @dataclass(frozen=True)
@@ -84,8 +94,8 @@ class Lag:
     The variance rounds the waveform's corners, and lowers the gain at high frequencies.
     """
 
-    delays: tuple[float, float]
-    variances: tuple[float, float]
+    delays: tuple[float, ...]
+    variances: tuple[float, ...]
 
     @property
     def gains(self) -> list[float]:
@@ -93,7 +103,7 @@ class Lag:
         return [float(gain) for gain in np.abs(self.spectrum(np.array([LAG_GAIN_HZ])))[:, 0]]
 
     def spectrum(self, hz: FloatArray) -> ComplexArray:
-        """The factors (2, frequencies)."""
+        """The factors (axes, frequencies)."""
         delays, variances = np.array([self.delays, self.variances])[..., None]
         return np.asarray(np.exp(-2j * np.pi * hz * delays - variances * rounding(hz)))
 

@@ -9,6 +9,8 @@ from spinsmith_kernels.base.arrays import ComplexArray, Float32Array, FloatArray
 from spinsmith_kernels.base.errors import FieldError
 from spinsmith_kernels.mrf.scan.course import Course
 from spinsmith_kernels.mrf.scan.sampling import ReadoutPath
+from spinsmith_kernels.mrf.scan.timeline import RfShape
+from spinsmith_kernels.mrf.scan.turned_arms import TurnedArms
 
 _MOST_REACH = 0.55
 """In cycles per pixel, as for a trajectory in a spec: a readout may run a little past the edge."""
@@ -54,6 +56,11 @@ class Readouts:
     """As rows, the two axes of the image and the slice's normal, along the file's x, y and z."""
     position: float
     """Of the slice, along its normal."""
+    volume: TurnedArms | None = None
+    """The trajectory in cycles per metre, if it fills a volume. `thickness` is then the field of view along the third
+    axis, and `k` and `course` have the first readout's shadow on the plane alone."""
+    slab_pulse: RfShape | None = None
+    """The pulse that selects a volume's slab, at the scan's RMS amplitude."""
 
     @property
     def samples(self) -> int:
@@ -71,6 +78,13 @@ class Readouts:
             rows, columns
         )
         return (max(rows, columns),) * 2 if square else (rows, columns)
+
+    @property
+    def volume_matrix(self) -> tuple[int, int, int]:
+        """The same for a volume, along all three axes."""
+        assert self.volume is not None
+        x, y, z = map(_side, 2 * self.volume.reach * [*self.field_of_view, self.thickness])
+        return x, y, z
 
     def on(self, shape: tuple[int, int]) -> Self:
         """The readouts for an image of this shape."""

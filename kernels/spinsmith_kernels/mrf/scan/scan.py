@@ -64,6 +64,11 @@ class Scan:
         return self.timeline.frames if self.timeline else self.schedule.pulses
 
     @property
+    def is_volume(self) -> bool:
+        """Whether it encodes three axes."""
+        return bool(self.readouts and self.readouts.volume)
+
+    @property
     def positions(self) -> list[float]:
         """Of each slice, in metres along its normal."""
         return [each.readouts.position if each.readouts else 0.0 for each in self.slices or [self]]

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from spinsmith_kernels.base.arrays import FloatArray
 from spinsmith_kernels.base.errors import FieldError
+from spinsmith_kernels.hardware.gradients import peaks
 from spinsmith_kernels.hardware.scanner import check_peaks, off_raster, whole_steps
 from spinsmith_kernels.mrf.scan.blocks import Block, Blocks, Pause, RfBlock
 from spinsmith_kernels.mrf.scan.protocol import Preparation, ScanProtocol
@@ -142,6 +143,14 @@ class SpiralPlan:
         ]
 
     @property
+    def peaks(self) -> tuple[float, float]:
+        """The readout's largest gradient and slew rate on any axis. A volume's may be turned onto one."""
+        gradients, raster = self.readout.gradients, self.blocks.raster
+        if not self.blocks.is_hard:
+            return peaks(gradients, raster)
+        return float(np.abs(gradients).max()), float(np.abs(np.diff(gradients)).max() / raster)
+
+    @property
     def readouts(self) -> Readouts:
         """As they are played, if there is one slice."""
         readout, noise, frames = self.readout, self.noise_readouts, self.schedule.pulses * self.protocol.shots
@@ -200,6 +209,9 @@ class SpiralPlan:
         Unless it `may_round`, its TRs and TEs must lie on the raster.
         """
         check_excitation(self.blocks, float(np.abs(self.schedule.flip).max()), pulse_field)
+        if self.blocks.is_hard:
+            mend = "lower the spiral's own limits"
+            check_peaks(self.blocks.hardware, "the turned readout", mend, *self.peaks)
         if not may_round:
             self._check_rasters(te_field)
         self._check_echo_times(te_field)

@@ -56,7 +56,9 @@ class SpiralReadout:
     """The sample at the centre of k-space."""
 
     def steps(self, blocks: Blocks) -> int:
-        """The length of the block that reads, rewinds and spoils."""
+        """The length of what reads, rewinds and spoils. A volume's spoiler must not turn with the arm, so it waits."""
+        if blocks.is_hard:
+            return int(self.gradients.shape[1]) + blocks.spoiler.steps
         return max(int(self.gradients.shape[1]), self.adc_end + blocks.spoiler.steps)
 
     def played(self, blocks: Blocks) -> Course:

@@ -74,6 +74,8 @@ class Timeline:
     shapes: tuple[RfShape, ...]
     voxel: FloatArray
     """The pixel's two sides and the slice's thickness, in metres."""
+    slab_shapes: tuple[int, ...] = ()
+    """In a volume, the shapes that select its slab. A voxel feels them by its `slab_profile`."""
 
     @property
     def frames(self) -> int:
@@ -107,9 +109,8 @@ class Timeline:
         wait[events::events] += pause
         action[: dummies * events][action[: dummies * events] == SAMPLE] = NOTHING
         amplitude, phase = np.tile(self.amplitude, count), np.tile(self.phase, count)
-        return Timeline(
-            wait, np.tile(self.moment, (count, 1)), action, amplitude, phase, self.shapes, self.voxel
-        )
+        moment = np.tile(self.moment, (count, 1))
+        return replace(self, wait=wait, moment=moment, action=action, amplitude=amplitude, phase=phase)
 
     def seen_at(self, hz: float) -> "Timeline":
         """The events in the frame of a spin that RF with a frequency offset of `hz` excites, as Pulseq counts it.

@@ -114,3 +114,9 @@ def _series(piece: RfShape, depth: FloatArray) -> FloatArray:
     orders = 2 * np.arange(TERMS)
     a, b = (np.linalg.solve(np.cos(np.outer(angles, orders + odd)), nodes[:, odd]) for odd in (0, 1))
     return np.stack([a.real, -b.imag, b.real, -a.imag], axis=1)
+
+
+def flip_profile(excitation: RfShape, depth: FloatArray) -> FloatArray:
+    """The flip angles of a pulse at some depths, over that in the middle of its slab."""
+    flips = np.arcsin(np.minimum(np.abs(_spinors(excitation, 1.0, np.append(0, depth))[1]), 1))
+    return np.asarray(flips[1:] / flips[0])

@@ -55,6 +55,7 @@ class SlabModel(SignalModel):
         self._delays = starts[steps.sample_event] - self._times[steps.sample_step]
         self._pulsed = steps.piece < len(steps.pieces)
         self._amplitudes = np.where(self._pulsed, timeline.amplitude[steps.event], 0)
+        self._in_slab = np.isin(timeline.action[steps.event], timeline.slab_shapes)
         self._resets = 1 + np.flatnonzero(timeline.action[steps.event[1:]] == RESET)
 
     def signals(self, tissues: Tissues) -> NDArray[Any]:
@@ -94,13 +95,14 @@ class SlabModel(SignalModel):
         return np.array([amplitude, phase, np.cumsum(start[::-1])[::-1]])
 
     def _groups(self, tissues: Tissues) -> Iterator[tuple[IntArray, float, Slab]]:
-        """The tissues that share their B1 and their spins."""
+        """The tissues that share their B1, their place in a slab and their spins."""
         reach, taper = self.steps.extent
         spins = (
             self._spins_for(tissues.t2, reach * (2 - self._mirrored)) if self._spins is None else self._spins
         )
-        for b1, count in sorted(set(zip(tissues.b1.tolist(), spins.tolist(), strict=True))):
-            group = np.flatnonzero((tissues.b1 == b1) & (spins == count))
+        alike = zip(tissues.b1.tolist(), tissues.slab_profile.tolist(), spins.tolist(), strict=True)
+        for b1, profile, count in sorted(set(alike)):
+            group = np.flatnonzero((tissues.b1 == b1) & (tissues.slab_profile == profile) & (spins == count))
             for chosen in np.split(group, range(_TISSUES_AT_ONCE, len(group), _TISSUES_AT_ONCE)):
                 yield chosen, b1, Slab(count, reach, taper, tuple(self.timeline.voxel), self._mirrored)
 
@@ -124,13 +126,14 @@ class SlabModel(SignalModel):
     ]:
         """The kernels' first arguments, for each chunk of spins."""
         steps, amplitudes = self.steps, b1 * self._amplitudes
-        scaled = amplitudes / steps.largest
+        felt = np.where(self._in_slab, tissues.slab_profile[0], 1)
+        scaled = felt * amplitudes / steps.largest
         if np.abs(scaled).max() > 1:
             raise ValueError(f"a B1 of {b1:g} is more than the signal model covers")
         phase, polynomials = self.timeline.phase[steps.event], chebyshev.chebvander(scaled, 2 * TERMS - 1)
         columns = [np.cos(phase), np.sin(phase), polynomials]
         if slopes:
-            columns.append(polynomials[:, :-1] @ _SLOPES * (b1 / steps.largest)[:, None])
+            columns.append(polynomials[:, :-1] @ _SLOPES * (felt * b1 / steps.largest)[:, None])
         factors = np.ascontiguousarray(np.column_stack(columns), np.float32)
         decays, pool = self._relaxation(tissues, amplitudes)
         for first in slab.chunks():

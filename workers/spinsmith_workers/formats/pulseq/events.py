@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 
 Reals = NDArray[np.float64]
 
+MOST_FOV_M = 2.0
+"""A larger field of view is in millimetres, as older scripts wrote it."""
 _PEAK = 1 - 1e-5
 """Samples this close to the largest belong to the peak: a file keeps six digits or more."""
 
@@ -144,17 +146,22 @@ class FileBlock:
     @property
     def moment(self) -> Reals:
         """The integral of the gradients over the block, in cycles per metre."""
-        return self._turned(np.array([0.0 if each is None else each.area for each in self.gradients]))
+        return self.turned(np.array([0.0 if each is None else each.area for each in self.gradients]))
 
     def moments(self, times: Reals) -> Reals:
         """The integral of the gradients from the block's start to each of `times`, as (times, 3)."""
+        return self.turned(self.unturned_moments(times))
+
+    def unturned_moments(self, times: Reals) -> Reals:
+        """The same before the block's rotation."""
         moments = np.zeros((len(times), 3))
         for axis, gradient in enumerate(self.gradients):
             if gradient is not None:
                 moments[:, axis] = gradient.area_until(times)
-        return self._turned(moments)
+        return moments
 
-    def _turned(self, vectors: Reals) -> Reals:
+    def turned(self, vectors: Reals) -> Reals:
+        """Rows of vectors after the block's rotation."""
         return vectors if self.extensions.rotation is None else vectors @ self.extensions.rotation.T
 
 
@@ -166,6 +173,12 @@ class PulseqFile:
     definitions: dict[str, str]
     blocks: list[FileBlock]
     signature: str | None = None
+
+    @property
+    def field_of_view(self) -> list[float]:
+        """The up to three sizes of its FOV definition, in metres."""
+        sizes = self.numbers("FOV")[:3]
+        return [size / 1e3 for size in sizes] if max(sizes, default=0) > MOST_FOV_M else sizes
 
     def numbers(self, name: str) -> list[float]:
         """The values of a definition; none if it is missing or is not finite numbers."""

@@ -4,7 +4,7 @@ import numpy as np
 
 from spinsmith_kernels.base.arrays import ComplexArray, FloatArray
 from spinsmith_workers.formats.pulseq.events import FileBlock, Rf
-from spinsmith_workers.formats.pulseq.readouts import MAX_TRAJECTORY_SAMPLES, Sorted, arm_key
+from spinsmith_workers.formats.pulseq.readouts import MAX_TRAJECTORY_SAMPLES, Sorted
 
 _REFOCUSING_RAD = np.deg2rad(150)
 _FLAT = 0.01
@@ -21,7 +21,7 @@ def image_plane(blocks: list[FileBlock], found: Sorted) -> tuple[ComplexArray, F
             until = block.moments(np.array([block.rf.delay + block.rf.envelope.peak_time]))[0]
             moment = -until - (moment + until) * _refocuses(block.rf)
         if at in frames:
-            paths.append(moment + found.paths[arm_key(block)])
+            paths.append(moment + found.path(block))
         moment = moment + block.moment
     k = np.array(paths)
     extents = np.ptp(k, axis=(0, 1))

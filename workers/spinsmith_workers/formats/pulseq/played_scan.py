@@ -1,8 +1,7 @@
-"""A Pulseq file as a fingerprinting scan: its readouts, and what the spins of its slice meet."""
+"""A Pulseq file as the scan of one slice: what its spins meet, and its trajectory in the plane."""
 
 import itertools
 import math
-from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,107 +9,25 @@ import numpy as np
 
 from spinsmith_kernels.base.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from spinsmith_kernels.mrf.scan.course import LEAD_IN_S, LEAD_OUT_S, Course
-from spinsmith_kernels.mrf.scan.readouts import Modulation, resolution
-from spinsmith_kernels.mrf.scan.schedule import Schedule
-from spinsmith_kernels.mrf.scan.timeline import RfShape, Timeline, TimelineBuilder
-from spinsmith_workers.formats.pulseq.events import Adc, FileBlock, Rf
-from spinsmith_workers.formats.pulseq.excited_slice import ExcitedSlice, field, shape_key, sweep
-from spinsmith_workers.formats.pulseq.readouts import (
-    MAX_TRAJECTORY_SAMPLES,
-    Sorted,
-    arm_key,
-    too_many_samples,
-)
-
-_STEP_S = 10e-6
-"""Pulses are averaged over steps of the usual gradient raster, in which no spin of a slice turns far."""
-_SAME_SHAPE = 1e-4
-"""Of the peak. Pulses that a file stores apart often differ by its rounding alone."""
-_SAME_K_PER_M = 0.05
-"""Arms that start this near each other are one: 1.5% of a k-space step at a field of view of 300 mm."""
-_NEAR_CENTRE_PER_M = 0.5
-"""The echo is the first sample this near to the nearest, so that a rewound spiral's is not at its end."""
-_FORGOTTEN_S = 5.0
-"""Other slices' pulses that lie so long before a slice's first frame leave under 1% of its Mz saturated in tissue."""
-_RECEIVER_FIT_RAD = 0.05
-"""What a shift may leave of the receiver's phase; an offset of 10 Hz leaves more in a spiral of 3 ms."""
+from spinsmith_kernels.mrf.scan.readouts import resolution
+from spinsmith_workers.formats.pulseq.events import Adc
+from spinsmith_workers.formats.pulseq.played_spins import NEAR_CENTRE_PER_M, SAME_K_PER_M, PlayedSpins
+from spinsmith_workers.formats.pulseq.readouts import MAX_TRAJECTORY_SAMPLES, arm_key, too_many_samples
 
 
 @dataclass(frozen=True, eq=False)
-class PlayedScan:
-    """Blocks of these `lengths`. Moments are in cycles per metre along `slice.axes`, counted from the start."""
-
-    blocks: list[FileBlock]
-    lengths: FloatArray
-    sorted: Sorted
-    slice: ExcitedSlice
-    larmor_mhz: float
-    others: IntArray
-    """The places of the pulses that excite other slices."""
-
-    @cached_property
-    def starts(self) -> FloatArray:
-        """Of each block, and the end of the last."""
-        return np.append(0, np.cumsum(self.lengths))
-
-    @cached_property
-    def moments(self) -> FloatArray:
-        """At each of `starts`."""
-        moments = np.cumsum([np.zeros(3), *(block.moment for block in self.blocks)], axis=0)
-        return np.asarray(moments @ self.slice.axes.T)
-
-    @cached_property
-    def pulses(self) -> IntArray:
-        """The places of all blocks that play RF, but for the `others`."""
-        playing = [bool(b.rf and b.rf.amplitude and b.rf.envelope.values.any()) for b in self.blocks]
-        return np.setdiff1d(np.flatnonzero(playing), self.others)
-
-    @cached_property
-    def fresh(self) -> BoolArray:
-        """Which frames are the first after their pulse. The others are later echoes, or had a flip of zero."""
-        return np.asarray(np.diff(self.sorted.pulses, prepend=-1) > 0)
-
-    @cached_property
-    def pulse_times(self) -> FloatArray:
-        """The centre of each frame's pulse."""
-        rfs = self._rfs(self.sorted.pulses)
-        return np.asarray(self.starts[self.sorted.pulses] + [rf.delay + rf.centre for rf in rfs])
-
-    @cached_property
-    def pulse_moments(self) -> FloatArray:
-        """At the peak of each frame's pulse, which is where its slice is in phase whatever centre is stated."""
-        within: dict[Hashable, FloatArray] = {}
-        keys = [shape_key(self.blocks[at]) for at in self.sorted.pulses]
-        for key, at, rf in zip(keys, self.sorted.pulses, self._rfs(self.sorted.pulses), strict=True):
-            if key not in within:
-                within[key] = self.blocks[at].moments(np.array([rf.delay + rf.envelope.peak_time]))[0]
-        turned = np.array([within[key] for key in keys]) @ self.slice.axes.T
-        return np.asarray(self.moments[self.sorted.pulses] + turned)
-
-    @cached_property
-    def flips(self) -> ComplexArray:
-        """By how much, and about which axis, each frame's pulse tips the middle of the slice at small angles."""
-        pulses = [self._pulse(at) for at in self.sorted.pulses]
-        sums = {shape: shape.samples_hz.sum() * shape.dt for shape in {pulse[0] for pulse in pulses}}
-        return np.array(
-            [2 * np.pi * sums[shape] * size * np.exp(1j * phase) for shape, size, phase in pulses]
-        )
-
-    @cached_property
-    def trs(self) -> tuple[IntArray, FloatArray]:
-        """The frames whose pulse is followed by the next frame's with no other, and the moments between the two."""
-        first = np.flatnonzero(self.fresh)
-        first = first[np.append(np.diff(np.searchsorted(self.pulses, self.sorted.pulses[first])) == 1, False)]
-        following = np.searchsorted(self.sorted.pulses, self.sorted.pulses[first], "right")
-        kept = following - first == np.min(following - first, initial=len(self.fresh))
-        return first[kept], (self.pulse_moments[following] - self.pulse_moments[first])[kept]
+class PlayedScan(PlayedSpins):
+    """k is complex, with its real part along the image's first axis."""
 
     @cached_property
     def paths(self) -> tuple[FloatArray, IntArray]:
         """The distinct moments (paths, samples, 3) from the start of a frame's block, and each frame's path."""
         keys = [arm_key(self.blocks[at]) for at in self.sorted.frames]
-        numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
-        paths = np.array([self.sorted.paths[key] for key in numbers]) @ self.slice.axes.T
+        blocks = {key: self.blocks[at] for key, at in zip(keys, self.sorted.frames, strict=True)}
+        if len(blocks) * self._adcs[0].samples > MAX_TRAJECTORY_SAMPLES:
+            raise too_many_samples()
+        numbers = {key: number for number, key in enumerate(blocks)}
+        paths = np.array([self.sorted.path(block) for block in blocks.values()]) @ self.slice.axes.T
         return paths, np.array([numbers[key] for key in keys])
 
     @cached_property
@@ -118,7 +35,7 @@ class PlayedScan:
         """The distinct arms (arms, samples) in cycles per metre, and each frame's arm."""
         paths, path = self.paths
         offsets = _in_plane(self.moments[self.sorted.frames] - self.pulse_moments)
-        offsets -= self.spoilers * _in_plane(self._spoiler)
+        offsets -= self.spoilers * _in_plane(self.spoiler)
         first = _first_alike(path, offsets, self.spoilers > 0)
         starts = np.sort(np.unique(first, return_index=True)[1])
         if len(starts) * paths.shape[1] > MAX_TRAJECTORY_SAMPLES:
@@ -128,104 +45,10 @@ class PlayedScan:
         return _in_plane(paths[path[starts]]) + offsets[first[starts], None], numbers[first]
 
     @cached_property
-    def spoilers(self) -> FloatArray:
-        """How many spoilers lie between each frame and its pulse. After one, as at a flip of zero, it is empty."""
-        paths, path = self.paths
-        if np.linalg.norm(self._spoiler) < _NEAR_CENTRE_PER_M:
-            return np.zeros(len(path))
-        since = self.moments[self.sorted.frames] + paths.mean(axis=1)[path] - self.pulse_moments
-        passed = np.round(since @ self._spoiler / (self._spoiler @ self._spoiler))
-        return np.where(self.fresh, 0, np.maximum(passed, 0))
-
-    @cached_property
-    def _spoiler(self) -> FloatArray:
-        return np.asarray(np.median(self.trs[1], axis=0)) if len(self.trs[1]) else np.zeros(3)
-
-    @cached_property
     def echo(self) -> int:
-        """The sample of each readout at which the signal is taken."""
         k, arm = self.arms
         distance = np.bincount(arm) @ np.abs(k) / len(arm)
-        return int(np.argmax(distance <= distance.min() + _NEAR_CENTRE_PER_M))
-
-    @cached_property
-    def sample_times(self) -> FloatArray:
-        """Of each frame's echo."""
-        within = [adc.delay + (self.echo + 0.5) * adc.dwell for adc in self._adcs]
-        return np.asarray(self.starts[self.sorted.frames] + within)
-
-    @cached_property
-    def sample_moments(self) -> FloatArray:
-        """At each frame's echo, less what encodes the image there."""
-        (paths, path), (k, arm) = self.paths, self.arms
-        encoded = np.column_stack([k[arm, self.echo].real, k[arm, self.echo].imag, np.zeros(len(arm))])
-        return np.asarray(self.moments[self.sorted.frames] + paths[path, self.echo] - encoded)
-
-    @cached_property
-    def receiver(self) -> tuple[FloatArray, bool]:
-        """The receiver's phase at each echo, and whether its course through the readouts is explained.
-
-        A phase that follows k moves the field of view. It belongs to the image, so it is taken out. The phases that
-        an ADC event lists for its samples count here only as a part of such a shift. Any others come off the data.
-        """
-        (k, arm), adcs = self.arms, self._adcs
-        for listed in True, False:
-            courses = {adc: self._offsets(adc) + listed * _listed_phases(adc) for adc in set(adcs)}
-            phases = np.array([courses[adc][self.echo] for adc in adcs])
-            if (shift := self._shift(courses)) is not None:
-                return phases - (k[arm, self.echo] * shift.conjugate()).real, True
-        return phases, False
-
-    @cached_property
-    def modulation(self) -> Modulation | None:
-        """The phases that the frames' ADC events list for their samples, if any do."""
-        listed = {adc: _listed_phases(adc) for adc in dict.fromkeys(self._adcs)}
-        if not any(phases.any() for phases in listed.values()):
-            return None
-        rows = {adc: row for row, adc in enumerate(listed)}
-        row = np.array([rows[adc] for adc in self._adcs])
-        return Modulation(np.array([*listed.values()], np.float32), row, self._shift(listed) is not None)
-
-    @cached_property
-    def schedule(self) -> Schedule:
-        """A pulse for each frame, of no flip where the frame has none of its own. TRs include any preparations."""
-        own = np.maximum.accumulate(np.where(self.fresh, np.arange(len(self.fresh)), 0))
-        te = (self.sample_times - self.pulse_times)[own]
-        tr = np.diff(self.sample_times - te)
-        phase = np.round(np.angle(self.flips * self.flips[0].conj()), 4) + 0.0
-        return Schedule(np.abs(self.flips) * self.fresh, phase, np.append(tr, tr[-1]), te)
-
-    @property
-    def echo_times(self) -> FloatArray:
-        """From each frame's pulse. An empty frame keeps the schedule's."""
-        return np.where(self.spoilers > 0, self.schedule.te, self.sample_times - self.pulse_times)
-
-    def timeline(self, thickness: float) -> Timeline:
-        """The pulses and echoes, in the frame that turns with the spins in the middle of the slice."""
-        builder, now, reached = TimelineBuilder(), 0.0, np.zeros(3)
-        frames = self.sorted.frames
-        phases = self.receiver[0] + 2 * np.pi * self.slice.centre * self.sample_moments[:, 2]
-        events = sorted([(at, -1) for at in self._felt] + [(at, frame) for frame, at in enumerate(frames)])
-        forgotten = self.starts[np.setdiff1d(self.others, self._felt)]
-        for at, frame in events:
-            if frame < 0:
-                shape, amplitude, phase = self._pulse(at)
-                time, moment = self._pulse_start(at)
-                # The spoilers of forgotten pulses go with them, or the slab would need spins for their whole moment.
-                reached = moment if np.ptp(np.searchsorted(forgotten, [now, time])) else reached
-                builder.wait(max(time - now, 0), moment - reached)
-                builder.pulse(shape, amplitude, phase)
-                now, reached = time + shape.duration, moment + shape.gradient_hz_per_m.sum(axis=0) * shape.dt
-            else:
-                time, moment = self.sample_times[frame], self.sample_moments[frame]
-                builder.wait(max(time - now, 0), moment - reached)
-                builder.sample(phases[frame])
-                now, reached = time, moment
-        builder.wait(
-            max(self.starts[-1] - now, 0), 0 * reached if len(self.others) else self.moments[-1] - reached
-        )
-        pixel = resolution(self.arms[0])
-        return builder.build((pixel, pixel, thickness))
+        return int(np.argmax(distance <= distance.min() + NEAR_CENTRE_PER_M))
 
     @cached_property
     def course(self) -> Course:
@@ -245,112 +68,37 @@ class PlayedScan:
             rows.append(np.concatenate([own[0] + lead_in, own, own[-1] + lead_out]))
         return Course(np.array(rows), adc.dwell, before + np.arange(adc.samples))
 
-    def moments_at(self, times: FloatArray) -> FloatArray:
-        """(times, 3)."""
-        places = np.minimum(np.searchsorted(self.starts, times, "right") - 1, len(self.blocks) - 1)
-        found = self.moments[places]
-        for at in np.unique(places):
-            found[places == at] += (
-                self.blocks[at].moments(times[places == at] - self.starts[at]) @ self.slice.axes.T
-            )
-        return found
+    @cached_property
+    def pixel(self) -> float:
+        return resolution(self.arms[0])
+
+    @property
+    def _means(self) -> FloatArray:
+        paths, path = self.paths
+        return np.asarray(paths.mean(axis=1)[path])
+
+    @property
+    def _at_echoes(self) -> FloatArray:
+        paths, path = self.paths
+        return np.asarray(paths[path, self.echo])
 
     @cached_property
-    def _felt(self) -> IntArray:
-        """The pulses that act on the slice's frames. Other slices' pulses saturate its edges and its bound pool."""
-        if not len(self.others):
-            return self.pulses
-        first, last = self.sorted.frames[[0, -1]]
-        recent = self.others[self.starts[self.others] > self.starts[first] - _FORGOTTEN_S]
-        found = np.union1d(self.pulses, recent)
-        return np.asarray(found[found <= last])
+    def _encoded(self) -> FloatArray:
+        k, arm = self.arms
+        return _in_space(k[arm, self.echo])
 
-    @cached_property
-    def _adcs(self) -> list[Adc]:
-        return [adc for at in self.sorted.frames if (adc := self.blocks[at].adc)]
-
-    def _rfs(self, places: IntArray) -> list[Rf]:
-        return [rf for at in places if (rf := self.blocks[at].rf)]
-
-    def _offsets(self, adc: Adc) -> FloatArray:
-        """The phase of each sample by the receiver's offsets of phase and frequency."""
-        frequency = adc.frequency + adc.frequency_ppm * self.larmor_mhz
-        phase = adc.phase + adc.phase_rad_per_mhz * self.larmor_mhz
-        return np.asarray(phase + 2 * np.pi * frequency * (adc.times - adc.delay))
-
-    def _shift(self, courses: dict[Adc, FloatArray]) -> complex | None:
-        """In radians for a cycle per metre along each axis: how these phases follow k. None if they do not."""
-        if not any(np.ptp(course) for course in courses.values()):
-            return 0j
-        (k, arm), adcs = self.arms, self._adcs
-        pairs = dict.fromkeys(zip(arm.tolist(), adcs, strict=True))
-        turned = np.array([courses[adc] - courses[adc][self.echo] for _, adc in pairs]).ravel()
-        moved = (k - k[:, [self.echo]])[[number for number, _ in pairs]].ravel()
-        steps = np.column_stack([moved.real, moved.imag])
-        shift = np.linalg.lstsq(steps, turned)[0]
-        return None if np.std(steps @ shift - turned) > _RECEIVER_FIT_RAD else complex(*shift)
-
-    def _pulse_start(self, at: int) -> tuple[float, FloatArray]:
-        block = self.blocks[at]
-        assert block.rf is not None
-        return self.starts[at] + block.rf.delay, self.moments[at] + self._shapes[shape_key(block)][1]
-
-    def _pulse(self, at: int) -> tuple[RfShape, float, float]:
-        """A block's shape, amplitude and phase."""
-        rf = self.blocks[at].rf
-        assert rf is not None
-        shape, _, scale = self._shapes[shape_key(self.blocks[at])]
-        phase = rf.phase + rf.phase_rad_per_mhz * self.larmor_mhz + np.angle(scale)
-        return (
-            shape,
-            rf.amplitude * abs(scale),
-            phase + 2 * np.pi * self.slice.centre * self._pulse_start(at)[1][2],
-        )
-
-    @cached_property
-    def _shapes(self) -> dict[Hashable, tuple[RfShape, FloatArray, complex]]:
-        """By `shape_key`: a shape whose peak is 1 Hz, the moment in its block before it, and the factor on it."""
-        found: dict[Hashable, tuple[RfShape, FloatArray, complex]] = {}
-        distinct: dict[float, list[RfShape]] = {}
-        for block in (self.blocks[at] for at in self._felt):
-            if (key := shape_key(block)) not in found:
-                shape, before, scale = self._averaged(block)
-                alike = distinct.setdefault(shape.duration, [])
-                same = next((other for other in alike if _same(shape, other)), shape)
-                if same is shape:
-                    alike.append(shape)
-                found[key] = same, before, scale
-        return found
-
-    def _averaged(self, block: FileBlock) -> tuple[RfShape, FloatArray, complex]:
-        rf, axes = block.rf, self.slice.axes
-        assert rf is not None
-        values = field(block, self.larmor_mhz) * np.exp(
-            2j * np.pi * self.slice.centre * sweep(block) @ axes[2]
-        )
-        count = min(max(round(rf.envelope.duration / _STEP_S), 1), len(values))
-        edges, dt = np.linspace(0, len(values), count + 1), rf.envelope.duration / count
-        sums = np.interp(edges, np.arange(len(values) + 1), np.append(0, np.cumsum(values)))
-        samples = np.diff(sums) * count / len(values)
-        peak = complex(samples[np.argmax(np.abs(samples) >= (1 - _SAME_SHAPE) * np.abs(samples).max())]) or 1
-        moments = block.moments(rf.delay + edges * rf.envelope.raster) @ axes.T
-        gradient = np.diff(moments, axis=0) / dt * [0, 0, 1]
-        if np.ptp(moments[:, 2]) < _SAME_K_PER_M:
-            gradient[:] = 0
-        return RfShape(samples / peak, dt, gradient), moments[0], peak
+    def _ways(self) -> tuple[list[Adc], FloatArray]:
+        k, arm = self.arms
+        pairs = dict.fromkeys(zip(arm.tolist(), self._adcs, strict=True))
+        return [adc for _, adc in pairs], _in_space(k[[number for number, _ in pairs]])
 
 
-def _listed_phases(adc: Adc) -> FloatArray:
-    return np.zeros(adc.samples) if adc.modulation is None else np.unwrap(adc.modulation)
+def _in_space(k: ComplexArray) -> FloatArray:
+    return np.stack([k.real, k.imag, np.zeros(k.shape)], axis=-1)
 
 
 def _in_plane(moments: FloatArray) -> ComplexArray:
     return np.asarray(moments[..., 0] + 1j * moments[..., 1], complex)
-
-
-def _same(first: RfShape, second: RfShape) -> bool:
-    pairs = (first.samples_hz, second.samples_hz), (first.gradient_hz_per_m, second.gradient_hz_per_m)
-    return all(a.shape == b.shape and np.abs(a - b).max() <= _SAME_SHAPE * np.abs(a).max() for a, b in pairs)
 
 
 def _first_alike(path: IntArray, offsets: ComplexArray, empty: BoolArray) -> IntArray:
@@ -359,7 +107,7 @@ def _first_alike(path: IntArray, offsets: ComplexArray, empty: BoolArray) -> Int
     by_place: dict[tuple[int, int, int], int] = {}
     by_path: dict[int, int] = {}
     for frame in np.argsort(empty, kind="stable").tolist():
-        number, place = int(path[frame]), offsets[frame] / _SAME_K_PER_M
+        number, place = int(path[frame]), offsets[frame] / SAME_K_PER_M
         x, y = round(place.real), round(place.imag)
         near = itertools.product([number], (x, x - 1, x + 1), (y, y - 1, y + 1))
         cell = next((cell for cell in near if cell in by_place), (number, x, y))

@@ -14,7 +14,7 @@ from spinsmith_workers.formats.pulseq.sense import position_of
 
 @dataclass(frozen=True)
 class PlayedTrain:
-    """Radians and seconds for each recorded pulse, and k (arms, samples) in 1/m."""
+    """Radians and seconds for each recorded pulse, and k (arms, samples) in 1/m before any rotation."""
 
     flip: FloatArray
     phase: FloatArray
@@ -36,8 +36,11 @@ def played(blocks: list[FileBlock], arms: int, echo: int = 0) -> PlayedTrain:
     Echo times run to the sample `echo`.
     """
     starts = np.append(0, np.cumsum([block.duration for block in blocks]))
-    # Only an excitation's slice gradient is followed by a negative one, its rephaser.
-    excitations = [at - 1 for at, block in enumerate(blocks) if block.moment[2] < 0]
+    # Only an excitation's slice gradient is followed by a negative one, its rephaser. A volume has neither.
+    excitations = [
+        at - 1 for at, block in enumerate(blocks) if block.gradients[2] and block.gradients[2].area < 0
+    ]
+    excitations = excitations or [at for at, block in enumerate(blocks) if block.rf and block.rf.use == "e"]
     centres = [starts[at] + _centre(blocks[at]) for at in excitations]
     centres.append(starts[-1] + _centre(blocks[excitations[-1]]))
     rows: list[list[float]] = []
@@ -51,11 +54,11 @@ def played(blocks: list[FileBlock], arms: int, echo: int = 0) -> PlayedTrain:
                     centred = rf.phase + math.pi * rf.frequency * rf.envelope.duration
                     turn = math.tau * rf.amplitude * rf.envelope.samples.sum() * rf.envelope.raster
                     turn *= cmath.exp(1j * (centred - adc.phase))  # Negative if opposite to the receiver.
-                    positions.append(position_of(rf.frequency, _select(blocks[at])))
+                    positions.append(position_of(rf.frequency, _select(blocks[at])) if rf.frequency else 0.0)
                 te = starts[reading] + adc.delay + (echo + 0.5) * adc.dwell - centres[number]
                 rows.append([turn.real, adc.phase, centres[number + 1] - centres[number], te])
                 if len(k) < arms:
-                    moments = blocks[reading].moments(adc.times)
+                    moments = blocks[reading].unturned_moments(adc.times)
                     k.append(moments[:, 0] + 1j * moments[:, 1])
     before = [starts[at] + _centre(blocks[at]) for at in range(excitations[0]) if blocks[at].rf]
     flip, phase, tr, te = np.array(rows).T

@@ -18,17 +18,16 @@ _STILL_PER_M = 1.0
 """A readout that moves less far through k-space encodes nothing."""
 
 
+def waveform_key(block: FileBlock) -> Hashable:
+    """Equal for blocks that read the same path, but for their rotation."""
+    assert block.adc is not None
+    return block.gradients, block.adc.delay, block.adc.dwell, block.adc.samples
+
+
 def arm_key(block: FileBlock) -> Hashable:
     """Equal for blocks that read the same path."""
-    adc, rotation = block.adc, block.extensions.rotation
-    assert adc is not None
-    return (
-        block.gradients,
-        adc.delay,
-        adc.dwell,
-        adc.samples,
-        None if rotation is None else rotation.tobytes(),
-    )
+    rotation = block.extensions.rotation
+    return waveform_key(block), None if rotation is None else rotation.tobytes()
 
 
 @dataclass(frozen=True)
@@ -40,7 +39,11 @@ class Sorted:
     pulses: IntArray
     noise: IntArray
     paths: dict[Hashable, FloatArray]
-    """The gradients' integral (samples, 3) from the start of a frame's block, by `arm_key`."""
+    """The gradients' integral (samples, 3) from the start of a frame's block, by `waveform_key`."""
+
+    def path(self, block: FileBlock) -> FloatArray:
+        """That of a frame's block, with its rotation."""
+        return block.turned(self.paths[waveform_key(block)])
 
 
 def sort_readouts(blocks: list[FileBlock], lengths: FloatArray) -> Sorted:
@@ -64,10 +67,10 @@ def sort_readouts(blocks: list[FileBlock], lengths: FloatArray) -> Sorted:
         if flags["NOISE"] or pulse is None:
             noise.append(at)
         elif not flags["NAV"]:
-            if (key := arm_key(block)) not in paths:
+            if (key := waveform_key(block)) not in paths:
                 if (len(paths) + 1) * block.adc.samples > MAX_TRAJECTORY_SAMPLES:
                     raise too_many_samples()
-                path = block.moments(block.adc.times)
+                path = block.unturned_moments(block.adc.times)
                 paths[key] = path if np.ptp(path, axis=0).max() > _STILL_PER_M else path[:0]
             if len(paths[key]):
                 frames.append(at)

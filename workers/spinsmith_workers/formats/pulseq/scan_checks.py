@@ -1,14 +1,15 @@
-"""What a Pulseq file may not do, if one dictionary is to hold for every voxel of one spoiled slice."""
+"""What a Pulseq file may not do, if one dictionary is to hold for every voxel of one spoiled slice or volume."""
 
 import numpy as np
 
-from spinsmith_kernels.base.arrays import IntArray
+from spinsmith_kernels.base.arrays import FloatArray, IntArray
 from spinsmith_kernels.base.errors import FieldError
-from spinsmith_kernels.mrf.scan.readouts import resolution
 from spinsmith_kernels.mrf.scan.spiral_plan import LEAST_SLICE_WAIT_S
 from spinsmith_workers.formats.pulseq.events import FileBlock
 from spinsmith_workers.formats.pulseq.excited_slice import shape_key, sweep, unmodelled
 from spinsmith_workers.formats.pulseq.played_scan import PlayedScan
+from spinsmith_workers.formats.pulseq.played_spins import PlayedSpins
+from spinsmith_workers.formats.pulseq.played_volume import PlayedVolume
 
 MAX_PULSE_SHAPES = 2000
 """Pulses that differ in more than amplitude and phase. Each is simulated through the slice."""
@@ -29,6 +30,7 @@ _SELECTIVE_CYCLES = 1.0
 """Across the field of view, during a pulse."""
 _UNEVEN_CYCLES = 0.1
 """At the edge of the field of view, between one TR and the usual: as much as an RF phase of 36 degrees."""
+_ONE_OR_THE_OTHER = "give one 2D slice, or one volume of at least four partitions"
 
 
 def check_pulses(blocks: list[FileBlock]) -> None:
@@ -44,10 +46,24 @@ def check_pulses(blocks: list[FileBlock]) -> None:
 
 def check_scan(scan: PlayedScan, thickness: float, field_of_view: float) -> None:
     """Refuse all but one spoiled gradient-echo slice."""
-    _check_echoes(scan, thickness)
+    _check_partition(scan, thickness)
+    _check_spoiling(scan, thickness, field_of_view)
+
+
+def check_volume(scan: PlayedVolume, view: FloatArray) -> None:
+    """Refuse all but one spoiled gradient-echo volume."""
+    _gradient_echoes(scan)
+    _check_spoiling(scan, 0.5 / scan.arms.reach[2], view.max())
+    if not scan.spoiler.any():
+        raise FieldError("file", "has no two TRs in a row with a spoiler; give a spoiled fingerprinting scan")
+    if scan.modulation and not scan.modulation.is_shift:
+        fault = "lists phases for the samples of a volume that are no shift of its field of view"
+        raise FieldError("file", f"{fault}; take them off the data, and out of the file")
+
+
+def _check_spoiling(scan: PlayedSpins, thickness: float, field_of_view: float) -> None:
     first, moments = scan.trs
-    pixel = resolution(scan.arms[0])
-    weak = (np.abs(moments) * [pixel, pixel, thickness]).max(axis=1, initial=0) < _SPOILING_CYCLES
+    weak = (np.abs(moments) * [scan.pixel, scan.pixel, thickness]).max(axis=1, initial=0) < _SPOILING_CYCLES
     if (weak := weak & (scan.schedule.tr[first] < _RELAXED_S)).any():
         raise unmodelled(
             scan.blocks[scan.sorted.pulses[first[weak][0]]],
@@ -61,10 +77,8 @@ def check_scan(scan: PlayedScan, thickness: float, field_of_view: float) -> None
             )
 
 
-def _check_echoes(scan: PlayedScan, thickness: float) -> None:
-    def frame(among: IntArray) -> FileBlock:
-        return scan.blocks[int(scan.sorted.frames[among[0]])]
-
+def _gradient_echoes(scan: PlayedSpins) -> IntArray:
+    """The frames whose own pulse tips the spins. It refuses a scan of spin echoes."""
     fresh = np.flatnonzero(scan.fresh)
     pulses = [scan.blocks[at] for at in scan.sorted.pulses[fresh]]
     refocusing = np.abs(scan.flips[fresh]) > _REFOCUSING_RAD
@@ -72,11 +86,18 @@ def _check_echoes(scan: PlayedScan, thickness: float) -> None:
     if refocusing.mean() > 0.5:
         raise unmodelled(pulses[refocusing.argmax()], "refocuses a spin echo", "give a gradient-echo scan")
     # A schedule may open with an inversion that is read out like any pulse, and need not be rephased.
-    tipped = fresh[~refocusing]
+    return np.asarray(fresh[~refocusing])
+
+
+def _check_partition(scan: PlayedScan, thickness: float) -> None:
+    def frame(among: IntArray) -> FileBlock:
+        return scan.blocks[int(scan.sorted.frames[among[0]])]
+
+    tipped = _gradient_echoes(scan)
     cycles = (scan.sample_moments - scan.pulse_moments)[tipped, 2] * thickness
     if (other := tipped[np.abs(cycles - cycles[0]) > _ENCODING_CYCLES]).size:
         fault = f"reads another partition than block {frame(tipped).number}, as in a 3D scan"
-        raise unmodelled(frame(other), fault, "give one 2D slice")
+        raise unmodelled(frame(other), fault, _ONE_OR_THE_OTHER)
     if abs(cycles[0]) > _DEPHASED_CYCLES:
         fault = f"reads a slice that is dephased by {abs(cycles[0]):.2g} cycles"
         raise unmodelled(frame(tipped), fault, "rephase the slice before each readout")
@@ -93,22 +114,22 @@ def samples_in_phase(scan: PlayedScan, thickness: float) -> slice:
     stop = lost[lost > scan.echo].min(initial=cycles.shape[1])
     if stop - start < _LEAST_IN_PHASE * cycles.shape[1] or np.ptp(cycles, axis=0).max() > _IN_PHASE_CYCLES:
         block = scan.blocks[scan.sorted.frames[np.argmax(cycles.max(axis=1)[path] > _ENCODING_CYCLES)]]
-        raise unmodelled(block, "reads along the slice axis, as in a 3D scan", "give one 2D slice")
+        raise unmodelled(block, "reads along the slice axis, as in a 3D scan", _ONE_OR_THE_OTHER)
     return slice(int(start), int(stop))
 
 
-def scan_warnings(scan: PlayedScan, field_of_view: float) -> list[str]:
-    """What the model holds only roughly."""
+def scan_warnings(scan: PlayedSpins, view: FloatArray) -> list[str]:
+    """What the model holds only roughly, in a field of `view` along the two or three axes that are encoded."""
     warnings = []
     first, moments = scan.trs
     if len(first):
-        in_plane = moments[:, :2] - np.median(moments[:, :2], axis=0)
-        uneven = np.linalg.norm(in_plane, axis=1) * field_of_view / 2 > _UNEVEN_CYCLES
+        left = (moments - np.median(moments, axis=0))[:, : len(view)]
+        uneven = np.linalg.norm(left * view, axis=1) / 2 > _UNEVEN_CYCLES
         if uneven.any():
             block = scan.blocks[scan.sorted.pulses[first[uneven][0]]]
             warnings.append(
                 f"In {uneven.sum()} TRs, the first at block {block.number}, "
-                "the gradients in the plane are not rewound as in the others. Echoes then add up differently "
+                "the gradients that encode the image are not rewound as in the others. Echoes then add up differently "
                 "across the image, and T2 is true only near its centre. Rewind each readout."
             )
     if _refocuses_another_slice(scan):
@@ -124,7 +145,7 @@ def scan_warnings(scan: PlayedScan, field_of_view: float) -> list[str]:
     return warnings
 
 
-def _refocuses_another_slice(scan: PlayedScan) -> bool:
+def _refocuses_another_slice(scan: PlayedSpins) -> bool:
     """Whether a pulse that selects no slice comes soon after another slice's, and soon before this one's frames."""
     unselective = [at for at in scan.pulses if len(scan.others) and not any(scan.blocks[at].gradients)]
     others, frames = scan.starts[scan.others], scan.starts[scan.sorted.frames]

@@ -1,4 +1,4 @@
-"""The spoiled scan of one or more slices that a Pulseq file plays."""
+"""The spoiled scan of one or more slices, or of a volume, that a Pulseq file plays."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -15,18 +15,18 @@ from spinsmith_kernels.mrf.scan.readouts import Readouts, resolution
 from spinsmith_kernels.mrf.scan.scan import Scan
 from spinsmith_kernels.mrf.scan.schedule import MAX_PULSES, standard_schedule
 from spinsmith_workers.formats.pulseq import scan_checks, timing
-from spinsmith_workers.formats.pulseq.events import PulseqFile
+from spinsmith_workers.formats.pulseq.events import MOST_FOV_M, PulseqFile
 from spinsmith_workers.formats.pulseq.excited_slice import excited_slices
 from spinsmith_workers.formats.pulseq.image_plane import image_plane
 from spinsmith_workers.formats.pulseq.parser import parse_pulseq
 from spinsmith_workers.formats.pulseq.played_scan import PlayedScan
+from spinsmith_workers.formats.pulseq.played_volume import PlayedVolume
 from spinsmith_workers.formats.pulseq.readouts import Sorted, by_slice, sort_readouts
 from spinsmith_workers.formats.pulseq.spin_locks import lock_warnings
 from spinsmith_workers.formats.pulseq.text import MEASURES_B1
+from spinsmith_workers.formats.pulseq.volume_reader import is_volume, volume_scan
 
 _USUAL_MATRIX = 256
-_MOST_FOV_M = 2.0
-"""A larger field of view is in millimetres, as older scripts wrote it."""
 _SAME_THICKNESS = 1.25
 """A pulse's width at half maximum is within this factor of the thickness that it was designed for."""
 _USUAL_THICKNESS_M = 0.005
@@ -59,10 +59,14 @@ class ScanReader:
         try:
             scan_checks.check_pulses(blocks)
             slices, slice_of = excited_slices([blocks[at] for at in found.pulses], self._larmor_mhz)
-            scans = [
-                self._scan(file, PlayedScan(blocks, lengths, own, excited, self._larmor_mhz, others))
-                for excited, (own, others) in zip(slices, by_slice(blocks, found, slice_of), strict=True)
-            ]
+            whole = PlayedVolume(blocks, lengths, found, slices[0], self._larmor_mhz, np.zeros(0, np.int64))
+            if len(slices) == 1 and is_volume(whole):
+                scans = [self._volume(file, whole)]
+            else:
+                scans = [
+                    self._scan(file, PlayedScan(blocks, lengths, own, excited, self._larmor_mhz, others))
+                    for excited, (own, others) in zip(slices, by_slice(blocks, found, slice_of), strict=True)
+                ]
         except FieldError as error:
             if not (may_be_image and (image := self._image(file, found, str(error)))):
                 raise
@@ -77,6 +81,12 @@ class ScanReader:
     def _larmor_mhz(self) -> float:
         return (self.field_strength or USUAL_FIELD_T) * GAMMA_HZ_PER_T / 1e6
 
+    def _volume(self, file: PulseqFile, played: PlayedVolume) -> Scan:
+        if self.slice_thickness is not None:
+            raise FieldError("slice_thickness_mm", "has no effect on a volume; leave it out")
+        warnings = self._timing_warnings(file) + lock_warnings(file.blocks, self._larmor_mhz)
+        return volume_scan(file, played, self.field_of_view, warnings)
+
     def _scan(self, file: PulseqFile, played: PlayedScan) -> Scan:
         (k, arm), excited = played.arms, played.slice
         if not min(np.ptp(k.real), np.ptp(k.imag)) > 1e-3 * np.abs(k).max():
@@ -89,7 +99,9 @@ class ScanReader:
         readouts = self._readouts(file, played.sorted, played.course, arm, played.echo, view, warnings)
         kept = scan_checks.samples_in_phase(played, thickness)
         scan_checks.check_scan(played, thickness, widest := max(readouts.field_of_view))
-        warnings += scan_checks.scan_warnings(played, widest) + lock_warnings(file.blocks, self._larmor_mhz)
+        warnings += scan_checks.scan_warnings(played, np.full(2, widest)) + lock_warnings(
+            file.blocks, self._larmor_mhz
+        )
         readouts = replace(readouts, kept=kept, echo_times=played.echo_times, modulation=played.modulation)
         return Scan(
             played.schedule,
@@ -130,6 +142,10 @@ class ScanReader:
     ) -> Readouts:
         """All that needs no model of the slice."""
         if self.field_of_view is not None:
+            if np.size(self.field_of_view) > 2:
+                raise FieldError(
+                    "field_of_view_mm", "has three sizes, but the file encodes a plane; give one or two"
+                )
             width, height = np.broadcast_to(self.field_of_view, 2)
             view = float(width), float(height)
         if view is None:
@@ -198,12 +214,9 @@ class ScanReader:
 
 def _stated_sizes(file: PulseqFile, slice_axis: int) -> tuple[tuple[float, float] | None, float | None]:
     """The field of view and the thickness, in metres, as far as the FOV definition has them."""
-    sizes = file.numbers("FOV")[:3]
-    if max(sizes, default=0) > _MOST_FOV_M:
-        sizes = [size / 1e3 for size in sizes]
-    thickness = None
+    sizes, thickness = file.field_of_view, None
     if len(sizes) == 3:
         # Scripts that turn the slice onto another axis do not always turn the definition with it.
         thickness = sizes.pop(slice_axis if sizes[slice_axis] <= sizes[2] else 2)
-    view = (sizes[0], sizes[-1]) if sizes and 0 < min(sizes) <= max(sizes) <= _MOST_FOV_M else None
+    view = (sizes[0], sizes[-1]) if sizes and 0 < min(sizes) <= max(sizes) <= MOST_FOV_M else None
     return view, thickness if thickness and thickness > 0 else None

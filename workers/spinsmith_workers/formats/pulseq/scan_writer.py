@@ -34,9 +34,10 @@ def scan_sequence(plan: SpiralPlan, version: Version, labels: bool, measures_b1:
                 position, shot, index, ends_noise=plan.noise_readouts > 0 and (turn, shot, index) == (0, 0, 0)
             )
     sequence, readout = writer.sequence, plan.readout
-    sequence.set_definition(
-        "FOV", [readout.field_of_view, readout.field_of_view, plan.blocks.excitation.thickness]
-    )
+    depth = readout.field_of_view if plan.blocks.is_hard else plan.blocks.excitation.thickness
+    sequence.set_definition("FOV", [readout.field_of_view, readout.field_of_view, depth])
+    if plan.blocks.is_hard:
+        sequence.set_definition("RequiredExtensions", "ROTATIONS")
     sequence.set_definition("MaxAdcSegmentLength", readout.adc_samples // readout.adc_segments)
     sequence.set_definition("Name", "spinsmith_mrf")
     if measures_b1:
@@ -55,10 +56,12 @@ class _Segments:
         self.plan, self.sequence, self.labels = plan, new_sequence(plan.blocks.hardware), labels
         sequence, blocks, readout = self.sequence, plan.blocks, plan.readout
         self.segment_ids: dict[Hashable, int] = {}
-        self.select = z_trapezoid(sequence, blocks.select, blocks.rf_start - blocks.select.ramp)
+        self.select, self.rephaser = [], []
+        if not blocks.is_hard:
+            self.select = [z_trapezoid(sequence, blocks.select, blocks.rf_start - blocks.select.ramp)]
+            self.rephaser = [z_trapezoid(sequence, blocks.rephaser)]
         self.select_hz_per_m = sequence.system.gamma * blocks.select.amplitude
-        self.rephaser = z_trapezoid(sequence, blocks.rephaser)
-        self.spoiler = z_trapezoid(sequence, blocks.spoiler, readout.adc_end)
+        self.spoiler = z_trapezoid(sequence, blocks.spoiler, 0 if blocks.is_hard else readout.adc_end)
         self.arms = [self._arm(sequence.system.gamma * gradients) for gradients in readout.gradients]
         self.sinc = blocks.sinc.samples_hz.real
         self.sinc_shapes = sequence.register_rf_event(
@@ -80,7 +83,7 @@ class _Segments:
         """A pulse, and its readout unless the `shot` is negative. The receiver follows the RF phase."""
         plan, blocks, readout = self.plan, self.plan.blocks, self.plan.readout
         flip, phase = plan.schedule.flip[index], plan.schedule.phase[index]
-        exciting = [self.select]
+        exciting = [*self.select]
         if flip:  # An RF event of no amplitude is an error to some interpreters.
             # The offset turns the pulse from its start, so its phase at the centre is kept by this.
             offset = frequency_of(position, self.select_hz_per_m)
@@ -90,11 +93,12 @@ class _Segments:
             )
             exciting[-1].shape_IDs, exciting[-1].freq_offset = self.sinc_shapes, offset
         arm = int(plan.order[(max(shot, 0) * plan.schedule.pulses + index) % len(plan.order)])
-        reading = [*self.arms[arm], self.spoiler]
+        reading = [*self.arms[arm], *[self.spoiler] * (not blocks.is_hard)]
         if shot >= 0:
             flags = {"NOISE": 0} if ends_noise else {}
             flags |= {"SLC": sorted(plan.positions).index(position)} if len(plan.positions) > 1 else {}
             reading += [self._adc(phase), *self._labels(LIN=index, REP=shot, **flags)]
+        apart = blocks.spoiler.steps * blocks.is_hard
         waits = (
             int(plan.te[index] - readout.shortest_te(blocks)),
             int(plan.tr[index] - plan.shortest_tr[index]),
@@ -103,9 +107,10 @@ class _Segments:
             (arm, bool(flip), shot >= 0, *map(bool, waits)),
             [
                 (blocks.excitation_steps, exciting),
-                (blocks.rephaser.steps, [self.rephaser]),
+                (blocks.rephaser.steps, self.rephaser),
                 (waits[0], []),
-                (readout.steps(blocks), reading),
+                (readout.steps(blocks) - apart, reading),
+                (apart, [self.spoiler]),
                 (waits[1], []),
             ],
         )

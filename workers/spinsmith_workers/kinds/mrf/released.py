@@ -169,7 +169,9 @@ class ExportSpelling(Spec):
         """A copy in which these three are what is played."""
         if self.excitation.shape == "ideal":
             raise FieldError("excitation.shape", "is ideal, which no scanner can play; leave it out")
-        own = self.excitation.model_dump(exclude_unset=True) | {"shape": "sinc"}
+        own = self.excitation.model_dump(exclude_unset=True) | {
+            "shape": "hard" if stated.excitation and stated.excitation.shape == "hard" else "sinc"
+        }
         inversion = (
             not inverts_itself(schedule)
             if stated.preparations is None

@@ -78,7 +78,7 @@ def reconstruct(**fields):
     """The maps and the report."""
     made = job(**fields)
     report = made.report(final_state(made))
-    return report.data["maps.npz"], report
+    return dict(report.data["maps.npz"]), report
 
 
 def doubts(report):

@@ -14,7 +14,7 @@ from spinsmith_kernels.mrf.signal.detuned import fat_model
 from spinsmith_kernels.mrf.tissues import Tissues
 from spinsmith_workers.framework.spec import SpecError
 from spinsmith_workers.inline import final_state
-from spinsmith_workers.kinds.mrf.recon import job as job_module
+from spinsmith_workers.kinds.mrf.recon import slice_rounds
 from tests.workers.kinds.mrf.recon import scans
 
 SIDE, ARMS, PULSES = 48, 6, 360
@@ -184,7 +184,7 @@ def test_trs_that_vary_tell_no_fat_and_make_the_shim_matter(swing_ms):
 def test_the_maps_do_not_depend_on_where_the_tasks_end(monkeypatch):
     found = []
     for seconds in 1e-9, 1e9:
-        monkeypatch.setattr(job_module, "_TASK_S", seconds)
+        monkeypatch.setattr(slice_rounds, "_TASK_S", seconds)
         found.append(final_state(scans.job(**simulated(te_ms=STEPPED_MS))).finished[0].maps)
     np.testing.assert_array_equal(found[0].values["t1"], found[1].values["t1"])
     np.testing.assert_array_equal(found[0].fat_fraction, found[1].fat_fraction)

@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 from threadpoolctl import threadpool_limits
 
-from spinsmith_kernels.mrf.recon import reconstruction
+from spinsmith_kernels.mrf.recon import reconstruction, subspace_steps
 from spinsmith_kernels.mrf.recon.coils import ring_of_coils
 from spinsmith_kernels.mrf.scan.schedule import Schedule
 from spinsmith_kernels.mrf.signal.bssfp import simulate_bssfp
 from spinsmith_workers.framework import checkpoint, rounds
 from spinsmith_workers.framework.job import JobError
-from spinsmith_workers.kinds.mrf.recon import job as job_module
+from spinsmith_workers.kinds.mrf.recon import slice_rounds
 from tests.workers.kinds.mrf.recon import scans
 from tests.workers.kinds.mrf.recon.scans import (
     COLUMNS,
@@ -161,7 +161,8 @@ def test_balanced_ssfp_gives_the_off_resonance_too(method):
 
 
 def test_flor_narrows_a_subspace_that_cannot_hold_the_dictionary(monkeypatch):
-    monkeypatch.setattr(reconstruction, "MOST_RANK", 20)
+    for module in reconstruction, subspace_steps:
+        monkeypatch.setattr(module, "MOST_RANK", 20)
     scan = balanced_scan(np.where(ROWS > 0, 20.0, -10.0), "-100:10:100") | {"method": "flor"}
     maps, report = reconstruct(**scan)
     wide, narrow = reconstruct(**scan, rank=20)[1].metrics, report.metrics
@@ -224,10 +225,10 @@ def test_results_do_not_change_with_the_workers_or_the_size_of_tasks(method, mon
     simulation = truth | {"coils": 2, "estimate_coil_maps": True, "snr_db": 30}
     fields = {"method": method, "simulation": simulation, "max_iterations": 4, "dictionary": B1_DICTIONARY}
     maps, report = reconstruct(**fields)
-    monkeypatch.setattr(job_module, "_TASK_S", 1e-9)
-    monkeypatch.setattr(job_module, "_WORKING_BYTES", 1)
-    monkeypatch.setattr(job_module, "_ROUND_BYTES", 1)
-    monkeypatch.setattr(job_module, "_LEAST_VOXELS", 64)
+    monkeypatch.setattr(slice_rounds, "_TASK_S", 1e-9)
+    monkeypatch.setattr(slice_rounds, "_WORKING_BYTES", 1)
+    monkeypatch.setattr(slice_rounds, "_ROUND_BYTES", 1)
+    monkeypatch.setattr(slice_rounds, "_LEAST_VOXELS", 64)
     other = run_on_fresh_workers(fields)
     for name, values in other.data["maps.npz"].items():
         np.testing.assert_allclose(values, maps[name], rtol=1e-5, atol=1e-6)

@@ -305,12 +305,12 @@ def test_interleaved_slices_give_true_maps_and_a_plain_map_of_them_is_queried(sa
 @pytest.mark.parametrize(("depths", "kept"), [([-20, 0, 20], 3), ([-20, 20, 0], 0)])
 def test_a_stored_job_starts_over_only_if_its_release_misread_the_scan(save, depths, kept):
     made = job(kspace=save(slices_at(depths)[0]), method="matched-filter", **NO_MORE)
-    state = checkpoint._unpack(checkpoint._pack(finished := final_state(made)))
+    state = checkpoint._unpack(checkpoint._pack(finished := final_state(made), set()))
     for maps in (each["maps"] for each in state["finished"]):
         t1, t2, b1 = maps["values"].values()
         maps["values"] = np.float32([1000 * t1, 1000 * t2, b1, 0 * b1])
     opened = checkpoint.decode(
-        made, checkpoint._pack({"format_version": 1, "state_version": 2, "state": state})
+        made, checkpoint._pack({"format_version": 1, "state_version": 2, "state": state}, set())
     )
     assert len(opened.finished) == kept
     for now, then in zip(opened.finished, finished.finished, strict=False):

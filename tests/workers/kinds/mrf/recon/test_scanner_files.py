@@ -77,9 +77,7 @@ def test_the_maps_lie_where_the_readouts_say(tmp_path):
     assert inputs.is_placed
     np.testing.assert_allclose(inputs.grid.affine @ [16, 16, 0, 1], [-10, 20, 30, 1], atol=1e-4)
     np.testing.assert_allclose(inputs.grid.affine[:3, :3], [[0, 0, -8], [0, -7.5, 0], [7.5, 0, 0]], atol=1e-4)
-    np.testing.assert_allclose(
-        np.abs(inputs.geometry.pixel_steps), [[0, 0, 7.5e-3], [0, 7.5e-3, 0]], atol=1e-7
-    )
+    np.testing.assert_allclose(np.abs(inputs.geometry.steps[:2]), [[0, 0, 7.5e-3], [0, 7.5e-3, 0]], atol=1e-7)
 
 
 def test_without_a_pulseq_file_the_counters_give_the_slices(tmp_path):

@@ -181,10 +181,10 @@ def test_the_concomitant_field_is_told_by_its_size(tmp_path):
     job = local_job(export)
     (tmp_path / "a.seq").write_bytes(job.report(job.start()).files["sequence.seq"])
     spec = {"kind": "mrf-reconstruction", "pulseq": {"file": "a.seq"}, "simulation": {}}
-    inputs = local_job(spec, tmp_path).spec.inputs
+    jobs = (local_job(spec | {"scanner": {"field_strength_t": tesla}}, tmp_path) for tesla in (0.55, 7))
     low, high = (
-        inputs.geometry.concomitant_warnings(inputs.path, np.ones((1, 4, 4), bool), tesla)
-        for tesla in (0.55, 7)
+        job.spec.inputs.geometry.concomitant_warnings(job.steps.data, np.ones((1, 4, 4), bool))
+        for job in jobs
     )
     gradient = np.abs(np.diff(Spiral().trajectory()[0])) * 256 / 0.3 / 4e-6 / GAMMA_HZ_PER_T
     assert int(low[0].partition(" Hz")[0].split()[-1]) == pytest.approx(

@@ -13,6 +13,7 @@ from spinsmith_workers.kinds.mrf.sections.bound_pool import PoolConstants
 from spinsmith_workers.kinds.mrf.sections.phantom import Degrees, Labels
 from spinsmith_workers.kinds.mrf.sections.protocol import ProtocolSpec
 from spinsmith_workers.kinds.mrf.sections.schedule import Pulses, ScheduleSpec
+from spinsmith_workers.kinds.mrf.sections.volume import SideOrCube
 from spinsmith_workers.sections.scanner import Scanner
 
 Flip = Annotated[float, Field(ge=0, le=180)]
@@ -94,6 +95,9 @@ class DesignFields(ModelSpelling):
     By default `scanner`."""
     objective: Literal["maps", "precision"] = "maps"
     """`maps` counts aliasing and noise on a phantom. `precision` is the Cramér-Rao bound, which knows noise alone."""
+    matrix: SideOrCube | None = None  # type: ignore[assignment]
+    """The pixels along each side of the image: by default 256, or those of `phantom.labels`. Three equal numbers mean
+    a volume by spiral projection, whose one group of pulses is designed for its repeated steady state."""
     unknowns: list[Literal["b1"]] = Field(default=[], max_length=1, json_schema_extra=_by_preset)
     """What the scan must measure beside T1, T2 and the density. Under `scanner` that is B1, unless the objective is
     `precision`. Give `[]` if a B1 map will be taken."""
@@ -155,3 +159,8 @@ class DesignFields(ModelSpelling):
     """The objects that the design must serve. Under `scanner` it is on by default."""
     closed_loop: ClosedLoopSpec = ClosedLoopSpec()
     """The trial scan in the report."""
+
+    @property
+    def cube(self) -> tuple[int, ...] | None:
+        """The matrix of a volume."""
+        return self.matrix if isinstance(self.matrix, tuple) else None

@@ -20,23 +20,29 @@ from spinsmith_kernels.mrf.design.problem import SequenceProblem, degrees, milli
 from spinsmith_kernels.mrf.design.standard import STANDARD_TE
 from spinsmith_kernels.mrf.scan.spiral_readout import clear_of_bands
 from spinsmith_kernels.mrf.tissues import TYPICAL_BOUND_FRACTION
-from spinsmith_workers.framework.spec import Section
+from spinsmith_workers.framework.spec import FieldError, Section
 from spinsmith_workers.kinds.mrf.design.fields import DesignFields, RobustSpec
 from spinsmith_workers.kinds.mrf.sections.phantom import TissueSpec, brain_tissues
 from spinsmith_workers.kinds.mrf.sections.protocol import ProtocolSpec, opening
+from spinsmith_workers.kinds.mrf.sections.volume import for_volume, refuse_hard_pulse
 
 SectionT = TypeVar("SectionT", bound=Section)
 FieldsT = TypeVar("FieldsT", bound=DesignFields)
 _TISSUE_M0 = 0.8
 """About the density of soft tissue, over water's."""
+_VOLUME_FLIP_STEP_DEG = 2.5
 
 
 def problem_of(spec: DesignFields) -> SequenceProblem:
     """With the spec's values as they stand."""
     search, robust, phantom = spec.search, spec.robust, spec.built_phantom()
+    protocol, duration = spec.protocol.build(spec.scanner) if spec.protocol else None, spec.max_duration_s
+    if spec.cube and protocol:  # After its dummies, one group stands for all. No rest follows the last.
+        protocol, rest = replace(protocol, shots=1), protocol.shot_wait
+        duration = duration and (duration + rest) * designed_share(spec) - rest
     return SequenceProblem(
         phantom=phantom,
-        arms=spec.trajectory.build(max(phantom.labels.shape), spec.field_of_view_mm, spec.dwell_us),
+        arms=spec.trajectory.build(_side(spec), spec.field_of_view_mm, spec.dwell_us),
         grid=spec.dictionary.grid(),
         direction_deg=spec.phantom.phase.direction_deg,
         preset=spec.preset or "scanner",
@@ -48,12 +54,12 @@ def problem_of(spec: DesignFields) -> SequenceProblem:
         magnitude_weight=spec.magnitude_weight,
         aliasing_weights=spec.aliasing_weights,
         scanner=spec.scanner.hardware,
-        protocol=spec.protocol.build(spec.scanner) if spec.protocol else None,
+        protocol=protocol,
         initial_mz=spec.initial_mz,
         te=spec.te_ms / 1000,
         te_step=spec.te_step_ms / 1000,
         pulses=spec.pulses,
-        max_duration=spec.max_duration_s,
+        max_duration=duration,
         flip_range=_pair(math.radians, spec.flip_range_deg),
         phase_range=_pair(math.radians, spec.phase_range_deg),
         tr_range=_pair(_seconds, spec.tr_range_ms),
@@ -84,6 +90,10 @@ def problem_of(spec: DesignFields) -> SequenceProblem:
 def resolved(spec: FieldsT) -> FieldsT:
     """The spec with every default filled in. Resolving it again changes nothing."""
     spec = spec.model_copy(update={"preset": spec.preset or "scanner"})
+    if spec.cube:
+        spec = _for_volume(spec, spec.cube)
+    else:
+        refuse_hard_pulse(spec.protocol)
     if start := spec.start:
         spec = _unless_stated(spec, pulses=start.length)
         if start.te_ms and spec.preset == "scanner":
@@ -127,6 +137,31 @@ def resolved(spec: FieldsT) -> FieldsT:
     trial = _unless_stated(spec.closed_loop, enabled=found.trial)
     search = _unless_stated(spec.search, evaluations=found.evaluations)
     return spec.model_copy(update={"closed_loop": trial, "search": search})
+
+
+def designed_share(spec: DesignFields) -> float:
+    """Of the scan's groups, that a design plays."""
+    protocol = spec.protocol if spec.cube else None
+    return (protocol.dummy_shots + 1) / (protocol.dummy_shots + protocol.shots) if protocol else 1.0
+
+
+def _side(spec: DesignFields) -> int:
+    return spec.cube[0] if spec.cube else max(spec.image.shape)
+
+
+def _for_volume(spec: FieldsT, matrix: tuple[int, ...]) -> FieldsT:
+    """No phantom foretells a volume's aliasing. Smooth flips keep it low, since many readouts then share a contrast."""
+    spec = _unless_stated(
+        spec, objective="precision", max_flip_step_deg=None if spec.start else _VOLUME_FLIP_STEP_DEG
+    )
+    for name, value in ("preset", "scanner"), ("objective", "precision"):
+        if getattr(spec, name) != value:
+            raise FieldError(name, f"should be {value} for a volume; leave it out")
+    if spec.closed_loop.enabled:
+        raise FieldError(
+            "closed_loop.enabled", "simulates a slice, and cannot go with a volume; leave it out"
+        )
+    return spec.model_copy(update=for_volume(matrix, spec.protocol, spec.trajectory))
 
 
 def _organs_tissues(spec: DesignFields, organ: Organ) -> list[TissueSpec]:
@@ -186,7 +221,7 @@ def _with_scanners_spiral(spec: FieldsT) -> FieldsT:
         return spec
     usual = scanner_spiral(spec.scanner.hardware, spiral.arms)
     spiral = _unless_stated(spiral, arm_step=usual.arm_step, max_slew_t_per_m_per_s=usual.max_slew)
-    own = replace(spiral.build(max(spec.image.shape)), max_gradient=usual.max_gradient)
+    own = replace(spiral.build(_side(spec)), max_gradient=usual.max_gradient)
     gradient = clear_of_bands(spec.scanner.hardware, own).max_gradient
     spiral = _unless_stated(spiral, max_gradient_mt_per_m=round(1e3 * gradient, 9))
     return spec.model_copy(update={"trajectory": spec.trajectory.model_copy(update={"spiral": spiral})})

@@ -18,6 +18,7 @@ from spinsmith_workers.framework.report import Picture, Report, Table
 from spinsmith_workers.framework.spec import choices_of
 from spinsmith_workers.kinds.mrf.assessment import figures
 from spinsmith_workers.kinds.mrf.assessment.comparison import ERRORS, UNRESOLVED, comparison
+from spinsmith_workers.kinds.mrf.design.problem import designed_share
 from spinsmith_workers.kinds.mrf.design.spec import DesignSpec
 
 _LINEARISED = (
@@ -41,6 +42,9 @@ def design_report(spec: DesignSpec, search: SequenceSearch, state: DesignState) 
         metrics |= dict(zip(("robust_cost", "standard_robust_cost"), robust, strict=True))
     if search.problem.linearised:
         metrics |= {"linearised_cost": verdict.cost, "standard_linearised_cost": verdict.standard_cost}
+    if spec.cube and spec.protocol:
+        rest = spec.protocol.shot_wait_ms / 1e3
+        metrics["duration_s"] = round((state.ratings[name].duration + rest) / designed_share(spec) - rest, 9)
     sources = _sources(spec)
     played, trial = _played(spec, search.plan, verdict), _closed_loop(spec, search, verdict)
     history = np.vstack([state.history, [state.spent, state.leaders[-1].cost]])
@@ -90,14 +94,14 @@ def _precision(spec: DesignSpec, rating: Rating, standard_cost: float) -> Report
     )
     warning = "The Cramér-Rao bound knows no aliasing. With one arm a pulse, the objective `maps` gives better maps."
     failure = None if math.isfinite(rating.cost) else UNRESOLVED
-    return Report(metrics, {}, [], [table], [warning], failure=failure)
+    return Report(metrics, {}, [], [table], [warning] * (not spec.cube), failure=failure)
 
 
 def _played(spec: DesignSpec, plan: Plan, verdict: Verdict) -> Report:
     """What the scanner is asked for."""
     design = verdict.design
     metrics: dict[str, Any] = {
-        "matrix": max(spec.image.shape),
+        "matrix": list(spec.cube) if spec.cube else max(spec.image.shape),
         "pulses": design.pulses,
         "max_flip_step_deg": degrees(np.abs(np.diff(design.flip)).max()),
         "relative_rf_power": verdict.relative_rf_power,

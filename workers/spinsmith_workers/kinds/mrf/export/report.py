@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 
 from spinsmith_kernels.base.arrays import FloatArray
-from spinsmith_kernels.hardware.gradients import Trapezoid, peaks, strength_in_bands
+from spinsmith_kernels.hardware.gradients import Trapezoid, strength_in_bands
 from spinsmith_kernels.mrf.scan.blocks import Pause
+from spinsmith_kernels.mrf.scan.projection import even_turns
 from spinsmith_kernels.mrf.scan.spiral_plan import SpiralPlan, Trigger
 from spinsmith_workers.formats.pulseq.events import FileBlock
 from spinsmith_workers.formats.pulseq.parser import parse_pulseq
 from spinsmith_workers.formats.pulseq.played_train import PlayedTrain, played
+from spinsmith_workers.formats.pulseq.rotations import with_rotations
 from spinsmith_workers.formats.pulseq.scan_writer import scan_sequence
 from spinsmith_workers.formats.pulseq.text import LABELS_SINCE
 from spinsmith_workers.formats.pulseq.writer import checked_file
@@ -34,6 +36,9 @@ def export_report(spec: SequenceExportSpec) -> Report:
         scanner.pulseq_version,
         scan_sequence(plan, scanner.pulseq_version, spec.labels, bool(spec.unknowns)),
     )
+    if plan.blocks.is_hard:
+        turns = even_turns(plan.schedule.pulses * plan.protocol.shots)
+        content = with_rotations(content, turns, plan.noise_readouts)
     try:
         blocks = parse_pulseq("sequence.seq", content).blocks
     except ValueError as error:
@@ -56,7 +61,7 @@ def export_report(spec: SequenceExportSpec) -> Report:
         "te_ms": (1e3 * found.te).round(6),
     }
     schedule = {name: column[-len(column) // len(plan.positions) :] for name, column in schedule.items()}
-    k = found.k * plan.readout.field_of_view / spec.matrix
+    k = found.k * plan.readout.field_of_view / spec.side
     shown = range(spec.noise_readouts, found.second_tr_end)
     left = np.cumsum([blocks[at].duration for at in reversed(shown)])[::-1]
     first = shown[min(int(np.sum(left > _LONGEST_SHOWN_S)), int(np.sum(left > found.tr[:2].sum() + 1e-9)))]
@@ -89,7 +94,7 @@ def export_report(spec: SequenceExportSpec) -> Report:
 def _metrics(plan: SpiralPlan, found: PlayedTrain, blocks: list[FileBlock]) -> dict[str, Any]:
     readout, parts, frames = plan.readout, plan.blocks, len(found.tr)
     between = [block for interlude in plan.interludes.values() for block in interlude]
-    gradient, slew = peaks(readout.gradients, parts.raster)
+    gradient, slew = plan.peaks
     for shape in (
         parts.select,
         parts.rephaser,
@@ -97,7 +102,7 @@ def _metrics(plan: SpiralPlan, found: PlayedTrain, blocks: list[FileBlock]) -> d
         *(b for b in between if isinstance(b, Trapezoid)),
     ):
         gradient = max(gradient, abs(shape.amplitude))
-        slew = max(slew, abs(shape.amplitude) / (shape.ramp * parts.raster))
+        slew = max(slew, abs(shape.amplitude) / (max(shape.ramp, 1) * parts.raster))
     flip, te = (np.resize(column, frames) for column in (plan.schedule.flip, plan.schedule.te))
     pulses = {(block.rf.envelope, abs(block.rf.amplitude)) for block in blocks if block.rf}
     b1 = max(amplitude * np.abs(envelope.values).max() for envelope, amplitude in pulses)
@@ -156,6 +161,11 @@ def _warnings(metrics: dict[str, Any]) -> list[str]:
 
 def _remarks(spec: SequenceExportSpec, metrics: dict[str, Any]) -> list[str]:
     remarks = []
+    if spec.side != spec.matrix:
+        remarks.append(
+            "Each readout is turned in space by the extension ROTATIONS, so the scanner needs an interpreter of Pulseq "
+            "1.5.1. The pictures and trajectory.npz have the spiral before it is turned."
+        )
     # A preparation's pauses are rounded unasked: microseconds do not matter there.
     if spec.round_to_raster and (moved := max(metrics["tr_error_us"], metrics["te_error_us"])) > 0.001:
         remarks.append(f"The rasters moved TRs or TEs by up to {moved:g} us.")

@@ -1,5 +1,6 @@
 """The spec of a FISP spiral scan to export."""
 
+from dataclasses import replace
 from typing import Annotated, Literal, Self
 
 import numpy as np
@@ -19,6 +20,7 @@ from spinsmith_workers.kinds.mrf.released import ExportSpelling
 from spinsmith_workers.kinds.mrf.sections.protocol import ProtocolSpec, opens
 from spinsmith_workers.kinds.mrf.sections.schedule import ScheduleSpec
 from spinsmith_workers.kinds.mrf.sections.trajectory import TrajectorySpec
+from spinsmith_workers.kinds.mrf.sections.volume import SideOrCube, for_volume, refuse_hard_pulse
 from spinsmith_workers.sections.scanner import Scanner
 
 MAX_SLICES = 64
@@ -26,6 +28,8 @@ _MOST_PULSES = 40_000
 """Of all slices together. The file then has 200,000 blocks, and reads back within the reader's limits."""
 _LEAST_GAP = 0.5
 """Of the thickness. Slices that lie closer are mostly the same spins."""
+_LEAST_FLIP_RAD = 1e-5
+"""A volume has no slice gradient that would mark the place of a flip of zero, so it plays this."""
 Position = Annotated[float, Field(ge=-500, le=500)]
 
 
@@ -36,8 +40,8 @@ class SequenceExportSpec(ExportSpelling):
     schedule: ScheduleSpec = ScheduleSpec()
     """The flip angles, phases and TRs; by default the standard ones."""
     te_ms: float = Field(default=2.0, gt=0, le=1000)
-    """From the centre of a pulse to that of k-space, where the schedule has no echo times. Spokes need more than 2,
-    and by default take their shortest."""
+    """From the centre of a pulse to that of k-space, where the schedule has no echo times. Spokes and volumes
+    by default take their shortest."""
     slice_positions_mm: list[Position] = Field(default=[0.0], min_length=1, max_length=MAX_SLICES)
     """The centre of each slice, along z. They are played one after another: every other one, and then the rest."""
     slice_wait_ms: float = Field(default=1e3 * SLICE_WAIT_S, ge=0, le=600_000)
@@ -52,8 +56,8 @@ class SequenceExportSpec(ExportSpelling):
     arm_order: Literal["in-turn", "golden-angle"] | None = None
     """If left out, a spiral's arms follow the golden angle where the train is interrupted or repeated. There the
     signal changes too fast, or too regularly, for arms in turn."""
-    matrix: int = Field(default=256, ge=16, le=1024)
-    """The pixels along each side of the image."""
+    matrix: SideOrCube = 256
+    """The pixels along each side of the image. Three equal numbers mean a volume, by spiral projection."""
     field_of_view_mm: float | None = Field(default=None, ge=10, le=1000)
     """Of a trajectory of your own. A spiral has its own."""
     dwell_us: float | None = Field(default=None, ge=0.1, le=100)
@@ -71,7 +75,23 @@ class SequenceExportSpec(ExportSpelling):
     """The limits and rasters that the file must keep to."""
 
     @model_validator(mode="after")
-    def _check(self) -> Self:
+    def _resolve(self) -> Self:
+        if isinstance(self.matrix, int):
+            refuse_hard_pulse(self.protocol)
+            return self._checked()
+        if self.slice_positions_mm != [0.0]:
+            raise FieldError("slice_positions_mm", "cannot go with a volume; leave it out")
+        if self.scanner.pulseq_version < "1.5":
+            fault = f"is {self.scanner.pulseq_version}, which cannot turn a block, as a volume's readouts are"
+            raise FieldError("scanner.pulseq_version", f"{fault}; the scanner needs an interpreter of 1.5.1")
+        return self.model_copy(update=for_volume(self.matrix, self.protocol, self.trajectory))._checked()
+
+    @property
+    def side(self) -> int:
+        """Of the slice or the cube."""
+        return self.matrix if isinstance(self.matrix, int) else self.matrix[0]
+
+    def _checked(self) -> Self:
         for name in "field_of_view_mm", "dwell_us":
             if self.trajectory.k is not None and getattr(self, name) is None:
                 raise FieldError(name, "is missing; a trajectory of your own cannot be played without it")
@@ -101,12 +121,12 @@ class SequenceExportSpec(ExportSpelling):
     def _with_readout(self) -> Self:
         """With a spiral's gradient that keeps out of the forbidden bands, or the echo time that spokes need."""
         if (spiral := self.trajectory.spiral) and "max_gradient_mt_per_m" not in spiral.model_fields_set:
-            gradient = 1e3 * clear_of_bands(self.scanner.hardware, spiral.build(self.matrix)).max_gradient
+            gradient = 1e3 * clear_of_bands(self.scanner.hardware, spiral.build(self.side)).max_gradient
             spiral = spiral.model_copy(update={"max_gradient_mt_per_m": round(gradient, 6)})
             return self.model_copy(
                 update={"trajectory": self.trajectory.model_copy(update={"spiral": spiral})}
-            )
-        if self.trajectory.radial and "te_ms" not in self.model_fields_set:
+            )._with_readout()
+        if (self.trajectory.radial or self.side != self.matrix) and "te_ms" not in self.model_fields_set:
             plan = self.plan()
             return self.model_copy(update={"te_ms": plan.milliseconds(plan.readout.shortest_te(plan.blocks))})
         return self
@@ -131,9 +151,11 @@ class SequenceExportSpec(ExportSpelling):
         """The scan's events, or a `FieldError` if the scanner cannot play its trajectory."""
         protocol, schedule = self._played(self.protocol or ProtocolSpec()), self.schedule.build(self.te_ms)
         frames, golden = schedule.pulses * protocol.shots, self.arm_order == "golden-angle"
-        arms = self.trajectory.build(self.matrix, self.field_of_view_mm, self.dwell_us)
+        arms = self.trajectory.build(self.side, self.field_of_view_mm, self.dwell_us)
         readout = plan_readout(self.scanner.hardware, arms, MAX_PULSES if golden else frames)
         order = (golden_angle_order(len(readout.k)) if golden else np.arange(len(readout.k)))[:frames]
+        if protocol.excitation and protocol.excitation.shape == "hard":
+            schedule = replace(schedule, flip=np.where(schedule.flip == 0, _LEAST_FLIP_RAD, schedule.flip))
         trigger_delay = self.trigger_delay_ms and self.trigger_delay_ms / 1e3
         slices = slice_order([mm / 1e3 for mm in self.slice_positions_mm]), self.slice_wait_ms / 1e3
         return SpiralPlan(

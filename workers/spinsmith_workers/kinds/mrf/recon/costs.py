@@ -6,7 +6,7 @@ import numpy as np
 
 from spinsmith_kernels.mrf.recon.encoding import MOST_KERNEL_BYTES, kernel_bytes
 from spinsmith_kernels.mrf.recon.kspace import Kspace
-from spinsmith_kernels.mrf.recon.options import DEFAULT_METHOD
+from spinsmith_kernels.mrf.recon.options import DEFAULT_METHOD, USUAL_ITERATIONS
 from spinsmith_kernels.mrf.recon.reconstruction import Reconstruction
 from spinsmith_kernels.mrf.recon.simulated_kspace import SimulatedKspace
 from spinsmith_kernels.mrf.recon.subspace import MOST_RANK
@@ -14,11 +14,12 @@ from spinsmith_kernels.mrf.scan.convention import has_real_signals
 
 _BASE_BYTES = 400 * 10**6
 """The sample of atoms that gives the basis, and the chunks in which all else is done."""
+_REPORT_BYTES = 40
+"""For each voxel: the masks, and the one map that is being drawn or written."""
 _DEFAULT_RANK, _FISP_RANK, _WIDE_RANK = 6, 12, 24
 """Usual ranks: of the default method, of the paper's methods on FISP, and the most that either needs."""
 _SEGMENTS = 5
 """Of a B0 map that turns the readout's phase by about one cycle."""
-_USUAL_ITERATIONS = 30
 _MBIR_PRODUCTS = 4
 _POOL_MATCHES = 3
 """A slice is matched several times to find its bound pool, but air is not."""
@@ -70,7 +71,7 @@ class Costs:
 
     def slice_s(self) -> float:
         """To simulate, grid, solve, match and check one slice."""
-        iterations = self._steps.iterates * min(self._steps.settings().max_iterations, _USUAL_ITERATIONS)
+        iterations = self._steps.iterates * min(self._steps.settings().max_iterations, USUAL_ITERATIONS)
         images = (self._rank + _WIDE_RANK) * self._coils + self._is_simulated * self._rank * self._data.coils
         transforms_s = images * self._segments * self._transform_s()
         return transforms_s + iterations * self.iteration_s() + self._pixels * self.match_s()
@@ -81,7 +82,7 @@ class Costs:
         return _SETUP_S + atoms * self.atom_s() + self._data.slices * self.slice_s()
 
     def stored_slice_bytes(self) -> int:
-        """What a slice in work takes of a checkpoint."""
+        """What a slice in work takes of the job's files."""
         arrays = {DEFAULT_METHOD: 6, "mbir": 5}.get(self._steps.options.method, 3)
         return 8 * self._pixels * (arrays * self._rank + self._coils)
 
@@ -100,7 +101,7 @@ class Costs:
                 * (frames if simulates else 4 * _WIDE_RANK)
             )
             checking = series + frames * self._k.shape[1] * (64 + 8 * data.coils * (2 + self._is_simulated))
-        return _BASE_BYTES + dictionary + kernels + solving + checking + 100 * pixels * data.slices
+        return _BASE_BYTES + dictionary + kernels + solving + checking + _REPORT_BYTES * pixels * data.slices
 
     def _score_s(self) -> float:
         """Most blocks of other off-resonances are ruled out unscored."""

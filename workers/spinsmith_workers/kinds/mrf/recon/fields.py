@@ -25,7 +25,7 @@ from spinsmith_workers.kinds.mrf.recon.sections import AtomsSpec, KnownMaps, Sim
 from spinsmith_workers.kinds.mrf.recon.window import WindowSpec
 from spinsmith_workers.kinds.mrf.sections.bound_pool import BoundPoolSpec
 from spinsmith_workers.kinds.mrf.sections.dictionary import expand
-from spinsmith_workers.kinds.mrf.sections.raw_data import KSPACE_AXES, RawArray, raw_array
+from spinsmith_workers.kinds.mrf.sections.kspace_array import KSPACE_AXES, RawArray, raw_array, unread_array
 from spinsmith_workers.kinds.mrf.sections.trajectory import TrajectorySpec
 from spinsmith_workers.sections.field_map import MAP_AXES, B0Map, Map
 from spinsmith_workers.sections.gradient_response import GirfSpec
@@ -71,8 +71,10 @@ class DataFields(Acquisition):
     """The gradients' measured response, in place of the scanner's."""
     fit_gradients: bool = True
     """Correct any lag of the gradients that the data show, unless the trajectory was measured."""
-    matrix: Annotated[tuple[Side, Side], BeforeValidator(_square)] | None = None
-    """Rows and columns; those of the scan's files, or of any map in the spec, if left out."""
+    matrix: (
+        Annotated[tuple[Side, ...], Field(min_length=2, max_length=3), BeforeValidator(_square)] | None
+    ) = None
+    """Rows and columns, or x, y and z of a volume. If left out, those of the scan's files, or of any map."""
     voxel_size_mm: tuple[Length, Length, Length] | None = None
     """For the NIfTI files: along rows, columns and slices."""
     coil_maps: (
@@ -131,7 +133,8 @@ class DataFields(Acquisition):
             so_far = cls.model_construct(**info.data)
             frames, readouts = (so_far.framing().frames,), so_far.readouts
             frames += (so_far.pulseq.readouts.count, all_frames(so_far.pulseq.scan)) if so_far.pulseq else ()
-        return raw_array(given, cast(FileSource, info.context), frames, readouts) or read(given)
+        files = cast(FileSource, info.context)
+        return raw_array(given, files, frames, readouts) or unread_array(given, files) or read(given)
 
     @model_validator(mode="after")
     def _check_inputs(self) -> Self:
@@ -152,6 +155,8 @@ class DataFields(Acquisition):
             if self.simulation and getattr(self.simulation, name) and not self.played().has_real_pulses:
                 mend = "add protocol.excitation, or give pulseq"
                 raise FieldError(f"simulation.{name}", f"needs the shape and energy of each pulse; {mend}")
+        if self.pulseq and self.pulseq.scan.is_volume:
+            self._check_volume()
         if self.pulseq and self.kspace is None:
             if fault := self.pulseq.scan.unmodelled:
                 raise FieldError("pulseq.file", fault)
@@ -159,6 +164,16 @@ class DataFields(Acquisition):
                 raise FieldError("images", "cannot go with a Pulseq file of several slices; give its kspace")
         self._check_field_maps()
         return self
+
+    def _check_volume(self) -> None:
+        if self.kspace is None:
+            fault = "cannot go with the Pulseq file of a volume; give the scan's kspace"
+            raise FieldError("images" if self.images else "simulation", fault)
+        for name in "trajectory", "dwell_us", "window", "readouts_per_frame":
+            if getattr(self, name) != type(self).model_fields[name].default:
+                raise FieldError(
+                    name, "cannot go with the Pulseq file of a volume, which states it; leave it out"
+                )
 
     def _check_field_maps(self) -> None:
         if self.b0_hz and self.b0_map:

@@ -1,25 +1,56 @@
 """The figures of a reconstruction's report."""
 
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Self
+
 import matplotlib as mpl
 import numpy as np
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.ticker import MaxNLocator, NullFormatter, StrMethodFormatter
+from numpy.typing import NDArray
 
 from spinsmith_kernels.base.arrays import BoolArray, Float32Array
 from spinsmith_kernels.base.figures import BASELINE, LIMIT, RESULT, new_figure
+from spinsmith_kernels.base.lazy import Lazy
 from spinsmith_kernels.mrf.recon.figures import LOOKS, MapPanels, drawn_maps, main_maps
-from spinsmith_kernels.mrf.recon.findings import Volumes
-from spinsmith_kernels.mrf.recon.state import Convergence
+from spinsmith_kernels.mrf.recon.recording import Recording
+from spinsmith_kernels.mrf.recon.state import Convergence, Volumes
+from spinsmith_kernels.mrf.recon.volume.recording import Volume
+from spinsmith_kernels.mrf.recon.volume.three_planes import ThreePlanes
 from spinsmith_kernels.mrf.tissues import TIMES
 from spinsmith_workers.framework.report import Picture
 from spinsmith_workers.kinds.mrf.recon.scoring import Comparison
 
 
-def maps_picture(volumes: Volumes) -> Picture:
+@dataclass(frozen=True)
+class View:
+    """What is drawn: some slices, or three `planes` through a volume."""
+
+    planes: ThreePlanes | None
+
+    @classmethod
+    def of(cls, inside: BoolArray, data: Recording) -> Self:
+        return cls(ThreePlanes.of(inside, tuple(data.voxel)) if isinstance(data, Volume) else None)
+
+    @property
+    def labels(self) -> list[str]:
+        return self.planes.labels if self.planes else []
+
+    def cut(self, volume: NDArray[Any]) -> NDArray[Any]:
+        return self.planes(volume) if self.planes else volume
+
+
+def maps_picture(volumes: Volumes, view: View) -> Picture:
     """T1, T2, the density, and the other maps of the object."""
-    panels = drawn_maps(volumes, main_maps(volumes))
+    panels = drawn_maps(volumes, main_maps(volumes), labels=view.labels)
+    axes = (
+        "In the first row, x runs down and y across. In the others, z runs up."
+        if view.planes
+        else "The first image axis runs down."
+    )
     caption = (
-        "The first image axis runs down. T1 and T2 have the consensus colours, Lipari and Navia, over the 1st to "
+        f"{axes} T1 and T2 have the consensus colours, Lipari and Navia, over the 1st to "
         "99th percentile of the object; a wide range is shown logarithmically. Air is black here, but keeps its "
         "values in the files."
     )
@@ -38,11 +69,17 @@ def image_picture(images: Float32Array) -> Picture:
     return Picture("image", "Plain image", caption, panels.figure)
 
 
-def deviations_picture(volumes: Volumes) -> Picture:
+def deviations_picture(volumes: Lazy[NDArray[Any]], view: View) -> Picture:
     """The standard deviations of the fit."""
-    shares = {f"{name}_sd": volumes[f"{name}_sd"] / np.maximum(volumes[name], 1e-9) for name in TIMES}
+
+    def share(name: str) -> NDArray[Any]:
+        return np.asarray(volumes[f"{name}_sd"] / np.maximum(volumes[name], 1e-9))
+
+    shares = Lazy({f"{name}_sd": partial(share, name) for name in TIMES})
     panels = drawn_maps(
-        volumes | shares, [name for name in LOOKS if name.endswith("_sd") and name in volumes]
+        volumes | shares,
+        [name for name in LOOKS if name.endswith("_sd") and name in volumes],
+        labels=view.labels,
     )
     caption = (
         "How far noise and aliasing scatter each voxel's value. Voxels that mix tissues are further off than this, "
@@ -51,10 +88,13 @@ def deviations_picture(volumes: Volumes) -> Picture:
     return Picture("uncertainty", "Standard deviations", caption, panels.figure)
 
 
-def trust_picture(volumes: Volumes, ends: dict[tuple[str, str], BoolArray]) -> Picture:
+def trust_picture(volumes: Volumes, ends: dict[tuple[str, str], BoolArray], view: View) -> Picture:
     """Each voxel's misfit, any fields, and the voxels at the dictionary's edge."""
     panels = drawn_maps(
-        volumes, [name for name in ("b1", "b0_hz", "off_resonance", "misfit") if name in volumes], 1
+        volumes,
+        [name for name in ("b1", "b0_hz", "off_resonance", "misfit") if name in volumes],
+        1,
+        view.labels,
     )
     states = volumes["foreground"].astype(np.int8)
     for (side, _), mask in ends.items():
@@ -69,12 +109,14 @@ def trust_picture(volumes: Volumes, ends: dict[tuple[str, str], BoolArray]) -> P
     return Picture("misfit", "Where to trust the maps", caption, panels.figure)
 
 
-def errors_picture(comparison: Comparison) -> Picture:
+def errors_picture(comparison: Comparison, view: View) -> Picture:
     """The found maps less the true ones."""
-    inside = comparison.truth["proton_density"] > 0
-    panels = MapPanels(len(comparison.truth), inside.shape)
+    inside = view.cut(comparison.truth["proton_density"] > 0)
+    panels = MapPanels(len(comparison.truth), inside.shape, view.labels)
     for name, truth in comparison.truth.items():
-        errors = np.ma.masked_array(100 * (comparison.found[name] / np.where(inside, truth, 1) - 1), ~inside)
+        errors = np.ma.masked_array(
+            100 * (view.cut(comparison.found[name]) / np.where(inside, view.cut(truth), 1) - 1), ~inside
+        )
         reach = max(float(np.percentile(np.abs(errors.compressed()), 95)), 1.0)
         title = LOOKS[name.removesuffix("_ms")][0].removesuffix(", ms") + " error, %"
         colours = mpl.colormaps["RdBu_r"].with_extremes(bad="#d5d7db")

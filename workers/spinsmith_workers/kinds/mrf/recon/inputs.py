@@ -1,5 +1,6 @@
-"""A spec's inputs with their defaults resolved, and the checks that they fit each other."""
+"""A spec's inputs with their defaults resolved, and its maps on the scan's voxels."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,21 +9,22 @@ from numpy.typing import NDArray
 
 from spinsmith_kernels.base.arrays import BoolArray, FloatArray
 from spinsmith_kernels.mrf.design.brain import BRAIN_MATRIX
+from spinsmith_kernels.mrf.recon.stack import in_partitions
+from spinsmith_kernels.mrf.recon.volume.recording import check_matrix
 from spinsmith_kernels.mrf.scan.framing import Framing
 from spinsmith_kernels.mrf.scan.readouts import Readouts
 from spinsmith_kernels.mrf.scan.sampling import ReadoutPath, Sampling
-from spinsmith_kernels.mrf.scan.scan import Scan, all_frames
+from spinsmith_kernels.mrf.scan.scan import Scan
 from spinsmith_kernels.mrf.scan.schedule import MAX_PULSES, MIN_PULSES
 from spinsmith_workers.formats.raw_scan import RawScan
 from spinsmith_workers.framework.arrays import Array
 from spinsmith_workers.framework.grids import VoxelGrid
 from spinsmith_workers.framework.spec import FieldError
+from spinsmith_workers.kinds.mrf.recon import checks
 from spinsmith_workers.kinds.mrf.recon.fields import DataFields
 from spinsmith_workers.kinds.mrf.recon.magnet_place import MagnetPlace
-from spinsmith_workers.kinds.mrf.recon.sections import MAX_COILS
-from spinsmith_workers.kinds.mrf.recon.window import likely_mends
+from spinsmith_workers.kinds.mrf.sections.kspace_array import four_axes
 from spinsmith_workers.kinds.mrf.sections.raw_data import (
-    four_axes,
     path_of,
     scanner_slices,
     slice_places,
@@ -30,7 +32,6 @@ from spinsmith_workers.kinds.mrf.sections.raw_data import (
 )
 from spinsmith_workers.sections.field_map import doubt_of_hertz
 from spinsmith_workers.sections.placement import (
-    MAX_SIDE,
     MIN_SIDE,
     GivenMap,
     Placement,
@@ -39,8 +40,6 @@ from spinsmith_workers.sections.placement import (
 )
 
 _EVEN_MM = 0.05
-_MAX_VOXELS = 2**23
-"""The finished maps of so many take 270 MB of each checkpoint."""
 
 
 @dataclass(frozen=True)
@@ -91,43 +90,36 @@ def resolve(spec: DataFields) -> Inputs:
     if spec.field_strength != scan.field_strength:
         slices_played = tuple(replace(each, field_strength=spec.field_strength) for each in scan.slices)
         scan = replace(scan, field_strength=spec.field_strength, slices=slices_played)
-    doubts = _signature_doubts(spec, scan) + (
+    doubts = checks.signature_doubts(spec, scan) + (
         doubt_of_hertz("b0_hz", spec.b0_hz.values) if spec.b0_hz else []
     )
-    shape = _shape(spec, raw, given)
-    if spec.kspace is not None:
-        slices, _, coils, _ = four_axes(spec.kspace).shape
+    rows, columns, *planes = _shape(spec, raw, given)
+    shape, framing = (rows, columns), spec.framing(magnitude=_holds_magnitudes(spec))
+    slices, coils = _counts(spec, given, shape)
+    slices, path, paths = planes[0] if planes else len(scan.slices) or slices, None, list[ReadoutPath]()
+    if planes:
+        checks.check_volume(spec, given, (*shape, slices))
     else:
-        counts = [len(each.stack) for each in given.values() if each.stack.shape[1:3] == shape]
-        slices = len(given["images"].stack) if spec.images else max(counts, default=1)
-        coils = given["coil_maps"].stack.shape[-1] if spec.coil_maps else 1
-        coils = (spec.simulation and spec.simulation.coils) or coils
-    slices = len(scan.slices) or slices
-    _check_sizes(shape, slices, 1 if spec.images else MIN_SIDE)
-    framing = spec.framing(magnitude=_holds_magnitudes(spec))
-    if not MIN_PULSES <= framing.frames <= MAX_PULSES:
-        name = "window" if spec.window else "readouts_per_frame"
-        raise FieldError(name, f"makes {framing.frames} frames; it should make {MIN_PULSES} to {MAX_PULSES}")
-    path, paths = None, []
-    if spec.images is not None:
-        _check_frames(spec, "images", spec.images.values.shape[-1], framing)
-    else:
-        if spec.kspace is not None and scan.slices:
-            _check_slices(spec, scan, four_axes(spec.kspace).shape[:2])
-        elif spec.kspace is not None:
-            _check_frames(spec, "kspace", four_axes(spec.kspace).shape[1], framing)
-        path = _path(spec, spec.readouts, shape, framing)
-        paths = [_path(spec, each.readouts, shape, framing) for each in scan.slices]
-        _check_coils(spec, given, coils)
+        checks.check_sizes(shape, slices, 1 if spec.images else MIN_SIDE)
+        path, paths = _paths(spec, scan, shape, framing)
+    if spec.images is None:
+        checks.check_coils(spec, given, coils)
 
-    size = _voxel_mm(spec, raw, shape)
+    size = _voxel_mm(spec, raw, (*shape, *planes))
     nominal = nominal_grid((*shape, slices), size or (1.0, 1.0, 1.0))
     places = slice_places(raw, scan) if raw else None
-    own = scanner_slices(places, shape, size) if places and size else []
     geometry = MagnetPlace.of(scan, places, size, bool(raw and raw.is_on_side)) if size else None
+    if planes and size:
+        depths = (np.arange(slices) - slices // 2) * size[2]
+        places = places and (places[0].repeat(slices, axis=0), places[1] + depths[:, None] * places[0][:, 2])
+        nominal.affine[2, 3] += 1e3 * scan.positions[0]
+    own = scanner_slices(places, shape, size) if places and size else []
     if scan.slices and not own and size:
         nominal, uneven = _at_positions(nominal, scan)
         doubts += uneven
+    if raw and raw.is_stack:
+        scan, stack_doubts = in_partitions(scan, slices, raw.thickness_mm)
+        doubts += stack_doubts
     if path is not None:
         path, *paths = (_as_played(spec, each, geometry) for each in (path, *paths))
     placement, unplaced = Placement.of(nominal, own, list(given.values())), _unplaced(given)
@@ -158,29 +150,34 @@ def resolve(spec: DataFields) -> Inputs:
     )
 
 
-def _signature_doubts(spec: DataFields, scan: Scan) -> list[str]:
-    recorded = spec.raw and spec.raw.signature
-    if not (spec.pulseq and recorded and scan.signature) or recorded == scan.signature:
-        return []
-    found = f"recorded with a Pulseq file whose signature is {recorded}, but pulseq has {scan.signature:.40}"
-    if not spec.pulseq.ignore_signature:
-        mend = "give the file that was played, or set pulseq.ignore_signature if this one plays the same"
-        raise FieldError("kspace", f"was {found}; {mend}")
-    return [f"The data were {found}. Unless both files play the same, the maps are wrong."]
+def _counts(spec: DataFields, given: dict[str, GivenMap], shape: tuple[int, int]) -> tuple[int, int]:
+    """The slices and the coils of the data."""
+    if spec.kspace is not None:
+        slices, _, coils, _ = four_axes(spec.kspace).shape
+        return slices, coils
+    counts = [len(each.stack) for each in given.values() if each.stack.shape[1:3] == shape]
+    slices = len(given["images"].stack) if spec.images else max(counts, default=1)
+    coils = given["coil_maps"].stack.shape[-1] if spec.coil_maps else 1
+    return slices, (spec.simulation and spec.simulation.coils) or coils
 
 
-def _check_slices(spec: DataFields, scan: Scan, stored: tuple[int, ...]) -> None:
-    """The rows of a file's several slices are in the order of time, unless an array has sorted them by position."""
-    assert scan.readouts is not None
-    count, rows = scan.readouts.count, stored[0] * stored[1]
-    is_sorted = stored == (len(scan.slices), scan.frames)
-    if not (is_sorted or ((stored[0] == 1 or spec.raw) and rows in (count, all_frames(scan)))):
-        plays = f"{count} readouts, with {scan.frames} frames for each of {len(scan.slices)} slices"
-        raise FieldError(
-            "kspace", f"has {rows} readouts, but the file has {plays}; give every readout, in its order"
-        )
-    if not spec.framing().is_plain:
-        raise FieldError("window", "cannot go with a Pulseq file of several slices; leave it out")
+def _paths(
+    spec: DataFields, scan: Scan, shape: tuple[int, int], framing: Framing
+) -> tuple[ReadoutPath | None, list[ReadoutPath]]:
+    """As in `Inputs`, once the data are known to have the scan's frames."""
+    if not MIN_PULSES <= framing.frames <= MAX_PULSES:
+        name = "window" if spec.window else "readouts_per_frame"
+        raise FieldError(name, f"makes {framing.frames} frames; it should make {MIN_PULSES} to {MAX_PULSES}")
+    if spec.images is not None:
+        checks.check_frames(spec, "images", spec.images.values.shape[-1], framing)
+        return None, []
+    if spec.kspace is not None and scan.slices:
+        checks.check_slices(spec, scan, four_axes(spec.kspace).shape[:2])
+    elif spec.kspace is not None:
+        checks.check_frames(spec, "kspace", four_axes(spec.kspace).shape[1], framing)
+    return _path(spec, spec.readouts, shape, framing), [
+        _path(spec, each.readouts, shape, framing) for each in scan.slices
+    ]
 
 
 def _at_positions(nominal: VoxelGrid, scan: Scan) -> tuple[VoxelGrid, list[str]]:
@@ -205,7 +202,7 @@ def _as_played(spec: DataFields, path: ReadoutPath, geometry: MagnetPlace | None
         )
     if path.times is None:
         raise FieldError("dwell_us", "is missing; girf needs the time between the readout's samples")
-    return path.through(girf.model, geometry.pixel_steps if geometry else np.eye(3)[:2])
+    return path.through(girf.model, geometry.steps[:2] if geometry else np.eye(3)[:2])
 
 
 def _unplaced(given: dict[str, GivenMap]) -> list[str]:
@@ -225,28 +222,26 @@ def _given_maps(spec: DataFields) -> dict[str, GivenMap]:
             array if spec.use_affines else replace(array, grid=None),
             spec.matrix,
             channels=field in ("images", "coil_maps"),
+            is_volume=bool(spec.readouts and spec.readouts.volume),
         )
         for field, array in arrays.items()
         if array is not None
     }
 
 
-def _shape(spec: DataFields, raw: RawScan | None, given: dict[str, GivenMap]) -> tuple[int, int]:
+def _shape(spec: DataFields, raw: RawScan | None, given: dict[str, GivenMap]) -> tuple[int, ...]:
     """A plain array cannot be resampled, so it decides before the files do; an image with a place, after."""
+    if spec.readouts and spec.readouts.volume and not spec.matrix:
+        plain = (each.stack.shape for each in given.values() if not each.has_place)
+        return next(((x, y, z) for z, x, y, *_ in plain), spec.readouts.volume_matrix)
+    if matrix := check_matrix(spec.readouts, spec.matrix):
+        return matrix
     stated = None if spec.images else stated_matrix(raw, spec.readouts)
     maps = [each.stack.shape[1:3] for each in given.values() if not (stated and each.grid)]
-    shape = spec.matrix or next(iter(maps), stated) or (spec.simulation and (BRAIN_MATRIX, BRAIN_MATRIX))
+    shape = next(iter(maps), stated) or (spec.simulation and (BRAIN_MATRIX, BRAIN_MATRIX))
     if not shape:
         raise FieldError("matrix", "is missing; give the image's rows and columns, such as [256, 256]")
     return shape[0], shape[1]
-
-
-def _check_sizes(shape: tuple[int, int], slices: int, least: int) -> None:
-    rows, columns = shape
-    if not least <= min(shape) <= max(shape) <= MAX_SIDE:
-        raise FieldError("matrix", f"is {rows} x {columns}; give {least} to {MAX_SIDE} pixels a side")
-    if slices > (most := _MAX_VOXELS // (rows * columns)):
-        raise ValueError(f"the scan has {slices} slices; split it into jobs of at most {most}")
 
 
 def _holds_magnitudes(spec: DataFields) -> bool:
@@ -256,25 +251,6 @@ def _holds_magnitudes(spec: DataFields) -> bool:
     if signed and spec.magnitude:
         raise FieldError("magnitude", "is true, but images has complex or negative values; leave it out")
     return not signed
-
-
-def _check_frames(spec: DataFields, field: str, frames: int, framing: Framing) -> None:
-    data, readouts = getattr(spec, field).values, spec.readouts if field == "kspace" else None
-    if frames != framing.frames and not (readouts and framing.is_plain and frames == readouts.count):
-        expected = f"the schedule has {framing.pulses} pulses"
-        if spec.readouts:
-            expected = f"the file has {spec.readouts.count} readouts, of which {framing.pulses} are frames"
-        if not framing.is_plain:
-            expected += f", which make {framing.frames}"
-        mend = likely_mends(framing, frames, series=field == "images")
-        if {framing.frames, readouts.count if readouts else None} & set(data.shape):
-            layout = "(rows, columns, frames)" if field == "images" else "(frames, coils, samples)"
-            mend = f'its axes should be {layout}, after any slices; or state their order as "axes"'
-        elif readouts:
-            mend = "give every readout of this file, in its order"
-        raise FieldError(field, f"has shape {data.shape}, so {frames} frames, but {expected}; {mend}")
-    if not any(np.any(np.abs(part) > 0) for part in data):
-        raise FieldError(field, "is zero throughout; check the file and its key")
 
 
 def _path(
@@ -318,30 +294,16 @@ def _path(
     return path
 
 
-def _check_coils(spec: DataFields, given: dict[str, GivenMap], coils: int) -> None:
-    if spec.kspace is not None and coils > MAX_COILS:
-        found = f"has shape {spec.kspace.values.shape}, so {coils} coils"
-        raise FieldError("kspace", f"{found}; give at most {MAX_COILS}")
-    if spec.coil_maps is not None:
-        maps = spec.coil_maps.values
-        if given["coil_maps"].stack.shape[-1] != coils or coils > MAX_COILS:
-            found = f"has shape {maps.shape}, but the scan has {coils} coils"
-            raise FieldError("coil_maps", f"{found}; give (rows, columns, coils), with at most {MAX_COILS}")
-        if not np.any(np.abs(maps) > 0):
-            raise FieldError("coil_maps", "is zero throughout; leave it out to have the maps estimated")
-    if spec.noise is not None and spec.noise.values.shape[-2] != coils:
-        found = f"has shape {spec.noise.values.shape}, but the scan has {coils} coils"
-        raise FieldError("noise", f"{found}; give (readouts, coils, samples)")
-
-
 def _voxel_mm(
-    spec: DataFields, raw: RawScan | None, shape: tuple[int, int]
+    spec: DataFields, raw: RawScan | None, shape: tuple[int, ...]
 ) -> tuple[float, float, float] | None:
     view: FloatArray
     if spec.voxel_size_mm:
         return spec.voxel_size_mm
     if spec.readouts:
-        view = 1e3 * np.array([*spec.readouts.on(shape).field_of_view, spec.readouts.thickness])
+        view = 1e3 * np.array(
+            [*spec.readouts.on((shape[0], shape[1])).field_of_view, spec.readouts.thickness]
+        )
         view[2] = (raw and raw.is_stack and raw.thickness_mm) or view[2]
     elif raw and raw.header.field_of_view_mm and raw.thickness_mm:
         view = np.array([*raw.header.field_of_view_mm, raw.thickness_mm])
@@ -350,4 +312,4 @@ def _voxel_mm(
         return side, side, side
     else:
         return None
-    return float(view[0] / shape[0]), float(view[1] / shape[1]), float(view[2])
+    return float(view[0] / shape[0]), float(view[1] / shape[1]), float(view[2] / math.prod(shape[2:]))

@@ -1,71 +1,41 @@
-"""The rounds of a reconstruction: the subspace, any blocks of atoms, and then slices, a few at a time."""
+"""`mrf-reconstruction`: maps of slices or of a volume."""
 
-import math
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
-from typing import Any, cast
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from spinsmith_kernels.mrf.recon.compressed_dictionary import AtomBlock, block_runs
 from spinsmith_kernels.mrf.recon.findings import Findings
 from spinsmith_kernels.mrf.recon.kspace import Kspace
 from spinsmith_kernels.mrf.recon.reconstruction import Reconstruction
-from spinsmith_kernels.mrf.recon.solvers import SolverState
-from spinsmith_kernels.mrf.recon.state import FinishedSlice, SliceInWork, Subspace, VoxelMaps
+from spinsmith_kernels.mrf.recon.state import ReconStep
+from spinsmith_kernels.mrf.recon.volume.reconstruction import VolumeReconstruction
+from spinsmith_kernels.mrf.recon.volume.rounds import VolumeRounds
+from spinsmith_kernels.mrf.recon.volume.state import VolumeInWork
 from spinsmith_workers.framework.guide import Guide
-from spinsmith_workers.framework.job import Curve, Job, Progress, round_size
+from spinsmith_workers.framework.job import Curve, Job, Progress
 from spinsmith_workers.framework.report import Report
+from spinsmith_workers.framework.stored import fetched
 from spinsmith_workers.kinds.mrf import released
 from spinsmith_workers.kinds.mrf.recon.costs import Costs
+from spinsmith_workers.kinds.mrf.recon.slice_rounds import SliceRounds
 from spinsmith_workers.kinds.mrf.recon.spec import ReconstructionSpec
+from spinsmith_workers.kinds.mrf.recon.state import ReconstructionState
+from spinsmith_workers.kinds.mrf.recon.volume_costs import VolumeCosts
+from spinsmith_workers.kinds.mrf.sections.kspace_array import RawArray
 
-# These only size the tasks, and no result depends on them.
-_WORKING_BYTES = 128 * 10**6
-"""What the slices in work may take of a checkpoint, unless one alone takes more."""
-_ROUND_BYTES = 400 * 10**6
-"""What the dictionaries in a round's tasks may take."""
-_LEAST_VOXELS = 256
-"""Fewer would take longer to send than to match."""
-_TASK_S = 1.5
-"""A cancelled job, or a short one that waits, is held up for about so long."""
-_COUNTED_ITERATIONS = 300
-"""Few slices need more, so the progress counts no further."""
-_WHOLE_SLICE_S, _WHOLE_SLICES = 6.0, 16
-"""Slices that each take under this are done whole, and at least so many in one round. Stored between their steps, such
-slices keep the service busy for a tenth of their own time."""
+_PROGRESS_STEPS = 10_000
+"""Of a volume. Its last iterations count for little, and must still show."""
 
 
-@dataclass(frozen=True)
-class ReconstructionState:
-    """Only a few slices are in work at once, so that the state stays small."""
-
-    subspace: Subspace | None = None
-    blocks: list[AtomBlock] = field(default_factory=list)
-    working: list[SliceInWork] = field(default_factory=list)
-    finished: list[FinishedSlice] = field(default_factory=list)
-
-
-@dataclass(frozen=True)
-class ReconStep:
-    """A task: a method of the `Reconstruction` by its name, or a function of it. Any random stream comes last."""
-
-    method: str | Callable[..., Any]
-    arguments: tuple[Any, ...]
-    is_random: bool = False
-
-
-Result = Subspace | list[AtomBlock] | SliceInWork | tuple[int, VoxelMaps] | FinishedSlice
-
-
-class MrfReconstruction(Job[ReconstructionSpec, ReconstructionState, ReconStep, Result]):
+class MrfReconstruction(Job[ReconstructionSpec, ReconstructionState, ReconStep, Any]):
     """T1, T2 and proton-density maps from undersampled fingerprinting data."""
 
     spec_type = ReconstructionSpec
     state_type = ReconstructionState
     spec_version = 3
     state_version = 3
+    by_reference = True
     migrate_spec = staticmethod(released.reconstruction_spec)
     guide = Guide(
         title="MRF reconstruction",
@@ -116,87 +86,50 @@ class MrfReconstruction(Job[ReconstructionSpec, ReconstructionState, ReconStep, 
         return released.reconstruction_state(state, version, self.spec.inputs)
 
     @cached_property
-    def steps(self) -> Reconstruction:
+    def steps(self) -> Reconstruction | VolumeReconstruction:
         """In a worker they keep their last operator, and the last slice that they simulated."""
         return self.spec.reconstruction()
 
     def memory_bytes(self) -> int:
-        given = (self.spec.kspace, self.spec.images, self.spec.coil_maps)
-        return Costs(self.steps).memory_bytes() + sum(array.values.nbytes for array in given if array)
+        return self._costs.memory_bytes() + self._given_bytes
+
+    def smaller(self, memory_bytes: int) -> str | None:
+        costs = self._costs
+        return costs.smaller(memory_bytes - self._given_bytes) if isinstance(costs, VolumeCosts) else None
 
     def core_seconds(self) -> float:
-        return Costs(self.steps).job_s()
+        return self._costs.job_s()
 
     def start(self) -> ReconstructionState:
-        return ReconstructionState()
+        return ReconstructionState(volume=VolumeInWork() if self.spec.inputs.scan.is_volume else None)
 
     def tasks(self, state: ReconstructionState) -> list[ReconStep]:
-        subspace, slices = state.subspace, self.spec.inputs.slices
-        if self.spec.inputs.scan.unmodelled:
-            return []
-        if subspace is None:
-            return [ReconStep("find_subspace", (), is_random=True)]
-        begun, costs = len(state.working) + len(state.finished), Costs(self.steps, len(subspace.basis))
-        if subspace.table and slices > 1 and not state.working and costs.slice_s() <= _WHOLE_SLICE_S:
-            end = min(begun + round_size(slices, _WHOLE_SLICES), slices)
-            return [ReconStep(_finished_slice, (subspace, at)) for at in range(begun, end)]
-        room = max(1, _WORKING_BYTES // costs.stored_slice_bytes()) - len(state.working)
-        found = [ReconStep("calibrate", (subspace, at)) for at in range(begun, min(begun + room, slices))]
-        if not (state.blocks or subspace.table):
-            runs = block_runs(self.steps.space)
-            count = max(1, int(_TASK_S / (runs[0][1] * costs.atom_s())))
-            parts = (runs[start : start + count] for start in range(0, len(runs), count))
-            return found + [ReconStep("build_blocks", (subspace, part)) for part in parts]
-        found += [task for work in state.working for task in self._slice_tasks(subspace, state.blocks, work)]
-        # Most tasks carry the dictionary, so a large one leaves room for few in a round.
-        carried = sum(block.weights.nbytes + block.directions.nbytes for block in state.blocks)
-        return found[: max(2, _ROUND_BYTES // max(carried, 1))]
+        if isinstance(self.steps, Reconstruction):
+            return SliceRounds(self.steps).tasks(state)
+        return self._volume_rounds(state).next()[0]
 
-    def run(self, task: ReconStep, rng: np.random.Generator) -> Result:
-        step = (
-            getattr(self.steps, task.method)
-            if isinstance(task.method, str)
-            else partial(task.method, self.steps)
-        )
-        return cast(Result, step(*task.arguments, *[rng] * task.is_random))
+    def run(self, task: ReconStep, rng: np.random.Generator) -> Any:
+        return task.take(self.steps, rng)
 
     def advance(
-        self, state: ReconstructionState, results: list[Result], rng: np.random.Generator
+        self, state: ReconstructionState, results: list[Any], rng: np.random.Generator
     ) -> ReconstructionState:
-        subspace, blocks, finished = state.subspace, [*state.blocks], [*state.finished]
-        working = {work.index: work for work in state.working}
-        for result in results:
-            match result:
-                case Subspace():
-                    subspace = result
-                case SliceInWork():
-                    working[result.index] = result
-                case tuple():
-                    working[result[0]] = _extended(working[result[0]], result[1])
-                case FinishedSlice():
-                    working.pop(result.index, None)
-                    finished.append(result)
-                case _:
-                    blocks += result
-        return ReconstructionState(subspace, blocks, list(working.values()), finished)
+        if isinstance(self.steps, Reconstruction):
+            return SliceRounds(self.steps).advance(state, results)
+        return ReconstructionState(volume=self._volume_rounds(state).next()[1](results))
 
     def progress(self, state: ReconstructionState) -> Progress:
-        # Gridding, matching and checking a slice each count as a third of its iterations.
-        iterations = min(self.steps.settings().max_iterations, _COUNTED_ITERATIONS)
-        stage = max(1, iterations // 3)
-        each = iterations + 3 * stage
-        has_atoms = bool(state.blocks or (state.subspace and state.subspace.table))
-        done = stage * ((state.subspace is not None) + has_atoms) + each * len(state.finished)
-        for work in state.working:
-            done += stage * (1 + (work.maps is not None))
-            done += iterations if work.settled else min(len(work.history.misfits), iterations)
-        worst = max((misfits[-1] for misfits in _misfits(state)), default=None)
-        return Progress(done, 2 * stage + each * self.spec.inputs.slices, worst, "misfit")
+        if isinstance(self.steps, Reconstruction):
+            return SliceRounds(self.steps).progress(state)
+        misfit = state.misfits[0][-1] if state.misfits else None
+        return Progress(
+            round(_PROGRESS_STEPS * self._volume_rounds(state).share), _PROGRESS_STEPS, misfit, "misfit"
+        )
 
     def preview(self, state: ReconstructionState) -> list[Curve]:
         return [
             Curve("Iteration", "Misfit", np.arange(1.0, len(misfits) + 1), np.array(misfits))
-            for misfits in _misfits(state)[:1]
+            for misfits in state.misfits[:1]
         ]
 
     def report(self, state: ReconstructionState) -> Report:
@@ -205,49 +138,23 @@ class MrfReconstruction(Job[ReconstructionSpec, ReconstructionState, ReconStep, 
         if self.spec.inputs.scan.unmodelled:
             assert isinstance(self.steps.data, Kspace)
             return image_report(self.spec, self.steps.data)
-        assert state.subspace is not None
-        return reconstruction_report(self.spec, Findings(self.steps, state.subspace, state.finished))
+        subspace = state.volume.subspace if state.volume else state.subspace
+        assert subspace is not None
+        # The maps stay in their files, and the report reads one at a time.
+        finished = state.volume.planes if state.volume else state.finished
+        return reconstruction_report(self.spec, Findings(self.steps, fetched(subspace), finished))
 
-    def _slice_tasks(self, subspace: Subspace, blocks: list[AtomBlock], work: SliceInWork) -> list[ReconStep]:
-        costs, pixels = Costs(self.steps, len(work.iterate.images)), math.prod(self.spec.inputs.shape)
-        if work.settled and not work.iterate.images.size:
-            return [ReconStep("check", (subspace, work, work.maps))]
-        if work.settled:
-            step = pixels if subspace.table else max(_LEAST_VOXELS, int(_TASK_S / costs.match_s()))
-            starts = range(len(work.maps.density) if work.maps and not subspace.table else 0, pixels, step)
-            light = replace(work, iterate=SolverState(work.iterate.images[:0]), maps=None)
-            light = light if subspace.table else replace(light, own=None)
-            return [
-                ReconStep(_matched, (subspace, blocks, light, work.voxels[at : at + step], at))
-                for at in starts
-            ]
-        if work.own is None and self.steps.narrows(subspace):
-            return [ReconStep("narrow", (subspace, blocks, work), is_random=True)]
-        coils = None if work.data.mixing is None else len(work.data.mixing)
-        count = max(1, int(_TASK_S / costs.iteration_s(coils)))
-        projects = self.spec.method in ("blip", "mbir")
-        return [ReconStep("solve", (subspace, blocks * projects, work, count))]
+    @property
+    def _costs(self) -> Costs | VolumeCosts:
+        return Costs(self.steps) if isinstance(self.steps, Reconstruction) else VolumeCosts(self.steps)
 
+    @property
+    def _given_bytes(self) -> int:
+        kspace, spec = self.spec.kspace, self.spec
+        held = kspace.unread.held_bytes if isinstance(kspace, RawArray) and kspace.unread else 0
+        return held + sum(array.values.nbytes for array in (kspace, spec.images, spec.coil_maps) if array)
 
-def _matched(
-    steps: Reconstruction, subspace: Subspace, blocks: list[AtomBlock], work: SliceInWork, *voxels: Any
-) -> Result:
-    return work.index, steps.match(subspace, blocks, work, *voxels)
-
-
-def _finished_slice(steps: Reconstruction, subspace: Subspace, index: int) -> Result:
-    return steps.check(subspace, *steps.whole_slice(subspace, index))
-
-
-def _misfits(state: ReconstructionState) -> list[list[float]]:
-    histories = [work.history for work in state.working] + [work.history for work in state.finished]
-    return [history.misfits for history in histories if history.misfits]
-
-
-def _extended(work: SliceInWork, more: VoxelMaps) -> SliceInWork:
-    """A slice with the maps of its next voxels. With the last of them, its images are dropped."""
-    images = work.iterate.images
-    maps = work.maps.joined(more) if work.maps and len(more.density) < images[0].size else more
-    return replace(
-        work, maps=maps, iterate=SolverState(images[:0] if len(maps.density) == images[0].size else images)
-    )
+    def _volume_rounds(self, state: ReconstructionState) -> VolumeRounds:
+        assert isinstance(self.steps, VolumeReconstruction)
+        assert state.volume is not None
+        return VolumeRounds(self.steps, state.volume)

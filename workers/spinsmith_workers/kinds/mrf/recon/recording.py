@@ -11,15 +11,17 @@ from spinsmith_kernels.mrf.design.brain import BRAIN_TISSUES, brain_labels, resa
 from spinsmith_kernels.mrf.design.phantom import phantom_maps, quadratic_phase
 from spinsmith_kernels.mrf.recon.image_series import ImageSeries
 from spinsmith_kernels.mrf.recon.kspace import Kspace
-from spinsmith_kernels.mrf.recon.recording import Recording, slice_of
+from spinsmith_kernels.mrf.recon.recording import Slices, slice_of
 from spinsmith_kernels.mrf.recon.simulated_kspace import SimulatedKspace, TrueMaps
+from spinsmith_kernels.mrf.recon.unread import Samples, rearranged
+from spinsmith_kernels.mrf.recon.volume.recording import Volume
 from spinsmith_kernels.mrf.scan.scan import sorted_by_slice
 from spinsmith_workers.kinds.mrf.recon.fields import DataFields
 from spinsmith_workers.kinds.mrf.recon.inputs import Inputs
-from spinsmith_workers.kinds.mrf.sections.raw_data import four_axes
+from spinsmith_workers.kinds.mrf.sections.kspace_array import four_axes
 
 
-def recording_of(spec: DataFields, inputs: Inputs, noise_sd: float | None) -> Recording:
+def recording_of(spec: DataFields, inputs: Inputs, noise_sd: float | None) -> Slices | Volume:
     """The data, with what is known of the fields and the noise."""
     raw, asked = inputs.raw, spec.simulation
     shared: dict[str, Any] = {
@@ -42,13 +44,16 @@ def recording_of(spec: DataFields, inputs: Inputs, noise_sd: float | None) -> Re
         assert spec.kspace is not None
         samples, readouts = four_axes(spec.kspace), spec.readouts
         if inputs.scan.slices and (raw or len(samples) == 1):
-            rows = samples.reshape(-1, *samples.shape[2:])
-            rows = rows if raw is None or raw.places is None else rows[np.argsort(raw.places, axis=None)]
-            samples, own = sorted_by_slice(inputs.scan, rows)
-            noise = own if noise is None else noise
+            rows = np.arange(math.prod(samples.shape[:2]))
+            rows = rows if raw is None or raw.places is None else np.argsort(raw.places, axis=None)
+            frames, own = sorted_by_slice(inputs.scan, rows)
+            noise = rearranged(samples, own[None])[0] if noise is None and own is not None else noise
+            samples = rearranged(samples, frames)
         has_own = readouts and len(readouts.noise) and samples.shape[1] == readouts.count
         if raw and noise is None and not has_own:
             noise, shared["noise_has_level"] = raw.noise, raw.noise_has_level
+        if inputs.scan.is_volume:
+            return _volume(spec, inputs, samples, shared | {"noise": noise})
         backwards = raw.backwards if raw and not inputs.scan.slices else ()
         return Kspace(**shared, samples=samples, noise=noise, backwards=backwards)
     phase = quadratic_phase(inputs.shape, asked.phase.edge_rad, math.radians(asked.phase.direction_deg))
@@ -61,6 +66,13 @@ def recording_of(spec: DataFields, inputs: Inputs, noise_sd: float | None) -> Re
         hides_coil_maps=asked.estimate_coil_maps,
         seed=spec.seed,
     )
+
+
+def _volume(spec: DataFields, inputs: Inputs, samples: Samples, known: dict[str, Any]) -> Volume:
+    own = "scan", "framing", "shape", "slices", "coils", "path", "paths"
+    known = {name: value for name, value in known.items() if name not in own}
+    volume, girf = Volume.of(inputs.scan, samples, inputs.grid.shape, **known), spec.girf or spec.scanner.girf
+    return volume.through(girf.model, inputs.geometry.steps) if girf and inputs.geometry else volume
 
 
 def true_maps(

@@ -2,17 +2,21 @@
 
 import zlib
 from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 import numpy as np
 from nibabel.nifti1 import Nifti1Image
 from numpy.typing import NDArray
 
-from spinsmith_kernels.mrf.recon.diagnosis import Diagnosis
-from spinsmith_kernels.mrf.recon.findings import Findings, Volumes
+from spinsmith_kernels.base.lazy import Lazy, changed
+from spinsmith_kernels.mrf.recon.findings import Findings
 from spinsmith_kernels.mrf.recon.kspace import Kspace
 from spinsmith_kernels.mrf.recon.plain_image import plain_images
+from spinsmith_kernels.mrf.recon.recording import Sampled
 from spinsmith_kernels.mrf.recon.simulated_kspace import SimulatedKspace
+from spinsmith_kernels.mrf.recon.volume.diagnosis import diagnosis_of
+from spinsmith_kernels.mrf.recon.volume.recording import Volume
 from spinsmith_kernels.mrf.scan.convention import receiver_turns, sign_matters
 from spinsmith_kernels.mrf.tissues import TIMES
 from spinsmith_workers.framework.report import Report, Table
@@ -48,6 +52,7 @@ _KEYS = {
     "phase": ("phase_rad", 1),
 }
 """The key of a map in the files, and the factor to its unit, unless they are the kernels' own."""
+_MASKS = "foreground", "at_edge"
 _OTHER_SIDE = {"least": "greatest", "greatest": "least"}
 _NO_PULSE = (
     "No pulse shape was given, so the dictionary has an ideal slice. On a real scan T2 may then read up to twice too "
@@ -58,23 +63,27 @@ _NO_PULSE = (
 
 def reconstruction_report(spec: ReconstructionSpec, findings: Findings) -> Report:
     """The report of a finished job."""
-    volumes: Volumes = {}
-    for name, volume in findings.volumes.items():
-        key, factor = _KEYS.get(name, (name, 1))
-        volumes[key] = volume if volume.dtype == bool else (factor * volume + 0.0).astype(np.float32)
+    volumes = Lazy(
+        {_KEYS.get(name, (name,))[0]: partial(_in_its_unit, findings, name) for name in findings.volumes}
+    )
     counts: list[list[str | float | None]] = []
     for (side, name), mask in findings.edges.items():
         key, factor = _KEYS.get(name, (name, 1))
         counts.append([f"{side if factor > 0 else _OTHER_SIDE[side]} {key}", int(mask.sum())])
-    shown = findings.volumes | {
-        name: volumes[key] for name, (key, factor) in _KEYS.items() if factor < 0 and key in volumes
+    turned = {
+        name: partial(volumes.__getitem__, key)
+        for name, (key, factor) in _KEYS.items()
+        if factor < 0 and key in volumes
     }
-    diagnosis, inputs, recording = Diagnosis(findings), spec.inputs, findings.reconstruction.data
-    drawn = [figures.maps_picture(shown), figures.trust_picture(shown, findings.edges)]
+    diagnosis, inputs, recording = diagnosis_of(findings), spec.inputs, findings.reconstruction.data
+    view = figures.View.of(volumes["foreground"], recording)
+    shown = changed(findings.volumes | Lazy(turned), view.cut)
+    edges = {edge: view.cut(mask) for edge, mask in findings.edges.items()}
+    drawn = [figures.maps_picture(shown, view), figures.trust_picture(shown, edges, view)]
     if {*TIMES} <= {*findings.fitted}:
-        drawn.insert(1, figures.deviations_picture(shown))
+        drawn.insert(1, figures.deviations_picture(shown, view))
     if diagnosis.unmeasured and isinstance(recording, Kspace):
-        volumes["image"] = plain_images(recording, findings.subspace.reading, findings.subspace.convention)
+        volumes |= {"image": plain_images(recording, findings.subspace.reading, findings.subspace.convention)}
         drawn.insert(0, figures.image_picture(volumes["image"]))
     metrics = _metrics(findings)
     tables = [Table("Voxels at the dictionary's edge", ["Edge", "Voxels"], counts)]
@@ -82,7 +91,7 @@ def reconstruction_report(spec: ReconstructionSpec, findings: Findings) -> Repor
         comparison = Comparison.of(spec, findings.space, volumes)
         metrics |= {f"nmse_{name.removesuffix('_ms')}": value for name, value in comparison.nmse().items()}
         metrics["scored_voxels"] = int(comparison.scored.sum())
-        drawn.append(figures.errors_picture(comparison))
+        drawn.append(figures.errors_picture(comparison, view))
         if tissues := comparison.tissues():
             metrics["tissues"] = tissues
             tables.insert(
@@ -126,24 +135,37 @@ def reconstruction_report(spec: ReconstructionSpec, findings: Findings) -> Repor
     if raw and raw.is_reordered and not inputs.scan.slices:
         remarks.append("The slices are in the order of their positions, and not of their counter.")
     warnings = diagnosis.warnings + inputs.warnings + [_NO_PULSE] * (spec.lacks_pulse and not spec.simulation)
-    if inputs.geometry and inputs.path and spec.kspace:
-        warnings += inputs.geometry.concomitant_warnings(
-            inputs.path, volumes["foreground"], inputs.scan.field_strength
-        )
+    if inputs.geometry and spec.kspace and isinstance(recording, Kspace | Volume):
+        warnings += inputs.geometry.concomitant_warnings(recording, volumes["foreground"])
     stacked = spec.inputs.slices > 1 or (data and data.values.ndim == 4 and not data.grid)
+
+    def as_stored(volume: NDArray[Any]) -> NDArray[Any]:
+        return (
+            np.ascontiguousarray(np.moveaxis(volume, 0, 2))
+            if inputs.scan.is_volume
+            else volume
+            if stacked
+            else volume[0]
+        )
+
+    def image_of(name: str) -> bytes:
+        return _nifti(inputs, volumes[name])
+
+    images = Lazy({f"{name}.nii.gz": partial(image_of, name) for name in volumes if name not in _MASKS})
     return Report(
         metrics,
-        {"maps.npz": {name: volume if stacked else volume[0] for name, volume in volumes.items()}},
+        {"maps.npz": changed(volumes, as_stored)},
         drawn,
         tables,
         warnings,
-        {
-            f"{name}.nii.gz": _nifti(spec.inputs, volume)
-            for name, volume in volumes.items()
-            if volume.dtype != bool
-        },
+        images,
         remarks=remarks,
     )
+
+
+def _in_its_unit(findings: Findings, name: str) -> NDArray[Any]:
+    volume = findings.volumes[name]
+    return volume if name in _MASKS else (_KEYS.get(name, (name, 1))[1] * volume + 0.0).astype(np.float32)
 
 
 def image_report(spec: ReconstructionSpec, data: Kspace) -> Report:
@@ -179,23 +201,23 @@ def _metrics(findings: Findings) -> dict[str, Any]:
     }
     if findings.noise_sd is not None:
         metrics |= {"noise_sd": findings.noise_sd, "residual_over_noise": findings.residual_over_noise}
-    if isinstance(data, Kspace):
+    if isinstance(data, Sampled):
         metrics["virtual_coils"] = max(work.coils or data.coils for work in findings.slices)
     metrics["bound_pool"], inside = findings.pool, volumes["foreground"]
     if "bound_fraction" in volumes and inside.any():
         metrics["median_bound_fraction"] = np.median(volumes["bound_fraction"][inside])
     metrics["fat_separated"] = "fat_fraction" in volumes
     for name in (name for name in TIMES if name in findings.fitted):
-        if (known := inside & (volumes[f"{name}_sd"] > 0)).any():
+        if (known := (deviations := volumes[f"{name}_sd"][inside]) > 0).any():
             metrics[f"median_{name}_sd_percent"] = 100 * np.median(
-                volumes[f"{name}_sd"][known] / volumes[name][known]
+                deviations[known] / volumes[name][inside][known]
             )
     if findings.subspace.fits_b1:
         metrics["b1_fitted"] = True
     if "b0_hz" in volumes:
         metrics["b0_estimated"] = True
     reading = findings.subspace.reading
-    if isinstance(data, Kspace) and data.b0_hz is not None:
+    if isinstance(data, Sampled) and data.b0_hz is not None:
         metrics |= {"b0_sign": reading.b0_sign, "conjugated": reading.conjugated}
     if lag := reading.lag:
         metrics |= {"gradient_delays_us": [1e6 * delay for delay in lag.delays], "gradient_gains": lag.gains}

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from spinsmith_kernels.base.arrays import BoolArray
-from spinsmith_kernels.mrf.recon.findings import Volumes
+from spinsmith_kernels.mrf.recon.state import Volumes
 from spinsmith_kernels.mrf.tissues import TIMES, TissueSpace
 from spinsmith_workers.kinds.mrf.recon.recording import true_maps
 from spinsmith_workers.kinds.mrf.recon.spec import ReconstructionSpec
@@ -45,15 +45,13 @@ class Comparison:
             true_maps(spec.inputs, "simulation" if spec.simulation else "truth", at)
             for at in range(spec.inputs.slices)
         ]
-        truth: Volumes = {
-            f"{name}_ms": 1000 * np.array([s.tissues.values[name] for s in slices]) for name in TIMES
-        }
+        truth = {f"{name}_ms": 1000 * np.array([s.tissues.values[name] for s in slices]) for name in TIMES}
         truth["proton_density"] = np.array([phantom.density for phantom in slices])
         scored = truth["proton_density"] > 0
         for name in TIMES:
             times, (low, high) = truth[f"{name}_ms"] / 1000, space.ranges[name]
             scored &= (times >= low * (1 - 1e-9)) & (times <= high * (1 + 1e-9))
-        found: Volumes = {name: volumes[name].astype(float) for name in truth}
+        found = {name: volumes[name].astype(float) for name in truth}
         density = found["proton_density"][scored]
         found["proton_density"] *= density @ truth["proton_density"][scored] / (density @ density or 1.0)
         return cls(truth, found, scored)

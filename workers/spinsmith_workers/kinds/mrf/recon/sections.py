@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from spinsmith_kernels.mrf.recon.field_maps import MAX_OFF_RESONANCE_HZ, check_b0_map, check_b1_map
-from spinsmith_kernels.mrf.recon.reconstruction import MAX_ATOMS
+from spinsmith_kernels.mrf.recon.subspace_steps import MAX_ATOMS
 from spinsmith_kernels.mrf.tissues import MAX_B1, MAX_BOUND_FRACTION, TissueSpace
 from spinsmith_workers.framework.spec import FieldError, Section
 from spinsmith_workers.kinds.mrf.sections.dictionary import DictionarySpec, ValueRanges, expand

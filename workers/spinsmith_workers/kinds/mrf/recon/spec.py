@@ -7,6 +7,8 @@ from pydantic import Field, PrivateAttr, model_validator
 from spinsmith_kernels.mrf.recon.options import Method, ReconOptions
 from spinsmith_kernels.mrf.recon.reconstruction import Reconstruction
 from spinsmith_kernels.mrf.recon.slice_by_slice import reconstruction_of
+from spinsmith_kernels.mrf.recon.volume.reconstruction import VolumeReconstruction
+from spinsmith_kernels.mrf.recon.volume.recording import Volume
 from spinsmith_workers.framework.spec import FieldError
 from spinsmith_workers.kinds.mrf.recon.fields import DataFields
 from spinsmith_workers.kinds.mrf.recon.inputs import Inputs, resolve
@@ -53,7 +55,12 @@ class ReconstructionSpec(DataFields):
     def _resolve(self) -> Self:
         spec = with_method(self)
         spec._inputs = resolve(spec)
-        may_fail = self.rank or "bound_pool" in self.model_fields_set or spec.inputs.scan.slices
+        may_fail = (
+            self.rank
+            or "bound_pool" in self.model_fields_set
+            or spec.inputs.scan.slices
+            or spec.inputs.scan.is_volume
+        )
         steps = spec.reconstruction() if may_fail else None
         if steps and self.rank and self.rank > (most := steps.most_rank):
             raise FieldError("rank", f"is more than the frames, atoms or matrix allow; give at most {most}")
@@ -61,7 +68,7 @@ class ReconstructionSpec(DataFields):
             raise FieldError("noise_sd", "cannot go with noise; keep one of the two")
         return spec
 
-    def reconstruction(self) -> Reconstruction:
+    def reconstruction(self) -> Reconstruction | VolumeReconstruction:
         """The steps that make its maps."""
         settings = {"smoothing", "regularisation", "step", "max_iterations", "tolerance"}
         chosen = {name: value for name, value in self if name in settings and value is not None}
@@ -76,4 +83,9 @@ class ReconstructionSpec(DataFields):
             self.fit_gradients,
         )
         data = recording_of(self, self.inputs, self.noise_sd)
-        return reconstruction_of(data, self.dictionary.space(self.sequence == "bssfp"), options)
+        space = self.dictionary.space(self.sequence == "bssfp")
+        return (
+            VolumeReconstruction(data, space, options)
+            if isinstance(data, Volume)
+            else reconstruction_of(data, space, options)
+        )

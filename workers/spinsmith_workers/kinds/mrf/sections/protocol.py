@@ -14,10 +14,10 @@ from spinsmith_workers.sections.scanner import Scanner
 class ExcitationSpec(Section):
     """The pulse that tips the slice."""
 
-    shape: Literal["sinc", "ideal"] = "sinc"
-    """A sinc in a Hann window; or a sharp slice tipped in no time, which suits simulated data alone."""
+    shape: Literal["sinc", "ideal", "hard"] = "sinc"
+    """A sinc in a Hann window; a sharp slice tipped in no time, for simulated data alone; or a volume's hard pulse."""
     slice_thickness_mm: float = Field(default=5, ge=0.1, le=500)
-    """The pulse's bandwidth over its gradient."""
+    """The pulse's bandwidth over its gradient. For a hard pulse, the width across which `spoiler_cycles` count."""
     duration_ms: float = Field(default=1.6, ge=0.1, le=20)
     """Of the RF pulse."""
     time_bandwidth: float = Field(default=4, ge=1, le=20)
@@ -26,7 +26,9 @@ class ExcitationSpec(Section):
     def build(self) -> Excitation:
         """In SI units."""
         duration = 0.0 if self.shape == "ideal" else self.duration_ms / 1e3
-        return Excitation(self.slice_thickness_mm / 1e3, duration, self.time_bandwidth)
+        return Excitation(
+            self.slice_thickness_mm / 1e3, duration, self.time_bandwidth * (self.shape != "hard")
+        )
 
 
 class PreparationSpec(Section):

@@ -28,15 +28,17 @@ class PulseqSpec(Section):
         default_factory=dict, max_length=100
     )
     """What the operator entered for the file's soft delays, by their names."""
-    field_of_view_mm: Millimetres | tuple[Millimetres, Millimetres] | None = None
-    """In place of the file's FOV definition."""
+    field_of_view_mm: (
+        Millimetres | Annotated[tuple[Millimetres, ...], Field(min_length=2, max_length=3)] | None
+    ) = None
+    """In place of the file's FOV definition: one size, or one for each axis that is encoded."""
     slice_thickness_mm: Millimetres | None = None
     """For an excitation without a gradient, where the FOV definition gives none."""
     field_strength_t: float | None = Field(default=None, ge=0.01, le=30)
     """For fat, and for offsets in ppm. If left out, 3, unless the scanner or the raw data state another."""
 
     _scan: Scan = PrivateAttr()
-    _may_be_image: ClassVar[bool] = False
+    _is_played: ClassVar[bool] = False
 
     @property
     def scan(self) -> Scan:
@@ -70,7 +72,11 @@ class PulseqSpec(Section):
             content = cast(FileSource, info.context)(self.file)
         except ValueError as error:
             raise FieldError("file", str(error)) from None
-        self._scan = reader.read(self.file.rpartition("/")[2], content, self._may_be_image)
+        self._scan = reader.read(self.file.rpartition("/")[2], content, self._is_played)
+        if self._scan.is_volume and not self._is_played:
+            raise FieldError(
+                "file", "encodes a volume, which only a reconstruction takes; give the file of one slice"
+            )
         return self
 
 
@@ -80,4 +86,4 @@ class PlayedPulseq(PulseqSpec):
     ignore_signature: bool = False
     """Go on, with a warning, if the raw data name another file than this."""
 
-    _may_be_image: ClassVar[bool] = True
+    _is_played: ClassVar[bool] = True

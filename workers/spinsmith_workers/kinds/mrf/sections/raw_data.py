@@ -1,64 +1,21 @@
-"""Raw data as a spec's array, and where their samples lie: by the spec, the Pulseq file or the ISMRMRD file."""
-
-from dataclasses import dataclass
-from typing import Any
+"""Where the samples of raw data lie: by the spec, the Pulseq file or the ISMRMRD file."""
 
 import numpy as np
-from numpy.typing import NDArray
 
 from spinsmith_kernels.base.arrays import ComplexArray, FloatArray
 from spinsmith_kernels.mrf.scan.course import Course
 from spinsmith_kernels.mrf.scan.readouts import Readouts
 from spinsmith_kernels.mrf.scan.sampling import ReadoutPath, first_arms
 from spinsmith_kernels.mrf.scan.scan import Scan
-from spinsmith_workers.formats import read_raw_scan
 from spinsmith_workers.formats.raw_scan import RawScan
-from spinsmith_workers.framework.arrays import Array
 from spinsmith_workers.framework.grids import VoxelGrid
-from spinsmith_workers.framework.spec import FieldError, FileSource
+from spinsmith_workers.framework.spec import FieldError
 from spinsmith_workers.kinds.mrf.sections.trajectory import TrajectorySpec
 
-KSPACE_AXES = "slices", "frames", "coils", "samples"
 _EDGE = 0.8, 1.12
 """A trajectory is in a unit if it then ends this near to the edge of the header's k-space."""
 _LEAST_MATRIX = 0.92
 """Of the matrix that a Pulseq file's trajectory seems to have, since it may overshoot the edge."""
-
-
-@dataclass(frozen=True, eq=False)
-class RawArray(Array):
-    """The k-space of an ISMRMRD or Siemens file, with all else that the file says."""
-
-    raw: RawScan | None = None
-
-
-def raw_array(
-    source: Any, files: FileSource, frames: tuple[int, ...], readouts: Readouts | None
-) -> RawArray | None:
-    """The array that `source` names, if that is the k-space of a file of raw data with one of so many `frames`."""
-    if not isinstance(source, dict) or not {"file"} <= set(source) <= {"file", "key", "scale"}:
-        return None
-    path, key, scale = source["file"], source.get("key"), source.get("scale", 1)
-    if not isinstance(path, str) or not isinstance(key, str | None) or type(scale) not in (int, float):
-        return None
-    # These are never HDF5, and are often large enough that a second reading would be felt.
-    if path.endswith((".npy", ".npz", ".cfl")):
-        return None
-    raw = read_raw_scan(
-        path.rpartition("/")[2], files(path), key, frames, readouts.lengths if readouts else None
-    )
-    if raw is None:
-        return None
-    raw = raw if scale == 1 else raw.scaled(scale)
-    if not np.isfinite(raw.kspace).all():
-        raise ValueError("holds NaN or infinite values; replace them")
-    return RawArray(raw.kspace if len(raw.kspace) > 1 else raw.kspace[0], source, None, None, raw)
-
-
-def four_axes(kspace: Array) -> NDArray[np.complex64]:
-    """A view as (slices, rows, coils, samples)."""
-    present = kspace.axes or {2: KSPACE_AXES[1::2], 3: KSPACE_AXES[1:], 4: KSPACE_AXES}[kspace.values.ndim]
-    return np.expand_dims(kspace.values, [at for at, name in enumerate(KSPACE_AXES) if name not in present])
 
 
 def path_of(
