@@ -30,11 +30,11 @@ def read_pulseq(
     *,
     heartbeats: ArrayLike | None = None,
     soft_delays: Mapping[str, float] | None = None,
-    field_of_view: float | tuple[float, float] | None = None,
+    field_of_view: float | tuple[float, ...] | None = None,
     slice_thickness: float | None = None,
     field_strength: float | None = None,
 ) -> Scan:
-    """The fingerprinting scan in a Pulseq file of version 1.2 to 1.5: spoiled, and of one or more parallel slices.
+    """The fingerprinting scan in a Pulseq file of version 1.2 to 1.5: spoiled, and of parallel slices or a volume.
 
     The rest is what a file may leave open: the recorded times between its triggers, what the operator entered for
     its soft delays, sizes that its FOV definition lacks, and the field in tesla for offsets in ppm. A `ValueError`

@@ -119,7 +119,11 @@ class Processes:
 
     def serve(self, *options, token=None, **environment):
         """`spinsmith serve` on a free port, and its API."""
-        process = self.start([*SPINSMITH, "serve", "--port", 0, *options], **environment)
+        return self.serve_as([*SPINSMITH, "serve", *options], token, **environment)
+
+    def serve_as(self, command, token=None, **environment):
+        """The same for any program that takes its options."""
+        process = self.start([*command, "--port", 0], **environment)
 
         def url():
             assert process.poll() is None, process.log.read_text()

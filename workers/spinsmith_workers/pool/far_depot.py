@@ -61,7 +61,7 @@ class FarDepots:
 
     def tidy(self) -> None:
         """Remove the copies of what the service no longer has."""
-        for origin in self.copies.glob("*/origin"):
+        for origin in (own / "origin" for own in self.copies.glob("*")):
             with contextlib.suppress(Exception):  # The next step tries again.
                 copies = [
                     path for path in origin.parent.iterdir() if path != origin and path.suffix != ".draft"

@@ -5,6 +5,7 @@ import { Chart } from "./chart.js";
 import { badge, bar, card, coreTime, fill, h, isFinished, notice } from "./dom.js";
 import { number, share, span, tiles, timeLeft } from "./dom.js";
 import { Heading } from "./heading.js";
+import { volumeCard } from "./volume.js";
 
 // A longer table, as of each slice's metrics, opens on request.
 const MOST_OPEN_ROWS = 8;
@@ -12,10 +13,10 @@ const MOST_OPEN_ROWS = 8;
 export function jobPage(page) {
   const path = `/v1/jobs/${page.id}`;
   const heading = new Heading(page, "jobs", (job) => heading.show(job));
-  const [standing, results, chain, figures] = [1, 2, 3, 4].map(() => h("div", { class: "stack" }));
+  const [standing, results, chain, volume, figures] = [1, 2, 3, 4, 5].map(() => h("div", { class: "stack" }));
   const [convergence, design] = [new Convergence(), new BestDesign(path)];
   const live = h("div", { class: "columns", hidden: true }, convergence.node, design.node);
-  page.main.append(heading.node, standing, results, chain, figures, live);
+  page.main.append(heading.node, standing, results, chain, volume, figures, live);
 
   let [drawn, chained] = [null, null];
   return poll(page.signal, 500, async () => {
@@ -37,6 +38,7 @@ export function jobPage(page) {
     await Promise.all([convergence.update(job), design.update(job)]);
     live.hidden = convergence.node.hidden && design.node.hidden;
     fill(figures, (await figuresOf(job)).map(figureCard));
+    if (!volume.childElementCount) volume.append(volumeCard(job, path) ?? "");
     drawn = job.revision;
   });
 }

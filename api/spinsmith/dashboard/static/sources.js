@@ -1,8 +1,9 @@
 // The files that a spec can use, attached or another job's: what each holds, and which field takes it.
 
-import { post, query, request, untilAnswered } from "./api.js";
+import { query, request, untilAnswered } from "./api.js";
 import { READING, at, fileChanges, referenceOf } from "./controls.js";
 import { card, filePicker, h, number } from "./dom.js";
+import { upload } from "./upload.js";
 
 const UPLOAD = /^[0-9a-f]{64}\//;
 const NO_DATA = /\.(png|html)$|^result\.json$/;
@@ -56,7 +57,7 @@ export class Sources {
   get brought() {
     return [...this.#entries.values()]
       .filter((entry) => entry.isAttached || entry.isTaken)
-      .map(({ arrays, fault, sending, ...entry }) => entry);
+      .map(({ arrays, fault, sending, sent, ...entry }) => entry);
   }
 
   restore(brought) {
@@ -167,14 +168,13 @@ export class Sources {
     while (holder(file) && !holder(file).loss)
       file = content.name.replace(/(?=\.|$)/, ` (${namesakes.push(holder(file)) + 1})`);
     const entry = { file, bytes: content.size, isAttached: true };
-    const send = () =>
-      post(`/v1/files?${query({ name: file })}`, content, { "Content-Type": "application/octet-stream" });
+    const onprogress = (sent) => ((entry.sent = sent), this.#draw());
     entry.sending = content
       .slice(0, 1)
       .arrayBuffer() // A folder fails here, where its upload would fail as if the server were away.
-      .then(() => untilAnswered(this.signal, send))
+      .then(() => upload(content, file, this.signal, onprogress))
       .then(async (answer) => {
-        entry.upload = answer.file;
+        Object.assign(entry, { upload: answer.file, sent: undefined });
         // BART's header is needed as long as its own data are.
         const data = file.endsWith(".hdr") && holder(file.replace(/hdr$/, "cfl"));
         await Promise.all([data, ...namesakes].map((other) => other?.sending));
@@ -250,12 +250,13 @@ export class Sources {
   }
 
   #fileNode(entry) {
-    const { job, file, bytes, arrays, fault, loss } = entry;
+    const { job, file, bytes, arrays, fault, loss, sent } = entry;
     const name = this.describe(entry);
     const isUsed = references(this.#spec).some(([used]) => identity(used) === identity(entry));
     const remove = () => (this.#entries.delete(identity(entry)), this.#changed());
     const size =
       bytes != null && (bytes < 1e6 ? `${Math.ceil(bytes / 1e3)} kB` : `${(bytes / 1e6).toFixed(1)} MB`);
+    const waiting = sent == null ? "reading…" : `${Math.floor(100 * sent)}% sent`;
     const whole =
       arrays && isReadWhole(arrays) && !file.endsWith(".hdr") && this.#useMenu({ job, file }, true);
     return h(
@@ -264,7 +265,7 @@ export class Sources {
       h(
         "div",
         { class: "row spread" },
-        h("span", {}, h("strong", {}, name), h("small", {}, arrays || loss ? size : "reading…")),
+        h("span", {}, h("strong", {}, name), h("small", {}, arrays || loss ? size : waiting)),
         !isUsed &&
           h(
             "button",

@@ -51,6 +51,8 @@ _FAT_TURNS, _LONGEST_TE_STEP = 0.25, 1.2e-3
 lengthen every TR twice as much. Under 1.5 T the step is cut short, as fat there hardly blurs."""
 _VISITS_FOR_FAT = 7
 """Of each arm. With fewer, the solver's further rows for fat let in more aliasing than the fat would cause."""
+_VOLUME_TR, _VOLUME_FLIPS_DEG = 12e-3, (10.0, 75.0)
+"""As research groups scan. At the shortest TR and with any flips, a head's lesions keep a fifth of their contrast."""
 _EVALUATIONS = {"maps": 2000, "precision": 10_000}
 """On the signal model: about 50 and 15 CPU seconds of search."""
 _EVALUATIONS_PER_MEMBER = {"maps": 2000, "precision": 10_000, "paper": 10_000}
@@ -70,7 +72,9 @@ def with_preset(problem: SequenceProblem, stated: Collection[str]) -> SequencePr
         return _unless(problem, stated, **defaults)
 
     if problem.preset == "scanner":
-        problem = unless_stated(unknowns=("b1",) * (problem.objective == "maps"))
+        # A volume has too few samples for the further coefficients that B1 and fat would take.
+        is_volume = _is_volume(problem)
+        problem = unless_stated(unknowns=("b1",) * (problem.objective == "maps" and not is_volume))
         limits, t2_weight = playable(problem), _T2_WEIGHT_WITH_POOL if problem.has_pool else _T2_WEIGHT
         t2_weight = _T2_WEIGHT_WITH_B1 if problem.unknowns else t2_weight
         problem = unless_stated(noise_sd=_NOISE_SD, t2_weight=t2_weight, te=limits.te_ms / 1000)
@@ -84,11 +88,14 @@ def with_preset(problem: SequenceProblem, stated: Collection[str]) -> SequencePr
             problem = unless_stated(**robust, aliasing_weights=weights, trial=True)
             if problem.unknowns and not problem.start:
                 problem = unless_stated(max_flip_step=_FLIP_STEP_WITH_B1)
-        flip = min(_MAX_FLIP_DEG, math.floor(_B1_SHARE * limits.flip_deg))
-        problem = unless_stated(flip_range=(0.0, math.radians(flip)))
+        least, most = _VOLUME_FLIPS_DEG if is_volume else (0.0, _MAX_FLIP_DEG)
+        flip = min(most, math.floor(_B1_SHARE * limits.flip_deg))
+        problem = unless_stated(flip_range=(math.radians(min(least, flip)), math.radians(flip)))
         all_else_fixed = not np.ptp([problem.flip_range, problem.phase_range], axis=1).any()
         problem = unless_stated(vary_tr=all_else_fixed or bool(problem.start and np.ptp(problem.start.tr)))
-        stepped = _with_times(unless_stated(te_step=_te_step(problem.scanner)), stated, limits)
+        stepped = _with_times(
+            unless_stated(te_step=0.0 if is_volume else _te_step(problem.scanner)), stated, limits
+        )
         takes_step = not {"te", "tr_range"} & {*stated} and _suits_te_step(stepped)
         problem = stepped if takes_step else _with_times(problem, stated, limits)
     elif problem.protocol and problem.protocol.beat_pulses:
@@ -105,12 +112,17 @@ def _unless(problem: SequenceProblem, stated: Collection[str], **defaults: Any) 
     return replace(problem, **{name: value for name, value in defaults.items() if name not in stated})
 
 
+def _is_volume(problem: SequenceProblem) -> bool:
+    return problem.protocol is not None and problem.protocol.blocks.is_hard
+
+
 def _with_times(problem: SequenceProblem, stated: Collection[str], limits: Playable) -> SequenceProblem:
     """With the TRs and the number of pulses that suit its echo times and its duration."""
     shortest = limits.tr_ms(milliseconds(problem.te + problem.te_step)) / 1000
     if problem.protocol and problem.protocol.beat_pulses:
         pulses = _heartbeat_pulses(problem, problem.protocol)
         return _unless(problem, stated, tr_range=(shortest, shortest), pulses=pulses)
+    shortest = max(shortest, _VOLUME_TR) if _is_volume(problem) and not problem.start else shortest
     longest = max(_LONGEST_TR_MS / 1000, shortest)
     problem = _unless(problem, stated, tr_range=(shortest, longest if problem.vary_tr else shortest))
     problem = _unless(problem, stated, pulses=_filling_pulses(problem, max(shortest, problem.tr_range[0])))

@@ -30,6 +30,8 @@ _BORDER_RESIDUAL = 0.135
 """Over the fourth root of a slice's voxels: what is left where tissues mix and ring. A brain leaves 0.09 to 0.13."""
 _WITH_FAT = 1.6
 """On that. The smear of fat has long tails, which leave a coarse matrix."""
+_IN_VOLUME = 1.3
+"""Likewise. A volume's tissues also mix and ring from plane to plane."""
 _NEARLY_SETTLED = 1.5
 """Times the default tolerance. At three times, a small scan of few arms is still 5% from where it would end."""
 _MANY_VOXELS = 0.05
@@ -174,7 +176,8 @@ class Diagnosis:
                 self.warnings.append(
                     f"{is_fat.mean():.0%} of the object has the times of fat, which was not separated. A spiral smears "
                     "it, so T1 and T2 can be far off within a centimetre of it. To tell fat from water, a scan needs "
-                    "one TR and two echo times for each arm, as a default design has, or pulses that saturate fat."
+                    "one TR and two echo times for each arm, as a slice's default design has, or pulses that saturate "
+                    "fat."
                 )
 
     def _pool(self) -> None:
@@ -240,6 +243,7 @@ class Diagnosis:
         voxels = max(self._inside.sum(axis=(1, 2)).mean(), 1)
         has_fat = np.sum(findings.volumes.get("fat_fraction", 0)) > _MANY_VOXELS * self._inside.sum()
         usual = _BORDER_RESIDUAL * voxels**-0.25 * (_WITH_FAT if has_fat else 1)
+        usual *= _IN_VOLUME if self._data.scan.is_volume else 1
         if not is_series and residual * math.sqrt(1 - ratio**-2) < usual:
             self.remarks.append(
                 f"{found}. That is usual at so coarse a matrix, where many voxels mix tissues."

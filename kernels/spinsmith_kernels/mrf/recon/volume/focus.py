@@ -11,7 +11,7 @@ import numpy as np
 
 from spinsmith_kernels.base.arrays import Complex64Array, FloatArray
 from spinsmith_kernels.mrf.recon import faint
-from spinsmith_kernels.mrf.recon.blur_phase import LEAST_SIDE, USUAL_HZ, BlurPhase
+from spinsmith_kernels.mrf.recon.blur_phase import USUAL_HZ, BlurPhase
 from spinsmith_kernels.mrf.recon.calibration import Gridded
 from spinsmith_kernels.mrf.recon.fat_separation import separated
 from spinsmith_kernels.mrf.recon.solvers import SolverState
@@ -22,13 +22,15 @@ from spinsmith_kernels.mrf.recon.volume.state import Settled
 
 _RARE = 99.9
 """The percentile of a map's sizes that stands for its extreme."""
+_LEAST_SIDE = 96
+"""For the blur to be judged. At 64 a side, the aliasing of a volume in focus looks like a field of 120 Hz."""
 
 
 def focused(data: Volume, subspace: Subspace, box: Box, noise: float, slabs: list[Complex64Array]) -> Settled:
     """From the solver's images. Each array of the result is cut into the same `slabs`."""
     whole, edges = data.as_one(box), np.cumsum([0, *map(len, slabs)]).tolist()
     images = np.concatenate([slab.swapaxes(0, 1) for slab in slabs], axis=1)
-    times, sign = whole.time_grid(USUAL_HZ) if min(data.shape) >= LEAST_SIDE else None, 1
+    times, sign = whole.time_grid(USUAL_HZ) if min(data.shape) >= _LEAST_SIDE else None, 1
     if (b0 := whole.b0(0, Reading())) is not None:
         sign = 1 if times is None else BlurPhase.of(images[:1], times).sense(b0, may_conjugate=False)[1]
         images = _sharp(whole, sign * b0, images)

@@ -132,6 +132,12 @@ def test_a_stack_that_is_complete_along_kz_becomes_slices(save, by_counter):
     assert spec.inputs.path.density is None
 
 
+def test_a_stack_says_which_slices_the_slabs_profile_spoils(save):
+    protocol = {"excitation": {"slice_thickness_mm": 12}}
+    spec = job(kspace=save(list(stack([1, -1, 0], True)), 3), protocol=protocol, **NO_MORE).spec
+    assert any("In slice 0, 2 the pulse gives" in warning for warning in spec.inputs.warnings)
+
+
 def test_a_stack_with_a_gap_is_refused(save):
     with pytest.raises(SpecError, match=r"^kspace: .* 2 of its 3 steps along kz"):
         job(kspace=save(list(stack([-1, 0], False)), 3), **NO_MORE)

@@ -100,7 +100,7 @@ class DesignFields(ModelSpelling):
     a volume by spiral projection, whose one group of pulses is designed for its repeated steady state."""
     unknowns: list[Literal["b1"]] = Field(default=[], max_length=1, json_schema_extra=_by_preset)
     """What the scan must measure beside T1, T2 and the density. Under `scanner` that is B1, unless the objective is
-    `precision`. Give `[]` if a B1 map will be taken."""
+    `precision` or the scan a volume. Give `[]` if a B1 map will be taken."""
     organ: Organ | None = None
     """Unless `tissues` are stated, design for this organ's published ones at `scanner.field_strength_t`."""
     bound_pool: PoolConstants = PoolConstants()
@@ -110,7 +110,7 @@ class DesignFields(ModelSpelling):
     te_ms: float = Field(default=2.0, ge=0, le=1000, json_schema_extra=_by_preset)
     """From the centre of a pulse to the first sample: by default the scanner's shortest, and 2 under `paper`."""
     te_step_ms: float = Field(default=0, ge=0, le=20, json_schema_extra=_by_preset)
-    """Every other echo comes so much later, which tells fat from water. It is 0.58 in living tissue at 3 T, unless
+    """Every other echo comes so much later, which tells fat from water. It is 0.58 in a living slice at 3 T, unless
     the scan is very short or saturates fat, or `te_ms`, `tr_range_ms`, `vary_tr` or `start` is given; otherwise 0."""
     noise_sd: float = Field(default=0.02, ge=0, le=1e6, json_schema_extra=_by_preset)
     """The noise in one image, in the unit of `m0`: by default 0.05 under `scanner`, and 0.02 under `paper`."""
@@ -119,7 +119,7 @@ class DesignFields(ModelSpelling):
     pulses: Pulses = Field(default=480, json_schema_extra=_by_preset)
     """By default 480, or as many as `start` has. Under `scanner`, enough to fill `max_duration_s` or the heartbeats."""
     flip_range_deg: tuple[Flip, Flip] = Field(default=(0, 73), json_schema_extra=_by_preset)
-    """By default 0 to 114 under `scanner`, as far as its B1 allows, and 0 to 73 under `paper`."""
+    """By default 0 to 114 under `scanner` as far as its B1 allows, or 10 to 75 for a volume; 0 to 73 under `paper`."""
     tr_range_ms: tuple[RepetitionTime, RepetitionTime] = Field(
         default=(10, 100), json_schema_extra=_by_preset
     )

@@ -18,6 +18,7 @@ from spinsmith_kernels.mrf.design.presets import (
 )
 from spinsmith_kernels.mrf.design.problem import SequenceProblem, degrees, milliseconds
 from spinsmith_kernels.mrf.design.standard import STANDARD_TE
+from spinsmith_kernels.mrf.scan.spiral import Spiral, golden_step
 from spinsmith_kernels.mrf.scan.spiral_readout import clear_of_bands
 from spinsmith_kernels.mrf.tissues import TYPICAL_BOUND_FRACTION
 from spinsmith_workers.framework.spec import FieldError, Section
@@ -30,19 +31,21 @@ SectionT = TypeVar("SectionT", bound=Section)
 FieldsT = TypeVar("FieldsT", bound=DesignFields)
 _TISSUE_M0 = 0.8
 """About the density of soft tissue, over water's."""
-_VOLUME_FLIP_STEP_DEG = 2.5
 
 
 def problem_of(spec: DesignFields) -> SequenceProblem:
     """With the spec's values as they stand."""
     search, robust, phantom = spec.search, spec.robust, spec.built_phantom()
     protocol, duration = spec.protocol.build(spec.scanner) if spec.protocol else None, spec.max_duration_s
+    arms = spec.trajectory.build(max(spec.image.shape), spec.field_of_view_mm, spec.dwell_us)
+    if spec.cube and isinstance(arms, Spiral):  # The aliasing of a slice stands for that of the volume.
+        arms = replace(arms, arms=Spiral.arms, arm_step=golden_step(Spiral.arms))
     if spec.cube and protocol:  # After its dummies, one group stands for all. No rest follows the last.
         protocol, rest = replace(protocol, shots=1), protocol.shot_wait
         duration = duration and (duration + rest) * designed_share(spec) - rest
     return SequenceProblem(
         phantom=phantom,
-        arms=spec.trajectory.build(_side(spec), spec.field_of_view_mm, spec.dwell_us),
+        arms=arms,
         grid=spec.dictionary.grid(),
         direction_deg=spec.phantom.phase.direction_deg,
         preset=spec.preset or "scanner",
@@ -145,23 +148,15 @@ def designed_share(spec: DesignFields) -> float:
     return (protocol.dummy_shots + 1) / (protocol.dummy_shots + protocol.shots) if protocol else 1.0
 
 
-def _side(spec: DesignFields) -> int:
-    return spec.cube[0] if spec.cube else max(spec.image.shape)
-
-
 def _for_volume(spec: FieldsT, matrix: tuple[int, ...]) -> FieldsT:
-    """No phantom foretells a volume's aliasing. Smooth flips keep it low, since many readouts then share a contrast."""
-    spec = _unless_stated(
-        spec, objective="precision", max_flip_step_deg=None if spec.start else _VOLUME_FLIP_STEP_DEG
-    )
-    for name, value in ("preset", "scanner"), ("objective", "precision"):
-        if getattr(spec, name) != value:
-            raise FieldError(name, f"should be {value} for a volume; leave it out")
+    if spec.preset != "scanner":
+        raise FieldError("preset", "should be scanner for a volume; leave it out")
     if spec.closed_loop.enabled:
         raise FieldError(
             "closed_loop.enabled", "simulates a slice, and cannot go with a volume; leave it out"
         )
-    return spec.model_copy(update=for_volume(matrix, spec.protocol, spec.trajectory))
+    no_trial = {"closed_loop": spec.closed_loop.model_copy(update={"enabled": False})}
+    return spec.model_copy(update=for_volume(matrix, spec.protocol, spec.trajectory) | no_trial)
 
 
 def _organs_tissues(spec: DesignFields, organ: Organ) -> list[TissueSpec]:
@@ -221,7 +216,7 @@ def _with_scanners_spiral(spec: FieldsT) -> FieldsT:
         return spec
     usual = scanner_spiral(spec.scanner.hardware, spiral.arms)
     spiral = _unless_stated(spiral, arm_step=usual.arm_step, max_slew_t_per_m_per_s=usual.max_slew)
-    own = replace(spiral.build(_side(spec)), max_gradient=usual.max_gradient)
+    own = replace(spiral.build(max(spec.image.shape)), max_gradient=usual.max_gradient)
     gradient = clear_of_bands(spec.scanner.hardware, own).max_gradient
     spiral = _unless_stated(spiral, max_gradient_mt_per_m=round(1e3 * gradient, 9))
     return spec.model_copy(update={"trajectory": spec.trajectory.model_copy(update={"spiral": spiral})})

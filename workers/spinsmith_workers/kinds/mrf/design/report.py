@@ -44,7 +44,7 @@ def design_report(spec: DesignSpec, search: SequenceSearch, state: DesignState) 
         metrics |= {"linearised_cost": verdict.cost, "standard_linearised_cost": verdict.standard_cost}
     if spec.cube and spec.protocol:
         rest = spec.protocol.shot_wait_ms / 1e3
-        metrics["duration_s"] = round((state.ratings[name].duration + rest) / designed_share(spec) - rest, 9)
+        metrics["duration_s"] = round((metrics["duration_s"] + rest) / designed_share(spec) - rest, 9)
     sources = _sources(spec)
     played, trial = _played(spec, search.plan, verdict), _closed_loop(spec, search, verdict)
     history = np.vstack([state.history, [state.spent, state.leaders[-1].cost]])
@@ -94,7 +94,7 @@ def _precision(spec: DesignSpec, rating: Rating, standard_cost: float) -> Report
     )
     warning = "The Cramér-Rao bound knows no aliasing. With one arm a pulse, the objective `maps` gives better maps."
     failure = None if math.isfinite(rating.cost) else UNRESOLVED
-    return Report(metrics, {}, [], [table], [warning] * (not spec.cube), failure=failure)
+    return Report(metrics, {}, [], [table], [warning], failure=failure)
 
 
 def _played(spec: DesignSpec, plan: Plan, verdict: Verdict) -> Report:

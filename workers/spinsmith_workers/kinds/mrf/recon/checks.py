@@ -93,9 +93,8 @@ def check_volume(spec: DataFields, given: dict[str, GivenMap], sides: tuple[int,
         )
     for field, each in given.items():
         if not each.has_place and (found := (*each.stack.shape[1:3], len(each.stack))) != sides:
-            raise FieldError(
-                field, f"has {found} voxels along x, y and z, but the matrix is {sides}; make them equal"
-            )
+            mend = "make them equal, or give an image with its place, which is resampled"
+            raise FieldError(field, f"has {found} voxels along x, y and z, but the matrix is {sides}; {mend}")
 
 
 def check_coils(spec: DataFields, given: dict[str, GivenMap], coils: int) -> None:

@@ -39,6 +39,8 @@ from spinsmith_workers.sections.placement import (
     stacked,
 )
 
+_NEARLY_AS_FINE = 0.9
+"""A coarser plain map does not decide a volume's matrix, since most of the scan's detail would go unnoticed."""
 _EVEN_MM = 0.05
 
 
@@ -232,8 +234,12 @@ def _given_maps(spec: DataFields) -> dict[str, GivenMap]:
 def _shape(spec: DataFields, raw: RawScan | None, given: dict[str, GivenMap]) -> tuple[int, ...]:
     """A plain array cannot be resampled, so it decides before the files do; an image with a place, after."""
     if spec.readouts and spec.readouts.volume and not spec.matrix:
-        plain = (each.stack.shape for each in given.values() if not each.has_place)
-        return next(((x, y, z) for z, x, y, *_ in plain), spec.readouts.volume_matrix)
+        own, plain = (
+            spec.readouts.volume_matrix,
+            (each.stack.shape for each in given.values() if not each.has_place),
+        )
+        sides = next(((x, y, z) for z, x, y, *_ in plain), own)
+        return sides if np.all(np.divide(sides, own) > _NEARLY_AS_FINE) else own
     if matrix := check_matrix(spec.readouts, spec.matrix):
         return matrix
     stated = None if spec.images else stated_matrix(raw, spec.readouts)

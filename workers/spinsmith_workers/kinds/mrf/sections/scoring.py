@@ -53,8 +53,13 @@ class ScoringFields(Spec):
         """The labels in use."""
         if self.phantom.labels is not None:
             return self.phantom.labels.values
-        shape = (self.matrix, self.matrix) if isinstance(self.matrix, int) else self._usual_shape()
+        shape = (self.side, self.side) if self.side else self._usual_shape()
         return painted(len(self.tissues) if self.paints else len(BRAIN_TISSUES), shape)
+
+    @property
+    def side(self) -> int | None:
+        """That of a stated `matrix`."""
+        return int(np.max(self.matrix)) if self.matrix else None
 
     def _usual_shape(self) -> tuple[int, int]:
         return BRAIN_MATRIX, BRAIN_MATRIX
@@ -62,7 +67,7 @@ class ScoringFields(Spec):
     def check_scoring(self) -> None:
         """Refuse what no objective can use."""
         refuse_seconds("te_ms", np.array([self.te_ms]), 0.02, "multiply by 1000")
-        if isinstance(self.matrix, int) and self.matrix != (side := max(self.image.shape)):
+        if self.side and self.side != (side := max(self.image.shape)):
             raise FieldError(
                 "matrix", f"is {self.matrix}, but phantom.labels has {side} pixels; leave it out"
             )

@@ -1,0 +1,140 @@
+"""A volume's solver against BART's `pics`, on one thread. It needs the reference data, and `bart` on the PATH.
+
+usage: python benchmarks/volume_bart.py [--size N] [--groups N] [--runs PRIOR/ITERATIONS,...] [--keep FOLDER]
+
+BART gets our virtual coils, coil maps, basis and density weights, and its images go through our own match.
+"""
+
+import argparse
+import os
+import resource
+import shutil
+import subprocess
+import tempfile
+import time
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+import reference
+from spinsmith_kernels.mrf.recon.solvers import SolverState
+from spinsmith_kernels.mrf.recon.volume.state import VolumeInWork
+from spinsmith_workers.framework import rounds
+from spinsmith_workers.inline import local_job
+from timing import print_table
+from volume import ERRORS, errors, projection
+
+MOST_BYTES = 12 * 10**9
+"""Of BART's address space."""
+
+
+def until_stage(job: Any, volume: VolumeInWork, stage: str) -> tuple[VolumeInWork, float]:
+    """The state before a stage, and the CPU seconds that it took."""
+    state, started = replace(job.start(), volume=volume), time.process_time()
+    while state.volume.stage != stage:
+        state = rounds.advance(job, state, [rounds.run_task(job, task, 0, 0) for task in job.tasks(state)], 0)
+    return state.volume, time.process_time() - started
+
+
+def scored(job: Any, settled: VolumeInWork, spec: dict[str, Any], root: Path) -> list[Any]:
+    """The errors of the maps of some images."""
+    state = replace(job.start(), volume=until_stage(job, settled, "done")[0])
+    (root / "maps.npz").write_bytes(rounds.finish(job, state).files["maps.npz"])
+    return errors(spec, root / "maps.npz")
+
+
+def write_inputs(job: Any, placed: VolumeInWork, folder: Path) -> None:
+    """BART's images are the box round the head, as ours are. Each readout is a frame."""
+    data, points, box = job.steps.data, placed.points, np.array(placed.outline.box)
+    k = data.k(np.arange(len(data.frame)), placed.subspace.reading.lag)
+    middle = box[:, 0] + np.ptp(box, axis=1) // 2 - np.floor_divide(data.whole, 2)
+    samples = np.concatenate(placed.parts, axis=1) * np.exp(2j * np.pi * k @ middle)
+    weights = np.zeros(k.shape[:2])
+    weights.flat[points.order] = np.sqrt(points.weights * np.prod(points.shape))
+    arrays = {
+        "trajectory": (k * points.shape).T[:, :, None, None, None],
+        "samples": samples.transpose(2, 0, 1)[None, :, None, :, None],
+        "weights": weights.T[None, :, None, None, None],
+        "maps": np.moveaxis(placed.maps, 0, 3),
+        "basis": placed.subspace.basis[:, data.frame].T[None, None, None, None, None],
+    }
+    for name, values in arrays.items():
+        (folder / f"{name}.hdr").write_text(f"# Dimensions\n{' '.join(map(str, values.shape))}\n")
+        values.astype(np.complex64).T.tofile(folder / f"{name}.cfl")
+
+
+def pics(folder: Path, prior: str, iterations: str) -> tuple[float, float]:
+    """Its CPU seconds, and its most memory in GB."""
+    command = (
+        f"bart pics -e -S -i {iterations} -R {prior} -B basis -t trajectory -p weights samples maps images"
+    )
+    process = subprocess.Popen(
+        command.split(),
+        cwd=folder,
+        env=os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"},
+        stdout=subprocess.DEVNULL,
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_AS, (MOST_BYTES, MOST_BYTES)),
+    )
+    _, process.returncode, usage = os.wait4(process.pid, 0)
+    if process.returncode:
+        raise SystemExit(f"BART failed. It may need over {MOST_BYTES / 1e9:g} GB, so try a smaller --size.")
+    return usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024 / 1e9
+
+
+def with_images(settled: VolumeInWork, folder: Path) -> VolumeInWork:
+    """BART's images in the place of ours, and at their scale."""
+    ours = np.concatenate([slab.images for slab in settled.slabs])
+    shape = (len(ours), *ours.shape[2:], ours.shape[1])
+    theirs = np.moveaxis(np.fromfile(folder / "images.cfl", np.complex64).reshape(shape, order="F"), 3, 1)
+    theirs = np.ascontiguousarray(theirs * np.linalg.norm(ours) / np.linalg.norm(theirs), np.complex64)
+    edges = np.cumsum([len(slab.images) for slab in settled.slabs])[:-1]
+    return replace(settled, slabs=[SolverState(each) for each in np.split(theirs, edges)])
+
+
+@threadpool_limits.wrap(1)
+def compare(root: Path, size: int, groups: int, runs: list[str]) -> None:
+    """Print the table."""
+    spec = projection(root, size, groups)
+    job = local_job(spec)
+    until_stage(job, VolumeInWork(), "done")  # It loads the kernels.
+    outlined, before_s = until_stage(job, VolumeInWork(), "place")
+    placed, placing_s = until_stage(job, outlined, "grid")
+    settled, solving_s = until_stage(job, placed, "focus")
+    own_s, after_s = placing_s + solving_s, until_stage(job, settled, "done")[1]
+    rows = [
+        ["Spinsmith", len(settled.history.changes), *scored(job, settled, spec, root), f"{own_s:.1f}", "", ""]
+    ]
+    with tempfile.TemporaryDirectory() as name:
+        write_inputs(job, placed, Path(name))
+        for prior, iterations in (run.split("/") for run in runs):
+            seconds, gigabytes = pics(Path(name), prior, iterations)
+            found = scored(job, with_images(settled, Path(name)), spec, root)
+            price = f"{seconds:.0f}", f"{seconds / own_s:.0f}", f"{gigabytes:.1f}"
+            rows.append([f"BART, `-R {prior}`", iterations, *found, *price])
+    print_table(["Solver", "Iterations", *ERRORS, "CPU s", "Times ours", "Peak GB"], rows)
+    print(
+        f"The basis, the calibration and the match, which both use, take another {before_s + after_s:.0f} CPU s."
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(usage=__doc__)
+    parser.add_argument("--size", type=int, default=64)
+    parser.add_argument("--groups", type=int, default=2)
+    parser.add_argument("--runs", default="L:7:7:0.0001/30")
+    parser.add_argument("--keep", type=Path)
+    options = parser.parse_args()
+    if not (reference.FOLDER and shutil.which("bart")):
+        print("Skipped: it needs the reference data, and BART.")
+        return
+    with tempfile.TemporaryDirectory() as scratch:
+        compare(
+            (options.keep or Path(scratch)).resolve(), options.size, options.groups, options.runs.split(",")
+        )
+
+
+if __name__ == "__main__":
+    main()
