@@ -109,6 +109,7 @@ def whole(root: Path) -> None:
             seconds, peaks[1] = time.perf_counter() - started, _most_bytes(service.pid)
             (root / "maps.npz").write_bytes(job.wait(progress=False).read("maps.npz"))
             warnings = len(job.status["warnings"])
+            print(*job.status["warnings"], sep="\n", file=sys.stderr)
         tasks = task_log.read(log)
     price = f"{seconds / 60:.1f}", f"{peaks[0] / 1e9:.1f}", round(peaks[1] / 1e6), f"{peaks[2] / 1e9:.1f}"
     header = "Minutes on two cores", "All processes (GB)", "The service (MB)", "Disk (GB)"

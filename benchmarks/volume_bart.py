@@ -1,8 +1,8 @@
 """A volume's solver against BART's `pics`, on one thread. It needs the reference data, and `bart` on the PATH.
 
-usage: python benchmarks/volume_bart.py [--size N] [--groups N] [--runs PRIOR/ITERATIONS,...] [--keep FOLDER]
+usage: python benchmarks/volume_bart.py [--size N] [--groups N] [--weights A,B,...] [--keep FOLDER]
 
-BART gets our virtual coils, coil maps, basis and density weights, and its images go through our own match.
+BART gets our virtual coils, coil maps, basis, density weights and step, and its images go through our own match.
 """
 
 import argparse
@@ -10,6 +10,7 @@ import os
 import resource
 import shutil
 import subprocess
+import sys
 import tempfile
 import time
 from dataclasses import replace
@@ -29,6 +30,8 @@ from volume import ERRORS, errors, projection
 
 MOST_BYTES = 12 * 10**9
 """Of BART's address space."""
+ITERATIONS = 30
+"""BART's default."""
 
 
 def until_stage(job: Any, volume: VolumeInWork, stage: str) -> tuple[VolumeInWork, float]:
@@ -47,18 +50,21 @@ def scored(job: Any, settled: VolumeInWork, spec: dict[str, Any], root: Path) ->
 
 
 def write_inputs(job: Any, placed: VolumeInWork, folder: Path) -> None:
-    """BART's images are the box round the head, as ours are. Each readout is a frame."""
+    """BART's images are the box round the head, as ours are, but with even sides. Each readout is a frame."""
     data, points, box = job.steps.data, placed.points, np.array(placed.outline.box)
     k = data.k(np.arange(len(data.frame)), placed.subspace.reading.lag)
     middle = box[:, 0] + np.ptp(box, axis=1) // 2 - np.floor_divide(data.whole, 2)
     samples = np.concatenate(placed.parts, axis=1) * np.exp(2j * np.pi * k @ middle)
-    weights = np.zeros(k.shape[:2])
-    weights.flat[points.order] = np.sqrt(points.weights * np.prod(points.shape))
+    maps, weights = (
+        np.pad(placed.maps, [(0, 0), *((side % 2, 0) for side in points.shape)]),
+        np.zeros(k.shape[:2]),
+    )
+    weights.flat[points.order] = np.sqrt(points.weights * maps[0].size)
     arrays = {
-        "trajectory": (k * points.shape).T[:, :, None, None, None],
+        "trajectory": (k * maps.shape[1:]).T[:, :, None, None, None],
         "samples": samples.transpose(2, 0, 1)[None, :, None, :, None],
         "weights": weights.T[None, :, None, None, None],
-        "maps": np.moveaxis(placed.maps, 0, 3),
+        "maps": np.moveaxis(maps, 0, 3),
         "basis": placed.subspace.basis[:, data.frame].T[None, None, None, None, None],
     }
     for name, values in arrays.items():
@@ -66,11 +72,9 @@ def write_inputs(job: Any, placed: VolumeInWork, folder: Path) -> None:
         values.astype(np.complex64).T.tofile(folder / f"{name}.cfl")
 
 
-def pics(folder: Path, prior: str, iterations: str) -> tuple[float, float]:
+def pics(folder: Path, options: str) -> tuple[float, float]:
     """Its CPU seconds, and its most memory in GB."""
-    command = (
-        f"bart pics -e -S -i {iterations} -R {prior} -B basis -t trajectory -p weights samples maps images"
-    )
+    command = f"bart pics -S {options} -B basis -t trajectory -p weights samples maps images"
     process = subprocess.Popen(
         command.split(),
         cwd=folder,
@@ -87,15 +91,17 @@ def pics(folder: Path, prior: str, iterations: str) -> tuple[float, float]:
 def with_images(settled: VolumeInWork, folder: Path) -> VolumeInWork:
     """BART's images in the place of ours, and at their scale."""
     ours = np.concatenate([slab.images for slab in settled.slabs])
-    shape = (len(ours), *ours.shape[2:], ours.shape[1])
-    theirs = np.moveaxis(np.fromfile(folder / "images.cfl", np.complex64).reshape(shape, order="F"), 3, 1)
+    planes, rank, rows, columns = ours.shape
+    shape = *(side + side % 2 for side in (planes, rows, columns)), rank
+    theirs = np.fromfile(folder / "images.cfl", np.complex64).reshape(shape, order="F")
+    theirs = np.moveaxis(theirs[-planes:, -rows:, -columns:], 3, 1)
     theirs = np.ascontiguousarray(theirs * np.linalg.norm(ours) / np.linalg.norm(theirs), np.complex64)
     edges = np.cumsum([len(slab.images) for slab in settled.slabs])[:-1]
     return replace(settled, slabs=[SolverState(each) for each in np.split(theirs, edges)])
 
 
 @threadpool_limits.wrap(1)
-def compare(root: Path, size: int, groups: int, runs: list[str]) -> None:
+def compare(root: Path, size: int, groups: int, weights: list[str]) -> None:
     """Print the table."""
     spec = projection(root, size, groups)
     job = local_job(spec)
@@ -104,17 +110,22 @@ def compare(root: Path, size: int, groups: int, runs: list[str]) -> None:
     placed, placing_s = until_stage(job, outlined, "grid")
     settled, solving_s = until_stage(job, placed, "focus")
     own_s, after_s = placing_s + solving_s, until_stage(job, settled, "done")[1]
-    rows = [
-        ["Spinsmith", len(settled.history.changes), *scored(job, settled, spec, root), f"{own_s:.1f}", "", ""]
-    ]
+    rows = [["Spinsmith", len(settled.history.changes), *scored(job, settled, spec, root), f"{own_s:.1f}", 1]]
     with tempfile.TemporaryDirectory() as name:
         write_inputs(job, placed, Path(name))
-        for prior, iterations in (run.split("/") for run in runs):
-            seconds, gigabytes = pics(Path(name), prior, iterations)
+        setting_up_s, gigabytes = pics(Path(name), "-i 1 -R L:7:7:0 --psf_export psf")
+        for weight in weights:
+            options = f"--psf_import psf -s {0.95 / settled.scales.norm} -i {ITERATIONS} -R L:7:7:{weight}"
+            seconds = pics(Path(name), options)[0]
             found = scored(job, with_images(settled, Path(name)), spec, root)
-            price = f"{seconds:.0f}", f"{seconds / own_s:.0f}", f"{gigabytes:.1f}"
-            rows.append([f"BART, `-R {prior}`", iterations, *found, *price])
-    print_table(["Solver", "Iterations", *ERRORS, "CPU s", "Times ours", "Peak GB"], rows)
+            rows.append(
+                [f"BART, `-R L:7:7:{weight}`", ITERATIONS, *found, f"{seconds:.0f}", f"{seconds / own_s:.0f}"]
+            )
+            print(rows[-1], file=sys.stderr)
+    print_table(["Solver", "Iterations", *ERRORS, "CPU s", "Times ours"], rows)
+    print(
+        f"BART's point-spread function takes a run of {setting_up_s:.0f} CPU s and {gigabytes:.1f} GB beforehand."
+    )
     print(
         f"The basis, the calibration and the match, which both use, take another {before_s + after_s:.0f} CPU s."
     )
@@ -124,7 +135,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(usage=__doc__)
     parser.add_argument("--size", type=int, default=64)
     parser.add_argument("--groups", type=int, default=2)
-    parser.add_argument("--runs", default="L:7:7:0.0001/30")
+    parser.add_argument("--weights", default="0.0003,0.001,0.003")
     parser.add_argument("--keep", type=Path)
     options = parser.parse_args()
     if not (reference.FOLDER and shutil.which("bart")):
@@ -132,7 +143,10 @@ def main() -> None:
         return
     with tempfile.TemporaryDirectory() as scratch:
         compare(
-            (options.keep or Path(scratch)).resolve(), options.size, options.groups, options.runs.split(",")
+            (options.keep or Path(scratch)).resolve(),
+            options.size,
+            options.groups,
+            options.weights.split(","),
         )
 
 

@@ -10,6 +10,9 @@ from spinsmith_workers.framework.artifacts import Outcome
 from spinsmith_workers.framework.job import AnyJob
 from spinsmith_workers.registry import parse_job
 
+_MOST_COPIED_BYTES = 64 * 10**6
+"""The service would keep such arrays by reference. Copying them in every round takes longer than the job."""
+
 
 def local_job(document: object, folder: Path = Path()) -> AnyJob:
     """The job of a spec whose files lie relative to `folder`."""
@@ -17,14 +20,18 @@ def local_job(document: object, folder: Path = Path()) -> AnyJob:
 
 
 def final_state(job: AnyJob, stored: bytes | None = None, round_index: int = 0) -> Any:
-    """Run all rounds, or those after a checkpoint. Each state passes through its stored form, as in the service."""
-    state = job.start() if stored is None else checkpoint.decode(job, stored)
+    """Run all rounds, or those after a checkpoint. A small state passes through its stored form, as in the service."""
+    state, is_small = job.start() if stored is None else checkpoint.decode(job, stored), True
     with threadpool_limits(1):
-        while tasks := job.tasks(state := checkpoint.decode(job, checkpoint.encode(job, state))):
+        while True:
+            if is_small:
+                state = checkpoint.decode(job, stored := checkpoint.encode(job, state))
+                is_small = not job.by_reference or len(stored) < _MOST_COPIED_BYTES
+            if not (tasks := job.tasks(state)):
+                return state
             results = [rounds.run_task(job, task, round_index, index) for index, task in enumerate(tasks)]
             state = rounds.advance(job, state, results, round_index)
             round_index += 1
-    return state
 
 
 def run_inline(document: object, folder: Path = Path()) -> Outcome:

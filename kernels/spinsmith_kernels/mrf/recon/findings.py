@@ -9,6 +9,7 @@ from typing import Any, get_args
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.ndimage import label
 
 from spinsmith_kernels.base.arrays import BoolArray
 from spinsmith_kernels.base.lazy import Lazy
@@ -19,6 +20,8 @@ from spinsmith_kernels.mrf.recon.state import FinishedSlice, Subspace, VoxelMaps
 from spinsmith_kernels.mrf.recon.subspace_steps import SubspaceSteps
 from spinsmith_kernels.mrf.tissues import QUANTITIES, TIMES
 
+_LEAST_PART = 27
+"""Voxels. A volume's weaker prior leaves smaller specks of noise in the air."""
 _ABOVE_NOISE = 4.0
 """In air, the best match to gridded noise is longer than so many times that noise in under 1% of voxels."""
 _EDGE = 0.01
@@ -97,7 +100,11 @@ class Findings:
             noise[each.index] = each.noise.gridded_sd if each.noise else 0.0
         # The prior takes the noise out of air, but the other methods leave it there.
         noise *= 1 if self.reconstruction.settings().smoothing else _ABOVE_NOISE
-        return np.asarray(signal > np.maximum(FOREGROUND * np.percentile(signal, 99), noise))
+        inside = signal > np.maximum(FOREGROUND * np.percentile(signal, 99), noise)
+        if not self.reconstruction.data.scan.is_volume:
+            return np.asarray(inside)
+        parts = label(inside)[0]
+        return np.asarray(inside & (np.bincount(parts.ravel()) >= _LEAST_PART)[parts])
 
     def _stacked(self, part_of: Callable[[VoxelMaps], Any]) -> NDArray[Any]:
         """Zero in a slice that has no such map, and in a volume's planes that hold nothing."""

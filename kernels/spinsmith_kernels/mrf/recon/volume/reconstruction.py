@@ -31,6 +31,9 @@ from spinsmith_kernels.mrf.tissues import TissueSpace
 _FIRST_NOISE, _DECAY = 0.03, 0.8
 """As for a slice, the prior starts as if the noise were this share of a strong voxel, and falls by this factor a step.
 A volume's first images are mostly aliasing, so it starts stronger. That saves a third of the iterations."""
+_OF_NOISE = 0.22
+"""On the weight with which the prior ends. A lesion has far more surface in a volume, and the prior shrinks it by its
+surface. With a slice's weight, one of 3.5 mm keeps under a third of its contrast in a scan of 1 mm."""
 _TOLERANCE = 2e-3
 """Its steps are longer than a slice's. At this change, a tissue's median is within 0.3% of where it would end."""
 _FAIR_SAMPLE = 61
@@ -131,8 +134,11 @@ class VolumeReconstruction(SubspaceSteps[Volume]):
         carried = tuple(map(np.concatenate, zip(*(each.carried for each in states), strict=True)))
         last = SolverState(np.concatenate([each.images for each in states]), carried, states[0].scalar)
         settings = self.settings()
-        weights = settings.smoothing * scales.noise, settings.smoothing * _FIRST_NOISE * scales.strong
-        prior = Prior(*weights, np.concatenate(links), _DECAY)
+        weight, first = (
+            settings.smoothing * _OF_NOISE * scales.noise,
+            settings.smoothing * _FIRST_NOISE * scales.strong,
+        )
+        prior = Prior(weight, first, np.concatenate(links), _DECAY)
         new = solvers.tv_update(last, _sum(gradients), scales.norm, settings.step, prior)
         images, move = new.images[own], new.images[own] - last.images[own]
         state = SolverState(images, tuple(each[own] for each in new.carried), new.scalar)
