@@ -44,7 +44,8 @@ def design_report(spec: DesignSpec, search: SequenceSearch, state: DesignState) 
         metrics |= {"linearised_cost": verdict.cost, "standard_linearised_cost": verdict.standard_cost}
     if spec.cube and spec.protocol:
         rest = spec.protocol.shot_wait_ms / 1e3
-        metrics["duration_s"] = round((metrics["duration_s"] + rest) / designed_share(spec) - rest, 9)
+        designed: Any = metrics["duration_s"]
+        metrics["duration_s"] = round((designed + rest) / designed_share(spec) - rest, 9)
     sources = _sources(spec)
     played, trial = _played(spec, search.plan, verdict), _closed_loop(spec, search, verdict)
     history = np.vstack([state.history, [state.spent, state.leaders[-1].cost]])
