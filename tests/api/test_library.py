@@ -12,6 +12,7 @@ import matplotlib as mpl
 import numpy as np
 import pypulseq
 import pytest
+from threadpoolctl import threadpool_limits
 
 from spinsmith import pulse_from_events, pulse_to_events, read_pulseq, write_pulseq
 from spinsmith_kernels.mrf import (
@@ -110,14 +111,15 @@ def test_reconstruct_gives_the_jobs_maps(folder, scan, with_fields):
     }
     outcome = run_inline(spec | {name: values.tolist() for name, values in fields.items()}, folder)
     shares, expected = [], np.load(io.BytesIO(outcome.files["maps.npz"]))
-    maps = reconstruct(scan, np.load(folder / "kspace.npy"), (32, 32), **fields, progress=shares.append)
+    with threadpool_limits(1):  # As in a job. More threads round differently, which a fluid's times magnify.
+        maps = reconstruct(scan, np.load(folder / "kspace.npy"), (32, 32), **fields, progress=shares.append)
     np.testing.assert_array_equal(maps.foreground, expected["foreground"])
     for found, key in (
         (1e3 * maps.t1, "t1_ms"),
         (1e3 * maps.t2, "t2_ms"),
         (maps.proton_density, "proton_density"),
     ):
-        np.testing.assert_allclose(found[maps.foreground], expected[key][maps.foreground], rtol=1e-3)
+        np.testing.assert_allclose(found[maps.foreground], expected[key][maps.foreground], rtol=1e-6)
     assert maps.residual == pytest.approx(outcome.metrics["residual"], rel=1e-3)
     assert list(maps.warnings) == json.loads(outcome.files["result.json"])["warnings"]
     assert (maps.b1 is not None) == ("b1" in expected) >= with_fields
