@@ -61,7 +61,7 @@ def test_the_library_gives_the_jobs_maps_and_tells_its_progress(folder, outcome)
     assert maps.coefficients.shape == (*MATRIX, len(maps.basis))
     assert shares == sorted(shares)
     assert np.diff(shares).max() < 0.25
-    assert [label.get_text()[0] for label in maps.plot().axes[0].get_yticklabels()] == ["z", "x", "y"]
+    assert [label.get_text()[0] for label in maps.plot().axes[0].texts] == ["z", "x", "y"]
 
 
 def test_siemens_raw_data_give_the_same_maps(folder, outcome):
