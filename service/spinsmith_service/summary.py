@@ -1,15 +1,12 @@
 """A campaign's results side by side: ranked, as CSV, and their Pareto front."""
 
-import csv
-import io
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from pydantic_core import to_json
-
 from spinsmith_service.records import Job, Record, State
 from spinsmith_workers import registry
+from spinsmith_workers.formats.spreadsheet import csv_text
 from spinsmith_workers.framework.guide import Guide
 from spinsmith_workers.framework.spec import Problem, SpecError
 
@@ -117,7 +114,7 @@ def pareto_front(first: Mapping[str, float], second: Mapping[str, float]) -> lis
 
 
 def as_csv(summary: Summary, with_pareto: bool) -> str:
-    """The table, with a byte-order mark, by which spreadsheets know UTF-8."""
+    """The summary as a table."""
     fixed = ["rank", *(["pareto"] if with_pareto else []), "id", "name", "state"]
     taken = {*fixed, "error"}
     header = [
@@ -125,26 +122,16 @@ def as_csv(summary: Summary, with_pareto: bool) -> str:
         *(f"spec.{name}" if name in taken | set(summary.metrics) else name for name in summary.parameters),
     ]
     header += [*(f"metrics.{name}" if name in taken else name for name in summary.metrics), "error"]
-    stream = io.StringIO()
-    writer = csv.writer(stream)
-    writer.writerow(map(_cell, header))
-    for row in summary.rows:
-        cells = [getattr(row, name) for name in fixed]
-        cells += [
+    rows = (
+        [
+            *(getattr(row, name) for name in fixed),
             *map(row.parameters.get, summary.parameters),
             *map(row.metrics.get, summary.metrics),
             row.error,
         ]
-        writer.writerow(map(_cell, cells))
-    return "\ufeff" + stream.getvalue()
-
-
-def _cell(value: object) -> str:
-    if not isinstance(value, str):
-        return "" if value is None else to_json(value).decode()
-    # A spreadsheet would run text that starts like a formula.
-    is_formula = value.lstrip().startswith(("=", "+", "-", "@")) or value.startswith(("\t", "\r"))
-    return f"'{value}" if is_formula else value
+        for row in summary.rows
+    )
+    return csv_text([header, *rows])
 
 
 def _flat(metrics: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

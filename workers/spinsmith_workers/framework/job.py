@@ -11,6 +11,7 @@ from spinsmith_workers.framework.caching import unlock_cached_properties
 from spinsmith_workers.framework.guide import Guide
 from spinsmith_workers.framework.report import Report
 from spinsmith_workers.framework.spec import Spec
+from spinsmith_workers.framework.study import Study
 
 SpecT = TypeVar("SpecT", bound=Spec)
 StateT = TypeVar("StateT")
@@ -144,6 +145,11 @@ class Job(ABC, Generic[SpecT, StateT, TaskT, ResultT]):
         The document is the JSON as submitted, and may be invalid. The step writes the old defaults into it.
         """
         raise NotImplementedError(f"{cls.__name__} has no step from spec version {version}")
+
+    @classmethod
+    def study_report(cls, study: Study) -> Report | None:
+        """The report of a campaign over subjects. None if it is enough to rank the kind's jobs."""
+        return None
 
     @classmethod
     def export(cls, result: dict[str, Any]) -> Export:
