@@ -2,6 +2,7 @@
 
 import base64
 import io
+import itertools
 import math
 import platform
 import zipfile
@@ -25,6 +26,11 @@ from spinsmith_workers.framework.stored import produced
 
 RESULT_FORMAT_VERSION = 1
 _MAT_HEADER = b"MATLAB 5.0 MAT-file, written by Spinsmith".ljust(116)
+_VECTOR_STYLE: dict[Any, Any] = {"svg.fonttype": "none", "svg.hashsalt": "spinsmith", "pdf.fonttype": 42}
+"""Text stays text, in fonts that journals take, and an SVG's ids do not change from run to run."""
+_UNDATED = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}
+_PRINT_DPI = 300
+"""Of the maps inside a vector file."""
 _PACKAGES = "spinsmith", "numpy", "scipy", "numba", "finufft"
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader(__package__), autoescape=True, undefined=jinja2.StrictUndefined
@@ -47,11 +53,8 @@ def render(spec: Spec, report: Report, guide: Guide | None = None) -> Outcome:
     writers = {name: partial(_write_data, name, arrays) for name, arrays in report.data.items()}
     writers |= {name: partial(_write_made, report.files, name) for name in report.files}
     writers |= {name: partial(_write_mat, arrays) for name, arrays in _mat_variables(report.data).items()}
-    data, files = {name: produced(write) for name, write in writers.items()}, dict[str, bytes]()
-    for picture in report.pictures:
-        stream = io.BytesIO()
-        picture.figure.savefig(stream, format="png", pil_kwargs={"compress_level": 3})
-        files[f"{picture.name}.png"] = stream.getvalue()
+    data = {name: produced(write) for name, write in writers.items()}
+    files = _figure_files(report, with_vectors=spec.vector_figures)
     metrics, guide = _plain(report.metrics), guide or Guide()
     document = chains.split(stored_form(spec))
     result = {
@@ -60,9 +63,7 @@ def render(spec: Spec, report: Report, guide: Guide | None = None) -> Outcome:
         "date": datetime.now(UTC)
         .date()
         .isoformat(),  # With no time of day, a repeated job gives the same bytes.
-        "versions": {"python": platform.python_version()}
-        | {p: metadata.version(p) for p in _PACKAGES}
-        | plugins.versions(spec.kind),
+        "versions": _versions() | plugins.versions(spec.kind),
         "cpu": {"model": cpu_model(), "type": cpu_type()},
         "metrics": metrics,
         "warnings": report.warnings,
@@ -73,9 +74,12 @@ def render(spec: Spec, report: Report, guide: Guide | None = None) -> Outcome:
         ],
     }
     files["result.json"] = to_json(result, indent=1) + b"\n"
-    page = _TEMPLATES.get_template("report.html").render(
+    files["report.html"] = _page(
+        "report.html",
+        report,
+        files,
+        title=spec.name or spec.kind,
         spec=spec,
-        report=report,
         guide=guide,
         metrics=guide.named(metrics),
         date=result["date"],
@@ -83,11 +87,42 @@ def render(spec: Spec, report: Report, guide: Guide | None = None) -> Outcome:
         stated=inputs.setting_rows(chains.split(spec.model_dump(mode="json", exclude_unset=True))),
         settings=inputs.setting_rows(document),
         versions=result["versions"],
-        images=[base64.b64encode(files[f"{picture.name}.png"]).decode() for picture in report.pictures],
-        cell=_cell,
     )
-    files["report.html"] = page.encode()
     return Outcome(metrics, report.warnings, report.failure, data | files)
+
+
+def render_study(name: str | None, report: Report) -> dict[str, bytes]:
+    """The files of a study's report: its own, each figure as PNG, SVG and PDF, and `report.html`."""
+    files, metrics = _figure_files(report, with_vectors=True), Guide().named(_plain(report.metrics))
+    page = _page("study.html", report, files, title=name or "Study", metrics=metrics, versions=_versions())
+    return {"report.html": page, **report.files, **files}
+
+
+def _versions() -> dict[str, str]:
+    return {"python": platform.python_version()} | {name: metadata.version(name) for name in _PACKAGES}
+
+
+def _page(template: str, report: Report, figures: Mapping[str, bytes], /, **values: Any) -> bytes:
+    images = [base64.b64encode(figures[f"{picture.name}.png"]).decode() for picture in report.pictures]
+    return (
+        _TEMPLATES.get_template(template).render(report=report, images=images, cell=_cell, **values).encode()
+    )
+
+
+def _figure_files(report: Report, *, with_vectors: bool) -> dict[str, bytes]:
+    formats: dict[str, dict[str, Any]] = {"png": {"pil_kwargs": {"compress_level": 3}}}
+    if with_vectors and report.pictures:
+        import matplotlib as mpl
+
+        # Matplotlib has only global settings for these. They touch no PNG and are never set back, so that no thread
+        # finds them changed while it draws.
+        mpl.rcParams.update(_VECTOR_STYLE)
+        formats |= {suffix: {"metadata": undated, "dpi": _PRINT_DPI} for suffix, undated in _UNDATED.items()}
+    files = {}
+    for picture, (suffix, options) in itertools.product(report.pictures, formats.items()):
+        picture.figure.savefig(stream := io.BytesIO(), format=suffix, **options)
+        files[f"{picture.name}.{suffix}"] = stream.getvalue()
+    return files
 
 
 def _write_data(name: str, arrays: Arrays, stream: BinaryIO) -> None:

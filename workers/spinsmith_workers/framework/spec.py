@@ -58,6 +58,8 @@ class Spec(Section):
     """Words to find the job by, such as a study's name."""
     seed: int = Field(default=0, ge=0, lt=2**63)
     """The source of all the job's randomness."""
+    vector_figures: bool = False
+    """Also write each figure as SVG and PDF, for a paper."""
     _choices: tuple[str, ...] = PrivateAttr(())
 
     def _having_chosen(self, sentence: str, **values: Any) -> Self:

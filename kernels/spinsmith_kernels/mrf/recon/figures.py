@@ -1,19 +1,25 @@
 """Maps as pictures."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
 from numpy.typing import NDArray
 
+from spinsmith_kernels.base.arrays import BoolArray
 from spinsmith_kernels.base.figures import WIDTH_INCHES, colour_map, new_figure
+from spinsmith_kernels.mrf.recon.region_shapes import outline
 from spinsmith_kernels.mrf.recon.state import Volumes
 from spinsmith_kernels.mrf.tissues import TIMES
 
-_MOST_SLICES = 4
+Ranges = Mapping[str, tuple[float, float]]
+"""The ends of some maps' colour scales, in the units of their titles."""
+
+MOST_SLICES = 4
 """More rows would not fit on a screen."""
 _COLUMNS = 3
 """Maps in a row; more would be too small to read."""
@@ -51,12 +57,13 @@ class MapPanels:
     def __init__(self, columns: int, shape: tuple[int, ...], labels: Sequence[str] = ()) -> None:
         """The slices have their numbers beside them, unless they have `labels`."""
         self._labels = labels or [f"Slice {index}" for index in range(shape[0])]
-        self.slices = np.unique(np.linspace(0, shape[0] - 1, _MOST_SLICES).round().astype(int))
+        self.slices = np.unique(np.linspace(0, shape[0] - 1, MOST_SLICES).round().astype(int))
         self._width, self._column = 0.96 / columns, 0
         panel = WIDTH_INCHES * 0.92 * self._width * min(max(shape[1] / shape[2], 0.4), 1.5)
         height = _BELOW_INCHES + len(self.slices) * panel + _ABOVE_INCHES
         self._inch, self._tall = 1 / height, len(self.slices) * panel / height
         self.figure: Figure = new_figure(height, layout=None)
+        self._maps: list[Any] = []
 
     def add(
         self, title: str, volume: NDArray[Any], colours: Any, norm: Normalize, extend: Any = "neither"
@@ -81,12 +88,28 @@ class MapPanels:
                     va="center",
                 )
         self._column += 1
+        self._maps.append(axes)
         bar = self.figure.add_axes((left + 0.04 * width, 0.36 * self._inch, 0.92 * width, 0.12 * self._inch))
         return self.figure.colorbar(image, bar, orientation="horizontal", extend=extend)
 
+    def outline(self, mask: BoolArray, colour: str) -> None:
+        """Draw the edge of a mask on each map so far. A dark seam sets it off from any colour."""
+        shifts = [(0, row * mask.shape[1]) for row in range(len(self.slices))]
+        edges = np.concatenate([outline(mask[at]) + by for at, by in zip(self.slices, shifts, strict=True)])
+        for axes in self._maps:
+            for order, (shade, width) in enumerate([("black", 2.0), (colour, 1.1)], 2):
+                lines = LineCollection(
+                    list(edges), colors=shade, linewidths=width, capstyle="projecting", zorder=order
+                )
+                axes.add_collection(lines, autolim=False)
+
 
 def drawn_maps(
-    volumes: Volumes, names: Sequence[str], spare: int = 0, labels: Sequence[str] = ()
+    volumes: Volumes,
+    names: Sequence[str],
+    spare: int = 0,
+    labels: Sequence[str] = (),
+    ranges: Ranges | None = None,
 ) -> MapPanels:
     """The named maps within the foreground, with `spare` columns after them."""
     inside = volumes["foreground"]
@@ -96,24 +119,36 @@ def drawn_maps(
         values = volumes[name]
         hidden = ~inside & (name not in ("fat_fraction", "image")) | np.isnan(values)
         shown = np.ma.masked_array(factor * values, hidden)
-        norm = _scale(name, shown.compressed())
-        bar = panels.add(title, shown, colour_map(colours), norm, "max" if norm.vmin == 0 else "both")
-        if isinstance(norm, LogNorm):
-            assert norm.vmin
-            assert norm.vmax
-            bar.set_ticks(LogLocator(subs=(1, 2, 5) if norm.vmax < 30 * norm.vmin else (1, 3)))
-            bar.formatter = StrMethodFormatter("{x:g}")
-            bar.ax.xaxis.set_minor_formatter(NullFormatter())
-        else:
-            bar.set_ticks(MaxNLocator(4))
-            # It has the data's own unit, whose exponent would not fit below the bar.
-            if name == "proton_density":
-                bar.set_ticks(MaxNLocator(3))
-                bar.formatter = StrMethodFormatter("{x:.3g}")
+        norm = colour_scale(name, shown.compressed(), ranges)
+        add_ticks(panels.add(title, shown, colour_map(colours), norm, open_ends(norm)), name)
     return panels
 
 
-def _scale(name: str, values: NDArray[Any]) -> Normalize:
+def open_ends(norm: Normalize) -> Any:
+    """The ends of a colour bar beyond which there may be values."""
+    return "max" if norm.vmin == 0 else "both"
+
+
+def add_ticks(bar: Any, name: str) -> None:
+    """Give the horizontal colour bar of a map a few plain numbers."""
+    if isinstance(norm := bar.norm, LogNorm):
+        assert norm.vmin
+        assert norm.vmax
+        bar.set_ticks(LogLocator(subs=(1, 2, 5) if norm.vmax < 30 * norm.vmin else (1, 3)))
+        bar.formatter = StrMethodFormatter("{x:g}")
+        bar.ax.xaxis.set_minor_formatter(NullFormatter())
+    else:
+        bar.set_ticks(MaxNLocator(4))
+        # It has the data's own unit, whose exponent would not fit below the bar.
+        if name == "proton_density":
+            bar.set_ticks(MaxNLocator(3))
+            bar.formatter = StrMethodFormatter("{x:.3g}")
+
+
+def colour_scale(name: str, values: NDArray[Any], ranges: Ranges | None = None) -> Normalize:
+    """That of a map: linear over its fixed range, or else suited to its `values`."""
+    if ranges and name in ranges:
+        return Normalize(*ranges[name])
     low, high = np.percentile(values.astype(float), [1, 99]) if values.size else (1.0, 1.0)
     if name == "fat_fraction":
         return Normalize(0, 1)

@@ -90,7 +90,9 @@ class Kspace(Slices, Sampled):
 
     def alone(self, index: int) -> Self:
         """One of the scan's own `slices`, as a recording of that alone."""
-        stacks = {name: getattr(self, name) for name in ("samples", "coil_maps", "b0_hz", "b1_map")}
+        stacks = {
+            name: getattr(self, name) for name in ("samples", "coil_maps", "b0_hz", "b1_map", "watched")
+        }
         own: dict[str, Any] = {
             n: slice_of(each, index)[None] for n, each in stacks.items() if each is not None
         }

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from spinsmith_kernels.base.arrays import ComplexArray, Float32Array, FloatArray, IntArray
+from spinsmith_kernels.base.arrays import BoolArray, ComplexArray, Float32Array, FloatArray, IntArray
 from spinsmith_kernels.mrf.recon.calibration import Gridded
 from spinsmith_kernels.mrf.recon.encoding import Operator
 from spinsmith_kernels.mrf.recon.field_maps import usable_b0, usable_b1
@@ -43,6 +43,8 @@ class Recording(ABC):
     receiver_follows_rf: bool | None = None
     rf_phase_sign: int | None = None
     """These two are told from the data if left out."""
+    watched: BoolArray | None = None
+    """A few voxels whose series are kept beside their fits, for a figure."""
 
     @property
     def conventions(self) -> list[Convention]:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from spinsmith_kernels.base.arrays import Complex64Array, Float32Array, FloatArray
+from spinsmith_kernels.base.arrays import Complex64Array, Float32Array, FloatArray, IntArray
 from spinsmith_kernels.mrf.recon.calibration import Gridded
 from spinsmith_kernels.mrf.recon.continuous_match import CoefficientTable
 from spinsmith_kernels.mrf.recon.slice_fit import PoolUse
@@ -111,6 +111,15 @@ class Convergence:
 
 
 @dataclass(frozen=True)
+class WatchedSeries:
+    """Of a few voxels, by their flat `places` in a slice: the `solved` series (voxels, frames), and the `fitted`."""
+
+    places: IntArray
+    solved: Complex64Array
+    fitted: Complex64Array
+
+
+@dataclass(frozen=True)
 class VoxelMaps:
     """Of some voxels: the quantities of their tissues by name, and their complex density."""
 
@@ -127,12 +136,15 @@ class VoxelMaps:
     """Where fat was separated. All else is then the water's."""
     b0_hz: Float32Array | None = None
     """Where it was estimated."""
+    series: list[WatchedSeries] = field(default_factory=list)
+    """Those of the voxels that the recording watches."""
 
     def joined(self, more: "VoxelMaps") -> "VoxelMaps":
         """These voxels, and then some more."""
         values = {name: np.append(self.values[name], each) for name, each in more.values.items()}
         density, signal = np.append(self.density, more.density), np.append(self.signal, more.signal)
-        return VoxelMaps(values, density, signal, np.append(self.misfit, more.misfit), {}, more.pool)
+        misfit = np.append(self.misfit, more.misfit)
+        return VoxelMaps(values, density, signal, misfit, {}, more.pool, series=self.series + more.series)
 
 
 @dataclass(frozen=True)

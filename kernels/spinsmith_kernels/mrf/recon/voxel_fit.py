@@ -15,7 +15,7 @@ from spinsmith_kernels.mrf.recon.continuous_match import CoefficientTable
 from spinsmith_kernels.mrf.recon.fat_basis import B1_NODES
 from spinsmith_kernels.mrf.recon.interpolation import interpolate
 from spinsmith_kernels.mrf.recon.options import DEFAULT_METHOD, ReconOptions
-from spinsmith_kernels.mrf.recon.recording import Recording, Sampled
+from spinsmith_kernels.mrf.recon.recording import Recording, Sampled, slice_of
 from spinsmith_kernels.mrf.recon.slice_fit import (
     ONE_POOL,
     SliceFit,
@@ -26,6 +26,7 @@ from spinsmith_kernels.mrf.recon.state import (
     SliceInWork,
     Subspace,
     VoxelMaps,
+    WatchedSeries,
 )
 from spinsmith_kernels.mrf.recon.uncertainty import deviations
 from spinsmith_kernels.mrf.signal.model import SignalModel
@@ -112,7 +113,21 @@ class VoxelFit:
             pool,
             fat_fraction,
             None if estimated is None else estimated.ravel(),
+            self._series(run, voxels, atoms, fit, scale * inverse),
         )
+
+    def _series(
+        self, run: slice, voxels: Complex64Array, atoms: NDArray[Any], fit: NDArray[Any], unit: FloatArray
+    ) -> list[WatchedSeries]:
+        """Those of any watched voxels in the `run`, in the `unit` of the density."""
+        if self.data.watched is None:
+            return []
+        chosen = np.flatnonzero(slice_of(self.data.watched, self.work.index).ravel()[run])
+        solved, fitted = (
+            (unit[chosen, None] * each @ self.subspace.basis).astype(np.complex64)
+            for each in (voxels[chosen], fit[chosen, None] * atoms[chosen])
+        )
+        return [WatchedSeries(run.start + chosen, solved, fitted)] if chosen.size else []
 
     def _fat_fraction(
         self, fat: FatImages, tissues: Tissues, water: Complex64Array, signal: FloatArray

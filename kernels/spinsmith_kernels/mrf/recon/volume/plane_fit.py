@@ -112,4 +112,6 @@ def _padded(maps: VoxelMaps, box: Box, shape: tuple[int, ...]) -> VoxelMaps:
         whole[cut] = value.reshape(whole[cut].shape)
         return whole.ravel()
 
-    return VoxelMaps(**{field.name: padded(getattr(maps, field.name)) for field in fields(maps)})
+    places = np.arange(np.prod(shape)).reshape(shape)[cut].ravel()
+    whole = VoxelMaps(**{field.name: padded(getattr(maps, field.name)) for field in fields(maps)})
+    return replace(whole, series=[replace(each, places=places[each.places]) for each in maps.series])

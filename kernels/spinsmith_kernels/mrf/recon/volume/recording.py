@@ -191,7 +191,8 @@ class Volume(Sampled):
         """A part of the volume, for its maps alone."""
         cut = tuple(slice(*ends) for ends in box)
         maps: dict[str, Any] = {
-            name: None if (each := getattr(self, name)) is None else each[cut] for name in ("b1_map", "b0_hz")
+            name: None if (each := getattr(self, name)) is None else each[cut]
+            for name in ("b1_map", "b0_hz", "watched")
         }
         planes, *shape = sides_of(box)
         return replace(self, shape=tuple(shape), slices=planes, **maps)

@@ -1,5 +1,6 @@
 """The figures of a reconstruction's report."""
 
+import textwrap
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self
@@ -11,7 +12,7 @@ from matplotlib.ticker import MaxNLocator, NullFormatter, StrMethodFormatter
 from numpy.typing import NDArray
 
 from spinsmith_kernels.base.arrays import BoolArray, Float32Array
-from spinsmith_kernels.base.figures import BASELINE, LIMIT, RESULT, new_figure
+from spinsmith_kernels.base.figures import BASELINE, LIMIT, RESULT, literal, new_figure
 from spinsmith_kernels.base.lazy import Lazy
 from spinsmith_kernels.mrf.recon.figures import LOOKS, MapPanels, drawn_maps, main_maps
 from spinsmith_kernels.mrf.recon.recording import Recording
@@ -39,6 +40,17 @@ class View:
 
     def cut(self, volume: NDArray[Any]) -> NDArray[Any]:
         return self.planes(volume) if self.planes else volume
+
+
+def label_of(text: str, width: int, lines: int = 1) -> str:
+    """A user's text as a label. What is too long loses its middle, since names often differ at their ends."""
+    text, room = "".join(letter if letter.isprintable() else " " for letter in text), width * lines
+    if len(text) > room:
+        text = f"{text[: (room - 1) // 2]}…{text[-(room // 2) :]}"
+    parts = textwrap.wrap(text, width)
+    return literal(
+        "\n".join(parts if len(parts) <= lines else (text[at : at + width] for at in range(0, room, width)))
+    )
 
 
 def maps_picture(volumes: Volumes, view: View) -> Picture:

@@ -16,6 +16,7 @@ from spinsmith_workers.framework.guide import Guide
 from spinsmith_workers.framework.job import Curve, Job, Progress
 from spinsmith_workers.framework.report import Report
 from spinsmith_workers.framework.stored import fetched
+from spinsmith_workers.framework.study import Study
 from spinsmith_workers.kinds.mrf import released
 from spinsmith_workers.kinds.mrf.recon.costs import Costs
 from spinsmith_workers.kinds.mrf.recon.slice_rounds import SliceRounds
@@ -34,7 +35,7 @@ class MrfReconstruction(Job[ReconstructionSpec, ReconstructionState, ReconStep, 
     spec_type = ReconstructionSpec
     state_type = ReconstructionState
     spec_version = 3
-    state_version = 3
+    state_version = 4
     by_reference = True
     migrate_spec = staticmethod(released.reconstruction_spec)
     guide = Guide(
@@ -83,7 +84,8 @@ class MrfReconstruction(Job[ReconstructionSpec, ReconstructionState, ReconStep, 
     )
 
     def migrate(self, state: dict[str, Any], version: int) -> dict[str, Any]:
-        return released.reconstruction_state(state, version, self.spec.inputs)
+        # Version 3 only lacks the series of watched voxels, so its report may lack their figure.
+        return state if version == 3 else released.reconstruction_state(state, version, self.spec.inputs)
 
     @cached_property
     def steps(self) -> Reconstruction | VolumeReconstruction:
@@ -143,6 +145,12 @@ class MrfReconstruction(Job[ReconstructionSpec, ReconstructionState, ReconStep, 
         # The maps stay in their files, and the report reads one at a time.
         finished = state.volume.planes if state.volume else state.finished
         return reconstruction_report(self.spec, Findings(self.steps, fetched(subspace), finished))
+
+    @classmethod
+    def study_report(cls, study: Study) -> Report:
+        from spinsmith_workers.kinds.mrf.recon.study.report import study_report
+
+        return study_report(study)
 
     @property
     def _costs(self) -> Costs | VolumeCosts:

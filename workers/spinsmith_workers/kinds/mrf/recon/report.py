@@ -97,7 +97,7 @@ def reconstruction_report(spec: ReconstructionSpec, findings: Findings) -> Repor
             tables.insert(
                 0, Table("Errors by tissue, ms", _TISSUE_HEADER, [list(t.values()) for t in tissues])
             )
-    if regions := region_statistics(spec, volumes):
+    if regions := region_statistics(inputs.regions, volumes):
         metrics["regions"] = regions
         rows = [
             [r["name"], r["voxels"], *r["t1_ms"].values(), *r["t2_ms"].values(), r["misfit"]["median"]]
