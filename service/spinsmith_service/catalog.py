@@ -7,6 +7,7 @@ in pages, as Redis hands out a few long strings many times faster than it scans 
 
 import itertools
 import logging
+import re
 import unicodedata
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -27,6 +28,8 @@ _MOST_PAGES_READ = 32
 """At once. A search starts with two, since most end there."""
 _ROLE, _ID = 13, slice(14, 30)
 _CAMPAIGN = ord("c")
+_START_OF_ID = re.compile(rb"[0-9a-f]{6,16}")
+"""A shorter text, such as `fa30`, is meant as a name, and would find jobs by chance."""
 _BETWEEN_TERMS, _BEFORE_NAME = "\x1f", "\x1e"
 _SEPARATORS = str.maketrans(dict.fromkeys(f"\n{_BETWEEN_TERMS}{_BEFORE_NAME}", " "))
 
@@ -38,7 +41,7 @@ class CatalogQuery:
     """What to find. A match passes all that is given, and case does not count in any text."""
 
     q: str | None = None
-    """A part of the name."""
+    """A part of the name, or at least the first six characters of the id."""
     kind: str | None = None
     tags: Sequence[str] = ()
     submitter: str | None = None
@@ -152,7 +155,7 @@ class Catalog:
 
 
 def _texts(search: CatalogQuery) -> list[bytes]:
-    """What a matching line holds: the part of the name, and then each exact term."""
+    """What a matching line holds: the part of the name or the id, and then each exact term."""
     exact = _exact_terms(search.kind, search.tags, search.submitter)
     return [text.encode() for text in (_folded(search.q or ""), *exact)]
 
@@ -171,6 +174,10 @@ def _passing(search: CatalogQuery, pages: list[bytes], ids: set[bytes] | None) -
         lines = [line for line in lines if line < before]
     for term in exact:
         lines = [line for line in lines if line.find(term) >= 0]
+    if _START_OF_ID.fullmatch(name):
+        return [
+            line for line in lines if line.startswith(name, _ID.start) or line.rfind(name) > line.rfind(mark)
+        ]
     return [line for line in lines if line.rfind(name) > line.rfind(mark)] if name else lines
 
 

@@ -8,7 +8,7 @@ from typing import Any
 from fastapi import APIRouter, Request
 
 from spinsmith.dashboard.editor import as_text
-from spinsmith.dashboard.forms import kind_form
+from spinsmith.dashboard.forms import export_label, kind_form
 from spinsmith.dashboard.results import result_of
 from spinsmith.http.inputs import in_turn, service_of
 from spinsmith_service.errors import UnknownNameError
@@ -60,7 +60,12 @@ async def export_draft(request: Request, id: str) -> dict[str, Any]:
             document["excitation"] = document["excitation"] or {"flip_deg": _open_flip_deg(service, document)}
             asks = ["excitation.flip_deg"]
         then = [follow_up.label for follow_up in guide_of(document["kind"]).follow_ups]
-        return {"heading": "Export for the scanner", "text": as_text(document), "asks": asks, "then": then}
+        return {
+            "heading": export_label(document["kind"]),
+            "text": as_text(document),
+            "asks": asks,
+            "then": then,
+        }
 
     return await in_turn(request, draft)
 

@@ -66,6 +66,12 @@ def kind_form(kind: str) -> Form:
     return Form(summary, list(dict.fromkeys(["name", *first, "tags"])), fields)
 
 
+def export_label(export_kind: str) -> str:
+    """What an export is called. One that takes no description of a scanner is not meant for one."""
+    is_played = "scanner" in registry.job_type(export_kind).spec_type.model_fields
+    return "Export for the scanner" if is_played else "Export for other programs"
+
+
 def scanner_form() -> Form:
     """The form of a scanner's description."""
     fields = _fields_of(Scanner)

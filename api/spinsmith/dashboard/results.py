@@ -8,6 +8,7 @@ from typing import Annotated, Any
 
 from fastapi import APIRouter, Query, Request
 
+from spinsmith.dashboard.forms import export_label
 from spinsmith.dashboard.metrics import labelled, nested_tables
 from spinsmith.http.inputs import service_of
 from spinsmith_service.records import Curve, Job
@@ -52,7 +53,7 @@ def _steps(job: Job, children: list[Job]) -> list[tuple[str, str]]:
             ]
             start = f"after={made[-1]}&step" if made else f"export={job.id}&then"
             further = [(up.label, f"{start}={n}") for n, up in enumerate(guide_of(export_kind).follow_ups)]
-            steps = [("Export for the scanner", f"export={job.id}"), *further, *steps]
+            steps = [(export_label(export_kind), f"export={job.id}"), *further, *steps]
     return steps
 
 
@@ -66,11 +67,18 @@ def metrics(request: Request, id: str) -> dict[str, Any]:
 
 @router.get("/compare")
 def compare(
-    request: Request, job: Annotated[list[str], Query(min_length=1, max_length=MOST_COMPARED)]
-) -> dict[str, Any]:
-    """The fields in which some jobs' specs differ, their metrics, and their curves by the axes' labels."""
-    service = service_of(request)
-    jobs = [service.store.job(job_id) for job_id in dict.fromkeys(job)]
+    request: Request,
+    job: Annotated[list[str], Query(min_length=1, max_length=MOST_COMPARED)],
+    seen: str | None = None,
+) -> dict[str, Any] | None:
+    """The fields in which some jobs' specs differ, their metrics, and their curves by the axes' labels.
+
+    Null if no job has changed since the answer whose `version` was `seen`.
+    """
+    service, ids = service_of(request), list(dict.fromkeys(job))
+    jobs = service.store.find(ids)
+    if (version := f"{len(jobs)}-{sum(each.revision for each in jobs)}") == seen:
+        return None
     # A result has the defaults filled in, so a default that was stated makes no difference.
     if all("result.json" in each.artifacts for each in jobs):
         specs = [result_of(service, each)["spec"] for each in jobs]
@@ -81,7 +89,9 @@ def compare(
         for curve in _curves(service, each):
             panels.setdefault((curve.x_label, curve.y_label), [None] * len(jobs))[place] = curve
     return {
+        "version": version,
         "jobs": jobs,
+        "missing": [job_id for job_id in ids if all(each.id != job_id for each in jobs)],
         "differences": _differences(specs),
         "metrics": _metrics(jobs),
         "panels": [{"x_label": x, "y_label": y, "curves": curves} for (x, y), curves in panels.items()],

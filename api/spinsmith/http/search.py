@@ -22,7 +22,9 @@ router = APIRouter(prefix="/v1", responses=documented(422, 503))
 class FilterQuery(BaseModel):
     """A match passes all that are given. Case does not count."""
 
-    q: _Text | None = Field(default=None, description="A part of the name.")
+    q: _Text | None = Field(
+        default=None, description="A part of the name, or at least the first six characters of the id."
+    )
     kind: str | None = None
     state: State | None = None
     tag: list[_Text] = Field(default=[], max_length=20, description="Repeat it to ask for several at once.")

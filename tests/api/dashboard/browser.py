@@ -41,6 +41,14 @@ def chromium():
         yield browser
 
 
+@contextlib.contextmanager
+def server_away(page):
+    page.route("**/*", lambda route: route.abort())
+    yield
+    expect(page.locator("#away")).to_be_visible()
+    page.unroute("**/*")
+
+
 def drop(page, *paths):
     files = [[path.name, base64.b64encode(path.read_bytes()).decode()] for path in paths]
     page.locator(".drop").evaluate(_DROP, files)

@@ -1,6 +1,5 @@
 """The dashboard submits what it shows, and loses nothing in silence. These tests share one service."""
 
-import contextlib
 import json
 import re
 
@@ -10,7 +9,7 @@ import pytest
 import scipy.io
 
 from tests.api.conftest import LiveService
-from tests.api.dashboard.browser import drop, expect, field, follow, press, tile, yaml_of
+from tests.api.dashboard.browser import drop, expect, field, follow, press, server_away, tile, yaml_of
 from tests.service import toys
 from tests.test_readme import write_maps
 
@@ -47,14 +46,6 @@ def page(page):
 def maps(tmp_path_factory):
     write_maps(path := tmp_path_factory.mktemp("maps") / "maps.mat")
     return path
-
-
-@contextlib.contextmanager
-def server_away(page):
-    page.route("**/*", lambda route: route.abort())
-    yield
-    expect(page.locator("#away")).to_be_visible()
-    page.unroute("**/*")
 
 
 def run(live, spec):

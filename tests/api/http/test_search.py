@@ -42,6 +42,18 @@ def test_jobs_are_found_by_name_tag_submitter_and_date(start_service):
     assert names(anna, until=before.isoformat()) == names(anna, since=str(day + timedelta(days=2))) == []
 
 
+def test_jobs_and_campaigns_are_found_by_the_start_of_their_ids(api):
+    unnamed = api.submit()
+    naming = api.submit(name=f"after {unnamed}")
+    api.campaign({"tags": ["swept"]}, name="Sweep", seeds=[1, 2])
+    [sweep], [member, _] = api.read("/v1/campaigns")["campaigns"], api.read("/v1/jobs", q="seed=")["jobs"]
+    for text in unnamed, unnamed[:6].upper():
+        assert [job["id"] for job in api.read("/v1/jobs", q=text)["jobs"]] == [naming, unnamed]
+    assert names(api, q=naming[:5]) == names(api, q=naming[1:]) == names(api, q=naming, tag="other") == []
+    assert names(api, q=member["id"]) == ["seed=2"]
+    assert names(api, "/v1/search", q=member["id"]) == names(api, "/v1/search", q=sweep["id"]) == ["Sweep"]
+
+
 def test_a_query_that_is_not_understood_is_refused(api):
     for path, fault in [
         ("/v1/jobs?name=x", "name: unknown parameter"),

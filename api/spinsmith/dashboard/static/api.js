@@ -2,11 +2,12 @@
 
 const AWAY = [502, 503, 504];
 const READ_TIMEOUT_MS = 30_000;
+const server = new EventTarget();
 
 export class ApiError extends Error {
   constructor(status, { detail, problems = [] }) {
     super(detail ?? `The server answers ${status}.`);
-    this.problems = problems;
+    Object.assign(this, { status, problems });
     this.away = !status || AWAY.includes(status);
   }
 }
@@ -21,7 +22,10 @@ export async function request(path, { as, ...options } = {}) {
   } catch {
     response = null;
   }
-  document.querySelector("#away").hidden = Boolean(response) && !AWAY.includes(response.status);
+  const banner = document.querySelector("#away");
+  const wasAway = !banner.hidden;
+  banner.hidden = Boolean(response) && !AWAY.includes(response.status);
+  if (wasAway && banner.hidden) server.dispatchEvent(new Event("back"));
   if (!response) throw new ApiError(0, { detail: "The server does not answer. Try again." });
   if (response.status === 401) location.replace(`/signin${location.hash}`);
   if (response.ok) return as ? content : JSON.parse(content || "null");
@@ -56,4 +60,22 @@ export function untilAnswered(signal, ask) {
     const step = async () => answered.abort(resolve(await ask()));
     poll(AbortSignal.any([signal, answered.signal]), 1000, step).catch(reject);
   });
+}
+
+/** Call `act` whenever the server is back from an absence, in which anything may have changed. */
+export function whenBack(signal, act) {
+  let isActing = false;
+  const onback = async () => {
+    if (isActing) return;
+    isActing = true;
+    await untilAnswered(signal, act).catch(console.warn);
+    isActing = false;
+  };
+  server.addEventListener("back", onback, { signal });
+}
+
+/** Call `read` until it has its answer, and again after each absence of the server. */
+export function keepCurrent(signal, read) {
+  untilAnswered(signal, read).catch(console.warn);
+  whenBack(signal, read);
 }

@@ -1,6 +1,6 @@
 // Chooses the page for the address, and keeps the bar above it current.
 
-import { poll, request } from "./api.js";
+import { keepCurrent, poll, request, untilAnswered } from "./api.js";
 import { campaignPage } from "./campaign.js";
 import { comparePage } from "./compare.js";
 import { composePage, scannerPage } from "./compose.js";
@@ -19,6 +19,8 @@ const LISTS = {
   new: composePage,
 };
 const DETAILS = { jobs: jobPage, campaigns: campaignPage, scanners: scannerPage };
+// So that a picture which is itself broken is not asked for without end.
+const MOST_TRIES_OF_A_PICTURE = 5;
 let visit = new AbortController();
 
 async function navigate(event) {
@@ -62,10 +64,20 @@ signOut.addEventListener("click", async () => {
 addEventListener("hashchange", navigate);
 navigate();
 
-let session;
-poll(new AbortController().signal, 2000, async () => {
-  session ??= await request("/v1/session");
-  signOut.hidden = !session.tokens_required;
+// A browser does not ask again for a picture that failed to come.
+const tries = new WeakMap();
+async function reloadPicture({ target }) {
+  if (!(target instanceof HTMLImageElement)) return;
+  tries.set(target, (tries.get(target) ?? 0) + 1);
+  if (tries.get(target) > MOST_TRIES_OF_A_PICTURE) return;
+  await untilAnswered(visit.signal, () => request(target.src, { as: "blob" }));
+  target.setAttribute("src", target.getAttribute("src"));
+}
+document.addEventListener("error", (event) => reloadPicture(event).catch(console.warn), { capture: true });
+
+const always = new AbortController().signal;
+keepCurrent(always, async () => (signOut.hidden = !(await request("/v1/session")).tokens_required));
+poll(always, 2000, async () => {
   const { ready, busy, workers } = await request("/v1/cluster");
   document.querySelector("#load").textContent = ready
     ? `${busy} of ${workers} workers busy`

@@ -1,6 +1,6 @@
 // The pages that submit a job or a campaign, and that save a scanner.
 
-import { post, query, request, untilAnswered } from "./api.js";
+import { post, query, request, untilAnswered, whenBack } from "./api.js";
 import { Composer } from "./composer.js";
 import { choice, coreTime, h, notice } from "./dom.js";
 
@@ -53,6 +53,14 @@ export async function composePage({ main, signal, title, options }) {
   // The user may have saved a scanner in another tab.
   const refresh = async () => (Object.assign(saved, await request("/v1/scanners")), composer.sync());
   addEventListener("focus", () => refresh().catch(console.warn), { signal });
+  whenBack(signal, refresh);
+  // A service that was started again may have more plug-ins.
+  whenBack(signal, async () => {
+    const now = await request("/dashboard/examples");
+    const added = Object.keys(now).filter((kind) => !Object.hasOwn(examples, kind));
+    select.append(...added.map((kind) => new Option(now[kind].title, kind)));
+    Object.assign(examples, now);
+  });
   const kind = Object.hasOwn(examples, options.get("kind")) ? options.get("kind") : titles[0][0];
   await composer.open(earlier?.text ?? blank(kind));
   const heading = earlier?.heading ?? "New job or campaign";

@@ -1,6 +1,6 @@
 // A form and its YAML, in step, and their files.
 
-import { post, request, untilAnswered } from "./api.js";
+import { post, request, untilAnswered, whenBack } from "./api.js";
 import { card, coreTime, filePicker, fill, h, notice } from "./dom.js";
 import { Editor, lineOf } from "./editor.js";
 import { Form } from "./form.js";
@@ -77,6 +77,7 @@ export class Composer {
     use.name?.addEventListener("input", () => this.#keep());
     addEventListener("pagehide", () => this.#endTyping(), { signal });
     document.addEventListener("visibilitychange", () => document.hidden && this.#endTyping(), { signal });
+    whenBack(signal, () => this.#touched());
     signal.addEventListener("abort", () => (this.#endTyping(), (this.#opening = null)));
   }
 

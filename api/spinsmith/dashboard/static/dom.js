@@ -28,7 +28,7 @@ export function fill(node, ...children) {
 export function number(value) {
   if (typeof value === "boolean") return value ? "yes" : "no";
   if (value == null) return "–";
-  if (typeof value === "object") return value.file?.split("/").at(-1) ?? JSON.stringify(value).slice(0, 40);
+  if (typeof value === "object") return JSON.stringify(value);
   if (typeof value !== "number") return value;
   const size = Math.abs(value);
   if (Number.isInteger(value) ? size < 1e15 : size >= 1e4 && size < 1e7) return value.toFixed(0);
@@ -107,6 +107,20 @@ export function filePicker(label, attributes, onpick) {
   };
   const input = h("input", { type: "file", hidden: true, onchange, ...attributes });
   return h("span", {}, h("button", { type: "button", onclick: () => input.click() }, label), input);
+}
+
+/** What to call each of some jobs. Namesakes get the start of their ids, by which a search finds them. */
+export function namesOf(jobs) {
+  const isShared = (job) => jobs.some(({ id, name }) => name === job.name && id !== job.id);
+  return jobs.map((job) => (job.name && isShared(job) ? `${job.name} (${job.id.slice(0, 6)})` : job.name || job.id));
+}
+
+/** Let the page's address hold some settings, so that Back, a reload and a bookmark find them again. */
+export function keepInAddress(settings) {
+  const [path, search] = location.hash.split("?");
+  const all = Object.entries({ ...Object.fromEntries(new URLSearchParams(search)), ...settings });
+  const kept = String(new URLSearchParams(all.filter(([, value]) => value)));
+  history.replaceState(history.state, "", `${path || "#/jobs"}${kept && "?"}${kept}`);
 }
 
 export const tagLinks = ({ tags }) =>

@@ -3,8 +3,9 @@
 import { poll, request } from "./api.js";
 import { Chart } from "./chart.js";
 import { badge, bar, card, coreTime, fill, h, isFinished, notice } from "./dom.js";
-import { number, share, span, tiles, timeLeft } from "./dom.js";
+import { namesOf, number, share, span, tiles, timeLeft } from "./dom.js";
 import { Heading } from "./heading.js";
+import { inFull } from "./swept.js";
 import { volumeCard } from "./volume.js";
 
 // A longer table, as of each slice's metrics, opens on request.
@@ -38,13 +39,13 @@ export function jobPage(page) {
     await Promise.all([convergence.update(job), design.update(job)]);
     live.hidden = convergence.node.hidden && design.node.hidden;
     fill(figures, (await figuresOf(job)).map(figureCard));
-    if (!volume.childElementCount) volume.append(volumeCard(job, path) ?? "");
+    if (!volume.childElementCount) volume.append(volumeCard(job, path, page.signal) ?? "");
     drawn = job.revision;
   });
 }
 
 function progressCard(job) {
-  const swept = Object.entries(job.parameters);
+  const swept = Object.entries(job.parameters).map(([name, value]) => [name, inFull(value)]);
   if (job.state === "succeeded") return swept.length > 0 && card("Settings in its campaign", tiles(swept));
   const facts = [
     ["done", `${Math.floor(100 * share(job))}%`],
@@ -74,13 +75,13 @@ function metricTable({ title, columns, rows }) {
     h(
       "tr",
       {},
-      h("th", { scope: "row" }, label),
+      h("th", { scope: "row", class: "label" }, label),
       values.map((value) => h("td", { class: "number" }, number(value))),
     );
   const table = h(
     "table",
     { "aria-label": title },
-    columns.some(Boolean) && h("thead", {}, h("tr", {}, h("td"), heads)),
+    columns.some(Boolean) && h("thead", {}, h("tr", {}, h("td", { class: "label" }), heads)),
     h("tbody", {}, rows.map(row)),
   );
   return h(
@@ -92,9 +93,13 @@ function metricTable({ title, columns, rows }) {
 }
 
 function chainCard(job, { parents, children, steps }) {
-  const link = (other) => [h("a", { href: `#/jobs/${other.id}` }, other.name || other.kind), badge(other)];
+  const links = (others) =>
+    namesOf(others.map((other) => ({ ...other, name: other.name || other.kind }))).map((name, n) => [
+      h("a", { href: `#/jobs/${others[n].id}` }, name),
+      badge(others[n]),
+    ]);
   const line = (label, others) =>
-    others.length > 0 && h("div", { class: "row" }, h("span", { class: "muted" }, label), others.map(link));
+    others.length > 0 && h("div", { class: "row" }, h("span", { class: "muted" }, label), links(others));
   const buttons = steps.map(({ label, query }) => h("a", { class: "button", href: `#/new?${query}` }, label));
   const waits = job.state === "queued" && !parents.every(isFinished);
   const parts = [

@@ -1,7 +1,8 @@
 // The lists of saved scanners and of the cluster's nodes.
 
 import { poll, query, request } from "./api.js";
-import { LiveTable, STATES, card, fill, h, notice, number, tiles } from "./dom.js";
+import { LiveTable, STATES, card, fill, h, notice, tiles } from "./dom.js";
+import { inFull } from "./swept.js";
 
 export function scannersPage({ main, signal, title }) {
   title("Scanners");
@@ -22,17 +23,13 @@ export function scannersPage({ main, signal, title }) {
     await load();
   }
 
-  const settings = (fields) =>
-    Object.entries(fields).map(
-      ([key, value]) => `${key} ${typeof value === "number" ? value : number(value)}`,
-    );
   const columns = [
     {
       title: "Name",
       class: "name",
       cell: ({ id, fields }) => [
         h("a", { href: `#/scanners/edit?${query({ name: id })}` }, id),
-        h("small", {}, settings(fields).join(", ") || "the defaults"),
+        h("small", {}, Object.keys(fields).length ? inFull(fields) : "the defaults"),
       ],
     },
     {
@@ -54,7 +51,7 @@ export function scannersPage({ main, signal, title }) {
 }
 
 const NODE_COLUMNS = [
-  { title: "Address", cell: (node) => node.address },
+  { title: "Address", class: "label", cell: (node) => node.address },
   { title: "Node", class: "wide", cell: (node) => h("code", {}, node.id.slice(0, 12)) },
   {
     title: "State",

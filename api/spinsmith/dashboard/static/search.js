@@ -1,9 +1,9 @@
 // The lists of jobs and of campaigns, with their search. A campaign is one row.
 
-import { poll, query, request } from "./api.js";
+import { keepCurrent, poll, query, request } from "./api.js";
 import { Picker } from "./compare.js";
 import { LiveTable, STATES, badge, bar, card, choice, fill, h, isFinished, moment, notice } from "./dom.js";
-import { number, share, span, tagLinks, timeLeft } from "./dom.js";
+import { keepInAddress, number, share, span, tagLinks, timeLeft } from "./dom.js";
 
 const PAGE = 50;
 const TYPING_MS = 200;
@@ -112,30 +112,33 @@ function listPage({ main, signal, title, options }, { name, route, field, empty,
       new Set(items.map((item) => item.id)),
     ];
     // After a flood of changes, one list is cheaper than catching up.
-    revision = changes.more ? null : changes.revision;
+    if (changes.more) revision = null;
     items = items
       .filter((item) => !changes.deleted.includes(item.id))
       .map((item) => changed.get(item.id) ?? item);
     items = items.filter((item) => item.counts || !filters.state || item.state === filters.state);
     const campaigns = new Set(changes.jobs.map((job) => job.campaign));
-    const fresh = (item) => request(`/v1/campaigns/${item.id}`).catch(() => item);
+    const fresh = (item) =>
+      request(`/v1/campaigns/${item.id}`).catch((error) => (error.away ? Promise.reject(error) : item));
     items = await Promise.all(items.map((item) => (campaigns.has(item.id) ? fresh(item) : item)));
     const mayBeNew = changes.jobs.some(
       (job) => !shown.has(job.campaign ?? job.id) || (job.campaign && filters.state),
     );
-    return changes.more || mayBeNew || changes.deleted.some((id) => !shown.has(id)) ? readFirst() : draw();
+    await (changes.more || mayBeNew || changes.deleted.some((id) => !shown.has(id)) ? readFirst() : draw());
+    // Only now, so that changes which an outage kept from the page are asked for again.
+    if (!changes.more) revision = changes.revision;
   }
 
   function search(filter, value) {
     filters[filter] = value;
-    history.replaceState(null, "", `${location.hash.split("?")[0] || "#/jobs"}?${query(filters)}`);
+    keepInAddress(filters);
     clearTimeout(typing);
     typing = setTimeout(() => inTurn(() => (([items, revision] = [[], null]), readFirst())), TYPING_MS);
   }
 
   main.append(
     h("div", { class: "row spread" }, h("h1", {}, name), create),
-    searchBar(filters, search),
+    searchBar(signal, filters, search),
     fault,
     card(null, table.node, more, !create && picker.node),
   );
@@ -149,7 +152,7 @@ function inUtc({ since, until, ...others }) {
   return { ...others, since: instant(since, "00:00"), until: instant(until, "23:59:59.999") };
 }
 
-function searchBar(filters, search) {
+function searchBar(signal, filters, search) {
   const input = (filter, attributes) =>
     h("input", {
       value: filters[filter],
@@ -160,10 +163,12 @@ function searchBar(filters, search) {
   const menu = (label, filter, options) =>
     choice(label, [["", "all"], ...options], filters[filter], (value) => search(filter, value));
   const kinds = menu("Kind", "kind", [filters.kind].filter(Boolean));
-  request("/v1/kinds").then((list) => {
-    const others = list.kinds.map(({ kind }) => kind).filter((kind) => kind !== filters.kind);
-    kinds.querySelector("select").append(...others.map((kind) => new Option(kind)));
-  }, console.warn);
+  keepCurrent(signal, async () => {
+    const select = kinds.querySelector("select");
+    const known = (await request("/v1/kinds")).kinds.map(({ kind }) => kind);
+    const offered = [...select.options].map((option) => option.value);
+    select.append(...known.filter((kind) => !offered.includes(kind)).map((kind) => new Option(kind)));
+  });
   const rarer = [
     box("Tag", "tag"),
     box("Submitter", "submitter"),
@@ -174,7 +179,7 @@ function searchBar(filters, search) {
   return h(
     "div",
     { class: "search", role: "search" },
-    input("q", { type: "search", placeholder: "Search by name", "aria-label": "Search by name" }),
+    input("q", { type: "search", placeholder: "Search by name or id", "aria-label": "Search by name or id" }),
     h(
       "details",
       { open },

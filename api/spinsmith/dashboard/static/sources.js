@@ -1,8 +1,8 @@
 // The files that a spec can use, attached or another job's: what each holds, and which field takes it.
 
-import { query, request, untilAnswered } from "./api.js";
+import { keepCurrent, query, request, untilAnswered } from "./api.js";
 import { READING, at, fileChanges, referenceOf } from "./controls.js";
-import { card, filePicker, h, number } from "./dom.js";
+import { card, filePicker, h, namesOf, number } from "./dom.js";
 import { upload } from "./upload.js";
 
 const UPLOAD = /^[0-9a-f]{64}\//;
@@ -36,7 +36,8 @@ export class Sources {
     );
     const about = h("small", {}, "Drop them here: maps, tables, raw data or Pulseq files.");
     this.node = card("Files", this.#list, h("div", { class: "drop" }, picker, about), this.#jobs);
-    this.#offerJobs().catch(console.warn);
+    this.#jobs.hidden = true;
+    keepCurrent(signal, () => this.#offerJobs());
     this.#acceptDrops(document.body);
   }
 
@@ -213,13 +214,10 @@ export class Sources {
   }
 
   async #offerJobs() {
-    this.#jobs.hidden = true;
-    const path = `/v1/search?state=succeeded&limit=${JOBS_OFFERED}`;
-    const { items } = await untilAnswered(this.signal, () => request(path));
-    const jobs = items
-      .filter((item) => !item.counts)
-      .map((job) => new Option(`${job.name || job.id} (${job.kind})`, job.id));
-    this.#jobs.replaceChildren(new Option("Take a job's files…", ""), ...jobs);
+    const { items } = await request(`/v1/search?state=succeeded&limit=${JOBS_OFFERED}`);
+    const jobs = items.filter((item) => !item.counts);
+    const options = namesOf(jobs).map((name, n) => new Option(`${name} (${jobs[n].kind})`, jobs[n].id));
+    this.#jobs.replaceChildren(new Option("Take a job's files…", ""), ...options);
     this.#jobs.hidden = !jobs.length;
   }
 

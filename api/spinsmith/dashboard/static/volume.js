@@ -1,6 +1,6 @@
 // A job's NIfTI maps, in three planes that the user pages through.
 
-import { request } from "./api.js";
+import { request, untilAnswered } from "./api.js";
 import { card, h, notice, number } from "./dom.js";
 
 const ENDING = ".nii.gz";
@@ -10,9 +10,9 @@ const [DARKEST, BRIGHTEST, SAMPLED] = [0.02, 0.98, 20_000];
 const AXES = ["x", "y", "z"];
 
 /** Null for a job that has no maps. The card stays hidden if they have one plane. */
-export function volumeCard(job, path) {
+export function volumeCard(job, path, signal) {
   const names = job.artifacts.filter((name) => name.endsWith(ENDING));
-  return names.length ? new Viewer(names, `${path}/artifacts`).node : null;
+  return names.length ? new Viewer(names, `${path}/artifacts`, signal).node : null;
 }
 
 /** The `sides`, the voxel's `sizes` and the `values` of a file, whose first axis runs fastest. */
@@ -42,7 +42,8 @@ class Viewer {
   );
   #planes = [2, 1, 0].map((axis) => this.#plane(axis));
 
-  constructor(names, folder) {
+  constructor(names, folder, signal) {
+    this.signal = signal;
     const options = names.map((name) => new Option(name.slice(0, -ENDING.length), name));
     const menu = h("select", { "aria-label": "Map", onchange: () => this.#show(menu, folder) }, options);
     menu.selectedIndex = Math.max(options.findIndex(({ text }) => text === "t1_ms"), 0);
@@ -77,7 +78,7 @@ class Viewer {
   async #show(menu, folder) {
     const name = menu.value;
     try {
-      const volume = await readVolume(`${folder}/${encodeURIComponent(name)}`);
+      const volume = await untilAnswered(this.signal, () => readVolume(`${folder}/${encodeURIComponent(name)}`));
       if (menu.value !== name || !volume || volume.sides[2] < 2) return;
       if (`${volume.sides}` !== `${this.#volume?.sides}`) this.#place = volume.sides.map((side) => side >> 1);
       this.#volume = volume;
