@@ -77,7 +77,10 @@ class Client:
     def submit_campaign(
         self, campaign: SpecLike, *, folder: PathLike | None = None, idempotency_key: str | None = None
     ) -> Campaign:
-        """Start a `base` spec's jobs over a `grid`, a `random` sweep, `seeds` or `subjects`."""
+        """Start a `base` spec's jobs over a `grid`, a `random` sweep, `seeds` or subjects.
+
+        A job whose spec, files and code are those of a finished one takes its result, unless `force` is true.
+        """
         return Campaign(self._connection, self._post("/v1/campaigns", campaign, folder, idempotency_key))
 
     def job(self, job_id: str) -> Job:
@@ -151,7 +154,8 @@ class Client:
 
     def _post(self, path: str, spec: SpecLike, folder: PathLike | None, idempotency_key: str | None) -> Any:
         document, home = specs.load(spec)
-        body = specs.Packer(Path(folder or home), self._connection.upload).pack(document)
+        home = Path(folder or home)
+        body = specs.Packer(home, self._connection.upload).pack(specs.complete(document, home))
         return self._connection.create(path, body, idempotency_key)
 
     def _pages(self, resource: str, items: str, **filters: Any) -> Iterator[dict[str, Any]]:

@@ -5,8 +5,7 @@ import hashlib
 import os
 import time
 import uuid
-from collections.abc import Callable, Iterable
-from pathlib import Path
+from collections.abc import Callable
 from typing import Any, BinaryIO
 
 import httpx
@@ -157,16 +156,3 @@ class Connection:
             return response.json() if response.content else None
         except ValueError:
             raise SpinsmithError(f"{self.url} is not a Spinsmith service; check the address") from None
-
-
-def save(files: Iterable[tuple[str, Callable[[BinaryIO], object]]], folder: Path) -> list[Path]:
-    """Have functions write files into a folder, so that an interruption leaves none of them half written."""
-    folder.mkdir(parents=True, exist_ok=True)
-    paths = []
-    for name, write in files:
-        path = folder / Path(name).name
-        partial = path.with_name(f".{path.name}.part")
-        with partial.open("wb") as stream:
-            write(stream)
-        paths.append(partial.replace(path))
-    return paths

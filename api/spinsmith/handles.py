@@ -4,16 +4,19 @@ import io
 import json
 import tempfile
 import time
+import zipfile
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, BinaryIO, ClassVar, Self
 from urllib.parse import quote
 
 from spinsmith import specs
-from spinsmith.connection import Connection, save
+from spinsmith.campaign_folder import CampaignFolder
+from spinsmith.connection import Connection
 from spinsmith.errors import AwayError, InputError, JobFailedError
 from spinsmith.progress import progress_bar
+from spinsmith.saved_files import save
 from spinsmith.specs import PathLike
 
 if TYPE_CHECKING:
@@ -168,12 +171,17 @@ class Job(_Handle):
         return list(self._connection.get(self._route("metrics"))["metrics"])
 
     def fetch(self, folder: PathLike) -> list[Path]:
-        """Save all the result's files in a folder."""
+        """Save all the result's files in a folder. An archive, such as `bids.zip`, is also unpacked there."""
         self._require_files()
-        return self._save(self.artifacts, Path(folder))
+        paths = self._save(self.artifacts, Path(folder))
+        for path in paths:
+            if path.suffix == ".zip" and zipfile.is_zipfile(path):
+                with zipfile.ZipFile(path) as archive:
+                    archive.extractall(path.with_suffix(""))
+        return paths
 
     def export(self, **settings: Any) -> "Job":
-        """Start the job that writes this one's schedule or pulse as a Pulseq file.
+        """Start the job that writes this one's design as a Pulseq file, or its maps for other programs.
 
         `settings` are fields of that job's spec, such as `scanner={"max_slew_t_per_m_per_s": 180}`.
         """
@@ -215,16 +223,35 @@ class Campaign(_Handle):
         )
         return list(summary["rows"])
 
+    def study(self) -> dict[str, Any] | None:
+        """The `tables`, `warnings` and `remarks` on all subjects together; None if the campaign is no study."""
+        is_study = self._connection.get(self._route("summary")).get("is_study")
+        return dict(self._connection.get(self._route("study"))) if is_study else None
+
     def jobs(self) -> list[Job]:
         """Its jobs, best first."""
         return [Job(self._connection, self._connection.get(route("jobs", r["id"]))) for r in self.summary()]
 
     def fetch(self, folder: PathLike) -> list[Path]:
-        """Save `summary.csv` in a folder, and each job's files in a folder there that is named by its id."""
-        paths = save(
-            [("summary.csv", partial(self._connection.download, self._route("summary.csv")))], Path(folder)
-        )
-        for job in self.jobs():
-            if job.artifacts:
-                paths += job.fetch(Path(folder) / Path(job.id).name)
+        """Save `summary.csv`, any study's report, and each job's files in `jobs/NAME`.
+
+        What the folder already has is not fetched again, and the results of other jobs there move to `old`.
+        """
+        saved, jobs = CampaignFolder(Path(folder)), dict[str, dict[str, Any]]()
+        for row in self.summary():
+            if (status := self._connection.get(route("jobs", row["id"])))["artifacts"]:
+                jobs[Path(row.get("folder", row["id"])).name] = status  # An earlier service names no folder.
+        paths = saved.save_jobs(jobs, self._download)
+        # A program that knows neither parts nor steps may look for a job's files under its id.
+        by_id = not (self.status.get("parts") or self.status.get("steps"))
+        saved.link_ids({job["id"]: name for name, job in jobs.items() if by_id})
+        shared = {"summary.csv": self._connection.read(self._route("summary.csv"))}
+        try:
+            for name in study["artifacts"] if (study := self.study()) else ():
+                shared[name] = self._connection.read(self._route("artifacts", name))
+        finally:
+            paths = saved.save_shared(shared, paths) + paths
         return paths
+
+    def _download(self, job_id: str, name: str, target: BinaryIO) -> None:
+        self._connection.download(route("jobs", job_id, "artifacts", name), target)

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from spinsmith.errors import InputError, field_error
+from spinsmith.subjects import with_subjects
 
 PathLike = str | os.PathLike[str]
 SpecLike = Mapping[str, Any] | PathLike
@@ -55,21 +56,9 @@ def export(result: Any, settings: Mapping[str, Any]) -> tuple[dict[str, Any], li
     from spinsmith_workers.registry import export_spec
 
     try:
-        document, files = export_spec(result)
+        return export_spec(result, settings)
     except ValueError as error:
         raise InputError(str(error)) from None
-    for field, value in settings.items():
-        *sections, name = field.split(".")
-        for section in reversed(sections):
-            name, value = section, {name: value}
-        document = _merged(document, {name: value})
-    return document, files
-
-
-def _merged(old: Any, new: Any) -> Any:
-    if isinstance(old, Mapping) and isinstance(new, Mapping):
-        return {**old, **{key: _merged(old.get(key), value) for key, value in new.items()}}
-    return new
 
 
 def read_scanner(path: Path) -> Any:
@@ -101,6 +90,11 @@ def spec_of(document: object) -> dict[str, Any]:
 def is_campaign(document: Mapping[str, Any]) -> bool:
     """Whether a document describes many jobs."""
     return "base" in document and "kind" not in document
+
+
+def complete(document: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """A spec as it is, or a campaign with the subjects that it finds in its folder."""
+    return with_subjects(document, folder) if is_campaign(document) else document
 
 
 class Packer:

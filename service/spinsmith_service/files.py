@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import BinaryIO, Protocol
 
 from spinsmith_service.errors import UnknownNameError
+from spinsmith_workers.formats.large_file import LargeFile, stream_of
 
 CHUNK_BYTES = 4 * 2**20
 DELETED = "the file was deleted while it was being read"
@@ -28,10 +29,13 @@ class Download:
             for at in range(0, self.size_bytes, CHUNK_BYTES)
         )
 
+    def stream(self) -> BinaryIO:
+        return stream_of(LargeFile("", self.size_bytes, self.read))
+
 
 @dataclass(frozen=True)
 class OnDisk:
-    """The `read` of a file in the state folder."""
+    """The `read` of a file on this machine."""
 
     path: Path
 
@@ -57,7 +61,7 @@ class Files(Protocol):
 
     def remove_upload(self, digest: str) -> None: ...
 
-    def write_artifacts(self, job_id: str, token: str, files: Mapping[str, bytes | Path]) -> None:
+    def write_artifacts(self, job_id: str, token: str, files: Mapping[str, bytes | Path | Download]) -> None:
         """A path is that of a file in the state folder, which stays where it is."""
 
     def artifact(self, job_id: str, token: str, name: str) -> Download | None: ...

@@ -91,20 +91,27 @@ class StateFolder:
     def remove_upload(self, digest: str) -> None:
         (self.path / "uploads" / digest).unlink(missing_ok=True)
 
-    def write_artifacts(self, job_id: str, token: str, files: Mapping[str, bytes | Path]) -> None:
-        self.require_room(sum(len(content) for content in files.values() if not isinstance(content, Path)))
+    def write_artifacts(self, job_id: str, token: str, files: Mapping[str, bytes | Path | Download]) -> None:
+        self.require_room(sum(len(content) for content in files.values() if isinstance(content, bytes)))
         with self._draft_path() as draft:
             draft.mkdir()
             for name, content in files.items():
-                if isinstance(content, Path):
-                    _link(content, draft / name)
-                with (draft / name).open("ab") as stream:
-                    stream.write(b"" if isinstance(content, Path) else content)
-                    _flush(stream)
-            _sync_folder(draft)
+                self._write(content, draft / name)
+                _sync(draft / name)
+            _sync(draft)
             (self.path / "artifacts" / job_id).mkdir(exist_ok=True)
             _move(draft, self.path / "artifacts" / job_id / token)
-            _sync_folder(self.path / "artifacts")
+            _sync(self.path / "artifacts")
+
+    def _write(self, content: bytes | Path | Download, target: Path) -> None:
+        """A file from elsewhere is copied, since a link would change with it."""
+        if isinstance(content, Download) and isinstance(content.read, OnDisk):
+            content = content.read.path if content.read.path.is_relative_to(self.path) else content
+        if isinstance(content, Path):
+            _link(content, target)
+        else:
+            with target.open("wb") as stream:
+                stream.writelines([content] if isinstance(content, bytes) else content.chunks)
 
     def artifact(self, job_id: str, token: str, name: str) -> Download | None:
         return _download(self.path / "artifacts" / job_id / token / name)
@@ -171,10 +178,10 @@ def _flush(stream: BinaryIO) -> None:
 
 def _move(source: Path, target: Path) -> None:
     source.replace(target)
-    _sync_folder(target.parent)
+    _sync(target.parent)
 
 
-def _sync_folder(path: Path) -> None:
+def _sync(path: Path) -> None:
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)

@@ -8,7 +8,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 
 from spinsmith_service.database import Database, key
-from spinsmith_service.records import Ending, Point, Preview, Standing
+from spinsmith_service.records import Ending, Job, Point, Preview, Standing
 from spinsmith_service.store import new_id
 
 
@@ -64,20 +64,29 @@ class Leases:
         return None if rounds is None or state is None else (int(rounds), state)
 
     def save(
-        self, lease: Lease, rounds: int, state: bytes, standing: Standing, preview: Preview | None
+        self,
+        lease: Lease,
+        rounds: int,
+        state: bytes,
+        standing: Standing,
+        preview: Preview | None,
+        recipe: str = "",
     ) -> bool:
         """Store the state after a number of rounds, with a point of the history for each round."""
         point = Point(done=standing.progress.done, best=standing.best, elapsed_s=standing.elapsed_s)
         parts = standing, point if rounds else None, preview
         texts = (part.model_dump_json() if part else "" for part in parts)
-        return bool(self._database.change("save", lease.job_id, lease.token, rounds, state, *texts))
+        return bool(self._database.change("save", lease.job_id, lease.token, rounds, state, *texts, recipe))
 
     def tick(self, lease: Lease, standing: Standing) -> bool:
         """Store the standing in the middle of a round."""
         return bool(self._database.change("tick", lease.job_id, lease.token, standing.model_dump_json()))
 
-    def finish(self, lease: Lease, ending: Ending, standing: Standing) -> bool:
+    def finish(self, lease: Lease, ending: Ending, standing: Standing, reused: Job | None = None) -> bool:
+        """`reused` is the job whose result this one has taken."""
         state = "succeeded" if ending.error is None else "failed"
         texts = ending.model_dump_json(), standing.model_dump_json()
         warned = int(state == "succeeded" and bool(ending.warnings))
-        return bool(self._database.change("finish", lease.job_id, lease.token, state, *texts, warned))
+        source = (reused.id, reused.recipe or "") if reused else ("", "")
+        facts = warned, int(bool(ending.artifacts)), *source
+        return bool(self._database.change("finish", lease.job_id, lease.token, state, *texts, *facts))

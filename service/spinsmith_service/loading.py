@@ -1,5 +1,7 @@
 """From a stored or submitted document to a job that is within the service's limits."""
 
+import contextlib
+import json
 import logging
 import math
 from collections.abc import Callable, Mapping
@@ -9,17 +11,19 @@ import redis
 
 from spinsmith_service.errors import OwnFaultError, UnknownNameError
 from spinsmith_service.files import Download, Files, stored_upload
+from spinsmith_service.member_specs import BASE, EXPORT_OF, member_spec, with_ids
 from spinsmith_service.records import Job
 from spinsmith_service.settings import MB, Settings
 from spinsmith_service.store import Store
-from spinsmith_service.sweep import member_spec
 from spinsmith_workers.formats.large_file import LargeFile, Opener
 from spinsmith_workers.formats.limits import one_spec
 from spinsmith_workers.framework import chains
 from spinsmith_workers.framework.job import AnyJob, JobError
 from spinsmith_workers.framework.spec import Problem, SpecError
-from spinsmith_workers.registry import job_type, migrated_spec, parse_job
+from spinsmith_workers.registry import export_spec, job_type, migrated_spec, parse_job
 
+PLANNED = "0" * 16
+"""While a chain is checked, this stands for the id of an earlier job of it."""
 _UNFINISHED = "has not finished; retry this job once it has"
 
 log = logging.getLogger(__name__)
@@ -37,22 +41,54 @@ class Loader:
         """Gives an upload or a job's file, or a `ValueError` that says what to do."""
 
     def spec(self, job: Job) -> Any:
-        """A job's document. A campaign's jobs store only what sets them apart."""
+        """A job's document. That of an export is incomplete until the job that it exports has succeeded."""
+        document = self._stated(job)
+        with contextlib.suppress(SpecError):
+            return self._with_export(document, job)
+        return document
+
+    def _stated(self, job: Job) -> Any:
+        """A campaign's jobs store only what sets them apart."""
         if job.campaign is None:
             return self._store.document("job", job.id)
-        return member_spec(self._store.document("campaign", job.campaign), job.parameters, job.name)
+        campaign = self._store.document("campaign", job.campaign)
+        document = member_spec(campaign, job.parameters, job.name, job.step)
+        if job.step is None:
+            return document
+        return with_ids(document, dict(zip([BASE, *campaign["then"]], job.parents, strict=False)))
+
+    def _with_export(self, document: Any, job: Job) -> Any:
+        if job.step is None or EXPORT_OF not in document:
+            return document
+        settings = dict(document)
+        source = settings.pop(EXPORT_OF)
+        try:
+            result = json.loads(self.read_file(f"job:{source}/result.json"))
+            exported, files = export_spec(result, settings)
+        except ValueError as error:
+            raise SpecError(Problem(EXPORT_OF, str(error))) from None
+        return chains.from_job(exported, source, files)
+
+    def stored_document(self, job: Job) -> Any:
+        """A job's document as its kind reads it, with the defaults of its submission; or a `SpecError`."""
+        scanners = self._store.scanners("campaign" if job.campaign else "job", job.campaign or job.id)
+        document = migrated_spec(self._with_export(self._stated(job), job), job.spec_version)
+        return _with_scanner(chains.join(document), scanners)
 
     def read_upload(self, reference: str) -> bytes:
         return b"".join(stored_upload(self._files, reference).chunks)
 
     def _open(self, reference: str) -> LargeFile:
-        found = self._stored(reference)
+        found = self.stored(reference)
         return LargeFile(reference, found.size_bytes, found.read)
 
-    def _stored(self, reference: str) -> Download:
+    def stored(self, reference: str) -> Download:
+        """As `read_file`, without reading it."""
         if not (parts := chains.job_and_file(reference)):
             return stored_upload(self._files, reference)
         job_id, name = parts
+        if job_id == PLANNED:
+            raise ValueError(_UNFINISHED)
         try:
             source = self._store.source(job_id)
         except UnknownNameError as error:
@@ -70,10 +106,7 @@ class Loader:
 
     def load_stored(self, record: Job) -> AnyJob:
         """A stored job, with the defaults under which it was submitted; or a `SpecError`."""
-        scanners = self._store.scanners(
-            "campaign" if record.campaign else "job", record.campaign or record.id
-        )
-        job = self.load(migrated_spec(self.spec(record), record.spec_version), scanners)
+        job = self.load(self.stored_document(record), {})
         if not record.progress.done:  # Its time may have been unknown when it was submitted.
             self.check_time(job)
             if record.campaign and self._settings.max_campaign_core_hours:

@@ -48,6 +48,8 @@ class About(Record):
     name: str | None = None
     parameters: dict[str, Any] = {}
     """What sets a campaign's job apart from the others."""
+    step: str | None = None
+    """Its name under its campaign's `then`, unless it is a job of the base."""
     tags: list[str] = []
     submitter: str | None = None
     """The name of the token that sent it, if that has one."""
@@ -92,6 +94,10 @@ class Identity(Record):
     finished_at: datetime | None
     revision: int
     """Grows with each change of the job."""
+    recipe: str | None = None
+    """In a campaign, once it has started: a digest of its spec, its files and the code."""
+    reused: bool = False
+    """Whether it took the result of an earlier job with that recipe, in place of computing it."""
 
 
 class Job(Ending, Standing, About, Identity):
@@ -113,6 +119,8 @@ class Job(Ending, Standing, About, Identity):
             started_at=_time(fields.get(b"started")),
             finished_at=_time(fields.get(b"finished")),
             revision=int(fields[b"revision"]),
+            recipe=fields.get(b"recipe"),
+            reused=b"reused" in fields,
             **parts,
         )
 
@@ -160,6 +168,14 @@ class Campaign(Record):
     parents: list[str] = []
     """The jobs whose files it takes. All its own stay queued until they have finished."""
     estimated_core_hours: float | None = None
+    reused: int = 0
+    """How many of its jobs took an earlier job's result."""
+    force: bool = False
+    """Whether none may do so."""
+    parts: list[str] = []
+    """If its subjects have `parts`: their names, which are among its jobs' parameters."""
+    steps: list[str] = []
+    """The names under its `then`."""
 
     @classmethod
     def from_fields(cls, campaign_id: str, fields: Fields) -> Self:
@@ -181,6 +197,7 @@ class Campaign(Record):
             progress=Progress(done=total - left, total=total),
             counts=counts,
             with_warnings=int(fields.get(b"warned", 0)),
+            reused=int(fields.get(b"reused", 0)),
             parents=fields.get(b"parents", b"").decode().split(),
             remaining_s=remaining_s,
             **from_json(fields[b"about"]),

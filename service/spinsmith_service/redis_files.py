@@ -28,9 +28,13 @@ class RedisFiles:
     def remove_upload(self, digest: str) -> None:
         self._redis.unlink(key("files", digest))
 
-    def write_artifacts(self, job_id: str, token: str, files: Mapping[str, bytes | Path]) -> None:
+    def write_artifacts(self, job_id: str, token: str, files: Mapping[str, bytes | Path | Download]) -> None:
         for name, content in files.items():
-            with content.open("rb") if isinstance(content, Path) else io.BytesIO(content) as stream:
+            if isinstance(content, Path):
+                stream: BinaryIO = content.open("rb")
+            else:
+                stream = io.BytesIO(content) if isinstance(content, bytes) else content.stream()
+            with stream:
                 self._write(job_id, f"{token}/{name}", stream)
 
     def artifact(self, job_id: str, token: str, name: str) -> Download | None:

@@ -19,7 +19,8 @@ from spinsmith_service.folder import StateFolder
 from spinsmith_service.leases import Lease, Leases
 from spinsmith_service.loading import Loader
 from spinsmith_service.pace import Pace
-from spinsmith_service.records import Curve, Ending, Preview, Progress, Standing
+from spinsmith_service.records import Curve, Ending, Job, Preview, Progress, Standing
+from spinsmith_service.reuse import Reuse
 from spinsmith_service.store import Store
 from spinsmith_service.work_folder import WorkFolder
 from spinsmith_workers.formats.depot import DepotFullError, using
@@ -51,6 +52,7 @@ class Facilities:
     files: Files
     loader: Loader
     dispatcher: Dispatcher
+    reuse: Reuse
 
 
 class Runner:
@@ -72,6 +74,8 @@ class Runner:
         """Those that the stored checkpoint refers to."""
         self._pace = Pace(Standing())
         self._previewed = -_PREVIEW_EVERY_S
+        self._recipe = ""
+        self._reused: Job | None = None
 
     def stop(self) -> None:
         """Make `run` return soon, from any thread. The checkpoint stays."""
@@ -90,7 +94,15 @@ class Runner:
     def _ending(self) -> Ending:
         lease = self.lease
         try:
-            outcome = self._outcome()
+            record = self._patiently(lambda: self._using.store.job(lease.job_id))
+            self._pace = Pace(_standing_of(record))
+            if lease.strikes >= MOST_STRIKES:
+                raise JobError(
+                    f"the service died {lease.strikes} times during one round of this job, which may be the cause"
+                )
+            if earlier := self._patiently(lambda: self._take_earlier(record)):
+                return Ending(**earlier.model_dump(include=set(Ending.model_fields)))
+            outcome = self._outcome(record)
             folder = self._using.folder.work_folder(lease.job_id)
             made = {
                 name: folder / each.name if isinstance(each, StoredFile) else each
@@ -113,15 +125,22 @@ class Runner:
             artifacts=list(outcome.files),
         )
 
-    def _outcome(self) -> Outcome:
+    def _take_earlier(self, record: Job) -> Job | None:
+        """Make an earlier result's files this job's, if there is such a result."""
+        reuse, lease = self._using.reuse, self.lease
+        self._recipe = reuse.recipe(record)
+        if earlier := self._recipe and reuse.find(record, self._recipe):
+            try:
+                self._using.files.write_artifacts(lease.job_id, lease.token, earlier.files)
+                self._reused = earlier.job
+                self._log.info("job reuses the result of %s", earlier.job.id)
+            except (FileNotFoundError, UnknownNameError):  # It was deleted meanwhile.
+                self._using.files.remove_artifacts(lease.job_id, lease.token)
+        return self._reused
+
+    def _outcome(self, record: Job) -> Outcome:
         use_one_thread()
         shared, lease = self._using, self.lease
-        record = self._patiently(lambda: shared.store.job(lease.job_id))
-        self._pace = Pace(Standing(**{name: getattr(record, name) for name in Standing.model_fields}))
-        if lease.strikes >= MOST_STRIKES:
-            raise JobError(
-                f"the service died {lease.strikes} times during one round of this job, which may be the cause"
-            )
         job = self._job or self._patiently(lambda: shared.loader.load_stored(record))
         self._work = work = WorkFolder(shared.folder.work_folder(lease.job_id))
         parcel = self._patiently(lambda: pack_job(job, work.path, work.take_in))
@@ -188,7 +207,9 @@ class Runner:
         preview = None
         if index and (not tasks or now - self._previewed >= _PREVIEW_EVERY_S):
             self._previewed, preview = now, _preview(job, state)
-        if not self._patiently(lambda: self._using.leases.save(self.lease, index, stored, standing, preview)):
+        if not self._patiently(
+            lambda: self._using.leases.save(self.lease, index, stored, standing, preview, self._recipe)
+        ):
             raise StoppedError
 
     def _tick_until_ready(self, seat: Seat) -> None:
@@ -204,12 +225,12 @@ class Runner:
 
     def _finish(self, ending: Ending) -> None:
         lease, files = self.lease, self._using.files
-        standing = self._pace.standing()
+        standing = _standing_of(self._reused) if self._reused else self._pace.standing()
         if ending.error is None:  # A search may converge before its budget is spent.
             total = standing.progress.total
             standing = standing.model_copy(update={"progress": Progress(done=total, total=total)})
         earlier = self._patiently(lambda: files.attempts(lease.job_id)) - {lease.token}
-        finished = self._patiently(lambda: self._using.leases.finish(lease, ending, standing))
+        finished = self._patiently(lambda: self._using.leases.finish(lease, ending, standing, self._reused))
         unwanted = earlier if finished else set()
         if not finished or not ending.artifacts:
             unwanted.add(lease.token)
@@ -237,6 +258,10 @@ class Runner:
             except redis.RedisError:
                 if self._stopped.wait(0.25):
                     raise StoppedError from None
+
+
+def _standing_of(record: Job) -> Standing:
+    return Standing(**{name: getattr(record, name) for name in Standing.model_fields})
 
 
 def _preview(job: AnyJob, state: object) -> Preview:

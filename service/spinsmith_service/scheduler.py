@@ -13,6 +13,7 @@ from spinsmith_service.files import Files
 from spinsmith_service.folder import StateFolder
 from spinsmith_service.leases import Lease, Leases
 from spinsmith_service.loading import Loader
+from spinsmith_service.reuse import Reuse
 from spinsmith_service.runner import Facilities, Runner
 from spinsmith_service.store import Store
 from spinsmith_workers.framework.job import AnyJob
@@ -41,13 +42,14 @@ class Scheduler:
         folder: StateFolder,
         files: Files,
         loader: Loader,
+        reuse: Reuse,
         pool: Pool,
         workers: int | None,
     ) -> None:
         self._leases = leases
         self._room, self._news, self._closing = threading.Event(), threading.Event(), threading.Event()
         self.dispatcher = Dispatcher(pool, workers, self._room.set)
-        self._facilities = Facilities(store, leases, folder, files, loader, self.dispatcher)
+        self._facilities = Facilities(store, leases, folder, files, loader, self.dispatcher, reuse)
         self._runners: dict[Runner, threading.Thread] = {}
         self._offered: dict[str, AnyJob] = {}
         self._had_workers = self._steady_since = time.monotonic()

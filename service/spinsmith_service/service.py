@@ -18,11 +18,13 @@ from spinsmith_service.leases import Leases
 from spinsmith_service.loading import Loader
 from spinsmith_service.records import Campaign, Job
 from spinsmith_service.redis_files import RedisFiles
+from spinsmith_service.reuse import Reuse, Shelf
 from spinsmith_service.scanners import Scanners
 from spinsmith_service.scheduler import Scheduler
 from spinsmith_service.settings import Settings
 from spinsmith_service.statuses import Statuses
 from spinsmith_service.store import Store, Submission, new_id
+from spinsmith_service.studies import Studies
 from spinsmith_service.upload_parts import UploadParts
 from spinsmith_service.valkey import EmbeddedValkey
 from spinsmith_workers.framework.imports import import_in_turn
@@ -41,8 +43,13 @@ log = logging.getLogger(__name__)
 class Service:
     """Starts when it is made, and stops with `close`. Its methods may be called from any thread."""
 
-    def __init__(self, settings: Settings, on_failure: Callable[[str], None]) -> None:
-        """The pool starts in the background, and `on_failure` is told why if it cannot."""
+    def __init__(
+        self, settings: Settings, on_failure: Callable[[str], None], shelf: Shelf | None = None
+    ) -> None:
+        """The pool starts in the background, and `on_failure` is told why if it cannot.
+
+        Campaigns reuse the results on the `shelf`, as well as the service's own.
+        """
         self.settings = settings
         import_in_turn()
         with contextlib.ExitStack() as parts:
@@ -56,6 +63,7 @@ class Service:
             self.upload_parts = UploadParts(self.folder, settings.max_upload_mb)
             self.loader = Loader(self.store, self._files, settings, self._largest_node_bytes)
             self.scanners = Scanners(self.database)
+            self.studies = Studies(self.store, self.loader)
             self.intake = Intake(settings, self.store, self.scanners, self.loader)
             with contextlib.suppress(redis.OutOfMemoryError):  # The housekeeper tries again.
                 self.store.catalog.complete()
@@ -73,8 +81,9 @@ class Service:
             if settings.redis is None:
                 leases.reap(everything=True)  # The folder is locked, so their owner is dead.
             self.pool = self._choose_pool(on_failure)
+            reuse = Reuse(self.store, self._files, self.loader, shelf)
             self.scheduler = Scheduler(
-                self.store, leases, self.folder, self._files, self.loader, self.pool, settings.workers
+                self.store, leases, self.folder, self._files, self.loader, reuse, self.pool, settings.workers
             )
             self.pool.start(self.scheduler.dispatcher.resize)
             parts.callback(self.pool.close)
@@ -171,7 +180,7 @@ class Service:
             plan = self.intake.campaign(submission, submitter)
             about = plan.about.model_dump(include={"name", "estimated_core_hours"})
             campaign_id = self.store.add_campaign(
-                plan.submission, plan.uploads, plan.members, rank_by=plan.rank_by, **about
+                plan.submission, plan.uploads, plan.members, **plan.of_campaign, **about
             )
         record = self.store.campaign(campaign_id)
         self.scheduler.wake()

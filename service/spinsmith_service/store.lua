@@ -26,16 +26,19 @@ end
 
 -- A queued job enters its lane once the jobs whose files it takes, its parents, have all finished.
 local waits = {}
-local function enqueue(id)
-  local number, lane, campaign = unpack(call('HMGET', key('job', id), 'number', 'lane', 'campaign'))
-  local record = campaign and key('campaign', campaign) or key('job', id)
+local function must_wait(record)
   if waits[record] == nil then
     waits[record] = false
     for parent in string.gmatch(call('HGET', record, 'parents') or '', '%x+') do
       if is_open(state_of(parent)) then waits[record] = true end
     end
   end
-  if waits[record] then return end
+  return waits[record]
+end
+
+local function enqueue(id)
+  local number, lane, campaign = unpack(call('HMGET', key('job', id), 'number', 'lane', 'campaign'))
+  if campaign and must_wait(key('campaign', campaign)) or must_wait(key('job', id)) then return end
   call('ZADD', key('queue', lane), number, id)
   call('ZADD', key('lanes'), 'NX', 0, lane)
 end
@@ -164,10 +167,21 @@ local function retract(record, id)
   call('DEL', record, key('spec', id))
 end
 
+-- A job's result no longer stands for its recipe.
+local function withdraw_result(id)
+  local recipe, reused, campaign = unpack(call('HMGET', key('job', id), 'recipe', 'reused', 'campaign'))
+  if recipe then call('ZREM', key('results', recipe), id) end
+  if reused then
+    call('HDEL', key('job', id), 'reused')
+    call('HINCRBY', key('campaign', campaign), 'reused', -1)
+  end
+end
+
 local function remove_job(id)
   local kind, campaign, state, ending, finisher, warned =
     unpack(call('HMGET', key('job', id), 'kind', 'campaign', 'state', 'ending', 'finisher', 'warned'))
   move(id, nil)
+  withdraw_result(id)
   touch(id)  -- Its entry in `changes` stays, and tells those who poll that it is gone.
   call('ZREM', key('jobs'), id)
   call('ZREM', key('kind', kind), id)  -- An index of the first release.
@@ -204,16 +218,22 @@ function operations.submit_job(id, most, once, digest, spec, uploads, parents, s
   return {'ok', id}
 end
 
--- After the named arguments come the members, each as its id, its `about` and its `terms`.
+-- After the named arguments come the members, each as
+-- its id, its `about`, its `terms` and the earlier jobs of its chain.
 function operations.submit_campaign(id, most, once, digest, spec, uploads, parents, scanners, kind, about, terms)
-  local count = (#ARGV - MOST_NAMED) / 3
+  local count = (#ARGV - MOST_NAMED) / 4
   local reply = admit(key('campaign', id), id, count, most, once, digest, spec, uploads, parents, scanners)
   if reply then return reply end
   local number = call('INCR', key('number'))
   call('HSET', key('campaign', id), 'about', about, 'created', whole(now))
   call('ZADD', key('campaigns'), number, id)
   add_line('campaign', id, number, nil, terms)
-  for i = MOST_NAMED + 1, #ARGV, 3 do add_job(ARGV[i], kind, id, ARGV[i + 1], ARGV[i + 2], id) end
+  for i = MOST_NAMED + 1, #ARGV, 4 do
+    local member, earlier = ARGV[i], ARGV[i + 3]
+    if earlier ~= '' then call('HSET', key('job', member), 'parents', earlier) end
+    for parent in string.gmatch(earlier, '%x+') do call('SADD', key('children', parent), member) end
+    add_job(member, kind, id, ARGV[i + 1], ARGV[i + 2], id)
+  end
   return {'ok', id}
 end
 
@@ -272,6 +292,8 @@ function operations.retry(what, id, most, request)
   call('HSET', key(what, id), 'retry', request)
   if what == 'campaign' then call('HDEL', key(what, id), 'started', 'ended') end
   for _, job in ipairs(again) do
+    withdraw_result(job)
+    if state_of(job) == 'failed' then call('HSET', key('job', job), 'has_failed', 1) end
     call('HDEL', key('job', job), 'ending', 'finished', 'finisher', 'strikes')
     move(job, 'queued')
   end
@@ -349,9 +371,14 @@ function operations.release(id, token)
   return 1
 end
 
-function operations.save(id, token, round, checkpoint, standing, point, preview)
+function operations.save(id, token, round, checkpoint, standing, point, preview, recipe)
   if not owns(id, token) then return 0 end
   local job = key('job', id)
+  if call('EXISTS', key('checkpoint', id)) == 0 and recipe ~= '' then
+    call('HSET', job, 'recipe', recipe)
+  elseif call('HGET', job, 'recipe') ~= recipe then
+    call('HDEL', job, 'recipe')  -- Other code began it, so its result is that of neither.
+  end
   if tonumber(round) <= tonumber(call('HGET', job, 'round') or -1) then return 1 end
   call('SET', key('checkpoint', id), checkpoint)
   call('HSET', job, 'round', round, 'standing', standing)
@@ -372,22 +399,30 @@ function operations.tick(id, token, standing)
   return 1
 end
 
-function operations.finish(id, token, state, ending, standing, warned)
+-- A job that took the result of the job `source` gives their `recipe`.
+function operations.finish(id, token, state, ending, standing, warned, has_files, source, recipe)
   local job = key('job', id)
   if not owns(id, token) then return call('HGET', job, 'finisher') == token and 1 or 0 end
   move(id, state)  -- It begins by removing, after which even a Redis that is out of memory lets a script go on.
   if state == 'succeeded' then call('DEL', key('checkpoint', id)) end
   call('HSET', job, 'ending', ending, 'standing', standing, 'finisher', token)
   local campaign = call('HGET', job, 'campaign')
-  if campaign then
+  if not campaign then return 1 end
+  if source ~= '' then
+    call('HSET', job, 'recipe', recipe, 'reused', 1)
+    call('HINCRBY', key('campaign', campaign), 'reused', 1)
+    for _, part in ipairs({'history', 'preview'}) do call('COPY', key(part, source), key(part, id), 'REPLACE') end
+  else  -- Only what was computed tells the pace of the rest.
     call('HSETNX', key('campaign', campaign), 'started', whole(now))
     call('HSET', key('campaign', campaign), 'last_ended', whole(now))
     call('HINCRBY', key('campaign', campaign), 'ended', 1)
-    if warned == '1' then
-      call('HSET', job, 'warned', 1)
-      call('HINCRBY', key('campaign', campaign), 'warned', 1)
-    end
   end
+  if warned == '1' then
+    call('HSET', job, 'warned', 1)
+    call('HINCRBY', key('campaign', campaign), 'warned', 1)
+  end
+  recipe = call('HGET', job, 'recipe')
+  if recipe and has_files == '1' then call('ZADD', key('results', recipe), whole(now), id) end
   return 1
 end
 

@@ -69,12 +69,16 @@ class Store:
         return self._add(job_id, submission, uploads, about.kind, about.model_dump_json(), _terms(about))
 
     def add_campaign(
-        self, submission: Submission, uploads: Collection[str], members: Sequence[About], **about: Any
+        self, submission: Submission, uploads: Collection[str], members: Mapping[str, About], **about: Any
     ) -> str:
-        """Queue all the jobs of a campaign, or none. It has their kind, tags and submitter."""
-        own = members[0].model_copy(update={"name": about["name"]})
+        """Queue all the jobs of a campaign, by their ids, or none. It has the first one's kind, tags and submitter."""
+        own = next(iter(members.values())).model_copy(update={"name": about["name"]})
         stored = to_json(about | own.model_dump(include={"kind", "tags", "submitter"}))
-        parts = (part for member in members for part in (new_id(), member.model_dump_json(), _terms(member)))
+        parts = (
+            part
+            for job_id, member in members.items()
+            for part in (job_id, member.model_dump_json(), _terms(member), " ".join(member.parents))
+        )
         return self._add(new_id(), submission, uploads, own.kind, stored, _terms(own), *parts)
 
     def _add(self, new: str, submission: Submission, uploads: Collection[str], *rest: str | bytes) -> str:
@@ -158,6 +162,14 @@ class Store:
                 artifacts = from_json(ending)["artifacts"] if ending else []
                 return Source(state=state.decode(), artifacts=artifacts, finisher=finisher or "")
         raise missing("job", job_id)
+
+    def with_recipe(self, recipe: str) -> list[Job]:
+        """The latest few jobs that have a result of this recipe, newest first."""
+        return self.find([job_id.decode() for job_id in self._redis.zrevrange(key("results", recipe), 0, 2)])
+
+    def has_failed(self, job_id: str) -> bool:
+        """Whether a job was ever retried after it had failed."""
+        return bool(self._redis.hexists(key("job", job_id), "has_failed"))
 
     def children(self, job_id: str, most: int) -> list[str]:
         """The ids of some of the jobs and campaigns that take a job's files."""

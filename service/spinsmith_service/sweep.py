@@ -1,21 +1,41 @@
-"""A campaign's document, and the specs of its jobs."""
+"""A campaign's document, and the jobs that it asks for."""
 
 import difflib
 import itertools
 import math
-from collections.abc import Collection, Iterator, Mapping
-from typing import Annotated, Any, Self
+from collections.abc import Collection, Iterator, Sequence
+from typing import Annotated, Any, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 from pydantic_core import to_json
 
+from spinsmith_service.member_specs import BASE, EXPORT_OF, step_and_field
 from spinsmith_service.summary import BEST
+from spinsmith_service.sweep_labels import value_labels
 from spinsmith_workers.framework.spec import FieldError, Problem, Section, SpecError, Tags
+from spinsmith_workers.framework.study import SESSION, SUBJECT
 
-SUBJECT = "subject"
 _LONGEST_PARAMETERS = 10_000
 """Each job's record holds its swept values, so the largest campaign takes at most 100 MB of Redis."""
+
+
+_Label = Annotated[str, Field(min_length=1, max_length=200)]
+_Word = Annotated[str, Field(pattern=r"^[A-Za-z][A-Za-z0-9_-]{0,29}$")]
+
+
+class Member(NamedTuple):
+    """One job of a campaign."""
+
+    name: str | None
+    parameters: dict[str, Any]
+    step: str | None
+
+
+class _Setting(NamedTuple):
+    path: str
+    value: Any
+    label: str
 
 
 class Range(Section):
@@ -83,14 +103,56 @@ class Sweep(Section):
     """Words to find it by. Its jobs have them too."""
     base: dict[str, Any]
     """A spec of any kind."""
-    subjects: dict[Annotated[str, Field(min_length=1, max_length=200)], dict[str, Any]] = Field(default={})
+    subjects: dict[_Label, dict[str, Any]] = Field(default={})
     """For each subject's name, the fields that it sets: mostly its files."""
+    parts: dict[str, dict[_Word, _Label]] = Field(default={})
+    """Where subjects have several scans: for each entry of `subjects`, its `subject`, `session` and any others."""
     grid: dict[str, Annotated[list[Any], Field(min_length=1)]] = Field(default={}, max_length=100)
     """For each field, the values to try."""
     random: RandomSweep | None = None
     seeds: list[Annotated[int, Field(ge=0, lt=2**63)]] = Field(default=[])
     rank_by: str | None = Field(default=None, min_length=1, max_length=200)
     """The metric that ranks the summary, smallest first; `-name` for largest first."""
+    then: dict[_Word, dict[str, Any]] = Field(default={}, max_length=10)
+    """Specs by name, which run in turn after each job of the base. They take its files with `job: base`."""
+    force: bool = False
+    """Compute every job, also where the result of the same spec, files and code is at hand."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _names_no_folder(cls, given: Any) -> Any:
+        if isinstance(given, dict) and "subjects_from" in given:
+            mend = "use `spinsmith submit` or the Python client, or list the uploads under subjects"
+            raise FieldError("subjects_from", f"names a folder, and the service opens no paths; {mend}")
+        return given
+
+    @model_validator(mode="after")
+    def _tells_scans_apart(self) -> Self:
+        if not self.parts:
+            return self
+        if odd := sorted(self.parts.keys() ^ self.subjects.keys()):
+            raise FieldError(
+                "parts", f"and subjects should have the same entries; only one has {odd[0]!r:.80}"
+            )
+        names, seen = self.part_names(), dict[tuple[str, ...], str]()
+        for entry, parts in self.parts.items():
+            if SUBJECT not in parts or parts.keys() != set(names):
+                wanted = ", ".join(dict.fromkeys([SUBJECT, *names]))
+                raise FieldError(f"parts.{entry}", f"should have {wanted}, as each entry should")
+            if (first := seen.setdefault(tuple(map(parts.__getitem__, names)), entry)) != entry:
+                raise FieldError(f"parts.{entry}", f"are those of {first!r:.80} too; add one that differs")
+        return self
+
+    @model_validator(mode="after")
+    def _steps_follow_earlier_ones(self) -> Self:
+        earlier = [BASE]
+        for step, spec in self.then.items():
+            if step == BASE:
+                raise FieldError(f"then.{step}", "is what the steps call the first job; choose another name")
+            if spec.get(EXPORT_OF, BASE) not in earlier:
+                raise FieldError(f"then.{step}.{EXPORT_OF}", f"should be {' or '.join(earlier)}")
+            earlier.append(step)
+        return self
 
     @model_validator(mode="after")
     def _sets_each_field_once(self) -> Self:
@@ -99,12 +161,15 @@ class Sweep(Section):
             "grid": set(self.grid),
             "random.fields": set(self.random.fields if self.random else ()),
             "seeds": {"seed"} if self.seeds else set(),
+            "parts": set(self.part_names()) - {SUBJECT},
         }
         seen: dict[str, str] = {}
         for part, paths in parts.items():
             for path in sorted(paths):
                 steps = path.split(".")
-                if steps[0] in ("kind", SUBJECT) or not all(steps) or len(steps) > 16:
+                step, field = step_and_field(path, self.then)
+                is_fixed = field.split(".")[0] in (("kind", EXPORT_OF) if step else ("kind", SUBJECT))
+                if is_fixed or not all(steps) or len(steps) > 16:
                     raise FieldError(
                         part, f"cannot sweep {path!r:.80}; name a field, such as search.evaluations"
                     )
@@ -122,60 +187,51 @@ class Sweep(Section):
             raise SpecError(Problem("rank_by", f"the jobs have no number {name!r:.60}; {mend}"))
 
     def size(self) -> int:
+        """The most jobs that it can have."""
         counts = [len(self.subjects), self.random.samples if self.random else 0, len(self.seeds)]
-        return math.prod(count or 1 for count in [*counts, *map(len, self.grid.values())])
+        chains = math.prod(count or 1 for count in [*counts, *map(len, self.grid.values())])
+        return chains * (1 + len(self.then))
 
-    def members(self) -> Iterator[tuple[str | None, dict[str, Any]]]:
-        """Each job's name and parameters."""
-        axes: list[list[dict[str, Any]]] = [
-            [{SUBJECT: subject} for subject in self.subjects],
-            *([{path: value} for value in values] for path, values in self.grid.items()),
-            self.random.draws() if self.random else [],
-            [{"seed": seed} for seed in self.seeds],
-        ]
-        for combination in itertools.product(*filter(None, axes)):
-            parameters = {path: value for part in combination for path, value in part.items()}
-            if len(to_json(parameters)) > _LONGEST_PARAMETERS:
+    def part_names(self) -> list[str]:
+        """Those of `parts`, with the subject and the session first."""
+        names = next(iter(self.parts.values()), {})
+        return sorted(names, key=lambda name: (name != SUBJECT, name != SESSION))
+
+    def chains(self) -> Iterator[list[Member]]:
+        """For each combination, the job of the base and then that of each step."""
+        for combination in itertools.product(*filter(None, self._axes())):
+            settings = [setting for choice in combination for setting in choice]
+            if len(to_json([setting.value for setting in settings])) > _LONGEST_PARAMETERS:
                 message = (
                     f"a job's swept values take over {_LONGEST_PARAMETERS} bytes; upload arrays as files"
                 )
                 raise SpecError(Problem("grid", message))
-            name = ", ".join(_label(path, value) for path, value in parameters.items())
-            yield name[:200] or self.name, parameters
+            steps: list[str | None] = [None, *self.then]
+            yield [self._member(settings, steps[:count]) for count in range(1, len(steps) + 1)]
+
+    def _member(self, settings: list[_Setting], steps: list[str | None]) -> Member:
+        """The job of the last of the `steps`, which does not depend on what is swept in later ones."""
+        own = [each for each in settings if step_and_field(each.path, self.then)[0] in steps]
+        name = ", ".join(each.label for each in own)[:200] or self.name
+        name = f"{name:.150}, {steps[-1]}" if name and steps[-1] else name or steps[-1]
+        return Member(name, {each.path: each.value for each in own}, steps[-1])
+
+    def _axes(self) -> list[list[Sequence[_Setting]]]:
+        """For each part of the sweep, its choices, each of which sets one field or several."""
+        names = self.part_names() or [SUBJECT]
+        scans = [self.parts.get(entry, {SUBJECT: entry}) for entry in self.subjects]
+        draws = self.random.draws() if self.random else []
+        drawn = [_settings(path, [draw[path] for draw in draws]) for path in (draws[0] if draws else ())]
+        return [
+            [
+                [_Setting(n, scan[n], scan[n] if n == SUBJECT else f"{n}={scan[n]}") for n in names]
+                for scan in scans
+            ],
+            *([[setting] for setting in _settings(path, values)] for path, values in self.grid.items()),
+            list(zip(*drawn, strict=True)),
+            [[setting] for setting in _settings("seed", self.seeds)],
+        ]
 
 
-def _label(path: str, value: object) -> str:
-    if isinstance(value, dict) and isinstance(value.get("file"), str):
-        value = value["file"].rpartition("/")[2]
-    text = value if isinstance(value, str) else f"{value:.4g}" if isinstance(value, float) else None
-    text = to_json(value).decode() if text is None else text
-    return text if path in (SUBJECT, "name") else f"{path}={text}"
-
-
-def member_spec(campaign: Mapping[str, Any], parameters: Mapping[str, Any], name: str | None) -> Any:
-    """The spec of one job of a campaign, or a `SpecError` if a path does not fit the base."""
-    changes = {"name": name} | dict(parameters)
-    if SUBJECT in changes:
-        changes |= campaign["subjects"][changes.pop(SUBJECT)]
-    spec = campaign["base"]
-    for path in sorted(changes, key=lambda path: path.count(".")):  # A section before its own fields.
-        spec = _with(spec, path.split("."), changes[path], path)
-    return spec
-
-
-def _with(node: Any, steps: list[str], value: Any, path: str) -> Any:
-    if not steps:
-        return value
-    step, rest = steps[0], steps[1:]
-    if node is None or isinstance(node, dict):
-        return (node or {}) | {step: _with((node or {}).get(step), rest, value, path)}
-    if not isinstance(node, list):
-        raise SpecError(
-            Problem(path, f"the base has a plain value where {step!r:.60} should be; check the path")
-        )
-    if not (step.isdecimal() and len(step) < 10 and int(step) < len(node)):
-        raise SpecError(
-            Problem(path, f"{step!r:.60} is no index of the base's list of {len(node)}; count from 0")
-        )
-    index = int(step)
-    return [*node[:index], _with(node[index], rest, value, path), *node[index + 1 :]]
+def _settings(path: str, values: Sequence[Any]) -> list[_Setting]:
+    return [_Setting(path, *each) for each in zip(values, value_labels(path, values), strict=True)]

@@ -1,9 +1,11 @@
+import signal
+import sys
 from contextlib import ExitStack
 from urllib.parse import urlsplit
 
 import pytest
 
-from spinsmith import Client
+from spinsmith import Client, cli
 from spinsmith.serving.server import running
 from spinsmith_service.settings import load_settings
 from tests.service import toys
@@ -38,3 +40,21 @@ def live(tmp_path, monkeypatch):
     monkeypatch.setenv("SPINSMITH_URL", service.url)
     yield service
     service.stop()
+
+
+@pytest.fixture
+def spinsmith(tmp_path, monkeypatch, capsys):
+    """Runs a command in this process, and gives its exit status, output and errors."""
+    toys.register(monkeypatch.setitem)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(cli, "use_one_thread", lambda: None)
+    handler = signal.getsignal(signal.SIGTERM)
+
+    def command(*arguments):
+        monkeypatch.setattr(sys, "argv", ["spinsmith", *arguments])
+        with pytest.raises(SystemExit) as end:
+            cli.main()
+        return end.value.code, *capsys.readouterr()
+
+    yield command
+    signal.signal(signal.SIGTERM, handler)

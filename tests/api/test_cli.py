@@ -9,27 +9,8 @@ from pathlib import Path
 import pytest
 
 from spinsmith import cli
-from tests.service import toys
 
 WITH_TOYS = "from tests.service import toys; toys.register(); from spinsmith.cli import main; main()"
-
-
-@pytest.fixture
-def spinsmith(tmp_path, monkeypatch, capsys):
-    """Runs a command in this process, and gives its exit status, output and errors."""
-    toys.register(monkeypatch.setitem)
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(cli, "use_one_thread", lambda: None)
-    handler = signal.getsignal(signal.SIGTERM)
-
-    def command(*arguments):
-        monkeypatch.setattr(sys, "argv", ["spinsmith", *arguments])
-        with pytest.raises(SystemExit) as end:
-            cli.main()
-        return end.value.code, *capsys.readouterr()
-
-    yield command
-    signal.signal(signal.SIGTERM, handler)
 
 
 def spec(document, name="spec.json"):

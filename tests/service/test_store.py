@@ -129,6 +129,17 @@ def test_strikes_mark_a_suspect_until_it_finishes_a_round(database, store):
     assert leases.claim().strikes == 0
 
 
+@pytest.mark.parametrize(("second", "stands_for"), [("one", ["one"]), ("other", [])])
+def test_a_job_that_other_code_has_resumed_stands_for_no_recipe(database, store, second, stands_for):
+    leases = Leases(database, 10)
+    store.add_campaign(Submission("campaign", {}), [], {new_id(): About(kind="k")}, name=None, rank_by=None)
+    for recipe in "one", second:
+        leases.reap(everything=True)
+        leases.save(lease := leases.claim(), *after(1), recipe)
+    leases.finish(lease, Ending(artifacts=["a"]), Standing())
+    assert [recipe for recipe in ("one", "other") if store.with_recipe(recipe)] == stands_for
+
+
 def test_json_is_stored_as_it_is(store):
     document = {"empty": [], "none": {}, "digits": 0.1 + 0.2, "large": 2**62 + 1}
     job_id = store.add_job(new_id(), Submission("job", document), [], About(kind="k", parameters=document))
@@ -137,7 +148,7 @@ def test_json_is_stored_as_it_is(store):
 
 def test_deleting_leaves_only_counters_and_tombstones(database, store, tmp_path):
     leases, upload = Leases(database, 10), "a" * 64
-    members = [About(kind="walk")] * 3
+    members = {new_id(): About(kind="walk") for _ in range(3)}
     submission = Submission("campaign", {}, "key")
     campaign_id = store.add_campaign(submission, [upload], members, name=None, rank_by=None)
     lease, files = leases.claim(), RedisFiles(database)
@@ -211,7 +222,7 @@ def test_a_search_agrees_with_a_naive_one_over_all_its_pages(database, store, mo
     for _ in range(60):
         shared = {"kind": rng.choice(["a", "ab"]), "tags": rng.sample("xyz", rng.randrange(3))}
         if rng.random() < 0.2:
-            members = [about(**shared) for _ in range(rng.choice([1, 150]))]
+            members = {new_id(): about(**shared) for _ in range(rng.choice([1, 150]))}
             made = store.add_campaign(
                 Submission("campaign", {}), [], members, name=about(**shared).name, rank_by=None
             )

@@ -3,14 +3,16 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from spinsmith_service.member_specs import member_spec
 from spinsmith_service.summary import pareto_front
-from spinsmith_service.sweep import Sweep, member_spec
+from spinsmith_service.sweep import Sweep
+from spinsmith_service.sweep_labels import folder_names
 from spinsmith_workers.framework.spec import SpecError
 
 
 def draws(samples, seed=0, **fields):
     sweep = Sweep(base={}, random={"samples": samples, "seed": seed, "fields": fields})
-    return [parameters for _, parameters in sweep.members()]
+    return [member.parameters for [member] in sweep.chains()]
 
 
 def test_random_values_follow_their_ranges():
@@ -69,3 +71,23 @@ def test_a_ranking_must_name_a_number_that_the_jobs_will_have():
         check("nrsme")
     with pytest.raises(SpecError, match="choose among nrmse, power"):
         check("quality")
+
+
+@pytest.mark.parametrize(
+    ("values", "labels"),
+    [
+        ([{"a": [1] * 99, "b": {"c": 1}}, {"a": [1] * 99, "b": {"c": 2}}], ["x.b.c=1", "x.b.c=2"]),
+        ([{"a": 1}, {"a": 1, "b": 2}, None], ["x.a=1", "x.a=1, x.b=2", "x=null"]),
+        ([{"a": 1}, {"a": 1, "b": 2}], ["x={}", "x.b=2"]),
+        ([1.00001, 1.00002, 1.00002], ["x=1.00001", "x=1.00002", "x=1.00002"]),
+        ([{"file": f"{digit * 64}/b1.mat"} for digit in "12"], ["x=b1.mat (1)", "x=b1.mat (2)"]),
+    ],
+)
+def test_a_jobs_name_shows_what_sets_it_apart(values, labels):
+    assert [member.name for [member] in Sweep(base={}, grid={"x": values}).chains()] == labels
+
+
+def test_each_job_gets_a_folder_of_its_own_within_the_campaigns():
+    names = ["a, seed=1", "A, seed=1", "a_seed=1_2", "../..", None, "Zoë/x", "é" * 200]
+    wanted = ["a_seed=1", "A_seed=1_2", "a_seed=1_2_2", "job", "job_2", "Zoë_x", "é" * 50]
+    assert folder_names(names) == wanted

@@ -1,12 +1,15 @@
 """The kinds of job: the built-in `KINDS` and the plug-ins. Each is imported on first use."""
 
 import copy
+import functools
 import pkgutil
-from importlib import resources
+from collections.abc import Mapping
+from importlib import metadata, resources
 from typing import Any
 
 from spinsmith_workers.framework import plugins
 from spinsmith_workers.framework.job import AnyJob
+from spinsmith_workers.framework.source_digest import source_digest
 from spinsmith_workers.framework.spec import FileSource, Problem, SpecError, validate
 
 KINDS = {
@@ -26,6 +29,19 @@ KINDS = {
     "sequence-export": "kinds.mrf.export.job:SequenceExport",
     "pulse-export": "kinds.pulse.export.job:PulseExport",
 }
+_LIBRARIES = (
+    "clarabel",
+    "finufft",
+    "h5py",
+    "nibabel",
+    "numba",
+    "numpy",
+    "pydicom",
+    "pypulseq",
+    "scipy",
+    "twixtools",
+)
+"""Those that compute a result, or read its input."""
 _NO_KIND = "campaign"  # `spinsmith example` takes this word too.
 
 
@@ -45,6 +61,19 @@ def job_type(kind: object) -> type[AnyJob]:
         return _plugin(kind).job_type
     found: type[AnyJob] = pkgutil.resolve_name(f"{__package__}.{KINDS[kind]}")
     return found
+
+
+def code_digest(kind: str) -> str:
+    """A text that changes with any code that a kind's results depend on; or a `SpecError`."""
+    plugin = None if kind in KINDS else _plugin(kind)
+    return own_digest() + (f" {plugin.version} {plugin.digest}" if plugin else "")
+
+
+@functools.cache
+def own_digest() -> str:
+    """The same for the built-in kinds, as their code was at the first call."""
+    versions = map(metadata.version, ("spinsmith", *_LIBRARIES))
+    return " ".join([*map(source_digest, ("spinsmith_kernels", "spinsmith_workers")), *versions])
 
 
 def example(kind: str) -> str:
@@ -73,8 +102,26 @@ def migrated_spec(document: dict[str, Any], version: int) -> dict[str, Any]:
     return document
 
 
-def export_spec(result: Any) -> tuple[dict[str, Any], list[str]]:
-    """The spec that exports a `result.json`, and the result's files that it names; or a `ValueError`."""
+def export_spec(result: Any, settings: Mapping[str, Any] | None = None) -> tuple[dict[str, Any], list[str]]:
+    """The spec that exports a `result.json`, and the result's files that it names; or a `ValueError`.
+
+    The `settings` go to their dotted fields.
+    """
+    document, files = _export_spec(result)
+    for field, value in (settings or {}).items():
+        for key in reversed(field.split(".")):
+            value = {key: value}
+        document = _merged(document, value)
+    return document, files
+
+
+def _merged(old: Any, new: Any) -> Any:
+    if isinstance(old, Mapping) and isinstance(new, Mapping):
+        return {**old, **{key: _merged(old.get(key), value) for key, value in new.items()}}
+    return new
+
+
+def _export_spec(result: Any) -> tuple[dict[str, Any], list[str]]:
     try:
         spec = result["spec"]
         kind = job_type(spec["kind"])

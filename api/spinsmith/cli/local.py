@@ -9,7 +9,7 @@ import typer
 from spinsmith import specs
 from spinsmith.cli.output import JsonFlag, note, print_json
 from spinsmith.cli.private_run import importing, run_privately
-from spinsmith.cli.remote import SpecPath
+from spinsmith.cli.remote import Force, SpecPath, load
 from spinsmith.errors import InputError, field_error
 
 Workers = Annotated[
@@ -48,18 +48,27 @@ def example(
         note(fault)
 
 
-def run(spec: SpecPath, out: Out = None, workers: RunWorkers = None, as_json: JsonFlag = False) -> None:
+def run(
+    spec: SpecPath,
+    out: Out = None,
+    workers: RunWorkers = None,
+    as_json: JsonFlag = False,
+    force: Force = False,
+) -> None:
     """Run a job or a campaign to its end, and save the results.
 
     If it is interrupted or stopped by a fault, such as a full disk, the same command goes on from the last checkpoint.
+    A campaign reuses the results that the folder already has.
     """
     with importing():
-        document, folder = specs.load(spec)
+        document, folder = load(spec, force)
     run_privately(document, folder, out or Path(f"{spec.stem}-result"), workers, as_json)
 
 
 def export(
-    result: Annotated[Path, typer.Argument(metavar="RESULT", help="The folder of a schedule or a pulse.")],
+    result: Annotated[
+        Path, typer.Argument(metavar="RESULT", help="The folder of a design or a reconstruction.")
+    ],
     scanner: Annotated[
         Path | None, typer.Option(help="A JSON or YAML file with the scanner's limits and rasters.")
     ] = None,

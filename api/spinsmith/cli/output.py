@@ -18,6 +18,7 @@ JsonFlag = Annotated[bool, typer.Option("--json", help="Print JSON, for scripts.
 
 _COLOURS = {"succeeded": "green", "failed": "red", "cancelled": "yellow", "running": "cyan"}
 _MAX_METRICS, _MAX_ROWS, _MAX_COLUMNS = 14, 10, 6
+_STUDY_TABLES, _STUDY_ROWS = 3, 30
 
 
 def print_json(value: object) -> None:
@@ -48,17 +49,19 @@ def show(item: Job | Campaign, as_json: bool, folder: Path | None = None) -> Non
     if not item.finished:
         title.append(f"  {describe(status | {'state': 'running'}).strip()}")
     elif isinstance(item, Job):
-        title.append(f" after {clock(status['elapsed_s'])}")
+        title.append(" (reused)" if status.get("reused") else f" after {clock(status['elapsed_s'])}")
     else:
         counts = ", ".join(f"{count} {state}" for state, count in status["counts"].items() if count)
-        title.append(f" ({status['progress']['total']} jobs: {counts})")
+        total, reused = status["progress"]["total"], status.get("reused")
+        title.append(f" ({total} jobs: {counts}" + (f"; {reused} reused)" if reused else ")"))
     console.print(title)
+    study = item.study() if isinstance(item, Campaign) and item.finished else None
     if isinstance(item, Campaign):
-        _show_ranking(item)
+        _show_campaign(item, study)
     else:
         _show_result(item)
     if folder:
-        page = "summary.csv" if isinstance(item, Campaign) else "report.html"
+        page = "summary.csv" if isinstance(item, Campaign) and not study else "report.html"
         console.print(_text(f"{Path(page).stem.title()}: {folder / page}"))
 
 
@@ -97,8 +100,30 @@ def _meaning(metric: dict[str, Any]) -> str:
     return "" if metric["name"].lower() == metric["key"].replace("_", " ") else str(metric["name"])
 
 
-def _show_ranking(campaign: Campaign) -> None:
+def _show_campaign(campaign: Campaign, study: dict[str, Any] | None) -> None:
     rows = campaign.summary()
+    if study:
+        _show_study(study)
+    if not study or campaign.status["rank_by"]:
+        _show_ranking(campaign, rows)
+    for row in [row for row in rows if row["error"]][:_MAX_ROWS]:
+        note(": ".join(filter(None, [row["id"], row["name"], row["error"]])), "error: ", "bold red")
+
+
+def _show_study(study: dict[str, Any]) -> None:
+    for table in study["tables"][:_STUDY_TABLES]:
+        Console(soft_wrap=True).print(_text(table["title"], "bold"))
+        _table(
+            table["header"],
+            [["" if cell is None else cell for cell in row] for row in table["rows"][:_STUDY_ROWS]],
+        )
+        if more := len(table["rows"][_STUDY_ROWS:]):
+            print(f"The report has {more} more rows.")
+    for warning in study["warnings"]:
+        note(warning, "warning: ", "bold yellow")
+
+
+def _show_ranking(campaign: Campaign, rows: list[dict[str, Any]]) -> None:
     if ranked := [row for row in rows if row["rank"]][:_MAX_ROWS]:
         first = (campaign.status["rank_by"] or "").lstrip("-")
         varied = {
@@ -113,8 +138,6 @@ def _show_ranking(campaign: Campaign) -> None:
         names = list(dict.fromkeys([*swept[: _MAX_COLUMNS - 2], *metrics]))[:_MAX_COLUMNS]
         cells = [[row["rank"], row["id"], *map(v.get, names)] for row, v in zip(ranked, values, strict=True)]
         _table(["rank", "id", *names], cells)
-    for row in [row for row in rows if row["error"]][:_MAX_ROWS]:
-        note(f"{row['id']}: {row['error']}", "error: ", "bold red")
 
 
 def _table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

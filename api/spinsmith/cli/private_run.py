@@ -9,11 +9,12 @@ import math
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 import typer
 
 from spinsmith import specs
+from spinsmith.campaign_folder import SavedResult, saved_results
 from spinsmith.cli.output import note, show
 from spinsmith.cli.remote import wait
 from spinsmith.client import Client
@@ -21,6 +22,9 @@ from spinsmith.errors import InputError, field_error
 from spinsmith.handles import Campaign, Job
 from spinsmith_workers.pool.compiling import on_compiling
 from spinsmith_workers.pool.machine import available_cores
+
+if TYPE_CHECKING:
+    from spinsmith_service.reuse import Shelf
 
 _RAY_START_S = 8.0
 """Until Ray's workers have imported a kind. More cores must save this much."""
@@ -33,6 +37,7 @@ def run_privately(
 ) -> None:
     """Run a spec whose paths start from `folder`, on a private service whose state lies in `out`."""
     with importing():
+        document = specs.complete(document, folder)
         key, seconds = _checked(document, folder)
     if workers is None and seconds * (1 - 1 / available_cores()) < _RAY_START_S:
         workers = 1
@@ -50,7 +55,10 @@ def run_privately(
             with importing():
                 from spinsmith.serving import server
 
-                service = stack.enter_context(server.embedded(state, workers, with_dashboard=False))
+                shelf = _shelf(out) if specs.is_campaign(document) else None
+                service = stack.enter_context(
+                    server.embedded(state, workers, with_dashboard=False, shelf=shelf)
+                )
                 client = stack.enter_context(Client(service.url, service.token))
             submit = client.submit_campaign if specs.is_campaign(document) else client.submit
             try:
@@ -73,6 +81,24 @@ def run_privately(
     else:
         shutil.rmtree(state, ignore_errors=True)
     raise typer.Exit(item.state != "succeeded")
+
+
+def _shelf(out: Path) -> "Shelf":
+    """The results that earlier runs have saved in a folder, as far as they are unchanged."""
+    from spinsmith_service.files import Download, OnDisk
+    from spinsmith_service.records import Job as JobRecord
+    from spinsmith_service.reuse import EarlierResult
+
+    saved = saved_results(out)
+
+    def find(recipe: str) -> EarlierResult | None:
+        for result in filter(SavedResult.is_whole, saved.get(recipe, ())):
+            files = {n: Download(s.size_bytes, OnDisk(result.path / n)) for n, s in result.files.items()}
+            with contextlib.suppress(ValueError):  # Its record is damaged.
+                return EarlierResult(JobRecord.model_validate(result.job), files)
+        return None
+
+    return find
 
 
 class _Notes(logging.Handler):
@@ -149,9 +175,21 @@ def _checked(document: dict[str, Any], folder: Path) -> tuple[str, float]:
         del job
         if is_large:  # What a late import leaves behind refers to its callers' frames, and so to the arrays.
             gc.collect()
-    return hashlib.sha256(
-        json.dumps(packed).encode()
-    ).hexdigest(), math.inf if hours is None else 3600 * hours
+    # A campaign that other code began is begun again, so that its results are all of one release.
+    text = json.dumps(packed) + (_code_of(packed) if specs.is_campaign(document) else "")
+    return hashlib.sha256(text.encode()).hexdigest(), math.inf if hours is None else 3600 * hours
+
+
+def _code_of(campaign: dict[str, Any]) -> str:
+    from spinsmith_workers.framework.spec import SpecError
+    from spinsmith_workers.registry import code_digest
+
+    with contextlib.suppress(
+        SpecError, AttributeError, TypeError
+    ):  # The service tells what is wrong with it.
+        stated = [campaign["base"], *(campaign.get("then") or {}).values()]
+        return " ".join(code_digest(spec["kind"]) for spec in stated if "kind" in spec)
+    return ""
 
 
 def _refuse_what_needs_a_service(document: dict[str, Any]) -> None:
@@ -172,7 +210,8 @@ def _finish(client: Client, item: Job | Campaign, out: Path, as_json: bool) -> b
     for job in list(client.jobs()):
         if not job.finished and item.id not in (job.id, job.status["campaign"]):
             job.cancel()
-    if isinstance(item, Campaign) or item.state in ("failed", "cancelled"):
+    counts = item.status["counts"] if isinstance(item, Campaign) else {item.state: 1}
+    if counts.get("failed") or counts.get("cancelled"):
         item.retry()
     wait(item, as_json)
     saved = (isinstance(item, Campaign) or item.artifacts) and item.fetch(out)

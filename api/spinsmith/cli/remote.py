@@ -21,27 +21,31 @@ Id = Annotated[str, typer.Argument(metavar="ID", help="The id of a job or a camp
 Url = Annotated[
     str, typer.Option(envvar="SPINSMITH_URL", help="The service. If it needs a token, set SPINSMITH_TOKEN.")
 ]
-
+Force = Annotated[
+    bool, typer.Option("--force", help="Compute all of a campaign's jobs, and reuse no result.")
+]
 
 _filter = functools.partial(typer.Option, rich_help_panel="Search")
 _NOTABLE_CORE_HOURS = 1
 """A submission that is estimated to take longer says so."""
 
 
-def submit(spec: SpecPath, url: Url = DEFAULT_URL, as_json: JsonFlag = False) -> None:
+def submit(spec: SpecPath, url: Url = DEFAULT_URL, as_json: JsonFlag = False, force: Force = False) -> None:
     """Upload a spec's files, start its job and print the job's id."""
     with Client(url) as client:
-        start = client.submit_campaign if specs.is_campaign(specs.load(spec)[0]) else client.submit
-        _started(start(spec), as_json)
+        document, folder = load(spec, force)
+        start = client.submit_campaign if specs.is_campaign(document) else client.submit
+        _started(start(document, folder=folder), as_json)
 
 
-def campaign(spec: SpecPath, url: Url = DEFAULT_URL, as_json: JsonFlag = False) -> None:
+def campaign(spec: SpecPath, url: Url = DEFAULT_URL, as_json: JsonFlag = False, force: Force = False) -> None:
     """Start many jobs from one base spec, and print the campaign's id.
 
     The file has a `base` spec, and a sweep or subjects. `spinsmith example campaign` prints one.
     """
     with Client(url) as client:
-        _started(client.submit_campaign(spec), as_json)
+        document, folder = load(spec, force)
+        _started(client.submit_campaign(document, folder=folder), as_json)
 
 
 def status(
@@ -137,7 +141,7 @@ def fetch(
     url: Url = DEFAULT_URL,
     as_json: JsonFlag = False,
 ) -> None:
-    """Download a job's files, or a campaign's summary with all its jobs' files."""
+    """Download a job's files, or a campaign's summary and report with all its jobs' files."""
     with _found(url, identifier) as item:
         paths = [str(path) for path in item.fetch(out or Path(item.id).name)]
     if as_json:
@@ -166,6 +170,12 @@ def delete(identifier: Id, url: Url = DEFAULT_URL, as_json: JsonFlag = False) ->
         print_json({"deleted": item.id})
     else:
         print(f"Deleted {item.id}")
+
+
+def load(spec: Path, force: bool) -> tuple[dict[str, Any], Path]:
+    """A spec and its folder. A lone job is always computed, so `force` does not change it."""
+    document, folder = specs.load(spec)
+    return document | ({"force": True} if force and specs.is_campaign(document) else {}), folder
 
 
 def wait(item: Job | Campaign, as_json: bool) -> None:

@@ -3,10 +3,13 @@
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Query, Request, Response
+from fastapi.responses import StreamingResponse
 
 from spinsmith.http.errors import documented
 from spinsmith.http.inputs import IdempotencyKey, only_parameters, service_of, submitter_of, with_document
+from spinsmith.http.jobs import artifact_response
 from spinsmith_service.records import Campaign
+from spinsmith_service.studies import StudyReport
 from spinsmith_service.summary import Summary, as_csv, summarise
 
 RankBy = Annotated[str | None, Query(description="A metric, smallest first; `-name` for largest first.")]
@@ -45,7 +48,7 @@ def read_sweep(request: Request, id: str) -> dict[str, Any]:
 def read_summary(request: Request, id: str, rank_by: RankBy = None, pareto: Pareto = None) -> Summary:
     """The jobs with their parameters and metrics, ranked, and the Pareto front of two metrics."""
     store = service_of(request).store
-    return summarise(store.members(id), rank_by, pareto, store.campaign(id).rank_by)
+    return summarise(store.campaign(id), store.members(id), rank_by, pareto)
 
 
 @router.get(
@@ -60,6 +63,23 @@ def download_summary(request: Request, id: str, rank_by: RankBy = None, pareto: 
     return Response(
         table, media_type="text/csv", headers={"Content-Disposition": 'attachment; filename="summary.csv"'}
     )
+
+
+@router.get("/{id}/study", responses=documented(404))
+def read_study(request: Request, id: str) -> StudyReport:
+    """The report on all subjects together, if the summary says `is_study`. Making it takes some seconds."""
+    return service_of(request).studies.report(id)
+
+
+@router.get(
+    "/{id}/artifacts/{name}",
+    response_class=StreamingResponse,
+    responses={200: {"content": {"*/*": {}}}, **documented(404)},
+)
+def download_study_artifact(request: Request, id: str, name: str) -> StreamingResponse:
+    """One of the files that the study's `artifacts` names."""
+    content = service_of(request).studies.artifact(id, name)
+    return artifact_response(name, len(content), [content])
 
 
 @router.post("/{id}/cancel", responses=documented(404))

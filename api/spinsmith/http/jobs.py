@@ -1,5 +1,6 @@
 """The routes of jobs."""
 
+from collections.abc import Iterable
 from typing import Annotated, Any
 from urllib.parse import quote
 
@@ -138,14 +139,19 @@ def read_spec(request: Request, id: str) -> dict[str, Any]:
 )
 def download_artifact(request: Request, id: str, name: str) -> StreamingResponse:
     """One of the files that the job's `artifacts` names."""
-    shown = _SHOWN.get(name.rpartition(".")[2])
     download = service_of(request).artifact(id, name)
+    return artifact_response(name, download.size_bytes, download.chunks)
+
+
+def artifact_response(name: str, size_bytes: int, chunks: Iterable[bytes]) -> StreamingResponse:
+    """A result's file, to be shown or saved."""
+    shown = _SHOWN.get(name.rpartition(".")[2])
     headers = _ARTIFACT_HEADERS | {
-        "Content-Length": str(download.size_bytes),
+        "Content-Length": str(size_bytes),
         "Content-Disposition": f'{"inline" if shown else "attachment"}; filename="{quote(name)}"',
     }
     media_type = shown or ("text/csv" if name.endswith(".csv") else "application/octet-stream")
-    return StreamingResponse(download.chunks, headers=headers, media_type=media_type)
+    return StreamingResponse(chunks, headers=headers, media_type=media_type)
 
 
 @router.post("/jobs/{id}/cancel", responses=documented(404))

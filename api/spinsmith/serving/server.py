@@ -16,8 +16,10 @@ import redis as redis_client
 from spinsmith.errors import InputError
 from spinsmith_service.errors import StartError
 from spinsmith_service.logs import log_to_stderr
+from spinsmith_service.reuse import Shelf
 from spinsmith_service.service import Service
 from spinsmith_service.settings import Settings, load_settings
+from spinsmith_workers import registry
 from spinsmith_workers.pool.ray_start import is_loopback
 
 _TICK_S = 0.1
@@ -47,6 +49,7 @@ def serve(
     """Run until SIGINT or SIGTERM. What is None comes from the environment or the defaults."""
     settings = load_settings(host=host, port=port, state=state, workers=workers, redis=redis, ray=ray)
     log_to_stderr(settings.log_format)
+    registry.own_digest()  # Of the code that runs, which an upgrade may replace on disk before the first campaign.
     # Lists and not events, since a signal's handler must not take a lock that its thread may hold.
     signals: list[int] = []
     failures: list[str] = []
@@ -67,7 +70,9 @@ def serve(
 
 
 @contextlib.contextmanager
-def embedded(state: Path, workers: int | None, with_dashboard: bool = True) -> Iterator[Endpoint]:
+def embedded(
+    state: Path, workers: int | None, with_dashboard: bool = True, shelf: Shelf | None = None
+) -> Iterator[Endpoint]:
     """A quiet service on a free port, closed to the machine's other users. Enter it in the main thread."""
     token = secrets.token_urlsafe(24)
     failures: list[str] = []
@@ -81,7 +86,7 @@ def embedded(state: Path, workers: int | None, with_dashboard: bool = True) -> I
     try:
         settings = load_settings(host="127.0.0.1", port=0, state=state, workers=workers, tokens=[token])
         private = settings.model_copy(update={"redis": None, "ray": None, "named_tokens": []})
-        with _running(private, give_up, with_dashboard) as (_, url):
+        with _running(private, give_up, with_dashboard, shelf) as (_, url):
             yield Endpoint(url, token)
     except StartError as error:
         raise InputError(str(error)) from None
@@ -100,9 +105,12 @@ def running(settings: Settings, on_failure: Callable[[str], None]) -> Iterator[s
 
 @contextlib.contextmanager
 def _running(
-    settings: Settings, on_failure: Callable[[str], None], with_dashboard: bool = True
+    settings: Settings,
+    on_failure: Callable[[str], None],
+    with_dashboard: bool = True,
+    shelf: Shelf | None = None,
 ) -> Iterator[tuple[Service, str]]:
-    with _listen(settings) as listener, contextlib.closing(_start(settings, on_failure)) as service:
+    with _listen(settings) as listener, contextlib.closing(_start(settings, on_failure, shelf)) as service:
         # These imports take a while, in which Ray starts.
         from spinsmith.serving.app import create_app
         from spinsmith.serving.event_loop import serving
@@ -112,9 +120,9 @@ def _running(
             yield service, f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
 
 
-def _start(settings: Settings, on_failure: Callable[[str], None]) -> Service:
+def _start(settings: Settings, on_failure: Callable[[str], None], shelf: Shelf | None) -> Service:
     try:
-        return Service(settings, on_failure)
+        return Service(settings, on_failure, shelf)
     except redis_client.RedisError as error:
         raise StartError(f"Redis cannot be used: {error}") from None
 

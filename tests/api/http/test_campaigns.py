@@ -1,10 +1,12 @@
+import contextlib
 import csv
 import io
 
 import pytest
 
+from spinsmith_service.valkey import EmbeddedValkey
 from spinsmith_workers.inline import run_inline
-from tests.service.harness import until
+from tests.service.harness import live_service, until
 
 
 def test_a_campaign_runs_each_combination_once_and_ranks_them(api):
@@ -105,3 +107,35 @@ def test_a_sweep_with_no_sound_job_is_refused(api, sweep, field, mend):
     assert response.json()["problems"][0]["field"] == field
     assert mend in response.json()["detail"]
     assert api.read("/v1/campaigns")["campaigns"] == []
+
+
+@pytest.mark.parametrize("files", ["folder", "redis"])
+def test_a_reused_result_is_whole_and_outlasts_its_source(tmp_path, files):
+    with (
+        contextlib.closing(EmbeddedValkey(tmp_path / "valkey")) as valkey,
+        live_service(tmp_path / "state", redis=valkey.url, files=files) as api,
+    ):
+
+        def run():
+            campaign_id = api.campaign({"warn": True}, grid={"fault": [None, "limit", "refuse"]})
+            campaign = api.wait(campaign_id, "campaigns")
+            return campaign, api.read("/v1/jobs", campaign=campaign_id)["jobs"][::-1]
+
+        first, (source, *_) = run()
+        result, history = api.result(source["id"]), api.read(f"/v1/jobs/{source['id']}/history")
+        second, (_, broken, _) = run()
+        api.delete(f"/v1/campaigns/{first['id']}").raise_for_status()
+        third, jobs = run()
+        assert (first["reused"], second["reused"], third["reused"], third["with_warnings"]) == (0, 2, 2, 1)
+        assert [job["reused"] for job in jobs] == [True, True, False]
+        for field in "metrics", "warnings", "artifacts", "best", "progress", "recipe":
+            assert jobs[0][field] == source[field]
+        assert (api.result(jobs[0]["id"]), api.read(f"/v1/jobs/{jobs[0]['id']}/history")) == (result, history)
+        api.post(f"/v1/jobs/{broken['id']}/retry").raise_for_status()
+        assert (api.wait(broken["id"])["reused"], api.wait(second["id"], "campaigns")["reused"]) == (False, 1)
+
+
+def test_a_changed_scanner_of_the_same_name_is_computed_anew(api):
+    for most_ut, reused in (10, 0), (10, 1), (12, 0):
+        api.put("/v1/scanners/ours", json={"max_b1_ut": most_ut}).raise_for_status()
+        assert api.wait(api.campaign({"scanner": "ours"}), "campaigns")["reused"] == reused

@@ -4,7 +4,7 @@ A kind sees one text, `job:ID/NAME`, in `file`, and reads it like any other. So 
 """
 
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any
 
 from spinsmith_workers.framework.spec import Problem, SpecError
@@ -40,6 +40,16 @@ def parents(node: Any, field: str = "") -> Iterator[tuple[str, str]]:
         yield field, parts[0]
     for key, child in _children(node):
         yield from parents(child, _below(field, key))
+
+
+def from_job(node: Any, job_id: str, files: Collection[str] | None) -> Any:
+    """A spec in which the `files`, or all that it names, are those of a job."""
+    if isinstance(node, list | tuple):
+        return [from_job(item, job_id, files) for item in node]
+    if not isinstance(node, dict):
+        return node
+    is_its = isinstance(node.get("file"), str) and (files is None or node["file"] in files)
+    return ({"job": job_id} if is_its else {}) | {k: from_job(v, job_id, files) for k, v in node.items()}
 
 
 def checked_id(value: object, field: str) -> str:

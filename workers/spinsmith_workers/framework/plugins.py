@@ -1,6 +1,7 @@
 """Kinds of job in other packages, found through their entry points and checked before anything relies on them."""
 
 import dataclasses
+import hashlib
 import importlib
 import inspect
 import json
@@ -13,6 +14,7 @@ from importlib import metadata, resources
 from spinsmith_workers.formats.documents import read_document
 from spinsmith_workers.framework.guide import Guide
 from spinsmith_workers.framework.job import AnyJob, Job
+from spinsmith_workers.framework.source_digest import source_digest
 from spinsmith_workers.framework.spec import Spec, SpecError, validate
 
 GROUP = "spinsmith.kinds"
@@ -31,6 +33,8 @@ class Plugin:
     example: str
     package: str
     version: str
+    digest: str
+    """Of its code, as that was when it was loaded."""
 
 
 LOADED: dict[str, Plugin] = {}
@@ -95,7 +99,11 @@ def _load(entry: metadata.EntryPoint) -> Plugin:
         validate(job.spec_type, read_document(example.encode()), _no_file)
     except (SpecError, ValueError) as error:
         raise PluginError(f"its example is no valid spec: {error}") from None
-    return Plugin(job, example, entry.dist.name, entry.dist.version)
+    # An installer lists each file with its digest. Of an editable install it lists none.
+    code = source_digest(entry.module.partition(".")[0]) + (entry.dist.read_text("RECORD") or "")
+    return Plugin(
+        job, example, entry.dist.name, entry.dist.version, hashlib.sha256(code.encode()).hexdigest()
+    )
 
 
 def _check_class(job: type[AnyJob], kind: str) -> None:
