@@ -11,5 +11,7 @@ grid:                      # every combination; a nested field is written as lim
 # subjects:
 #   first: {b1: {file: first.mat}, mask: {file: first.mat}}
 #   second: {b1: {file: second.mat}, mask: {file: second.mat}}
+# subjects_from: {pattern: "heads/{subject}.mat"}    # or found in a folder; use {subject} in the base's paths
+# then: {export: {export_of: base}}                  # further jobs after each one
 
 rank_by: nrmse             # smaller is better; with a minus sign before it, larger is

@@ -137,8 +137,8 @@ class CampaignFolder:
 
     def _update(self, name: str, file: _SharedFile) -> None:
         path, stamp = self._path / name, self._stamps.get(name)
-        if stamp and stamp.content == file.content and path.exists():
-            return  # Any change is the user's, such as the authors of a data set.
+        if stamp and stamp.content == file.content and path.exists() and path.parent != self._path:
+            return  # Any change in an unpacked archive is the user's, such as the authors of a data set.
         is_replaceable = (stamp and stamp.fits(path)) or FileStamp(*file.content, 0).fits(path)
         if os.path.lexists(path) and not is_replaceable:
             self._set_aside(path)

@@ -46,7 +46,7 @@ def test_only_the_first_run_compiles_and_says_so(tmp_path, options):
     ],
 )
 def test_ray_is_started_only_if_it_is_asked_for_or_may_pay(tmp_path, monkeypatch, document, stated, used):
-    def embedded(state, workers, with_dashboard):
+    def embedded(state, workers, with_dashboard, shelf):
         raise LookupError(workers)
 
     monkeypatch.setattr(server, "embedded", embedded)
