@@ -28,6 +28,7 @@ KINDS = {
     "b0-shim-evaluation": "kinds.b0.evaluation.job:B0ShimEvaluation",
     "sequence-export": "kinds.mrf.export.job:SequenceExport",
     "pulse-export": "kinds.pulse.export.job:PulseExport",
+    "map-export": "kinds.mrf.map_export.job:MapExport",
 }
 _LIBRARIES = (
     "clarabel",

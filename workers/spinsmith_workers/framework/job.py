@@ -82,7 +82,7 @@ class Job(ABC, Generic[SpecT, StateT, TaskT, ResultT]):
     their place, which have `shape` and `len`, can be cut along the first axis, and are read by `numpy.asarray`. `run`
     gets arrays again, which it must not change."""
     export_kind: ClassVar[str | None] = None
-    """The kind that writes this kind's result for a scanner, from the fields that `export` gives."""
+    """The kind that writes this kind's result for a scanner or another program, from the fields that `export` gives."""
     example: ClassVar[str | None] = None
     """A plug-in's spec to start from, in YAML, which needs no files. By default, the `example.yaml` beside it."""
     guide: ClassVar[Guide] = Guide()
@@ -154,7 +154,10 @@ class Job(ABC, Generic[SpecT, StateT, TaskT, ResultT]):
     @classmethod
     def export(cls, result: dict[str, Any]) -> Export:
         """What `export_kind` needs, from a `result.json` of any release; or a `ValueError` that says why not."""
-        raise ValueError(f"a {result['spec']['kind']} job has no Pulseq file; export a schedule or a pulse")
+        kind = result["spec"]["kind"]
+        raise ValueError(
+            f"a {kind} job has no Pulseq file and no maps to export; give a design or a reconstruction"
+        )
 
 
 AnyJob = Job[Any, Any, Any, Any]

@@ -13,7 +13,7 @@ from spinsmith_kernels.mrf.recon.volume.reconstruction import VolumeReconstructi
 from spinsmith_kernels.mrf.recon.volume.rounds import VolumeRounds
 from spinsmith_kernels.mrf.recon.volume.state import VolumeInWork
 from spinsmith_workers.framework.guide import Guide
-from spinsmith_workers.framework.job import Curve, Job, Progress
+from spinsmith_workers.framework.job import Curve, Export, Job, Progress
 from spinsmith_workers.framework.report import Report
 from spinsmith_workers.framework.stored import fetched
 from spinsmith_workers.framework.study import Study
@@ -24,6 +24,7 @@ from spinsmith_workers.kinds.mrf.recon.spec import ReconstructionSpec
 from spinsmith_workers.kinds.mrf.recon.state import ReconstructionState
 from spinsmith_workers.kinds.mrf.recon.volume_costs import VolumeCosts
 from spinsmith_workers.kinds.mrf.sections.kspace_array import RawArray
+from spinsmith_workers.kinds.mrf.sections.map_export_spec import map_export
 
 _PROGRESS_STEPS = 10_000
 """Of a volume. Its last iterations count for little, and must still show."""
@@ -37,6 +38,7 @@ class MrfReconstruction(Job[ReconstructionSpec, ReconstructionState, ReconStep, 
     spec_version = 3
     state_version = 4
     by_reference = True
+    export_kind = "map-export"
     migrate_spec = staticmethod(released.reconstruction_spec)
     guide = Guide(
         title="MRF reconstruction",
@@ -82,6 +84,10 @@ class MrfReconstruction(Job[ReconstructionSpec, ReconstructionState, ReconStep, 
             "kspace_noise_sd": ("Noise added to the simulation", ""),
         },
     )
+
+    @classmethod
+    def export(cls, result: dict[str, Any]) -> Export:
+        return map_export(result)
 
     def migrate(self, state: dict[str, Any], version: int) -> dict[str, Any]:
         # Version 3 only lacks the series of watched voxels, so its report may lack their figure.

@@ -1,0 +1,1 @@
+"""The kind `map-export`."""

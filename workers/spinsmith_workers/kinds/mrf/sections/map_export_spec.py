@@ -1,0 +1,26 @@
+"""The `map-export` spec for a finished reconstruction."""
+
+from typing import Any
+
+from spinsmith_kernels.base.constants import USUAL_FIELD_T
+from spinsmith_workers.framework.job import Export
+
+_FILES = {"maps": "maps.npz", "geometry": "t1_ms.nii.gz"}
+
+
+def map_export(result: dict[str, Any]) -> Export:
+    """The export of the maps beside a `result.json`, with all that it knows for certain of their scan."""
+    spec, pulseq = result["spec"], result["spec"].get("pulseq") or {}
+    if "residual" not in result["metrics"]:
+        raise ValueError("that scan gave a plain image and no maps; its image.nii.gz needs no export")
+    # The usual field is also what a spec has that states none, whatever its raw data say.
+    strength = (spec.get("scanner") or {}).get("field_strength_t")
+    strength = strength if strength != USUAL_FIELD_T or spec["simulation"] else None
+    version = result["versions"]["spinsmith"]
+    known = {
+        "field_strength_t": pulseq.get("field_strength_t") or strength,
+        "algorithm": f"MR fingerprinting, reconstructed by the method {spec['method']} of Spinsmith {version}",
+        "source_warnings": result["warnings"],
+    }
+    files = {field: {"file": name} for field, name in _FILES.items()}
+    return Export(files | {field: value for field, value in known.items() if value}, [*_FILES.values()])
