@@ -21,6 +21,7 @@ Store = Callable[[str, BinaryIO], str]
 UPLOADED = re.compile(r"([0-9a-f]{64})/([^/]+)")
 DOCUMENT_SUFFIXES = ".yaml", ".yml", ".json"
 _MAX_INLINE_VALUES = 1000
+_REGION = re.compile(r"(^|\.)regions\.(?!.+\.(labels|sidecar|header)$).")
 
 
 def load(spec: SpecLike) -> tuple[dict[str, Any], Path]:
@@ -122,8 +123,14 @@ class Packer:
             path = str(value.get("file"))
             if path.endswith(".cfl") and not {"header", "job"} & set(value) and not UPLOADED.fullmatch(path):
                 value = {**value, "header": {"file": path.removesuffix(".cfl") + ".hdr"}}  # BART's other half
-            if not {"sidecar", "job"} & set(value) and (facts := self._sidecar_of(value.get("file"), field)):
+            if not {"sidecar", "job", "labels"} & set(value) and (
+                facts := self._sidecar_of(value.get("file"), field)
+            ):
                 value = {**value, "sidecar": facts}
+            # A subject that sets a region's file alone must not keep the names of the base's.
+            for key in (str(key) for key in value if re.fullmatch(r"regions\..+\.file", str(key))):
+                image = key.removesuffix(".file")
+                value = {f"{image}.sidecar": self._sidecar_of(value[key], image), **value}
             # Another job's file is on the service already.
             kept = {"file": value["file"]} if "job" in value and isinstance(value.get("file"), str) else {}
             return {str(k): kept.get(k) or self.pack(v, f"{field}.{k}".lstrip(".")) for k, v in value.items()}
@@ -134,9 +141,13 @@ class Packer:
         raise field_error(field, f"is a {type(value).__name__}; give numbers, text, lists, arrays or paths")
 
     def _sidecar_of(self, image: object, field: str) -> dict[str, Any]:
-        """What stands for the BIDS sidecar of an image, if it is a map of B0 and has one."""
+        """What stands for the BIDS sidecar of an image, if it is a map of B0 or of regions and has one."""
+        from spinsmith_workers.formats.label_table import table_paths
         from spinsmith_workers.formats.sidecar import FIELDS, sidecar_path
 
+        if _REGION.search(field):
+            tables = table_paths(os.fspath(image)) if isinstance(image, str | os.PathLike) else ()
+            return next(filter(None, map(self.sidecar, tables)), {})
         name = re.sub(r"(\.choices)?(\.\d+)*$", "", field).rpartition(".")[2]
         beside = sidecar_path(str(image)) if name in FIELDS else None
         return self.sidecar(beside) if beside else {}
@@ -146,6 +157,8 @@ class Packer:
         from spinsmith_workers.formats.sidecar import FAULT, sidecar_facts
 
         try:
+            if name.endswith(".tsv"):
+                return {"file": name} if self._local_path(name).is_file() else {}
             return sidecar_facts(path.read_bytes()) if (path := self._local_path(name)).is_file() else {}
         except OSError as error:
             return {FAULT: f"cannot be read ({error.strerror})"}

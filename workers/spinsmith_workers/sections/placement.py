@@ -1,19 +1,21 @@
 """The maps of a spec on the voxels of its scan. NIfTI images go by their affines, and have their slices last."""
 
 import math
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from spinsmith_kernels.base.arrays import BoolArray
+from spinsmith_kernels.mrf.recon.region_shapes import eroded
 from spinsmith_workers.framework.arrays import Array
 from spinsmith_workers.framework.grids import Resampled, VoxelGrid, as_volume, common_space, resample
 from spinsmith_workers.framework.spec import FieldError
 from spinsmith_workers.sections.holes import holes_in
 
 MIN_SIDE, MAX_SIDE = 4, 1024
-MAX_REGIONS = 200
 _SAME_CORNER_MM = 0.01
 """Far above the rounding of a header's single precision, and far below any voxel."""
 _EVEN_MM = 0.05
@@ -146,24 +148,29 @@ class Placement:
         values = values.reshape(*self.nominal.shape, *given.stack.shape[3:])
         return np.ascontiguousarray(np.moveaxis(values, 2, 0), given.array.values.dtype)
 
-    def regions(self, name: str, given: GivenMap) -> dict[str, NDArray[np.bool_]]:
-        """The masks (slices or 1, rows, columns) in an image: one, or one for each of its whole labels."""
-        stack, pairs = np.nan_to_num(given.stack), self._pairs(given)
-        labels = np.unique(stack[stack > 0])
-        if not labels.size:
-            raise FieldError(given.field, "is empty; give a mask, or whole numbers that label the regions")
-        masks = {name: stack / labels[-1]}
-        if len(labels) > 1 and np.array_equal(labels, np.round(labels)):
-            if len(labels) > MAX_REGIONS:
-                raise FieldError(given.field, f"has {len(labels)} labels; give at most {MAX_REGIONS}")
-            masks = {f"{name} {label:g}": stack == label for label in labels}
-        if pairs:
-            for key, mask in masks.items():
-                placed = [resample(np.moveaxis(mask, 0, 2), *pair, mask=True).values for pair in pairs]
-                masks[key] = np.moveaxis(np.concatenate(placed, axis=2), 2, 0)
-            if not any(mask.any() for mask in masks.values()):
-                raise _elsewhere(given)
-        return {key: mask >= 0.5 for key, mask in masks.items()}
+    def masks(
+        self, given: GivenMap, shares: Iterable[NDArray[Any]], depth_mm: float
+    ) -> Iterator[tuple[BoolArray, BoolArray]]:
+        """For each of some `shares` of an image's voxels: the scan's voxels that it half covers, and those of its core.
+
+        The core is what an erosion on the image's own voxels leaves, which know what lies beside a thick slice. Each
+        is (slices or 1, rows, columns).
+        """
+        pairs, reaches = self._pairs(given), False
+
+        def placed(stack: NDArray[Any]) -> BoolArray:
+            nonlocal reaches
+            parts = [resample(np.moveaxis(stack, 0, 2), *pair, mask=True) for pair in pairs]
+            reaches = reaches or any(part.values.any() or not part.outside.all() for part in parts)
+            return np.moveaxis(np.concatenate([part.values for part in parts], axis=2), 2, 0) >= 0.5
+
+        for each in shares:
+            mask = core = placed(each) if pairs else each >= 0.5
+            if pairs and depth_mm and mask.any():
+                core = placed(eroded(each >= 0.5, np.roll(pairs[0][0].voxel_mm, 1).tolist(), depth_mm))
+            yield mask, core
+        if pairs and not reaches:
+            raise _elsewhere(given)
 
     def _pairs(self, given: GivenMap) -> list[tuple[VoxelGrid, VoxelGrid]]:
         """The map's grid with each that it is resampled onto, in coordinates of both; none if it is used as stored."""

@@ -29,7 +29,8 @@ from spinsmith_workers.kinds.mrf.sections.kspace_array import KSPACE_AXES, RawAr
 from spinsmith_workers.kinds.mrf.sections.trajectory import TrajectorySpec
 from spinsmith_workers.sections.field_map import MAP_AXES, B0Map, Map, as_hertz
 from spinsmith_workers.sections.gradient_response import GirfSpec
-from spinsmith_workers.sections.placement import MAX_REGIONS, MAX_SIDE, MIN_SIDE
+from spinsmith_workers.sections.label_images import MAX_REGIONS, RegionImage
+from spinsmith_workers.sections.placement import MAX_SIDE, MIN_SIDE
 
 Side = Annotated[int, Field(ge=MIN_SIDE, le=MAX_SIDE)]
 Length = Annotated[float, Field(ge=1e-3, le=1000)]
@@ -91,8 +92,10 @@ class DataFields(Acquisition):
     """Off-resonance, to correct the blur of the readout. It turns a sample by exp(-2 pi i f t)."""
     b0_map: B0Map | None = None
     """The same in another unit, or as phases. Without either, it is estimated if the scan has two echo times."""
-    regions: dict[Name, Map] = Field(default_factory=dict, max_length=MAX_REGIONS)
-    """Masks, or images of whole labels, by name. The report has the maps' statistics in each."""
+    regions: dict[Name, RegionImage] = Field(default_factory=dict, max_length=MAX_REGIONS)
+    """Masks, or images of labels, which their `dseg.tsv` or their `labels` name. The report has each one's values."""
+    region_erosion_mm: float = Field(default=0.0, ge=0, le=100)
+    """Leave out the voxels whose centres lie nearer than this to their region's edge, since they mix tissues."""
     use_affines: bool = True
     """False takes NIfTI images as plain arrays, with any slices first."""
     bound_pool: BoundPoolSpec = BoundPoolSpec()

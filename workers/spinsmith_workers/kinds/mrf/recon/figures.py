@@ -1,6 +1,8 @@
 """The figures of a reconstruction's report."""
 
+import itertools
 import textwrap
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self
@@ -8,13 +10,14 @@ from typing import Any, Self
 import matplotlib as mpl
 import numpy as np
 from matplotlib.colors import ListedColormap, Normalize
+from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator, NullFormatter, StrMethodFormatter
 from numpy.typing import NDArray
 
 from spinsmith_kernels.base.arrays import BoolArray, Float32Array
 from spinsmith_kernels.base.figures import BASELINE, LIMIT, RESULT, literal, new_figure
 from spinsmith_kernels.base.lazy import Lazy
-from spinsmith_kernels.mrf.recon.figures import LOOKS, MapPanels, drawn_maps, main_maps
+from spinsmith_kernels.mrf.recon.figures import LOOKS, MOST_SLICES, MapPanels, Ranges, drawn_maps, main_maps
 from spinsmith_kernels.mrf.recon.recording import Recording
 from spinsmith_kernels.mrf.recon.state import Convergence, Volumes
 from spinsmith_kernels.mrf.recon.volume.recording import Volume
@@ -22,6 +25,12 @@ from spinsmith_kernels.mrf.recon.volume.three_planes import ThreePlanes
 from spinsmith_kernels.mrf.tissues import TIMES
 from spinsmith_workers.framework.report import Picture
 from spinsmith_workers.kinds.mrf.recon.scoring import Comparison
+
+_OUTLINES = (
+    *("#00e5ff", "#ff4fd8", "#ffe600", "#ffffff", "#ff3b30", "#5dff5d"),
+    *("#ff9f1c", "#b18cff", "#4d8dff", "#ffc2c2", "#00b894", "#a0a0a0"),
+)
+"""They are brighter than the maps, and so many can be told apart."""
 
 
 @dataclass(frozen=True)
@@ -53,20 +62,43 @@ def label_of(text: str, width: int, lines: int = 1) -> str:
     )
 
 
-def maps_picture(volumes: Volumes, view: View) -> Picture:
+def maps_picture(volumes: Volumes, view: View, ranges: Ranges) -> Picture:
     """T1, T2, the density, and the other maps of the object."""
-    panels = drawn_maps(volumes, main_maps(volumes), labels=view.labels)
+    panels = drawn_maps(volumes, main_maps(volumes), labels=view.labels, ranges=ranges)
     axes = (
         "In the first row, x runs down and y across. In the others, z runs up."
         if view.planes
         else "The first image axis runs down."
     )
     caption = (
-        f"{axes} T1 and T2 have the consensus colours, Lipari and Navia, over the 1st to "
-        "99th percentile of the object; a wide range is shown logarithmically. Air is black here, but keeps its "
+        f"{axes} T1 and T2 have the consensus colours, Lipari and Navia. Where colour_ranges sets no scale, it spans "
+        "the 1st to 99th percentile of the object, and a wide one is logarithmic. Air is black here, but keeps its "
         "values in the files."
     )
     return Picture("maps", "Maps", caption, panels.figure)
+
+
+def regions_picture(volumes: Volumes, regions: Mapping[str, BoolArray], ranges: Ranges) -> Picture:
+    """T1 and T2 with the outlines of regions that have voxels in the object, in the slices that show most of them."""
+    inside = volumes["foreground"]
+    areas = np.array([(mask & inside).sum(axis=(1, 2)) for mask in regions.values()])
+    slices: list[int] = []
+    while len(slices) < MOST_SLICES and (unseen := areas[~areas[:, slices].any(axis=1)]).size:
+        slices = sorted([*slices, int(np.sum(unseen / unseen.max(axis=1, keepdims=True), axis=0).argmax())])
+    shown = {name: volumes[name][slices] for name in (*TIMES, "foreground")}
+    panels = drawn_maps(shown, TIMES, 1, [f"Slice {index}" for index in slices], ranges)
+    keys = {}
+    for (name, mask), colour, area in zip(regions.items(), itertools.cycle(_OUTLINES), areas, strict=False):
+        if area[slices].any():
+            panels.outline(mask[slices] & shown["foreground"], colour)
+            keys[name] = Patch(facecolor=colour, edgecolor="black", linewidth=0.6)
+    named = list(keys)[: len(_OUTLINES)]
+    handles, labels = [keys[name] for name in named], [label_of(name, 34) for name in named]
+    panels.figure.legend(handles, labels, loc="upper left", bbox_to_anchor=(0.67, 0.97), labelspacing=0.3)
+    caption = "Each outline holds the voxels that were counted: those of the object, after any erosion."
+    caption += f" This is slice {slices[0]}." * (len(slices) == 1 < len(inside))
+    caption += f" The key has the first {len(named)} of {len(regions)} regions." * (len(named) < len(regions))
+    return Picture("regions", "Your regions", caption, panels.figure)
 
 
 def image_picture(images: Float32Array) -> Picture:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from spinsmith_kernels.base.arrays import BoolArray, FloatArray
+from spinsmith_kernels.base.arrays import FloatArray
 from spinsmith_kernels.mrf.design.brain import BRAIN_MATRIX
 from spinsmith_kernels.mrf.recon.stack import in_partitions
 from spinsmith_kernels.mrf.recon.volume.recording import check_matrix
@@ -23,6 +23,7 @@ from spinsmith_workers.framework.spec import FieldError
 from spinsmith_workers.kinds.mrf.recon import checks
 from spinsmith_workers.kinds.mrf.recon.fields import DataFields
 from spinsmith_workers.kinds.mrf.recon.magnet_place import MagnetPlace
+from spinsmith_workers.kinds.mrf.recon.regions import ScanRegions, placed_regions
 from spinsmith_workers.kinds.mrf.sections.kspace_array import four_axes
 from spinsmith_workers.kinds.mrf.sections.raw_data import (
     path_of,
@@ -62,7 +63,7 @@ class Inputs:
     given: dict[str, GivenMap]
     resampled: dict[str, NDArray[Any]]
     """Those of the `given` maps that had to be, by their fields."""
-    regions: dict[str, BoolArray]
+    regions: ScanRegions
     warnings: list[str]
     raw: RawScan | None
     """What the file of raw data says, if `kspace` is one."""
@@ -116,26 +117,27 @@ def resolve(spec: DataFields) -> Inputs:
         places = places and (places[0].repeat(slices, axis=0), places[1] + depths[:, None] * places[0][:, 2])
         nominal.affine[2, 3] += 1e3 * scan.positions[0]
     own = scanner_slices(places, shape, size) if places and size else []
+    is_even = False
     if scan.slices and not own and size:
         nominal, uneven = _at_positions(nominal, scan)
-        doubts += uneven
+        doubts, is_even = doubts + uneven, not uneven
     if raw and raw.is_stack:
         scan, stack_doubts = in_partitions(scan, slices, raw.thickness_mm)
         doubts += stack_doubts
     if path is not None:
         path, *paths = (_as_played(spec, each, geometry) for each in (path, *paths))
     placement, unplaced = Placement.of(nominal, own, list(given.values())), _unplaced(given)
-    regions: dict[str, BoolArray] = {}
-    for name in spec.regions:
-        regions |= placement.regions(name, given.pop(f"regions.{name}"))
+    is_own = stacked(own) is not None
+    known = placement.known if is_own or not spec.voxel_size_mm else None
+    grid, has_size, is_placed = known or nominal, bool(known or size), bool(known and known.space != "atlas")
+    is_spaced = bool(known or planes or spec.voxel_size_mm or is_even) and not placement.apart
+    sides = grid.voxel_mm[2] if is_spaced else math.inf, *grid.voxel_mm[:2]
+    drawn = {name: given.pop(f"regions.{name}") for name in spec.regions}
+    regions = placed_regions(spec, drawn, placement, sides if has_size else None)
     resampled = {
         field: new for field, each in given.items() if (new := placement.resampled(each)) is not None
     }
-    is_own = stacked(own) is not None
-    known, warnings = (
-        placement.known if is_own or not spec.voxel_size_mm else None,
-        doubts + placement.warnings,
-    )
+    warnings = doubts + placement.warnings + regions.warnings
     if raw and raw.directions is not None and not is_own:
         warnings.append(
             "The slices have no size, or are no even and parallel stack, so the NIfTI files do not have their place."
@@ -145,7 +147,6 @@ def resolve(spec: DataFields) -> Inputs:
             "The slices were sorted by position, which is not the order of their counter. Check that the slices of "
             f"{', '.join(unplaced)} rise along the slice direction too, or give NIfTI images."
         )
-    grid, has_size, is_placed = known or nominal, bool(known or size), bool(known and known.space != "atlas")
     place = grid, spec.matrix is not None, has_size, is_placed
     return Inputs(
         scan, *place, coils, framing, path, given, resampled, regions, warnings, raw, paths, geometry

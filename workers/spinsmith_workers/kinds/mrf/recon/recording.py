@@ -34,6 +34,7 @@ def recording_of(spec: DataFields, inputs: Inputs, noise_sd: float | None) -> Sl
         "b1_map": inputs.stack("b1_map"),
         "receiver_follows_rf": spec.receiver_phase and spec.receiver_phase == "follows-rf",
         "rf_phase_sign": spec.rf_phase_sign,
+        "watched": inputs.regions.watched(),
     }
     if (images := inputs.stack("images")) is not None:
         return ImageSeries(**shared, images=images)

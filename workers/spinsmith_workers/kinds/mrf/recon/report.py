@@ -21,7 +21,7 @@ from spinsmith_kernels.mrf.scan.convention import receiver_turns, sign_matters
 from spinsmith_kernels.mrf.tissues import TIMES
 from spinsmith_workers.framework.report import Report, Table
 from spinsmith_workers.framework.spec import choices_of
-from spinsmith_workers.kinds.mrf.recon import figures
+from spinsmith_workers.kinds.mrf.recon import figures, fingerprints
 from spinsmith_workers.kinds.mrf.recon.inputs import Inputs
 from spinsmith_workers.kinds.mrf.recon.scoring import Comparison, region_statistics
 from spinsmith_workers.kinds.mrf.recon.spec import ReconstructionSpec
@@ -79,13 +79,16 @@ def reconstruction_report(spec: ReconstructionSpec, findings: Findings) -> Repor
     view = figures.View.of(volumes["foreground"], recording)
     shown = changed(findings.volumes | Lazy(turned), view.cut)
     edges = {edge: view.cut(mask) for edge, mask in findings.edges.items()}
-    drawn = [figures.maps_picture(shown, view), figures.trust_picture(shown, edges, view)]
+    ranges = spec.colour_ranges.fixed
+    drawn = [figures.maps_picture(shown, view, ranges), figures.trust_picture(shown, edges, view)]
     if {*TIMES} <= {*findings.fitted}:
         drawn.insert(1, figures.deviations_picture(shown, view))
     if diagnosis.unmeasured and isinstance(recording, Kspace):
         volumes |= {"image": plain_images(recording, findings.subspace.reading, findings.subspace.convention)}
         drawn.insert(0, figures.image_picture(volumes["image"]))
-    metrics = _metrics(findings)
+    if fingerprint := fingerprints.fingerprints_picture(findings, inputs):
+        drawn.append(fingerprint)
+    metrics, remarks = _metrics(findings), choices_of(spec) + diagnosis.remarks + inputs.regions.remarks
     tables = [Table("Voxels at the dictionary's edge", ["Edge", "Voxels"], counts)]
     if spec.simulation or spec.truth:
         comparison = Comparison.of(spec, findings.space, volumes)
@@ -97,8 +100,15 @@ def reconstruction_report(spec: ReconstructionSpec, findings: Findings) -> Repor
             tables.insert(
                 0, Table("Errors by tissue, ms", _TISSUE_HEADER, [list(t.values()) for t in tissues])
             )
-    if regions := region_statistics(inputs.regions, volumes):
-        metrics["regions"] = regions
+    if regions := region_statistics(inputs.regions.masks, volumes):
+        labels = inputs.regions.labels
+        metrics["regions"] = [r | {"label": labels[r["name"]]} if r["name"] in labels else r for r in regions]
+        if filled := {r["name"]: inputs.regions.masks[r["name"]] for r in regions if r["voxels"]}:
+            drawn.insert(1, figures.regions_picture(findings.volumes, filled, ranges))
+        if empty := [r["name"] for r in regions if not r["voxels"]]:
+            remarks.append(
+                f"These regions have no voxel in the object, and so no values: {', '.join(empty)}."
+            )
         rows = [
             [r["name"], r["voxels"], *r["t1_ms"].values(), *r["t2_ms"].values(), r["misfit"]["median"]]
             for r in regions
@@ -129,7 +139,6 @@ def reconstruction_report(spec: ReconstructionSpec, findings: Findings) -> Repor
                 [list(row.values()) for row in moved],
             ),
         )
-    remarks = choices_of(spec) + diagnosis.remarks
     if raw and raw.set_aside:
         remarks.append(f"These readouts were left out: {', '.join(raw.set_aside)}.")
     if raw and raw.is_reordered and not inputs.scan.slices:

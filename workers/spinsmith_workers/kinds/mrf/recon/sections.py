@@ -1,4 +1,4 @@
-"""The sections of a reconstruction's spec: its dictionary, known maps, and a simulated scan."""
+"""The sections of a reconstruction's spec: its dictionary, its colours, known maps, and a simulated scan."""
 
 from typing import Any, Self
 
@@ -17,6 +17,8 @@ from spinsmith_workers.sections.field_map import Map
 MAX_CONDITIONS = 2_000
 MAX_COILS = 128
 _MAX_VALUE = 1e12
+_SECONDS = {"t1_ms": 10.0, "t2_ms": 3.0}
+"""No map's colours end at so few milliseconds."""
 
 
 class AtomsSpec(DictionarySpec):
@@ -52,6 +54,39 @@ class AtomsSpec(DictionarySpec):
         grid, others = self.grid(), {"off_resonance": -expand(self.off_resonance_hz)} if balanced else {}
         others |= {} if self.b1 is None else {"b1": expand(self.b1)}
         return TissueSpace({"t1": grid.t1, "t2": grid.t2}).with_axes(**others)
+
+
+class ColourRanges(Section):
+    """The low and the high end of each map's colours, on a linear scale. One that is left out suits its map."""
+
+    t1_ms: tuple[float, float] | None = None
+    """Such as [0, 2000]."""
+    t2_ms: tuple[float, float] | None = None
+    """Such as [0, 150]."""
+    proton_density: tuple[float, float] | None = None
+    """In the unit of the data."""
+    bound_fraction: tuple[float, float] | None = None
+    """Such as [0, 0.2]."""
+    fat_fraction: tuple[float, float] | None = None
+    """Such as [0, 0.3]."""
+
+    @model_validator(mode="after")
+    def _check_ends(self) -> Self:
+        for name, (low, high) in ((name, ends) for name, ends in self if ends):
+            if not 0 <= low < high <= _MAX_VALUE:
+                raise FieldError(
+                    name, f"is {low:g} to {high:g}; give a low end of 0 or more, and a higher one"
+                )
+            if high <= _SECONDS.get(name, 0):
+                raise FieldError(name, f"ends at {high:g}, which looks like seconds; give milliseconds")
+            if name.endswith("_fraction") and high > 1:
+                raise FieldError(name, f"ends at {high:g}; give shares of at most 1, not per cent")
+        return self
+
+    @property
+    def fixed(self) -> dict[str, tuple[float, float]]:
+        """By the maps' names in the figures."""
+        return {name.removesuffix("_ms"): ends for name, ends in self if ends}
 
 
 class KnownMaps(Section):

@@ -13,7 +13,7 @@ from spinsmith_workers.framework.spec import FieldError
 from spinsmith_workers.kinds.mrf.recon.fields import DataFields
 from spinsmith_workers.kinds.mrf.recon.inputs import Inputs, resolve
 from spinsmith_workers.kinds.mrf.recon.recording import recording_of
-from spinsmith_workers.kinds.mrf.recon.sections import MAX_COILS
+from spinsmith_workers.kinds.mrf.recon.sections import MAX_COILS, ColourRanges
 from spinsmith_workers.kinds.mrf.released import with_method
 
 MAX_RANK = 128
@@ -43,6 +43,8 @@ class ReconstructionSpec(DataFields):
     """Stop after so many, even if the series still changes."""
     tolerance: float | None = Field(default=None, ge=0, lt=1)
     """Stop when an iteration changes the series by less than this share."""
+    colour_ranges: ColourRanges = ColourRanges()
+    """Fixed ends for the colours of the maps, so that the figures of several scans can be compared."""
 
     _inputs: Inputs = PrivateAttr()
 
