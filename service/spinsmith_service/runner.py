@@ -130,6 +130,7 @@ class Runner:
         reuse, lease = self._using.reuse, self.lease
         self._recipe = reuse.recipe(record)
         if earlier := self._recipe and reuse.find(record, self._recipe):
+            self._has_loaded()
             try:
                 self._using.files.write_artifacts(lease.job_id, lease.token, earlier.files)
                 self._reused = earlier.job
@@ -167,9 +168,7 @@ class Runner:
                 dispatcher.begin(
                     seat, steps or [pack_step(rounds.finish, state, [mixed] if mixed else [], index)]
                 )
-                if self.loading:
-                    self.loading = False
-                    self._on_start()
+                self._has_loaded()
                 self._save(job, state, index, stored, len(steps))  # While the workers are busy.
                 if files or self._files:
                     work.keep_only(files, before_round=index)
@@ -182,6 +181,12 @@ class Runner:
                 stored = checkpoint.encode(job, rounds.advance(job, state, values, index), files := set())
             index += 1
             self.suspect = False
+
+    def _has_loaded(self) -> None:
+        """Lets the next job start."""
+        if self.loading:
+            self.loading = False
+            self._on_start()
 
     def _resumed(self, job: AnyJob, work: WorkFolder) -> tuple[int, bytes, set[str]]:
         """The rounds that are done, the checkpoint after them, and the files that it refers to."""
