@@ -18,7 +18,7 @@ JsonFlag = Annotated[bool, typer.Option("--json", help="Print JSON, for scripts.
 
 _COLOURS = {"succeeded": "green", "failed": "red", "cancelled": "yellow", "running": "cyan"}
 _MAX_METRICS, _MAX_ROWS, _MAX_COLUMNS = 14, 10, 6
-_STUDY_TABLES, _STUDY_ROWS = 3, 30
+_STUDY_TABLES, _STUDY_ROWS, _STUDY_COLUMNS = 3, 30, 9
 
 
 def print_json(value: object) -> None:
@@ -112,6 +112,8 @@ def _show_campaign(campaign: Campaign, study: dict[str, Any] | None) -> None:
 
 def _show_study(study: dict[str, Any]) -> None:
     for table in study["tables"][:_STUDY_TABLES]:
+        if len(table["header"]) > _STUDY_COLUMNS:
+            continue
         Console(soft_wrap=True).print(_text(table["title"], "bold"))
         _table(
             table["header"],
