@@ -95,8 +95,8 @@ def test_a_huge_or_missing_deviation_does_not_cost_the_others_their_digits(tmp_p
     maps["foreground"][0, :2, 0], maps["t1_sd_ms"][0, :2, 0] = True, (1e9, np.nan)
     report = exported(write_result(tmp_path, maps), outputs=["dicom"])
     volume = np.nan_to_num(maps["t1_sd_ms"]) * maps["foreground"]
-    volume = np.minimum(volume, 1000 * np.median(volume[volume > 0]))
-    assert_same_voxels(*pixels_of(dicom_series(report)["desc-sd_T1map"]), volume, OBLIQUE, 0.26)
+    volume = np.minimum(volume, maps["t1_ms"][maps["foreground"]].max())
+    assert_same_voxels(*pixels_of(dicom_series(report)["desc-sd_T1map"]), volume, OBLIQUE, 0.026)
     assert any("SD of T1" in remark for remark in report.remarks)
 
 

@@ -15,11 +15,9 @@ from spinsmith_workers.kinds.mrf.map_export.spec import MapExportSpec, SpinEchoS
 
 _BRIGHT = 99
 """The percentile of the object that counts as its bright end."""
-_SD_WINDOW, _SD_REACH = 3.0, 1000.0
-"""Times the median: the end of a deviation's window, and of what DICOM stores. A fit that says nothing has a huge
-deviation, which would take all 16 bits from the others."""
-_T2_WINDOW = 3.0
-"""Times the median. Fluid's T2 would leave all tissue black."""
+_FLUID_WINDOW = 3.0
+"""Times the median: the end of the window where fluid's values would leave all tissue black."""
+_BRIGHT_IN_FLUID = "t2_ms", "synthetic_t2w", "t1_sd_ms", "t2_sd_ms", "bound_fraction_sd"
 
 
 @dataclass(frozen=True)
@@ -105,6 +103,8 @@ class ExportedImage:
     values: Callable[[], NDArray[np.float32]]
     times_ms: dict[str, float] = field(default_factory=dict)
     """Of a synthetic image, by the names that BIDS and DICOM share."""
+    fitted: Callable[[], NDArray[np.float32]] | None = None
+    """Of a standard deviation: the map that it belongs to."""
 
     @property
     def series_number(self) -> int:
@@ -113,17 +113,21 @@ class ExportedImage:
     def for_dicom(self) -> tuple[NDArray[np.float32], tuple[float, float]]:
         """The values that DICOM stores, and the ends of the window that shows them."""
         values = self.values()
+        if self.fitted:
+            # A fit that says nothing has a huge deviation, which would take all 16 bits from the others.
+            values = np.minimum(values, self.fitted().max())
         if not (seen := values[values != 0]).size:
             return values, (0.0, 1.0)
         median, bright = map(float, np.percentile(np.abs(seen), [50, _BRIGHT]))
-        if "_sd" in self.key:
-            return np.minimum(values, _SD_REACH * median), (0.0, _SD_WINDOW * median)
         if self.kind.unit == "Hz":
             return values, (-bright, bright)
         if self.key == "fat_fraction":
             return values, (0.0, 100.0)
         # With room above it, an even object is not all white.
-        return values, (0.0, min(1.1 * bright, _T2_WINDOW * median if self.key == "t2_ms" else math.inf))
+        return values, (
+            0.0,
+            min(1.1 * bright, _FLUID_WINDOW * median if self.key in _BRIGHT_IN_FLUID else math.inf),
+        )
 
 
 class ExportedImages:
@@ -132,10 +136,12 @@ class ExportedImages:
     def __init__(self, spec: MapExportSpec) -> None:
         self.spec, self.source = spec, spec.source
         self.inside = self.source.volume("foreground") > 0
+        maps = {key: partial(self._map, key) for key in _MAPS if key in self.source.stored}
         self.maps = [
-            ExportedImage(key, kind, partial(self._map, key))
-            for key, kind in _MAPS.items()
-            if key in self.source.stored
+            ExportedImage(
+                key, _MAPS[key], values, fitted=maps.get(key.replace("_sd", "")) if "_sd" in key else None
+            )
+            for key, values in maps.items()
         ]
         contrasts = zip(_SYNTHETIC.items(), (spec.t1_weighted, spec.t2_weighted, spec.flair), strict=True)
         self.synthetic = [
