@@ -86,6 +86,7 @@ def test_an_export_gives_the_same_bytes_on_another_day(monkeypatch):
     )
     assert b"<b>$1$" not in first.files["report.html"]
     assert first.warnings == []
+    assert b"front is at the top, and the subject's left on the right" in first.files["result.json"]
 
 
 def test_maps_of_nothing_but_air_are_drawn_and_warned_of(tmp_path):
@@ -143,6 +144,24 @@ def test_a_service_exports_its_reconstruction_in_the_place_of_its_scan(tmp_path)
     np.testing.assert_allclose(image.get_fdata(), np.stack([truth, truth[::-1]], axis=2), rtol=0.01)
     np.testing.assert_allclose(image.affine, OBLIQUE, atol=1e-4)
     assert report.metrics["placed"]
+
+
+@pytest.mark.slow
+def test_slices_that_are_no_even_stack_are_warned_of_again(tmp_path):
+    scan = {"schedule": {"pulses": 60}, "matrix": 16, "trajectory": {"spiral": {"arms": 2}}}
+    sequence = run_inline({"kind": "sequence-export", "slice_positions_mm": [-20, 0, 35]} | scan)
+    (tmp_path / "sequence.seq").write_bytes(sequence.files["sequence.seq"])
+    made = {
+        "kind": "mrf-reconstruction",
+        "pulseq": {"file": "sequence.seq"},
+        "simulation": {},
+        "max_iterations": 2,
+    }
+    for name, content in run_inline(made | {"dictionary": scans.DICTIONARY}, tmp_path).files.items():
+        (tmp_path / name).write_bytes(content)
+    document, _ = export_spec(json.loads((tmp_path / "result.json").read_text()))
+    (warning,) = exported(tmp_path, **document).warnings
+    assert "-20, 0, 35 mm" in warning
 
 
 @pytest.mark.parametrize(
