@@ -6,6 +6,7 @@ import os
 import time
 import uuid
 from collections.abc import Callable
+from functools import partial
 from typing import Any, BinaryIO
 
 import httpx
@@ -69,7 +70,7 @@ class Connection:
         """Store a file, and give the text by which a spec names it.
 
         A large one goes in parts, under its digest. So a call after a broken one, even in another process, sends
-        only the rest.
+        only the rest, and one for a file that the service has sends nothing.
         """
         if (size := content.seek(0, os.SEEK_END)) > _PART_BYTES:
             # An earlier release has no such route, and parts may have been lost. The whole file still goes at once.
@@ -91,10 +92,14 @@ class Connection:
         while part := content.read(_PART_BYTES):
             digest.update(part)
         path = f"/v1/uploads/{digest.hexdigest()}"
-        for offset in range(self.get(path)["size_bytes"], size, _PART_BYTES):
-            content.seek(offset)
-            self.call("PUT", path, params={"offset": offset}, content=content.read(_PART_BYTES))
-        stored = str(self.call("POST", path, params={"size_bytes": size, "name": name})["file"])
+        finish = partial(self.call, "POST", path, params={"size_bytes": size, "name": name})
+        try:
+            stored = str(finish()["file"])
+        except _LostPartsError:
+            for offset in range(self.get(path)["size_bytes"], size, _PART_BYTES):
+                content.seek(offset)
+                self.call("PUT", path, params={"offset": offset}, content=content.read(_PART_BYTES))
+            stored = str(finish()["file"])
         if not stored.startswith(digest.hexdigest()):
             raise _LostPartsError("the parts do not make the file")
         return stored

@@ -13,7 +13,7 @@ import redis
 from spinsmith_service.catalog import CatalogQuery, What
 from spinsmith_service.database import Database, key
 from spinsmith_service.errors import RefusalError, StartError
-from spinsmith_service.files import Files
+from spinsmith_service.files import Download, Files
 from spinsmith_service.folder import StateFolder
 from spinsmith_service.records import Job
 from spinsmith_service.store import Store
@@ -56,6 +56,12 @@ class Housekeeper:
         """Store an upload, and give it a day in which to be used."""
         self._database.change("keep_upload", digest, DAY_S * 1000)
         self._files.keep_upload(digest, draft)
+
+    def renew_upload(self, digest: str) -> Download | None:
+        """An upload that is stored already, which gets another day."""
+        if self._files.upload(digest):
+            self._database.change("keep_upload", digest, DAY_S * 1000)
+        return self._files.upload(digest)
 
     def sweep(self) -> None:
         client = self._database.client

@@ -107,8 +107,14 @@ def finish_upload(
     size_bytes: Annotated[int, Query(ge=1, le=LARGEST_COUNT, description="Of the whole file.")],
     name: Name = None,
 ) -> Upload:
-    """Store the file whose parts have all arrived, as `POST /v1/files` does."""
+    """Store the file whose parts have all arrived, as `POST /v1/files` does.
+
+    If the key is the SHA-256 of a file that is stored already, no part need be sent.
+    """
     service = service_of(request)
+    stored = None if service.upload_parts.received(key) else service.housekeeper.renew_upload(key)
+    if stored and stored.size_bytes == size_bytes:
+        return Upload(file=f"{key}/{neutral_name(_plain_name(name), stored.stream())}", size_bytes=size_bytes)
     with service.upload_parts.finished(key, size_bytes) as (stream, digest):
         return Upload(file=_keep(service, stream, digest, name), size_bytes=size_bytes)
 

@@ -37,6 +37,7 @@ def test_the_client_sends_only_what_has_not_arrived(live, monkeypatch):
     with Api(live.url) as api:
         api.put(PATH, params={"offset": 0}, content=CONTENT[:4000])
     assert live.client._connection.upload("a.bin", io.BytesIO(CONTENT)) == f"{DIGEST}/a.bin"
+    assert live.client._connection.upload("b.bin", io.BytesIO(CONTENT)) == f"{DIGEST}/b.bin"
     assert offsets == [0, 4000, 7000, 10_000]
 
 
