@@ -4,10 +4,11 @@ from datetime import date
 
 import numpy as np
 
+from spinsmith_kernels.base.figures import new_figure
 from spinsmith_workers.formats import read_array
 from spinsmith_workers.framework.artifacts import render
 from spinsmith_workers.framework.guide import Guide
-from spinsmith_workers.framework.report import Report, Table
+from spinsmith_workers.framework.report import Picture, Report, Table
 from spinsmith_workers.framework.spec import Spec
 
 DATA = {
@@ -67,3 +68,18 @@ def test_a_report_tells_its_inputs_method_and_date_and_names_its_metrics():
     assert "By trying." in shown
     assert "unstated" not in shown
     assert "unstated 7" in folded
+
+
+def test_vector_figures_come_when_asked_for_with_their_text_as_text_and_the_same_bytes(monkeypatch):
+    def files(clock, **fields):
+        monkeypatch.setenv("SOURCE_DATE_EPOCH", clock)
+        figure = new_figure(1, layout=None)
+        figure.add_subplot(title="Liver", xticks=[], yticks=[]).plot([1, 2], "o")
+        return render(Spec(kind="any", **fields), Report({}, {}, [Picture("plot", "", "", figure)])).files
+
+    plain, first, second = files("0"), files("0", vector_figures=True), files("999999", vector_figures=True)
+    assert set(first) - set(plain) == {"plot.svg", "plot.pdf"}
+    assert first == second
+    assert first["plot.png"] == plain["plot.png"]
+    assert b">Liver</text>" in first["plot.svg"]
+    assert b"/FontFile2" in first["plot.pdf"]

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
@@ -96,12 +95,11 @@ class MapPanels:
         """Draw the edge of a mask on each map so far. A dark seam sets it off from any colour."""
         shifts = [(0, row * mask.shape[1]) for row in range(len(self.slices))]
         edges = np.concatenate([outline(mask[at]) + by for at, by in zip(self.slices, shifts, strict=True)])
+        # As one broken line it is one object in a vector file, and not thousands.
+        line = np.pad(edges, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan).reshape(-1, 2).T
         for axes in self._maps:
             for order, (shade, width) in enumerate([("black", 2.0), (colour, 1.1)], 2):
-                lines = LineCollection(
-                    list(edges), colors=shade, linewidths=width, capstyle="projecting", zorder=order
-                )
-                axes.add_collection(lines, autolim=False)
+                axes.plot(*line, color=shade, linewidth=width, zorder=order, scalex=False, scaley=False)
 
 
 def drawn_maps(

@@ -3,6 +3,7 @@
 import gzip
 import io
 import json
+import re
 import subprocess
 import sys
 
@@ -29,7 +30,9 @@ def folder(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def outcome(folder):
-    return run_inline(SPEC, folder)
+    np.save(folder / "organs.npy", volumes.LABELS * (np.abs(volumes.Z) <= 2))
+    regions = {"organs": {"file": "organs.npy", "labels": ["short", "long"]}}
+    return run_inline(SPEC | {"regions": regions, "region_erosion_mm": 4, "vector_figures": True}, folder)
 
 
 def maps_of(outcome):
@@ -50,6 +53,13 @@ def test_the_nifti_files_have_the_volume_with_its_voxels(outcome):
     image = nibabel.Nifti1Image.from_bytes(gzip.decompress(outcome.files["t1_ms.nii.gz"]))
     assert image.header.get_zooms() == pytest.approx((10, 10, 5))
     np.testing.assert_allclose(image.get_fdata(), maps_of(outcome)["t1_ms"], rtol=1e-6)
+
+
+def test_regions_lose_their_end_planes_and_each_shows_a_fingerprint_of_its_own_tissue(outcome):
+    for label, row in enumerate(outcome.metrics["regions"], 1):
+        assert row["voxels"] == 3 * np.sum(volumes.LABELS[..., 0] == label)
+    titles = re.findall(r", 5\)<.*?T1 (\d+) ms", outcome.files["fingerprint.svg"].decode(), re.S)
+    assert [float(t1) for t1 in titles] == pytest.approx([700, 1300], rel=0.1)
 
 
 def test_the_library_gives_the_jobs_maps_and_tells_its_progress(folder, outcome):

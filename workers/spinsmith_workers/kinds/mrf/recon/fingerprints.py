@@ -77,15 +77,16 @@ def _draw(axes: Any, measured: NDArray[Any], fitted: NDArray[Any], *, is_series:
     turn *= 1 if (turn * fitted).real.sum() >= 0 else -1
     measured, fitted, frames = turn * measured, turn * fitted, np.arange(1, len(fitted) + 1)
     name = "measured" if is_series else "measured, as reconstructed"
-    curves = {name: (measured.real, BASELINE, 2.4), "fit": (fitted.real, RESULT, 1.0)}
+    parts: list[tuple[Any, str, str]] = [(np.real, "fit", RESULT)]
     if np.sum(fitted.imag**2) > _NOTABLE_ENERGY * np.sum(np.abs(fitted) ** 2):
-        curves["its imaginary part"] = fitted.imag, SERIES[1], 1.0
-        axes.plot(frames, measured.imag, color=BASELINE, linewidth=2.4, alpha=0.6)
+        parts = [(np.real, "fit, real part", RESULT), (np.imag, "fit, imaginary part", SERIES[2])]
+    lines = {}
+    for part, label, colour in parts:
+        (lines[name],) = axes.plot(frames, part(measured), color=BASELINE, linewidth=3, alpha=0.5)
+        (lines[label],) = axes.plot(frames, part(fitted), color=colour, linewidth=1)
+    (lines["size of their difference"],) = axes.plot(
+        frames, np.abs(measured - fitted), color=SERIES[1], linewidth=0.8
+    )
     axes.yaxis.set_major_formatter("{x:.3g}")
     axes.margins(x=0)
-    return {
-        label: axes.plot(
-            frames, values, color=colour, linewidth=width, alpha=0.6 if colour == BASELINE else 1
-        )[0]
-        for label, (values, colour, width) in curves.items()
-    }
+    return lines

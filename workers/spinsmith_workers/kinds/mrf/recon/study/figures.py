@@ -30,7 +30,7 @@ _LEAST_COLUMNS = 4
 """With fewer, the pictures would be larger than their pixels bear."""
 _LABEL_PIXELS = 36
 """Above each picture: room for two lines."""
-_LETTERS_ACROSS = 150
+_LETTERS_ACROSS = 136
 """Of a sheet's labels, in its whole width."""
 _SCALE_STRIDE = 3
 """A ninth of the pixels tell the percentiles of a sheet as well as all."""
@@ -83,12 +83,12 @@ def agreement_picture(series: Sequence[RegionSeries]) -> Picture:
     """Bland-Altman plots, for series that have repeats."""
     every = list(dict.fromkeys((each.region, each.setting) for each in series))
     rows, quantities = every[:_MOST_AGREEMENTS], _quantities(series)
-    height = 2.1 * len(rows)
+    height = 2.3 * len(rows)
     # A constrained layout of so many panels would take seconds.
     figure = new_figure(height, layout=None)
-    margins = {"left": 0.09, "right": 0.98, "bottom": 0.5 / height, "top": 1 - 0.32 / height}
+    margins = {"left": 0.09, "right": 0.98, "bottom": 0.5 / height, "top": 1 - 0.45 / height}
     grid = figure.add_gridspec(
-        len(rows), len(quantities), hspace=0.7, wspace=0.11 * len(quantities), **margins
+        len(rows), len(quantities), hspace=0.75, wspace=0.11 * len(quantities), **margins
     )
     for each in series:
         if (row := (each.region, each.setting)) not in rows:
@@ -105,8 +105,7 @@ def agreement_picture(series: Sequence[RegionSeries]) -> Picture:
         axes.margins(0.08, 0.12)
         axes.locator_params(nbins=4)
         axes.ticklabel_format(useOffset=False)
-        if each.quantity == quantities[0]:
-            axes.set_title(_row_name(*row).replace("\n", ", "), loc="left", fontweight="bold")
+        axes.set_title(_row_name(*row, 90 // len(quantities)), loc="left")
     caption = (
         "Bland-Altman plots. Each dot is a subject: the difference of its first two scans, against their mean. The "
         "black line is the bias, and the dashed ones are the 95% limits of agreement."
@@ -140,7 +139,8 @@ def contact_sheets(scans: Sequence[tuple[str, ScanMaps]], marked: set[str]) -> I
 
 def _sheet(tiles: Sequence[tuple[str, Any]], look: str, norm: Any, marked: set[str]) -> Any:
     """It is one image, since each axes takes 30 ms."""
-    columns = min(max(math.ceil(math.sqrt(2 * len(tiles))), _LEAST_COLUMNS), _SHEET_COLUMNS)
+    # An even number keeps a scan beside its rescan.
+    columns = min(max(2 * math.ceil(math.sqrt(len(tiles) / 2)), _LEAST_COLUMNS), _SHEET_COLUMNS)
     rows, tall = math.ceil(len(tiles) / columns), TILE + _LABEL_PIXELS
     mosaic = np.full((rows * tall, columns * TILE), np.nan, np.float32)
     height = WIDTH_INCHES * len(mosaic) / mosaic.shape[1] + 0.8
@@ -154,8 +154,8 @@ def _sheet(tiles: Sequence[tuple[str, Any]], look: str, norm: Any, marked: set[s
             "#ff6b57" if name in marked else "white",
             label_of(name, _LETTERS_ACROSS // columns, 2),
         )
-        axes.text(left + TILE / 2, top - 2, label, color=colour, fontsize=7.5, ha="center", va="bottom")
-    image = axes.imshow(mosaic, cmap=colour_map(LOOKS[look][2]), norm=norm)
+        axes.text(left + TILE / 2, top - 2, label, color=colour, fontsize=8, ha="center", va="bottom")
+    image = axes.imshow(mosaic, cmap=colour_map(LOOKS[look][2]), norm=norm, interpolation="none")
     place = figure.add_axes((0.3, 0.52 / height, 0.4, 0.14 / height))
     bar = figure.colorbar(
         image, place, orientation="horizontal", extend=open_ends(norm), label=LOOKS[look][0]
@@ -168,8 +168,8 @@ def _quantities(series: Sequence[RegionSeries]) -> list[str]:
     return [key for key in COMPARED if any(each.quantity == key for each in series)]
 
 
-def _row_name(region: str, setting: str) -> str:
-    return "\n".join(label_of(text, 40) for text in (region, setting) if text)
+def _row_name(region: str, setting: str, width: int = 40) -> str:
+    return "\n".join(label_of(text, width) for text in (region, setting) if text)
 
 
 def _left_out(rows: Sequence[object], every: Sequence[object], file: str) -> str:
