@@ -128,9 +128,11 @@ class Packer:
             ):
                 value = {**value, "sidecar": facts}
             # A subject that sets a region's file alone must not keep the names of the base's.
-            for key in (str(key) for key in value if re.fullmatch(r"regions\..+\.file", str(key))):
-                image = key.removesuffix(".file")
-                value = {f"{image}.sidecar": self._sidecar_of(value[key], image), **value}
+            for key, own in list(value.items()):
+                if isinstance(own, str | os.PathLike) and (
+                    image := re.fullmatch(r"(regions\..+)\.file", str(key))
+                ):
+                    value = {f"{image[1]}.sidecar": self._sidecar_of(own, image[1]), **value}
             # Another job's file is on the service already.
             kept = {"file": value["file"]} if "job" in value and isinstance(value.get("file"), str) else {}
             return {str(k): kept.get(k) or self.pack(v, f"{field}.{k}".lstrip(".")) for k, v in value.items()}

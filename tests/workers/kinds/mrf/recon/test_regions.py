@@ -155,6 +155,10 @@ def test_the_client_finds_the_nearest_table_that_belongs_to_an_image(tmp_path):
         }
     own = packed({"subjects": {"01": {"regions.organs.file": path}}})["subjects"]["01"]
     assert own["regions.organs.sidecar"] == {"file": table}
+    with pytest.warns(UserWarning, match="without their sidecars"):
+        assert packed({"grid": {"regions.organs.file": [path]}}) == {
+            "grid": {"regions.organs.file": ["image"]}
+        }
 
 
 def test_stated_names_come_before_a_found_table_and_a_broken_one_is_warned_of():

@@ -74,7 +74,8 @@ def _draw(axes: Any, measured: NDArray[Any], fitted: NDArray[Any], *, is_series:
     """The lines by their names."""
     measured, fitted = measured.astype(complex), fitted.astype(complex)
     turn = np.exp(-0.5j * np.angle(fitted @ fitted))
-    turn *= 1 if (turn * fitted).real.sum() >= 0 else -1
+    # By the last frames every tissue has recovered from an inversion, so all get the same sign.
+    turn *= 1 if (turn * fitted[-len(fitted) // 5 :]).real.sum() >= 0 else -1
     measured, fitted, frames = turn * measured, turn * fitted, np.arange(1, len(fitted) + 1)
     name = "measured" if is_series else "measured, as reconstructed"
     parts: list[tuple[Any, str, str]] = [(np.real, "fit", RESULT)]
