@@ -6,7 +6,7 @@ from typing import Any
 from fastapi import APIRouter, FastAPI, HTTPException
 from fastapi.responses import FileResponse
 
-from spinsmith.dashboard import drafts, editor, results
+from spinsmith.dashboard import drafts, editor, results, survey
 
 _HERE = Path(__file__).parent
 _HEADERS = {
@@ -21,7 +21,7 @@ _pages = APIRouter()
 
 def mount(app: FastAPI) -> None:
     """Add the dashboard to the API. What lies under `/signin` holds no data and needs no token."""
-    for routes in drafts, editor, results:
+    for routes in drafts, editor, results, survey:
         app.include_router(routes.router, prefix="/dashboard", include_in_schema=False)
     app.include_router(_pages, include_in_schema=False)
 

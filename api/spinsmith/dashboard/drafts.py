@@ -12,6 +12,7 @@ from spinsmith.dashboard.forms import export_label, kind_form
 from spinsmith.dashboard.results import result_of
 from spinsmith.http.inputs import in_turn, service_of
 from spinsmith_service.errors import UnknownNameError
+from spinsmith_service.member_specs import EXPORT_OF
 from spinsmith_service.records import Job
 from spinsmith_service.service import Service
 from spinsmith_service.summary import guide_of
@@ -32,6 +33,9 @@ def repeat_draft(request: Request, id: str) -> dict[str, Any]:
     service = service_of(request)
     job = service.store.job(id)
     document = _migrated(service.loader.spec(job), job) | ({"tags": job.tags} if job.tags else {})
+    if EXPORT_OF in document:
+        fault = "this job has no spec until the job that it exports has succeeded"
+        raise SpecError(Problem("", f"{fault}; to change it now, run its campaign again"))
     return {"heading": _AGAIN} | _draft(service, document, _scanners_of(service, job))
 
 
@@ -40,8 +44,10 @@ def repeat_campaign_draft(request: Request, id: str) -> dict[str, Any]:
     """The same for a campaign."""
     service = service_of(request)
     document = service.store.document("campaign", id)
-    for job in service.store.members(id)[:1]:
-        document["base"] = _migrated(document["base"], job)
+    for step, job in {job.step: job for job in service.store.members(id)}.items():
+        holder, key = (document["then"], step) if step else (document, "base")
+        if EXPORT_OF not in holder[key]:  # The rest of such a spec is written anew.
+            holder[key] = _migrated(holder[key], job)
     return {"heading": _AGAIN} | _draft(service, document, service.store.scanners("campaign", id))
 
 
@@ -55,7 +61,7 @@ async def export_draft(request: Request, id: str) -> dict[str, Any]:
             document, files = registry.export_spec(result_of(service, service.store.job(id)))
         except ValueError as error:
             raise SpecError(Problem("", str(error))) from None
-        document, asks = _from_job(document, id, files), []
+        document, asks = chains.from_job(document, id, files), []
         if {"weights", "excitation"} <= document.keys():
             document["excitation"] = document["excitation"] or {"flip_deg": _open_flip_deg(service, document)}
             asks = ["excitation.flip_deg"]
@@ -82,7 +88,7 @@ async def follow_up_draft(request: Request, id: str, step: int) -> dict[str, Any
             raise UnknownNameError(f"a {job.kind} job has no such next step")
         follow_up = follow_ups[step]
         name = f"{job.name:.150}: {follow_up.label.lower():.40}" if job.name else None
-        document = _from_job(dict(follow_up.spec), id, job.artifacts or None)
+        document = chains.from_job(dict(follow_up.spec), id, job.artifacts or None)
         document |= {key: value for key, value in [("name", name), ("tags", job.tags)] if value}
         document |= _carried(service, job, follow_up)
         # The factor of the old maps is part of their unit, so the new ones start with it.
@@ -158,13 +164,3 @@ def _open_flip_deg(service: Service, document: dict[str, Any]) -> Any:
             return math.floor(round(flip * digits, 6)) / digits  # Rounded up, it could break a limit.
     [section] = (field for field in kind_form(document["kind"]).fields if field.key == "excitation")
     return next(field.default for field in section.fields if field.key == "flip_deg")
-
-
-def _from_job(node: Any, job_id: str, files: list[str] | None) -> Any:
-    """A spec in which the `files`, or all that it names, are those of a job."""
-    if isinstance(node, list | tuple):
-        return [_from_job(item, job_id, files) for item in node]
-    if not isinstance(node, dict):
-        return node
-    is_its = isinstance(node.get("file"), str) and (files is None or node["file"] in files)
-    return ({"job": job_id} if is_its else {}) | {k: _from_job(v, job_id, files) for k, v in node.items()}

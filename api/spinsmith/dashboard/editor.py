@@ -6,7 +6,6 @@ The spec's text is the one truth. The form sends each change here, and shows wha
 import contextlib
 import json
 import re
-import unicodedata
 from typing import Any
 
 from fastapi import APIRouter, Request
@@ -14,9 +13,15 @@ from pydantic import BaseModel, Field
 
 from spinsmith import specs
 from spinsmith.dashboard import forms
+from spinsmith.dashboard.attachments import Attachments
 from spinsmith.dashboard.contents import contents
+from spinsmith.errors import InputError
 from spinsmith.examples import examples
 from spinsmith.http.inputs import in_turn, service_of, with_document
+from spinsmith.subjects import with_subjects
+from spinsmith_service.intake import CheckedSubmission
+from spinsmith_service.loading import Loader
+from spinsmith_service.member_specs import BASE, member_spec
 from spinsmith_service.store import Submission
 from spinsmith_service.summary import guide_of
 from spinsmith_workers.formats.documents import field_lines, read_document, write_yaml
@@ -35,6 +40,8 @@ class Draft(BaseModel):
 
     text: str
     files: dict[str, str] = {}
+    folder: dict[str, str | None] = {}
+    """The same for the files of a folder, by their paths. Each is uploaded only once the spec needs it."""
 
 
 class Change(BaseModel):
@@ -55,37 +62,6 @@ class Edit(BaseModel):
     changes: list[Change] = []
 
 
-class _Attachments(specs.Packer):
-    """Finds a spec's files among the attached ones, by name. It never looks at the server's disk."""
-
-    def __init__(self, uploads: dict[str, str]) -> None:
-        self._uploads = {unicodedata.normalize("NFC", name): upload for name, upload in uploads.items()}
-        self._paths: dict[str, str] = {}
-        self.problems: list[dict[str, str]] = []
-
-    def scanner(self, name: str, field: str) -> Any:
-        self.problems.append({"field": field, "message": "names a file; save the scanner, and give its name"})
-        return name
-
-    def sidecar(self, name: str) -> dict[str, Any]:
-        return {"file": last} if (last := _last_part(name)) in self._uploads else {}
-
-    def file(self, name: str, field: str) -> str:
-        if specs.UPLOADED.fullmatch(name):
-            return name
-        last = _last_part(name)
-        if self._paths.setdefault(last, name) != name:
-            fault = f"another file is also called {last!r:.100}, and a browser tells no folders; rename one"
-            self.problems.append({"field": field, "message": fault})
-        elif last not in self._uploads:
-            self.problems.append({"field": field, "message": f"{last!r:.100} is not attached; attach it"})
-        return self._uploads.get(last, name)
-
-
-def _last_part(path: str) -> str:
-    return unicodedata.normalize("NFC", path.replace("\\", "/").rpartition("/")[2])
-
-
 @router.get("/examples")
 def list_examples() -> dict[str, Any]:
     """The title and the example of each kind, and of a campaign."""
@@ -94,6 +70,7 @@ def list_examples() -> dict[str, Any]:
 
 
 router.get("/forms/kinds/{kind}")(forms.kind_form)
+router.get("/forms/campaigns/{kind}")(forms.campaign_form)
 router.get("/forms/scanner")(forms.scanner_form)
 
 
@@ -122,13 +99,21 @@ async def read_contents(
 
 @router.post("/parse")
 def parse(draft: Draft) -> dict[str, Any]:
-    """The body to submit, as text since JavaScript would round a long seed, and the line of each field."""
+    """The body to submit, as text since JavaScript would round a long seed, and the line of each field.
+
+    The body is of no use while the spec `needs` files of the folder.
+    """
     data = draft.text.encode(errors="replace")
     try:
         document = specs.spec_of(read_document(data))
     except ValueError as error:
         return {"lines": {}, "problems": [{"field": "", "message": str(error)}]}
-    attachments = _Attachments(draft.files)
+    try:
+        if specs.is_campaign(document):
+            document = with_subjects(document, [*draft.folder, *draft.files])
+    except InputError as error:
+        return {"lines": field_lines(data), "problems": error.problems}
+    attachments = Attachments(draft.files, draft.folder)
     body = json.dumps(attachments.pack(document))
     for name, upload in draft.files.items():
         # Else the job would succeed on other data than its user means, such as an example's.
@@ -137,6 +122,7 @@ def parse(draft: Draft) -> dict[str, Any]:
             attachments.problems.append({"field": "", "message": message})
     return {
         "body": body,
+        "needs": list(attachments.needs),
         "resource": "campaigns" if specs.is_campaign(document) else "jobs",
         "lines": field_lines(data),
         "problems": attachments.problems[:20],
@@ -145,21 +131,41 @@ def parse(draft: Draft) -> dict[str, Any]:
 
 @router.post("/check")
 async def check(request: Request) -> dict[str, Any]:
-    """An estimate, and a lone job's spec as it would run, since a default may depend on other fields."""
-    intake = service_of(request).intake
+    """An estimate, and the spec as it would run, since a default may depend on other fields."""
+    service = service_of(request)
 
     def plan(document: Any) -> dict[str, Any]:
         if isinstance(document, dict) and specs.is_campaign(document):
-            planned = intake.campaign(Submission("campaign", document), None)
+            planned = service.intake.campaign(Submission("campaign", document), None)
+            resolved: Any = {BASE: _resolved_base(service.loader, planned)}
         else:
-            planned = intake.job(Submission("job", document), None)
+            planned = service.intake.job(Submission("job", document), None)
+            resolved = planned.job and planned.job.spec.model_dump(mode="json")
         return {
             "jobs": len(planned.members) or 1,
             "core_hours": planned.about.estimated_core_hours,
-            "resolved": planned.job and planned.job.spec.model_dump(mode="json"),
+            "resolved": resolved,
         }
 
     return await with_document(request, plan)
+
+
+def _resolved_base(loader: Loader, planned: CheckedSubmission) -> Any:
+    """What a campaign's first and last jobs would run with. Between them, every swept field has changed."""
+    submission, ends = planned.submission, []
+    members = [member for member in planned.members.values() if member.step is None]
+    for member in members[0], members[-1]:
+        with contextlib.suppress(SpecError):  # It fails when its turn comes.
+            document = member_spec(submission.document, member.parameters, member.name)
+            if job := loader.load_unless_waiting(document, submission.scanners):
+                ends.append(job.spec.model_dump(mode="json"))
+    return _shared(ends[0], ends[-1]) if ends else None
+
+
+def _shared(first: Any, last: Any) -> Any:
+    if isinstance(first, dict) and isinstance(last, dict):
+        return {key: _shared(value, last.get(key)) for key, value in first.items()}
+    return first if first == last else "different for each job"
 
 
 @router.post("/edit")

@@ -3,12 +3,14 @@
 import functools
 import inspect
 import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
+from spinsmith_service.sweep import Sweep
 from spinsmith_workers import registry
 from spinsmith_workers.formats.documents import read_document
-from spinsmith_workers.framework.guide import plain_name
+from spinsmith_workers.framework.guide import Metric, plain_name
 from spinsmith_workers.framework.spec import Section, Spec
 from spinsmith_workers.sections.scanner import Scanner
 
@@ -18,6 +20,9 @@ Box = Literal["text", "value", "list", "counts", "words", "array"]
 Control = Box | Literal["choice", "file", "section", "items", "named"]
 _DEEPEST = 8
 """A plug-in's section may hold itself."""
+_SETTINGS = "text", "value", "list", "counts", "words", "choice"
+_GIVEN_TO_STEPS = "name", "tags", "subject", "session", "run"
+"""The campaign fills these in for each job."""
 
 
 @dataclass(frozen=True)
@@ -51,6 +56,20 @@ class Form:
     fields: list[Field]
 
 
+@dataclass(frozen=True)
+class CampaignForm:
+    """The form of the `base`, and the campaign's own `fields` by their keys."""
+
+    base: Form
+    fields: dict[str, Field]
+    metrics: dict[str, str]
+    """The labels of those that it can be ranked by."""
+    export: str | None
+    """What the export of a result is called, if the kind has one."""
+    export_fields: list[Field]
+    """The export's everyday settings, by their dotted paths. What they are if left empty follows from each result."""
+
+
 @functools.cache
 def kind_form(kind: str) -> Form:
     """The form of a kind of job, or a `SpecError`."""
@@ -64,6 +83,28 @@ def kind_form(kind: str) -> Form:
     ]
     summary = inspect.cleandoc(job_type.__doc__ or "").partition("\n\n")[0]
     return Form(summary, list(dict.fromkeys(["name", *first, "tags"])), fields)
+
+
+def campaign_form(kind: str) -> CampaignForm:
+    """The form of a campaign over a kind of job, or a `SpecError`."""
+    job_type = registry.job_type(kind)
+    return CampaignForm(
+        kind_form(kind),
+        {each.key: each for each in _fields_of(Sweep)},
+        {key: Metric(key, *named, None).label for key, named in job_type.guide.metrics.items()},
+        export_label(job_type.export_kind) if job_type.export_kind else None,
+        list(_export_settings(kind_form(job_type.export_kind))) if job_type.export_kind else [],
+    )
+
+
+def _export_settings(form: Form) -> Iterator[Field]:
+    for path in form.first:
+        section, found = form.fields, None
+        for key in path.split("."):
+            found = next((each for each in section if each.key == key), None)
+            section = found.fields if found else []
+        if found and not found.required and path not in _GIVEN_TO_STEPS and found.control in _SETTINGS:
+            yield replace(found, key=path, default=None)
 
 
 def export_label(export_kind: str) -> str:

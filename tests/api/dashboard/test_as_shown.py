@@ -236,7 +236,7 @@ def test_a_job_runs_again_on_its_own_copy_of_a_scanner_and_is_offered_the_new_on
     expect(page.get_by_text('"Changing" is no longer saved')).to_be_visible()
     assert submitted(page, live).metrics["max_b1_ut"] == 11
     page.goto(f"/#/new?campaigns={sweep.id}")
-    expect(page.get_by_label("Spec", exact=True)).to_have_value(re.compile("max_b1_ut: 11"))
+    expect(field(page, "grid.scanner.0.max_b1_ut")).to_have_value("11")
 
 
 def test_settings_that_are_switched_off_come_back(page, live):

@@ -170,6 +170,7 @@ def test_no_page_is_wider_than_a_phone_even_with_values_that_are_not_numbers(pag
         f"campaigns/{campaign.id}",
         "cluster",
         "new",
+        f"new?campaigns={campaign.id}",
         "new?kind=mrf-reconstruction",
         "scanners/edit",
         f"compare?jobs={','.join(job.id for job in jobs)}",

@@ -89,7 +89,7 @@ def test_a_long_campaign_is_confirmed_and_is_one_row_and_old_jobs_can_be_reached
         live.client.submit({"kind": "walk", "rounds": 10**6, "sleep_s": 0.01}).cancel()
     page.goto("/#/new?kind=campaign")
     sweep = {"base": {"kind": "walk", "rounds": 36_000, "sleep_s": 0.05}, "seeds": list(range(1100))}
-    page.get_by_label("Spec", exact=True).fill(json.dumps(sweep))
+    yaml_of(page).fill(json.dumps(sweep))
     expect(page.get_by_text("Ready: 1100 jobs, about 1,100 core-hours")).to_be_visible()
     asked = []
     page.on("dialog", lambda dialog: (asked.append(dialog.message), dialog.accept()))

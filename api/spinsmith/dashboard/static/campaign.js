@@ -1,10 +1,11 @@
-// A campaign's page: its progress, the Pareto plot of two metrics, and the table of its jobs.
+// A campaign's page: its progress, its study's report or else the Pareto plot of two metrics, and the table of its jobs.
 
 import { poll, query, request } from "./api.js";
 import { bar, card, coreTime, fill, h, isFinished, tiles, timeLeft } from "./dom.js";
 import { Heading } from "./heading.js";
 import { Members } from "./members.js";
 import { Pareto } from "./pareto.js";
+import { StudyReport } from "./study.js";
 
 export function campaignPage(page) {
   const path = `/v1/campaigns/${page.id}`;
@@ -12,31 +13,36 @@ export function campaignPage(page) {
   const standing = h("div", { class: "stack" });
   const pareto = new Pareto(page.options, () => load().catch(console.warn));
   const members = new Members(path, page.options);
-  page.main.append(heading.node, standing, pareto.node, members.node);
+  const study = new StudyReport(path, page.signal);
+  page.main.append(heading.node, standing, study.node, pareto.node, members.node);
 
   // The summary of a large campaign is long, so it is read only when a job's state or an axis has changed.
-  let [counts, drawn, latest] = [null, null, null];
-  const wanted = () => JSON.stringify([counts, pareto.axes]);
+  let [campaign, isStudy, drawn, latest] = [null, false, null, null];
+  const wanted = () => JSON.stringify([campaign.counts, pareto.axes]);
 
   async function load() {
     const [asked, { axes }, turn] = [wanted(), pareto, (latest = {})];
     // An axis is refused once the last job that had its number is deleted.
-    const anew = (error) => (axes && error.status === 422 ? request(`${path}/summary`) : Promise.reject(error));
+    const anew = (error) =>
+      axes && error.status === 422 ? request(`${path}/summary`) : Promise.reject(error);
     const summary = await request(`${path}/summary?${query({ pareto: axes })}`).catch(anew);
     if (turn !== latest) return;
-    pareto.offer(summary);
+    isStudy = summary.is_study;
+    // The subjects of a study are no rivals, unless its user has asked for a ranking.
+    const isRanked = !isStudy || campaign.rank_by != null;
+    if (isRanked) pareto.offer(summary);
     if (axes !== pareto.axes) return load();
     pareto.show(summary);
-    members.show(summary, axes);
+    members.show(summary, axes, isRanked);
     drawn = asked;
   }
 
   return poll(page.signal, 1500, async () => {
-    const campaign = await request(path);
+    campaign = await request(path);
     heading.show(campaign);
     fill(standing, progressCard(campaign));
-    counts = campaign.counts;
     if (drawn !== wanted()) await load();
+    if (isStudy) study.follow(campaign);
   });
 }
 
@@ -45,6 +51,7 @@ function progressCard(campaign) {
   const facts = [
     ["jobs finished", `${progress.done} of ${progress.total}`],
     ...Object.entries(counts).filter(([, count]) => count),
+    campaign.reused > 0 && ["reused", campaign.reused],
     campaign.with_warnings > 0 && ["with warnings", campaign.with_warnings],
     !isFinished(campaign) && ["time left", timeLeft(campaign)],
     !isFinished(campaign) &&

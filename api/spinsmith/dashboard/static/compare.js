@@ -36,7 +36,8 @@ export class Picker {
         "aria-label": `Compare ${name || id}`,
         checked: picked.has(id),
         disabled: !picked.has(id) && picked.size >= MOST_COMPARED,
-        onchange: () => this.#change(picked.has(id) ? [...picked].filter((other) => other !== id) : [...picked, id]),
+        onchange: () =>
+          this.#change(picked.has(id) ? [...picked].filter((other) => other !== id) : [...picked, id]),
       }),
   };
 
@@ -129,13 +130,22 @@ class Comparison {
       const opener = h("a", { href: src, target: "_blank" }, image);
       return src && h("figure", {}, h("figcaption", {}, link(job, n)), opener);
     };
-    const sides = (heading) => h("div", { class: "columns" }, jobs.map((job, n) => side(heading, job, n)));
+    const sides = (heading) =>
+      h(
+        "div",
+        { class: "columns" },
+        jobs.map((job, n) => side(heading, job, n)),
+      );
     const headings = [...new Set(figures.flat().map((figure) => figure.title))];
-    fill(this.#figures, headings.map((heading) => card(heading, sides(heading))));
+    fill(
+      this.#figures,
+      headings.map((heading) => card(heading, sides(heading))),
+    );
   }
 
   async #showCurves(jobs, panels) {
-    const readOn = async (job) => this.#histories.set(job.id, await historyOf(job, this.#histories.get(job.id)));
+    const readOn = async (job) =>
+      this.#histories.set(job.id, await historyOf(job, this.#histories.get(job.id)));
     await Promise.all(jobs.map(readOn));
     const byColour = (lines) => this.ids.map((id) => lines[jobs.findIndex((job) => job.id === id)] ?? []);
     const points = (curve) => curve?.x.map((x, n) => ({ x, y: curve.y[n] }));
@@ -145,7 +155,9 @@ class Comparison {
       lines: byColour(curves.map(points)),
     }));
     for (const label of new Set(jobs.map((job) => job.best_label))) {
-      const lines = byColour(jobs.map((job) => (job.best_label === label ? this.#histories.get(job.id).line : [])));
+      const lines = byColour(
+        jobs.map((job) => (job.best_label === label ? this.#histories.get(job.id).line : [])),
+      );
       if (lines.some((line) => line.length > 2))
         plots.push({ xLabel: "time (s)", yLabel: `best ${label}`, lines, log: true });
     }

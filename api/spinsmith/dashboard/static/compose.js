@@ -12,8 +12,9 @@ export async function composePage({ main, signal, title, options }) {
     ["/dashboard/examples", "/v1/scanners", "/v1/kinds"].map(ask),
   );
   const earlier = await untilAnswered(signal, () => earlierSpec(options));
-  const blank = (kind) => (kind === "campaign" ? examples.campaign.text : `kind: ${kind}`);
   const titles = Object.entries(examples).map(([kind, { title }]) => [kind, title]);
+  let jobKind = titles[0][0];
+  const blank = (kind) => (kind === "campaign" ? `base:\n  kind: ${jobKind}` : `kind: ${kind}`);
   const kinds = choice("Kind", titles, "", (kind) => composer.replace(blank(kind)));
   const select = kinds.querySelector("select");
   const then = earlier?.then?.[options.get("then")];
@@ -38,8 +39,16 @@ export async function composePage({ main, signal, title, options }) {
         "Clear",
       ),
     ],
-    formFor: (spec) => spec.kind && `/dashboard/forms/kinds/${encodeURIComponent(spec.kind)}`,
-    onspec: (spec) => (select.value = spec.kind ?? (spec.base ? "campaign" : "")),
+    kinds: () =>
+      Object.entries(examples).flatMap(([kind, { title }]) => (kind === "campaign" ? [] : [[kind, title]])),
+    formFor({ kind, base }) {
+      if (kind) return `/dashboard/forms/kinds/${encodeURIComponent(kind)}`;
+      return base?.kind && `/dashboard/forms/campaigns/${encodeURIComponent(base.kind)}`;
+    },
+    onspec({ kind, base }) {
+      select.value = kind ?? (base ? "campaign" : "");
+      if (Object.hasOwn(examples, kind ?? base?.kind)) jobKind = kind ?? base.kind;
+    },
     estimate: (draft) => post("/dashboard/check", draft.body),
     async send(draft, { core_hours: hours, jobs }) {
       const what = jobs > 1 ? `These ${jobs} jobs take` : "This job takes";

@@ -1,6 +1,7 @@
 // A form and its YAML, in step, and their files.
 
 import { post, request, untilAnswered, whenBack } from "./api.js";
+import { campaignForm } from "./campaign-form.js";
 import { card, coreTime, filePicker, fill, h, notice } from "./dom.js";
 import { Editor, lineOf } from "./editor.js";
 import { Form } from "./form.js";
@@ -139,7 +140,8 @@ export class Composer {
 
   #state() {
     const [text, files, keys] = [this.#editor.text, this.sources.brought, [...this.#keys].slice(-1)];
-    return { text, waiting: this.#waiting, files, keys, name: this.use.name?.value };
+    const folder = this.sources.folder.version;
+    return { text, waiting: this.#waiting, files, folder, keys, name: this.use.name?.value };
   }
 
   /** Only while the page is open, and differs from how it opened. */
@@ -178,16 +180,19 @@ export class Composer {
     return text === this.#editor.text ? edited : this.#edit(changes);
   }
 
-  /** A campaign has no form, and neither has a text that cannot be read. */
+  /** A text that cannot be read has no form. */
   async #show(view) {
     let form = null;
     try {
       const { document: spec } = await this.#edit([]);
       this.use.onspec?.(spec);
       const path = this.use.formFor(spec);
-      const context = { ...this.use, sources: this.sources, change: (changes) => this.#change(changes) };
-      if (path) form = new Form(await this.#ask(() => request(path)), spec, context);
-      else if (view === "Form" && !spec.base) throw new Error("The spec has no kind; choose one.");
+      const change = (changes, isFromOutside) => this.#change(changes, isFromOutside);
+      const context = { ...this.use, sources: this.sources, change };
+      const described = path && (await this.#ask(() => request(path)));
+      if (described?.base) form = campaignForm(described, spec, context);
+      else if (described) form = new Form(described, spec, context);
+      else if (view === "Form") throw new Error("The spec has no kind; choose one.");
       this.sources.follow(spec, form);
       if (form && view === "Form" && this.sources.isEmpty) {
         const late = new Promise((resolve) => setTimeout(resolve, DEFAULTS_WITHIN_MS, {}));
@@ -252,19 +257,32 @@ export class Composer {
   /** A spec that is half filled in is not scolded. Its errors show when it is submitted. */
   async #quietCheck() {
     try {
-      return this.use.estimate ? await this.#estimate(await this.#draft()) : {};
+      return this.use.estimate ? await this.#estimate(await this.#draft(LIVE_CHECK_BYTES)) : {};
     } catch {
       return {};
     }
   }
 
-  async #draft() {
-    const files = await this.sources.uploads();
-    const draft = await post("/dashboard/parse", JSON.stringify({ text: this.#editor.text, files }));
+  /** A text that cannot be read is for the draft to tell of, with its line. */
+  async #followText() {
+    const read = await post("/dashboard/edit", JSON.stringify({ text: this.#editor.text })).catch(() => null);
+    if (read) this.sources.followText(read.document);
+  }
+
+  /** It uploads what the spec needs of a folder, unless that is more than `mostBytes`. */
+  async #draft(mostBytes = Infinity) {
+    if (this.#holder.hidden) await this.#followText();
+    const [files, { folder }] = [await this.sources.uploads(), this.sources];
+    const asked = { text: this.#editor.text, files, folder: folder.uploads() };
+    const draft = await post("/dashboard/parse", JSON.stringify(asked));
     this.lines = draft.lines;
     if (draft.body) draft.problems.push(...this.sources.unused(draft.body));
-    if (draft.problems.length) throw draft;
-    return draft;
+    if (draft.problems.length || folder.bytesOf(draft.needs) > mostBytes) throw draft;
+    if (!draft.needs.length) return draft;
+    const onprogress = (sent) =>
+      (this.#verdict.textContent = `Uploading the folder's files: ${Math.floor(100 * sent)}%`);
+    await folder.send(draft.needs, onprogress).finally(() => (this.#verdict.textContent = ""));
+    return this.#draft(mostBytes);
   }
 
   async #estimate(draft) {

@@ -45,7 +45,7 @@ function box(form, field, path, keep, reads_as = field.control) {
 }
 
 /** A menu whose `options()` are pairs of a value and its text. It shows a value that they lack as one more. */
-function menu(options, current, describe, onpick) {
+export function menu(options, current, describe, onpick) {
   const input = h("select", { onchange: () => onpick(input.value ? JSON.parse(input.value) : undefined) });
   let drawn = "";
   const sync = () => {

@@ -54,6 +54,7 @@ export function coreTime(hours) {
   return `${rounded.toLocaleString("en")} core-${unit}${rounded === 1 ? "" : "s"}`;
 }
 
+export const counted = (count, word) => `${count.toLocaleString("en")} ${word}${count === 1 ? "" : "s"}`;
 export const moment = (iso) => new Date(iso).toLocaleString([], { dateStyle: "medium", timeStyle: "short" });
 export const isFinished = ({ state }) => state !== "queued" && state !== "running";
 const hasWarnings = (item) => item.state === "succeeded" && (item.warnings?.length || item.with_warnings) > 0;
@@ -112,7 +113,9 @@ export function filePicker(label, attributes, onpick) {
 /** What to call each of some jobs. Namesakes get the start of their ids, by which a search finds them. */
 export function namesOf(jobs) {
   const isShared = (job) => jobs.some(({ id, name }) => name === job.name && id !== job.id);
-  return jobs.map((job) => (job.name && isShared(job) ? `${job.name} (${job.id.slice(0, 6)})` : job.name || job.id));
+  return jobs.map((job) =>
+    job.name && isShared(job) ? `${job.name} (${job.id.slice(0, 6)})` : job.name || job.id,
+  );
 }
 
 /** Let the page's address hold some settings, so that Back, a reload and a bookmark find them again. */

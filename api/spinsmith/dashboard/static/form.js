@@ -12,13 +12,16 @@ export class Form {
   #controls = new Map();
   #derived = new Map();
 
-  /** The `context` has `change(changes)` and `sources`, and may have `scanners()` and `asks`. */
-  constructor({ summary, first, fields }, spec, context) {
-    Object.assign(this, { spec, context });
-    fields = fields.filter((field) => !field.released || at(spec, [field.key]) !== undefined);
-    this.entries = entries(fields, []);
-    const named = (paths) =>
-      paths.flatMap((path) => this.#opening(this.entries.find(({ id }) => id === path)));
+  /** The `context` has `change(changes)` and `sources`, and may have `scanners()`, `asks` and `setElsewhere(spec, path)`.
+   *
+   * The fields stand at the `root` of the `spec`, as a job's do in a campaign's base. Every path is a whole one.
+   */
+  constructor({ summary, first, fields }, spec, context, root = []) {
+    Object.assign(this, { spec, context, root });
+    fields = fields.filter((field) => !field.released || at(spec, [...root, field.key]) !== undefined);
+    this.entries = entries(fields, root);
+    const named = (ids) =>
+      ids.flatMap((id) => this.#opening(this.entries.find(({ path }) => this.ownId(path) === id)));
     const set = this.entries.filter((entry) => this.#isSet(entry));
     const shown = set.length > MOST_SET_FIELDS ? set.filter(({ path }) => holdsFile(at(spec, path))) : set;
     const last = ["tags", "scanner"];
@@ -29,7 +32,7 @@ export class Form {
     const top = this.#group(
       outermost.map(({ field, path, title, required }) => this.part({ ...field, title, required }, path, 0)),
     );
-    const rest = this.children(fields, [], 0);
+    const rest = this.children(fields, root, 0);
     this.#parts = [top, rest];
     const heading = set.length > shown.length ? "Advanced, with more that is filled in" : "Advanced";
     const all = !rest.isEmpty && h("details", { class: "all" }, h("summary", {}, heading), rest.node);
@@ -41,6 +44,18 @@ export class Form {
       all,
     );
     this.sync();
+  }
+
+  /** Put the form inside a larger one, whose `parts` are then kept up to date with it. */
+  extend(node, parts) {
+    this.node = node;
+    this.#parts.push(...parts);
+    this.sync();
+  }
+
+  /** The dotted name of a field within the root. */
+  ownId(path) {
+    return path.slice(this.root.length).join(".");
   }
 
   /** Show the values of a spec. A box that is being typed in keeps its text. */
@@ -59,10 +74,12 @@ export class Form {
     const queries = [];
     for (const [id, { field, path, input }] of this.#controls) {
       const [value, isOpen] = [at(resolved, path), at(this.spec, path) === undefined];
+      if (this.context.setElsewhere?.(this.spec, path)) continue;
       if (!isOpen || value === undefined || field.default == null || field.control === "array") continue;
       const [used, usual] = [asText(rounded(value)), asText(rounded(field.default))];
       // That a limit is the chosen scanner's is no surprise.
-      const isExpected = this.#derived.has(id) || value === null || value === resolved.scanner?.[id];
+      const scanners = at(resolved, [...this.root, "scanner", this.ownId(path)]);
+      const isExpected = this.#derived.has(id) || value === null || value === scanners;
       if (used !== usual && !isExpected && input.checkVisibility()) {
         const mend = "submit again to accept that, or give a value";
         queries.push({ field: id, message: `left empty, it is ${used} here, and not ${usual}; ${mend}` });
@@ -81,7 +98,7 @@ export class Form {
   }
 
   mark(problems) {
-    for (const node of this.node.querySelectorAll(".fault")) node.remove();
+    for (const node of this.node.querySelectorAll("[data-field] > .fault")) node.remove();
     for (const { field, message } of problems) this.#find(field)?.append(h("p", { class: "fault" }, message));
     if (problems.length) this.goTo(problems[0].field);
   }
@@ -103,12 +120,17 @@ export class Form {
   /** One field, as a `node` and the function that brings it up to date. Removals keep `keep` levels of sections. */
   part(field, path, keep) {
     const id = path.join(".");
-    if (id === "scanner" && field.control === "section") return this.#scanner(field, path);
+    if (this.#isScanner(path) && field.control === "section") return this.#scanner(field, path);
     if (field.control === "section") return this.#section(field, path, keep);
     if (field.control === "items" || field.control === "named") return this.#items(field, path);
     const control = CONTROLS[field.control](this, field, path, keep);
     this.#controls.set(id, { field, path, input: control.input });
-    return { node: labelled(field, id, control.input, control.more), sync: control.sync };
+    const note = h("small", { class: "elsewhere" });
+    const sync = () => {
+      control.sync();
+      note.textContent = this.context.setElsewhere?.(this.spec, path) ?? "";
+    };
+    return { node: labelled(field, id, control.input, [control.more, note]), sync };
   }
 
   children(fields, path, keep) {
@@ -131,7 +153,7 @@ export class Form {
     return { node, isEmpty: !parts.length, sync: () => parts.forEach((part) => part.sync()) };
   }
 
-  #section(field, path, keep, isOpen = isObject(at(this.spec, path)) && path[0] !== "scanner") {
+  #section(field, path, keep, isOpen = isObject(at(this.spec, path)) && !this.#inScanner(path)) {
     const inner = this.children(field.fields, path, field.optional ? path.length : keep);
     let last = {};
     const onchange = () => this.context.change([use.checked ? { path, value: last } : { path, keep }]);
@@ -225,14 +247,14 @@ export class Form {
       own.sync();
     };
     return {
-      node: h("div", { class: "contents" }, labelled({ ...field, help }, "scanner", select), own.node),
+      node: h("div", { class: "contents" }, labelled({ ...field, help }, path.join("."), select), own.node),
       sync,
     };
   }
 
   /** The entries that stand for one on the first screen: a section gives way to its file, or to a few fields. */
   #opening(entry) {
-    if (entry?.field.control !== "section" || entry.id === "scanner") return entry ? [entry] : [];
+    if (entry?.field.control !== "section" || this.#isScanner(entry.path)) return entry ? [entry] : [];
     const inner = this.entries.filter(({ path }) => path.slice(0, -1).join(".") === entry.id);
     const file = inner.filter(({ field }) => field.control === "file" && field.required);
     if (file.length) return file;
@@ -242,9 +264,17 @@ export class Form {
 
   #isSet({ field, path }) {
     const value = at(this.spec, path);
-    if (value == null || path[0] === "scanner" || path[0] === "tags") return false;
+    if (value == null || this.#inScanner(path) || this.ownId(path) === "tags") return false;
     // A section that may be left out shows as a whole, with its switch, unless it is a file's.
     return field.control !== "section" || (field.optional && !holdsFile(value));
+  }
+
+  #isScanner(path) {
+    return path.join(".") === [...this.root, "scanner"].join(".");
+  }
+
+  #inScanner(path) {
+    return this.#isScanner(path.slice(0, this.root.length + 1));
   }
 
   #find(field) {
@@ -285,13 +315,13 @@ function entries(fields, above, prefix = "", isOptional = false) {
 }
 
 /** A docstring, with what stands between backticks as code. */
-function prose(text) {
+export function prose(text) {
   return typeof text === "string"
     ? text.split("`").map((part, n) => (n % 2 ? h("code", {}, part) : part))
     : text;
 }
 
-function labelled({ title, unit, help }, id, input, more) {
+export function labelled({ title, unit, help }, id, input, more) {
   input.id = `field-${id}`;
   const label = h("label", { for: input.id, title: id }, unit ? `${title} (${unit})` : title);
   return h(

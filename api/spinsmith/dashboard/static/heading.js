@@ -30,6 +30,7 @@ export class Heading {
     const campaign = item.campaign && [
       " · ",
       h("a", { href: `#/campaigns/${item.campaign}` }, "its campaign"),
+      item.step && `, as the step "${item.step}"`,
     ];
     fill(
       this.#title,

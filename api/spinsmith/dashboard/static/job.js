@@ -10,6 +10,8 @@ import { volumeCard } from "./volume.js";
 
 // A longer table, as of each slice's metrics, opens on request.
 const MOST_OPEN_ROWS = 8;
+const REUSED =
+  "This result was reused: an earlier job had the same spec, files and code, so nothing was computed.";
 
 export function jobPage(page) {
   const path = `/v1/jobs/${page.id}`;
@@ -25,6 +27,7 @@ export function jobPage(page) {
     heading.show(job);
     fill(
       standing,
+      job.reused && h("p", { class: "muted" }, REUSED),
       progressCard(job),
       job.error && notice(job.error, true),
       job.warnings.map((text) => notice(text)),
@@ -35,7 +38,7 @@ export function jobPage(page) {
       chained = job.state;
     }
     if (job.revision === drawn) return;
-    fill(results, await metricsCard(job), downloadsCard(job, path));
+    fill(results, await metricsCard(job), downloadsCard(job.artifacts, path));
     await Promise.all([convergence.update(job), design.update(job)]);
     live.hidden = convergence.node.hidden && design.node.hidden;
     fill(figures, (await figuresOf(job)).map(figureCard));
@@ -63,7 +66,8 @@ async function metricsCard(job) {
   const note = h(
     "p",
     { class: "muted" },
-    `The job took ${span(job.elapsed_s)}. Its report lists the inputs and the method.`,
+    !job.reused && `The job took ${span(job.elapsed_s)}. `,
+    "Its report lists the inputs and the method.",
   );
   const singles = tiles(metrics.map(({ name, value, unit, key }) => [name, value, unit, key]));
   return card("Metrics", singles, tables.map(metricTable), note);
@@ -110,10 +114,10 @@ function chainCard(job, { parents, children, steps }) {
   return parts.some(Boolean) && card(steps.length ? "Next steps" : "Chain", parts);
 }
 
-function downloadsCard(job, path) {
+export function downloadsCard(artifacts, path) {
   const link = (name, attributes, text) =>
     h("a", { href: `${path}/artifacts/${encodeURIComponent(name)}`, ...attributes }, text);
-  const files = job.artifacts.filter((name) => !name.endsWith(".png"));
+  const files = artifacts.filter((name) => !name.endsWith(".png"));
   if (!files.length) return null;
   const report = link("report.html", { class: "button primary", target: "_blank" }, "Open the report");
   const links = files.map((name) => link(name, { class: "button", download: name }, name));
@@ -127,7 +131,7 @@ export async function figuresOf(job) {
   return figures.map((figure) => ({ ...figure, src: `${path}/${encodeURIComponent(figure.file)}` }));
 }
 
-function figureCard({ src, title, caption }) {
+export function figureCard({ src, title, caption }) {
   const image = h("a", { href: src, target: "_blank" }, h("img", { src, alt: title }));
   return card(title, h("figure", {}, h("figcaption", { class: "muted" }, caption), image));
 }

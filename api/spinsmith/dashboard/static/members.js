@@ -7,10 +7,15 @@ import { bare } from "./pareto.js";
 import { inFull, telling } from "./swept.js";
 
 const PAGE = 100;
+const stepOf = (row) => row.step ?? "base";
 
 export class Members {
   #table = new LiveTable("Results", "No jobs.");
-  #more = h("button", { hidden: true, onclick: () => this.#set({ rows: this.#view.rows + PAGE }) }, "Show more");
+  #more = h(
+    "button",
+    { hidden: true, onclick: () => this.#set({ rows: this.#view.rows + PAGE }) },
+    "Show more",
+  );
   #csv = h("a", { class: "button", download: "summary.csv" }, "Download CSV");
   #picker = new Picker(() => this.#draw());
   #rows = [];
@@ -32,8 +37,8 @@ export class Members {
   }
 
   /** The summary has the front of the `axes`, if there are any. */
-  show(summary, axes) {
-    [this.#rows, this.#columns] = [summary.rows, columnsOf(summary, axes)];
+  show(summary, axes, isRanked) {
+    [this.#rows, this.#columns] = [summary.rows, columnsOf(summary, axes, isRanked)];
     this.#csv.href = `${this.path}/summary.csv?${query({ pareto: axes })}`;
     this.node.hidden = false;
     this.#draw();
@@ -48,21 +53,28 @@ export class Members {
   #draw() {
     const { sort, rows: room } = this.#view;
     const asked = this.#columns.find(({ key }) => key === bare(sort));
-    const sorted = asked ?? this.#columns.find(({ key }) => key === "rank");
+    const sorted = asked ?? this.#columns[0];
     const sign = asked && sort.startsWith("-") ? -1 : 1;
     const columns = this.#columns.map((column) => {
-      const onclick = () => this.#set({ sort: column === sorted && sign > 0 ? `-${column.key}` : column.key });
+      const onclick = () =>
+        this.#set({ sort: column === sorted && sign > 0 ? `-${column.key}` : column.key });
       const title = h("button", { class: "plain", onclick }, column.name);
       return { ...column, title, sort: column === sorted && (sign > 0 ? "ascending" : "descending") };
     });
-    const rows = sorted ? this.#rows.toSorted((a, b) => compare(sorted.value(a), sorted.value(b), sign)) : this.#rows;
+    const rows = this.#rows.toSorted((a, b) => compare(sorted.value(a), sorted.value(b), sign));
     this.#table.show([this.#picker.column, ...columns], rows.slice(0, room));
     this.#more.hidden = rows.length <= room;
   }
 }
 
-function columnsOf({ rows, parameters, labels, rank_by }, axes) {
-  const numeric = (key, name, value) => ({ key, name, value, class: "number", cell: (row) => number(value(row)) });
+function columnsOf({ rows, parameters, labels, rank_by }, axes, isRanked) {
+  const numeric = (key, name, value) => ({
+    key,
+    name,
+    value,
+    class: "number",
+    cell: (row) => number(value(row)),
+  });
   const swept = (name) => {
     const given = (row) => row.parameters[name];
     const text = telling(rows.map(given));
@@ -74,7 +86,7 @@ function columnsOf({ rows, parameters, labels, rank_by }, axes) {
   const first = bare(rank_by);
   const metrics = Object.keys(labels).toSorted((a, b) => (b === first) - (a === first));
   return [
-    numeric("rank", "Rank", (row) => row.rank),
+    isRanked && numeric("rank", "Rank", (row) => row.rank),
     {
       key: "job",
       name: "Job",
@@ -86,8 +98,15 @@ function columnsOf({ rows, parameters, labels, rank_by }, axes) {
       key: "state",
       name: "State",
       value: (row) => row.state,
-      cell: (row) => h("span", { title: row.error ?? row.warnings.join("\n") }, badge(row)),
+      cell: (row) =>
+        h(
+          "span",
+          { title: row.error ?? row.warnings.join("\n") },
+          badge(row),
+          row.reused && h("small", {}, "reused"),
+        ),
     },
+    rows.some((row) => row.step) && { key: "step", name: "Step", value: stepOf, cell: stepOf },
     axes && { key: "front", name: "Front", value: (row) => !row.pareto, cell: (row) => row.pareto && "yes" },
     ...parameters.map(swept),
     ...metrics.map((name) => numeric(`metrics.${name}`, labels[name], (row) => row.metrics[name])),

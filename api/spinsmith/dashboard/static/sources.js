@@ -3,6 +3,8 @@
 import { keepCurrent, query, request, untilAnswered } from "./api.js";
 import { READING, at, fileChanges, referenceOf } from "./controls.js";
 import { card, filePicker, h, namesOf, number } from "./dom.js";
+import { Folder } from "./folder.js";
+import { picture } from "./thumbnail.js";
 import { upload } from "./upload.js";
 
 const UPLOAD = /^[0-9a-f]{64}\//;
@@ -23,6 +25,9 @@ export class Sources {
     "aria-label": "Take a job's files",
     onchange: () => (this.#taking = this.#addJob().catch(this.onerror)),
   });
+  #folderPicker = filePicker("Attach a folder", { webkitdirectory: true }, (files) =>
+    this.folder.choose(files),
+  );
   #taking = null;
   #readings = new Map();
   #spec = {};
@@ -31,11 +36,18 @@ export class Sources {
   /** `onassign` gets the changes to the spec that a choice here makes. */
   constructor({ signal, onchange, onerror, onassign }) {
     Object.assign(this, { signal, onchange, onerror, onassign });
+    this.folder = new Folder(signal, () => this.#followFolder());
     const picker = filePicker("Attach files", { multiple: true }, (files) =>
       files.forEach((file) => this.#attach(file)),
     );
     const about = h("small", {}, "Drop them here: maps, tables, raw data or Pulseq files.");
-    this.node = card("Files", this.#list, h("div", { class: "drop" }, picker, about), this.#jobs);
+    this.node = card(
+      "Files",
+      this.#list,
+      h("div", { class: "drop" }, picker, about),
+      this.#folderPicker,
+      this.#jobs,
+    );
     this.#jobs.hidden = true;
     keepCurrent(signal, () => this.#offerJobs());
     this.#acceptDrops(document.body);
@@ -50,7 +62,11 @@ export class Sources {
       if (!holdsFiles(event)) return;
       event.preventDefault();
       zone.classList.remove("dropping");
-      for (const file of event.dataTransfer.files) this.#attach(file);
+      const items = [...event.dataTransfer.items].filter(({ kind }) => kind === "file");
+      const folders = this.#spec.base ? items.filter((item) => item.webkitGetAsEntry()?.isDirectory) : [];
+      if (folders.length)
+        this.#taking = this.folder.drop(folders.map((item) => item.webkitGetAsEntry())).catch(this.onerror);
+      for (const item of items) if (!folders.includes(item)) this.#attach(item.getAsFile());
     });
   }
 
@@ -73,25 +89,30 @@ export class Sources {
   }
 
   get bytes() {
-    return [...this.#entries.values()].reduce((sum, entry) => sum + (entry.bytes ?? 0), 0);
+    return [...this.#entries.values()].reduce((sum, entry) => sum + (entry.bytes ?? 0), this.folder.bytes);
   }
 
   /** The uploads of the attached files, by their own names, once all have arrived. */
   async uploads() {
-    await Promise.all([this.#taking, ...[...this.#entries.values()].map((entry) => entry.sending)]);
-    const attached = [...this.#entries.values()].filter((entry) => entry.isAttached);
+    await Promise.all([this.#taking, ...this.#attached().map((entry) => entry.sending)]);
+    const attached = this.#attached();
     const lost = attached.find((entry) => entry.loss);
     if (lost) throw new Error(`${lost.file} was not uploaded. ${lost.loss} Attach it again, or remove it.`);
     return Object.fromEntries(attached.map(({ file, upload }) => [file, upload]));
   }
 
-  /** A problem for each job whose files were taken, if the `body` to submit uses none of them. */
+  /** A problem for each job whose files were taken, if the `body` uses none; and for idle files of the folder. */
   unused(body) {
     const idle = [...this.#entries.values()].filter(({ isTaken, job }) => isTaken && !body.includes(job));
-    return [...new Map(idle.map(({ job, owner }) => [job, owner || job])).values()].map((owner) => ({
-      field: "",
-      message: `the files of "${owner}" were taken, but no field uses any; say what one is, or remove them`,
-    }));
+    const owners = [...new Map(idle.map(({ job, owner }) => [job, owner || job])).values()];
+    const listed = [...this.#entries.values()].filter((entry) => entry.sample && this.#isRemovable(entry));
+    return [
+      ...owners.map(
+        (owner) =>
+          `the files of "${owner}" were taken, but no field uses any; say what one is, or remove them`,
+      ),
+      ...listed.map(({ file }) => `${file} is listed, but no field uses it; say what it is, or remove it`),
+    ].map((message) => ({ field: "", message }));
   }
 
   /** The changes that give an array to a field, which keeps the factor and the like that it had. */
@@ -156,9 +177,64 @@ export class Sources {
   follow(spec, form) {
     [this.#spec, this.#form] = [spec, form];
     this.noteReadings(spec);
-    for (const [{ job, file }] of references(spec))
+    // Those of a campaign's subjects are too many to read, and its form lists them.
+    for (const [{ job, file }] of references({ ...spec, subjects: null }))
       if ((job || UPLOAD.test(file)) && !this.#entries.has(identity({ job, file }))) this.#add({ job, file });
+    this.followText(spec);
+  }
+
+  /** The same for a text that may be half typed, whose files are therefore not looked for. */
+  followText(spec) {
+    this.#spec = spec;
+    this.#folderPicker.hidden = !spec.base;
+    this.#tellFolder();
     this.#draw();
+  }
+
+  #isUsed(entry) {
+    return references(this.#spec).some(([used]) => identity(used) === identity(entry));
+  }
+
+  /** The file by which the subjects are found stays listed. */
+  #isRemovable(entry) {
+    return !this.#isUsed(entry) && entry.file !== this.#spec.subjects_from?.pattern;
+  }
+
+  #attached() {
+    return [...this.#entries.values()].filter((entry) => entry.isAttached);
+  }
+
+  #tellFolder() {
+    const named = references(this.#spec).flatMap(([{ job, file }]) => (job ? [] : [file]));
+    this.folder.follow(
+      this.#spec,
+      named,
+      this.#attached().map(({ file }) => file),
+    );
+  }
+
+  /** A path of the folder, such as {subject}/scan.npz, is listed as one file, with the arrays of its first `sample`. */
+  #followFolder() {
+    const { survey, version } = this.folder;
+    for (const [key, entry] of this.#entries)
+      if (entry.sample && (survey.samples[entry.file] !== entry.sample || entry.version !== version))
+        this.#entries.delete(key);
+    const paths = this.folder.uploads();
+    for (const [file, sample] of Object.entries(survey.samples)) {
+      const loose = this.#entries.get(identity({ file: sample }));
+      if (this.#entries.has(identity({ file })) || !(loose || Object.hasOwn(paths, sample))) continue;
+      const entry = { file, sample, version };
+      const onprogress = (sent) => ((entry.sent = sent), this.#draw());
+      const sent = loose
+        ? Promise.resolve(loose.sending).then(() => loose.upload)
+        : this.folder.send([sample], onprogress);
+      entry.sending = sent.then(
+        (upload) => (entry.upload = upload),
+        (error) => (entry.loss = error.message),
+      );
+      this.#add(entry);
+    }
+    this.#changed();
   }
 
   /** A second file of one name is kept beside the first, with a number, unless it turns out to be the same. */
@@ -235,25 +311,28 @@ export class Sources {
   }
 
   #changed() {
+    this.#tellFolder();
     this.#draw();
     this.onchange();
   }
 
   #draw() {
     const focused = this.#list.contains(document.activeElement) && document.activeElement.ariaLabel;
-    this.#list.replaceChildren(...[...this.#entries.values()].map((entry) => this.#fileNode(entry)));
+    const entries = [...this.#entries.values()].toSorted((a, b) => !a.sample - !b.sample);
+    this.#list.replaceChildren(...entries.map((entry) => this.#fileNode(entry)));
     [...this.#list.querySelectorAll("select")]
       .find((menu) => menu.ariaLabel === focused)
       ?.focus({ preventScroll: true });
   }
 
   #fileNode(entry) {
-    const { job, file, bytes, arrays, fault, loss, sent } = entry;
+    const { job, file, bytes, arrays, fault, loss, sent, sample } = entry;
     const name = this.describe(entry);
-    const isUsed = references(this.#spec).some(([used]) => identity(used) === identity(entry));
-    const remove = () => (this.#entries.delete(identity(entry)), this.#changed());
-    const size =
-      bytes != null && (bytes < 1e6 ? `${Math.ceil(bytes / 1e3)} kB` : `${(bytes / 1e6).toFixed(1)} MB`);
+    const remove = () =>
+      sample ? this.folder.list(file, false) : (this.#entries.delete(identity(entry)), this.#changed());
+    const size = sample
+      ? sample !== file && `The first is ${sample}`
+      : bytes != null && (bytes < 1e6 ? `${Math.ceil(bytes / 1e3)} kB` : `${(bytes / 1e6).toFixed(1)} MB`);
     const waiting = sent == null ? "reading…" : `${Math.floor(100 * sent)}% sent`;
     const whole =
       arrays && isReadWhole(arrays) && !file.endsWith(".hdr") && this.#useMenu({ job, file }, true);
@@ -264,7 +343,7 @@ export class Sources {
         "div",
         { class: "row spread" },
         h("span", {}, h("strong", {}, name), h("small", {}, arrays || loss ? size : waiting)),
-        !isUsed &&
+        this.#isRemovable(entry) &&
           h(
             "button",
             { type: "button", class: "plain danger", "aria-label": `Remove ${name}`, onclick: remove },
@@ -276,7 +355,7 @@ export class Sources {
       whole,
       // A file that a field reads whole need hold no arrays.
       fault &&
-        !isUsed &&
+        !this.#isUsed(entry) &&
         h("details", { class: "muted" }, h("summary", {}, "It shows no arrays"), h("small", {}, fault)),
     );
   }
@@ -336,19 +415,4 @@ function references(node, path = []) {
   if (node == null || typeof node !== "object") return [];
   const inner = Object.entries(node).flatMap(([key, child]) => references(child, [...path, key]));
   return referenceOf(node) ? [[referenceOf(node), node, path], ...inner] : inner;
-}
-
-function picture({ picture: rows }, name) {
-  const about = { class: "thumbnail", role: "img", "aria-label": `Preview of ${name}` };
-  if (!rows.length) return h("span");
-  if (rows.length === 1) {
-    const d = rows[0]
-      .map((y, x) => `${x ? "L" : "M"}${(255 * x) / (rows[0].length - 1)},${255 - y}`)
-      .join("");
-    return h("svg", { ...about, viewBox: "-10 -10 275 275" }, h("path", { d }));
-  }
-  const canvas = h("canvas", { ...about, width: rows[0].length, height: rows.length });
-  const pixels = Uint8ClampedArray.from(rows.flat().flatMap((grey) => [grey, grey, grey, 255]));
-  canvas.getContext("2d").putImageData(new ImageData(pixels, rows[0].length), 0, 0);
-  return canvas;
 }

@@ -18,15 +18,20 @@ export function inFull(value) {
 
 /** The function that gives a short text for each of some values, with only the parts in which they differ. */
 export function telling(values) {
-  const distinct = [...new Set(values.filter((value) => value !== undefined).map((value) => JSON.stringify(value)))];
+  const distinct = [
+    ...new Set(values.filter((value) => value !== undefined).map((value) => JSON.stringify(value))),
+  ];
   const parts = distinct.map((json) => new Map(leaves(JSON.parse(json), LONGEST_LIST)));
   let [texts, count] = [parts.map(() => []), 0];
   const variety = (lists) => new Set(lists.map((list) => JSON.stringify(list))).size;
   for (const path of new Set(parts.flatMap((part) => [...part.keys()]))) {
     const column = shortest(parts.map((part) => part.get(path)));
-    const longer = texts.map((text, n) => (column[n] === undefined ? text : [...text, labelled(path, column[n])]));
+    const longer = texts.map((text, n) =>
+      column[n] === undefined ? text : [...text, labelled(path, column[n])],
+    );
     const differs = distinct.length === 1 || variety(column) > 1;
-    if (differs && (count < MOST_PARTS || variety(longer) > variety(texts))) [texts, count] = [longer, count + 1];
+    if (differs && (count < MOST_PARTS || variety(longer) > variety(texts)))
+      [texts, count] = [longer, count + 1];
   }
   const known = new Map(distinct.map((json, n) => [json, texts[n].length ? texts[n].join(", ") : "default"]));
   return (value) => known.get(JSON.stringify(value)) ?? "–";
