@@ -1,6 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt
+# Their slow tests only compute, so two run at once. The others kill, pause or wait for services, and run alone.
+COMPUTING := tests/kernels tests/release tests/workers/kinds $(wildcard tests/test_*.py)
 
 .PHONY: setup demo test test-slow lint bench
 
@@ -16,7 +18,8 @@ test: setup  ## The quick tests.
 	$(BIN)/pytest -q -m "not slow" -n 2 --dist loadfile
 
 test-slow: .venv/dev  ## Faults, the browser, the referees and the examples. See docs/development.md.
-	$(BIN)/pytest -q -m slow
+	$(BIN)/pytest -q -m slow -n 2 --dist loadfile $(COMPUTING)
+	$(BIN)/pytest -q -m slow $(addprefix --ignore=,$(COMPUTING))
 
 lint: .venv/dev
 	$(BIN)/ruff check .

@@ -78,13 +78,19 @@ def export(
     ] = None,
     out: Annotated[
         Path | None,
-        typer.Option("--out", "-o", help="The folder for the files.", show_default="RESULT/scanner"),
+        typer.Option(
+            "--out",
+            "-o",
+            help="The folder for the files.",
+            show_default="RESULT/scanner; for maps, RESULT/exported",
+        ),
     ] = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Write a designed schedule or pulse as a Pulseq file, and check it as it reads back.
+    """Write a designed schedule or pulse as a Pulseq file, or a reconstruction's maps as BIDS and DICOM.
 
     `spinsmith example sequence-export` shows the fields, and under `scanner` the keys of that file.
+    `spinsmith example map-export` shows those for maps.
     """
     from spinsmith_workers.formats.documents import read_document
 
@@ -101,7 +107,8 @@ def export(
         if not equals:
             raise field_error("--set", f"{change!r} should be FIELD=VALUE, such as round_to_raster=true")
     document, _ = specs.export(specs.read(path, "give the folder that `run` or `fetch` wrote"), settings)
-    run_privately(document, path.parent, out or path.parent / "scanner", 1, as_json)
+    usual = path.parent / ("exported" if document["kind"] == "map-export" else "scanner")
+    run_privately(document, path.parent, out or usual, 1, as_json)
 
 
 def serve(

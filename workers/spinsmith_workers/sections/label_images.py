@@ -16,8 +16,6 @@ from spinsmith_workers.sections.field_map import MAP_AXES
 
 MAX_REGIONS = 200
 _BACKGROUND = "background", "clear label", "unknown"
-_TRUE_VALUES = 1, 255, 65535
-"""What programs write for the inside of a mask. Any other number is a label."""
 _ROUNDING = 0.01
 """A NIfTI file's slope leaves whole numbers off by less than this."""
 _FORMS = 'a list of names for the labels from 1 on, a mapping such as {1: liver}, or {"file": "dseg.tsv"}'
@@ -113,8 +111,9 @@ def regions_in(name: str, image: LabelImage, stack: NDArray[Any]) -> ImageRegion
             key, f"has {len(found)} labels; give at most {MAX_REGIONS}, or name some in its labels"
         )
     values = values.round(out=values) if is_whole else values
-    if image.labels is None:
-        is_mask = not found or (len(found) == 1 and found[0] in _TRUE_VALUES)
+    # A table that happens to lie beside a mask of fractions is not meant for it.
+    if image.labels is None or not (is_whole or image.source.get("labels")):
+        is_mask = len(found) <= 1
         labels = {name: found} if is_mask else {f"{name} {label}": [label] for label in found}
         remark = f"The regions of {key} go by their numbers. To name them, give it labels, or a dseg.tsv."
         return ImageRegions(values, labels, False, warnings, [remark] * (not is_mask))

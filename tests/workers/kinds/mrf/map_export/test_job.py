@@ -130,6 +130,7 @@ def test_a_service_exports_its_reconstruction_in_the_place_of_its_scan(tmp_path)
         "images": {"file": tmp_path / "frames.nii"},
         "schedule": {"flip_deg": scans.FLIP_DEG, "tr_ms": scans.TR_MS},
         "dictionary": scans.DICTIONARY,
+        "scanner": {"field_strength_t": 3},
     }
     with Client.local(workers=1) as client:
         made = client.submit(document).wait(progress=False)
@@ -137,6 +138,7 @@ def test_a_service_exports_its_reconstruction_in_the_place_of_its_scan(tmp_path)
         made.fetch(tmp_path / "result")
         files = {"bids.zip": export.read("bids.zip"), "dicom.zip": export.read("dicom.zip")}
     document, _ = specs.export(json.loads((tmp_path / "result/result.json").read_text()), {"subject": "01"})
+    assert document["field_strength_t"] == 3
     report = exported(tmp_path / "result", **document)
     assert files == {name: report.files[name] for name in files}
     image = nifti(members(report, "bids.zip")["sub-01/anat/sub-01_T1map.nii.gz"])

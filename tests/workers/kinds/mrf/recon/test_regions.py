@@ -64,14 +64,20 @@ def test_an_absent_region_has_no_values_and_the_others_have_their_own(no_figures
     assert (lesion["voxels"], lesion["t1_ms"]) == (0, {"mean": None, "sd": None, "median": None})
     assert [liver["t1_ms"]["mean"], blood["t1_ms"]["mean"]] == pytest.approx([600, 1500], rel=1e-3)
     assert liver["label"] == 1
+    assert "field_strength_t" not in report.metrics, "it is only assumed"
     assert any(remark.endswith("no values: lesion.") for remark in report.remarks)
 
 
-def test_an_unnamed_label_keeps_its_number_even_when_it_is_alone():
+def test_unnamed_labels_keep_their_numbers_and_an_image_of_one_value_is_a_mask():
     assert list(image(NO_LESION).masks) == ["organs 1", "organs 3"]
-    assert list(image(3 * (LABELS == 3)).masks) == ["organs 3"]
-    for inside in 1, 255, 0.8:
+    assert image(3 * (LABELS == 3)).labels == {"organs": 3}
+    for inside in 1, 100, 255, 0.8:
         assert counts(image(inside * (LABELS == 3))) == {"organs": count(3)}
+
+
+def test_a_table_that_was_found_beside_a_mask_of_fractions_is_passed_over():
+    found = {"regions": {"organs": {"file": "image", "sidecar": {"file": "dseg.tsv"}}}}
+    assert counts(image(0.8 * (LABELS == 3), TABLE, **found)) == {"organs": count(3)}
 
 
 def test_labels_of_one_name_are_joined_and_those_of_none_are_told_of():

@@ -167,6 +167,9 @@ def test_the_lone_label_of_an_image_is_never_pooled_with_another_organ(no_plots)
     means = {row[0]: row[4] for row in report.tables[0].rows[::2]}
     assert means == {"organs 1": 810, "organs 2": 1200, "organs of 3": 1300, "organs of 4": 700}
     assert report.warnings[0].endswith(": 3; 4.")
+    for labels, names in ((2, 3), ["organs 2", "organs 3"]), ((1, 255), ["organs"]), ((100, 100), ["organs"]):
+        lone = (scan(str(n), [region("organs", 800, label=label)]) for n, label in enumerate(labels))
+        assert [row[0] for row in report_of(*lone).tables[0].rows[::2]] == names
 
 
 def test_without_regions_the_whole_object_is_measured_also_in_results_of_the_first_release(no_plots):

@@ -237,6 +237,13 @@ class DataFields(Acquisition):
             else stated
         )
 
+    @property
+    def known_field_strength(self) -> float | None:
+        """The same, unless it is only assumed."""
+        stated = "field_strength_t" in self.scanner.model_fields_set or self.simulation
+        recorded = (self.pulseq and self.pulseq.field_strength_t) or (self.raw and self.raw.field_strength)
+        return self.field_strength if stated or recorded else None
+
     def framing(self, *, magnitude: bool = False) -> Framing:
         """How the frames come from the pulses."""
         window = self.window or WindowSpec()

@@ -89,6 +89,8 @@ def reconstruction_report(spec: ReconstructionSpec, findings: Findings) -> Repor
     if fingerprint := fingerprints.fingerprints_picture(findings, inputs):
         drawn.append(fingerprint)
     metrics, remarks = _metrics(findings), choices_of(spec) + diagnosis.remarks + inputs.regions.remarks
+    if strength := spec.known_field_strength:
+        metrics["field_strength_t"] = strength
     tables = [Table("Voxels at the dictionary's edge", ["Edge", "Voxels"], counts)]
     if spec.simulation or spec.truth:
         comparison = Comparison.of(spec, findings.space, volumes)

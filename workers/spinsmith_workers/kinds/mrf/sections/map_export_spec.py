@@ -13,12 +13,14 @@ def map_export(result: dict[str, Any]) -> Export:
     spec, pulseq = result["spec"], result["spec"].get("pulseq") or {}
     if "residual" not in result["metrics"]:
         raise ValueError("that scan gave a plain image and no maps; its image.nii.gz needs no export")
-    # The usual field is also what a spec has that states none, whatever its raw data say.
+    # Earlier results lack the metric. Their spec has the usual field also if it stated none, whatever the data say.
     strength = (spec.get("scanner") or {}).get("field_strength_t")
     strength = strength if strength != USUAL_FIELD_T or spec["simulation"] else None
     version = result["versions"]["spinsmith"]
     known = {
-        "field_strength_t": pulseq.get("field_strength_t") or strength,
+        "field_strength_t": result["metrics"].get("field_strength_t")
+        or pulseq.get("field_strength_t")
+        or strength,
         "algorithm": f"MR fingerprinting, reconstructed by the method {spec['method']} of Spinsmith {version}",
         "source_warnings": result["warnings"],
     }

@@ -17,6 +17,8 @@ Regions = dict[str, Mapping[str, Any]]
 """A scan's rows of `metrics.regions`, by their names."""
 _LATER = re.compile("re(scan|test|peat)|post|follow|after")
 """Sessions of such names come last, where the alphabet would put `retest` before `test`."""
+_TRUE_VALUES = {1, 255, 65535}
+"""What programs write for the inside of a mask."""
 _STATISTICS = "region", "quantity", "count", "mean", "median", "deviation"
 
 
@@ -92,9 +94,14 @@ def with_labels_apart(
     """Each scan's regions under names that mean the same in all, and the scans in which that cannot be told.
 
     An image that holds one label alone passes for a mask, and gives `organs` where other scans have `organs 2`.
+    Masks of one name whose values differ between scans are taken for such images too.
     """
     numbered = [{m[1] for name in own if (m := re.fullmatch(r"(.+) \d+", name))} - {*own} for own in regions]
     images, found, unknown = set[str]().union(*numbered), list[Regions](), list[str]()
+    labels = defaultdict(set)
+    for name, row in ((name, row) for own in regions for name, row in own.items() if "label" in row):
+        labels[name].add(row["label"])
+    images |= {name for name, seen in labels.items() if len(seen) > 1 and not seen <= _TRUE_VALUES}
     for scan, own in zip(scans, regions, strict=True):
         found.append({})
         for name, row in own.items():
