@@ -2,10 +2,12 @@
 
 import re
 
+import httpx
 import numpy as np
 import pytest
 
 from spinsmith.dashboard.editor import Draft, parse
+from spinsmith.dashboard.forms import campaign_form
 from spinsmith.dashboard.survey import Folder, survey
 from spinsmith_workers import registry
 from tests.api.dashboard.browser import download, drop, expect, field, follow, press, tile, yaml_of
@@ -140,10 +142,12 @@ def test_a_study_goes_from_its_folder_to_its_report_and_gains_a_scan(page, live,
     write(tmp_path / "livers/sub-02/ses-b/scan.npy", 4)
     follow(page, "Run again with changes")
     press(page, "Find the subjects in a folder instead")
+    expect(reminder := page.get_by_text("each had their own data")).to_be_visible()
     choose_folder(page, tmp_path / "livers")
     enter(page, "subjects_from.pattern", PATTERN)
     field(page, "base.data").select_option(label=f"{PATTERN}, 1 values")
     expect(field(page, "base.data.scale")).to_have_value("10")
+    expect(reminder).to_be_hidden()
     submitted(page)
     expect(sums).to_have_text(["10.0", "20.0", "30.0", "40.0"])
     expect(tile(page, "reused")).to_have_text("6")
@@ -194,3 +198,22 @@ def test_a_folders_files_are_taken_by_their_paths_with_their_sidecars():
     assert (answer["needs"], answer["problems"]) == (["a/b0.json", "b/b0.nii"], [])
     [problem] = parse(Draft(text="kspace: {file: a}", folder=folder))["problems"]
     assert "is a folder" in problem["message"]
+
+
+def test_only_an_export_that_is_played_is_said_to_be_for_the_scanner():
+    labels = [
+        campaign_form(kind).export for kind in ("pulse-design", "mrf-reconstruction", "envelope-design")
+    ]
+    assert labels == ["Export for the scanner", "Export for other programs", None]
+
+
+def test_a_campaigns_defaults_are_those_of_its_jobs_and_a_waiting_export_has_no_spec(live, tally):
+    base = {"kind": "tally", "data": [1], "rounds": 10**6, "sleep_s": 0.01}
+    sweep = {"base": base, "grid": {"scanner.max_b1_ut": [7, 8]}, "then": {"export": {"export_of": "base"}}}
+    with httpx.Client(base_url=live.url) as pages:
+        checked = pages.post("/dashboard/check", json=sweep).json()
+        resolved = checked["resolved"]["base"]
+        assert (checked["jobs"], resolved["tasks"]) == (4, 2)
+        assert resolved["scanner"]["max_b1_ut"] == "different for each job"
+        export = next(job for job in live.client.submit_campaign(sweep).jobs() if job.status["step"])
+        assert "run its campaign again" in pages.get(f"/dashboard/jobs/{export.id}/again").json()["detail"]

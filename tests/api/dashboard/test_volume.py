@@ -3,7 +3,7 @@ import io
 import numpy as np
 import pytest
 
-from tests.api.dashboard.browser import expect, press, tile
+from tests.api.dashboard.browser import expect, press, server_away, tile
 from tests.workers.kinds.mrf.recon import volumes
 
 pytestmark = pytest.mark.slow
@@ -18,7 +18,8 @@ def test_a_volume_is_paged_through(page, live, tmp_path):
     value = page.get_by_label("Value", exact=True)
     expect(value).to_contain_text("at [10, 10, 5]")
     t1_text = value.inner_text()
-    page.get_by_label("Map", exact=True).select_option(label="t2_ms")
+    with server_away(page):
+        page.get_by_label("Map", exact=True).select_option(label="t2_ms")
     expect(value).not_to_have_text(t1_text)
     page.get_by_label("Black").fill("0")
     page.get_by_label("White").fill("255")

@@ -1,6 +1,6 @@
 // The part of a campaign's form that finds its subjects, and shows them before anything is submitted.
 
-import { isObject, menu } from "./controls.js";
+import { at, isObject, menu } from "./controls.js";
 import { counted, filePicker, fill, h, notice } from "./dom.js";
 import { inFull } from "./swept.js";
 
@@ -130,7 +130,11 @@ function listedPart(form) {
         button("Remove", remove(name), { class: "plain danger", "aria-label": `Remove subject ${name}` }),
       ),
     );
+  // The fields that the listed subjects had set, which go with them.
+  let dropped = [];
   function anew() {
+    const paths = Object.values(form.spec.subjects).flatMap((settings) => Object.keys(settings ?? {}));
+    dropped = [...new Set(paths.map((path) => path.replace(/\.file$/, "")))];
     // The factor of the old files is part of their unit, so the new ones start with it.
     sources.noteReadings({ base: Object.values(form.spec.subjects)[0] });
     change([{ path: ["subjects"] }, { path: ["parts"] }]);
@@ -141,7 +145,14 @@ function listedPart(form) {
     const table = h("table", { "aria-label": "Subjects" }, h("tbody", {}, subjects.map(row)));
     const mend =
       !form.spec.subjects_from && h("div", {}, button("Find the subjects in a folder instead", anew));
-    fill(node, subjects.length > 0 && [h("div", { class: "scroll listed" }, table), mend]);
+    const placeOf = (path) => (path.startsWith("then.") ? path : `base.${path}`).split(".");
+    const unset = dropped.filter((path) => at(form.spec, placeOf(path)) === undefined);
+    const reminder = `The earlier subjects each had their own ${unset.join(", ")}. Set that again below.`;
+    fill(
+      node,
+      subjects.length > 0 && [h("div", { class: "scroll listed" }, table), mend],
+      unset.length > 0 && notice(reminder),
+    );
   };
   return { node, sync };
 }
