@@ -315,7 +315,7 @@ function entries(fields, above, prefix = "", isOptional = false) {
 }
 
 /** A docstring, with what stands between backticks as code. */
-export function prose(text) {
+function prose(text) {
   return typeof text === "string"
     ? text.split("`").map((part, n) => (n % 2 ? h("code", {}, part) : part))
     : text;
