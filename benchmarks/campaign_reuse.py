@@ -1,6 +1,6 @@
 """A campaign of small shims, first computed and then reused: into one folder, and on a service.
 
-usage: python benchmarks/campaign_reuse.py [JOBS]     (a quarter of an hour for 1,000; needs an idle machine)
+usage: python benchmarks/campaign_reuse.py [JOBS]     (ten minutes for 1,000; needs an idle machine)
 """
 
 import contextlib

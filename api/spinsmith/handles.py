@@ -4,7 +4,6 @@ import io
 import json
 import tempfile
 import time
-import zipfile
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -12,10 +11,10 @@ from typing import TYPE_CHECKING, Any, BinaryIO, ClassVar, Self
 from urllib.parse import quote
 
 from spinsmith import specs
-from spinsmith.campaign_folder import CampaignFolder
 from spinsmith.connection import Connection
 from spinsmith.errors import AwayError, InputError, JobFailedError
 from spinsmith.progress import progress_bar
+from spinsmith.results_folder import ResultsFolder
 from spinsmith.saved_files import save
 from spinsmith.specs import PathLike
 
@@ -174,10 +173,7 @@ class Job(_Handle):
         """Save all the result's files in a folder. An archive, such as `bids.zip`, is also unpacked there."""
         self._require_files()
         paths = self._save(self.artifacts, Path(folder))
-        for path in paths:
-            if path.suffix == ".zip" and zipfile.is_zipfile(path):
-                with zipfile.ZipFile(path) as archive:
-                    archive.extractall(path.with_suffix(""))
+        ResultsFolder(Path(folder)).unpack(paths)
         return paths
 
     def export(self, **settings: Any) -> "Job":
@@ -237,7 +233,7 @@ class Campaign(_Handle):
 
         What the folder already has is not fetched again, and the results of other jobs there move to `old`.
         """
-        saved, jobs = CampaignFolder(Path(folder)), dict[str, dict[str, Any]]()
+        saved, jobs = ResultsFolder(Path(folder)), dict[str, dict[str, Any]]()
         for row in self.summary():
             if (status := self._connection.get(route("jobs", row["id"])))["artifacts"]:
                 jobs[Path(row.get("folder", row["id"])).name] = status  # An earlier service names no folder.

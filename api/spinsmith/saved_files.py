@@ -11,7 +11,7 @@ from typing import Any, BinaryIO, NamedTuple, Self
 from spinsmith.errors import InputError
 
 RECORD = ".spinsmith.json"
-"""In a campaign's folder, and in that of each of its jobs: what the client has put there."""
+"""In a campaign's folder, in that of each of its jobs, and where an archive was unpacked: what the client has put there."""
 FORMAT_VERSION = 1
 Writer = Callable[[BinaryIO], object]
 
@@ -62,11 +62,6 @@ def save(files: Iterable[tuple[str, Writer]], folder: Path) -> list[Path]:
 def is_inside(name: str) -> bool:
     """Whether a relative path stays within the folder that it starts from."""
     return bool(name) and not Path(name).anchor and os.pardir not in Path(name).parts
-
-
-def is_ours(folder: Path) -> bool:
-    """Whether a campaign's results were, or are being, saved there."""
-    return os.path.lexists(folder / RECORD) or os.path.lexists(folder / ".spinsmith")
 
 
 def read_record(folder: Path) -> tuple[dict[str, Any], dict[str, FileStamp]]:

@@ -9,7 +9,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from spinsmith.errors import InputError, field_error
-from spinsmith.saved_files import is_ours
+from spinsmith.results_folder import is_campaigns
 
 FIELD = "subjects_from"
 Parts = dict[str, str]
@@ -21,6 +21,17 @@ _NO_PARTS = "file", "job", "kind", "name", "seed"
 """These mean something else wherever they stand in a campaign."""
 _MOST_NAMED = 20
 """Scans in one message."""
+
+
+class LackingFilesError(InputError):
+    """Some scans lack a file. `lacking` says what is wrong with each."""
+
+    def __init__(self, faults: Mapping[str, list[str]], excluded: list[str]) -> None:
+        self.lacking = {entry: ", and ".join(dict.fromkeys(told)) for entry, told in faults.items()}
+        listed = ", ".join(f'"{entry}"' for entry in [*excluded, *faults])
+        mend = f"nothing was started; mend the files, or leave those scans out with exclude: [{listed}]"
+        lines = [*(f"{entry} {fault}" for entry, fault in self.lacking.items()), mend]
+        super().__init__(mend, [{"field": FIELD, "message": line} for line in lines])
 
 
 def with_subjects(document: Mapping[str, Any], files: Path | Iterable[str]) -> dict[str, Any]:
@@ -50,7 +61,7 @@ def with_subjects(document: Mapping[str, Any], files: Path | Iterable[str]) -> d
         entry for entry in sorted(lacking, key=_natural) if not any(_is_within(entry, e) for e in excluded)
     ]
     if faults := {entry: lacking[entry] for entry in kept if lacking[entry]}:
-        raise _refusal(faults, excluded)
+        raise LackingFilesError(faults, excluded)
     if not kept:
         raise field_error(f"{FIELD}.exclude", "leaves no subject; take one off the list")
     return campaign | {"subjects": {e: subjects[e] for e in kept}, "parts": {e: scans[e] for e in kept}}
@@ -187,13 +198,6 @@ def _filled(
     return found[0] if found else text
 
 
-def _refusal(faults: Mapping[str, list[str]], excluded: list[str]) -> InputError:
-    lines = [f"{entry} {', and '.join(dict.fromkeys(told))}" for entry, told in faults.items()]
-    listed = ", ".join(f'"{entry}"' for entry in [*excluded, *faults])
-    mend = f"nothing was started; mend the files, or leave those scans out with exclude: [{listed}]"
-    return InputError(mend, [{"field": FIELD, "message": line} for line in [*lines, mend]])
-
-
 def _matches(
     pattern: str, parts: Parts, listing: Listing, strictly: bool = False, folder: str = ""
 ) -> Iterator[tuple[str, Parts]]:
@@ -228,7 +232,9 @@ def _on_disk(start: Path) -> Listing:
             known[folder] = []
             with contextlib.suppress(FileNotFoundError, NotADirectoryError):
                 found = (start / Path(folder).expanduser()).iterdir()
-                known[folder] = sorted(p.name for p in found if not p.name.startswith(".") and not is_ours(p))
+                known[folder] = sorted(
+                    p.name for p in found if not p.name.startswith(".") and not is_campaigns(p)
+                )
         return known[folder]
 
     return names

@@ -211,6 +211,21 @@ def test_columns_go_by_a_regions_name_and_a_released_campaign_keeps_its_places_a
     }
 
 
+def test_lone_exports_make_one_tree_beside_a_folder_of_the_users(live):
+    Path("out/tree").mkdir(parents=True)
+    Path("out/tree/about.txt").write_text("mine")
+    for subject, value in ("a", 1), ("b", 2), ("a", 3):
+        job = live.client.submit({"kind": "pack", "data": [value, 0], "subject": subject})
+        job.wait(progress=False).fetch("out")
+    found = {str(path)[4:-4]: path.read_text() for path in Path("out").rglob("*.txt")}
+    assert found == {
+        "tree/about": "mine",
+        "tree_2/about": "sums",
+        "tree_2/a/sum": "3.0",
+        "tree_2/b/sum": "2.0",
+    }
+
+
 def test_the_service_opens_no_folder(live, study):
     with pytest.raises(InputError, match="subjects_from: names a folder"):
         live.client._connection.create("/v1/campaigns", study)

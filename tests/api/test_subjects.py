@@ -102,8 +102,8 @@ def test_a_mistake_is_named(find, source, base, message):
 
 
 def test_an_absolute_pattern_passes_over_the_folder_of_the_results(tmp_path):
-    for name in "a/x.npy", "out/.spinsmith.json":
-        (tmp_path / name).parent.mkdir()
+    for name in "a/x.npy", "a/.spinsmith.json", "out/.spinsmith.json", "out/jobs", "begun/.spinsmith":
+        (tmp_path / name).parent.mkdir(exist_ok=True)
         (tmp_path / name).touch()
     pattern = tmp_path / "{subject}" / "x.npy"
     campaign = with_subjects(

@@ -40,8 +40,9 @@ def fail(error: Exception, as_json: bool) -> None:
 def show(item: Job | Campaign, as_json: bool, folder: Path | None = None) -> None:
     """How a job or a campaign stands, with its results and the folder where they were saved."""
     status = item.status
+    study = item.study() if isinstance(item, Campaign) and item.finished else None
     if as_json:
-        ranking = {"summary": item.summary()} if isinstance(item, Campaign) else {}
+        ranking = {"summary": item.summary(), "study": study} if isinstance(item, Campaign) else {}
         print_json(status | ranking | ({"folder": str(folder)} if folder else {}))
         return
     console = Console(soft_wrap=True)
@@ -55,7 +56,6 @@ def show(item: Job | Campaign, as_json: bool, folder: Path | None = None) -> Non
         total, reused = status["progress"]["total"], status.get("reused")
         title.append(f" ({total} jobs: {counts}" + (f"; {reused} reused)" if reused else ")"))
     console.print(title)
-    study = item.study() if isinstance(item, Campaign) and item.finished else None
     if isinstance(item, Campaign):
         _show_campaign(item, study)
     else:

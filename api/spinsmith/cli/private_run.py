@@ -14,12 +14,12 @@ from typing import TYPE_CHECKING, Any, BinaryIO
 import typer
 
 from spinsmith import specs
-from spinsmith.campaign_folder import SavedResult, saved_results
 from spinsmith.cli.output import note, show
 from spinsmith.cli.remote import wait
 from spinsmith.client import Client
 from spinsmith.errors import InputError, field_error
 from spinsmith.handles import Campaign, Job
+from spinsmith.results_folder import SavedResult, saved_results
 from spinsmith_workers.pool.compiling import on_compiling
 from spinsmith_workers.pool.machine import available_cores
 

@@ -11,11 +11,10 @@ from fastapi import APIRouter
 from pydantic import BaseModel
 
 from spinsmith.errors import InputError
-from spinsmith.subjects import FIELD, with_subjects
+from spinsmith.subjects import FIELD, LackingFilesError, with_subjects
 
 _MOST_SUGGESTED = 50
 _BIDS_KEYS = {"subject": "sub-", "session": "ses-", "run": "run-"}
-_LACKING = re.compile(r"(.*?) ((?:lacks|has several of) .*)", re.DOTALL)
 
 router = APIRouter()
 
@@ -64,10 +63,8 @@ def _complete(
     }
     try:
         return with_subjects(campaign, paths), {}
-    except InputError as error:
-        matches = (_LACKING.fullmatch(problem["message"]) for problem in error.problems[:-1])
-        if not (lacking := {match[1]: match[2] for match in matches if match}):
-            raise
+    except LackingFilesError as error:
+        lacking = error.lacking
     source = campaign[FIELD] | {"exclude": [*campaign[FIELD].get("exclude", ()), *lacking]}
     with contextlib.suppress(InputError):  # None is complete.
         return with_subjects(campaign | {FIELD: source}, paths), lacking

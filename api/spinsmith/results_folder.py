@@ -1,4 +1,4 @@
-"""A campaign's folder, which holds the results that its summary lists, and all others under `old`."""
+"""A folder of results. A campaign's holds those that its summary lists, and all others under `old`."""
 
 import contextlib
 import itertools
@@ -9,13 +9,13 @@ import warnings
 import zipfile
 import zlib
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
-from spinsmith.saved_files import FileStamp, Writer, is_inside, read_record, save, write_record
+from spinsmith.saved_files import RECORD, FileStamp, Writer, is_inside, read_record, save, write_record
 
 JOBS, OLD = "jobs", "old"
 _ID = re.compile("[0-9a-f]{16}")
@@ -41,11 +41,18 @@ class SavedResult:
 
 
 class _SharedFile(NamedTuple):
-    """A file that belongs to the campaign as a whole. It can be made again from the jobs' results."""
+    """A summary, a report or a file of an archive, which can be made again from the jobs' results."""
 
     content: tuple[int, int]
     """Its size and CRC-32."""
     write: Writer
+
+
+def is_campaigns(folder: Path) -> bool:
+    """Whether a folder is that of a campaign's results, or holds nothing but the state of a run."""
+    if os.path.lexists(folder / ".spinsmith") and len(list(folder.iterdir())) == 1:
+        return True
+    return os.path.lexists(folder / RECORD) and os.path.lexists(folder / JOBS)
 
 
 def saved_results(folder: Path) -> dict[str | None, list[SavedResult]]:
@@ -61,18 +68,18 @@ def saved_results(folder: Path) -> dict[str | None, list[SavedResult]]:
     return dict(found)
 
 
-class CampaignFolder:
+class ResultsFolder:
     """Nothing that a user has put there or changed is deleted, and neither is any job's result."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
         self._stamps = read_record(path)[1]
-        (path / JOBS).mkdir(parents=True, exist_ok=True)
 
     def save_jobs(
         self, jobs: Mapping[str, Status], download: Callable[[str, str, BinaryIO], None]
     ) -> list[Path]:
         """Give each job the folder of its name. `download` takes a job's id and the name of one of its files."""
+        (self._path / JOBS).mkdir(parents=True, exist_ok=True)
         earlier, kept = saved_results(self._path), dict[str, SavedResult]()
         for name, job in jobs.items():
             same = earlier.get(job.get("recipe"), [])
@@ -113,20 +120,34 @@ class CampaignFolder:
     def save_shared(self, files: Mapping[str, bytes], of_jobs: Sequence[Path]) -> list[Path]:
         """Save the campaign's own files, and unpack the archives among those of its jobs."""
         wanted = {name: _of_bytes(content) for name, content in files.items() if is_inside(name)}
-        archives = defaultdict(list)
-        for path in of_jobs:
+        trees = self._trees(of_jobs)
+        for tree, archives in trees.items():
+            wanted |= _merged(tree, archives)
+        self._save(wanted, unwanted=self._stamps.keys() - wanted.keys())
+        return [self._path / name for name in dict.fromkeys([*files, *trees])]
+
+    def unpack(self, of_job: Sequence[Path]) -> None:
+        """Unpack the archives among a lone job's files, and keep what others have unpacked there."""
+        for tree, archives in self._trees(of_job).items():
+            self._save(_merged(tree, archives), unwanted=())
+
+    def _trees(self, paths: Sequence[Path]) -> dict[str, list[Path]]:
+        """The archives among some files, by the folders that they go to. None goes into a folder of the user's."""
+        ours, trees = {Path(name).parts[0] for name in self._stamps}, defaultdict(list)
+        for path in paths:
             if path.suffix == ".zip" and path.stem not in (JOBS, OLD) and zipfile.is_zipfile(path):
-                archives[path.stem].append(path)
-        for tree, paths in archives.items():
-            wanted |= _merged(tree, paths)
+                names = (f"{path.stem}_{count}" if count > 1 else path.stem for count in itertools.count(1))
+                trees[next(n for n in names if n in ours or not os.path.lexists(self._path / n))].append(path)
+        return trees
+
+    def _save(self, wanted: Mapping[str, _SharedFile], unwanted: Iterable[str]) -> None:
         try:
-            for name in self._stamps.keys() - wanted.keys():
+            for name in unwanted:
                 self._remove(name)
             for name, file in wanted.items():
                 self._update(name, file)
         finally:
             write_record(self._path, self._stamps)
-        return [self._path / name for name in dict.fromkeys([*files, *archives])]
 
     def _downloaded(self, job: Status, download: Callable[[str, BinaryIO], None]) -> Path:
         draft = self._path / ".spinsmith-draft"
