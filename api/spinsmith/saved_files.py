@@ -11,7 +11,7 @@ from typing import Any, BinaryIO, NamedTuple, Self
 from spinsmith.errors import InputError
 
 RECORD = ".spinsmith.json"
-"""In a campaign's folder, in that of each of its jobs, and where an archive was unpacked: what the client has put there."""
+"""What the client has saved in a campaign's folder, in that of a job of it, or where it has unpacked an archive."""
 FORMAT_VERSION = 1
 Writer = Callable[[BinaryIO], object]
 
