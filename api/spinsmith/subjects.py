@@ -13,8 +13,8 @@ from spinsmith.results_folder import is_campaigns
 
 FIELD = "subjects_from"
 Parts = dict[str, str]
-Listing = Callable[[str], list[str]]
-"""The names in a folder, whose path is empty or ends in a slash; none if it is no folder."""
+Listing = Callable[[str], list[str] | None]
+"""The names in a folder, whose path is empty or ends in a slash; None if it is no folder."""
 
 _PART = re.compile(r"\{([A-Za-z]\w*)\}")
 _NO_PARTS = "file", "job", "kind", "name", "seed"
@@ -147,11 +147,11 @@ def _scans(
         return "/".join(parts[name] for name in names if name in parts)
 
     scans = {entry_of(parts): {n: parts[n] for n in names} for _, parts in _matches(pattern, {}, listing)}
-    folders = [f"{folder}/*" for folder in PurePosixPath(pattern).parents]
-    others = [text for text, is_path in _texts(templates) if is_path]
+    folders = [f"{folder}/" for folder in PurePosixPath(pattern).parents]
+    others = [_tidy(text) for text, is_path in _texts(templates) if is_path]
     lacking, seen = defaultdict[str, list[str]](list), list(scans.values())
     for trace in (each for each in [*folders, *others] if "{subject}" in each):
-        for _, parts in _matches(_tidy(trace), {}, listing, strictly=trace in others):
+        for _, parts in _matches(trace, {}, listing, strictly=trace in others):
             if not any(parts.items() <= scan.items() for scan in seen):
                 seen.append(parts)
                 lacking[entry_of(parts)].append(f"lacks {_put(parts, pattern)}")
@@ -202,6 +202,9 @@ def _matches(
     pattern: str, parts: Parts, listing: Listing, strictly: bool = False, folder: str = ""
 ) -> Iterator[tuple[str, Parts]]:
     """Each path that fits, with its parts. `strictly`, no part holds an underscore, which may begin another."""
+    if not pattern:  # It ended in a slash, and so asks for a folder.
+        yield from [] if listing(folder) is None else [(folder, parts)]
+        return
     step, slash, rest = pattern.partition("/")
     if slash and "*" not in step and not _PART.search(step):
         yield from _matches(rest, parts, listing, strictly, f"{folder}{step}/")
@@ -215,7 +218,7 @@ def _matches(
         else:
             expression += f"(?P<{piece}>{'[^_]' if strictly else '.'}+?)"
             opened.add(piece)
-    for name in listing(folder):
+    for name in listing(folder) or ():
         if not (match := re.fullmatch(expression, name)):
             continue
         if slash:
@@ -225,11 +228,11 @@ def _matches(
 
 
 def _on_disk(start: Path) -> Listing:
-    known: dict[str, list[str]] = {}
+    known: dict[str, list[str] | None] = {}
 
-    def names(folder: str) -> list[str]:
+    def names(folder: str) -> list[str] | None:
         if folder not in known:
-            known[folder] = []
+            known[folder] = None
             with contextlib.suppress(FileNotFoundError, NotADirectoryError):
                 found = (start / Path(folder).expanduser()).iterdir()
                 known[folder] = sorted(
@@ -247,7 +250,7 @@ def _listed(paths: Iterable[str]) -> Listing:
         for name in _tidy(path).split("/"):
             inside[folder] |= set() if name.startswith(".") else {name}
             folder += f"{name}/"
-    return lambda folder: sorted(inside.get(folder, ()))
+    return lambda folder: sorted(inside[folder]) if folder in inside else None
 
 
 def _put(parts: Parts, text: str) -> str:

@@ -101,6 +101,15 @@ def test_a_mistake_is_named(find, source, base, message):
     assert message in str(refusal.value)
 
 
+def test_a_subject_whose_folder_is_empty_is_named(tmp_path):
+    (tmp_path / "raw/a").mkdir(parents=True)
+    (tmp_path / "raw/README").touch()
+    pattern = "raw/{subject}/x.npy"
+    with pytest.raises(InputError) as refusal:
+        with_subjects({"base": {"data": {"file": pattern}}, "subjects_from": {"pattern": pattern}}, tmp_path)
+    assert refusal.value.lacking == {"a": "lacks raw/a/x.npy"}
+
+
 def test_an_absolute_pattern_passes_over_the_folder_of_the_results(tmp_path):
     for name in "a/x.npy", "a/.spinsmith.json", "out/.spinsmith.json", "out/jobs", "begun/.spinsmith":
         (tmp_path / name).parent.mkdir(exist_ok=True)
