@@ -1,8 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt
-# Their slow tests only compute, so two run at once. The others kill, pause or wait for services, and run alone.
-COMPUTING := tests/kernels tests/release tests/workers/kinds $(wildcard tests/test_*.py)
+# Their slow tests mostly compute, so two run at once. The others start, kill and starve Ray, and run alone.
+COMPUTING := tests/api/dashboard tests/api/http tests/kernels tests/release tests/workers/kinds $(wildcard tests/test_*.py)
 
 .PHONY: setup demo test test-slow lint bench
 

@@ -42,6 +42,8 @@ def test_run_takes_a_campaign(spinsmith):
     assert "2 succeeded" in out
     assert len(Path("out/summary.csv").read_text().splitlines()) == 3
     assert len(list(Path("out").glob("*/result.json"))) == 2
+    status, _, err = spinsmith("export", "out")
+    assert (status, "export_of: base" in err) == (2, True)
 
 
 @pytest.mark.parametrize(
