@@ -221,8 +221,10 @@ class Campaign(_Handle):
 
     def study(self) -> dict[str, Any] | None:
         """The `tables`, `warnings` and `remarks` on all subjects together; None if the campaign is no study."""
-        is_study = self._connection.get(self._route("summary")).get("is_study")
-        return dict(self._connection.get(self._route("study"))) if is_study else None
+        return self._study(self._connection.get(self._route("summary")))
+
+    def _study(self, summary: dict[str, Any]) -> dict[str, Any] | None:
+        return dict(self._connection.get(self._route("study"))) if summary.get("is_study") else None
 
     def jobs(self) -> list[Job]:
         """Its jobs, best first."""
@@ -234,7 +236,8 @@ class Campaign(_Handle):
         What the folder already has is not fetched again, and the results of other jobs there move to `old`.
         """
         saved, jobs = ResultsFolder(Path(folder)), dict[str, dict[str, Any]]()
-        for row in self.summary():
+        summary = self._connection.get(self._route("summary"))
+        for row in summary["rows"]:
             if (status := self._connection.get(route("jobs", row["id"])))["artifacts"]:
                 jobs[Path(row.get("folder", row["id"])).name] = status  # An earlier service names no folder.
         paths = saved.save_jobs(jobs, self._download)
@@ -243,7 +246,7 @@ class Campaign(_Handle):
         saved.link_ids({job["id"]: name for name, job in jobs.items() if by_id})
         shared = {"summary.csv": self._connection.read(self._route("summary.csv"))}
         try:
-            for name in study["artifacts"] if (study := self.study()) else ():
+            for name in study["artifacts"] if (study := self._study(summary)) else ():
                 shared[name] = self._connection.read(self._route("artifacts", name))
         finally:
             paths = saved.save_shared(shared, paths) + paths

@@ -97,9 +97,8 @@ class StateFolder:
             draft.mkdir()
             for name, content in files.items():
                 self._write(content, draft / name)
-                if not isinstance(
-                    content, Download
-                ):  # That is on disk already, in the place that it came from.
+                # A download is on disk already, in the place that it came from.
+                if not isinstance(content, Download):
                     _sync(draft / name)
             _sync(draft)
             (self.path / "artifacts" / job_id).mkdir(exist_ok=True)

@@ -5,12 +5,12 @@ from typing import Any
 
 from spinsmith_workers import registry
 from spinsmith_workers.framework.spec import Problem, SpecError
-from spinsmith_workers.framework.study import SESSION, SUBJECT
+from spinsmith_workers.framework.study import RUN, SESSION, SUBJECT
 
 BASE = "base"
 """What the steps of a chain call its first job."""
 EXPORT_OF = "export_of"
-_FILLED_PARTS = SUBJECT, SESSION, "run"
+FILLED_PARTS = SUBJECT, SESSION, RUN
 """A step gets these from its scan, if its kind has such fields."""
 
 
@@ -18,7 +18,7 @@ def member_spec(
     campaign: Mapping[str, Any], parameters: Mapping[str, Any], name: str | None, step: str | None = None
 ) -> Any:
     """A job's document, or a `SpecError` if a path does not fit. A step still calls other jobs by their steps."""
-    steps, (entry, parts) = campaign.get("then") or {}, scan_of(campaign, parameters)
+    steps, (entry, parts) = campaign.get("then") or {}, _scan_of(campaign, parameters)
     changes = {path: value for path, value in parameters.items() if path not in parts}
     own: dict[str, Any] = {"name": name}
     for path, value in (changes | (campaign["subjects"][entry] if parts else {})).items():
@@ -29,15 +29,15 @@ def member_spec(
         spec = _with(spec, path.split("."), own[path], path)
     if step:
         fields = registry.job_type(kind_of(campaign, step)).spec_type.model_fields
-        spec = {part: parts[part] for part in _FILLED_PARTS if part in parts and part in fields} | spec
+        spec = {part: parts[part] for part in FILLED_PARTS if part in parts and part in fields} | spec
     return spec
 
 
-def scan_of(campaign: Mapping[str, Any], parameters: Mapping[str, Any]) -> tuple[str, dict[str, str]]:
+def _scan_of(campaign: Mapping[str, Any], parameters: Mapping[str, Any]) -> tuple[str, dict[str, str]]:
     """The entry of `subjects` that a job belongs to, and its parts, which are none if there are no subjects."""
     for entry, parts in (campaign.get("parts") or {}).items():
         if all(parameters.get(part) == value for part, value in parts.items()):
-            return entry, {part: value for part, value in parameters.items() if part in parts}
+            return entry, parts
     return (parameters[SUBJECT], {SUBJECT: parameters[SUBJECT]}) if SUBJECT in parameters else ("", {})
 
 

@@ -9,6 +9,7 @@ from typing import BinaryIO
 
 from spinsmith_service.errors import UnknownNameError
 from spinsmith_service.loading import Loader
+from spinsmith_service.member_specs import BASE
 from spinsmith_service.records import Campaign, Job, Record
 from spinsmith_service.store import Store
 from spinsmith_workers import registry
@@ -126,7 +127,7 @@ class Studies:
         return StudyScan(
             name=job.name or job.id,
             parts={part: job.parameters[part] for part in parts},
-            swept=swept | ({"then": job.step or "base"} if with_step else {}),
+            swept=swept | ({"then": job.step or BASE} if with_step else {}),
             metrics=job.metrics,
             warnings=job.warnings,
             error=None if job.state == "succeeded" else job.error or unfinished,

@@ -184,9 +184,8 @@ def _code_of(campaign: dict[str, Any]) -> str:
     from spinsmith_workers.framework.spec import SpecError
     from spinsmith_workers.registry import code_digest
 
-    with contextlib.suppress(
-        SpecError, AttributeError, TypeError
-    ):  # The service tells what is wrong with it.
+    # The service tells what is wrong with a malformed campaign.
+    with contextlib.suppress(SpecError, AttributeError, TypeError):
         stated = [campaign["base"], *(campaign.get("then") or {}).values()]
         return " ".join(code_digest(spec["kind"]) for spec in stated if "kind" in spec)
     return ""

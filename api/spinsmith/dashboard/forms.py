@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
+from spinsmith_service.member_specs import FILLED_PARTS
 from spinsmith_service.sweep import Sweep
 from spinsmith_workers import registry
 from spinsmith_workers.formats.documents import read_document
@@ -21,7 +22,7 @@ Control = Box | Literal["choice", "file", "section", "items", "named"]
 _DEEPEST = 8
 """A plug-in's section may hold itself."""
 _SETTINGS = "text", "value", "list", "counts", "words", "choice"
-_GIVEN_TO_STEPS = "name", "tags", "subject", "session", "run"
+_GIVEN_TO_STEPS = "name", "tags", *FILLED_PARTS
 """The campaign fills these in for each job."""
 
 

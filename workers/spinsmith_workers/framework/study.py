@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, BinaryIO
 
-SUBJECT, SESSION = "subject", "session"
+SUBJECT, SESSION, RUN = "subject", "session", "run"
 
 
 @dataclass(frozen=True)

@@ -8,11 +8,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from spinsmith_workers.framework.inputs import value_text
-from spinsmith_workers.framework.study import SESSION, SUBJECT, StudyScan
+from spinsmith_workers.framework.study import RUN, SESSION, SUBJECT, StudyScan
 from spinsmith_workers.kinds.mrf.recon.scoring import REGION_MAPS
 from spinsmith_workers.kinds.mrf.recon.study.maps import COMPARED
 
-RUN = "run"
 Regions = dict[str, Mapping[str, Any]]
 """A scan's rows of `metrics.regions`, by their names."""
 _LATER = re.compile("re(scan|test|peat)|post|follow|after")
