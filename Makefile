@@ -8,7 +8,7 @@ COMPUTING := tests/api/dashboard tests/api/http tests/kernels tests/release test
 
 setup: .venv/ready  ## Make .venv and compile the kernels. After this, demo and test need no network.
 
-demo: setup  ## Design an MR fingerprinting sequence on Ray, try it in a simulated scan, and write its Pulseq file.
+demo: setup  ## Design an MR fingerprinting sequence, try it in a simulated scan, and write its Pulseq file.
 	mkdir -p out
 	$(BIN)/spinsmith example sequence-design > out/demo.yaml
 	$(BIN)/spinsmith run out/demo.yaml --out out/demo

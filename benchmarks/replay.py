@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
+from unittest import mock
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -22,12 +23,16 @@ from spinsmith_kernels.mrf import standard_schedule
 from spinsmith_kernels.mrf.design.sequence_search import Searched
 from spinsmith_service.service import Service
 from spinsmith_service.settings import load_settings
-from spinsmith_workers.framework import rounds
+from spinsmith_workers.framework import artifacts, rounds
 from spinsmith_workers.inline import local_job
 from spinsmith_workers.pool.interface import MOST_RELAYS, TASKS_PER_PROCESS, Node, Parcel, Reply
+from spinsmith_workers.pool.worker import import_for_reports
 
 PROCESS_S, NODE_S = 1.7e-3, 0.7e-3
 """For each task: all the processor time of the process that submits it, and that of its Ray node (service.py)."""
+FORK_S = 0.03
+"""What a fork of a worker takes, with the pages that it then copies."""
+MACHINE_CORES = 16
 
 
 @dataclass(frozen=True)
@@ -43,7 +48,16 @@ class Recording:
 
     rounds: list[list[Done]]
     report: Done
+    pictures_s: list[float]
+    """The part of the report's time that saving each picture takes."""
     set_up_s: float
+
+    def report_on(self, cores: int) -> Done:
+        """With the pictures shared among so many cores, as `in_forks` shares them."""
+        shares = min(cores, len(self.pictures_s))
+        longest = max(sum(self.pictures_s[share::shares]) for share in range(shares))
+        saved = sum(self.pictures_s) - longest - FORK_S * (shares - 1)
+        return replace(self.report, seconds=self.report.seconds - saved)
 
 
 def _timed(task: Any, work: Callable[[], Any]) -> Done:
@@ -73,7 +87,17 @@ def record(spec: dict[str, Any]) -> Recording:
             done.append(_timed(task, lambda o=own, t=task, p=place: rounds.run_task(o, t, len(found), p)))
         state = rounds.advance(job, state, [each.result for each in done], len(found))
         found.append(done)
-    return Recording(found, _timed(None, lambda: rounds.finish(job, state)), set_up_seconds(spec))
+    pictures_s = []
+
+    def in_turn(function: Callable[[Any], Any], items: list[Any]) -> list[Any]:
+        done = [_timed(None, partial(function, item)) for item in items]
+        pictures_s.extend(each.seconds for each in done)
+        return [each.result for each in done]
+
+    import_for_reports()  # A service's workers do so before the first job.
+    with mock.patch.object(artifacts, "in_forks", in_turn):
+        report = _timed(None, lambda: rounds.finish(job, state))
+    return Recording(found, report, pictures_s, set_up_seconds(spec))
 
 
 Answer = Callable[[Any, int, int], Done]
@@ -130,11 +154,12 @@ class SimulatedPool:
         threading.Thread(target=self._reply, daemon=True).start()
 
     def nodes(self) -> list[Node]:
-        return [Node("simulated", "", True, self._workers, 0)]
+        firsts = range(0, self._workers, MACHINE_CORES)
+        return [Node(str(first), "", True, min(self._workers - first, MACHINE_CORES), 0) for first in firsts]
 
     def submit(self, parcel: Parcel, step: bytes, on_reply: Callable[[Reply], None]) -> None:
-        function, arguments = pickle.loads(step)
-        done = self._recording.report if function is rounds.finish else self._answer(*arguments)
+        function, (*arguments, cores) = pickle.loads(step)
+        done = self._recording.report_on(cores) if function is rounds.finish else self._answer(*arguments)
         with self._changed:
             worker, seconds = self._idle.pop(), done.seconds
             if (place := tuple(arguments[1:] if done.task else ())) not in self._counted:
@@ -169,20 +194,15 @@ class SimulatedPool:
 def _upload(service: Service, name: str, content: BinaryIO) -> str:
     with service.folder.new_upload() as draft:
         draft.write(content.read())
-        service.housekeeper.keep_upload(draft)
+        service.housekeeper.keep_upload(draft.digest, draft.stream)
     return f"{draft.digest}/{name}"
 
 
 def replay(spec: dict[str, Any], pool: SimulatedPool) -> tuple[float, np.ndarray]:
     """The job's wall time on a running service, and rows of the time and the best cost after each round."""
-
-    class Simulated(Service):
-        def _choose_pool(self, on_failure: Callable[[str], None]) -> SimulatedPool:
-            return pool
-
     with (
         tempfile.TemporaryDirectory() as folder,
-        closing(Simulated(load_settings(state=Path(folder)), print)) as service,
+        closing(Service(load_settings(state=Path(folder)), print, pool=pool)) as service,
     ):
         job_id = service.submit_job(specs.Packer(reference.CASES, partial(_upload, service)).pack(spec)).id
         while (job := service.store.job(job_id)).state in ("queued", "running"):

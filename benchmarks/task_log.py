@@ -34,7 +34,7 @@ def logged(job: Any, function: Callable[..., Any], *arguments: Any) -> Any:
     started, result = time.perf_counter(), function(job, *arguments)
     seconds, read = time.perf_counter() - started, _arrays(arguments)
     written = [each for each in _arrays(result) if each[0] not in {name for name, _, _ in read}]
-    index = arguments[-1 if function is rounds.finish else 1]
+    index = arguments[2 if function is rounds.finish else 1]
     with Path(os.environ["TASK_LOG"]).open("a") as log:
         log.write(json.dumps({"round": index, "seconds": seconds, "read": read, "written": written}) + "\n")
     return result

@@ -7,7 +7,7 @@ import statistics
 import threading
 import time
 from collections import Counter, deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -37,7 +37,7 @@ class StoppedError(Exception):
 class _Share:
     """A claim to an equal part of the pool: one campaign's, or one lone job's."""
 
-    waiting: deque["_Task"] = field(default_factory=deque)
+    waiting: deque["Task"] = field(default_factory=deque)
     running: int = 0
     seats: int = 0
     due: float = field(default_factory=time.monotonic)
@@ -55,9 +55,9 @@ class Seat:
     missing: int = 0
     error: Exception | None = None
     holds_worker: bool = False
-    pausing: dict["_Task", threading.Timer] = field(default_factory=dict)
+    pausing: dict["Task", threading.Timer] = field(default_factory=dict)
     """Tasks that wait for memory. Each keeps its worker from other tasks, so that fewer run at once."""
-    running: dict["_Task", float] = field(default_factory=dict)
+    running: dict["Task", float] = field(default_factory=dict)
     """When each task began that is being run once."""
     seconds: list[float] = field(default_factory=list)
     """What this round's tasks took."""
@@ -72,14 +72,18 @@ class Seat:
 
 
 @dataclass(eq=False)
-class _Task:
+class Task:
+    """A step, for as long as it is tried."""
+
     seat: Seat
     share: _Share
-    index: int
+    index: int | None
+    """Its place in the job's round; None while it runs ahead of its round."""
     step: bytes
     faults: Counter[str] = field(default_factory=Counter)
     runs: int = 0
-    is_done: bool = False
+    reply: bytes | None = None
+    seconds: float = 0.0
 
 
 def mixed_pool_warning(cpus: set[str]) -> str | None:
@@ -101,7 +105,7 @@ class Dispatcher:
         self._lock = threading.Lock()
         self._shares: dict[str, _Share] = {}
         self._cpus: set[str] = set()
-        self.workers = self.busy = 0
+        self.workers = self.busy = self._machines = 0
         self.totals: Counter[str] = Counter()
         self.task_seconds = 0.0
 
@@ -118,7 +122,7 @@ class Dispatcher:
             workers = min(workers, self._most_workers or workers)
             if workers != self.workers:
                 log.info("the pool has %d workers", workers)
-            self.workers = workers
+            self.workers, self._machines = workers, len(nodes)
             self._dispatch()
         self._on_room()
 
@@ -131,14 +135,36 @@ class Dispatcher:
         share = self._shares.get(share_name)
         return bool(share and share.waiting)
 
-    def begin(self, seat: Seat, steps: list[bytes]) -> None:
-        """Queue a round's steps."""
+    def cores_for(self, seat: Seat, tasks: int) -> int:
+        """The cores that each task of a job's next round can have, if its machine has its part of the idle ones."""
+        with self._lock:
+            idle = self.workers - self.busy + seat.holds_worker
+        return max(1, idle // max(tasks, self._machines, 1))
+
+    def begin_early(self, seat: Seat, step: bytes) -> Task | None:
+        """Run a step of a later round, if a worker has nothing else to do. A fault counts only in its own round."""
+        with self._lock:
+            if seat.error or self.busy >= self.workers:
+                return None
+            task = Task(seat, self._shares[seat.share_name], None, step)
+            seat.running[task] = time.monotonic()
+            self._submit(task)
+            return task
+
+    def begin(self, seat: Seat, steps: Sequence[bytes | Task]) -> None:
+        """Queue a round's steps, or take over those that began early."""
         with self._lock:
             seat.raise_error()
             share = self._shares[seat.share_name]
             seat.replies, seat.missing, seat.seconds = [b""] * len(steps), len(steps), []
             seat.ready.clear()
-            share.waiting.extend(_Task(seat, share, index, step) for index, step in enumerate(steps))
+            for index, step in enumerate(steps):
+                task = step if isinstance(step, Task) else Task(seat, share, index, step)
+                task.index = index
+                if task.reply is not None:
+                    self._hand_in(task)
+                elif not task.runs:
+                    share.waiting.append(task)
             self._let_go(seat, share)
             self._dispatch()
 
@@ -151,9 +177,8 @@ class Dispatcher:
             if seat.error or min(len(seat.seconds), self.workers) < _WIDE or self.busy >= self.workers:
                 return
             due = time.monotonic() - _STRAGGLER_FACTOR * statistics.median(seat.seconds) - _STRAGGLER_S
-            for task in [task for task, began in seat.running.items() if began < due][
-                : self.workers - self.busy
-            ]:
+            late = [task for task, began in seat.running.items() if began < due and task.index is not None]
+            for task in late[: self.workers - self.busy]:
                 del seat.running[task]
                 self.totals["overtaken"] += 1
                 self._submit(task)
@@ -206,41 +231,49 @@ class Dispatcher:
             if not share.waiting and task.seat.share_name != task.seat.job_id:
                 self._on_room()
 
-    def _submit(self, task: _Task) -> None:
+    def _submit(self, task: Task) -> None:
         task.share.running += 1
         self.busy += 1
         task.runs += 1
         task.seat.cpus |= self._cpus
         self._pool.submit(task.seat.parcel, task.step, partial(self._on_reply, task, time.monotonic()))
 
-    def _on_reply(self, task: _Task, started: float, reply: Reply) -> None:
+    def _on_reply(self, task: Task, started: float, reply: Reply) -> None:
         seat, share, now = task.seat, task.share, time.monotonic()
         with self._lock:
             share.due = now + (now - started)
             self.task_seconds += now - started
             task.runs -= 1
             seat.running.pop(task, None)
-            counts = not (seat.error or task.is_done)
-            if counts and isinstance(reply, Fault) and not task.runs:
+            counts = not seat.error and task.reply is None
+            if counts and isinstance(reply, Fault) and not task.runs and task.index is not None:
                 self._on_fault(task, reply)
                 if task in seat.pausing:
                     return
             elif counts and isinstance(reply, bytes):
-                task.is_done = True
-                seat.seconds.append(now - started)
+                task.reply, task.seconds = reply, now - started
                 self.totals["done"] += 1
-                seat.replies[task.index] = reply
-                seat.missing -= 1
-                if not seat.missing:
+                if self._hand_in(task):
                     # The job keeps this worker for the moment it takes to plan its next round. Otherwise a
                     # job of many short rounds would wait behind another's long task in each of them.
                     seat.holds_worker = True
-                    seat.ready.set()
                     return
             self._free_worker(share)
             self._dispatch()
 
-    def _on_fault(self, task: _Task, fault: Fault) -> None:
+    def _hand_in(self, task: Task) -> bool:
+        """Count a reply for its round, if that has begun. Says whether it was the last."""
+        if task.index is None or task.reply is None:
+            return False
+        seat = task.seat
+        seat.seconds.append(task.seconds)
+        seat.replies[task.index] = task.reply
+        seat.missing -= 1
+        if not seat.missing:
+            seat.ready.set()
+        return not seat.missing
+
+    def _on_fault(self, task: Task, fault: Fault) -> None:
         self.totals[fault.cause] += 1
         task.faults[fault.cause] += 1
         attempts = task.faults[fault.cause]
@@ -260,7 +293,7 @@ class Dispatcher:
             message = f"a task's worker crashed or ran out of memory {attempts} times: {fault.message}"
             self._end(task.seat, JobError(message))
 
-    def _on_shortage(self, task: _Task, fault: Fault) -> None:
+    def _on_shortage(self, task: Task, fault: Fault) -> None:
         if task.faults[fault.cause] >= ATTEMPTS[fault.cause]:
             message = f"the job is too large: {fault.message}; make it smaller, or retry it with more memory"
             self._end(task.seat, JobError(message))
@@ -273,7 +306,7 @@ class Dispatcher:
         timer.daemon = True
         timer.start()
 
-    def _resume(self, task: _Task) -> None:
+    def _resume(self, task: Task) -> None:
         with self._lock:
             if task.seat.pausing.pop(task, None):
                 task.share.waiting.appendleft(task)

@@ -7,6 +7,7 @@ import threading
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -16,6 +17,7 @@ from spinsmith_service.dispatcher import Dispatcher, Seat, StoppedError, mixed_p
 from spinsmith_service.errors import DiskFullError, OwnFaultError, UnknownNameError
 from spinsmith_service.files import Files
 from spinsmith_service.folder import StateFolder
+from spinsmith_service.foresight import Foresight
 from spinsmith_service.leases import Lease, Leases
 from spinsmith_service.loading import Loader
 from spinsmith_service.pace import Pace
@@ -34,8 +36,8 @@ from spinsmith_workers.pool.worker import pack_job, pack_step, unpack_value
 
 MOST_STRIKES = 8
 _PREVIEW_EVERY_S = _TICK_S = 1.0
-_LOOK_S = 0.1
-"""How often a round is searched for late tasks."""
+_LOOK_S = 0.05
+"""How often idle workers are given late tasks, or those of later rounds. That is a small part of a task."""
 _LARGEST_CHECKPOINT = 500 * 10**6
 T = TypeVar("T")
 
@@ -157,23 +159,19 @@ class Runner:
 
     def _run_rounds(self, job: AnyJob, seat: Seat, work: WorkFolder) -> Outcome:
         dispatcher, (index, stored, files) = self._using.dispatcher, self._resumed(job, work)
+        foresight = Foresight(job, dispatcher, seat)
         while True:
             with using(work.depot, index):
                 # Each round starts from the stored form, so a resumed job cannot differ from an undisturbed one.
                 state = checkpoint.decode(job, stored)
-                steps = [
-                    pack_step(rounds.run_task, task, index, i) for i, task in enumerate(job.tasks(state))
-                ]
-                mixed = mixed_pool_warning(seat.cpus)
-                dispatcher.begin(
-                    seat, steps or [pack_step(rounds.finish, state, [mixed] if mixed else [], index)]
-                )
+                steps = foresight.steps(job.tasks(state), index)
+                dispatcher.begin(seat, steps or [self._report_step(seat, state, index)])
                 self._has_loaded()
                 self._save(job, state, index, stored, len(steps))  # While the workers are busy.
                 if files or self._files:
                     work.keep_only(files, before_round=index)
                 self._files = files
-                self._tick_until_ready(seat)
+                self._tick_until_ready(seat, partial(foresight.look_ahead, state, index) if steps else None)
                 values = [unpack_value(reply) for reply in dispatcher.wait(seat)]
                 if not steps:
                     outcome: Outcome = values[0]
@@ -181,6 +179,10 @@ class Runner:
                 stored = checkpoint.encode(job, rounds.advance(job, state, values, index), files := set())
             index += 1
             self.suspect = False
+
+    def _report_step(self, seat: Seat, state: object, index: int) -> bytes:
+        mixed, cores = mixed_pool_warning(seat.cpus), self._using.dispatcher.cores_for(seat, 1)
+        return pack_step(rounds.finish, state, [mixed] if mixed else [], index, cores)
 
     def _has_loaded(self) -> None:
         """Lets the next job start."""
@@ -217,10 +219,12 @@ class Runner:
         ):
             raise StoppedError
 
-    def _tick_until_ready(self, seat: Seat) -> None:
+    def _tick_until_ready(self, seat: Seat, look_ahead: Callable[[], None] | None) -> None:
         ticked = time.monotonic()
         while not seat.ready.wait(_LOOK_S):
             self._using.dispatcher.overtake(seat)
+            if look_ahead:
+                look_ahead()
             if time.monotonic() - ticked < _TICK_S:
                 continue
             ticked = time.monotonic()

@@ -44,11 +44,16 @@ class Service:
     """Starts when it is made, and stops with `close`. Its methods may be called from any thread."""
 
     def __init__(
-        self, settings: Settings, on_failure: Callable[[str], None], shelf: Shelf | None = None
+        self,
+        settings: Settings,
+        on_failure: Callable[[str], None],
+        shelf: Shelf | None = None,
+        pool: Pool | None = None,
     ) -> None:
         """The pool starts in the background, and `on_failure` is told why if it cannot.
 
-        Campaigns reuse the results on the `shelf`, as well as the service's own.
+        Campaigns reuse the results on the `shelf`, as well as the service's own. A given `pool` takes the place of
+        the one that the settings describe.
         """
         self.settings = settings
         import_in_turn()
@@ -80,7 +85,7 @@ class Service:
             leases = Leases(self.database, settings.lease_s)
             if settings.redis is None:
                 leases.reap(everything=True)  # The folder is locked, so their owner is dead.
-            self.pool = self._choose_pool(on_failure)
+            self.pool = pool or self._choose_pool(on_failure)
             reuse = Reuse(self.store, self._files, self.loader, shelf)
             self.scheduler = Scheduler(
                 self.store, leases, self.folder, self._files, self.loader, reuse, self.pool, settings.workers

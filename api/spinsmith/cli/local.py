@@ -19,7 +19,7 @@ Workers = Annotated[
 RunWorkers = Annotated[
     int | None,
     typer.Option(
-        min=1, help="Cores to use. With 1, Ray is not started.", show_default="all, or 1 for a short job"
+        min=1, help="Cores to use. More than 1 run on Ray.", show_default="all, and a short job without Ray"
     ),
 ]
 Out = Annotated[

@@ -15,19 +15,19 @@ import typer
 
 from spinsmith import specs
 from spinsmith.cli.output import note, show
+from spinsmith.cli.pool_choice import Workload, chosen_pool
 from spinsmith.cli.remote import wait
 from spinsmith.client import Client
 from spinsmith.errors import InputError, field_error
 from spinsmith.handles import Campaign, Job
 from spinsmith.results_folder import SavedResult, saved_results
 from spinsmith_workers.pool.compiling import on_compiling
-from spinsmith_workers.pool.machine import available_cores
 
 if TYPE_CHECKING:
     from spinsmith_service.reuse import Shelf
+    from spinsmith_workers.framework.job import AnyJob
+    from spinsmith_workers.framework.spec import FileSource
 
-_RAY_START_S = 8.0
-"""Until Ray's workers have imported a kind. More cores must save this much."""
 _LARGE_JOB_BYTES = 5 * 10**8
 """Beyond this, a second copy of a spec's arrays matters more than the time that it takes to collect the first."""
 
@@ -38,9 +38,7 @@ def run_privately(
     """Run a spec whose paths start from `folder`, on a private service whose state lies in `out`."""
     with importing():
         document = specs.complete(document, folder)
-        key, seconds = _checked(document, folder)
-    if workers is None and seconds * (1 - 1 / available_cores()) < _RAY_START_S:
-        workers = 1
+        key, load = _checked(document, folder, estimate=workers is None)
     state = out / ".spinsmith"
     is_new = not state.exists()
     try:
@@ -51,13 +49,15 @@ def run_privately(
         ) from None
     refusal = None
     try:
-        with _showing_waits(state), contextlib.ExitStack() as stack:
+        with contextlib.ExitStack() as stack:
             with importing():
+                workers, pool = stack.enter_context(chosen_pool(workers, load))  # Before any thread starts.
+                stack.enter_context(_showing_waits(state))
                 from spinsmith.serving import server
 
                 shelf = _shelf(out) if specs.is_campaign(document) else None
                 service = stack.enter_context(
-                    server.embedded(state, workers, with_dashboard=False, shelf=shelf)
+                    server.embedded(state, workers, with_dashboard=False, shelf=shelf, pool=pool)
                 )
                 client = stack.enter_context(Client(service.url, service.token))
             submit = client.submit_campaign if specs.is_campaign(document) else client.submit
@@ -132,27 +132,28 @@ def _showing_waits(state: Path) -> Iterator[None]:
         memory_log.removeHandler(handler)
 
 
-def _checked(document: dict[str, Any], folder: Path) -> tuple[str, float]:
-    """A digest of a spec and its files, and its core-seconds, which are infinite if unknown.
+def _checked(document: dict[str, Any], folder: Path, estimate: bool) -> tuple[str, Workload]:
+    """A digest of a spec and its files, and its workload. That of a campaign is known only if it is to `estimate`.
 
     A job's spec is checked first, so that no service starts in vain.
     """
     from spinsmith_service.files import OnDisk
-    from spinsmith_service.loading import core_hours
     from spinsmith_workers.formats.large_file import LARGE_BYTES, LargeFile, Opener
     from spinsmith_workers.framework.spec import SpecError
     from spinsmith_workers.registry import parse_job
 
-    sources: dict[str, Path | bytes] = {}
+    sources, is_campaign = dict[str, Path | bytes](), specs.is_campaign(document)
 
     def keep(name: str, stream: BinaryIO) -> str:
         digest = hashlib.sha256()
         while part := stream.read(2**22):
             digest.update(part)
         reference = f"{digest.hexdigest()}/{name}"
-        if isinstance(path := getattr(stream, "name", None), str) and stream.tell() >= LARGE_BYTES:
+        if isinstance(path := getattr(stream, "name", None), str) and (
+            is_campaign or stream.tell() >= LARGE_BYTES
+        ):
             sources[reference] = Path(path)
-        elif not specs.is_campaign(document):
+        elif not is_campaign:
             stream.seek(0)
             sources[reference] = stream.read()
         return reference
@@ -164,20 +165,41 @@ def _checked(document: dict[str, Any], folder: Path) -> tuple[str, float]:
             return LargeFile(reference, source.stat().st_size, OnDisk(source))
         return LargeFile(reference, len(source), lambda offset, size: source[offset : offset + size])
 
-    packed, hours = specs.Packer(folder, keep).pack(document), None
-    if not specs.is_campaign(document):
+    packed, load = specs.Packer(folder, keep).pack(document), Workload()
+    if not is_campaign:
         try:
             _refuse_what_needs_a_service(packed)
-            job = parse_job(packed, Opener(opened))
+            load = _workload(parse_job(packed, Opener(opened)))
         except SpecError as error:
             raise InputError(str(error), [vars(problem) for problem in error.problems]) from None
-        hours, is_large = core_hours(job), job.memory_bytes() > _LARGE_JOB_BYTES
-        del job
-        if is_large:  # What a late import leaves behind refers to its callers' frames, and so to the arrays.
-            gc.collect()
+    elif estimate:
+        load = _campaigns_workload(packed, Opener(opened))
+    if load.memory_bytes > _LARGE_JOB_BYTES:
+        gc.collect()  # What a late import leaves behind refers to its callers' frames, and so to the arrays.
     # A campaign that other code began is begun again, so that its results are all of one release.
-    text = json.dumps(packed) + (_code_of(packed) if specs.is_campaign(document) else "")
-    return hashlib.sha256(text.encode()).hexdigest(), math.inf if hours is None else 3600 * hours
+    text = json.dumps(packed) + (_code_of(packed) if is_campaign else "")
+    return hashlib.sha256(text.encode()).hexdigest(), load
+
+
+def _workload(job: "AnyJob", count: int = 1) -> Workload:
+    from spinsmith_service.loading import core_hours
+
+    hours = core_hours(job)
+    return Workload(math.inf if hours is None else 3600 * hours * count, job.memory_bytes())
+
+
+def _campaigns_workload(campaign: dict[str, Any], files: "FileSource") -> Workload:
+    """By its first job. A fault of any sort is left for the service to tell."""
+    from spinsmith_service.member_specs import member_spec
+    from spinsmith_service.sweep import Sweep
+    from spinsmith_workers.framework.spec import validate
+    from spinsmith_workers.registry import parse_job
+
+    with contextlib.suppress(Exception):
+        sweep = validate(Sweep, campaign, files)
+        name, parameters, _ = next(sweep.chains())[0]
+        return _workload(parse_job(member_spec(campaign, parameters, name), files), sweep.size())
+    return Workload()
 
 
 def _code_of(campaign: dict[str, Any]) -> str:

@@ -20,6 +20,7 @@ from spinsmith_service.reuse import Shelf
 from spinsmith_service.service import Service
 from spinsmith_service.settings import Settings, load_settings
 from spinsmith_workers import registry
+from spinsmith_workers.pool.interface import Pool
 from spinsmith_workers.pool.ray_start import is_loopback
 
 _TICK_S = 0.1
@@ -71,7 +72,11 @@ def serve(
 
 @contextlib.contextmanager
 def embedded(
-    state: Path, workers: int | None, with_dashboard: bool = True, shelf: Shelf | None = None
+    state: Path,
+    workers: int | None,
+    with_dashboard: bool = True,
+    shelf: Shelf | None = None,
+    pool: Pool | None = None,
 ) -> Iterator[Endpoint]:
     """A quiet service on a free port, closed to the machine's other users. Enter it in the main thread."""
     token = secrets.token_urlsafe(24)
@@ -86,7 +91,7 @@ def embedded(
     try:
         settings = load_settings(host="127.0.0.1", port=0, state=state, workers=workers, tokens=[token])
         private = settings.model_copy(update={"redis": None, "ray": None, "named_tokens": []})
-        with _running(private, give_up, with_dashboard, shelf) as (_, url):
+        with _running(private, give_up, with_dashboard, shelf, pool) as (_, url):
             yield Endpoint(url, token)
     except StartError as error:
         raise InputError(str(error)) from None
@@ -109,8 +114,12 @@ def _running(
     on_failure: Callable[[str], None],
     with_dashboard: bool = True,
     shelf: Shelf | None = None,
+    pool: Pool | None = None,
 ) -> Iterator[tuple[Service, str]]:
-    with _listen(settings) as listener, contextlib.closing(_start(settings, on_failure, shelf)) as service:
+    with (
+        _listen(settings) as listener,
+        contextlib.closing(_start(settings, on_failure, shelf, pool)) as service,
+    ):
         # These imports take a while, in which Ray starts.
         from spinsmith.serving.app import create_app
         from spinsmith.serving.event_loop import serving
@@ -120,9 +129,11 @@ def _running(
             yield service, f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
 
 
-def _start(settings: Settings, on_failure: Callable[[str], None], shelf: Shelf | None) -> Service:
+def _start(
+    settings: Settings, on_failure: Callable[[str], None], shelf: Shelf | None, pool: Pool | None
+) -> Service:
     try:
-        return Service(settings, on_failure, shelf)
+        return Service(settings, on_failure, shelf, pool)
     except redis_client.RedisError as error:
         raise StartError(f"Redis cannot be used: {error}") from None
 

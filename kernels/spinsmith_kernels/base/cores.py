@@ -22,6 +22,11 @@ def using_cores(count: int) -> Iterator[None]:
         _cores.reset(token)
 
 
+def usable_cores() -> int:
+    """How many the caller may use."""
+    return _cores.get()
+
+
 def spread(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
     """`[function(item) for item in items]`, in threads. It pays for calls of a millisecond or more that free the GIL.
 

@@ -3,7 +3,7 @@
 import contextlib
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -152,6 +152,26 @@ class SuccessiveHalving:
         return reached if reached.cost < _SETBACK * point.cost else point
 
     def advance(self, state: HalvingState, done: list[Trial], rng: np.random.Generator) -> HalvingState:
+        return self._after(state, done)
+
+    def foresee(
+        self, state: HalvingState, spent: float, done: Mapping[tuple[int, int], Trial]
+    ) -> dict[tuple[int, int], Trial]:
+        """The trials of later rounds that follow from those that are `done`, each by its round and its number in it.
+
+        Within a rung, a member waits only for itself. The next rung waits for all, since it ranks them.
+        """
+        found, waiting, tasks = dict[tuple[int, int], Trial](), set[int](), self.tasks(state, spent)
+        for ahead in itertools.count():
+            if not tasks or (waiting and (tasks[0].rung > state.rung or len(waiting) == len(state.members))):
+                break
+            found |= {(ahead, n): task for n, task in enumerate(tasks) if ahead and task.index not in waiting}
+            waiting |= {task.index for n, task in enumerate(tasks) if (ahead, n) not in done}
+            state = self._after(state, [done.get((ahead, n), task) for n, task in enumerate(tasks)])
+            tasks = self.tasks(state, spent)
+        return found
+
+    def _after(self, state: HalvingState, done: list[Trial]) -> HalvingState:
         while state.rung < done[0].rung:
             state = self._promoted(state, state.rung + 1)
         members = list(state.members)

@@ -1,11 +1,11 @@
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
 
 from spinsmith_kernels.search import Annealing, LocalRestarts, SubstochasticMonteCarlo, minimise
 from spinsmith_kernels.search.annealing import scale_factors
-from spinsmith_kernels.search.protocol import CountingCost
+from spinsmith_kernels.search.protocol import CountingCost, Point
 from spinsmith_kernels.search.ssmc import Walkers, replication_rates
 from spinsmith_kernels.search.successive_halving import SuccessiveHalving
 
@@ -120,3 +120,35 @@ def test_a_race_pays_for_its_gradients_within_the_budget(budget):
 def test_a_race_finds_the_best_of_many_minima():
     landscape = Ripples()
     assert minimise(SuccessiveHalving(landscape, 6000), landscape.cost).cost == pytest.approx(1, abs=1e-8)
+
+
+@pytest.mark.parametrize("width", [None, 10])
+def test_a_race_foresees_the_very_trials_that_wait_for_no_missing_result(width):
+    landscape, rng = Ripples(), np.random.default_rng(0)
+    race, cost = SuccessiveHalving(landscape, 40_000, width), CountingCost(landscape.cost)
+    state, states, trials, results = race.begin(), [], {}, {}
+    while tasks := race.tasks(state, 0):
+        # Any new point will do for a result.
+        done = [replace(task, point=Point(x := rng.random(2), cost(x))) for task in tasks]
+        trials |= {(len(states), n): task for n, task in enumerate(tasks)}
+        results |= {(len(states), n): each for n, each in enumerate(done)}
+        states.append(state)
+        state = race.advance(state, done, rng)
+
+    def needs(place):
+        own = trials[place]
+        earlier = {other: trials[other] for other in trials if other[0] < place[0]}
+        return {other for other, each in earlier.items() if each.rung < own.rung or each.index == own.index}
+
+    foreseen = 0
+    for now, state in enumerate(states):
+        known = {place for place in trials if place[0] < now}
+        for place in trials:
+            if place[0] <= now + 1 and needs(place) <= known and rng.random() < 0.7:
+                known.add(place)
+        found = race.foresee(state, 0, {(at - now, n): results[at, n] for at, n in known if at >= now})
+        ready = {place: trials[place] for place in trials if place[0] > now and needs(place) <= known}
+        assert {(at + now, n) for at, n in found} == set(ready)
+        assert all(task.point is ready[at + now, n].point for (at, n), task in found.items())
+        foreseen += len(found)
+    assert foreseen > len(trials) / 4

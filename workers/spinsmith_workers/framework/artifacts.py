@@ -2,7 +2,6 @@
 
 import base64
 import io
-import itertools
 import math
 import platform
 import zipfile
@@ -18,9 +17,10 @@ import numpy as np
 from pydantic_core import to_json
 
 from spinsmith_workers.framework import chains, inputs, plugins
+from spinsmith_workers.framework.forks import in_forks
 from spinsmith_workers.framework.guide import Guide
 from spinsmith_workers.framework.processor import cpu_model, cpu_type
-from spinsmith_workers.framework.report import Arrays, Report
+from spinsmith_workers.framework.report import Arrays, Picture, Report
 from spinsmith_workers.framework.spec import Spec, stored_form
 from spinsmith_workers.framework.stored import produced
 
@@ -118,11 +118,15 @@ def _figure_files(report: Report, *, with_vectors: bool) -> dict[str, bytes]:
         # finds them changed while it draws.
         mpl.rcParams.update(_VECTOR_STYLE)
         formats |= {suffix: {"metadata": undated, "dpi": _PRINT_DPI} for suffix, undated in _UNDATED.items()}
-    files = {}
-    for picture, (suffix, options) in itertools.product(report.pictures, formats.items()):
-        picture.figure.savefig(stream := io.BytesIO(), format=suffix, **options)
-        files[f"{picture.name}.{suffix}"] = stream.getvalue()
-    return files
+
+    def saved(picture: Picture) -> dict[str, bytes]:
+        files = {}
+        for suffix, options in formats.items():
+            picture.figure.savefig(stream := io.BytesIO(), format=suffix, **options)
+            files[f"{picture.name}.{suffix}"] = stream.getvalue()
+        return files
+
+    return {name: content for files in in_forks(saved, report.pictures) for name, content in files.items()}
 
 
 def _write_data(name: str, arrays: Arrays, stream: BinaryIO) -> None:

@@ -63,6 +63,11 @@ def decode(job: AnyJob, data: bytes) -> Any:
     return state if stored["format_version"] == 1 or job.by_reference else fetched(state)
 
 
+def are_equal(one: object, other: object) -> bool:
+    """Whether two values of the sorts that a state can hold have the same types and the same bits."""
+    return type(one) is type(other) and _pack(one, set()) == _pack(other, set())
+
+
 def _pack(value: object, files: set[str]) -> bytes:
     return bytes(msgpack.packb(value, default=functools.partial(_plain, files), strict_types=True))
 

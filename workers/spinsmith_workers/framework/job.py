@@ -1,6 +1,7 @@
 """The contract of a job kind: a spec plus a resumable sequence of rounds."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, TypeVar
 
@@ -17,6 +18,8 @@ SpecT = TypeVar("SpecT", bound=Spec)
 StateT = TypeVar("StateT")
 TaskT = TypeVar("TaskT")
 ResultT = TypeVar("ResultT")
+Place = tuple[int, int]
+"""A round, and a task's number in it."""
 
 _WIDEST_ROUND = 1024
 """Tasks. With more, a crash of the service would lose much work on a small machine."""
@@ -121,6 +124,14 @@ class Job(ABC, Generic[SpecT, StateT, TaskT, ResultT]):
     @abstractmethod
     def report(self, state: StateT) -> Report:
         """The metrics, files and figures of the finished job."""
+
+    def foresee(self, state: StateT, known: Mapping[Place, ResultT]) -> dict[Place, TaskT]:
+        """The tasks that later rounds will probably have, in their order, given the results that are `known` so far.
+
+        The state's own round counts as 0. Idle workers begin these tasks early, and a wrong guess costs only their
+        time. They must be of the sorts that a state can hold.
+        """
+        return {}
 
     def core_seconds(self) -> float | None:
         """The CPU time of the whole job within a factor of three, from the spec's sizes; None if unknown."""

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
+from spinsmith_kernels.base.cores import using_cores
 from spinsmith_kernels.base.errors import FieldError
 from spinsmith_kernels.base.randomness import stream
 from spinsmith_workers.formats import depot
@@ -17,10 +18,10 @@ NO_ROOM = (
 )
 
 
-def run_task(job: AnyJob, task: object, round_index: int, task_index: int) -> Any:
-    """Do one task, with a random stream that its place in the job alone decides."""
+def run_task(job: AnyJob, task: object, round_index: int, task_index: int, cores: int = 1) -> Any:
+    """Do one task, with a random stream that its place in the job alone decides. The `cores` change only its time."""
     rng, known = stream(job.spec.seed, round_index, task_index), dict[int, Any]()
-    with _refusals(), depot.using(depot.current.get(), round_index):
+    with _refusals(), depot.using(depot.current.get(), round_index), using_cores(cores):
         return put_away(job.run(fetched(task, known), rng), known) if job.by_reference else job.run(task, rng)
 
 
@@ -29,9 +30,11 @@ def advance(job: AnyJob, state: object, results: list[Any], round_index: int) ->
     return job.advance(state, results, stream(job.spec.seed, round_index))
 
 
-def finish(job: AnyJob, state: object, warnings: Sequence[str] = (), round_index: int = 0) -> Outcome:
+def finish(
+    job: AnyJob, state: object, warnings: Sequence[str] = (), round_index: int = 0, cores: int = 1
+) -> Outcome:
     """The metrics and files of a job that has no tasks left, with any `warnings` about how it was run."""
-    with _refusals(), depot.using(depot.current.get(), round_index):
+    with _refusals(), depot.using(depot.current.get(), round_index), using_cores(cores):
         report = job.report(state)
         return render(job.spec, replace(report, warnings=[*report.warnings, *warnings]), job.guide)
 

@@ -87,18 +87,23 @@ def unpack_value(reply: bytes) -> Any:
     return pickle.loads(reply)
 
 
+def import_for_reports() -> None:
+    """Import now what every job's report would wait for."""
+    for module in (
+        "spinsmith_workers.framework.rounds",
+        "matplotlib.figure",
+        "matplotlib.backends.backend_agg",
+    ):
+        importlib.import_module(module)
+
+
 def import_kinds() -> None:
     """Import now what the first job would wait a few seconds for. A fault is left for that job to report."""
     with contextlib.suppress(Exception):
         use_one_thread()
         for kind in registry.KINDS.copy():
             registry.job_type(kind)
-        for module in (
-            "spinsmith_workers.framework.rounds",
-            "matplotlib.figure",
-            "matplotlib.backends.backend_agg",
-        ):
-            importlib.import_module(module)
+        import_for_reports()
         for fault in registry.broken_plugins().values():
             log.warning("%s", fault)
 

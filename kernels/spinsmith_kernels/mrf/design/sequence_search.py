@@ -4,7 +4,9 @@ A search runs on the fast cost. The exact model then chooses among its leaders, 
 scan beside the standard schedule.
 """
 
+import math
 import time
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -23,6 +25,7 @@ from spinsmith_kernels.mrf.design.trial import TrialScan, trial_maps
 from spinsmith_kernels.mrf.scan.scan import Scan
 from spinsmith_kernels.mrf.scan.schedule import Schedule
 from spinsmith_kernels.search.protocol import CountingCost, Point, Search
+from spinsmith_kernels.search.successive_halving import HalvingState, SuccessiveHalving
 
 START = "start"
 _ENDING = 1500
@@ -186,6 +189,30 @@ class SequenceSearch:
             started_at = state.started_at or time.time()
             state = replace(state, started_at=started_at, clock_share=(time.time() - started_at) / limit)
         return state
+
+    def foresee(
+        self, state: DesignState, known: Mapping[tuple[int, int], DesignResult]
+    ) -> dict[tuple[int, int], Any]:
+        """The likely tasks of later rounds, by round and number, given the results that are `known` in the same way."""
+        tasks, search = self.tasks(state), self._optimiser[0]
+        if tasks and isinstance(tasks[0], Rate):
+            return self._after_ratings(state, tasks)
+        if not isinstance(search, SuccessiveHalving) or not isinstance(state.search, HalvingState):
+            return {}
+        done = {place: each.task for place, each in known.items() if isinstance(each, Searched)}
+        return search.foresee(state.search, self._used(state), done)
+
+    def _after_ratings(self, state: DesignState, tasks: list[Any]) -> dict[tuple[int, int], Any]:
+        """The exact model nearly always confirms the best leader, whose trial can therefore begin at once."""
+        found, ahead = dict[tuple[int, int], Any](), 0
+        while tasks and isinstance(tasks[0], Rate):
+            hoped = {
+                each.name: Rating(math.inf if each.name == START else 0, np.empty(0), 0, 0) for each in tasks
+            }
+            state, ahead = replace(state, ratings=state.ratings | hoped), ahead + 1
+            tasks = self.tasks(state)
+            found |= {(ahead, number): task for number, task in enumerate(tasks)}
+        return found
 
     def progress(self, state: DesignState) -> tuple[int, int]:
         """The work that is done, and all of it, in evaluations."""

@@ -9,10 +9,12 @@ import pytest
 from spinsmith_kernels.mrf import Schedule, Spiral
 from spinsmith_kernels.mrf.design.scan_objective import Rating
 from spinsmith_kernels.mrf.design.scoring import STANDARD
+from spinsmith_kernels.mrf.design.sequence_search import Rate, Try
 from spinsmith_kernels.mrf.design.trial import TrialScan, errors_percent, trial_maps
 from spinsmith_kernels.mrf.design.verdict import Verdict
 from spinsmith_kernels.search import Point
 from spinsmith_workers import registry
+from spinsmith_workers.framework import checkpoint, rounds
 from spinsmith_workers.framework.spec import SpecError, stored_form
 from spinsmith_workers.inline import final_state, local_job, run_inline
 from spinsmith_workers.kinds.mrf.design.problem import problem_of
@@ -379,3 +381,17 @@ def test_a_stored_spec_keeps_one_pool_and_its_free_power():
     spec = local_job(registry.migrated_spec(KIND, 2)).spec
     assert (problem_of(spec).has_pool, spec.t2_weight) == (False, 85)
     assert spec.max_b1_rms_ut > 20
+
+
+def test_the_trials_are_foreseen_while_the_best_leader_is_being_confirmed():
+    job = local_job(scanner(closed_loop={"enabled": True}))
+    state, seen, foreseen = job.start(), [], None
+    while not any(isinstance(task, Try) for task in (tasks := job.tasks(state))):
+        if isinstance(tasks[0], Rate):
+            foreseen, seen = foreseen or job.foresee(state, {}), [*seen, tasks]
+        results = [rounds.run_task(job, task, 0, number) for number, task in enumerate(tasks)]
+        state = checkpoint.decode(job, checkpoint.encode(job, rounds.advance(job, state, results, 0)))
+    real = {(at, n): task for at, each in enumerate([*seen, tasks]) for n, task in enumerate(each) if at}
+    assert list(foreseen) == list(real)
+    assert all(checkpoint.are_equal(foreseen[place], task) for place, task in real.items())
+    assert not checkpoint.are_equal(*tasks[:2])

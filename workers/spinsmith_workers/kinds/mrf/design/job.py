@@ -1,5 +1,6 @@
 """`sequence-design`: search with the fast cost, and let the exact model choose among the leaders."""
 
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 from spinsmith_kernels.mrf.design.sequence_search import DesignResult, DesignState, SequenceSearch
 from spinsmith_kernels.mrf.scan.schedule import CURVE_TITLES, columns
 from spinsmith_workers.framework.guide import Guide
-from spinsmith_workers.framework.job import Curve, Export, Job, Progress
+from spinsmith_workers.framework.job import Curve, Export, Job, Place, Progress
 from spinsmith_workers.framework.report import Report
 from spinsmith_workers.kinds.mrf import released
 from spinsmith_workers.kinds.mrf.assessment.comparison import METRICS
@@ -106,6 +107,9 @@ class SequenceDesign(Job[DesignSpec, DesignState, Any, DesignResult]):
         self, state: DesignState, results: list[DesignResult], rng: np.random.Generator
     ) -> DesignState:
         return self.search.advance(state, results, rng)
+
+    def foresee(self, state: DesignState, known: Mapping[Place, DesignResult]) -> dict[Place, Any]:
+        return self.search.foresee(state, known)
 
     def progress(self, state: DesignState) -> Progress:
         costs = list(self.search.confirmed(state).values()) or [leader.cost for leader in state.leaders]
