@@ -386,7 +386,7 @@ def test_a_stored_spec_keeps_one_pool_and_its_free_power():
 def test_the_trials_are_foreseen_while_the_best_leader_is_being_confirmed():
     job = local_job(scanner(closed_loop={"enabled": True}))
     state, seen, foreseen = job.start(), [], None
-    while not any(isinstance(task, Try) for task in (tasks := job.tasks(state))):
+    while not isinstance((tasks := job.tasks(state))[0], Try):
         if isinstance(tasks[0], Rate):
             foreseen, seen = foreseen or job.foresee(state, {}), [*seen, tasks]
         results = [rounds.run_task(job, task, 0, number) for number, task in enumerate(tasks)]
