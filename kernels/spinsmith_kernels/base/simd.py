@@ -178,6 +178,18 @@ def _where_greater(typing_context: Any, a: Any, b: Any, yes: Any, no: Any) -> An
     return a(a, a, a, a), emit
 
 
+def _choice(if_greater: int) -> Callable[[Lanes, Lanes], Lanes]:
+    def choice(typing_context: Any, a: Any, b: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            return builder.select(
+                builder.fcmp_ordered(">", *values), values[if_greater], values[1 - if_greater]
+            )
+
+        return a(a, a), emit
+
+    return cast(Callable[[Lanes, Lanes], Lanes], intrinsic(choice))
+
+
 def _reached(typing_context: Any, a: Any, b: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         bits = builder.bitcast(builder.fcmp_ordered(">=", *values), ir.IntType(a.width))
@@ -225,10 +237,9 @@ prefetch = cast(Callable[[Float32Array, int], None], intrinsic(_prefetch))
 """Ask for a cache line ahead of its use. The index may lie beyond the array."""
 splat = splatter(WIDTH)
 """One number on every lane."""
-splat_double = splatter(WIDTH, types.float64)
-"""The same in double precision, which `load`, `store`, `fma` and the operators also take."""
 spread = cast(Callable[[Lanes, float], Lanes], intrinsic(_spread))
-"""A number on every lane of a vector like the first argument, for a kernel that serves both precisions."""
+"""A number on every lane of a vector like the first argument, for a kernel that serves both precisions. `load`,
+`store`, `fma` and the operators also take both."""
 fma = cast(Callable[[Lanes, Lanes, Lanes], Lanes], intrinsic(_fma))
 """`a * b + c`."""
 sqrt, trunc, absolute = _unary("sqrt"), _unary("trunc"), _unary("fabs")
@@ -238,6 +249,8 @@ from_integers = cast(Callable[[Lanes], Lanes], intrinsic(_from_integers))
 """The values of lanes whose bits are int32."""
 where_greater = cast(Callable[[Lanes, Lanes, Lanes, Lanes], Lanes], intrinsic(_where_greater))
 """`yes if a > b else no`, lane by lane."""
+maximum, minimum = _choice(0), _choice(1)
+"""The greater and the lesser of two, lane by lane."""
 reached = cast(Callable[[Lanes, Lanes], int], intrinsic(_reached))
 """A bit for each lane in which `a >= b`."""
 lowest_bit = cast(Callable[[int], int], intrinsic(_lowest_bit))
@@ -247,18 +260,6 @@ largest = cast(
     _reduction(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b)),
 )
 _power_and_rest = cast(Callable[[Lanes], tuple[Lanes, Lanes]], intrinsic(_split_power))
-
-
-@inlined
-def maximum(a: Lanes, b: Lanes) -> Lanes:
-    """The greater of two, lane by lane."""
-    return where_greater(a, b, a, b)
-
-
-@inlined
-def minimum(a: Lanes, b: Lanes) -> Lanes:
-    """The lesser of two, lane by lane."""
-    return where_greater(a, b, b, a)
 
 
 @inlined

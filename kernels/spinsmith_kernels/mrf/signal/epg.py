@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from spinsmith_kernels.base.arrays import Float32Array, FloatArray, IntArray
+from spinsmith_kernels.base.arrays import Float32Array, FloatArray, IntArray, aligned_empty, aligned_zeros
 from spinsmith_kernels.base.simd import WIDTH
 from spinsmith_kernels.mrf.scan.schedule import Schedule
 from spinsmith_kernels.mrf.signal import epg_kernels
+from spinsmith_kernels.mrf.signal.scattered import are_scattered, scattered_families
 from spinsmith_kernels.mrf.signal.t1_nodes import families
 
 SPINS = 400
@@ -39,7 +40,11 @@ def simulate_fisp(
         return _in_fixed_frame(graph.signals(schedule, phased), schedule)
 
     signals = np.empty((len(t1), schedule.pulses), np.complex64 if phased else np.float32)
-    for family in families(simulate, t1, t2, _INTERPOLATION_ERROR, _TISSUES_AT_ONCE):
+    for family in (
+        scattered_families(simulate, t1, t2, _INTERPOLATION_ERROR)
+        if are_scattered(t1, t2, _INTERPOLATION_ERROR)
+        else families(simulate, t1, t2, _INTERPOLATION_ERROR, _TISSUES_AT_ONCE)
+    ):
         signals[family.rows] = family.spread(family.signals)
     return signals
 
@@ -108,12 +113,12 @@ class PhaseGraph:
         `most` caps the states of each tissue.
         """
         states = self._states if most is None else np.minimum(self._states, most[self._index].max(axis=1))
-        out = np.empty((1 + phased, schedule.pulses, len(self._states) * WIDTH), self._rates.dtype)
+        out = self._empty(1 + phased, schedule.pulses, len(self._states) * WIDTH)
         forward: Callable[..., None] = (
             epg_kernels.forward if phased or states.min() < 2 else epg_kernels.real_forward
         )
         forward = forward if out.dtype == np.float32 else epg_kernels.double_forward
-        forward(self._table(schedule), self._rates, states, self._closed, self._initial_mz, out)
+        forward(*self._arguments(schedule, states, len(out)), out)
         return out[:, :, : self._tissues]
 
     def gradient(self, schedule: Schedule, cotangents: Float32Array) -> FloatArray:
@@ -123,16 +128,33 @@ class PhaseGraph:
             if self._tissues % WIDTH
             else cotangents
         )
-        flip, twist, tr = epg_kernels.backward(
-            self._table(schedule),
-            self._rates,
-            self._states,
-            self._closed,
-            self._initial_mz,
-            np.ascontiguousarray(cotangents, np.float32),
-        )
+        tape = aligned_empty(3 * len(cotangents) * schedule.pulses, int(self._states.max()), WIDTH)
+        sums, given = aligned_zeros(3, schedule.pulses, WIDTH), np.ascontiguousarray(cotangents, np.float32)
+        epg_kernels.backward(*self._arguments(schedule, self._states, len(given)), given, tape, sums)
+        flip, twist, tr = sums @ np.ones(WIDTH)
         return np.array([flip, twist - np.append(twist[1:], 0), tr])
 
-    def _table(self, schedule: Schedule) -> NDArray[Any]:
-        columns = np.array([schedule.flip, schedule.phase, schedule.tr, schedule.te], float)
-        return epg_kernels.pulse_table(columns).astype(self._rates.dtype)
+    def _arguments(
+        self, schedule: Schedule, states: IntArray, parts: int
+    ) -> tuple[NDArray[Any], NDArray[Any], IntArray, int, float, NDArray[Any], NDArray[Any]]:
+        """Those with which all the kernels begin."""
+        pulses, table = schedule.pulses, np.empty((6, schedule.pulses))
+        epg_kernels.fill_table(
+            np.array([schedule.flip, schedule.phase, schedule.tr, schedule.te], float), table
+        )
+        decays, room = (
+            self._empty(pulses, 3, WIDTH),
+            self._empty(3, parts * (pulses + int(states.max()) + 2), WIDTH),
+        )
+        return (
+            table.astype(self._rates.dtype),
+            self._rates,
+            states,
+            self._closed,
+            self._initial_mz,
+            decays,
+            room,
+        )
+
+    def _empty(self, *shape: int) -> NDArray[Any]:
+        return aligned_empty(*shape[:-1], shape[-1] * self._rates.itemsize // 4).view(self._rates.dtype)

@@ -4,51 +4,50 @@ In the frame of the RF phase, with `a[k] = F[k]` and `b[k] = conj(F[-k])`, a pul
 `(a[k], b[k], Z[k])`. So at zero phase the graph is real, and otherwise the same loop runs on the real and on
 the imaginary part, with a twist (the step in RF phase) between pulses. A block of tissues shares the vector lanes.
 Dephasing moves an offset, and no data. `rates` (blocks, 2, lanes) are -1 / T1 and -1 / T2. A block whose `states`
-equal `closed` closes on itself.
+equal `closed` closes on itself. The kernels make no arrays, which takes long to compile: they are given `decays`
+(pulses, 3, lanes), and `room` (3, parts * (pulses + states + 2), lanes) for a, b and Z.
 """
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
 from spinsmith_kernels.base.arrays import Float32Array, FloatArray, IntArray
-from spinsmith_kernels.base.jit import inlined, kernel, lean_kernel
+from spinsmith_kernels.base.jit import lean_kernel
 from spinsmith_kernels.base.simd import (
     WIDTH,
     Floats,
     Lanes,
     absolute,
-    aligned,
     exp,
     fma,
     item,
     largest,
     load,
+    prefetch,
     splat,
-    splat_double,
+    spread,
     store,
-    total,
 )
 
 _COS, _SIN, _TR, _TE, _COS_TWIST, _SIN_TWIST = range(6)
+_AHEAD = 8
+"""In pulses: so long before a signal is written, its place is fetched. A store that waits holds up all later ones."""
 
 
-@kernel
-def pulse_table(columns: FloatArray) -> FloatArray:
-    """The other kernels' `table`, from the rows flip, phase, TR and TE."""
-    table = np.empty((6, columns.shape[1]))
+@lean_kernel
+def fill_table(columns: FloatArray, table: FloatArray) -> None:
+    """Write the other kernels' `table` (6, pulses), from the rows flip, phase, TR and TE."""
     for p in range(columns.shape[1]):
-        flip, twist = columns[0, p], columns[1, p] - columns[1, max(p - 1, 0)]
+        flip, twist = columns[0, p], columns[1, p] - columns[1, p - (p > 0)]
         table[_COS, p], table[_SIN, p] = math.cos(flip), math.sin(flip)
         table[_TR, p], table[_TE, p] = columns[2, p], columns[3, p]
         table[_COS_TWIST, p], table[_SIN_TWIST, p] = (
             (math.cos(twist), math.sin(twist)) if twist else (1.0, 0.0)
         )
-    return table
 
 
-@inlined
+@lean_kernel
 def _twist(states: Floats, start: int, size: int, span: int, cos: Lanes, sin: Lanes) -> None:
     for at in range(start, start + span, WIDTH):
         real, imag = load(states, at), load(states, at + size)
@@ -74,51 +73,56 @@ def _fill_decays(table: Float32Array, rates: Float32Array, block: int, decays: F
             store(decays, (3 * p + row) * WIDTH, decay)
 
 
-@inlined
-def _zeros(size: int, like: Floats) -> Floats:
-    """They start on a cache line."""
-    spare = np.zeros(size + 16, like.dtype)
-    start = -np.int64(spare.ctypes.data) % 64 // spare.itemsize
-    return spare[start : start + size]
+@lean_kernel
+def _clear(states: Floats, start: int, stop: int) -> None:
+    zero = spread(load(states, 0), 0.0)
+    for at in range(start, stop, WIDTH):
+        store(states, at, zero)
 
 
-@inlined
+@lean_kernel
+def _least(a: int, b: int, c: int) -> int:
+    """Python's `min` takes ten times as long to compile."""
+    a = b if b < a else a
+    return c if c < a else a
+
+
+@lean_kernel
 def _evolve(
-    splat: Callable[[float], Lanes],
     table: Floats,
     decays: Floats,
+    room: Floats,
     most: int,
     closed: bool,
     initial_mz: float,
     parts: int,
     out: Floats,
     block: int,
-    record: bool,
 ) -> int:
-    """Run one block, and write its signals to `out`; or, to `record`, (x, y, z) after every pulse.
+    """Run one block, and write its signals to `out`; or, with a `block` below zero, (x, y, z) after every pulse.
 
-    `splat` and the arrays are of one precision.
+    The arrays are of one precision.
     """
-    pulses = table.shape[1]
-    size = (pulses + most + 1) * WIDTH
-    a, b, z = _zeros(parts * size, out), _zeros(parts * size, out), _zeros(parts * most * WIDTH, out)
-    z[:WIDTH] = initial_mz
-    taped, half = 0, splat(0.5)
+    pulses, a, b, z, record = table.shape[1], room[0], room[1], room[2], block < 0
+    size, taped, half = (pulses + most + 1) * WIDTH, 0, spread(load(decays, 0), 0.5)
+    for each in a, b, z:
+        _clear(each, np.int64(0), parts * size)
+    store(z, 0, spread(half, initial_mz))
     for p in range(pulses):
         # Higher states are still empty, or can no longer return in time to be seen.
-        span = min(most, p + 1, pulses - p) * WIDTH
+        span = _least(most, p + 1, pulses - p) * WIDTH
         if parts == 2:
-            cos, sin = splat(table[_COS_TWIST, p]), splat(table[_SIN_TWIST, p])
-            _twist(a, (pulses - p) * WIDTH, size, span, cos, splat(0.0) - sin)
+            cos, sin = spread(half, table[_COS_TWIST, p]), spread(half, table[_SIN_TWIST, p])
+            _twist(a, (pulses - p) * WIDTH, size, span, cos, spread(half, 0.0) - sin)
             _twist(b, p * WIDTH, size, span, cos, sin)
-        cos, sin = splat(table[_COS, p]), splat(table[_SIN, p])
+        cos, sin = spread(half, table[_COS, p]), spread(half, table[_SIN, p])
         e1, e2, keep = load(decays, 3 * p * WIDTH), load(decays, (3 * p + 1) * WIDTH), half * cos - half
-        plane_plane, plane_z, z_plane, z_z = keep * e2, sin * e2, splat(-0.5) * sin * e1, cos * e1
+        plane_plane, plane_z, z_plane, z_z = keep * e2, sin * e2, spread(half, -0.5) * sin * e1, cos * e1
         for part in range(parts):
             at_a = part * size + (pulses - p) * WIDTH
             at_b = part * size + p * WIDTH
             at_z = part * most * WIDTH
-            conjugate = splat(1 - 2 * part)
+            conjugate = spread(half, 1 - 2 * part)
             if not record:
                 echo = load(a, at_a) + fma(keep, load(a, at_a) + load(b, at_b), sin * load(z, at_z))
                 place = (part * pulses + p) * out.shape[-1] + block * WIDTH
@@ -137,44 +141,40 @@ def _evolve(
             taped += 3 * span
             store(a, at_a - WIDTH, conjugate * load(b, at_b + WIDTH))
             if closed:
-                store(b, at_b + most * WIDTH, splat(2 * part - 1) * load(a, at_a + (most - 2) * WIDTH))
-        store(z, 0, load(z, 0) + (splat(1.0) - e1))
+                store(b, at_b + most * WIDTH, spread(half, 2 * part - 1) * load(a, at_a + (most - 2) * WIDTH))
+        store(z, 0, load(z, 0) + (spread(half, 1.0) - e1))
     return taped
 
 
-@kernel
+@lean_kernel
 def forward(
     table: Float32Array,
     rates: Float32Array,
     states: IntArray,
     closed: int,
     initial_mz: float,
+    decays: Float32Array,
+    room: Float32Array,
     out: Float32Array,
 ) -> None:
     """Write the signals to `out` (parts, pulses, tissues)."""
-    decays = aligned(3 * table.shape[1] * WIDTH)
     for block in range(len(states)):
         _fill_decays(table, rates, block, decays)
-        _evolve(
-            splat,
-            table,
-            decays,
-            states[block],
-            states[block] == closed,
-            initial_mz,
-            len(out),
-            out,
-            block,
-            False,
-        )
+        _evolve(table, decays, room, states[block], states[block] == closed, initial_mz, len(out), out, block)
 
 
-@kernel
+@lean_kernel
 def double_forward(
-    table: FloatArray, rates: FloatArray, states: IntArray, closed: int, initial_mz: float, out: FloatArray
+    table: FloatArray,
+    rates: FloatArray,
+    states: IntArray,
+    closed: int,
+    initial_mz: float,
+    decays: FloatArray,
+    room: FloatArray,
+    out: FloatArray,
 ) -> None:
     """As `forward`, in double precision."""
-    decays = np.empty((table.shape[1], 3, WIDTH))
     for block in range(len(states)):
         for row, time, rate in (0, _TR, 0), (1, _TR, 1), (2, _TE, 1):
             own = rates[block, rate]
@@ -186,27 +186,18 @@ def double_forward(
                         decays[p, row, lane] = decays[p, row, lane - 1]
                     else:
                         decays[p, row, lane] = math.exp(table[time, p] * own[lane])
-        _evolve(
-            splat_double,
-            table,
-            decays,
-            states[block],
-            states[block] == closed,
-            initial_mz,
-            len(out),
-            out,
-            block,
-            False,
-        )
+        _evolve(table, decays, room, states[block], states[block] == closed, initial_mz, len(out), out, block)
 
 
-@kernel
+@lean_kernel
 def real_forward(
     table: Float32Array,
     rates: Float32Array,
     states: IntArray,
     closed: int,
     initial_mz: float,
+    decays: Float32Array,
+    room: Float32Array,
     out: Float32Array,
 ) -> None:
     """As `forward` at zero phase, for two states or more, and a third faster.
@@ -215,18 +206,20 @@ def real_forward(
     transverse decay.
     """
     pulses, columns, half, one = table.shape[1], out.shape[2], splat(0.5), splat(1.0)
-    decays, size = aligned(3 * pulses * WIDTH), (pulses + states.max() + 2) * WIDTH
-    a, b, z = aligned(size), aligned(size), aligned(size)
+    a, b, z = room[0], room[1], room[2]
     for block in range(len(states)):
         most = states[block]
         _fill_decays(table, rates, block, decays)
-        a[pulses * WIDTH :], b[:], z[: most * WIDTH] = 0, 0, 0
+        for each, start, stop in (a, pulses, pulses + most + 2), (b, 0, pulses + most + 2), (z, 0, most):
+            _clear(each, start * WIDTH, stop * WIDTH)
         store(z, 0, splat(initial_mz))
         for p in range(0, pulses, 2):
             at_a = (pulses - p) * WIDTH
             at_b = p * WIDTH
             at = 3 * p * WIDTH
             place = p * columns + block * WIDTH
+            prefetch(out, place + _AHEAD * columns)
+            prefetch(out, place + (_AHEAD + 1) * columns)
             cos, sin = splat(item(table, _COS * pulses + p)), splat(item(table, _SIN * pulses + p))
             plus, stored = load(a, at_a), load(z, 0)
             behind = fma(cos, plus, sin * stored)
@@ -251,7 +244,7 @@ def real_forward(
             next_z_plane, next_z_z = splat(-0.5) * sine * next_e1 * e2, cos * next_e1
 
             # Higher states are still empty, or can no longer return in time to be seen.
-            span, k = min(most, p + 2, pulses - p) * WIDTH, 2 * WIDTH
+            span, k = _least(most, p + 2, pulses - p) * WIDTH, 2 * WIDTH
             while k < span:
                 plus, minus, stored = load(a, at_a + k), load(b, at_b + k), load(z, k)
                 both = plus + minus
@@ -273,31 +266,33 @@ def real_forward(
                 store(b, at_b + (most + 1) * WIDTH, splat(-1.0) * load(a, at_a + (most - 3) * WIDTH))
 
 
-@kernel
+@lean_kernel
 def backward(
     table: Float32Array,
     rates: Float32Array,
     states: IntArray,
     closed: int,
     initial_mz: float,
+    decays: Float32Array,
+    room: Float32Array,
     cotangents: Float32Array,
-) -> FloatArray:
-    """Derivatives of `sum(cotangents * signals)` by each pulse's flip, twist and TR.
+    tape: Float32Array,
+    sums: Float32Array,
+) -> None:
+    """Add to `sums` (3, pulses, lanes) the derivatives of `sum(cotangents * signals)` by flip, twist and TR.
 
-    Relaxation cannot be undone, so each block is run again onto a tape.
+    Relaxation cannot be undone, so each block is run again onto a `tape` (3 * parts * pulses, states, lanes).
     """
-    parts, pulses, tissues = cotangents.shape
-    tape, decays = aligned(3 * parts * pulses * states.max() * WIDTH), aligned(3 * pulses * WIDTH)
-    sums, half = np.zeros((3, pulses, WIDTH), np.float32), splat(0.5)
+    (parts, pulses, tissues), a, b, z, half = cotangents.shape, room[0], room[1], room[2], splat(0.5)
     for block in range(len(states)):
         most = states[block]
         _fill_decays(table, rates, block, decays)
-        taped = _evolve(splat, table, decays, most, most == closed, initial_mz, parts, tape, block, True)
+        taped = _evolve(table, decays, room, most, most == closed, initial_mz, parts, tape, np.int64(-1))
         size = (pulses + most + 1) * WIDTH
-        a, b, z = aligned(parts * size), aligned(parts * size), aligned(parts * most * WIDTH)
-        a[:], b[:], z[:] = 0, 0, 0
+        for each in a, b, z:
+            _clear(each, np.int64(0), parts * size)
         for p in range(pulses - 1, -1, -1):
-            span = min(most, p + 1, pulses - p) * WIDTH
+            span = _least(most, p + 1, pulses - p) * WIDTH
             taped -= 3 * parts * span
             cos, sin = splat(table[_COS, p]), splat(table[_SIN, p])
             e1, e2 = load(decays, 3 * p * WIDTH), load(decays, (3 * p + 1) * WIDTH)
@@ -342,8 +337,3 @@ def backward(
                 cos, sin = splat(table[_COS_TWIST, p]), splat(table[_SIN_TWIST, p])
                 _twist(a, (pulses - p) * WIDTH, size, span, cos, sin)
                 _twist(b, p * WIDTH, size, span, cos, splat(0.0) - sin)
-    gradient = np.empty((3, pulses))
-    for row in range(3):
-        for p in range(pulses):
-            gradient[row, p] = total(load(sums, (row * pulses + p) * WIDTH))
-    return gradient

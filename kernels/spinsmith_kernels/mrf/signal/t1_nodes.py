@@ -44,6 +44,11 @@ class Family:
         return np.asarray(np.sqrt(np.einsum("tn,tn->t", products, self.weights).clip(0)))
 
 
+def nodes_needed(reach: float, error: float) -> int:
+    """For an `error` in units of m0, where a time's logarithm lies within `reach` of its centre."""
+    return max(_LEAST_NODES, math.ceil(-math.log(error) / math.asinh(math.pi / 2 / reach)))
+
+
 def families(
     simulate: Callable[[FloatArray, FloatArray], NDArray[Any]],
     t1: FloatArray,
@@ -88,7 +93,7 @@ def _plans(
             centre, reach = (places.max() + places.min()) / 2, np.ptp(places) / 2
         if not 0 < reach < math.inf:
             continue
-        count = max(_LEAST_NODES, math.ceil(-math.log(error) / math.asinh(math.pi / 2 / reach)))
+        count = nodes_needed(reach, error)
         if len(rows) > _LEAST_SAVING * count:
             yield from as_they_are(edges[group])
             yield (

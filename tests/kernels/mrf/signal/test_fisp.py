@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from spinsmith_kernels.mrf import Schedule, simulate_fisp, standard_schedule
-from spinsmith_kernels.mrf.signal.epg import PhaseGraph, simulate_spins
+from spinsmith_kernels.mrf.signal.epg import PhaseGraph, simulate_spins, states_needed
+from spinsmith_kernels.mrf.signal.scattered import are_scattered
 from spinsmith_kernels.mrf.signal.t1_nodes import families
 from tests.kernels.mrf.small_scan import bloch, shifted, wavy_schedule
 
@@ -126,3 +127,30 @@ def test_a_grid_in_any_order_is_interpolated_to_its_precision(phased):
     for family in found:
         np.testing.assert_allclose(family.spread(family.signals), expected[family.rows], rtol=0, atol=1e-8)
         np.testing.assert_allclose(family.lengths(), np.linalg.norm(expected[family.rows], axis=1), atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("t1_range", "t2_range", "phased"),
+    [((0.3, 3), (0.01, 0.6), False), ((0.02, 8), (0.002, 3), True), ((1, 1), (0.05, 0.0501), False)],
+)
+def test_scattered_tissues_are_interpolated_to_the_rounding_of_single_precision(t1_range, t2_range, phased):
+    rng, schedule = np.random.default_rng(0), wavy_schedule(phased=phased)
+    t1, t2 = (np.exp(rng.uniform(*np.log(each), 3000)) for each in (t1_range, t2_range))
+    schedule.tr[70], schedule.flip[100:110] = 5.0, rng.uniform(0, np.pi, 10)
+    assert are_scattered(t1, t2, 2e-6)
+    assert np.abs(simulate_fisp(schedule, t1, t2) - simulate_spins(schedule, t1, t2)).max() < 2e-6
+
+
+def test_scattered_tissues_keep_a_cap_on_their_states():
+    rng, schedule = np.random.default_rng(0), wavy_schedule()
+    t1, t2 = rng.uniform(0.5, 2, 1000), rng.uniform(0.02, 0.5, 1000)
+    capped = simulate_fisp(schedule, t1, t2, max_states=4)
+    each = PhaseGraph(t1, t2, states_needed(schedule, t2, 4), -0.95).signals(schedule, False)[0].T
+    assert are_scattered(t1, t2, 2e-6)
+    assert np.abs(capped - each).max() < 2e-6 < 1e-3 < np.abs(capped - simulate_fisp(schedule, t1, t2)).max()
+
+
+@pytest.mark.parametrize("odd", [0.0, np.inf, np.nan])
+def test_a_time_with_no_logarithm_is_not_interpolated(odd):
+    t2 = np.linspace(0.02, 0.2, 1000)
+    assert not are_scattered(np.append(np.ones(999), odd), t2, 2e-6)

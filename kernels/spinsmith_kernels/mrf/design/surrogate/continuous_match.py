@@ -7,7 +7,7 @@
 import numpy as np
 
 from spinsmith_kernels.base.arrays import Float32Array, FloatArray, IntArray
-from spinsmith_kernels.base.jit import inlined, kernel, lean_kernel
+from spinsmith_kernels.base.jit import lean_kernel
 from spinsmith_kernels.base.narrow import WIDTH, load, splat
 from spinsmith_kernels.base.simd import fma, store, total
 
@@ -21,7 +21,7 @@ _LEAST_CURVATURE = 1e-6
 Four = tuple[float, float, float, float]
 
 
-@inlined
+@lean_kernel
 def _splines(x: float) -> tuple[Four, Four, Four]:
     """The four uniform cubic B-splines at `x` in a cell, their slopes and their curvatures."""
     y = 1 - x
@@ -29,13 +29,13 @@ def _splines(x: float) -> tuple[Four, Four, Four]:
     return values, (-y * y / 2, x * (1.5 * x - 2), y * (2 - 1.5 * y), x * x / 2), (y, 3 * x - 2, 3 * y - 2, x)
 
 
-@inlined
+@lean_kernel
 def _cell(place: float, coefficients: int) -> tuple[int, float]:
     cell = min(max(int(place), 0), coefficients - 4)
     return cell, place - cell
 
 
-@inlined
+@lean_kernel
 def _four_products(
     table: Float32Array, first: int, voxels: Float32Array, voxel: int, products: FloatArray
 ) -> None:
@@ -52,13 +52,13 @@ def _four_products(
     products[first + 3, 0], products[first + 3, 1] = total(r3), total(i3)
 
 
-@inlined
+@lean_kernel
 def _weigh(weights: Four, products: FloatArray, first: int, part: int) -> float:
     near = weights[0] * products[first, part] + weights[1] * products[first + 1, part]
     return float(near + weights[2] * products[first + 2, part] + weights[3] * products[first + 3, part])
 
 
-@inlined
+@lean_kernel
 def _inverse(
     a: float, b: float, c: float, least: float, free_u: bool, free_v: bool
 ) -> tuple[float, float, float]:
@@ -138,7 +138,6 @@ def _climb(
                 break
 
 
-@kernel
 def climb_adjoint(
     table: Float32Array,
     voxels: Float32Array,
@@ -147,8 +146,20 @@ def climb_adjoint(
     grad_height: FloatArray,
 ) -> Float32Array:
     """A cost's derivative by the table, from those by the peaks. A peak moves so that its slope stays zero."""
-    rows, columns, n = table.shape
     gradient = np.zeros_like(table)
+    _climb_adjoint(voxels, peaks, grad_place, grad_height, gradient)
+    return gradient
+
+
+@lean_kernel
+def _climb_adjoint(
+    voxels: Float32Array,
+    peaks: FloatArray,
+    grad_place: FloatArray,
+    grad_height: FloatArray,
+    gradient: Float32Array,
+) -> None:
+    rows, columns, n = gradient.shape
     for voxel in range(len(voxels)):
         a, b, c = peaks[voxel, _INVERSE], peaks[voxel, _INVERSE + 1], peaks[voxel, _INVERSE + 2]
         pull_u = a * grad_place[voxel, 0] + b * grad_place[voxel, 1]
@@ -167,4 +178,3 @@ def climb_adjoint(
                 for k in range(0, n, WIDTH):
                     summed = fma(grad_real, load(voxels, 2 * voxel * n + k), load(gradient, at + k))
                     store(gradient, at + k, fma(grad_imag, load(voxels, (2 * voxel + 1) * n + k), summed))
-    return gradient

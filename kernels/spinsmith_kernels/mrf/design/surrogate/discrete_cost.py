@@ -4,29 +4,25 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from spinsmith_kernels.base.arrays import Float32Array, FloatArray
+from spinsmith_kernels.base.arrays import Float32Array, FloatArray, aligned_empty
 from spinsmith_kernels.mrf.design.cost import Model
 from spinsmith_kernels.mrf.design.phantom import fold
 from spinsmith_kernels.mrf.design.surrogate.grid_match import GridSearch
-from spinsmith_kernels.mrf.design.surrogate.spline_dictionary import SplineDictionary, joined, split
+from spinsmith_kernels.mrf.design.surrogate.importance import Importance
+from spinsmith_kernels.mrf.design.surrogate.spline_dictionary import (
+    SplineDictionary,
+    joined,
+    split,
+)
 from spinsmith_kernels.mrf.design.surrogate.subspace import (
+    fill_lengths,
     in_blocks,
     leading_bases,
     project,
-    scatter,
     span_of,
 )
 from spinsmith_kernels.mrf.scan.schedule import Schedule
 from spinsmith_kernels.mrf.signal.fisher import unit_variance
-
-_NEAR = 0.4, 0.9
-"""The widths in log T1 and log T2 within which most of a tissue's voxels match."""
-_MIXED_IMPORTANCE, _FAR_IMPORTANCE = 0.5, 0.007
-"""Of an atom on the way to another tissue, and of any other, against one nearby."""
-_SCATTERED_IMPORTANCE, _SCATTERED = 0.06, 0.35
-"""What all atoms gain where a poor schedule scatters the matches, and the relative error in T1 that gives half."""
-_SAMPLE = 32
-"""The voxels of each tissue from which that error is estimated."""
 
 
 class FastCost:
@@ -39,20 +35,9 @@ class FastCost:
         self._model = model = models[0]
         self._nodes = nodes
         self._search = GridSearch(nodes, model.grid)
-        self._voxels = [
-            [(len(rows), in_blocks(rows.reshape(len(rows), -1))) for rows in each.responses.by_tissue()]
-            for each in models
-        ]
-        by_log_t1 = nodes.weights(model.truth, (1, 0)) * model.truth[:, :1]
-        self._to_tissues = np.stack([nodes.weights(model.truth), by_log_t1], axis=1).astype(np.float32)
-        self._importance = _importance(nodes.times.T, model.truth)
-        self._greatest_importance = self._importance.max(axis=0)
-        self._samples = np.array(
-            [
-                rows[np.linspace(0, len(rows) - 1, _SAMPLE).astype(int)].reshape(_SAMPLE, -1)
-                for rows in model.responses.by_tissue()
-            ]
-        )
+        self._voxels = [_blocks_by_tissue(each) for each in models]
+        self._to_tissues = nodes.weights(model.truth).astype(np.float32)[:, None]
+        self._importance = Importance(model, nodes.times.T)
 
     def __call__(self, schedule: Schedule) -> FloatArray:
         """The schedule's cost under each model."""
@@ -60,28 +45,38 @@ class FastCost:
         raw = nodes.signals(schedule)
         signals, slopes = nodes.tissues(raw)
         variance = unit_variance(signals, slopes)
-        lengths = np.sqrt(np.einsum("cpn,cpn->n", raw, raw))
-        if not (np.isfinite(variance).all() and lengths.min() > 1e-12):
+        samples, lengths = raw.reshape(-1, raw.shape[2]), np.zeros(raw.shape[2], np.float32)
+        if not (variance.max() < np.inf and fill_lengths(samples, lengths) > 1e-12):
             return np.full(len(self._voxels), np.inf)
-        span, coefficients = span_of(raw.reshape(-1, len(lengths)), lengths, self._greatest_importance)
+        span, coefficients = span_of(samples, lengths, self._importance.in_span)
         series = joined(span.T.reshape(*raw.shape[:2], -1))
         folded = fold(signals.T.astype(series.dtype), series, model.arms)
-        spread = (
-            scatter(self._samples, folded.astype(np.complex64), coefficients, self._to_tissues)[:, None] ** 2
-        )
-        gained = _SCATTERED_IMPORTANCE * spread / (spread + _SCATTERED**4)
-        bases = leading_bases(coefficients, self._importance + gained.astype(np.float32))
+        bases = leading_bases(coefficients, self._importance.in_bases(folded, coefficients))
         folded, coefficients = bases[:, None] @ split(folded).transpose(0, 2, 1), bases @ coefficients
-        own = (coefficients @ self._to_tissues[:, 0, :, None])[..., 0]
-        reach = np.abs(coefficients).max(axis=2) ** 2
         squares = np.empty((len(self._voxels), len(signals), 2))
-        for t, atoms in enumerate(zip(*self._search.prepare(coefficients), strict=True)):
-            for out, (count, blocks) in zip(squares, (tissues[t] for tissues in self._voxels), strict=True):
-                voxels = _projected(blocks, folded[t])
-                out[t] = self._search.squared_errors(atoms, voxels, count, own[t], reach[t], model.truth[t])
+        for t, atoms in enumerate(
+            self._search.prepare(coefficients, np.vecdot(coefficients, self._to_tissues))
+        ):
+            for m, tissues in enumerate(self._voxels):
+                count, blocks = tissues[t]
+                squares[m, t] = self._search.squared_errors(
+                    atoms, _projected(blocks, folded[t]), count, model.truth[t]
+                )
         squares += model.noise**2 * variance
         weakest = np.abs(signals).sum(axis=1).min() / schedule.pulses
         return np.array([model.cost(each, schedule.duration, weakest) for each in squares])
+
+
+def _blocks_by_tissue(model: Model) -> list[tuple[int, Float32Array]]:
+    """The number of each tissue's voxels, and their blocks.
+
+    They share one array. NumPy gives a large one huge pages, and small ones would crowd all else out of the TLB.
+    """
+    tissues = model.responses.by_tissue()
+    blocks = [in_blocks(rows.reshape(len(rows), -1)) for rows in tissues]
+    ends = np.cumsum([len(each) for each in blocks])
+    whole = np.concatenate(blocks, out=aligned_empty(int(ends[-1]), *blocks[0].shape[1:]))
+    return list(zip(map(len, tissues), np.split(whole, ends[:-1]), strict=True))
 
 
 def _projected(blocks: Float32Array, folded: Float32Array) -> Float32Array:
@@ -92,21 +87,3 @@ def _projected(blocks: Float32Array, folded: Float32Array) -> Float32Array:
         voxels[:, :, 0] += turned[:, :, 1]
         voxels[:, :, 1] -= turned[:, :, 0]
     return voxels
-
-
-def _importance(times: FloatArray, truth: FloatArray) -> Float32Array:
-    """How well each tissue's basis should hold each node, as (tissues, nodes).
-
-    Most of its voxels match atoms nearby. Those that are mixed with a tissue of longer T2 match atoms on the
-    way there, and their errors are the largest.
-    """
-    places, tissues = np.log(times) / _NEAR, np.log(truth) / _NEAR
-
-    def closeness(centres: FloatArray) -> FloatArray:
-        return np.asarray(np.exp(-np.sum((places - centres[:, None]) ** 2, axis=2).min(axis=0) / 2))
-
-    rows = []
-    for own in tissues:
-        ways = np.linspace(own, tissues[tissues[:, 1] >= own[1]], 12).reshape(-1, 2)
-        rows.append(closeness(own[None]) + _MIXED_IMPORTANCE * closeness(ways) + _FAR_IMPORTANCE)
-    return np.asarray(rows * np.where(times[:, 1] <= 1.5 * times[:, 0], 1.0, 0.1), np.float32)

@@ -55,16 +55,15 @@ class Tiles(NamedTuple):
     team: Float32Array
 
 
-def tiles_of(first_spline: IntArray, splines: Float32Array, valid: Float32Array) -> Tiles:
-    """With empty room."""
-    table, team = aligned_zeros(valid.size * RANK), aligned_zeros(_SCRATCH + TILE_ROWS * WIDTH)
-    return Tiles(first_spline, splines, valid, table, team)
+def room_for(tiles: int, rows: int) -> tuple[Float32Array, Float32Array]:
+    """The `table` and the `team` of `Tiles`, for a grid of at most this size."""
+    return aligned_zeros(tiles * rows * RANK * WIDTH), aligned_zeros(_SCRATCH + _TEAM * TILE_ROWS * WIDTH)
 
 
 @lean_kernel
 def _interpolate(strips: Float32Array, tiles: Tiles, ready: NDArray[np.uint8], first: int) -> None:
-    """Put the unit atoms of a tile into the table. `strips` is (T1 splines, RANK, columns)."""
-    columns, table = strips.shape[2], tiles.table
+    """Put the unit atoms of a tile into the table. `strips` is (T1 splines * RANK, columns)."""
+    columns, table = strips.shape[1], tiles.table
     tile, top = first // len(tiles.splines), first % len(tiles.splines)
     for row in range(top, top + TILE_ROWS):
         place = first + row - top
@@ -95,7 +94,7 @@ def voxel_start(voxel: int) -> int:
 
 @inlined
 def _score(table: Float32Array, first: int, voxels: Float32Array, team: Float32Array, member: int) -> None:
-    """Note the best atom of the tile whose top row is at `first`."""
+    """Score the atoms of the tile whose top row is at `first`."""
     r0 = r1 = r2 = r3 = i0 = i1 = i2 = i3 = splat(0.0)
     step, own = RANK * WIDTH, voxel_start(int(item(team, VOXEL * _TEAM + member)))
     for k in range(RANK):
@@ -109,17 +108,30 @@ def _score(table: Float32Array, first: int, voxels: Float32Array, team: Float32A
         r0, r1, r2, r3 = fma(a, real, r0), fma(b, real, r1), fma(c, real, r2), fma(d, real, r3)
         i0, i1, i2, i3 = fma(a, imag, i0), fma(b, imag, i1), fma(c, imag, i2), fma(d, imag, i3)
     r0, r1, r2, r3 = fma(r0, r0, i0 * i0), fma(r1, r1, i1 * i1), fma(r2, r2, i2 * i2), fma(r3, r3, i3 * i3)
-    for row, scores in enumerate((r0, r1, r2, r3)):
-        store(team, _SCRATCH + row * WIDTH, scores)
+    at = _SCRATCH + member * TILE_ROWS * WIDTH
+    store(team, at, r0)
+    store(team, at + WIDTH, r1)
+    store(team, at + 2 * WIDTH, r2)
+    store(team, at + 3 * WIDTH, r3)
+
+
+@inlined
+def _note_best(team: Float32Array, member: int) -> None:
+    """Note the best atom of a member's tile. Apart from `_score`, its long waits overlap with those of others."""
+    at = _SCRATCH + member * TILE_ROWS * WIDTH
+    r0, r1, r2, r3 = (
+        load(team, at),
+        load(team, at + WIDTH),
+        load(team, at + 2 * WIDTH),
+        load(team, at + 3 * WIDTH),
+    )
     height = largest(maximum(maximum(r0, r1), maximum(r2, r3)))
     goal = splat(height)
     bits = reached(r0, goal) | reached(r1, goal) << 8 | reached(r2, goal) << 16 | reached(r3, goal) << 24
     found = lowest_bit(bits | 1 << 31)
     team[np.uintp(_LAST_HEIGHT * _TEAM + member)], team[np.uintp(_FOUND * _TEAM + member)] = height, found
     for row in range(TILE_ROWS):
-        team[np.uintp((_SCORES + row) * _TEAM + member)] = item(
-            team, _SCRATCH + row * WIDTH + (found & WIDTH - 1)
-        )
+        team[np.uintp((_SCORES + row) * _TEAM + member)] = item(team, at + row * WIDTH + (found & WIDTH - 1))
 
 
 @inlined
@@ -215,6 +227,10 @@ def climb(
             ):
                 _interpolate(strips, tiles, ready, first)
             _score(table, first, voxels, team, member)
+        waiting = active
+        while waiting:
+            member, waiting = lowest_bit(waiting), waiting & waiting - 1
+            _note_best(team, member)
         for at in range(0, _TEAM, WIDTH):
             arrived |= _move(team, at, across, rows) << at
         waiting = arrived = arrived & active

@@ -1,229 +1,236 @@
 """Fast matching on the dictionary's own grid, in a small basis.
 
-Each voxel climbs the grid from its highest peak on the ridge, and from its second peak if that could win. Only a voxel
-far from its tissue's signal can match an atom off the ridge; these outliers also climb from the best of all coarse
-atoms, and so do the voxels that have ended at a far longer T2, since each of those weighs as much as thousands.
+Each voxel climbs the grid from its highest peak on the ridge, and from its second peak if that could win. Where the
+matches scatter, it also climbs from a probe on the grid's edge that beats the first climb. Outliers, which are far
+from their tissue's signal, are tried on all probes. So are the voxels that have ended at a far longer T2, since each
+of those weighs as much as thousands.
 """
 
+import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from spinsmith_kernels.base import simd
-from spinsmith_kernels.base.arrays import Float32Array, FloatArray, IntArray
-from spinsmith_kernels.base.jit import inlined, kernel, lean_kernel
-from spinsmith_kernels.base.narrow import WIDTH, load, splat
-from spinsmith_kernels.base.simd import fma, item, largest, maximum, where_greater
-from spinsmith_kernels.mrf.design.surrogate.grid_climb import (
-    COLUMN,
-    HEIGHT,
-    ROW,
-    TILE_ROWS,
-    TILE_STEP,
-    VOXEL,
-    Tiles,
-    climb,
-    tiles_of,
-    voxel_start,
-)
+from spinsmith_kernels.base import narrow
+from spinsmith_kernels.base.arrays import Float32Array, FloatArray, aligned_empty, aligned_zeros
+from spinsmith_kernels.base.jit import lean_kernel
+from spinsmith_kernels.base.simd import WIDTH, item
+from spinsmith_kernels.mrf.design.surrogate.grid_climb import COLUMN, HEIGHT, ROW, VOXEL, climb, voxel_start
+from spinsmith_kernels.mrf.design.surrogate.lattice import Lattice, Lattices, onto_lattice
 from spinsmith_kernels.mrf.design.surrogate.match_seeds import (
     DISTANCE,
     FIRST_PEAK,
+    PEAK_ROWS,
     SECOND_PEAK,
     ridge_peaks,
-    trace_ridge,
+    trace_ridges,
 )
-from spinsmith_kernels.mrf.design.surrogate.spline_dictionary import Axis, SplineDictionary
+from spinsmith_kernels.mrf.design.surrogate.probes import EDGE_PROBES, Probes, best_probes
+from spinsmith_kernels.mrf.design.surrogate.spline_dictionary import SplineDictionary
 from spinsmith_kernels.mrf.design.surrogate.subspace import RANK
 from spinsmith_kernels.mrf.tissues import Grid
 
-_LOOKUP_STEPS = 64
-"""For each step between nodes: finer than any grid's steps, after thinning."""
-_SECOND_PEAK_MARGIN, _COARSE_MARGIN = 0.01, 0.03
-"""The share by which a peak may lie above its height on the ridge, and above the best coarse atom."""
+_SECOND_PEAK_MARGIN, _PROBE_MARGIN = 0.01, 0.03
+"""The share by which a peak may lie above its height on the ridge, and above the best of all probes."""
 _CAUTION, _FAR = 3e-3, 3.0
 """A search presses against the edge where a far-off atom wins. So an atom with so many times the T2 takes a voxel if
 it comes within this share of the best one."""
 _DOUBTED = 4.0
-"""A first climb that ends at so many times the tissue's T2 is checked against the coarse atoms."""
+"""A first climb that ends at so many times the tissue's T2 is in doubt."""
 _OUTLIER_ANGLE, _OUTLIER_SHARE = 0.2, 1 / 64
 """An outlier is at least so many radians from its tissue's signal, and among this share of the farthest."""
-_BIN_BITS = 18
-# Finer steps than these change an inner product by less than float32 resolves, and the errors hardly at all.
-_FINEST_STEPS = 0.004, 0.01
+_DISTANCE_RANGE = 1e6
+"""Over the least distance of an outlier. Beyond it, a voxel has nothing of its tissue's signal."""
+_SCATTERED = 0.4
+"""The mean absolute deviation along T1, in nodes, from which all voxels are tried on the grid's edges."""
+_OTHER_STARTS = 3
+"""The second peak, a probe on an edge, and the best of all probes."""
 
 
-class _Places(NamedTuple):
-    row_at: Float32Array  # The row below a place and the nearest column, in lookup steps.
-    column_at: Float32Array
-    first_row: Float32Array  # For each column, the first row with T1 >= T2.
-    coarse: FloatArray  # The places along T1 of the coarse atoms,
-    first_coarse: IntArray  # and for each T2 node, the first pair of vectors that holds any.
-    lanes: Float32Array  # 0, 1, 2, ...
+class TissueAtoms(NamedTuple):
+    """A schedule's atoms in one tissue's basis."""
+
+    signal: Float32Array  # The tissue's own.
+    reach: Float32Array  # As `ridge_peaks` takes it.
+    ridge: Float32Array
+    probes: Float32Array  # (RANK, probes), at unit length.
+    splined: Float32Array  # (T1 splines * RANK, T2 nodes).
+
+
+class _Room(NamedTuple):
+    """The arrays in which a number of voxels are matched. Each step of NumPy would take as long as 100 voxels."""
+
+    peaks: Float32Array
+    first: Float32Array  # The first climb of each voxel,
+    others: Float32Array  # and all other climbs.
+    best: Float32Array  # From `best_probes`.
+    doubted: Float32Array  # The indices of the voxels in doubt,
+    blocks: Float32Array  # and their coefficients.
+
+    @classmethod
+    def of(cls, count: int) -> "_Room":
+        blocks = -(-count // WIDTH)
+        climbs = (4, count), (4, _OTHER_STARTS * count)
+        shapes = (PEAK_ROWS, blocks * WIDTH), *climbs, (2, blocks * WIDTH), (count,), (blocks, RANK, 2, WIDTH)
+        return cls(*(aligned_empty(*shape) for shape in shapes))
 
 
 class GridSearch:
     """Matches voxels to a grid whose atoms are interpolated from `nodes`."""
 
     def __init__(self, nodes: SplineDictionary, grid: Grid) -> None:
-        grid = _thinned(grid)
-        tiles = max(1, -(-len(grid.t2) // TILE_STEP) - 1)
-        t1 = np.append(grid.t1, np.zeros(max(0, TILE_ROWS - len(grid.t1))))
-        t2 = np.append(grid.t2, np.full(WIDTH, np.inf))
-        tiled_t2 = t2[np.arange(tiles)[:, None] * TILE_STEP + np.arange(WIDTH)]
-        splines = nodes.t1.splines(np.maximum(t1, grid.t1[0]))
-        first = np.minimum(np.argmax(splines > 1e-12, axis=1), splines.shape[1] - 4)
-        low, high = nodes.t1.place(grid.t1[[0, -1]])
-        places = np.linspace(low, high, -(-nodes.t1.count // (2 * WIDTH)) * 2 * WIDTH)
-        self._times = t1, np.array(grid.t2)
-        self._tiles = tiles_of(
-            first,
-            np.take_along_axis(splines, first[:, None] + np.arange(4), axis=1).astype(np.float32),
-            (tiled_t2[:, None, :] <= t1[:, None]).astype(np.float32),
-        )
-        coarse_t1 = nodes.t1.time(places)
-        coarse = np.vstack([nodes.t1.splines(coarse_t1), nodes.t1.splines(coarse_t1, slope=True)])
-        self._to_coarse = (coarse @ nodes.t1.coefficients).T.astype(np.float32)
-        self._coarse_valid = (nodes.t2.nodes[:, None] <= coarse_t1 * (1 + 1e-9)).astype(np.float32)
-        self._places = _Places(
-            np.floor(_indices(nodes.t1, grid.t1)),
-            np.rint(_indices(nodes.t2, grid.t2)),
-            np.searchsorted(grid.t1, grid.t2).astype(np.float32),
-            places,
-            self._coarse_valid.argmax(axis=1) // (2 * WIDTH) * (2 * WIDTH),
-            np.arange(WIDTH, dtype=np.float32),
-        )
+        self._lattices = Lattices(nodes, grid)
+        grid = self._lattices.grid
+        places = np.linspace(*nodes.t1.place(grid.t1[[0, -1]]), nodes.t1.count)
+        t1, t2 = np.meshgrid(nodes.t1.time(places), nodes.t2.nodes)
+        coarse = np.vstack([nodes.t1.splines(t1[0]), nodes.t1.splines(t1[0], slope=True)])
+        valid = t2 <= t1 * (1 + 1e-9)
+        self._to_coarse = np.ascontiguousarray((coarse @ nodes.t1.coefficients).T, np.float32)
+        self._coarse_valid, self._coarse_places = valid.astype(np.float32), places.astype(np.float32)
+        self._probes, self._zeros = Probes(nodes, grid), aligned_zeros(2, nodes.t2.count + 2, WIDTH)
+        self._rooms: dict[int, _Room] = {}
         self._to_splines = nodes.t1.coefficients.astype(np.float32)
-        self._to_columns = nodes.t2.weights(np.minimum(t2, grid.t2[-1])).T.astype(np.float32)
 
-    def prepare(self, coefficients: Float32Array) -> tuple[Float32Array, Float32Array]:
-        """From the nodes' coefficients (tissues, RANK, nodes), what `squared_errors` needs of each tissue's atoms."""
-        tissues, by_t1 = len(coefficients), coefficients.reshape(len(coefficients), -1, len(self._to_coarse))
-        coarse = (by_t1 @ self._to_coarse).reshape(tissues, RANK, len(self._to_columns), -1)
-        splined = (self._to_splines @ by_t1.transpose(0, 2, 1)).reshape(-1, len(self._to_columns))
-        return coarse, (splined @ self._to_columns).reshape(tissues, len(self._to_splines), RANK, -1)
+    def prepare(self, coefficients: Float32Array, signals: Float32Array) -> Iterator[TissueAtoms]:
+        """From the coefficients of the nodes (tissues, RANK, nodes), and of each tissue's own signal."""
+        tissues, t2_nodes = len(coefficients), len(self._coarse_valid)
+        by_t1 = coefficients.reshape(tissues, RANK * t2_nodes, -1)
+        coarse = (by_t1 @ self._to_coarse).reshape(tissues, RANK, t2_nodes, -1)
+        ridges = trace_ridges(coarse, self._coarse_valid, self._coarse_places, signals)
+        probes = self._probes.atoms(coefficients)
+        splined = (self._to_splines @ by_t1.transpose(0, 2, 1)).reshape(tissues, -1, t2_nodes)
+        return map(TissueAtoms, signals, np.square(coefficients).max(axis=2), ridges, probes, splined)
 
     def squared_errors(
-        self,
-        atoms: tuple[Float32Array, Float32Array],
-        voxels: Float32Array,
-        count: int,
-        signal: Float32Array,
-        reach: Float32Array,
-        truth: FloatArray,
+        self, atoms: TissueAtoms, voxels: Float32Array, count: int, truth: FloatArray
     ) -> tuple[float, float]:
         """Mean squared errors in T1 and T2 of the first `count` voxels of a tissue, as `ridge_peaks` takes them."""
-        far = float(self._times[1].searchsorted(_DOUBTED * truth[1]))
-        coarse, ridge = trace_ridge(atoms[0], self._coarse_valid, self._places.coarse, signal)
-        peaks = ridge_peaks(voxels, signal, reach, ridge)
+        room = self._rooms.get(count) or self._rooms.setdefault(count, _Room.of(count))
+        deviations = ridge_peaks(
+            voxels, count, atoms.signal, atoms.reach, atoms.ridge, self._zeros, room.peaks
+        )
+        lattice = self._lattices.for_deviations(count, *deviations)
+        ready = np.zeros(lattice.tiles.valid.size // narrow.WIDTH, np.uint8)
+        outlier = _outlier_distance(room.peaks[DISTANCE, :count])
+        strips, probes, scattered = (
+            atoms.splined @ lattice.to_columns,
+            atoms.probes,
+            deviations[0] > _SCATTERED,
+        )
         return _match(
-            voxels, count, peaks, coarse, atoms[1], self._places, self._tiles, *self._times, truth, far
+            voxels, strips, lattice, ready, probes, self._probes.places, scattered, outlier, truth, room
         )
 
 
-def _thinned(grid: Grid) -> Grid:
-    axes = []
-    for times, finest in zip((grid.t1, grid.t2[grid.t2 <= grid.t1[-1]]), _FINEST_STEPS, strict=True):
-        kept = [times[-1]]
-        for time in times[-2::-1]:
-            if time * (1 + finest) <= kept[-1]:
-                kept.append(time)
-        axes.append(np.array(kept[::-1]))
-    return Grid(axes[0], axes[1])
+@lean_kernel
+def _match(
+    voxels: Float32Array,
+    strips: Float32Array,
+    lattice: Lattice,
+    ready: NDArray[np.uint8],
+    probes: Float32Array,
+    places: Float32Array,
+    scattered: bool,
+    outlier: float,
+    truth: FloatArray,
+    room: _Room,
+) -> tuple[float, float]:
+    peaks, first, others, best, doubted, blocks = room
+    count = first.shape[1]
+    _first_starts(peaks, first)
+    onto_lattice(lattice, first, count)
+    climb(voxels, strips, lattice.tiles, ready, first, count)
+    more = _second_starts(peaks, first, others)
+    if scattered:
+        best_probes(voxels, count, probes, np.int64(EDGE_PROBES), best)
+        more = _probe_starts(best, first[VOXEL], count, places, 0.0, first, others, more)
+    count = _in_doubt(voxels, peaks, first, outlier, lattice.t2, _DOUBTED * truth[1], doubted, blocks)
+    best_probes(blocks, count, probes, probes.shape[1], best)
+    more = _probe_starts(best, doubted, count, places, _PROBE_MARGIN, first, others, more)
+    onto_lattice(lattice, others, more)
+    climb(voxels, strips, lattice.tiles, ready, others, more)
+    return _settle(first, others, more, lattice.t1, lattice.t2, truth)
 
 
-def _indices(axis: Axis, times: FloatArray) -> Float32Array:
-    places = np.arange((axis.count - 1) * _LOOKUP_STEPS + 1) / _LOOKUP_STEPS
-    return np.interp(places, axis.place(times), np.arange(len(times))).astype(np.float32)
-
-
-@kernel
+@lean_kernel
 def _outlier_distance(distances: Float32Array) -> float:
     """The distance that only the farthest share of the voxels reach, to within 3%, or else the least for an outlier."""
-    counts, bits = np.zeros(1 << 13, np.int32), distances.view(np.uint32)
-    for i in range(len(bits)):
-        counts[bits[i] >> _BIN_BITS & 0x1FFF] += 1  # The leading bits of a positive float are its logarithm.
-    beyond, level = 0, len(counts)
-    while level and beyond <= len(bits) * _OUTLIER_SHARE:
-        level -= 1
-        beyond += counts[level]
-    return max(_OUTLIER_ANGLE**2, float(np.uint32(level << _BIN_BITS).view(np.float32)))
-
-
-@inlined
-def _lookup(index_at: Float32Array, place: float) -> float:
-    step = np.float32(place) * np.float32(_LOOKUP_STEPS) + np.float32(0.5)
-    return item(index_at, int(min(step, np.float32(len(index_at) - 1))) if step > 0 else 0)
-
-
-@inlined
-def _start(
-    climbs: Float32Array, index: int, voxel: int, t1_place: float, t2_place: float, places: _Places
-) -> None:
-    column, at = _lookup(places.column_at, t2_place), np.uintp(index)
-    climbs[VOXEL, at], climbs[COLUMN, at] = voxel, column
-    climbs[ROW, at] = max(_lookup(places.row_at, t1_place), item(places.first_row, int(column)))
+    low, high = np.float32(_OUTLIER_ANGLE**2), np.float32(_OUTLIER_ANGLE**2 * _DISTANCE_RANGE)
+    middle = low
+    while high > np.float32(1.03) * low:  # A bisection, whose counts run on the vector lanes.
+        beyond = np.float32(0)
+        for i in range(len(distances)):
+            beyond += np.float32(distances[i] >= middle)
+        low, high = (middle, high) if beyond > len(distances) * _OUTLIER_SHARE else (low, middle)
+        middle = np.float32(math.sqrt(low * high))
+    return float(low)
 
 
 @lean_kernel
-def _start_all(peaks: Float32Array, climbs: Float32Array, places: _Places) -> None:
-    for voxel in range(climbs.shape[1]):
-        _start(climbs, voxel, voxel, peaks[FIRST_PEAK + 1, voxel], peaks[FIRST_PEAK + 2, voxel], places)
-
-
-@inlined
-def _best_coarse(
-    coarse: Float32Array, voxels: Float32Array, voxel: int, places: _Places
-) -> tuple[float, int, int]:
-    """The height, the T2 node and the index along T1 of the coarse atom that is closest to one voxel."""
-    (nodes, _, count), own, best, found = coarse.shape, voxel_start(voxel), splat(0.0), splat(0.0)
-    for node in range(nodes):
-        for place in range(places.first_coarse[node], count, 2 * WIDTH):
-            r0 = r1 = i0 = i1 = splat(0.0)
-            for k in range(RANK):
-                real = splat(item(voxels, own + 2 * k * simd.WIDTH))
-                imag = splat(item(voxels, own + (2 * k + 1) * simd.WIDTH))
-                at = (node * RANK + k) * count + place
-                a, b = load(coarse, at), load(coarse, at + WIDTH)
-                r0, r1, i0, i1 = fma(a, real, r0), fma(b, real, r1), fma(a, imag, i0), fma(b, imag, i1)
-            for half, scores in enumerate((fma(r0, r0, i0 * i0), fma(r1, r1, i1 * i1))):
-                found = where_greater(scores, best, splat(node * count + place + half * WIDTH), found)
-                best = maximum(scores, best)
-    height = largest(best)
-    index = int(largest(where_greater(splat(height), best, splat(0.0), found + load(places.lanes, 0))))
-    return height, index // count, index % count
-
-
-@lean_kernel
-def _start_others(
+def _in_doubt(
+    voxels: Float32Array,
     peaks: Float32Array,
     first: Float32Array,
     outlier: float,
+    t2: FloatArray,
     far: float,
-    voxels: Float32Array,
-    coarse: Float32Array,
-    places: _Places,
-    climbs: Float32Array,
+    indices: Float32Array,
+    blocks: Float32Array,
 ) -> int:
-    """Write the climbs that could beat the `first`, and return their number."""
+    """Gather the outliers and the voxels whose `first` climb ended at a T2 from `far` on, and return their number."""
     count = 0
     for voxel in range(first.shape[1]):
-        if peaks[SECOND_PEAK, voxel] > np.float32(1 - _SECOND_PEAK_MARGIN) * first[HEIGHT, voxel]:
-            _start(climbs, count, voxel, peaks[SECOND_PEAK + 1, voxel], peaks[SECOND_PEAK + 2, voxel], places)
-            count += 1
-        if peaks[DISTANCE, voxel] >= outlier or first[COLUMN, voxel] >= far:
-            height, node, index = _best_coarse(coarse, voxels, voxel, places)
-            _start(climbs, count, voxel, places.coarse[index], node, places)
-            count += height > (1 - _COARSE_MARGIN) * first[HEIGHT, voxel]
+        indices[np.uintp(count)] = voxel
+        count += (peaks[DISTANCE, voxel] >= outlier) | (item(t2, int(first[COLUMN, voxel])) >= far)
+    for place in range((count + WIDTH - 1) // WIDTH * WIDTH):  # The first fills the last block.
+        start, lane = voxel_start(int(indices[place if place < count else 0])), place & WIDTH - 1
+        block = np.uintp(place // WIDTH)
+        for k in range(RANK):
+            for part in range(2):
+                blocks[block, k, part, lane] = item(voxels, start + (2 * k + part) * WIDTH)
     return count
 
 
-@inlined
-def _mean_square(indices: Float32Array, row: int, times: FloatArray, truth: float) -> float:
-    total = 0.0
-    for voxel in range(indices.shape[1]):
-        total += (times[np.uint32(indices[row, voxel])] - truth) ** 2
-    return float(total / indices.shape[1])
+@lean_kernel
+def _first_starts(peaks: Float32Array, climbs: Float32Array) -> None:
+    for voxel in range(climbs.shape[1]):
+        climbs[VOXEL, voxel] = voxel
+        climbs[ROW, voxel], climbs[COLUMN, voxel] = peaks[FIRST_PEAK + 1, voxel], peaks[FIRST_PEAK + 2, voxel]
+
+
+@lean_kernel
+def _second_starts(peaks: Float32Array, first: Float32Array, climbs: Float32Array) -> int:
+    """Write the places of the second peaks that could beat the `first` climbs, and return their number."""
+    count = 0
+    for voxel in range(first.shape[1]):
+        if peaks[SECOND_PEAK, voxel] > np.float32(1 - _SECOND_PEAK_MARGIN) * first[HEIGHT, voxel]:
+            climbs[VOXEL, count], climbs[ROW, count] = voxel, peaks[SECOND_PEAK + 1, voxel]
+            climbs[COLUMN, count] = peaks[SECOND_PEAK + 2, voxel]
+            count += 1
+    return count
+
+
+@lean_kernel
+def _probe_starts(
+    best: Float32Array,
+    voxels: Float32Array,
+    tried: int,
+    places: Float32Array,
+    margin: float,
+    first: Float32Array,
+    climbs: Float32Array,
+    count: int,
+) -> int:
+    """Add to `count` climbs those of the `tried` voxels whose `best` probe is within `margin` of their `first`."""
+    for i in range(tried):
+        if best[0, i] > (1 - margin) * first[HEIGHT, np.uintp(voxels[i])]:
+            probe = int(best[1, i])
+            climbs[VOXEL, count], climbs[ROW, count] = voxels[i], places[0, probe]
+            climbs[COLUMN, count] = places[1, probe]
+            count += 1
+    return count
 
 
 @lean_kernel
@@ -232,35 +239,16 @@ def _settle(
 ) -> tuple[float, float]:
     """Give each voxel to the highest of its climbs, and return the mean squared errors."""
     for other in range(count):
-        voxel = int(others[VOXEL, other])
-        far = t2[int(others[COLUMN, other])] > _FAR * max(t2[int(best[COLUMN, voxel])], truth[1])
+        voxel, its_t2 = int(others[VOXEL, other]), item(t2, int(others[COLUMN, other]))
+        far = its_t2 > _FAR * item(t2, int(best[COLUMN, voxel])) and its_t2 > _FAR * truth[1]
         if others[HEIGHT, other] * (1 + _CAUTION * far) > best[HEIGHT, voxel]:
-            for row in ROW, COLUMN, HEIGHT:
+            for row in range(ROW, HEIGHT + 1):
                 best[row, voxel] = others[row, other]
-    return _mean_square(best, ROW, t1, truth[0]), _mean_square(best, COLUMN, t2, truth[1])
-
-
-@kernel
-def _match(
-    voxels: Float32Array,
-    count: int,
-    peaks: Float32Array,
-    coarse: Float32Array,
-    strips: Float32Array,
-    places: _Places,
-    tiles: Tiles,
-    t1: FloatArray,
-    t2: FloatArray,
-    truth: FloatArray,
-    far: float,
-) -> tuple[float, float]:
-    """`far` is the first column whose T2 is far from the tissue's."""
-    ready = np.zeros(tiles.valid.size // WIDTH, np.uint8)
-    first, others = np.empty((4, count), np.float32), np.empty((4, 2 * count), np.float32)
-    _start_all(peaks, first, places)
-    climb(voxels, strips, tiles, ready, first, count)
-    more = _start_others(
-        peaks, first, _outlier_distance(peaks[DISTANCE][:count]), far, voxels, coarse, places, others
-    )
-    climb(voxels, strips, tiles, ready, others, more)
-    return _settle(first, others, more, t1, t2, truth)
+    of_t1 = of_t2 = 0.0
+    for voxel in range(best.shape[1]):
+        in_t1, in_t2 = (
+            item(t1, int(best[ROW, voxel])) - truth[0],
+            item(t2, int(best[COLUMN, voxel])) - truth[1],
+        )
+        of_t1, of_t2 = of_t1 + in_t1 * in_t1, of_t2 + in_t2 * in_t2
+    return of_t1 / best.shape[1], of_t2 / best.shape[1]

@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.interpolate import BSpline, make_interp_spline
 
 from spinsmith_kernels.base.arrays import Float32Array, FloatArray, IntArray
-from spinsmith_kernels.base.jit import kernel
-from spinsmith_kernels.base.narrow import WIDTH
+from spinsmith_kernels.base.jit import lean_kernel
+from spinsmith_kernels.base.narrow import WIDTH, load, splat
+from spinsmith_kernels.base.simd import fma, item, total
 from spinsmith_kernels.mrf.design.cost import Model
 from spinsmith_kernels.mrf.scan.schedule import Schedule
 from spinsmith_kernels.mrf.signal.epg import SPINS, PhaseGraph, work
@@ -101,7 +102,8 @@ class SplineDictionary:
 
     def signals(self, schedule: Schedule) -> Float32Array:
         """As `graph.signals`, without the states that this schedule's long TRs let decay on their way out and back."""
-        trips = _most_pulses_within(np.cumsum(schedule.tr), 2 * self._memory)
+        trips = np.zeros(len(self._memory), np.int64)
+        _most_pulses_within(schedule.tr.cumsum(dtype=float), 2 * self._memory, trips)
         most = (trips // 2 + _SPARE_STATES + 1).repeat(WIDTH)
         return np.ascontiguousarray(self.graph.signals(schedule, bool(schedule.phase.any()), most))
 
@@ -117,17 +119,32 @@ class SplineDictionary:
 
     def tissues(self, raw: Float32Array) -> tuple[NDArray[Any], NDArray[Any]]:
         """The tissues' signals (tissues, pulses) and slopes (tissues, 2, pulses), from those of the nodes."""
-        series = joined((self.to_tissues @ raw.transpose(0, 2, 1)).astype(float)).reshape(-1, 3, raw.shape[1])
+        parts = np.empty((len(raw), len(self.to_tissues), raw.shape[1]))
+        _to_tissues(np.ascontiguousarray(raw), self.to_tissues, parts)
+        series = joined(parts).reshape(-1, 3, raw.shape[1])
         return series[:, 0], series[:, 1:]
 
 
-@kernel
-def _most_pulses_within(times: FloatArray, spans: FloatArray) -> IntArray:
-    counts = np.zeros(len(spans), np.int64)
+@lean_kernel
+def _most_pulses_within(times: FloatArray, spans: FloatArray, counts: IntArray) -> None:
     for last in range(len(times)):
         for i in range(len(spans)):
-            counts[i] += times[last] - times[last - counts[i]] <= spans[i]
-    return counts
+            counts[i] += times[last] - item(times, last - counts[i]) <= spans[i]
+
+
+@lean_kernel
+def _to_tissues(raw: Float32Array, weights: Float32Array, out: FloatArray) -> None:
+    """`weights @ raw.T` for each part, a tissue's three rows at a time. BLAS would first copy all of `raw`."""
+    parts, pulses, n = raw.shape
+    for part in range(parts):
+        for p in range(pulses):
+            for row in range(0, len(weights), 3):
+                a = b = c = splat(0.0)
+                for i in range(0, n, WIDTH):
+                    value, at = load(raw, (part * pulses + p) * n + i), row * n + i
+                    a, b = fma(value, load(weights, at), a), fma(value, load(weights, at + n), b)
+                    c = fma(value, load(weights, at + 2 * n), c)
+                out[part, row, p], out[part, row + 1, p], out[part, row + 2, p] = total(a), total(b), total(c)
 
 
 def joined(parts: NDArray[Any]) -> NDArray[Any]:

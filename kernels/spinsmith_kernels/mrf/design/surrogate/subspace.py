@@ -1,124 +1,147 @@
 """A small basis for a schedule's atoms, and the voxels' coefficients in it."""
 
-import numpy as np
+import math
 
-from spinsmith_kernels.base.arrays import Complex64Array, Float32Array, FloatArray, aligned_zeros
-from spinsmith_kernels.base.jit import inlined, kernel
-from spinsmith_kernels.base.simd import WIDTH, aligned, from_integers, load, prefetch, splat, store
+import numpy as np
+from numpy.typing import NDArray
+
+from spinsmith_kernels.base import narrow
+from spinsmith_kernels.base.arrays import (
+    Complex64Array,
+    Float32Array,
+    FloatArray,
+    aligned_empty,
+    aligned_zeros,
+)
+from spinsmith_kernels.base.jit import inlined, lean_kernel
+from spinsmith_kernels.base.simd import WIDTH, Floats, fma, from_integers, item, load, prefetch, splat, store
 from spinsmith_kernels.base.simd import add_pair_products as add
 
-RANK, PICKED = 12, 22
+RANK, PICKED = 12, 26
 """A basis, and the span that all bases share. The cost of a good schedule then moves by about 1% at most."""
 _POWER_STEPS = 3
 """They leave out under 1% more of the atoms than an exact SVD, which takes ten times as long."""
 _PASS = 6
-"""The rows of a basis that `project` takes at once. `RANK` must be a multiple."""
+"""The rows of a basis that `project` takes at once. `RANK` must be twice this."""
 # Vectors of this length fit int16, and their inner products int32.
 _LENGTH = 32700.0
 
 
-@inlined
-def _dot(a: Float32Array, b: Float32Array) -> np.float32:
-    result = np.float32(0)
-    for i in range(len(a)):
-        result += a[i] * b[i]
-    return result
+@lean_kernel
+def _orthonormalise(rows: Floats, k: int, least: float) -> None:
+    """Make row `k` a unit vector across the rows before it, or zero if no more than the length `least` is left."""
+    for earlier in range(2 * k):  # Twice over, since once leaves rounding errors as large as the rest.
+        other, overlap = rows[earlier % k], rows.dtype.type(0)
+        for i in range(len(other)):
+            overlap += rows[k, i] * other[i]
+        for i in range(len(other)):
+            rows[k, i] -= overlap * other[i]
+    energy = rows.dtype.type(0)
+    for i in range(rows.shape[1]):
+        energy += rows[k, i] * rows[k, i]
+    scale = rows.dtype.type(1 / math.sqrt(energy) if energy > least * least else 0)
+    for i in range(rows.shape[1]):
+        rows[k, i] *= scale
 
 
-@kernel
+@lean_kernel
+def fill_lengths(atoms: Float32Array, lengths: Float32Array) -> float:
+    """Write the lengths of `atoms` (samples, n) over zeros, and return the least; NaN is less than all."""
+    for p in range(len(atoms)):
+        for i in range(len(lengths)):
+            lengths[i] += atoms[p, i] * atoms[p, i]
+    least = math.inf
+    for i in range(len(lengths)):
+        lengths[i] = math.sqrt(lengths[i])
+        least = lengths[i] if lengths[i] < least or math.isnan(lengths[i]) else least
+    return least
+
+
 def span_of(
     atoms: Float32Array, lengths: Float32Array, importance: Float32Array
 ) -> tuple[Float32Array, Float32Array]:
     """Orthonormal rows (PICKED, samples) for `atoms` (samples, n) over their `lengths`, and their coefficients.
 
-    Gram-Schmidt picks atoms, each the worst held so far for its `importance`.
+    Gram-Schmidt picks atoms, each the worst held so far for its `importance`. n is a multiple of eight.
     """
-    # Plain loops, because array expressions take ten times as long to compile.
     samples, n = atoms.shape
     rows, coefficients = np.zeros((PICKED, samples), np.float32), np.zeros((PICKED, n), np.float32)
-    missing = np.ones(n)
-    for k in range(min(PICKED, samples, n)):
-        # Below the rounding of `missing` the choice is arbitrary but harmless, as long as no atom repeats.
-        row = rows[k]
-        pivot = 0
-        greatest = -1.0
-        for i in range(n):
-            need = importance[i] ** 2 * max(missing[i], 1e-8)
-            if missing[i] > -1 and need > greatest:
-                pivot = i
-                greatest = need
-        for p in range(samples):
-            row[p] = atoms[p, pivot] / lengths[pivot]
-        for earlier in range(2 * k):  # Twice over, since once leaves rounding errors as large as the rest.
-            other = rows[earlier % k]
-            overlap = _dot(row, other)
-            for p in range(samples):
-                row[p] -= overlap * other[p]
-        length = np.sqrt(_dot(row, row))
-        scale = np.float32(1 / length if length > 1e-6 else 0)
-        for p in range(samples):
-            row[p] *= scale
-        np.dot(row, atoms, coefficients[k])
-        for i in range(n):
-            coefficients[k, i] /= lengths[i]
-            missing[i] -= coefficients[k, i] ** 2
-        missing[pivot] = -2
+    _pick(atoms, lengths, importance, np.ones(n), min(PICKED, samples, n), rows, coefficients)
     return rows, coefficients
 
 
-@kernel
+@lean_kernel
+def _pick(
+    atoms: Float32Array,
+    lengths: Float32Array,
+    importance: Float32Array,
+    missing: FloatArray,
+    count: int,
+    rows: Float32Array,
+    coefficients: Float32Array,
+) -> None:
+    samples, n = atoms.shape
+    for k in range(count):
+        # Below the rounding of `missing` the choice is arbitrary but harmless, as long as no atom repeats.
+        pivot, greatest = 0, -1.0
+        for i in range(n):
+            need = importance[i] * importance[i] * (missing[i] if missing[i] > 1e-8 else 1e-8)
+            if missing[i] > -1 and need > greatest:
+                pivot, greatest = i, need
+        for p in range(samples):
+            rows[k, p] = atoms[p, pivot] / lengths[pivot]
+        _orthonormalise(rows, k, 1e-6)
+        _add_product(rows[k], atoms, coefficients[k])
+        for i in range(n):
+            coefficients[k, i] /= lengths[i]
+            missing[i] -= coefficients[k, i] * coefficients[k, i]
+        missing[pivot] = -2
+
+
+@inlined
+def _add_product(row: Float32Array, matrix: Float32Array, out: Float32Array) -> None:
+    """`out += row @ matrix`. Four rows of the matrix share each load and store of `out`."""
+    n, whole = len(out), len(row) // 4 * 4
+    for p in range(0, whole, 4):
+        a, b = narrow.splat(item(row, p)), narrow.splat(item(row, p + 1))
+        c, d = narrow.splat(item(row, p + 2)), narrow.splat(item(row, p + 3))
+        for i in range(0, n, narrow.WIDTH):
+            at = p * n + i
+            near = fma(a, narrow.load(matrix, at), fma(b, narrow.load(matrix, at + n), narrow.load(out, i)))
+            store(
+                out, i, fma(c, narrow.load(matrix, at + 2 * n), fma(d, narrow.load(matrix, at + 3 * n), near))
+            )
+    for p in range(whole, len(row)):
+        for i in range(0, n, narrow.WIDTH):
+            store(
+                out, i, fma(narrow.splat(item(row, p)), narrow.load(matrix, p * n + i), narrow.load(out, i))
+            )
+
+
 def leading_bases(coefficients: Float32Array, importance: Float32Array) -> Float32Array:
     """For each row of weights, RANK orthonormal rows that hold most of the weighted columns, by subspace iteration."""
-    (size, n), bases = coefficients.shape, np.empty((len(importance), RANK, len(coefficients)), np.float32)
-    weighted, rows = np.empty((size, n)), np.empty((RANK, size))
-    for basis in range(len(importance)):
-        for k in range(size):
-            for i in range(n):
-                weighted[k, i] = coefficients[k, i] * importance[basis, i]
-        gram, turned = np.dot(weighted, weighted.T), np.eye(RANK, size)
-        for _ in range(_POWER_STEPS):
-            np.dot(turned, gram, rows)
+    weighted = (coefficients * importance[:, None]).astype(float)
+    grams = weighted @ weighted.transpose(0, 2, 1)
+    bases = grams[:, :RANK].copy()
+    _iterate(grams, bases, np.empty(len(coefficients)))
+    return bases.astype(np.float32)
+
+
+@lean_kernel
+def _iterate(grams: FloatArray, bases: FloatArray, product: FloatArray) -> None:
+    for basis in range(len(bases)):
+        gram, rows = grams[basis], bases[basis]
+        for step in range(_POWER_STEPS):
             for k in range(RANK):
-                for earlier in range(2 * k):
-                    overlap = 0.0
-                    for i in range(size):
-                        overlap += rows[k, i] * turned[earlier % k, i]
-                    for i in range(size):
-                        rows[k, i] -= overlap * turned[earlier % k, i]
-                energy = 0.0
-                for i in range(size):
-                    energy += rows[k, i] ** 2
-                scale = 1 / np.sqrt(energy) if energy > (1e-14 * gram[0, 0]) ** 2 else 0.0
-                for i in range(size):
-                    bases[basis, k, i] = turned[k, i] = rows[k, i] * scale
-    return bases
-
-
-@kernel
-def scatter(
-    samples: Complex64Array, folded: Complex64Array, coefficients: Float32Array, to_tissues: Float32Array
-) -> FloatArray:
-    """For each tissue, the mean square of the relative errors in T1 of a few of its voxels, to first order.
-
-    `samples` (tissues, voxels, n) are their responses, and `folded` (n, PICKED) is the folded span. `to_tissues`
-    (tissues, 2, nodes) gives each tissue's atom, and its slope by log T1.
-    """
-    squares, pair = np.zeros(len(samples)), np.empty((2, PICKED), np.float32)
-    probes = np.empty((2, len(folded)), np.complex64)
-    for tissue in range(len(samples)):
-        for k in range(PICKED):
-            for row in range(2):
-                pair[row, k] = _dot(coefficients[k], to_tissues[tissue, row])
-        steepness = _dot(pair[1], pair[1]) + np.float32(1e-30)
-        for j in range(len(folded)):
-            atom = slope = np.complex64(0)
-            for k in range(PICKED):
-                atom, slope = atom + folded[j, k] * pair[0, k], slope + folded[j, k] * pair[1, k]
-            probes[0, j], probes[1, j] = np.conj(atom), np.conj(slope)
-        for along, across in np.dot(samples[tissue], probes.T):
-            error = (across * np.conj(along)).real / (steepness * (along.real**2 + along.imag**2) + 1e-30)
-            squares[tissue] += min(error**2, 1.0) / samples.shape[1]
-    return squares
+                if step:
+                    for i in range(len(product)):
+                        total = 0.0
+                        for j in range(len(product)):
+                            total += gram[i, j] * rows[k, j]
+                        product[i] = total
+                    for i in range(len(product)):
+                        rows[k, i] = product[i]
+                _orthonormalise(rows, k, 1e-14 * gram[0, 0])
 
 
 def in_blocks(voxels: Complex64Array) -> Float32Array:
@@ -137,28 +160,48 @@ def in_blocks(voxels: Complex64Array) -> Float32Array:
     return out
 
 
-@kernel
 def project(blocks: Float32Array, folded: Float32Array) -> Float32Array:
     """Multiply responses from `in_blocks` by the rows of `folded` (RANK, n), giving (blocks, RANK, 2, lanes).
 
     Integers halve both the memory traffic and the arithmetic; their rounding is a thousandth of the aliasing.
-    Twelve sums stay in registers while a block is read from the first cache and the next one is fetched.
+    """
+    whole, out = np.zeros((blocks.shape[1], 2 * RANK), np.int16), aligned_empty(len(blocks), RANK, 2, WIDTH)
+    _project(blocks, folded, whole, whole.view(np.float32), np.empty(RANK, np.float32), out)
+    return out
+
+
+@lean_kernel
+def _project(
+    blocks: Float32Array,
+    folded: Float32Array,
+    whole: NDArray[np.int16],
+    weights: Float32Array,
+    scales: Float32Array,
+    out: Float32Array,
+) -> None:
+    """Twelve sums stay in registers while a block is read from the first cache and the next one is fetched.
+
+    `weights` are the pairs of integers in `whole`.
     """
     count, pairs, row = blocks.shape[0], blocks.shape[1], 2 * WIDTH
-    whole, scales = np.zeros((pairs, 2 * RANK), np.int16), np.empty(RANK, np.float32)
     for k in range(RANK):
-        length = np.sqrt(_dot(folded[k], folded[k])) + 1e-30
-        scales[k] = length / _LENGTH**2
+        energy = 1e-60
         for j in range(folded.shape[1]):
-            whole[j // 2, 2 * k + j % 2] = np.rint(folded[k, j] / length * _LENGTH)
-    weights, out = whole.view(np.float32), aligned(count * RANK * row)
+            energy += np.float64(folded[k, j]) * folded[k, j]
+        scale = _LENGTH / math.sqrt(energy)
+        scales[k] = 1 / (scale * _LENGTH)
+        for j in range(folded.shape[1]):
+            whole[j // 2, 2 * k + j % 2] = math.floor(folded[k, j] * scale + 0.5)
     for block in range(count):
         for k in range(0, RANK, _PASS):
             r0 = r1 = r2 = r3 = r4 = r5 = i0 = i1 = i2 = i3 = i4 = i5 = splat(0.0)
+            ahead = (
+                ((block + 1) * 2 + k // _PASS) * pairs * WIDTH
+            )  # Each pass fetches half of the next block.
             for j in range(pairs):
                 at = (block * pairs + j) * row
                 real, imag = load(blocks, at), load(blocks, at + WIDTH)
-                prefetch(blocks, at + pairs * row)
+                prefetch(blocks, ahead + j * WIDTH)
                 weight = splat(weights[j, k])
                 r0, i0, weight = add(weight, real, r0), add(weight, imag, i0), splat(weights[j, k + 1])
                 r1, i1, weight = add(weight, real, r1), add(weight, imag, i1), splat(weights[j, k + 2])
@@ -170,4 +213,3 @@ def project(blocks: Float32Array, folded: Float32Array) -> Float32Array:
                 store(
                     out, (block * RANK + k) * row + n * WIDTH, from_integers(sums) * splat(scales[k + n // 2])
                 )
-    return out.reshape(count, RANK, 2, WIDTH)

@@ -3,13 +3,24 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from spinsmith_kernels.base.simd import WIDTH
 from spinsmith_kernels.mrf import Grid, Tissue, exact_score
 from spinsmith_kernels.mrf.design.bounds import ScheduleBounds
 from spinsmith_kernels.mrf.design.parametrisation import MovableKnots
 from spinsmith_kernels.mrf.design.surrogate.discrete_cost import FastCost
-from spinsmith_kernels.mrf.design.surrogate.grid_match import _outlier_distance
+from spinsmith_kernels.mrf.design.surrogate.grid_match import GridSearch, _outlier_distance
+from spinsmith_kernels.mrf.design.surrogate.importance import _TRIED, _contend
+from spinsmith_kernels.mrf.design.surrogate.lattice import Lattices
+from spinsmith_kernels.mrf.design.surrogate.probes import best_probes
 from spinsmith_kernels.mrf.design.surrogate.spline_dictionary import Axis, SplineDictionary
-from spinsmith_kernels.mrf.design.surrogate.subspace import PICKED, RANK, in_blocks, leading_bases, project
+from spinsmith_kernels.mrf.design.surrogate.subspace import (
+    PICKED,
+    RANK,
+    in_blocks,
+    leading_bases,
+    project,
+    span_of,
+)
 from tests.kernels.mrf.small_scan import COARSE_GRID, TISSUES, rings, small_model, wavy_schedule
 
 BODY = Tissue(1, 0.38, 0.11, 0.9), Tissue(2, 1.1, 0.033, 0.7, 2.0), Tissue(3, 1.9, 0.25)
@@ -111,6 +122,32 @@ def test_poor_schedules_are_scored_within_a_tenth_and_most_within_a_fiftieth():
     assert np.median(errors) < 0.02
 
 
+@pytest.mark.parametrize("edge", [(0.06, 0.002), (3.0, 0.002), (0.7, 0.7)])
+def test_scattered_voxels_are_matched_on_an_edge_of_the_grid(edge):
+    """The atoms are made up, with a peak on the edge to which no slope leads. No voxel is an outlier."""
+    model = small_model()
+    nodes = SplineDictionary(model, 0.01)
+    u, v = nodes.t1.place(nodes.times[0]), nodes.t2.place(nodes.times[1])
+    bump = np.exp(-((u - nodes.t1.place(edge[0])) ** 2 + (v - nodes.t2.place(edge[1])) ** 2) / 4)
+    atoms = np.zeros((RANK, len(u)))
+    atoms[:5] = np.cos(u / 10), np.sin(u / 10), np.cos(v / 10), np.sin(v / 10), bump
+    atoms = (atoms / np.linalg.norm(atoms, axis=0)).astype(np.float32)
+    truth, others = np.array([1.6, 0.06]), np.column_stack([np.linspace(1.3, 2, WIDTH), np.full(WIDTH, 0.06)])
+    voxels = np.zeros((1, RANK, 2, WIDTH), np.float32)
+    voxels[0, :, 0] = atoms @ nodes.weights(others).T
+    voxels[0, 4, 1, 0] = 2.0
+    pairs = np.column_stack(model.grid.pairs())
+    grid = nodes.weights(pairs) @ atoms.T
+    heights = np.sum((grid @ voxels[0].transpose(1, 0, 2)) ** 2, axis=0) / np.sum(grid**2, axis=1)[:, None]
+    matches = pairs[heights.argmax(axis=0)]
+    assert abs(matches[0, 0] - edge[0]) < 0.1
+
+    search = GridSearch(nodes, model.grid)
+    (prepared,) = search.prepare(atoms[None], (nodes.weights(truth[None]) @ atoms.T).astype(np.float32))
+    squares = search.squared_errors(prepared._replace(reach=np.zeros(RANK, np.float32)), voxels, WIDTH, truth)
+    assert squares == pytest.approx(np.mean((matches - truth) ** 2, axis=0), rel=0.02, abs=1e-6)
+
+
 def test_the_leading_subspace_holds_nearly_what_the_svd_holds():
     rng = np.random.default_rng(0)
     columns = (0.6 ** np.arange(PICKED)[:, None] * rng.normal(size=(PICKED, 90))).astype(np.float32)
@@ -121,3 +158,53 @@ def test_the_leading_subspace_holds_nearly_what_the_svd_holds():
         np.testing.assert_allclose(basis @ basis.T, np.eye(RANK), atol=1e-6)
         least = np.linalg.norm(np.linalg.svd(weighted, compute_uv=False)[RANK:])
         assert np.linalg.norm(weighted - basis.T @ (basis @ weighted)) < 1.01 * least
+
+
+@pytest.mark.parametrize("samples", [3, 41, 64])
+def test_the_span_is_orthonormal_and_holds_atoms_of_low_rank(samples):
+    rng = np.random.default_rng(0)
+    atoms = (rng.normal(size=(samples, 20)) @ rng.normal(size=(20, 40))).astype(np.float32)
+    lengths, rank = np.linalg.norm(atoms, axis=0), min(samples, 20)
+    rows, coefficients = span_of(atoms, lengths, np.ones(40, np.float32))
+    np.testing.assert_allclose(rows[:rank] @ rows[:rank].T, np.eye(rank), atol=1e-5)
+    np.testing.assert_allclose(rows.T @ coefficients, atoms / lengths, atol=1e-5)
+
+
+def test_the_tissues_are_the_weighted_sums_of_the_nodes():
+    nodes = SplineDictionary(small_model(), 0.01)
+    raw = nodes.signals(wavy_schedule(31, phased=True))
+    expected = (nodes.to_tissues @ (raw[0] + 1j * raw[1].astype(float)).T).reshape(3, 3, 31)
+    signals, slopes = nodes.tissues(raw)
+    np.testing.assert_allclose(signals, expected[:, 0], atol=1e-6)
+    np.testing.assert_allclose(slopes, expected[:, 1:], atol=1e-5)
+
+
+def test_a_node_contends_by_a_power_of_its_share_of_each_voxels_best_score():
+    parts = np.random.default_rng(0).normal(size=(2, 3, _TRIED, 24)).astype(np.float32)
+    scores, contention = np.sum(parts.astype(float) ** 2, axis=0), np.zeros((3, 24), np.float32)
+    _contend(parts.reshape(-1, 24), contention)
+    expected = np.sum((scores / scores.max(axis=2, keepdims=True)) ** 32, axis=1)
+    np.testing.assert_allclose(contention, expected, rtol=1e-4, atol=1e-9)
+
+
+def test_the_best_probe_is_that_of_brute_force():
+    rng = np.random.default_rng(0)
+    voxels, probes = (
+        rng.normal(size=shape).astype(np.float32) for shape in ((3, RANK, 2, WIDTH), (RANK, 20))
+    )
+    heights = np.sum(np.einsum("bkpl,kj->blpj", voxels, probes[:, :12]) ** 2, axis=2).reshape(-1, 12)
+    best = np.empty((2, 3 * WIDTH), np.float32)
+    best_probes(voxels, 3 * WIDTH - 1, probes, 12, best)
+    np.testing.assert_allclose(best, [heights.max(axis=1), heights.argmax(axis=1)], rtol=1e-5)
+
+
+def test_only_many_voxels_that_scatter_widely_get_a_sparser_grid_with_the_same_ends():
+    model = small_model()
+    nodes = SplineDictionary(model, 0.01)
+    lattices = Lattices(nodes, model.grid)
+    whole, sparse = lattices.for_deviations(5000, 0.1, 0.1), lattices.for_deviations(5000, 0.8, 0.1)
+    assert np.array_equal(whole.t1, model.grid.t1)
+    assert lattices.for_deviations(100, 0.8, 0.8) is whole
+    assert np.array_equal(sparse.t2, whole.t2)
+    assert {*whole.t1[[0, -1]]} < {*sparse.t1} < {*whole.t1}
+    assert np.diff(nodes.t1.place(sparse.t1)).max() <= 0.8 / 3

@@ -35,16 +35,10 @@ def test_a_far_atom_that_comes_within_three_thousandths_takes_the_voxel(far_over
     voxels[0, :, :, 0] = np.column_stack([near, np.sqrt(far_over_near) * far])
 
     search = GridSearch(nodes, grid)
-    reach = np.zeros(
-        RANK, np.float32
-    )  # The voxel is then no outlier, and is matched from the two peaks alone.
+    (prepared,) = search.prepare(atoms[None], near[None].astype(np.float32))
+    # With no reach the voxel is no outlier, and is matched from the two peaks alone.
     squares = search.squared_errors(
-        tuple(part[0] for part in search.prepare(atoms[None])),
-        voxels,
-        1,
-        near.astype(np.float32),
-        reach,
-        times[NEAR],
+        prepared._replace(reach=np.zeros(RANK, np.float32)), voxels, 1, times[NEAR]
     )
     assert np.sqrt(squares[1]) == pytest.approx(times[match, 1] - times[NEAR, 1], abs=0.01)
 
