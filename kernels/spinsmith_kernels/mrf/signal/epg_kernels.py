@@ -10,8 +10,6 @@ equal `closed` closes on itself. The kernels make no arrays, which takes long to
 
 import math
 
-import numpy as np
-
 from spinsmith_kernels.base.arrays import Float32Array, FloatArray, IntArray
 from spinsmith_kernels.base.jit import lean_kernel
 from spinsmith_kernels.base.simd import (
@@ -74,15 +72,15 @@ def _fill_decays(table: Float32Array, rates: Float32Array, block: int, decays: F
 
 
 @lean_kernel
-def _clear(states: Floats, start: int, stop: int) -> None:
+def _clear(states: Floats, stop: int) -> None:
     zero = spread(load(states, 0), 0.0)
-    for at in range(start, stop, WIDTH):
+    for at in range(0, stop, WIDTH):
         store(states, at, zero)
 
 
 @lean_kernel
 def _least(a: int, b: int, c: int) -> int:
-    """Python's `min` takes ten times as long to compile."""
+    """Python's `min` takes far longer to compile."""
     a = b if b < a else a
     return c if c < a else a
 
@@ -106,7 +104,7 @@ def _evolve(
     pulses, a, b, z, record = table.shape[1], room[0], room[1], room[2], block < 0
     size, taped, half = (pulses + most + 1) * WIDTH, 0, spread(load(decays, 0), 0.5)
     for each in a, b, z:
-        _clear(each, np.int64(0), parts * size)
+        _clear(each, parts * size)
     store(z, 0, spread(half, initial_mz))
     for p in range(pulses):
         # Higher states are still empty, or can no longer return in time to be seen.
@@ -210,8 +208,8 @@ def real_forward(
     for block in range(len(states)):
         most = states[block]
         _fill_decays(table, rates, block, decays)
-        for each, start, stop in (a, pulses, pulses + most + 2), (b, 0, pulses + most + 2), (z, 0, most):
-            _clear(each, start * WIDTH, stop * WIDTH)
+        for each, stop in (a[pulses:], most + 2), (b, pulses + most + 2), (z, most):
+            _clear(each, stop * WIDTH)
         store(z, 0, splat(initial_mz))
         for p in range(0, pulses, 2):
             at_a = (pulses - p) * WIDTH
@@ -287,10 +285,10 @@ def backward(
     for block in range(len(states)):
         most = states[block]
         _fill_decays(table, rates, block, decays)
-        taped = _evolve(table, decays, room, most, most == closed, initial_mz, parts, tape, np.int64(-1))
+        taped = _evolve(table, decays, room, most, most == closed, initial_mz, parts, tape, -1 - block)
         size = (pulses + most + 1) * WIDTH
         for each in a, b, z:
-            _clear(each, np.int64(0), parts * size)
+            _clear(each, parts * size)
         for p in range(pulses - 1, -1, -1):
             span = _least(most, p + 1, pulses - p) * WIDTH
             taped -= 3 * parts * span

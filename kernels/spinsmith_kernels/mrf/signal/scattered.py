@@ -5,6 +5,7 @@ sum over that whole grid would cost as much as a tissue's own simulation. But ti
 short series, from which most products of two high degrees drop out.
 """
 
+import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, Self
@@ -14,6 +15,7 @@ from numpy.polynomial.chebyshev import chebpts1, chebvander
 from numpy.typing import NDArray
 
 from spinsmith_kernels.base.arrays import FloatArray
+from spinsmith_kernels.base.chebyshev import interpolation_weights
 from spinsmith_kernels.mrf.signal.t1_nodes import Family, nodes_needed
 
 _LEAST_SAVING = 3
@@ -41,15 +43,21 @@ class _Span:
     def nodes(self) -> FloatArray:
         return np.asarray(self.centre + self.reach * chebpts1(self.count))
 
-    def polynomials(self, places: FloatArray) -> FloatArray:
-        """Each degree at these places, as (degrees, places)."""
-        return np.asarray(chebvander((places - self.centre) / self.reach, self.count - 1).T)
+    def unit(self, places: FloatArray) -> FloatArray:
+        """These places, on a scale from -1 to 1."""
+        return (places - self.centre) / self.reach
 
-    def to_series(self) -> FloatArray:
-        """From values at the nodes to the coefficient of each degree."""
-        return np.asarray(
-            self.polynomials(self.nodes) * np.r_[1, [2] * (self.count - 1)][:, None] / self.count
-        )
+    def polynomials(self, places: FloatArray, dtype: np.dtype[Any]) -> NDArray[Any]:
+        """Each degree at these places, as (degrees, places)."""
+        return np.asarray(chebvander(self.unit(places), self.count - 1).T, dtype)
+
+
+@functools.cache
+def _to_series(count: int) -> FloatArray:
+    """From values at so many nodes to the coefficient of each degree."""
+    matrix = 2 / count * chebvander(chebpts1(count), count - 1).T
+    matrix[0] /= 2
+    return np.asarray(matrix)
 
 
 def are_scattered(t1: FloatArray, t2: FloatArray, error: float) -> bool:
@@ -69,15 +77,16 @@ def scattered_families(
     signals = simulate(*np.exp(np.meshgrid(along_t1.nodes, along_t2.nodes)).reshape(2, -1))
     real = signals.real.dtype
     parts = np.ascontiguousarray(signals).view(real).reshape(along_t2.count, along_t1.count, -1)
-    by_t2 = (along_t1.to_series().astype(real) @ parts).reshape(along_t2.count, -1)
-    of_t1, to_series = along_t1.polynomials(u).astype(real), along_t2.to_series()
-    for rows in np.array_split(np.argsort(v, kind="stable"), max(1, len(v) // _FAMILY)):
+    by_t2 = (_to_series(along_t1.count).astype(real) @ parts).reshape(along_t2.count, -1)
+    order = np.argsort(v, kind="stable")
+    of_t1, count = along_t1.polynomials(u[order], real), max(1, len(v) // _FAMILY)
+    for rows, own_t1 in zip(np.array_split(order, count), np.array_split(of_t1, count, axis=1), strict=True):
         own = _Span.over(v[rows], _NEGLIGIBLE * error)
-        to_own = own.to_series() @ along_t2.polynomials(own.nodes).T @ to_series
+        to_own = _to_series(own.count) @ interpolation_weights(along_t2.unit(own.nodes), along_t2.count)
         terms = (to_own.astype(real) @ by_t2).reshape(own.count * along_t1.count, -1)
         sizes = np.abs(terms).max(axis=1)
         # The smallest come first, so that their sum is rounded least. A term that is NaN stays.
         kept = np.argsort(sizes, kind="stable")[np.count_nonzero(sizes < _NEGLIGIBLE * error) :]
         t2_degree, t1_degree = np.divmod(kept, along_t1.count)
-        weights = of_t1[:, rows][t1_degree] * own.polynomials(v[rows]).astype(real)[t2_degree]
+        weights = own_t1[t1_degree] * own.polynomials(v[rows], real)[t2_degree]
         yield Family(rows, terms[kept].view(signals.dtype), weights.T)

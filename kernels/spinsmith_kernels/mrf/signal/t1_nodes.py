@@ -34,7 +34,7 @@ class Family:
 
     def spread(self, values: NDArray[Any]) -> NDArray[Any]:
         """From rows for the nodes that are linear in their signals, those for the tissues."""
-        return values if self.weights is None else self.weights.astype(values.real.dtype) @ values
+        return values if self.weights is None else self.weights.astype(values.real.dtype, copy=False) @ values
 
     def lengths(self) -> FloatArray:
         """The norm of each tissue's signal."""

@@ -83,7 +83,8 @@ class GridSearch:
     def __init__(self, nodes: SplineDictionary, grid: Grid) -> None:
         self._lattices = Lattices(nodes, grid)
         grid = self._lattices.grid
-        places = np.linspace(*nodes.t1.place(grid.t1[[0, -1]]), nodes.t1.count)
+        low, high = nodes.t1.place(grid.t1[[0, -1]])
+        places = np.linspace(low, high, nodes.t1.count)
         t1, t2 = np.meshgrid(nodes.t1.time(places), nodes.t2.nodes)
         coarse = np.vstack([nodes.t1.splines(t1[0]), nodes.t1.splines(t1[0], slope=True)])
         valid = t2 <= t1 * (1 + 1e-9)

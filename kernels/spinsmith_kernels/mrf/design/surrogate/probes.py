@@ -47,7 +47,8 @@ def _edge_times(nodes: SplineDictionary, grid: Grid) -> FloatArray:
     least_t1 = max(least_t1, least_t2)
 
     def along_t2(low: float, count: int) -> FloatArray:
-        return nodes.t2.time(np.linspace(*nodes.t2.place([min(low, most_t2), most_t2]), count + 1)[1:])
+        first, last = nodes.t2.place([min(low, most_t2), most_t2])
+        return nodes.t2.time(np.linspace(first, last, count + 1)[1:])
 
     # Signals turn fastest where T1 is as short as a few TRs, so the probes lie closer there than the nodes do.
     t1 = np.geomspace(2 * least_t1, most_t1 + least_t1, _ON_EDGES[0]) - least_t1
@@ -58,7 +59,7 @@ def _edge_times(nodes: SplineDictionary, grid: Grid) -> FloatArray:
 
 @lean_kernel
 def best_probes(
-    voxels: Float32Array, count: int, probes: Float32Array, tried: int, out: Float32Array
+    voxels: Float32Array, count: int, probes: Float32Array, tried: int | np.int64, out: Float32Array
 ) -> None:
     """For the first `count` voxels, write the height and the index of their best probe to the two rows of `out`.
 

@@ -124,7 +124,7 @@ def leading_bases(coefficients: Float32Array, importance: Float32Array) -> Float
     grams = weighted @ weighted.transpose(0, 2, 1)
     bases = grams[:, :RANK].copy()
     _iterate(grams, bases, np.empty(len(coefficients)))
-    return bases.astype(np.float32)
+    return np.asarray(bases, np.float32)
 
 
 @lean_kernel
