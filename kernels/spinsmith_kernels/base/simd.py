@@ -232,6 +232,7 @@ def _split_power(typing_context: Any, exponent: Any) -> Any:
 load = loader(WIDTH)
 item = cast(Callable[[Floats, int], float], intrinsic(_item))
 """One value at a flat index, without Numba's test for a negative one."""
+integer_item = cast(Callable[[NDArray[np.integer[Any]], int], int], item)
 store = cast(Callable[[Floats, int, Lanes], None], intrinsic(_store))
 prefetch = cast(Callable[[Float32Array, int], None], intrinsic(_prefetch))
 """Ask for a cache line ahead of its use. The index may lie beyond the array."""

@@ -80,6 +80,12 @@ def content_of(files: Callable[[str], bytes], reference: str) -> Content:
     return file if len(file) >= LARGE_BYTES else file[:]
 
 
+def large_file(files: Callable[[str], bytes], reference: str) -> LargeFile | None:
+    """The same, but None in place of the bytes, which are not read."""
+    is_large = isinstance(files, Opener) and len(file := files.open(reference)) >= LARGE_BYTES
+    return file if is_large else None
+
+
 class _Stream(io.RawIOBase):
     def __init__(self, file: LargeFile) -> None:
         self._file, self._place = file, 0

@@ -25,10 +25,12 @@ _PORTER, _PORTERS = "porter", 8
 
 @functools.cache
 def _worker() -> Any:
+    from spinsmith_workers.pool.shelves import FolderShelf
     from spinsmith_workers.pool.worker import SelfClearingWorker
 
-    far = FarDepots(_ask_porter, Path(os.environ["RAY_TMPDIR"]) / "copies")
-    return SelfClearingWorker(far.depot_of, far.tidy)
+    folder = Path(os.environ["RAY_TMPDIR"])
+    far = FarDepots(_ask_porter, folder / "copies")
+    return SelfClearingWorker(far.depot_of, far.tidy, FolderShelf(folder / "shelf"))
 
 
 def start_porter(node_id: str) -> Any:

@@ -22,6 +22,7 @@ import numpy as np
 import psutil
 from numpy.typing import NDArray
 
+from spinsmith_kernels.base.shelf import Shelf, using_shelf
 from spinsmith_workers import registry
 from spinsmith_workers.formats.depot import Depot, FolderDepot, using
 from spinsmith_workers.formats.large_file import LargeFile
@@ -30,6 +31,7 @@ from spinsmith_workers.framework.job import AnyJob, JobError
 from spinsmith_workers.pool.compiling import report_compiling
 from spinsmith_workers.pool.interface import Fault, Parcel, Reply
 from spinsmith_workers.pool.machine import return_free_memory
+from spinsmith_workers.pool.shelves import MemoryShelf
 from spinsmith_workers.pool.threads import use_one_thread
 
 SHARED_BYTES = 32 * 10**6
@@ -126,10 +128,10 @@ def _require_plugin(kind: str, wanted: str) -> None:
 class Worker:
     """Runs steps, and keeps their jobs, with all that those derive from their specs, while memory allows."""
 
-    def __init__(self, depot_of: Callable[[Path], Depot] = FolderDepot) -> None:
-        """`depot_of` reaches a folder of the service."""
+    def __init__(self, depot_of: Callable[[Path], Depot] = FolderDepot, shelf: Shelf | None = None) -> None:
+        """`depot_of` reaches a folder of the service. Without a `shelf` to share, it has one of its own."""
         self._jobs: dict[int, AnyJob] = {}
-        self._depot_of = depot_of
+        self._depot_of, self._shelf = depot_of, shelf or MemoryShelf()
 
     def execute(self, parcel: Parcel, step: bytes) -> Reply:
         """Run a step of a job."""
@@ -137,7 +139,10 @@ class Worker:
             job = self._jobs.pop(parcel.key) if parcel.key in self._jobs else self._build(parcel)
             self._jobs[parcel.key] = job  # The least recently used comes first.
             function, arguments = pickle.loads(step)
-            with using(self._depot_of(Path(parcel.folder)) if parcel.folder else None):
+            with (
+                using(self._depot_of(Path(parcel.folder)) if parcel.folder else None),
+                using_shelf(self._shelf),
+            ):
                 return pickle.dumps(function(job, *arguments), protocol=5)
         except JobError as error:
             return Fault("refused", str(error))
@@ -170,10 +175,13 @@ class SelfClearingWorker:
     """A worker that hears of the ends of jobs only with its next step, which may never come."""
 
     def __init__(
-        self, depot_of: Callable[[Path], Depot] = FolderDepot, tidy: Callable[[], None] = lambda: None
+        self,
+        depot_of: Callable[[Path], Depot] = FolderDepot,
+        tidy: Callable[[], None] = lambda: None,
+        shelf: Shelf | None = None,
     ) -> None:
         """`tidy` is called after each step, and when it drops its jobs."""
-        self._worker, self._turn, self._tidy = Worker(depot_of), threading.Condition(), tidy
+        self._worker, self._turn, self._tidy = Worker(depot_of, shelf), threading.Condition(), tidy
         self._has_shared: set[int] = set()
         self._clear_at: float | None = None
         threading.Thread(target=self._clear_when_idle, name="clearing", daemon=True).start()

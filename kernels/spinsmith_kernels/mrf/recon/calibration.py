@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spinsmith_kernels.base.arrays import Complex64Array, ComplexArray, Float32Array, FloatArray
+from spinsmith_kernels.base.cores import spread
 from spinsmith_kernels.mrf.recon.coils import estimate_sensitivities, normalised, virtual_coils
 from spinsmith_kernels.mrf.recon.encoding import Encoding
 from spinsmith_kernels.mrf.scan.nufft import ROUGH_TOLERANCE
@@ -76,14 +77,18 @@ def grid_slice(
     if mixing is not None:
         covariance = mixing @ covariance @ mixing.conj().T
     virtual = _mixed(mixing, samples)
+    second = encoding.balanced() if balance else encoding
     images = np.empty((virtual.shape[1], len(encoding.basis), *encoding.shape), np.complex64)
-    energy = 0.0
-    for coil in range(len(images)):
-        scaled = virtual[:, coil] / scale
-        images[coil], energy = encoding.adjoint(scaled), energy + encoding.energy(scaled)
-    even, second = images, encoding.balanced() if balance else encoding
-    if second is not encoding:
-        even = np.array([second.adjoint(coil / scale, ROUGH_TOLERANCE) for coil in virtual.swapaxes(0, 1)])
+    even = images if second is encoding else np.empty_like(images)
+
+    def grid_coil(coil: int) -> float:
+        scaled = virtual[:, coil] * (1 / scale)
+        images[coil] = encoding.adjoint(scaled)
+        if even is not images:
+            even[coil] = second.adjoint(scaled, ROUGH_TOLERANCE)
+        return encoding.energy(scaled)
+
+    energy = sum(spread(grid_coil, range(len(images))))
     estimated = None
     if coil_maps is None:
         estimated = maps = estimate_sensitivities(even[:, :CALIBRATION_CONTRASTS])

@@ -1,5 +1,6 @@
 """Receive sensitivities: estimated from a scan, or modelled for a simulated one."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter
 
 from spinsmith_kernels.base.arrays import Complex64Array, ComplexArray, FloatArray
+from spinsmith_kernels.base.cores import spread
 
 _SMOOTHING = 1 / 64
 """The width of the neighbourhood over which a sensitivity is taken as constant, as a share of the image."""
@@ -62,9 +64,13 @@ def estimate_sensitivities(coil_images: Complex64Array) -> Complex64Array:
     reference = np.linalg.eigh(flat @ flat.conj().T)[1][:, -1]
     width = [_SMOOTHING * length for length in coil_images.shape[2:]]
     covariance = np.empty((len(flat), len(flat), *coil_images.shape[2:]), np.complex64)
-    for i, j in zip(*np.triu_indices(len(flat)), strict=True):
+
+    def fill(pair: tuple[int, int]) -> None:
+        i, j = pair
         covariance[i, j] = gaussian_filter((coil_images[i] * coil_images[j].conj()).sum(axis=0), width)
         covariance[j, i] = covariance[i, j].conj()
+
+    spread(fill, itertools.combinations_with_replacement(range(len(flat)), 2))
     maps = np.broadcast_to(reference.reshape(-1, *[1] * len(width)), covariance.shape[1:])
     for _ in range(_POWER_ITERATIONS):
         maps = normalised(np.einsum("ij...,j...->i...", covariance, maps))[0]
@@ -74,7 +80,7 @@ def estimate_sensitivities(coil_images: Complex64Array) -> Complex64Array:
 def normalised(maps: NDArray[Any]) -> tuple[Complex64Array, FloatArray]:
     """Maps (coils, rows, columns) with a root sum of squares of 1 or 0, and the one that they had."""
     gain = np.linalg.norm(maps.astype(complex), axis=0)
-    return (maps / np.where(gain > 0, gain, 1)).astype(np.complex64), gain
+    return (maps * (1 / np.where(gain > 0, gain, 1))).astype(np.complex64), gain
 
 
 def ring_of_coils(count: int, shape: tuple[int, int]) -> Complex64Array:

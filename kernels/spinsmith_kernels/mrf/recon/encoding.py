@@ -5,8 +5,9 @@ trajectory share their Fourier transform, so the work grows with the rank and no
 """
 
 import itertools
+import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial, reduce
 from typing import Any
 
@@ -16,7 +17,10 @@ from numpy.typing import NDArray
 from scipy.linalg import eigvalsh_tridiagonal
 
 from spinsmith_kernels.base.arrays import Complex64Array, FloatArray, IntArray
+from spinsmith_kernels.base.cores import spread
+from spinsmith_kernels.base.narrow import WIDTH
 from spinsmith_kernels.mrf.recon.off_resonance import OffResonance, Segment
+from spinsmith_kernels.mrf.recon.stack_transform import StackTransform
 from spinsmith_kernels.mrf.recon.toeplitz import ToeplitzNormal, padded_length
 from spinsmith_kernels.mrf.scan import nufft
 from spinsmith_kernels.mrf.scan.sampling import Sampling
@@ -28,7 +32,9 @@ MOST_KERNEL_BYTES = 400 * 10**6
 _TOLERANCE = 1e-6
 """Of the NUFFTs: the precision of the single-precision images that they give."""
 _VALUES_AT_ONCE = 1 << 22
-"""64 MB in double precision."""
+"""32 MB of samples."""
+_FEW_SAMPLES = 2.5
+"""For each pixel. With no more distinct samples, going through them is quicker than a convolution and its set-up."""
 _LANCZOS_STEPS = 8
 """The norm is then low by a few per cent at most, and accelerated steps stay stable up to a third too long."""
 _LEAST_VISITS, _ARM_DAMPING = 3, 0.05
@@ -45,27 +51,42 @@ class Encoding:
     basis: NDArray[Any]
     shape: tuple[int, int]
     off_resonance: OffResonance | None = None
+    _transforms: dict[bool, StackTransform] = field(default_factory=dict, init=False, repr=False)
 
     def forward(self, images: NDArray[Any], tolerance: float = _TOLERANCE) -> Complex64Array:
         """A: from images (rank, rows, columns) to samples (frames, samples)."""
-        k = self.sampling.k
-        samples = np.zeros((len(self.sampling.arm), k.shape[1]), np.complex64)
-        for ranks, segment in itertools.product(self._batches(), self._segments):
-            spectra = nufft.sample(images[ranks] * segment.phase, k, tolerance)
-            for arm, frames in enumerate(self._frames):
-                samples[frames] += _of(segment.share, frames) * (
-                    self.basis[ranks, frames].T @ spectra[:, arm]
-                )
+        samples = np.zeros((len(self.sampling.arm), self.sampling.k.shape[1]), np.complex64)
+        for ranks, segments in self._batches():
+            basis, phases = (
+                self.basis[ranks].astype(np.complex64),
+                np.array([each.phase for each in segments]),
+            )
+            spectra = self._by_arm(
+                self._transform(tolerance).sample(images[ranks], phases), len(phases), len(basis)
+            )
+            for frames, parts in zip(self._frames, spectra, strict=True):
+                seen = basis[:, frames].T @ parts.swapaxes(1, 2)
+                for segment, part in zip(segments, seen, strict=True):
+                    part *= _of(segment.share, frames)
+                samples[frames] += reduce(np.add, seen)
         return samples
 
     def adjoint(self, samples: NDArray[Any], tolerance: float = _TOLERANCE) -> Complex64Array:
         """A^H W: from samples (frames, samples) to images (rank, rows, columns)."""
-        images = np.zeros((len(self.basis), *self.shape), np.complex64)
-        for ranks, segment in itertools.product(self._batches(), self._segments):
-            shared = samples * segment.share.conj()
-            folded = np.stack([self.basis[ranks, f].conj() @ shared[f] for f in self._frames], axis=1)
-            gridded = nufft.grid(folded * self.weights, self.sampling.k, self.shape, tolerance)
-            images[ranks] += gridded * segment.phase.conj()
+        images, transform = np.zeros((len(self.basis), *self.shape), np.complex64), self._transform(tolerance)
+        for ranks, segments in self._batches():
+            basis, phases = (
+                self.basis[ranks].astype(np.complex64),
+                np.array([each.phase for each in segments]),
+            )
+            spectra = transform.empty(len(phases) * len(basis))
+            for frames, parts in zip(
+                self._frames, self._by_arm(spectra, len(phases), len(basis)), strict=True
+            ):
+                for segment, part in zip(segments, parts, strict=True):
+                    shared = samples[frames] * _of(segment.share, frames).conj()
+                    np.matmul(shared.T, basis[:, frames].conj().T, out=part)
+            images[ranks] += transform.grid(spectra, self._point_weights, phases, len(basis))
         return images
 
     def balanced(self) -> "Encoding":
@@ -93,8 +114,11 @@ class Encoding:
     def normal(self, coil_maps: NDArray[Any]) -> Operator:
         """A^H W A, summed over coils with maps (coils, rows, columns).
 
-        It is a convolution, and needs no NUFFT, unless the rank is too high for its kernels to be kept.
+        With many distinct samples it is a convolution, which needs none of them, unless the rank is too high for
+        its kernels to be kept.
         """
+        if not (self.off_resonance or self._toeplitz):
+            return partial(self._mixed, coil_maps)
         if not self._toeplitz:
             return partial(self._regridded, coil_maps)
         terms = [partial(t.apply, maps=t.strips(coil_maps * phase)) for t, phase in self._toeplitz]
@@ -118,22 +142,58 @@ class Encoding:
     def _segments(self) -> list[Segment]:
         return self.off_resonance.segments if self.off_resonance else _ON_RESONANCE
 
-    def _batches(self) -> Iterator[slice]:
-        step = max(1, _VALUES_AT_ONCE // max(self.sampling.k.size, self.shape[0] * self.shape[1]))
-        return (slice(start, start + step) for start in range(0, len(self.basis), step))
+    @property
+    def _point_weights(self) -> FloatArray:
+        return np.broadcast_to(self.weights, self.sampling.k.shape)
+
+    @property
+    def _room(self) -> int:
+        """So many images are transformed at once."""
+        return WIDTH * max(1, _VALUES_AT_ONCE // WIDTH // max(self.sampling.k.size, math.prod(self.shape)))
+
+    def _transform(self, tolerance: float) -> StackTransform:
+        if (rough := tolerance >= nufft.ROUGH_TOLERANCE) not in self._transforms:
+            self._transforms[rough] = StackTransform(self.sampling.k, self.shape, rough=rough)
+        return self._transforms[rough]
+
+    def _batches(self) -> Iterator[tuple[slice, list[Segment]]]:
+        segments = self._segments
+        step = self._room // (together := min(len(segments), self._room))
+        for start, first in itertools.product(
+            range(0, len(self.basis), step), range(0, len(segments), together)
+        ):
+            yield slice(start, start + step), segments[first : first + together]
+
+    def _by_arm(self, spectra: Complex64Array, maps: int, rank: int) -> Complex64Array:
+        """A view (arms, maps, samples, rank) of the samples of a `StackTransform`."""
+        return spectra[:, : maps * rank].reshape(*self.sampling.k.shape, maps, rank).swapaxes(1, 2)
+
+    def _mixed(self, coil_maps: NDArray[Any], images: Complex64Array) -> Complex64Array:
+        """`normal` through the samples of the arms. All frames of an arm act on those as one small matrix."""
+        transform, coils = self._transform(nufft.ROUGH_TOLERANCE), max(1, self._room // len(images))
+        groups = np.split(coil_maps, range(coils, len(coil_maps), coils))
+        return reduce(
+            np.add, (transform.normal(images, maps, self._point_weights, self._overlaps) for maps in groups)
+        )
+
+    @cached_property
+    def _overlaps(self) -> NDArray[Any]:
+        return np.array([self.basis[:, frames] @ self.basis[:, frames].conj().T for frames in self._frames])
 
     def _regridded(self, coil_maps: NDArray[Any], images: Complex64Array) -> Complex64Array:
-        out, rough = np.zeros_like(images), nufft.ROUGH_TOLERANCE
-        for coil in coil_maps:
-            out += coil.conj() * self.adjoint(self.forward(coil * images, rough), rough)
-        return out
+        def seen_by(coil: NDArray[Any]) -> Complex64Array:
+            samples = self.forward(coil * images, nufft.ROUGH_TOLERANCE)
+            return np.asarray(coil.conj() * self.adjoint(samples, nufft.ROUGH_TOLERANCE), np.complex64)
+
+        return reduce(np.add, map(seen_by, coil_maps))
 
     @cached_property
     def _toeplitz(self) -> list[tuple[ToeplitzNormal, Complex64Array]]:
-        """Each time segment's convolution and phase; none if their kernels are too large."""
+        """Each time segment's convolution and phase; none if their kernels are too large, or not worth making."""
         segments = self.off_resonance.lag_segments if self.off_resonance else _ON_RESONANCE
         size = kernel_bytes(self.shape, len(self.basis), real=np.isrealobj(self.basis))
-        if size * len(segments) > MOST_KERNEL_BYTES:
+        is_direct = not self.off_resonance and has_few_samples(self.sampling.k.size, self.shape)
+        if is_direct or size * len(segments) > MOST_KERNEL_BYTES:
             return []
         return [(self._convolution(segment.share), segment.phase) for segment in segments]
 
@@ -141,15 +201,18 @@ class Encoding:
         convolution = ToeplitzNormal(self.shape, len(self.basis), real=np.isrealobj(self.basis))
         lags = 2 * self.shape[0] - 1, 2 * self.shape[1] - 1
         wrapped = np.ix_(*(np.arange(1 - n, n) for n in self.shape))
-        # Real weights have a real spectrum, so one complex transform serves two entries.
-        for entry in range(0, len(convolution.entries), 2):
+
+        def fill(entry: int) -> None:
             pair = [self._overlap(share, *place) for place in convolution.entries[entry : entry + 2]]
             weights = np.tensordot(np.array([1, 1j])[: len(pair)], pair, 1) * self.weights
-            spread = np.zeros(convolution.padded, np.complex64)
-            spread[wrapped] = nufft.grid(weights, self.sampling.k, lags, _TOLERANCE)
-            spectrum = scipy.fft.fft2(spread, overwrite_x=True)
+            kernel = np.zeros(convolution.padded, np.complex64)
+            kernel[wrapped] = nufft.grid(weights, self.sampling.k, lags, _TOLERANCE)
+            spectrum = scipy.fft.fft2(kernel, overwrite_x=True)
             for offset, part in enumerate((spectrum.real, spectrum.imag)[: len(pair)]):
                 convolution.set_spectrum(entry + offset, part)
+
+        # Real weights have a real spectrum, so one complex transform serves two entries.
+        spread(fill, range(0, len(convolution.entries), 2))
         return convolution
 
     def _overlap(self, share: NDArray[Any], row: int, column: int, imaginary: bool) -> NDArray[Any]:
@@ -175,6 +238,11 @@ def largest_eigenvalue(normal: Operator, shape: tuple[int, ...], rng: np.random.
 
 def _of(share: NDArray[Any], frames: IntArray) -> NDArray[Any]:
     return share if len(share) == 1 else share[frames]
+
+
+def has_few_samples(count: int, shape: tuple[int, int]) -> bool:
+    """Whether the normal operator goes through so many distinct samples, unless it has time segments."""
+    return count <= _FEW_SAMPLES * math.prod(shape)
 
 
 def kernel_bytes(shape: tuple[int, int], rank: int, *, real: bool) -> int:

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from spinsmith_kernels.base.arrays import Complex64Array, FloatArray
+from spinsmith_kernels.base.arrays import Complex64Array, Float32Array, FloatArray
+from spinsmith_kernels.base.cores import spread
 from spinsmith_kernels.mrf.recon.subspace import unit_rows
 
 FOREGROUND = 0.08
@@ -16,7 +17,8 @@ NOISE_GAIN = 2.0
 """Undoing the aliasing raises the gridded noise by about this, in the directions that the data fix least."""
 _CLEAR = 10.0
 """At so many times the noise, a voxel's best match lies near its tissue."""
-_VOXELS_AT_ONCE = 4096
+_VOXELS_AT_ONCE = 512
+"""Their scores stay in the cache."""
 
 
 def faint_length(images: Complex64Array, noise: float) -> float:
@@ -26,12 +28,19 @@ def faint_length(images: Complex64Array, noise: float) -> float:
 
 def posterior_times(voxels: NDArray[Any], atoms: NDArray[Any], times: FloatArray, noise: float) -> FloatArray:
     """T1 and T2, as rows: the geometric mean of the atoms' `times` (2, atoms), by their likelihood in each voxel."""
-    unit, logs = unit_rows(atoms).astype(np.complex64).conj().T, np.log(times).T.astype(np.float32)
-    found = np.empty((len(voxels), 2))
-    for start in range(0, len(voxels), _VOXELS_AT_ONCE):
-        products = (voxels[start : start + _VOXELS_AT_ONCE] / noise).astype(np.complex64) @ unit
-        scores = products.real**2 + products.imag**2
+    unit = unit_rows(atoms).astype(np.complex64)
+    parts = [np.ascontiguousarray(each).view(np.float32) for each in (unit, 1j * unit)]
+    summed = np.vstack([np.log(times), np.ones(len(atoms))]).astype(np.float32)
+
+    def mean_logs(some: NDArray[Any]) -> Float32Array:
+        rows = np.ascontiguousarray(some / noise, np.complex64).view(np.float32).T
+        scores, imag = (part @ rows for part in parts)
+        scores *= scores
+        scores += np.square(imag, out=imag)
+        scores -= scores.max(axis=0)
         # The floor keeps the exponential clear of denormal numbers, which are slow.
-        weights = np.exp(np.maximum(scores - scores.max(axis=1, keepdims=True), -30))
-        found[start : start + _VOXELS_AT_ONCE] = weights @ logs / weights.sum(axis=1, keepdims=True)
-    return np.exp(found.T)
+        sums = summed @ np.exp(np.maximum(scores, -30, out=scores), out=scores)
+        return np.asarray(sums[:2] / sums[2])
+
+    runs = np.split(voxels, range(_VOXELS_AT_ONCE, len(voxels), _VOXELS_AT_ONCE))
+    return np.asarray(np.exp(np.hstack(spread(mean_logs, runs)).astype(float)))

@@ -7,13 +7,13 @@ between them, and would pass for fat. It is fitted as a smooth map, to what the 
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
-from scipy.ndimage import gaussian_filter
+from scipy.ndimage import gaussian_filter, gaussian_filter1d
 
 from spinsmith_kernels.base.arrays import Complex64Array, ComplexArray, FloatArray, IntArray
 from spinsmith_kernels.base.constants import SAME_FIELD, fat_hz
@@ -239,6 +239,18 @@ def _smooth(start: FloatArray, weights: FloatArray, pulls: FloatArray) -> FloatA
     field = start
     for share, leeway in _FIELD_SCALES:
         width = share * max(start.shape)
-        change, weight = gaussian_filter([pulls - weights * field, weights], (0, *[width] * start.ndim))
+        change, weight = (_widely_filtered(each, width) for each in (pulls - weights * field, weights))
         field = field + change / (weight + 1 / (leeway**2 * max((np.pi * width**2) ** (start.ndim / 2), 1)))
     return field
+
+
+def _widely_filtered(image: FloatArray, width: float) -> FloatArray:
+    """As `gaussian_filter`. For so wide a filter, a matrix along each axis is ten times as fast."""
+    for side in image.shape:
+        image = np.tensordot(image, _filter_matrix(side, width), (0, 1))
+    return image
+
+
+@lru_cache(maxsize=3 * len(_FIELD_SCALES))
+def _filter_matrix(side: int, width: float) -> FloatArray:
+    return np.asarray(gaussian_filter1d(np.eye(side), width, axis=0))

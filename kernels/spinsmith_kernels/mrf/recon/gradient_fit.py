@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from scipy.ndimage import binary_fill_holes, gaussian_filter
 
 from spinsmith_kernels.base.arrays import ComplexArray, FloatArray, IntArray
+from spinsmith_kernels.base.cores import spread
 from spinsmith_kernels.mrf.recon.encoding import Encoding
 from spinsmith_kernels.mrf.scan import nufft
 from spinsmith_kernels.mrf.scan.course import Course, Lag, rounding
@@ -42,7 +43,8 @@ _UNITS = np.array([1e-6, 1e-6, 1e-10, 1e-10])
 _USUAL = np.array([5.0, 5.0, 3.0, 3.0])
 """In those units, the delays and variances that a scanner may well have."""
 _MOST_STEPS, _SETTLED, _LONGEST_STEP = 8, 0.1, 3.0
-_TOLERANCE = 1e-6
+_POINTS_AT_ONCE = 48
+"""Their partial sums stay in the cache."""
 _CLEAR_GAIN = 0.2
 """In the logarithm of the likelihood, for each value. Scans with perfect gradients gain under half of this."""
 _CLEAR_DELAY, _LEAST_GAIN = 1.5, 50.0
@@ -72,7 +74,7 @@ def fitted_lag(
     window = weights[:, rough] * np.cos(np.pi * np.minimum(np.abs(steps[:, rough]) / side, 0.5)) ** 2
     encoding = Encoding(replace(sampling, k=steps[:, rough] / side), window, basis, (side, side)).balanced()
     images = np.array(
-        [encoding.adjoint(coil[:, rough], nufft.ROUGH_TOLERANCE) for coil in samples.swapaxes(0, 1)]
+        spread(lambda coil: encoding.adjoint(coil[:, rough], nufft.ROUGH_TOLERANCE), samples.swapaxes(0, 1))
     )
     near = np.flatnonzero(radius < _RADIUS)[1:]
     if len(near) < _SAMPLES // 2 or len(steps) < _ARMS // 4:
@@ -156,7 +158,8 @@ class _Likelihood:
         ]
         covariance, *by_axis = self._covariances(k)
         factor = scipy.linalg.cho_factor(covariance + np.eye(len(k)), check_finite=False)
-        inverse = scipy.linalg.cho_solve(factor, np.eye(len(k)), check_finite=False)
+        upper = np.triu(scipy.linalg.lapack.zpotri(factor[0])[0])
+        inverse = upper + np.triu(upper, 1).conj().T
         pulls = inverse @ self.values
         scale = np.vdot(self.values, pulls).real / self.values.size
         terms = [
@@ -170,12 +173,14 @@ class _Likelihood:
             2 * np.einsum("pic,qic->pq", changes.conj(), inverse @ changes).real / scale,
         )
 
-    def _covariances(self, k: ComplexArray) -> ComplexArray:
+    def _covariances(self, k: ComplexArray) -> list[ComplexArray]:
         """That of the points, and its slopes by the first point's place along each axis."""
         side = len(self.magnitude)
         places = -2j * np.pi * (np.indices((side, side)) - side // 2) / side
-        seen = self._seen(np.array([self.magnitude, *(self.magnitude * places)]), k)
-        return np.asarray(seen @ seen[0].conj().T * self.coupling * self._level)
+        images = self.magnitude, *(self.magnitude * places)
+        seen, factors = spread(lambda image: self._seen(image, k), images), self.coupling * self._level
+        others = seen[0].conj().T
+        return spread(lambda each: each @ others * factors, seen)
 
     @cached_property
     def _level(self) -> float:
@@ -183,14 +188,28 @@ class _Likelihood:
         powers = np.sum(np.abs(self._seen(self.magnitude, self.course.samples.ravel())) ** 2, axis=1)
         return float(np.mean(np.abs(self.values) ** 2) / np.mean(powers * self.coupling.diagonal().real))
 
-    def _seen(self, images: NDArray[Any], k: ComplexArray) -> ComplexArray:
-        """(..., points, waves): the samples of the images under each wave of the random field."""
-        side = len(self.magnitude)
+    def _seen(self, image: NDArray[Any], k: ComplexArray) -> ComplexArray:
+        """(points, waves): the samples of an image under each wave of the random field.
+
+        The waves lie on a grid, so the Fourier sum is two matrix products, one for each axis.
+        """
+        side = len(image)
         line = np.arange(-(reach := min(_RADIUS + _BEYOND, side // 2)), reach)
-        waves = (line[:, None] + 1j * line).ravel()
-        waves = waves[np.abs(waves) < reach]
-        found = nufft.sample(images, (k[:, None] - waves) / side, _TOLERANCE)
-        return np.asarray(found * (1 + np.abs(waves) ** 2) ** (-_FALL / 2))
+        lengths = np.hypot(line[:, None], line).ravel()
+        places = -2j * np.pi * (np.arange(side) - side // 2) / side
+        waves, down, across = (
+            np.exp(np.outer(each, places)).astype(np.complex64) for each in (-line, k.real, k.imag)
+        )
+        waved = (image.astype(np.complex64)[:, None] * waves.T[:, :, None]).reshape(side, -1)
+        parts = []
+        for start in range(0, len(k), _POINTS_AT_ONCE):
+            some = slice(start, start + _POINTS_AT_ONCE)
+            rows = (down[some] @ waved).reshape(-1, len(line), side) * across[some, None]
+            parts.append((rows.reshape(-1, side) @ waves.T).reshape(len(rows), -1))
+        inside = lengths < reach
+        return np.asarray(
+            np.vstack(parts).compress(inside, axis=1) * (1 + lengths[inside] ** 2) ** (-_FALL / 2)
+        )
 
 
 def _lag(values: FloatArray) -> Lag:

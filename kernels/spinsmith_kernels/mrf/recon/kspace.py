@@ -1,7 +1,7 @@
 """The data of a reconstruction, if they are samples along a trajectory."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, Self
@@ -17,6 +17,7 @@ from spinsmith_kernels.base.arrays import (
     FloatArray,
     IntArray,
 )
+from spinsmith_kernels.base.cores import spread
 from spinsmith_kernels.base.errors import FieldError
 from spinsmith_kernels.hardware.gradient_response import GradientResponse
 from spinsmith_kernels.mrf.recon.blur_phase import LEAST_SIDE, USUAL_HZ, BlurPhase
@@ -51,6 +52,8 @@ _CLEARLY_SHARPER = 1.05
 _AS_STORED = Reading()
 _TELLING_ROWS = 8
 """Every so many rows tell how strong a slice is."""
+_VOXELS_AT_ONCE = 1024
+"""Their copy in double precision stays in the cache."""
 _CHECKING_COILS = 4
 """So many virtual coils serve to tell the gradients' lag and the sense of a B0 map."""
 
@@ -67,6 +70,7 @@ class Kspace(Slices, Sampled):
     """Spans of a frame's samples, each with the (slices, frames) whose file flags it as reversed."""
     _kept: tuple[Any, Encoding, SpiralBlur | None] | None = field(default=None, init=False)
     _estimated: SpiralBlur | None = field(default=None, init=False)
+    _noise: tuple[Any, ComplexArray] | None = field(default=None, init=False)
     _lagged: dict[Lag, Sampling] = field(default_factory=dict, init=False)
 
     @cached_property
@@ -231,6 +235,7 @@ class Kspace(Slices, Sampled):
         whole = sum(map(energy, coils))
         noise = (work.data.sample_noise or 0.0) * math.sqrt(coils.size / (whole or 1.0))
         accuracy = max(_OF_THE_NOISE * min(noise, 1.0), _RESIDUAL_ACCURACY)
+        modelled: Callable[[int], Complex64Array]
         if subspace.table is None or subspace.wide is None:
             scan = (
                 tissues.reshape(*self.shape),
@@ -239,7 +244,7 @@ class Kspace(Slices, Sampled):
                 _RESIDUAL_ACCURACY,
                 self._off_resonance(work.index, subspace),
             )
-            modelled = iter(coil_samples(model, encoding.sampling, *scan))
+            modelled = coil_samples(model, encoding.sampling, *scan).__getitem__
         else:
             voxels, basis = subspace.table.coefficients(tissues) * maps.density[:, None], subspace.wide
             if work.fat is not None:
@@ -250,11 +255,15 @@ class Kspace(Slices, Sampled):
             images = rows.reshape(-1, *self.shape)
             images = blur.forward(images) if blur else images
             wide = replace(encoding, basis=mixing @ basis)
-            modelled = (wide.forward(images * coil.astype(np.complex64), _RESIDUAL_ACCURACY) for coil in seen)
-        left = (a - b for a, b in zip(coils, modelled, strict=True))
-        unexplained, weighted = np.sum(
-            [(energy(each), encoding.energy(each)) for each in left], axis=0
-        ).tolist()
+
+            def modelled(coil: int) -> Complex64Array:
+                return wide.forward(images * seen[coil].astype(np.complex64), _RESIDUAL_ACCURACY)
+
+        def energies(coil: int) -> tuple[float, float]:
+            left = coils[coil] - modelled(coil)
+            return energy(left), encoding.energy(left)
+
+        unexplained, weighted = np.sum(spread(energies, range(len(coils))), axis=0).tolist()
         return Residual(whole, unexplained, coils.size, weighted=weighted)
 
     def sensitivities(self, index: int) -> Complex64Array:
@@ -331,7 +340,7 @@ class Kspace(Slices, Sampled):
         if mixing is not None:
             samples, covariance = mixing.astype(np.complex64) @ samples, mixing @ covariance @ mixing.conj().T
         scale = peak(samples)
-        return samples / np.float32(scale), math.sqrt(covariance.diagonal().real.mean()) / scale
+        return samples * (1 / scale), math.sqrt(covariance.diagonal().real.mean()) / scale
 
     def _known_maps(self, index: int) -> Complex64Array | None:
         return None if self.estimates_coil_maps else self.sensitivities(index)
@@ -363,12 +372,17 @@ class Kspace(Slices, Sampled):
         return self._kept[1:]
 
     def _covariance(self, index: int, reading: Reading) -> ComplexArray:
-        own = self.samples[index, self._rows.noise] if self._rows and self.samples is not None else None
-        return self.covariance(
-            own,
-            lambda: estimate_covariance(self.frames_of(index, reading), self.sampling),
-            reading.conjugated,
-        )
+        """The last is kept, since the fit of the lag needs it too."""
+        key = index, replace(reading, lag=None)
+        if self._noise is None or self._noise[0] != key:
+            own = self.samples[index, self._rows.noise] if self._rows and self.samples is not None else None
+            found = self.covariance(
+                own,
+                lambda: estimate_covariance(self.frames_of(index, reading), self.sampling),
+                reading.conjugated,
+            )
+            self._noise = key, found
+        return self._noise[1]
 
 
 def _blurred(blur: SpiralBlur | None, normal: Operator) -> Operator:
@@ -377,8 +391,10 @@ def _blurred(blur: SpiralBlur | None, normal: Operator) -> Operator:
 
 def _leading(voxels: Complex64Array, accuracy: float) -> tuple[Complex64Array, Complex64Array]:
     """The few images (count, voxels) and rows (count, rank) whose product is `voxels`, to an `accuracy`."""
-    precise = voxels.astype(complex)
-    energies, vectors = np.linalg.eigh(precise.conj().T @ precise)
+    runs = (
+        run.astype(complex) for run in np.split(voxels, range(_VOXELS_AT_ONCE, len(voxels), _VOXELS_AT_ONCE))
+    )
+    energies, vectors = np.linalg.eigh(sum(run.conj().T @ run for run in runs))
     weak = np.count_nonzero(np.cumsum(energies[:-1]) <= accuracy**2 * energies.sum())
     kept = vectors[:, weak:].astype(np.complex64)
     return kept.T @ voxels.T, kept.conj().T

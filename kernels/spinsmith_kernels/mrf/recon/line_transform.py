@@ -5,12 +5,13 @@ and the frequencies stay in the order that the butterflies leave them in.
 """
 
 from dataclasses import dataclass
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
+from numpy.typing import NDArray
 
-from spinsmith_kernels.base.arrays import Complex64Array, Float32Array, IntArray
-from spinsmith_kernels.base.jit import inlined, kernel
+from spinsmith_kernels.base.arrays import Complex64Array, Float32Array, IntArray, aligned_zeros
+from spinsmith_kernels.base.jit import inlined, lean_kernel
 from spinsmith_kernels.base.narrow import WIDTH, load, splat
 from spinsmith_kernels.base.simd import Lanes, fma, store
 
@@ -30,7 +31,9 @@ def _factors(least: int) -> tuple[int, int]:
     part_length = 16
     while 7 * part_length < least:
         part_length *= 4
-    return -(-least // part_length), part_length
+    parts = -(-least // part_length)
+    # The first step is a plain sum of products, which is slower than a step of radix 4.
+    return (1, 4 * part_length) if parts == 4 else (parts, part_length)
 
 
 @dataclass(frozen=True)
@@ -54,19 +57,29 @@ class LineTransform:
         return cls(first.astype(np.complex64), twiddles.astype(np.complex64), frequencies)
 
 
+def strips_of(images: NDArray[Any]) -> Float32Array:
+    """Images (count, rows, columns) as strips of eight columns: (count, strips, rows, 2, 8)."""
+    count, rows, columns = images.shape
+    wide = np.pad(images, ((0, 0), (0, 0), (0, -columns % WIDTH))) if columns % WIDTH else images
+    split = wide.reshape(count, rows, -1, WIDTH).transpose(0, 2, 1, 3)
+    strips = aligned_zeros(*split.shape[:3], 2, WIDTH)
+    strips[:, :, :, 0], strips[:, :, :, 1] = split.real, split.imag
+    return strips
+
+
 @inlined
 def _times(real: Lanes, imag: Lanes, cos: float, sin: float) -> tuple[Lanes, Lanes]:
-    return real * splat(cos) - imag * splat(sin), fma(real, splat(sin), imag * splat(cos))
+    return fma(real, splat(cos), imag * splat(-sin)), fma(real, splat(sin), imag * splat(cos))
 
 
 @inlined
 def store_turned(out: Float32Array, at: int, real: Lanes, imag: Lanes, turn: complex) -> None:
     """Store a cell times `turn`."""
-    store(out, at, real * splat(turn.real) - imag * splat(turn.imag))
+    store(out, at, fma(real, splat(turn.real), imag * splat(-turn.imag)))
     store(out, at + WIDTH, fma(real, splat(turn.imag), imag * splat(turn.real)))
 
 
-@kernel
+@lean_kernel
 def forward(
     source: Float32Array,
     start: int,
@@ -80,13 +93,15 @@ def forward(
     size = len(twiddles)
     for part in range(parts):
         for j in range(size):
-            real, imag, n = splat(0.0), splat(0.0), j
+            ax = ay = bx = by = splat(0.0)
+            n = j
             while n < length:
-                at, w = start + n * CELL, first[part, np.uint64(n)]
-                x, y = _times(load(source, at), load(source, at + WIDTH), w.real, w.imag)
-                real, imag, n = real + x, imag + y, n + size
-            store(out, to + (part * size + j) * CELL, real)
-            store(out, to + (part * size + j) * CELL + WIDTH, imag)
+                x, y = load(source, start + n * CELL), load(source, start + n * CELL + WIDTH)
+                w = first[part, np.uint64(n)]
+                cos, sin, n = splat(w.real), splat(w.imag), n + size
+                ax, ay, bx, by = fma(x, cos, ax), fma(y, cos, ay), fma(x, sin, bx), fma(y, sin, by)
+            store(out, to + (part * size + j) * CELL, ax - by)
+            store(out, to + (part * size + j) * CELL + WIDTH, ay + bx)
     span = size // 4
     while span:
         step, stride, groups = span * CELL, size // (4 * span), parts * size // (4 * span)
@@ -108,7 +123,7 @@ def forward(
         span //= 4
 
 
-@kernel
+@lean_kernel
 def backward(
     line: Float32Array,
     start: int,
@@ -143,10 +158,10 @@ def backward(
                 store(line, d + WIDTH, cy - dx)
         span *= 4
     for n in range(length):
-        real, imag = splat(0.0), splat(0.0)
+        ax = ay = bx = by = splat(0.0)
         for part in range(parts):
             at, w = start + (part * size + (n & (size - 1))) * CELL, first[part, n]
-            x, y = _times(load(line, at), load(line, at + WIDTH), w.real, -w.imag)
-            real, imag = real + x, imag + y
-        store(out, to + n * CELL, real)
-        store(out, to + n * CELL + WIDTH, imag)
+            x, y, cos, sin = load(line, at), load(line, at + WIDTH), splat(w.real), splat(w.imag)
+            ax, ay, bx, by = fma(x, cos, ax), fma(y, cos, ay), fma(x, sin, bx), fma(y, sin, by)
+        store(out, to + n * CELL, ax + by)
+        store(out, to + n * CELL + WIDTH, ay - bx)

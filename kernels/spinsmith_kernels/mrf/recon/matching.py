@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from spinsmith_kernels.base.arrays import Float32Array, FloatArray, IntArray
 from spinsmith_kernels.base.constants import GOLDEN_SECTION
+from spinsmith_kernels.base.cores import spread
 from spinsmith_kernels.base.jit import inlined, kernel
 from spinsmith_kernels.base.narrow import WIDTH, load, splat
 from spinsmith_kernels.base.simd import fma, item, largest, lowest_bit, maximum, reached, sqrt, store
@@ -55,10 +56,13 @@ def best_matches(series: NDArray[Any], atoms: NDArray[Any]) -> IntArray:
     runs, ends = _runs((leading / scale).astype(np.float32), rough)
     step, matches = max(WIDTH, _SCORES_AT_ONCE // ends.shape[1]), np.empty(len(series), np.int64)
     stretched = basis * stretch
-    for start in range(0, len(series), step):
+
+    def search(start: int) -> None:
         parts = _parts(np.asarray(series[start : start + step]), phased)
         reduced, slack = _unit_rows(parts.reshape(-1, len(basis)) @ stretched, parts, left_out / scale)
         matches[start : start + step] = _search(reduced, reduced[:, :rough] @ ends, runs, slack, parts, atoms)
+
+    spread(search, range(0, len(series), step))
     return matches
 
 

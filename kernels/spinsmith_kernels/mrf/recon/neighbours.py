@@ -2,11 +2,14 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from spinsmith_kernels.base.arrays import BoolArray, FloatArray, IntArray
-from spinsmith_kernels.base.jit import kernel
+from spinsmith_kernels.base.arrays import BoolArray, Float32Array, FloatArray
+from spinsmith_kernels.base.cores import spread
+from spinsmith_kernels.base.jit import lean_kernel
+from spinsmith_kernels.base.simd import WIDTH, exp, fma, load, splat, store, total
 from spinsmith_kernels.mrf.tissues import Tissues
 
 _WIDTH = 4.0
@@ -15,6 +18,11 @@ _LIKENESS = 0.1
 """In log T1. Grey matter is five times as far from white, and a lesion twice."""
 _T2_SHARE = 0.5
 """T2 counts less, since it is noisier."""
+_REACH = int(2 * _WIDTH)
+_GUIDES = 3
+"""The images before those of the values."""
+_ROWS_AT_ONCE = 32
+"""They take about a millisecond."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,36 +34,39 @@ class Neighbours:
 
     def means(self, values: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Those of `values` (voxels, maps), and how many equal voxels each mean is worth."""
-        number = np.full(self.inside.shape, -1)
-        number[self.inside] = np.arange(len(self.tissues))
-        guide = np.column_stack([np.log(self.tissues.t1), _T2_SHARE * np.log(self.tissues.t2)]) / _LIKENESS
-        return _means(number, guide, np.ascontiguousarray(values, float))
+        rows, columns = self.inside.shape
+        width = math.ceil(columns / WIDTH) * WIDTH
+        images = np.zeros((_GUIDES + values.shape[1], rows + 2 * _REACH, width + 2 * _REACH), np.float32)
+        guides = np.log(self.tissues.t1) / _LIKENESS, _T2_SHARE * np.log(self.tissues.t2) / _LIKENESS
+        within = images[:, _REACH : _REACH + rows, _REACH : _REACH + columns]
+        within[:, self.inside] = np.vstack([np.ones(len(values)), *guides, values.T])
+        sums = np.zeros((2 + values.shape[1], rows, width), np.float32)
+        spread(partial(_add_up, images, sums), range(0, rows, _ROWS_AT_ONCE))
+        weights, squares, *weighted = sums[:, :, :columns][:, self.inside].astype(float)
+        return np.transpose(weighted / weights), weights**2 / squares
 
 
-@kernel
-def _means(number: IntArray, guide: FloatArray, values: FloatArray) -> tuple[FloatArray, FloatArray]:
-    means, counts, reach = np.zeros_like(values), np.empty(len(values)), int(2 * _WIDTH)
-    rows, columns = number.shape
-    for row in range(rows):
-        for column in range(columns):
-            own = number[row, column]
-            if own < 0:
+@lean_kernel
+def _add_up(images: Float32Array, sums: Float32Array, top: int) -> None:
+    """For some rows from the `top` on, the sums of the weights, of their squares, and of the weighted values.
+
+    The `images` have a rim of `_REACH`. They are the mask, the two guides, and then the values.
+    """
+    (count, rows, columns), pitch = sums.shape, images.shape[2]
+    plane = images.shape[1] * pitch
+    for row in range(top, min(top + _ROWS_AT_ONCE, rows)):
+        for column in range(0, columns, WIDTH):
+            own, to = (row + _REACH) * pitch + column + _REACH, row * columns + column
+            if not total(load(images, own)):
                 continue
-            total = squares = 0.0
-            for i in range(max(row - reach, 0), min(row + reach + 1, rows)):
-                for j in range(max(column - reach, 0), min(column + reach + 1, columns)):
-                    other = number[i, j]
-                    if other < 0:
-                        continue
-                    distance = ((i - row) ** 2 + (j - column) ** 2) / _WIDTH**2
-                    distance += (guide[own, 0] - guide[other, 0]) ** 2 + (
-                        guide[own, 1] - guide[other, 1]
-                    ) ** 2
-                    weight = math.exp(-min(distance, 200.0) / 2)
-                    total, squares = total + weight, squares + weight**2
-                    for each in range(values.shape[1]):
-                        means[own, each] += weight * values[other, each]
-            for each in range(values.shape[1]):
-                means[own, each] /= total
-            counts[own] = total**2 / squares
-    return means, counts
+            for i in range(-_REACH, _REACH + 1):
+                for j in range(-_REACH, _REACH + 1):
+                    other = own + i * pitch + j
+                    a = load(images, plane + own) - load(images, plane + other)
+                    b = load(images, 2 * plane + own) - load(images, 2 * plane + other)
+                    distance = fma(a, a, fma(b, b, splat((i * i + j * j) / _WIDTH**2)))
+                    weight = exp(distance * splat(-0.5)) * load(images, other)
+                    for each in range(count):
+                        at = to + each * rows * columns
+                        factor = load(images, other + (each + 1) * plane * (each > 0))
+                        store(sums, at, fma(weight, weight if each == 1 else factor, load(sums, at)))

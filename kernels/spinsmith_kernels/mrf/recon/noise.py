@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from spinsmith_kernels.base.arrays import ComplexArray
+from spinsmith_kernels.base.arrays import ComplexArray, IntArray
+from spinsmith_kernels.base.cores import spread
 from spinsmith_kernels.mrf.scan.sampling import Sampling
 
 _DIFFERENCE_ORDER = 4
@@ -41,17 +42,20 @@ def estimate_covariance(samples: NDArray[Any], sampling: Sampling) -> ComplexArr
     """
     radius = np.abs(sampling.k).mean(axis=0)
     outer = radius >= np.median(radius)
-    candidates: list[tuple[float, ComplexArray]] = []
-    for frames in sampling.frames_by_arm():
-        visits = samples[frames[:: math.ceil(len(frames) / _MOST_VISITS)]].astype(complex)
-        visits = visits[visits.any(axis=(1, 2))]
-        inner = visits[:, :, ~outer].reshape(len(visits), np.sum(~outer) * samples.shape[1])
+
+    def quiet_mixtures(frames: IntArray) -> list[tuple[float, ComplexArray, IntArray]]:
+        frames = frames[:: math.ceil(len(frames) / _MOST_VISITS)]
+        frames = frames[[samples[frame].any() for frame in frames]]
+        inner = samples[frames].compress(~outer, axis=2).astype(complex)
+        inner = inner.reshape(len(frames), np.sum(~outer) * samples.shape[1])
         leaks, mixtures = np.linalg.eigh(inner @ inner.conj().T)
-        quiet = math.ceil(len(visits) / 4)
-        candidates += zip(leaks[:quiet], np.tensordot(mixtures[:, :quiet].conj().T, visits, 1), strict=True)
+        return [(leaks[at], mixtures[:, at].conj(), frames) for at in range(math.ceil(len(frames) / 4))]
+
+    candidates = [each for arm in spread(quiet_mixtures, sampling.frames_by_arm()) for each in arm]
     candidates.sort(key=lambda candidate: candidate[0])
     count = max(_LEAST_ROWS, round(_QUIET_SHARE * len(samples)))
-    rows = np.reshape([row for _, row in candidates[:count]], (-1, *samples.shape[1:]))
+    mixed = [np.tensordot(mixture, samples[frames], 1) for _, mixture, frames in candidates[:count]]
+    rows = np.reshape(mixed, (-1, *samples.shape[1:]))
     order = min(_DIFFERENCE_ORDER, samples.shape[2] // 4 * 2)
     filtered = np.diff(rows, order) / math.sqrt(math.comb(2 * order, order))
     return covariance_of(filtered[:, :, outer[order // 2 :][: filtered.shape[2]]])

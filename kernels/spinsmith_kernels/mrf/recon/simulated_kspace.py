@@ -115,4 +115,5 @@ class SimulatedKspace(Kspace):
         tissues = Tissues(*fat_times(field_strength), b1=np.round(b1, _FAT_B1_DIGITS))
         samples = coil_samples(model, self.sampling, tissues, density, coil_maps, self.accuracy, blur)
         times = 0.0 if self.path.times is None else self.path.times
-        return np.asarray(samples * np.exp(2j * np.pi * sign * fat_hz(field_strength) * times), np.complex64)
+        samples *= np.exp(2j * np.pi * sign * fat_hz(field_strength) * times).astype(np.complex64)
+        return samples

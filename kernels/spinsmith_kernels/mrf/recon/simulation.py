@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spinsmith_kernels.base.arrays import Complex64Array, IntArray
+from spinsmith_kernels.base.cores import spread
 from spinsmith_kernels.mrf.recon.encoding import Encoding
 from spinsmith_kernels.mrf.recon.off_resonance import OffResonance
 from spinsmith_kernels.mrf.recon.subspace import temporal_basis
@@ -52,8 +53,11 @@ def coil_samples(
     if basis is not None:
         encoding = Encoding(sampling, np.ones(sampling.k.shape), basis, density.shape, off_resonance)
         components = images(signals @ basis.conj().T)
-        for out, coil in zip(kspace, coil_maps, strict=True):
-            out[:] = encoding.forward(components * coil, accuracy / 2)
+
+        def fill(coil: int) -> None:
+            kspace[coil] = encoding.forward(components * coil_maps[coil], accuracy / 2)
+
+        spread(fill, range(len(coil_maps)))
     elif off_resonance:
         kspace[:] = 0
         for segment in off_resonance.segments:

@@ -49,7 +49,7 @@ class LeastSquares:
 
     def misfit(self, images: Complex64Array, normal_images: Complex64Array) -> float:
         """`|A x - y| / |y|` in the weighted norm. Single precision hides whatever is under 0.001."""
-        excess = inner(images, normal_images - 2 * self.target) - self.explained
+        excess = inner(images, normal_images) - 2 * inner(images, self.target) - self.explained
         return float(np.sqrt(max(1 + excess / self.energy, 0.0)))
 
 
@@ -93,15 +93,19 @@ def tv_update(
     """The rest of that step, from the misfit's `gradient`. It needs only nearby voxels, so a slab can take it."""
     weight, rate = max(prior.weight, prior.first * prior.decay**last.scalar), step / norm
     ahead, dual = last.carried or (last.images, no_dual(last.images))
-    descended = ahead - rate * gradient
+    descended = gradient * -rate
+    descended += ahead
     images, dual = denoise(descended, rate * weight, prior.links, dual)
-    if last.scalar >= _TV_FIRST_TURNS and _cosine(images - last.images, ahead - last.images) < _TV_STRAIGHT:
+    move = images - last.images
+    if last.scalar >= _TV_FIRST_TURNS and _cosine(move, ahead - last.images) < _TV_STRAIGHT:
         for _ in range(_TV_MOST_DENOISINGS):
-            rough, (images, dual) = images, denoise(descended, rate * weight, prior.links, dual)
-            if relative_change(images - last.images, rough - last.images) < _TV_DENOISED:
+            images, dual = denoise(descended, rate * weight, prior.links, dual)
+            rough, move = move, images - last.images
+            if relative_change(move, rough) < _TV_DENOISED:
                 break
     root = (_TV_CONDITION * max(norm, _TV_LEAST_NORM)) ** 0.5
-    extrapolated = images + (root - 1) / (root + 1) * (images - last.images)
+    move *= (root - 1) / (root + 1)
+    extrapolated = np.add(move, images, out=move)
     return SolverState(images, (extrapolated, dual), last.scalar + 1)
 
 
@@ -203,5 +207,6 @@ def _cosine(first: Complex64Array, second: Complex64Array) -> float:
 
 
 def inner(first: Complex64Array, second: Complex64Array) -> float:
-    """The real part of the inner product. NumPy's pairwise sum keeps the precision that BLAS would lose."""
-    return float(np.sum(np.ravel(first).view(np.float32) * np.ravel(second).view(np.float32)))
+    """The real part of the inner product. BLAS would lose precision in one long sum, so it takes a row at a time."""
+    rows = (np.ascontiguousarray(each).view(np.float32) for each in (first, second))
+    return float(np.sum(np.vecdot(*rows), dtype=float))

@@ -4,8 +4,9 @@ Each time segment is then a filter. A slight blur commutes with the smooth coil 
 coils, and the encoding needs no segments of its own.
 """
 
+import operator
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ import scipy.fft
 from numpy.typing import NDArray
 
 from spinsmith_kernels.base.arrays import Complex64Array, ComplexArray, FloatArray
+from spinsmith_kernels.base.cores import spread
+from spinsmith_kernels.mrf.recon.filter_bank import FilterBank
 from spinsmith_kernels.mrf.recon.off_resonance import OffResonance
 
 _MOST_PHASE_ERROR = 0.02
@@ -51,23 +54,46 @@ class SpiralBlur:
 
     def forward(self, images: NDArray[Any]) -> Complex64Array:
         """Blur images (count, ...), of slices or of volumes."""
-        blurred = np.empty(images.shape, np.complex64)
-        for image, out in zip(images, blurred, strict=True):
-            spectra = (
-                each.share * scipy.fft.fftn(each.phase * image, overwrite_x=True)
-                for each in self.on_grid.segments
-            )
-            out[:] = scipy.fft.ifftn(reduce(np.add, spectra), overwrite_x=True)
+        if self._bank:
+            return self._bank.apply(images, adjoint=False)
+        blurred, segments = np.empty(images.shape, np.complex64), self.on_grid.segments
+
+        def fill(at: int) -> None:
+            spectra = (_filtered(each.phase * images[at], each.share) for each in segments)
+            blurred[at] = scipy.fft.ifftn(reduce(operator.iadd, spectra), overwrite_x=True)
+
+        spread(fill, range(len(images)))
         return blurred
 
     def adjoint(self, images: NDArray[Any]) -> Complex64Array:
         """The adjoint of `forward`, which all but undoes it."""
-        sharp = np.zeros(images.shape, np.complex64)
-        for image, out in zip(images, sharp, strict=True):
-            spectrum = scipy.fft.fftn(image).conj()
-            for each in self.on_grid.segments:
-                out += each.phase * scipy.fft.fftn(each.share * spectrum, norm="forward", overwrite_x=True)
-        return sharp.conj()
+        if self._bank:
+            return self._bank.apply(images, adjoint=True)
+        sharp, segments = np.empty(images.shape, np.complex64), self.on_grid.segments
+
+        def fill(at: int) -> None:
+            spectrum = scipy.fft.fftn(images[at], norm="forward").conj()
+            parts = (_filtered(each.share * spectrum, each.phase) for each in segments)
+            np.conjugate(reduce(operator.iadd, parts), out=sharp[at])
+
+        spread(fill, range(len(images)))
+        return sharp
+
+    @cached_property
+    def _bank(self) -> FilterBank | None:
+        if not FilterBank.takes(self.on_grid.hz.shape):
+            return None
+        segments = self.on_grid.segments
+        return FilterBank(
+            np.array([each.phase for each in segments]), np.array([each.share for each in segments])
+        )
+
+
+def _filtered(values: NDArray[Any], factors: NDArray[Any]) -> NDArray[Any]:
+    """The Fourier transform of the `values`, which it overwrites, times some `factors`."""
+    spectrum: NDArray[Any] = scipy.fft.fftn(values, overwrite_x=True)
+    spectrum *= factors
+    return spectrum
 
 
 def time_grid(k: ComplexArray, times: FloatArray, shape: tuple[int, ...], hz: float) -> FloatArray | None:

@@ -4,14 +4,17 @@ Eight lines of an image are transformed at once, and the second axis is transfor
 it is in the cache.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from spinsmith_kernels.base.arrays import Complex64Array, Float32Array, IntArray, aligned_zeros
-from spinsmith_kernels.base.jit import inlined, kernel
+from spinsmith_kernels.base.arrays import Complex64Array, Float32Array, IntArray, aligned_empty, aligned_zeros
+from spinsmith_kernels.base.cores import spread
+from spinsmith_kernels.base.jit import inlined, lean_kernel
 from spinsmith_kernels.base.narrow import WIDTH, load, splat
+from spinsmith_kernels.base.shuffles import transpose
 from spinsmith_kernels.base.simd import fma, store
 from spinsmith_kernels.mrf.recon.line_transform import (
     CELL,
@@ -19,8 +22,12 @@ from spinsmith_kernels.mrf.recon.line_transform import (
     LineTransform,
     backward,
     forward,
+    strips_of,
     transform_length,
 )
+
+_BANDS_AT_ONCE = 8
+"""They take about a millisecond."""
 
 
 def padded_length(length: int) -> int:
@@ -52,25 +59,42 @@ class ToeplitzNormal:
         self._spectra[:, :, entry] = ordered.reshape(-1, WIDTH, self.padded[1]).transpose(0, 2, 1)
 
     def strips(self, images: NDArray[Any]) -> Float32Array:
-        """Images (count, rows, columns) as strips of eight columns: (count, strips, rows, 2, 8)."""
-        count, rows, columns = images.shape
-        wide = np.pad(images, ((0, 0), (0, 0), (0, -columns % WIDTH))) if columns % WIDTH else images
-        split = wide.reshape(count, rows, -1, WIDTH).transpose(0, 2, 1, 3)
-        strips = aligned_zeros(*split.shape[:3], 2, WIDTH)
-        strips[:, :, :, 0], strips[:, :, :, 1] = split.real, split.imag
-        return strips
+        """Coil maps (count, rows, columns), as `apply` takes them."""
+        return strips_of(images)
 
     def apply(self, images: Complex64Array, maps: Float32Array) -> Complex64Array:
         """Convolve images (rank, rows, columns), seen through coil `maps` that are given as `strips`."""
-        rows, columns, given = self._rows, self._columns, self.strips(images)
-        out = aligned_zeros(*given.shape)
+        rows, columns, given = self._rows, self._columns, strips_of(images)
+        out, (rank, strips) = aligned_zeros(*given.shape), given.shape[:2]
         # The spare cells keep lines that are used together out of one set of the cache.
-        half = aligned_zeros(self.padded[0] // WIDTH, len(images), given.shape[1] * WIDTH + 1, CELL)
-        lines = aligned_zeros(len(images), max(self.padded) + 1, CELL)
+        half = aligned_empty(self.padded[0] // WIDTH, rank, strips * WIDTH + 1, CELL)
+        bands, slots = range(0, len(half), _BANDS_AT_ONCE), WIDTH * self._slots
+
+        def lines(count: int) -> Float32Array:
+            return aligned_empty(count, max(self.padded) + 1, CELL)
+
+        def down(coil: Float32Array, r: int) -> None:
+            _down_columns(given, r, coil, rows.first, rows.twiddles, lines(2), half)
+
+        def along(band: int) -> None:
+            some = slice(band, band + _BANDS_AT_ONCE)
+            _along_rows(
+                half[some],
+                self._spectra[some],
+                slots,
+                columns.first,
+                columns.twiddles,
+                lines(rank),
+                aligned_empty(rank, CELL),
+            )
+
+        def up(coil: Float32Array, r: int) -> None:
+            _up_columns(half, r, coil, rows.first, rows.twiddles, lines(2), out)
+
         for coil in maps:
-            _down_columns(given, coil, rows.first, rows.twiddles, lines, half)
-            _along_rows(half, self._spectra, WIDTH * self._slots, columns.first, columns.twiddles, lines)
-            _up_columns(half, coil, rows.first, rows.twiddles, lines, out)
+            spread(partial(down, coil), range(rank))
+            spread(along, bands)
+            spread(partial(up, coil), range(rank))
         result = np.empty((len(images), self._shape[0], out.shape[1], WIDTH), np.complex64)
         result.real, result.imag = (out[:, :, :, part].transpose(0, 2, 1, 3) for part in (0, 1))
         return np.ascontiguousarray(result.reshape(*result.shape[:2], -1)[:, :, : self._shape[1]])
@@ -78,17 +102,15 @@ class ToeplitzNormal:
 
 @inlined
 def _transpose(source: Float32Array, start: int, out: Float32Array, to: int) -> None:
-    """Swap cell and lane within eight cells. Unsigned indices spare the test for negative ones."""
-    for cell in range(WIDTH):
-        for part in 0, WIDTH:
-            for lane in range(WIDTH):
-                value = source[np.uint64(start + lane * CELL + part + cell)]
-                out[np.uint64(to + cell * CELL + part + lane)] = value
+    """Swap cell and lane within eight cells."""
+    transpose(source, start, CELL, out, to, CELL)
+    transpose(source, start + WIDTH, CELL, out, to + WIDTH, CELL)
 
 
-@kernel
+@lean_kernel
 def _down_columns(
     images: Float32Array,
+    r: int,
     coil: Float32Array,
     first: Complex64Array,
     twiddles: Complex64Array,
@@ -96,24 +118,24 @@ def _down_columns(
     half: Float32Array,
 ) -> None:
     rank, strips, rows = images.shape[:3]
-    seen, line, flat = np.empty(rows * CELL, np.float32), lines.ravel(), half.ravel()
-    for r in range(rank):
-        for strip in range(strips):
-            for at in range(0, rows * CELL, CELL):
-                pixel, weight = (r * strips + strip) * rows * CELL + at, strip * rows * CELL + at
-                x, y = load(images, pixel), load(images, pixel + WIDTH)
-                u, v = load(coil, weight), load(coil, weight + WIDTH)
-                store(seen, at, x * u - y * v)
-                store(seen, at + WIDTH, fma(x, v, y * u))
-            forward(seen, START, first, twiddles, line, START)
-            for band in range(len(half)):
-                to = ((band * rank + r) * half.shape[2] + strip * WIDTH) * CELL
-                _transpose(line, band * WIDTH * CELL, flat, to)
+    seen, line = lines[:1], lines[1:]
+    for strip in range(strips):
+        for at in range(0, rows * CELL, CELL):
+            pixel, weight = (r * strips + strip) * rows * CELL + at, strip * rows * CELL + at
+            x, y = load(images, pixel), load(images, pixel + WIDTH)
+            u, v = load(coil, weight), load(coil, weight + WIDTH)
+            store(seen, at, x * u - y * v)
+            store(seen, at + WIDTH, fma(x, v, y * u))
+        forward(seen, START, first, twiddles, line, START)
+        for band in range(len(half)):
+            to = ((band * rank + r) * half.shape[2] + strip * WIDTH) * CELL
+            _transpose(line, band * WIDTH * CELL, half, to)
 
 
-@kernel
+@lean_kernel
 def _up_columns(
     half: Float32Array,
+    r: int,
     coil: Float32Array,
     first: Complex64Array,
     twiddles: Complex64Array,
@@ -121,36 +143,35 @@ def _up_columns(
     out: Float32Array,
 ) -> None:
     rank, strips, rows = out.shape[:3]
-    seen, line, flat = np.empty(rows * CELL, np.float32), lines.ravel(), half.ravel()
-    for r in range(rank):
-        for strip in range(strips):
-            for band in range(len(half)):
-                start = ((band * rank + r) * half.shape[2] + strip * WIDTH) * CELL
-                _transpose(flat, start, line, band * WIDTH * CELL)
-            backward(line, START, first, twiddles, seen, START)
-            for at in range(0, rows * CELL, CELL):
-                pixel, weight = (r * strips + strip) * rows * CELL + at, strip * rows * CELL + at
-                x, y = load(seen, at), load(seen, at + WIDTH)
-                u, v = load(coil, weight), load(coil, weight + WIDTH)
-                store(out, pixel, fma(x, u, fma(y, v, load(out, pixel))))
-                store(out, pixel + WIDTH, fma(y, u, load(out, pixel + WIDTH)) - x * v)
+    seen, line = lines[:1], lines[1:]
+    for strip in range(strips):
+        for band in range(len(half)):
+            start = ((band * rank + r) * half.shape[2] + strip * WIDTH) * CELL
+            _transpose(half, start, line, band * WIDTH * CELL)
+        backward(line, START, first, twiddles, seen, START)
+        for at in range(0, rows * CELL, CELL):
+            pixel, weight = (r * strips + strip) * rows * CELL + at, strip * rows * CELL + at
+            x, y = load(seen, at), load(seen, at + WIDTH)
+            u, v = load(coil, weight), load(coil, weight + WIDTH)
+            store(out, pixel, fma(x, u, fma(y, v, load(out, pixel))))
+            store(out, pixel + WIDTH, fma(y, u, load(out, pixel + WIDTH)) - x * v)
 
 
-@kernel
+@lean_kernel
 def _along_rows(
     half: Float32Array,
     spectra: Float32Array,
     slots: IntArray,
     first: Complex64Array,
     twiddles: Complex64Array,
-    lines: Float32Array,
+    line: Float32Array,
+    held: Float32Array,
 ) -> None:
     bands, frequencies, entries = spectra.shape[:3]
-    rank, pitch, width = len(lines), lines.shape[1] * CELL, half.shape[2] * CELL
-    line, flat, held = lines.ravel(), half.ravel(), np.empty(rank * CELL, np.float32)
+    rank, pitch, width = len(line), line.shape[1] * CELL, half.shape[2] * CELL
     for band in range(bands):
         for r in range(rank):
-            forward(flat, (band * rank + r) * width, first, twiddles, line, r * pitch)
+            forward(half, (band * rank + r) * width, first, twiddles, line, r * pitch)
         for f in range(frequencies):
             matrix = (band * frequencies + f) * entries * WIDTH
             for s in range(rank):
@@ -169,4 +190,4 @@ def _along_rows(
                 store(line, r * pitch + f * CELL, real)
                 store(line, r * pitch + f * CELL + WIDTH, imag)
         for r in range(rank):
-            backward(line, r * pitch, first, twiddles, flat, (band * rank + r) * width)
+            backward(line, r * pitch, first, twiddles, half, (band * rank + r) * width)

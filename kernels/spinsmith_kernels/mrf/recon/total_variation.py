@@ -7,17 +7,23 @@ link undoes the smooth phase between the two voxels, which would otherwise count
 Images are (rank, rows, columns). Those of a volume, and its links and dual variables, have an axis of planes first.
 """
 
+from functools import partial
+
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
 from spinsmith_kernels.base.arrays import Complex64Array, Float32Array
-from spinsmith_kernels.base.jit import kernel
+from spinsmith_kernels.base.cores import spread
+from spinsmith_kernels.base.jit import lean_kernel
+from spinsmith_kernels.base.simd import item
 
 _DUAL_STEP = 0.48
 """Over the number of directions. The limit is 2 / 4, where 4 is the squared norm of the differences in each."""
 _DUAL_ITERATIONS = 2
 """Each call goes on from the last one's dual variables, so a few suffice."""
 REACH = _DUAL_ITERATIONS + 1
+_ROWS_AT_ONCE = 128
+"""A sweep over so many takes about a millisecond."""
 _PHASE_CONTRASTS = 2
 """The strongest coefficients, which have the least aliasing. Two, since a tissue can null one."""
 _PHASE_BLUR, _LINK_BLUR = 1.0, 4.0
@@ -57,23 +63,34 @@ def denoise(
     parts = [
         (each[None] if images.ndim == 3 else each).view(np.float32) for each in (given, links, dual, found)
     ]
+    step, rows = np.float32(_DUAL_STEP / (images.ndim - 1)), images.shape[-2]
+    bands = [(top, min(top + _ROWS_AT_ONCE, rows)) for top in range(0, rows, _ROWS_AT_ONCE)]
+
+    def ascend(band: tuple[int, int]) -> None:
+        lengths = np.empty(images.shape[-1], np.float32)
+        _ascend(parts[1], parts[2], parts[3], np.float32(weight), step, lengths, band)
+
+    primal = partial(_primal, parts[0], parts[1], parts[2], parts[3])
     for _ in range(_DUAL_ITERATIONS):
-        _primal(*parts)
-        _ascend(parts[1], parts[2], parts[3], np.float32(weight), np.float32(_DUAL_STEP / (images.ndim - 1)))
-    _primal(*parts)
+        spread(primal, bands)
+        spread(ascend, bands)
+    spread(primal, bands)
     return found, dual
 
 
-# Both kernels see a row as real and imaginary parts in turn, and run along it, which the compiler vectorises.
+# Both kernels see a row as real and imaginary parts in turn, and run along it, which the compiler vectorises. Each
+# writes to one `band` of rows alone.
 
 
-@kernel
-def _primal(images: Float32Array, links: Float32Array, dual: Float32Array, out: Float32Array) -> None:
+@lean_kernel
+def _primal(
+    images: Float32Array, links: Float32Array, dual: Float32Array, out: Float32Array, band: tuple[int, int]
+) -> None:
     """`images` less the adjoint differences of `dual`."""
-    planes, rank, rows, width = images.shape
+    planes, rank, _, width = images.shape
     for p in range(planes):
         for r in range(rank):
-            for i in range(rows):
+            for i in range(band[0], band[1]):
                 line, given, down, across = out[p, r, i], images[p, r, i], dual[p, 0, r, i], dual[p, 1, r, i]
                 for j in range(width):
                     line[j] = given[j] + down[j] + across[j]
@@ -91,35 +108,44 @@ def _primal(images: Float32Array, links: Float32Array, dual: Float32Array, out: 
                         line[2 * (axis == 1) :],
                     )
                     for j in range(len(to) // 2):
-                        to[2 * j] -= link[2 * j] * flow[2 * j] + link[2 * j + 1] * flow[2 * j + 1]
-                        to[2 * j + 1] -= link[2 * j] * flow[2 * j + 1] - link[2 * j + 1] * flow[2 * j]
+                        u, v, x, y = (
+                            item(link, 2 * j),
+                            item(link, 2 * j + 1),
+                            item(flow, 2 * j),
+                            item(flow, 2 * j + 1),
+                        )
+                        to[2 * j] -= u * x + v * y
+                        to[2 * j + 1] -= u * y - v * x
 
 
-@kernel
+@lean_kernel
 def _ascend(
-    links: Float32Array, dual: Float32Array, images: Float32Array, weight: np.float32, step: np.float32
+    links: Float32Array,
+    dual: Float32Array,
+    images: Float32Array,
+    weight: np.float32,
+    step: np.float32,
+    lengths: Float32Array,
+    band: tuple[int, int],
 ) -> None:
     """Add the differences of `images` to `dual`, and shorten each pair's vector to at most `weight`."""
     planes, rank, rows, width = images.shape
-    lengths = np.empty(width // 2, np.float32)
     for p in range(planes):
-        for i in range(rows):
+        for i in range(band[0], band[1]):
             for axis in range(dual.shape[1]):
                 plane, row, shift = p + (axis == 2), i + (axis == 0), int(axis == 1)
                 if plane == planes or row == rows:
                     continue
                 link, count = links[p, axis, i], width // 2 - shift
-                lengths[:] = 0
+                for j in range(count):
+                    lengths[j] = 0
                 for r in range(rank):
-                    flow, here, there = (
-                        dual[p, axis, r, i],
-                        images[p, r, i],
-                        images[plane, r, row, 2 * shift :],
-                    )
+                    flow, here, there = dual[p, axis, r, i], images[p, r, i], images[plane, r, row]
                     for j in range(count):
-                        x = link[2 * j] * there[2 * j] - link[2 * j + 1] * there[2 * j + 1] - here[2 * j]
-                        y = link[2 * j] * there[2 * j + 1] + link[2 * j + 1] * there[2 * j] - here[2 * j + 1]
-                        x, y = flow[2 * j] + step * x, flow[2 * j + 1] + step * y
+                        u, v = item(link, 2 * j), item(link, 2 * j + 1)
+                        a, b = item(there, 2 * (j + shift)), item(there, 2 * (j + shift) + 1)
+                        x = item(flow, 2 * j) + step * (u * a - v * b - item(here, 2 * j))
+                        y = item(flow, 2 * j + 1) + step * (u * b + v * a - item(here, 2 * j + 1))
                         flow[2 * j], flow[2 * j + 1] = x, y
                         lengths[j] += x * x + y * y
                 for j in range(count):

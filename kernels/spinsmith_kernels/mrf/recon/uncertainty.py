@@ -8,6 +8,7 @@ quadrature, which stays in the residual, is as large.
 import numpy as np
 
 from spinsmith_kernels.base.arrays import BoolArray, Complex64Array, Float32Array, FloatArray
+from spinsmith_kernels.base.cores import spread
 from spinsmith_kernels.mrf.recon.compressed_dictionary import densities
 from spinsmith_kernels.mrf.recon.continuous_match import CoefficientTable, SubspaceModel
 from spinsmith_kernels.mrf.recon.neighbours import Neighbours
@@ -21,7 +22,8 @@ _OWN_ERROR = 0.005
 """In log T1 and log T2: what the signal model and the solver's tolerance leave even without noise."""
 _ROUND_OFF = 1e-9
 """Of the information. It keeps the deviation finite for a quantity that has no effect."""
-_VALUES_AT_ONCE = 1 << 17
+_VALUES_AT_ONCE = 1 << 15
+"""Their slopes stay in the cache."""
 
 
 def deviations(
@@ -59,15 +61,16 @@ def _linearised(
     table: CoefficientTable, voxels: Complex64Array, fit: SliceFit, names: tuple[str, ...]
 ) -> tuple[FloatArray, FloatArray]:
     """Each voxel's information on the quantities' coordinates, and its residual in quadrature with their slopes."""
-    rank, parts = voxels.shape[1], []
+    rank = voxels.shape[1]
     model, step = SubspaceModel(table.of_rank(rank), np.eye(rank, dtype=np.float32)), _VALUES_AT_ONCE // rank
-    for start in range(0, len(voxels), step):
+
+    def part(start: int) -> tuple[FloatArray, FloatArray]:
         tissues, own = fit.tissues[start : start + step], voxels[start : start + step]
         atoms = model.signals(tissues).astype(complex) + 1e-30
         slopes = model.slopes(tissues, names) * densities(own, atoms)[:, None, None]
         matrix, across, _ = information(atoms, slopes)
         ridge = _ROUND_OFF * np.trace(matrix, axis1=1, axis2=2) + 1e-30
-        parts.append(
-            (matrix + ridge[:, None, None] * np.eye(len(names)), np.vecdot(across, own[:, None]).imag)
-        )
+        return matrix + ridge[:, None, None] * np.eye(len(names)), np.vecdot(across, own[:, None]).imag
+
+    parts = spread(part, range(0, len(voxels), step))
     return np.concatenate([matrix for matrix, _ in parts]), np.concatenate([pull for _, pull in parts])

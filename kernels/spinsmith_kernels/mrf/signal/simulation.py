@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from spinsmith_kernels.base.arrays import Complex64Array, FloatArray
+from spinsmith_kernels.base.shelf import kept
 from spinsmith_kernels.mrf.scan.convention import Convention
 from spinsmith_kernels.mrf.scan.framing import Framing
 from spinsmith_kernels.mrf.scan.scan import Scan
@@ -73,7 +74,17 @@ def signal_model(scan: Scan, ranges: Ranges | None = None, *, keep_phase: bool =
     if not ranges:
         return _AnyTissues(slab, keep_phase)
     rough = SlabModel(scan.timeline, steps=slab.steps, most_spins=CHUNK)
-    return tabulate(slab, ranges, keep_phase=keep_phase, rough=rough)
+    return tabulate(_KeptSlab(slab), ranges, keep_phase=keep_phase, rough=_KeptSlab(rough))
+
+
+@dataclass(frozen=True, eq=False)
+class _KeptSlab(SignalModel):
+    """The nodes of a dictionary are the same for each scan of a sequence, so a service keeps their signals."""
+
+    model: SlabModel
+
+    def signals(self, tissues: Tissues) -> NDArray[Any]:
+        return kept(SlabModel.signals, self.model, tissues)
 
 
 @dataclass(frozen=True, eq=False)

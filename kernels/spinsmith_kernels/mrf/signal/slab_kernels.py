@@ -22,7 +22,7 @@ from spinsmith_kernels.base.simd import WIDTH, Lanes, aligned, fma, item, load, 
 
 BLOCK = 32
 """The spins that go through the scan together: few enough for the adjoint's tape to stay in the second cache."""
-_GROUP = 48
+GROUP = 48
 """Tissues that share a rotation. Their states take 18 kB, and a third more with a bound pool."""
 _MATRICES = 9 * BLOCK
 TERMS = 6
@@ -175,9 +175,9 @@ def add_samples(
     sums: Float32Array,
 ) -> None:
     """Add these spins' Mx and My to `sums` (samples, tissues, 2). `samples` has the moment since each one's step."""
-    states, count = aligned(_MATRICES + _GROUP * _parts(pool) * BLOCK), decays.shape[1]
-    for first in range(0, count, _GROUP):
-        group = first, min(first + _GROUP, count)
+    states, count = aligned(_MATRICES + GROUP * _parts(pool) * BLOCK), decays.shape[1]
+    for first in range(0, count, GROUP):
+        group = first, min(first + GROUP, count)
         for block in range(len(precessions)):
             _evolve(
                 steps, factors, decays, pool, samples, rotations, precessions, block, group, states, 0, sums

@@ -11,6 +11,7 @@ from numpy.polynomial import chebyshev
 from numpy.typing import NDArray
 
 from spinsmith_kernels.base.arrays import Complex64Array, Float32Array, FloatArray, IntArray
+from spinsmith_kernels.base.cores import spread
 from spinsmith_kernels.mrf.scan.timeline import RESET, Timeline
 from spinsmith_kernels.mrf.signal import slab_kernels
 from spinsmith_kernels.mrf.signal.bound_pool import exchange_rates, recoveries
@@ -61,19 +62,23 @@ class SlabModel(SignalModel):
     def signals(self, tissues: Tissues) -> NDArray[Any]:
         """A perfect slice that is tipped by 90 degrees gives 1."""
         signals = np.empty((len(tissues), self.timeline.frames), np.complex64)
-        for chosen, b1, slab in self._groups(tissues):
+
+        def fill(group: tuple[IntArray, float, Slab]) -> None:
+            chosen, b1, slab = group
             own = tissues[chosen]
             sums = np.zeros((self.timeline.frames, len(chosen), 2), np.float32)
             for arguments in self._chunks(own, b1, slab, slopes=False):
                 slab_kernels.add_samples(*arguments, sums)
             signals[chosen] = (sums.view(np.complex64)[..., 0] * self._reception(own.t2)).T
+
+        spread(fill, sorted(self._groups(tissues, slab_kernels.GROUP), key=lambda group: -group[2].spins))
         return signals.real if self._mirrored else signals
 
     def gradient(self, tissues: Tissues, signals: NDArray[Any], cotangents: NDArray[Any]) -> FloatArray:
         """Derivatives (3, events) of `Re sum(conj(cotangents) * signals)` by each amplitude, phase and wait."""
         steps, events = self.steps, len(self.timeline.wait)
         found = np.zeros((3, len(steps.event)))
-        for chosen, b1, slab in self._groups(tissues):
+        for chosen, b1, slab in self._groups(tissues, _TISSUES_AT_ONCE):
             own = tissues[chosen]
             rates = np.column_stack([*-exchange_rates(own).reshape(4, -1), 1 / own.t2, own.lineshape])
             received = np.ascontiguousarray(
@@ -94,7 +99,7 @@ class SlabModel(SignalModel):
         start[steps.sample_event] = grad_delay
         return np.array([amplitude, phase, np.cumsum(start[::-1])[::-1]])
 
-    def _groups(self, tissues: Tissues) -> Iterator[tuple[IntArray, float, Slab]]:
+    def _groups(self, tissues: Tissues, most: int) -> Iterator[tuple[IntArray, float, Slab]]:
         """The tissues that share their B1, their place in a slab and their spins."""
         reach, taper = self.steps.extent
         spins = (
@@ -103,7 +108,7 @@ class SlabModel(SignalModel):
         alike = zip(tissues.b1.tolist(), tissues.slab_profile.tolist(), spins.tolist(), strict=True)
         for b1, profile, count in sorted(set(alike)):
             group = np.flatnonzero((tissues.b1 == b1) & (tissues.slab_profile == profile) & (spins == count))
-            for chosen in np.split(group, range(_TISSUES_AT_ONCE, len(group), _TISSUES_AT_ONCE)):
+            for chosen in np.split(group, range(most, len(group), most)):
                 yield chosen, b1, Slab(count, reach, taper, tuple(self.timeline.voxel), self._mirrored)
 
     def _spins_for(self, t2: FloatArray, depth: float) -> IntArray:

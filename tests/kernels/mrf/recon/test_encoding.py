@@ -45,9 +45,9 @@ def test_forward_and_adjoint_equal_the_matrix_of_a_transform_for_each_frame(real
 
 @pytest.mark.parametrize("real", [True, False])
 @pytest.mark.parametrize("shape", [(4, 5), (16, 16), (21, 35), (56, 43), (57, 8), (5, 230)])
-@pytest.mark.parametrize(("kernel_bytes", "accuracy"), [(10**9, 1e-5), (0, 1e-3)])
-def test_normal_operator_equals_the_matrix_product(shape, real, kernel_bytes, accuracy, monkeypatch):
-    monkeypatch.setattr(module, "MOST_KERNEL_BYTES", kernel_bytes)
+@pytest.mark.parametrize(("few_samples", "accuracy"), [(0, 1e-5), (10, 2e-4)], ids=["convolution", "samples"])
+def test_normal_operator_equals_the_matrix_product(shape, real, few_samples, accuracy, monkeypatch):
+    monkeypatch.setattr(module, "_FEW_SAMPLES", few_samples)
     encoding, matrix, weights = scan(shape, real=real)
     rng = np.random.default_rng(2)
     images, maps = noise(rng, 3, *shape), noise(rng, 2, *shape)
@@ -56,6 +56,19 @@ def test_normal_operator_equals_the_matrix_product(shape, real, kernel_bytes, ac
         for coil in maps
     )
     assert error(encoding.normal(maps)(images), expected.ravel()) < accuracy
+
+
+@pytest.mark.parametrize("times", [None, np.linspace(0, 6e-3, 15)[None]], ids=["plain", "time segments"])
+@pytest.mark.parametrize("values_at_once", [200, 10**6])
+def test_a_rank_too_high_for_the_convolution_goes_through_the_samples(times, values_at_once, monkeypatch):
+    for name, value in {"MOST_KERNEL_BYTES": 0, "_FEW_SAMPLES": 0, "_VALUES_AT_ONCE": values_at_once}.items():
+        monkeypatch.setattr(module, name, value)
+    rng, (encoding, _, _) = np.random.default_rng(2), scan((9, 10), real=False, rank=11)
+    if times is not None:
+        encoding = replace(encoding, off_resonance=OffResonance(rng.uniform(-400, 400, (9, 10)), times))
+    images, maps = noise(rng, 11, 9, 10), noise(rng, 3, 9, 10)
+    expected = sum(coil.conj() * encoding.adjoint(encoding.forward(coil * images)) for coil in maps)
+    assert error(encoding.normal(maps)(images), expected.ravel()) < 2e-4
 
 
 def test_the_norm_is_that_of_the_matrix():

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from spinsmith_kernels.mrf.recon.encoding import MOST_KERNEL_BYTES, kernel_bytes
+from spinsmith_kernels.mrf.recon.encoding import MOST_KERNEL_BYTES, has_few_samples, kernel_bytes
 from spinsmith_kernels.mrf.recon.kspace import Kspace
 from spinsmith_kernels.mrf.recon.options import DEFAULT_METHOD, USUAL_ITERATIONS
 from spinsmith_kernels.mrf.recon.reconstruction import Reconstruction
@@ -20,15 +20,17 @@ _DEFAULT_RANK, _FISP_RANK, _WIDE_RANK = 6, 12, 24
 """Usual ranks: of the default method, of the paper's methods on FISP, and the most that either needs."""
 _SEGMENTS = 5
 """Of a B0 map that turns the readout's phase by about one cycle."""
+_POINT_BYTES = 160
+"""For each distinct sample: its place in the transforms, and its values in eight images."""
 _MBIR_PRODUCTS = 4
 _POOL_MATCHES = 3
 """A slice is matched several times to find its bound pool, but air is not."""
 
 # Seconds of one core, from a profile of benchmarks/reconstruction.py.
-_SETUP_S = 3.0
+_SETUP_S = 2.0
 _ATOM_PULSE_S = 3e-8
-_COEFFICIENT_S, _SAMPLE_S = 3e-8, 1e-7
-_SCORE_S, _CLIMB_S = 2e-9, 4e-6
+_COEFFICIENT_S, _SAMPLE_S = 2.5e-8, 2e-8
+_SCORE_S, _CLIMB_S = 2e-9, 1.5e-6
 
 
 class Costs:
@@ -101,6 +103,7 @@ class Costs:
                 * (frames if simulates else 4 * _WIDE_RANK)
             )
             checking = series + frames * self._k.shape[1] * (64 + 8 * data.coils * (2 + self._is_simulated))
+            checking += _POINT_BYTES * self._k.size
         return _BASE_BYTES + dictionary + kernels + solving + checking + _REPORT_BYTES * pixels * data.slices
 
     def _score_s(self) -> float:
@@ -113,4 +116,6 @@ class Costs:
         return _SAMPLE_S * (self._pixels + self._k.size) / 2 if self._k.size else 0.0
 
     def _kernel_bytes(self, rank: int) -> int:
+        if self._segments == 1 and has_few_samples(self._k.size, self._data.shape):
+            return 0
         return self._segments * kernel_bytes(self._data.shape, rank, real=has_real_signals(self._data.scan))

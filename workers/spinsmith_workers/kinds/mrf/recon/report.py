@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from nibabel.nifti1 import Nifti1Image
 from numpy.typing import NDArray
 
 from spinsmith_kernels.base.lazy import Lazy, changed
@@ -19,6 +18,7 @@ from spinsmith_kernels.mrf.recon.volume.diagnosis import diagnosis_of
 from spinsmith_kernels.mrf.recon.volume.recording import Volume
 from spinsmith_kernels.mrf.scan.convention import receiver_turns, sign_matters
 from spinsmith_kernels.mrf.tissues import TIMES
+from spinsmith_workers.formats.nifti_writer import nifti_bytes
 from spinsmith_workers.framework.report import Report, Table
 from spinsmith_workers.framework.spec import choices_of
 from spinsmith_workers.kinds.mrf.recon import figures, fingerprints
@@ -245,13 +245,12 @@ def _metrics(findings: Findings) -> dict[str, Any]:
 
 def _nifti(inputs: Inputs, volume: NDArray[Any]) -> bytes:
     """A volume as (rows, columns, slices): in the scanner's coordinates if they are known, or about the origin."""
-    image = Nifti1Image(np.moveaxis(volume, 0, -1), inputs.grid.affine)
-    if inputs.is_placed:
-        image.set_sform(inputs.grid.affine, code="scanner")
-        image.set_qform(inputs.grid.affine, code="scanner")
-    elif inputs.grid.space == "atlas":
-        image.set_sform(inputs.grid.affine, code="template")
-    image.header.set_xyzt_units("mm" if inputs.has_size else "unknown")
+    content = nifti_bytes(
+        np.moveaxis(volume, 0, -1),
+        inputs.grid.affine,
+        "scanner" if inputs.is_placed else "template" if inputs.grid.space == "atlas" else "aligned",
+        in_mm=inputs.has_size,
+    )
     # Noisy floats repeat nothing but zeros, so a search for runs alone packs as well in half the time.
     packer = zlib.compressobj(wbits=_GZIP_WINDOW, strategy=zlib.Z_RLE)
-    return packer.compress(image.to_bytes()) + packer.flush()
+    return packer.compress(content) + packer.flush()

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from spinsmith_kernels.mrf.recon.unread import Samples, Unread
 from spinsmith_kernels.mrf.scan.readouts import Readouts
 from spinsmith_workers.formats import array_layout, read_array, read_raw_scan
-from spinsmith_workers.formats.large_file import LargeFile, content_of
+from spinsmith_workers.formats.large_file import content_of, large_file
 from spinsmith_workers.formats.raw_scan import RawScan
 from spinsmith_workers.framework.arrays import Array, bart_header
 from spinsmith_workers.framework.spec import FileSource
@@ -47,7 +47,7 @@ def unread_array(source: Any, files: FileSource) -> RawArray | None:
     path, key, scale, names = source["file"], source.get("key"), source.get("scale", 1), source.get("axes")
     if not isinstance(path, str) or not isinstance(key, str | None) or type(scale) not in (int, float):
         return None
-    if not isinstance(file := content_of(files, path), LargeFile):
+    if (file := large_file(files, path)) is None:
         return None
     name, header = path.rpartition("/")[2], bart_header(source, files)
     layout = array_layout(name, file, key, "kspace", header)
