@@ -53,6 +53,12 @@ class EmbeddedValkey:
     def close(self) -> None:
         self._closing.set()
         self._thread.join()
+        # It would notice SIGTERM only at its next tick, up to 0.1 s later. The reply to this is its hanging up.
+        with contextlib.suppress(OSError), socket.socket(socket.AF_UNIX) as last:
+            last.settimeout(1)
+            last.connect(str(self._socket))
+            last.sendall(b"SHUTDOWN\r\n")
+            last.recv(100)
         self._child.stop(grace_s=5)
         self._lock.close()
 

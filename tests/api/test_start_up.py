@@ -35,7 +35,14 @@ def test_only_the_first_run_compiles_and_says_so(tmp_path, options):
     )
     assert first.stderr.count("Compiling the kernels") == 1
     assert "Compiling" not in second.stderr
-    needless = {"scipy.optimize", "scipy.linalg", "numba.np.arrayobj", "pypulseq", "spinsmith.dashboard"}
+    needless = {
+        "scipy.optimize",
+        "scipy.linalg",
+        "scipy.sparse",
+        "numba.np.arrayobj",
+        "pypulseq",
+        "spinsmith.dashboard",
+    }
     assert not needless & set(second.stdout.split())
 
 

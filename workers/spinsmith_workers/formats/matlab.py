@@ -31,9 +31,9 @@ TOO_MANY = "has too many elements; save the array as a variable of its own"
 
 _COMPRESSED = 15
 _CELL, _STRUCT, _CHARACTERS, _SPARSE, _OPAQUE = 1, 2, 4, 5, 17
-_COMPLEX, _LOGICAL = 0x800, 0x200
-_STORED = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
-_NUMERIC = dict(enumerate(["f8", "f4", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8"], start=6))
+COMPLEX, LOGICAL = 0x800, 0x200
+STORED = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
+NUMERIC = dict(enumerate(["f8", "f4", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8"], start=6))
 _HEAD_BYTES = 1024
 """Enough for a variable's flags, shape and name."""
 _PACKED_BLOCK = 2**15
@@ -62,7 +62,7 @@ def mat_entries(data: bytes) -> Iterator[Entry]:
             yield from matrix.entries(matrix.name, 0)
             continue
         size = 8 + struct.unpack_from(f"{order}I", head, 4)[0]
-        if matrix.kind in _NUMERIC:
+        if matrix.kind in NUMERIC:
             yield Entry(matrix.name, partial(_unpack_values, matrix, body, size))
         elif matrix.kind not in (_CELL, _STRUCT):
             yield from matrix.entries(matrix.name, 0)
@@ -97,7 +97,7 @@ class _Matrix:
 
     def entries(self, name: str, depth: int) -> Iterator[Entry]:
         count = math.prod(self.shape)
-        if self.kind in _NUMERIC:
+        if self.kind in NUMERIC:
             yield Entry(name, self.reserved_values)
         elif self.kind not in (_CELL, _STRUCT):
             yield Entry(name, {_SPARSE: SPARSE, _CHARACTERS: NOT_NUMBERS}.get(self.kind, OPAQUE))
@@ -129,8 +129,8 @@ class _Matrix:
 
     def values(self) -> NDArray[Any]:
         real = self._part()
-        dtype = np.dtype(bool if self.flags & _LOGICAL else _NUMERIC[self.kind])
-        if not self.flags & _COMPLEX:
+        dtype = np.dtype(bool if self.flags & LOGICAL else NUMERIC[self.kind])
+        if not self.flags & COMPLEX:
             return real.astype(dtype, order="C")
         values = real.astype(np.result_type(dtype, np.complex64), order="C")
         values.imag = self._part()
@@ -138,7 +138,7 @@ class _Matrix:
 
     def _part(self) -> NDArray[Any]:
         code, body = next(self.rest)
-        values = np.frombuffer(body, self.order + _STORED[code])
+        values = np.frombuffer(body, self.order + STORED[code])
         if values.size != math.prod(self.shape):
             raise FileError(
                 f"is damaged: it holds {values.size:,} values, but says {self.shape}; copy it again"

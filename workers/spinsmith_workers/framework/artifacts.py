@@ -16,6 +16,7 @@ import jinja2
 import numpy as np
 from pydantic_core import to_json
 
+from spinsmith_workers.formats.matlab_writer import write_mat
 from spinsmith_workers.framework import chains, inputs, plugins
 from spinsmith_workers.framework.forks import in_forks
 from spinsmith_workers.framework.guide import Guide
@@ -25,7 +26,6 @@ from spinsmith_workers.framework.spec import Spec, stored_form
 from spinsmith_workers.framework.stored import produced
 
 RESULT_FORMAT_VERSION = 1
-_MAT_HEADER = b"MATLAB 5.0 MAT-file, written by Spinsmith".ljust(116)
 _VECTOR_STYLE: dict[Any, Any] = {"svg.fonttype": "none", "svg.hashsalt": "spinsmith", "pdf.fonttype": 42}
 """Text stays text, in fonts that journals take, and an SVG's ids do not change from run to run."""
 _UNDATED = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}
@@ -52,7 +52,7 @@ def render(spec: Spec, report: Report, guide: Guide | None = None) -> Outcome:
     """Write a report's data, its figures, `result.json` and `report.html`."""
     writers = {name: partial(_write_data, name, arrays) for name, arrays in report.data.items()}
     writers |= {name: partial(_write_made, report.files, name) for name in report.files}
-    writers |= {name: partial(_write_mat, arrays) for name, arrays in _mat_variables(report.data).items()}
+    writers |= {name: partial(write_mat, arrays) for name, arrays in _mat_variables(report.data).items()}
     data = {name: produced(write) for name, write in writers.items()}
     files = _figure_files(report, with_vectors=spec.vector_figures)
     metrics, guide = _plain(report.metrics), guide or Guide()
@@ -153,15 +153,6 @@ def _mat_variables(data: Mapping[str, Arrays]) -> dict[str, Arrays]:
         name = f"{name.rpartition('.')[0]}.mat"
         variables[name] = {**arrays, **variables[name]} if name in variables else arrays
     return variables
-
-
-def _write_mat(arrays: Arrays, stream: BinaryIO) -> None:
-    import scipy.io
-
-    scipy.io.savemat(stream, arrays, oned_as="column")  # type: ignore[arg-type]
-    # SciPy puts the time into the header, and the same job should give the same bytes.
-    stream.seek(0)
-    stream.write(_MAT_HEADER)
 
 
 def _plain(value: Any) -> Any:
