@@ -35,7 +35,7 @@ bench: .venv/peers  ## Every figure of docs/performance.md. It takes three hours
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(INSTALL) --editable '.[test]'
 	$(BIN)/python -m compileall -q api service workers kernels
-	$(BIN)/python scripts/compile_kernels.py
+	$(BIN)/python -m spinsmith_workers.pool.compiling
 	touch $@
 
 .venv/dev .venv/peers: .venv/ready

@@ -16,5 +16,7 @@ ENV PATH=/opt/spinsmith/bin:$PATH \
     SPINSMITH_STATE=/var/lib/spinsmith
 USER 10001
 WORKDIR /home/spinsmith
+# For the processor that builds the image. On another type, `serve` and `node` compile them again as they start.
+RUN python -m spinsmith_workers.pool.compiling
 EXPOSE 8000
 CMD ["spinsmith", "serve", "--host", "0.0.0.0"]

@@ -6,6 +6,7 @@ from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+os.environ["_SPINSMITH_NOT_AHEAD"] = "1"  # Or each of hundreds of services would start a process to compile.
 
 
 @pytest.fixture(scope="session")

@@ -8,6 +8,7 @@ import logging
 import math
 import shutil
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO
 
@@ -15,6 +16,7 @@ import typer
 
 from spinsmith import specs
 from spinsmith.cli.output import note, show
+from spinsmith.cli.plain_matplotlib import leave_out_matplotlibs_help
 from spinsmith.cli.pool_choice import Workload, chosen_pool
 from spinsmith.cli.remote import wait
 from spinsmith.client import Client
@@ -22,6 +24,7 @@ from spinsmith.errors import InputError, field_error
 from spinsmith.handles import Campaign, Job
 from spinsmith.results_folder import SavedResult, saved_results
 from spinsmith_workers.pool.compiling import on_compiling
+from spinsmith_workers.pool.machine import available_cores
 
 if TYPE_CHECKING:
     from spinsmith_service.reuse import Shelf
@@ -38,6 +41,7 @@ def run_privately(
     """Run a spec whose paths start from `folder`, on a private service whose state lies in `out`."""
     with importing():
         document = specs.complete(document, folder)
+        leave_out_matplotlibs_help()
         key, load = _checked(document, folder, estimate=workers is None)
     state = out / ".spinsmith"
     is_new = not state.exists()
@@ -47,12 +51,12 @@ def run_privately(
         raise InputError(
             f"--out: {out} cannot be written ({error.strerror}); choose another folder"
         ) from None
-    refusal = None
+    refusal, spare_cores = None, (workers or available_cores()) - 1
     try:
         with contextlib.ExitStack() as stack:
             with importing():
                 workers, pool = stack.enter_context(chosen_pool(workers, load))  # Before any thread starts.
-                stack.enter_context(_showing_waits(state))
+                stack.enter_context(_showing_waits(state, _first_kind(document), spare_cores))
                 from spinsmith.serving import server
 
                 shelf = _shelf(out) if specs.is_campaign(document) else None
@@ -118,18 +122,23 @@ def importing() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _showing_waits(state: Path) -> Iterator[None]:
+def _showing_waits(state: Path, kind: str, spare_cores: int) -> Iterator[None]:
     """The private service logs nothing, but a job that waits for memory or for the compiler would seem to hang."""
     from spinsmith_service.dispatcher import memory_log
 
     memory_log.addHandler(handler := _Notes())
     try:
-        with on_compiling(
-            state, lambda: note("Compiling the kernels for this processor. Later runs skip this.")
-        ):
+        tell = partial(note, "Compiling the kernels for this processor. Later runs skip this.")
+        with on_compiling(state, tell, kind, spare_cores):
             yield
     finally:
         memory_log.removeHandler(handler)
+
+
+def _first_kind(document: dict[str, Any]) -> str:
+    """Of a job, or of a campaign's first step. The service tells what is wrong with a malformed campaign."""
+    spec = document.get("base") if specs.is_campaign(document) else document
+    return str(spec.get("kind")) if isinstance(spec, dict) else ""
 
 
 def _checked(document: dict[str, Any], folder: Path, estimate: bool) -> tuple[str, Workload]:

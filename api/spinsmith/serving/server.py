@@ -20,7 +20,9 @@ from spinsmith_service.reuse import Shelf
 from spinsmith_service.service import Service
 from spinsmith_service.settings import Settings, load_settings
 from spinsmith_workers import registry
+from spinsmith_workers.pool.compiling import compiling_ahead
 from spinsmith_workers.pool.interface import Pool
+from spinsmith_workers.pool.machine import available_cores
 from spinsmith_workers.pool.ray_start import is_loopback
 
 _TICK_S = 0.1
@@ -59,6 +61,8 @@ def serve(
             stack.callback(signal.signal, number, signal.signal(number, lambda n, _: signals.append(n)))
         service, url = stack.enter_context(_running(settings, failures.append))
         log.info("serving at %s, with the state in %s", url, settings.state)
+        # The nodes of a cluster compile for themselves.
+        stack.enter_context(compiling_ahead(0 if settings.ray else settings.workers or available_cores()))
         ticks_ready = 0
         while not signals and not failures:
             time.sleep(_TICK_S)

@@ -14,8 +14,12 @@ from importlib import resources
 from importlib.resources.abc import Traversable
 from typing import Any, Self
 
+import llvmlite
+import numba
 from numba.core import caching
 from numba.core.runtime import rtsys
+
+from spinsmith_kernels.base.cache_files import CacheFiles
 
 
 def _digest(folder: Traversable) -> bytes:
@@ -74,32 +78,38 @@ class _Places(caching.CompileResultCacheImpl):  # type: ignore[misc]
         return *parts, tuple(each for each in environments if each.consts)
 
 
-class _PackageCache(caching.FunctionCache):  # type: ignore[misc]
+class KernelCache(caching.FunctionCache):  # type: ignore[misc]
+    """The machine code of one function, for each of its signatures and each type of processor."""
+
     _impl_class = _Places
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
-        stamp = _PACKAGE, self._impl.locator.get_source_stamp()  # A kernel may also lie outside the package.
-        self._cache_file = caching.IndexDataCacheFile(self._cache_path, self._impl.filename_base, stamp)
         self._is_ours = function.__module__.startswith("spinsmith_kernels.")
+        # The times of our own files do not count, since the layers of an image round them.
+        own_file = None if self._is_ours else self._impl.locator.get_source_stamp()
+        stamp = _PACKAGE, own_file, numba.__version__, llvmlite.__version__
+        self.files = self._cache_file = CacheFiles(f"{self._cache_path}/{self._impl.filename_base}", stamp)
+
+    def key(self, signature: Any, context: Any) -> object:
+        """What `files` keeps a signature under."""
+        return self._index_key(signature, context.codegen())
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         """Numba would first import its whole compiler, for half a second. Our machine code needs only its run time."""
         if not self._is_ours:
             return super().load_overload(signature, context)
         rtsys.initialize(context)
-        with self._guard_against_spurious_io_errors():
-            return self._load_overload(signature, context)
-        return None
+        return self._load_overload(signature, context)
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         with contextlib.suppress(OSError):  # On a full disk the kernel still runs.
             super().save_overload(signature, compiled)
 
 
-def cache_of(function: Callable[..., Any]) -> Any:
-    """The cache for a kernel. If no folder can be written it keeps nothing, and each process compiles."""
+def cache_of(function: Callable[..., Any]) -> KernelCache | None:
+    """The cache for a kernel. If no folder can be written there is none, and each process compiles."""
     try:
-        return _PackageCache(function)
+        return KernelCache(function)
     except RuntimeError:
-        return caching.NullCache()
+        return None

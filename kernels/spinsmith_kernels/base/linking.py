@@ -12,9 +12,27 @@ from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 
 _MANGLED = "_ZN"  # Compiled Python functions begin so, and Numba's own run-time support does not.
+_WRAPPER = "_ZN7cpython"
 
 
 class _Library(JITCodeLibrary):  # type: ignore[misc]
+    _is_adding_wrapper = False
+
+    def add_ir_module(self, module: Any) -> None:
+        """The wrapper that unpacks Python's arguments is long, and optimising it would save nanoseconds a call."""
+        wrappers = [each for each in module.functions if each.name.startswith(_WRAPPER)]
+        for wrapper in wrappers:
+            wrapper.attributes.add("noinline")
+            wrapper.attributes.add("optnone")
+        self._is_adding_wrapper = bool(wrappers)
+        super().add_ir_module(module)
+
+    def _optimize_functions(self, module: Any) -> None:
+        if self._is_adding_wrapper:
+            module.data_layout = self._codegen._data_layout
+        else:
+            super()._optimize_functions(module)
+
     def _optimize_final_module(self) -> None:
         super()._optimize_final_module()
         weak = (each for each in self._final_module.functions if each.linkage == Linkage.linkonce_odr)

@@ -3,6 +3,8 @@
 They minimise `sum((|Q u| - b)^2) + sum(ridge * |u|^2)` for a whitened system, in which
 `Q^H Q + diag(ridge)` is the identity. An exact Gerchberg-Saxton update is then a unit step down half the
 gradient: it needs no pseudo-inverse, and float32 serves however ill-conditioned the maps are.
+
+Arrays are filled and copied by plain loops, since Numba would compile each of NumPy's functions for that as well.
 """
 
 import numpy as np
@@ -57,7 +59,8 @@ def sweep(
     sums = np.empty(2 * WIDTH * columns, np.float32)
     zero = splat(0.0)
     for first in range(0, len(tiles), _TILES_PER_SUM):
-        sums[:] = 0
+        for at in range(0, len(sums), WIDTH):
+            store(sums, at, zero)
         squares = zero
         for tile in range(first, min(first + _TILES_PER_SUM, len(tiles))):
             r0 = r1 = r2 = r3 = splat(_TINY)
@@ -99,8 +102,12 @@ def minibatch_update(
     """Replace `u` by the least-squares fit to `rows` alone, at their present phases (equation 5)."""
     columns = len(u)
     width = -(-columns // WIDTH) * WIDTH
-    block = np.zeros((len(rows), 2, width), np.float32)
-    right = np.zeros(columns, np.complex128)
+    block = np.empty((len(rows), 2, width), np.float32)
+    right = np.empty(columns, np.complex128)
+    for c in range(columns):
+        right[c] = 0
+    for at in range(0, block.size, WIDTH):
+        store(block, at, splat(0.0))
     for j in range(len(rows)):
         tile, lane = rows[j] // TILE, rows[j] % TILE
         field = _TINY + 0j
@@ -146,7 +153,7 @@ def exact_updates(
     tiles: Float32Array, target: Float32Array, ridge: FloatArray, u: ComplexArray, count: int
 ) -> float:
     """Algorithm 1 on `u`, in place. Returns the bound on its cost that the last update gives for free."""
-    slope = np.empty_like(u)
+    slope = np.empty(len(u), np.complex128)
     cost = np.inf
     for _ in range(count):
         cost = sweep(tiles, target, ridge, u, slope)
@@ -156,7 +163,6 @@ def exact_updates(
     return cost
 
 
-@kernel
 def interleaved_updates(
     tiles: Float32Array,
     target: Float32Array,
@@ -170,19 +176,33 @@ def interleaved_updates(
 
     `draws` is (cycles, batch), uniform on [0, 1), and picks each cycle's rows without replacement.
     """
-    cycles, batch = draws.shape
-    order = np.arange(rows)
-    batch_ridge = (ridge + 1e-7) * (batch / rows)
-    current, lowest = u.copy(), np.inf
+    batch_ridge = (ridge + 1e-7) * (draws.shape[1] / rows)
+    _cycles(tiles, target, ridge, batch_ridge, np.arange(rows), draws, exact_per_cycle, u.copy(), u)
+
+
+@kernel
+def _cycles(
+    tiles: Float32Array,
+    target: Float32Array,
+    ridge: FloatArray,
+    batch_ridge: FloatArray,
+    order: IntArray,
+    draws: FloatArray,
+    exact_per_cycle: int,
+    current: ComplexArray,
+    best: ComplexArray,
+) -> None:
+    (cycles, batch), lowest = draws.shape, np.inf
     for cycle in range(cycles):
         for j in range(batch):
-            pick = j + int(draws[cycle, j] * (rows - j))
+            pick = j + np.int64(draws[cycle, j] * (len(order) - j))
             order[j], order[pick] = order[pick], order[j]
         minibatch_update(tiles, target, batch_ridge, order[:batch], current)
         cost = exact_updates(tiles, target, ridge, current, exact_per_cycle)
         if cost < lowest:
             lowest = cost
-            for c in range(len(u)):
-                u[c] = current[c]
+            for c in range(len(best)):
+                best[c] = current[c]
         elif not cost < np.inf:
-            current = u.copy()
+            for c in range(len(best)):
+                current[c] = best[c]

@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -19,6 +20,11 @@ def scaled(x):
     return FACTOR * x
 
 print(scaled(10), "cached" if scaled.stats.cache_hits else "compiled")
+"""
+AHEAD = """
+from spinsmith_kernels.base.ahead import compile_calls
+
+print(compile_calls([["scaling:scaled", "int64"]], 2))
 """
 
 
@@ -38,13 +44,13 @@ class Install:
 
     def make_read_only(self):
         """A file in a folder's place stops root too, which permissions would not."""
-        for each in self.package / "__pycache__", self.folder / "home":
+        for each in self.package / "__pycache__", self.package / "base" / "__pycache__", self.folder / "home":
             each.touch()
 
-    def run(self):
+    def run(self, code="import spinsmith_kernels.scaling"):
         kept = {name: value for name, value in os.environ.items() if not name.startswith(("NUMBA_", "XDG_"))}
         places = {"HOME": self.folder / "home", "TMPDIR": self.folder / "tmp", "PYTHONPATH": self.folder}
-        command = [sys.executable, "-B", "-c", "import spinsmith_kernels.scaling"]
+        command = [sys.executable, "-B", "-c", code]
         return subprocess.check_output(command, env=kept | places, text=True).strip()
 
 
@@ -71,4 +77,12 @@ def test_with_no_private_folder_it_runs_without_a_cache(install):
     (shared := install.folder / "tmp" / f"spinsmith-kernels-{os.getuid()}").mkdir()
     shared.chmod(0o777)
     assert install.run() == "20 compiled"
+    assert install.run(AHEAD) == "False"
     assert not list(shared.iterdir())
+
+
+@pytest.mark.slow
+def test_of_processes_that_start_at_once_only_one_compiles(install):
+    with ThreadPoolExecutor() as threads:
+        said = sorted(threads.map(lambda _: install.run(), range(3)))
+    assert said == ["20 cached", "20 cached", "20 compiled"]

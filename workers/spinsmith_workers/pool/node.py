@@ -9,6 +9,7 @@ from pathlib import Path
 
 from spinsmith_workers.pool import ray_start
 from spinsmith_workers.pool.children import Child, scratch_folder
+from spinsmith_workers.pool.compiling import compiling_ahead
 from spinsmith_workers.pool.machine import available_cores
 from spinsmith_workers.pool.threads import use_one_thread
 
@@ -37,6 +38,11 @@ def run_node(address: str, *, head: bool, workers: int | None) -> None:
     stopping = threading.Event()
     for number in signal.SIGINT, signal.SIGTERM:
         signal.signal(number, lambda *_: stopping.set())
+    with compiling_ahead(workers):
+        _keep_up(address, head, workers, stopping)
+
+
+def _keep_up(address: str, head: bool, workers: int, stopping: threading.Event) -> None:
     pause_s = 0.5
     while not stopping.is_set():
         if not head and not ray_start.head_answers(address):
