@@ -25,13 +25,18 @@ from tests.workers.kinds.mrf.recon import volumes
 SPIRAL = {"trajectory": {"spiral": {"arms": 4, "centre_arms": 2, "edge_arms": 4}}}
 GRID = {"dictionary": {"t1_ms": "500:500:3000", "t2_ms": "20:20:100"}}
 PHANTOM = {"phantom": {"labels": [[1] * 8 + [2] * 8] * 12 + [[3] * 16] * 4}} | SPIRAL | GRID
-SLICE = {"matrix": 16, "simulation": {"coils": 2, "snr_db": 40}, "schedule": {"pulses": 60}} | SPIRAL | GRID
+TRIAL = GRID | {
+    "phantom": {"labels": [[1] * 32 + [2] * 32] * 48 + [[3] * 64] * 16},
+    "trajectory": {"spiral": {"arms": 16, "centre_arms": 16, "edge_arms": 16}},
+}
+"""The smallest trial scan that is reconstructed in the way of a full one."""
+SLICE = {"matrix": 32, "simulation": {"coils": 2, "snr_db": 40}, "schedule": {"pulses": 60}} | SPIRAL | GRID
 HEAD = {"simulated_head": {"size": 16}}
 PULSE = {"slice_thickness_mm": 4, "max_duration_ms": 3, "dt_s": 3e-5, "starts": 1, "generations": 0}
 PAPER_PULSE = PULSE | {"preset": "paper", "half_fov_mm": 30, "slice_count": 1, "n_z": 2001, "n_t": 100}
 SAMPLES = {
     "sequence-design": [
-        PHANTOM | {"preset": "scanner", "pulses": 32, "search": {"evaluations": 40}},
+        TRIAL | {"preset": "scanner", "pulses": 32, "search": {"evaluations": 40}},
         PHANTOM | {"preset": "paper", "pulses": 32, "search": {"evaluations": 100}},
         PHANTOM | {"preset": "paper", "pulses": 32, "search": {"evaluations": 10, "method": "l-bfgs-b"}},
     ],
@@ -44,7 +49,7 @@ SAMPLES = {
             "pulseq": {"file": "sequence.seq"},
             "simulation": SLICE["simulation"] | {"estimate_coil_maps": True},
         },
-        SLICE,
+        SLICE | {"matrix": 16, "b0_hz": [[10 * row - 80] * 16 for row in range(16)], "max_iterations": 2},
         SLICE | {"method": "flor-ii", "max_iterations": 2},
         SLICE | {"method": "flor-ii", "max_iterations": 2, "sequence": "bssfp"},
         volumes.SPEC | {"max_iterations": 2, "dictionary": GRID["dictionary"] | {"b1": [1]}},
@@ -99,7 +104,7 @@ def calls_of(spec, folder):
 
 def write_files(folder):
     """The data of the volume are those of a point, which take no time to simulate."""
-    export = {"kind": "sequence-export", "schedule": {"pulses": 60}, "matrix": 16} | SPIRAL
+    export = {"kind": "sequence-export", "schedule": {"pulses": 60}, "matrix": 32} | SPIRAL
     (folder / "sequence.seq").write_bytes(run_inline(export).files["sequence.seq"])
     (folder / "stack.seq").write_bytes(volumes.text_of(volumes.stack(groups=2)))
     np.save(folder / "kspace.npy", np.ones((2 * volumes.PULSES, 2, 240), np.complex64))
