@@ -138,23 +138,12 @@ class PhaseGraph:
         self, schedule: Schedule, states: IntArray, parts: int
     ) -> tuple[NDArray[Any], NDArray[Any], IntArray, int, float, NDArray[Any], NDArray[Any]]:
         """Those with which all the kernels begin."""
-        pulses, table = schedule.pulses, np.empty((6, schedule.pulses))
-        epg_kernels.fill_table(
-            np.array([schedule.flip, schedule.phase, schedule.tr, schedule.te], float), table
-        )
-        decays, room = (
-            self._empty(pulses, 3, WIDTH),
-            self._empty(3, parts * (pulses + int(states.max()) + 2), WIDTH),
-        )
-        return (
-            table.astype(self._rates.dtype),
-            self._rates,
-            states,
-            self._closed,
-            self._initial_mz,
-            decays,
-            room,
-        )
+        pulses, columns = schedule.pulses, [schedule.flip, schedule.phase, schedule.tr, schedule.te]
+        table = np.empty((6, pulses))
+        epg_kernels.fill_table(np.array(columns, float), table)
+        decays = self._empty(pulses, 3, WIDTH)
+        room = self._empty(3, parts * (pulses + int(states.max()) + 2), WIDTH)
+        return table.astype(room.dtype), self._rates, states, self._closed, self._initial_mz, decays, room
 
     def _empty(self, *shape: int) -> NDArray[Any]:
         return aligned_empty(*shape[:-1], shape[-1] * self._rates.itemsize // 4).view(self._rates.dtype)

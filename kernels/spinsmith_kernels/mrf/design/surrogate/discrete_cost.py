@@ -53,15 +53,12 @@ class FastCost:
         folded = fold(signals.T.astype(series.dtype), series, model.arms)
         bases = leading_bases(coefficients, self._importance.in_bases(folded, coefficients))
         folded, coefficients = bases[:, None] @ split(folded).transpose(0, 2, 1), bases @ coefficients
+        prepared = self._search.prepare(coefficients, np.vecdot(coefficients, self._to_tissues))
         squares = np.empty((len(self._voxels), len(signals), 2))
-        for t, atoms in enumerate(
-            self._search.prepare(coefficients, np.vecdot(coefficients, self._to_tissues))
-        ):
-            for m, tissues in enumerate(self._voxels):
-                count, blocks = tissues[t]
-                squares[m, t] = self._search.squared_errors(
-                    atoms, _projected(blocks, folded[t]), count, model.truth[t]
-                )
+        for t, atoms in enumerate(prepared):
+            for m, (count, blocks) in enumerate(tissues[t] for tissues in self._voxels):
+                voxels = _projected(blocks, folded[t])
+                squares[m, t] = self._search.squared_errors(atoms, voxels, count, model.truth[t])
         squares += model.noise**2 * variance
         weakest = np.abs(signals).sum(axis=1).min() / schedule.pulses
         return np.array([model.cost(each, schedule.duration, weakest) for each in squares])

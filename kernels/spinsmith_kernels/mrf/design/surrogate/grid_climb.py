@@ -51,6 +51,7 @@ class Tiles(NamedTuple):
     first_spline: IntArray  # For each row: the first of the four B-splines that reach it,
     splines: Float32Array  # and their values.
     valid: Float32Array  # 1 for the atoms that exist, as (tiles, rows, lanes).
+    ready: NDArray[np.uint8]  # 1 for the rows of the table that hold the present atoms.
     table: Float32Array  # The unit atoms, as (tiles, rows, RANK, lanes).
     team: Float32Array
 
@@ -61,9 +62,9 @@ def room_for(tiles: int, rows: int) -> tuple[Float32Array, Float32Array]:
 
 
 @lean_kernel
-def _interpolate(strips: Float32Array, tiles: Tiles, ready: NDArray[np.uint8], first: int) -> None:
+def _interpolate(strips: Float32Array, tiles: Tiles, first: int) -> None:
     """Put the unit atoms of a tile into the table. `strips` is (T1 splines * RANK, columns)."""
-    columns, table = strips.shape[1], tiles.table
+    columns, table, ready = strips.shape[1], tiles.table, tiles.ready
     tile, top = first // len(tiles.splines), first % len(tiles.splines)
     for row in range(top, top + TILE_ROWS):
         place = first + row - top
@@ -189,19 +190,12 @@ def _move(team: Float32Array, at: int, tiles: int, rows: int) -> int:
 
 
 @lean_kernel
-def climb(
-    voxels: Float32Array,
-    strips: Float32Array,
-    tiles: Tiles,
-    ready: NDArray[np.uint8],
-    climbs: Float32Array,
-    count: int,
-) -> None:
+def climb(voxels: Float32Array, strips: Float32Array, tiles: Tiles, climbs: Float32Array, count: int) -> None:
     """Take the first `count` of `climbs` (4, n) from their row and column to a peak, and note its height.
 
-    `ready` says which rows of the table hold the atoms of these `strips`.
+    With new `strips`, no row of the `tiles` may be marked as ready.
     """
-    team, table, (across, rows, _) = tiles.team, tiles.table, tiles.valid.shape
+    team, table, ready, (across, rows, _) = tiles.team, tiles.table, tiles.ready, tiles.valid.shape
     active, arrived, begun = 0, (1 << _TEAM) - 1, 0
     while True:
         while arrived and begun < count:
@@ -225,7 +219,7 @@ def climb(
                 & ready[np.uintp(first + 2)]
                 & ready[np.uintp(first + 3)]
             ):
-                _interpolate(strips, tiles, ready, first)
+                _interpolate(strips, tiles, first)
             _score(table, first, voxels, team, member)
         waiting = active
         while waiting:

@@ -11,9 +11,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from spinsmith_kernels.base import narrow
 from spinsmith_kernels.base.arrays import Float32Array, FloatArray, aligned_empty, aligned_zeros
 from spinsmith_kernels.base.jit import lean_kernel
 from spinsmith_kernels.base.simd import WIDTH, item
@@ -60,7 +58,7 @@ class TissueAtoms(NamedTuple):
 
 
 class _Room(NamedTuple):
-    """The arrays in which a number of voxels are matched. Each step of NumPy would take as long as 100 voxels."""
+    """The arrays in which a number of voxels are matched. They are kept from one schedule to the next."""
 
     peaks: Float32Array
     first: Float32Array  # The first climb of each voxel,
@@ -113,16 +111,8 @@ class GridSearch:
             voxels, count, atoms.signal, atoms.reach, atoms.ridge, self._zeros, room.peaks
         )
         lattice = self._lattices.for_deviations(count, *deviations)
-        ready = np.zeros(lattice.tiles.valid.size // narrow.WIDTH, np.uint8)
-        outlier = _outlier_distance(room.peaks[DISTANCE, :count])
-        strips, probes, scattered = (
-            atoms.splined @ lattice.to_columns,
-            atoms.probes,
-            deviations[0] > _SCATTERED,
-        )
-        return _match(
-            voxels, strips, lattice, ready, probes, self._probes.places, scattered, outlier, truth, room
-        )
+        strips, scattered = atoms.splined @ lattice.to_columns, deviations[0] > _SCATTERED
+        return _match(voxels, strips, lattice, atoms.probes, self._probes.places, scattered, truth, room)
 
 
 @lean_kernel
@@ -130,28 +120,30 @@ def _match(
     voxels: Float32Array,
     strips: Float32Array,
     lattice: Lattice,
-    ready: NDArray[np.uint8],
     probes: Float32Array,
     places: Float32Array,
     scattered: bool,
-    outlier: float,
     truth: FloatArray,
     room: _Room,
 ) -> tuple[float, float]:
     peaks, first, others, best, doubted, blocks = room
-    count = first.shape[1]
+    count, ready = first.shape[1], lattice.tiles.ready
+    for row in range(len(ready)):
+        ready[row] = 0
     _first_starts(peaks, first)
     onto_lattice(lattice, first, count)
-    climb(voxels, strips, lattice.tiles, ready, first, count)
+    climb(voxels, strips, lattice.tiles, first, count)
     more = _second_starts(peaks, first, others)
     if scattered:
+        # For a plain constant, Numba would compile the kernel a second time.
         best_probes(voxels, count, probes, np.int64(EDGE_PROBES), best)
         more = _probe_starts(best, first[VOXEL], count, places, 0.0, first, others, more)
+    outlier = _outlier_distance(peaks[DISTANCE][:count])
     count = _in_doubt(voxels, peaks, first, outlier, lattice.t2, _DOUBTED * truth[1], doubted, blocks)
     best_probes(blocks, count, probes, probes.shape[1], best)
     more = _probe_starts(best, doubted, count, places, _PROBE_MARGIN, first, others, more)
     onto_lattice(lattice, others, more)
-    climb(voxels, strips, lattice.tiles, ready, others, more)
+    climb(voxels, strips, lattice.tiles, others, more)
     return _settle(first, others, more, lattice.t1, lattice.t2, truth)
 
 

@@ -77,6 +77,7 @@ class Lattices:
             first,
             np.take_along_axis(splines, first[:, None] + np.arange(4), axis=1).astype(np.float32),
             (tiled_t2[:, None, :] <= t1[:, None]).astype(np.float32),
+            np.zeros(len(tiled_t2) * len(t1), np.uint8),
             *self._room,
         )
         return Lattice(

@@ -72,6 +72,17 @@ def test_voxels_that_match_far_off_atoms_are_found():
     assert fast_costs([model], schedule)[0] == pytest.approx(score.cost, rel=0.05)
 
 
+def test_thousands_of_scattered_voxels_cost_the_same_on_a_sparser_grid_whatever_came_before():
+    model, rng = small_model(rings(96, 96), arms=12), np.random.default_rng(0)
+    space = MovableKnots(ScheduleBounds(150, (0, 1.27), (0, 0), (0.01, 0.1), 0.002))
+    poor = [space.schedule(rng.random(len(space.types))) for _ in range(3)]
+    fast = FastCost([model], SplineDictionary(model, 0.01))
+    costs = [fast(each)[0] for each in poor]
+    assert any(all(gaps) for gaps in fast._search._lattices._made)
+    assert costs == pytest.approx([exact_score(model, each).cost for each in poor], rel=0.02)
+    assert FastCost([model], SplineDictionary(model, 0.01))(poor[-1])[0] == costs[-1]
+
+
 def test_no_signal_costs_infinity():
     assert fast_costs([small_model()], replace(wavy_schedule(), flip=np.zeros(150)))[0] == np.inf
 
@@ -111,15 +122,15 @@ def test_the_farthest_sixty_fourth_of_the_voxels_are_outliers_if_they_are_far_at
     assert _outlier_distance(distances / 1e4) == pytest.approx(0.2**2)
 
 
-def test_poor_schedules_are_scored_within_a_tenth_and_most_within_a_fiftieth():
+def test_poor_schedules_are_scored_within_a_twentieth_and_most_within_a_hundredth():
     """Their matches scatter over the whole grid. A climb that is stuck on the edge T1 = T2 would double a cost."""
     model, rng = small_model(rings(48, 48), arms=12), np.random.default_rng(0)
     space = MovableKnots(ScheduleBounds(150, (0, 1.27), (0, 0), (0.01, 0.1), 0.002))
     fast = FastCost([model], SplineDictionary(model, 0.01))
     poor = [space.schedule(rng.random(len(space.types))) for _ in range(20)]
     errors = np.abs([fast(each)[0] / exact_score(model, each).cost - 1 for each in poor])
-    assert errors.max() < 0.1
-    assert np.median(errors) < 0.02
+    assert errors.max() < 0.05
+    assert np.median(errors) < 0.01
 
 
 @pytest.mark.parametrize("edge", [(0.06, 0.002), (3.0, 0.002), (0.7, 0.7)])
