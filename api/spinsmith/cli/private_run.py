@@ -16,7 +16,7 @@ import typer
 
 from spinsmith import specs
 from spinsmith.cli.output import note, show
-from spinsmith.cli.plain_matplotlib import leave_out_matplotlibs_help
+from spinsmith.cli.lean_imports import leave_out_matplotlibs_help, put_off_fastapis_schema
 from spinsmith.cli.pool_choice import Workload, chosen_pool
 from spinsmith.cli.remote import wait
 from spinsmith.client import Client
@@ -57,6 +57,7 @@ def run_privately(
             with importing():
                 workers, pool = stack.enter_context(chosen_pool(workers, load))  # Before any thread starts.
                 stack.enter_context(_showing_waits(state, _first_kind(document), spare_cores))
+                put_off_fastapis_schema()
                 from spinsmith.serving import server
 
                 shelf = _shelf(out) if specs.is_campaign(document) else None

@@ -13,7 +13,23 @@ figure = shim_figure(np.arange(12.0).reshape(3, 4), np.array([1, 2j]))
 print("alpha" in (figure.axes[0].set.__doc__ or ""), flush=True)
 figure.savefig(sys.stdout.buffer, format="png")
 """
-PLAIN = "from spinsmith.cli.plain_matplotlib import leave_out_matplotlibs_help as leave_out; leave_out()"
+PLAIN = "from spinsmith.cli.lean_imports import leave_out_matplotlibs_help as leave_out; leave_out()"
+OPENAPI = """
+from spinsmith.cli.lean_imports import put_off_fastapis_schema
+
+put_off_fastapis_schema()
+import fastapi, pydantic
+
+class Later(pydantic.BaseModel):
+    value: int
+
+print(fastapi.openapi.models.Info.__pydantic_complete__, Later.__pydantic_complete__)
+print(fastapi.FastAPI(title="Late").openapi()["info"]["title"])
+"""
+
+
+def test_only_fastapis_own_models_are_put_off_and_they_still_work():
+    assert subprocess.check_output([sys.executable, "-c", OPENAPI]).split() == [b"False", b"True", b"Late"]
 
 
 @pytest.mark.slow

@@ -1,5 +1,6 @@
-"""Matplotlib without the help texts that it writes while it is imported."""
+"""Libraries without the documentation that they prepare while they are imported, which nobody reads in a run."""
 
+import importlib
 from typing import Any
 
 
@@ -14,3 +15,15 @@ def leave_out_matplotlibs_help() -> None:
     module: Any = artist
     module.kwdoc = lambda _: ""
     module.Artist._update_set_signature_and_docstring = classmethod(lambda _: None)
+
+
+def put_off_fastapis_schema() -> None:
+    """Import FastAPI, but have its models of an OpenAPI document built on first use."""
+    from pydantic import BaseModel
+
+    usual = BaseModel.model_config
+    BaseModel.model_config = usual | {"defer_build": True}
+    try:
+        importlib.import_module("fastapi")
+    finally:
+        BaseModel.model_config = usual
