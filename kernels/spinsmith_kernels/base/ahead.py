@@ -60,9 +60,8 @@ def compile_calls(calls: Sequence[KernelCall], processes: int) -> bool:
 
 def _compile(calls: Sequence[KernelCall]) -> None:
     for call in calls:
-        with contextlib.suppress(
-            Exception
-        ):  # A job that needs this kernel will meet the fault, and report it.
+        # A job that needs this kernel will meet the fault, and report it.
+        with contextlib.suppress(Exception):
             kernel, signature = kernel_of(call)
             kernel.compile_ahead(signature)
 

@@ -52,9 +52,8 @@ def compiling_ahead(processes: int, kinds: Sequence[str] = ()) -> Iterator[None]
 def compile_in_background() -> None:
     """The process that `compiling_ahead` starts."""
     os.nice(_LOWEST_PRIORITY)
-    with contextlib.suppress(
-        OSError
-    ):  # Linux may share the cores out among sessions first, and this is a new one.
+    # Linux may share the cores out among sessions first, and this process has one of its own.
+    with contextlib.suppress(OSError):
         Path("/proc/self/autogroup").write_text(str(_LOWEST_PRIORITY))
     compile_kernels(int(sys.argv[1]), sys.argv[2:])
 
@@ -109,4 +108,7 @@ def _listen() -> None:
 if __name__ == "__main__":
     print("Compiling the kernels for this processor", flush=True)
     if not compile_kernels(available_cores()):
-        sys.exit("Not all kernels could be cached; set NUMBA_CACHE_DIR to a folder that can be written.")
+        sys.exit(
+            "Not all kernels could be cached. Set NUMBA_CACHE_DIR to a folder that can be written; "
+            "or, if you have changed a kernel, see docs/development.md."
+        )
