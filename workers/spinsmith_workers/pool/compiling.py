@@ -24,7 +24,7 @@ _NOT_AHEAD = "_SPINSMITH_NOT_AHEAD"
 _BACKGROUND = "from spinsmith_workers.pool.compiling import compile_in_background as run; run()"
 _POLL_S = 0.05
 _MOST_PROCESSES = 8
-"""Each takes about 200 MB, and with this many the largest kernels set the time."""
+"""Each takes about 300 MB, and with this many the largest kernels set the time."""
 _LOWEST_PRIORITY = 19
 
 
