@@ -15,8 +15,8 @@ from typing import TYPE_CHECKING, Any, BinaryIO
 import typer
 
 from spinsmith import specs
-from spinsmith.cli.output import note, show
 from spinsmith.cli.lean_imports import leave_out_matplotlibs_help, put_off_fastapis_schema
+from spinsmith.cli.output import note, show
 from spinsmith.cli.pool_choice import Workload, chosen_pool
 from spinsmith.cli.remote import wait
 from spinsmith.client import Client
