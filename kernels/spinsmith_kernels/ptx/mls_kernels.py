@@ -95,7 +95,7 @@ def sweep(
     return cost
 
 
-@kernel
+@inlined
 def minibatch_update(
     tiles: Float32Array, target: Float32Array, ridge: FloatArray, rows: IntArray, u: ComplexArray
 ) -> None:
