@@ -6,10 +6,6 @@ BART gets our virtual coils, coil maps, basis, density weights and step, and its
 """
 
 import argparse
-import os
-import resource
-import shutil
-import subprocess
 import sys
 import tempfile
 import time
@@ -20,7 +16,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-import reference
+import bart
 from spinsmith_kernels.mrf.recon.solvers import SolverState
 from spinsmith_kernels.mrf.recon.volume.state import VolumeInWork
 from spinsmith_workers.framework import rounds
@@ -28,7 +24,7 @@ from spinsmith_workers.inline import local_job
 from timing import print_table
 from volume import ERRORS, errors, projection
 
-MOST_BYTES = 12 * 10**9
+MOST_GIGABYTES = 12
 """Of BART's address space."""
 ITERATIONS = 30
 """BART's default."""
@@ -59,33 +55,8 @@ def write_inputs(job: Any, placed: VolumeInWork, folder: Path) -> None:
         np.pad(placed.maps, [(0, 0), *((side % 2, 0) for side in points.shape)]),
         np.zeros(k.shape[:2]),
     )
-    weights.flat[points.order] = np.sqrt(points.weights * maps[0].size)
-    arrays = {
-        "trajectory": (k * maps.shape[1:]).T[:, :, None, None, None],
-        "samples": samples.transpose(2, 0, 1)[None, :, None, :, None],
-        "weights": weights.T[None, :, None, None, None],
-        "maps": np.moveaxis(maps, 0, 3),
-        "basis": placed.subspace.basis[:, data.frame].T[None, None, None, None, None],
-    }
-    for name, values in arrays.items():
-        (folder / f"{name}.hdr").write_text(f"# Dimensions\n{' '.join(map(str, values.shape))}\n")
-        values.astype(np.complex64).T.tofile(folder / f"{name}.cfl")
-
-
-def pics(folder: Path, options: str) -> tuple[float, float]:
-    """Its CPU seconds, and its most memory in GB."""
-    command = f"bart pics -S {options} -B basis -t trajectory -p weights samples maps images"
-    process = subprocess.Popen(
-        command.split(),
-        cwd=folder,
-        env=os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"},
-        stdout=subprocess.DEVNULL,
-        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_AS, (MOST_BYTES, MOST_BYTES)),
-    )
-    _, process.returncode, usage = os.wait4(process.pid, 0)
-    if process.returncode:
-        raise SystemExit(f"BART failed. It may need over {MOST_BYTES / 1e9:g} GB, so try a smaller --size.")
-    return usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024 / 1e9
+    weights.flat[points.order] = points.weights
+    bart.write_problem(folder, k, samples, weights, maps, placed.subspace.basis[:, data.frame])
 
 
 def with_images(settled: VolumeInWork, folder: Path) -> VolumeInWork:
@@ -93,7 +64,7 @@ def with_images(settled: VolumeInWork, folder: Path) -> VolumeInWork:
     ours = np.concatenate([slab.images for slab in settled.slabs])
     planes, rank, rows, columns = ours.shape
     shape = *(side + side % 2 for side in (planes, rows, columns)), rank
-    theirs = np.fromfile(folder / "images.cfl", np.complex64).reshape(shape, order="F")
+    theirs = bart.images(folder, shape)
     theirs = np.moveaxis(theirs[-planes:, -rows:, -columns:], 3, 1)
     theirs = np.ascontiguousarray(theirs * np.linalg.norm(ours) / np.linalg.norm(theirs), np.complex64)
     edges = np.cumsum([len(slab.images) for slab in settled.slabs])[:-1]
@@ -113,10 +84,10 @@ def compare(root: Path, size: int, groups: int, weights: list[str]) -> None:
     rows = [["Spinsmith", len(settled.history.changes), *scored(job, settled, spec, root), f"{own_s:.1f}", 1]]
     with tempfile.TemporaryDirectory() as name:
         write_inputs(job, placed, Path(name))
-        setting_up_s, gigabytes = pics(Path(name), "-i 1 -R L:7:7:0 --psf_export psf")
+        setting_up_s, gigabytes = bart.pics(Path(name), "-i 1 -R L:7:7:0 --psf_export psf", MOST_GIGABYTES)
         for weight in weights:
             options = f"--psf_import psf -s {0.95 / settled.scales.norm} -i {ITERATIONS} -R L:7:7:{weight}"
-            seconds = pics(Path(name), options)[0]
+            seconds = bart.pics(Path(name), options, MOST_GIGABYTES)[0]
             found = scored(job, with_images(settled, Path(name)), spec, root)
             rows.append(
                 [f"BART, `-R L:7:7:{weight}`", ITERATIONS, *found, f"{seconds:.0f}", f"{seconds / own_s:.0f}"]
@@ -138,8 +109,7 @@ def main() -> None:
     parser.add_argument("--weights", default="0.0003,0.001,0.003")
     parser.add_argument("--keep", type=Path)
     options = parser.parse_args()
-    if not (reference.FOLDER and shutil.which("bart")):
-        print("Skipped: it needs the reference data, and BART.")
+    if not bart.is_there():
         return
     with tempfile.TemporaryDirectory() as scratch:
         compare(

@@ -97,7 +97,14 @@ def calls_of(spec, folder):
         return run(kernel, *arguments)
 
     no_drawing = mock.patch("matplotlib.figure.Figure.savefig")
-    with mock.patch.object(Kernel, "__call__", note), no_drawing, contextlib.suppress(EnoughError):
+    # So small a scan would have a convolution, which one of the usual size has only for time segments.
+    usual_operator = mock.patch("spinsmith_kernels.mrf.recon.encoding._FEW_SAMPLES", math.inf)
+    with (
+        mock.patch.object(Kernel, "__call__", note),
+        no_drawing,
+        usual_operator,
+        contextlib.suppress(EnoughError),
+    ):
         run_inline(spec, folder)
     return [call_of(*each) for each in made]
 

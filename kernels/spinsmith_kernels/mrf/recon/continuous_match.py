@@ -106,10 +106,8 @@ class CoefficientTable:
 
         def improve(run: slice) -> None:
             unit = np.ascontiguousarray(unit_rows(voxels[run].astype(complex)))
-            local, system = (
-                np.empty((len(free) + 1, unit.shape[1]), complex),
-                np.empty((len(free), len(free) + 1)),
-            )
+            local = np.empty((len(free) + 1, unit.shape[1]), complex)
+            system = np.empty((len(free), len(free) + 1))
             scratch, (trial, move) = scratch_for(rows, len(nodes)), np.zeros((2, len(nodes)))
             climb(rows, nodes, unit, places[run], free, low, steps, scratch, local, system, trial, move)
 

@@ -19,6 +19,7 @@ from scipy.linalg import eigvalsh_tridiagonal
 from spinsmith_kernels.base.arrays import Complex64Array, FloatArray, IntArray
 from spinsmith_kernels.base.cores import spread
 from spinsmith_kernels.base.narrow import WIDTH
+from spinsmith_kernels.mrf.recon.line_transform import strips_of
 from spinsmith_kernels.mrf.recon.off_resonance import OffResonance, Segment
 from spinsmith_kernels.mrf.recon.stack_transform import StackTransform
 from spinsmith_kernels.mrf.recon.toeplitz import ToeplitzNormal, padded_length
@@ -34,7 +35,8 @@ _TOLERANCE = 1e-6
 _VALUES_AT_ONCE = 1 << 22
 """32 MB of samples."""
 _FEW_SAMPLES = 2.5
-"""For each pixel. With no more distinct samples, going through them is quicker than a convolution and its set-up."""
+"""Pixels and distinct samples together, over the pixels. Up to this, going through the samples is quicker than a
+convolution and its set-up. A complex basis has twice the kernels, which allows half as much again."""
 _LANCZOS_STEPS = 8
 """The norm is then low by a few per cent at most, and accelerated steps stay stable up to a third too long."""
 _LEAST_VISITS, _ARM_DAMPING = 3, 0.05
@@ -57,14 +59,11 @@ class Encoding:
         """A: from images (rank, rows, columns) to samples (frames, samples)."""
         samples = np.zeros((len(self.sampling.arm), self.sampling.k.shape[1]), np.complex64)
         for ranks, segments in self._batches():
-            basis, phases = (
-                self.basis[ranks].astype(np.complex64),
-                np.array([each.phase for each in segments]),
-            )
-            spectra = self._by_arm(
-                self._transform(tolerance).sample(images[ranks], phases), len(phases), len(basis)
-            )
-            for frames, parts in zip(self._frames, spectra, strict=True):
+            basis = self.basis[ranks].astype(np.complex64)
+            phases = np.array([each.phase for each in segments])
+            spectra = self._transform(tolerance).sample(images[ranks], phases)
+            by_arm = self._by_arm(spectra, len(phases), len(basis))
+            for frames, parts in zip(self._frames, by_arm, strict=True):
                 seen = basis[:, frames].T @ parts.swapaxes(1, 2)
                 for segment, part in zip(segments, seen, strict=True):
                     part *= _of(segment.share, frames)
@@ -75,14 +74,11 @@ class Encoding:
         """A^H W: from samples (frames, samples) to images (rank, rows, columns)."""
         images, transform = np.zeros((len(self.basis), *self.shape), np.complex64), self._transform(tolerance)
         for ranks, segments in self._batches():
-            basis, phases = (
-                self.basis[ranks].astype(np.complex64),
-                np.array([each.phase for each in segments]),
-            )
+            basis = self.basis[ranks].astype(np.complex64)
+            phases = np.array([each.phase for each in segments])
             spectra = transform.empty(len(phases) * len(basis))
-            for frames, parts in zip(
-                self._frames, self._by_arm(spectra, len(phases), len(basis)), strict=True
-            ):
+            by_arm = self._by_arm(spectra, len(phases), len(basis))
+            for frames, parts in zip(self._frames, by_arm, strict=True):
                 for segment, part in zip(segments, parts, strict=True):
                     shared = samples[frames] * _of(segment.share, frames).conj()
                     np.matmul(shared.T, basis[:, frames].conj().T, out=part)
@@ -117,11 +113,11 @@ class Encoding:
         With many distinct samples it is a convolution, which needs none of them, unless the rank is too high for
         its kernels to be kept.
         """
-        if not (self.off_resonance or self._toeplitz):
+        if self._is_direct(len(coil_maps) * len(self.basis)) or not (self.off_resonance or self._toeplitz):
             return partial(self._mixed, coil_maps)
         if not self._toeplitz:
             return partial(self._regridded, coil_maps)
-        terms = [partial(t.apply, maps=t.strips(coil_maps * phase)) for t, phase in self._toeplitz]
+        terms = [partial(t.apply, maps=strips_of(coil_maps * phase)) for t, phase in self._toeplitz]
         return lambda images: reduce(np.add, (term(images) for term in terms))
 
     def norm(
@@ -131,8 +127,10 @@ class Encoding:
 
         It bounds that of any coils whose squared maps sum to at most 1.
         """
-        normal = within(self.normal(np.ones((1, *self.shape), np.complex64)))
-        return largest_eigenvalue(normal, (len(self.basis), *self.shape), rng)
+        uniform = np.ones((1, *self.shape), np.complex64)
+        # Its few steps are not worth the set-up of a convolution that the real coils may not need.
+        normal = partial(self._mixed, uniform) if self._is_direct(WIDTH) else self.normal(uniform)
+        return largest_eigenvalue(within(normal), (len(self.basis), *self.shape), rng)
 
     @cached_property
     def _frames(self) -> list[IntArray]:
@@ -150,6 +148,10 @@ class Encoding:
     def _room(self) -> int:
         """So many images are transformed at once."""
         return WIDTH * max(1, _VALUES_AT_ONCE // WIDTH // max(self.sampling.k.size, math.prod(self.shape)))
+
+    def _is_direct(self, images: int) -> bool:
+        real = np.isrealobj(self.basis)
+        return not self.off_resonance and has_few_samples(self.sampling.k.size, self.shape, images, real=real)
 
     def _transform(self, tolerance: float) -> StackTransform:
         if (rough := tolerance >= nufft.ROUGH_TOLERANCE) not in self._transforms:
@@ -189,11 +191,10 @@ class Encoding:
 
     @cached_property
     def _toeplitz(self) -> list[tuple[ToeplitzNormal, Complex64Array]]:
-        """Each time segment's convolution and phase; none if their kernels are too large, or not worth making."""
+        """Each time segment's convolution and phase; none if their kernels are too large."""
         segments = self.off_resonance.lag_segments if self.off_resonance else _ON_RESONANCE
         size = kernel_bytes(self.shape, len(self.basis), real=np.isrealobj(self.basis))
-        is_direct = not self.off_resonance and has_few_samples(self.sampling.k.size, self.shape)
-        if is_direct or size * len(segments) > MOST_KERNEL_BYTES:
+        if size * len(segments) > MOST_KERNEL_BYTES:
             return []
         return [(self._convolution(segment.share), segment.phase) for segment in segments]
 
@@ -240,9 +241,13 @@ def _of(share: NDArray[Any], frames: IntArray) -> NDArray[Any]:
     return share if len(share) == 1 else share[frames]
 
 
-def has_few_samples(count: int, shape: tuple[int, int]) -> bool:
-    """Whether the normal operator goes through so many distinct samples, unless it has time segments."""
-    return count <= _FEW_SAMPLES * math.prod(shape)
+def has_few_samples(count: int, shape: tuple[int, int], images: int, *, real: bool) -> bool:
+    """Whether a normal operator without time segments goes through so many distinct samples.
+
+    Its `images` are the coils times the rank. Lanes that they leave empty take as long as the others.
+    """
+    lanes = math.ceil(images / WIDTH) * WIDTH
+    return (1 + count / math.prod(shape)) * lanes / images <= _FEW_SAMPLES * (1 if real else 1.5)
 
 
 def kernel_bytes(shape: tuple[int, int], rank: int, *, real: bool) -> int:

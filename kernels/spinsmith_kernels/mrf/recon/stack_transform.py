@@ -71,22 +71,14 @@ class StackTransform:
         self, samples: Complex64Array, weights: NDArray[Any], maps: NDArray[Any], rank: int
     ) -> Complex64Array:
         """The adjoint of `sample` for `rank` images, with a weight on each point."""
-        count = len(maps) * rank
+        count, rows = len(maps) * rank, samples.view(np.float32)
         coils, factors = self._stack(maps), np.ravel(weights).astype(np.float32)[self._visits[1][:, 0]]
 
         def batch(start: int) -> Complex64Array:
             half, ring, lines, seen, taps = self._scratch()
             out = np.empty((min(WIDTH, count - start), *self._shape), np.complex64)
             stack_kernels.scatter(
-                samples.view(np.float32),
-                2 * start,
-                factors,
-                *self._down,
-                *self._visits,
-                lines,
-                ring,
-                taps,
-                half,
+                rows, 2 * start, factors, *self._down, *self._visits, lines, ring, taps, half
             )
             stack_kernels.back_across(
                 half, *self._across, lines, seen, coils, start, rank, out.view(np.float32)
@@ -105,10 +97,8 @@ class StackTransform:
         """`grid` after `sample`. Between them, each of the `matrices` multiplies the rows of the samples of one arm."""
         samples, (arms, rank, _) = self.sample(images, maps), matrices.shape
         real = aligned_zeros(arms, 2 * rank, math.ceil(rank / WIDTH) * CELL)
-        real.view(np.complex64)[:, ::2, :rank], real.view(np.complex64)[:, 1::2, :rank] = (
-            matrices,
-            1j * matrices,
-        )
+        of_parts = real.view(np.complex64)[:, :, :rank]
+        of_parts[:, ::2], of_parts[:, 1::2] = matrices, 1j * matrices
         rows = samples.view(np.float32).reshape(arms, -1, 2 * samples.shape[1])
         step = max(1, _POINTS_AT_ONCE // rows.shape[1])
 

@@ -58,12 +58,8 @@ class ToeplitzNormal:
         ordered = spectrum[self._rows.frequencies][:, self._columns.frequencies] / spectrum.size
         self._spectra[:, :, entry] = ordered.reshape(-1, WIDTH, self.padded[1]).transpose(0, 2, 1)
 
-    def strips(self, images: NDArray[Any]) -> Float32Array:
-        """Coil maps (count, rows, columns), as `apply` takes them."""
-        return strips_of(images)
-
     def apply(self, images: Complex64Array, maps: Float32Array) -> Complex64Array:
-        """Convolve images (rank, rows, columns), seen through coil `maps` that are given as `strips`."""
+        """Convolve images (rank, rows, columns), seen through coil `maps` that are given as `strips_of` makes them."""
         rows, columns, given = self._rows, self._columns, strips_of(images)
         out, (rank, strips) = aligned_zeros(*given.shape), given.shape[:2]
         # The spare cells keep lines that are used together out of one set of the cache.
@@ -78,15 +74,8 @@ class ToeplitzNormal:
 
         def along(band: int) -> None:
             some = slice(band, band + _BANDS_AT_ONCE)
-            _along_rows(
-                half[some],
-                self._spectra[some],
-                slots,
-                columns.first,
-                columns.twiddles,
-                lines(rank),
-                aligned_empty(rank, CELL),
-            )
+            scratch = lines(rank), aligned_empty(rank, CELL)
+            _along_rows(half[some], self._spectra[some], slots, columns.first, columns.twiddles, *scratch)
 
         def up(coil: Float32Array, r: int) -> None:
             _up_columns(half, r, coil, rows.first, rows.twiddles, lines(2), out)

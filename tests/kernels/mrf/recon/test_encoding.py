@@ -45,7 +45,9 @@ def test_forward_and_adjoint_equal_the_matrix_of_a_transform_for_each_frame(real
 
 @pytest.mark.parametrize("real", [True, False])
 @pytest.mark.parametrize("shape", [(4, 5), (16, 16), (21, 35), (56, 43), (57, 8), (5, 230)])
-@pytest.mark.parametrize(("few_samples", "accuracy"), [(0, 1e-5), (10, 2e-4)], ids=["convolution", "samples"])
+@pytest.mark.parametrize(
+    ("few_samples", "accuracy"), [(0, 1e-5), (100, 2e-4)], ids=["convolution", "samples"]
+)
 def test_normal_operator_equals_the_matrix_product(shape, real, few_samples, accuracy, monkeypatch):
     monkeypatch.setattr(module, "_FEW_SAMPLES", few_samples)
     encoding, matrix, weights = scan(shape, real=real)

@@ -30,10 +30,12 @@ class PlayedVolume(PlayedSpins):
         frames = np.flatnonzero(self.fresh & (np.abs(self.flips) < _TIPPING_RAD))
         if len(frames) < 2:
             return False
-        k = self._k(frames[_spread(len(frames))], self._starts)
+        frames, waveform = frames[_spread(len(frames))], self._waveforms[1]
+        deep = [self._paths[waveform[at]] @ self._turns[at, 2] + self._starts[at, 2] for at in frames]
         # A spoiler that overlaps a slice's readouts leaves the plane too, but in all of them alike.
-        if np.ptp(k[..., 2], axis=0).max() * depth < _LEAST_STEPS:
+        if np.ptp(deep, axis=0).max() * depth < _LEAST_STEPS:
             return False
+        k = self._k(frames, self._starts)
         places = (k - k.mean(axis=(0, 1))).reshape(-1, 3)
         return bool(
             np.ptp(places @ np.linalg.eigh(places.T @ places)[1], axis=0).min() * depth >= _LEAST_STEPS

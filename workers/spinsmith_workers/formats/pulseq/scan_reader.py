@@ -14,6 +14,7 @@ from spinsmith_kernels.mrf.scan.course import Course
 from spinsmith_kernels.mrf.scan.readouts import Readouts, resolution
 from spinsmith_kernels.mrf.scan.scan import Scan
 from spinsmith_kernels.mrf.scan.schedule import MAX_PULSES, standard_schedule
+from spinsmith_workers.formats.limits import TEXT_WEIGHT, spend
 from spinsmith_workers.formats.pulseq import scan_checks, timing
 from spinsmith_workers.formats.pulseq.events import MOST_FOV_M, PulseqFile
 from spinsmith_workers.formats.pulseq.excited_slice import excited_slices
@@ -47,6 +48,7 @@ class ScanReader:
 
         If it `may_be_image`, a file that could not measure T1 or T2 anyway is read for its trajectory alone.
         """
+        spend(TEXT_WEIGHT * len(content))
         try:
             file = parse_pulseq(name, content)
         except ValueError as error:

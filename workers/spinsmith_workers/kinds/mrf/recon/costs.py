@@ -116,6 +116,7 @@ class Costs:
         return _SAMPLE_S * (self._pixels + self._k.size) / 2 if self._k.size else 0.0
 
     def _kernel_bytes(self, rank: int) -> int:
-        if self._segments == 1 and has_few_samples(self._k.size, self._data.shape):
+        shape, real = self._data.shape, has_real_signals(self._data.scan)
+        if self._segments == 1 and has_few_samples(self._k.size, shape, rank * self._coils, real=real):
             return 0
-        return self._segments * kernel_bytes(self._data.shape, rank, real=has_real_signals(self._data.scan))
+        return self._segments * kernel_bytes(shape, rank, real=real)
