@@ -16,6 +16,7 @@ import numpy as np
 
 from spinsmith_kernels.base.ahead import call_of
 from spinsmith_kernels.base.jit import Kernel
+from spinsmith_kernels.mrf.recon import encoding
 from spinsmith_workers.formats.documents import read_document
 from spinsmith_workers.inline import run_inline
 from spinsmith_workers.pool.compiling import CALLS
@@ -97,14 +98,7 @@ def calls_of(spec, folder):
         return run(kernel, *arguments)
 
     no_drawing = mock.patch("matplotlib.figure.Figure.savefig")
-    # So small a scan would have a convolution, which one of the usual size has only for time segments.
-    usual_operator = mock.patch("spinsmith_kernels.mrf.recon.encoding._FEW_SAMPLES", math.inf)
-    with (
-        mock.patch.object(Kernel, "__call__", note),
-        no_drawing,
-        usual_operator,
-        contextlib.suppress(EnoughError),
-    ):
+    with mock.patch.object(Kernel, "__call__", note), no_drawing, contextlib.suppress(EnoughError):
         run_inline(spec, folder)
     return [call_of(*each) for each in made]
 
@@ -122,8 +116,11 @@ def calls_by_kind(folder):
     write_files(folder)
     found = {}
     for kind in KINDS:
-        for spec in SAMPLES.get(kind) or [read_document(example(kind).encode())]:
-            for call in reversed(calls_of({"kind": kind} | spec, folder)):
+        for number, spec in enumerate(SAMPLES.get(kind) or [read_document(example(kind).encode())]):
+            # The first stands for a scan of the usual size, which needs no convolution.
+            with mock.patch.object(encoding, "_FEW_SAMPLES", encoding._FEW_SAMPLES if number else math.inf):
+                calls = calls_of({"kind": kind} | spec, folder)
+            for call in reversed(calls):
                 if call not in found.setdefault(kind, []):
                     found[kind].append(call)
     return found
