@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import math
+import operator
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Protocol
@@ -38,6 +39,9 @@ _MEMORY = 30  # Pairs of L-BFGS: three times SciPy's default, since they cost li
 _LINE_SEARCH_STEPS = 8  # At a kink the line search fails however long it tries; SciPy's default is 20.
 _RESTART_SD = 0.01  # The perturbation that moves a stalled descent off such a kink.
 _WORST_LOGARITHM = 50.0  # In place of a value that is not finite: above the logarithm of any real cost.
+_COST = operator.attrgetter("cost")
+_UNKNOWN = Point(np.empty(0), -math.inf)
+"""Stands for a result that has yet to come. It wins any group, so that all who depend on it get it too."""
 
 
 class Surrogate(Protocol):
@@ -129,7 +133,7 @@ class SuccessiveHalving:
         end = cost.spent + rung.quota
         if point is None:
             draws = [self._surrogate.draw(task.index, rng) for _ in range(min(_DRAWS, int(rung.quota)))]
-            point = min((Point(x, cost(x)) for x in draws), key=lambda drawn: drawn.cost)
+            point = min((Point(x, cost(x)) for x in draws), key=_COST)
         elif task.is_copy:
             x = point.x + rung.mutation * rng.random() * (self._surrogate.draw(task.index, rng) - point.x)
             point = Point(x, cost(x))
@@ -159,15 +163,18 @@ class SuccessiveHalving:
     ) -> dict[tuple[int, int], Trial]:
         """The trials of later rounds that follow from those that are `done`, each by its round and its number in it.
 
-        Within a rung, a member waits only for itself. The next rung waits for all, since it ranks them.
+        Within a rung, a member waits only for itself. In the next, it waits for those that it is chosen from.
         """
-        found, waiting, tasks = dict[tuple[int, int], Trial](), set[int](), self.tasks(state, spent)
+        found, tasks = dict[tuple[int, int], Trial](), self.tasks(state, spent)
         for ahead in itertools.count():
-            if not tasks or (waiting and (tasks[0].rung > state.rung or len(waiting) == len(state.members))):
+            unknown = sum(point is _UNKNOWN for point in state.members)
+            if not tasks or unknown == len(state.members):
                 break
-            found |= {(ahead, n): task for n, task in enumerate(tasks) if ahead and task.index not in waiting}
-            waiting |= {task.index for n, task in enumerate(tasks) if (ahead, n) not in done}
-            state = self._after(state, [done.get((ahead, n), task) for n, task in enumerate(tasks)])
+            if unknown and tasks[0].rung > state.rung and not self._width:
+                break
+            found |= {(ahead, n): task for n, task in enumerate(tasks) if ahead and task.point is not _UNKNOWN}
+            results = [done.get((ahead, n)) or Trial(t.rung, t.index, _UNKNOWN) for n, t in enumerate(tasks)]
+            state = self._after(state, results)
             tasks = self.tasks(state, spent)
         return found
 
@@ -182,8 +189,13 @@ class SuccessiveHalving:
     def _promoted(self, state: HalvingState, rung: int) -> HalvingState:
         if rung == len(self._rungs):
             return HalvingState(rung, 0, [])
-        ranked = sorted((point for point in state.members if point), key=lambda point: point.cost)
-        kept: list[Point | None] = list(ranked[: self._rungs[rung].kept])
+        points, count = [point for point in state.members if point], self._rungs[rung].kept
+        if self._width:
+            # The best of each group, so that a member waits for few others. Neighbours are copies of different points.
+            ends = [len(points) * group // count for group in range(count + 1)]
+            kept = [min(points[a:b], key=_COST) for a, b in itertools.pairwise(ends) if a < b]
+        else:
+            kept = sorted(points, key=_COST)[:count]
         return HalvingState(rung, 0, list(itertools.islice(itertools.cycle(kept), self._width or len(kept))))
 
     def _plan(self, width: int | None, stretch: float) -> list[Rung]:

@@ -136,9 +136,14 @@ def test_a_race_foresees_the_very_trials_that_wait_for_no_missing_result(width):
         state = race.advance(state, done, rng)
 
     def needs(place):
-        own = trials[place]
-        earlier = {other: trials[other] for other in trials if other[0] < place[0]}
-        return {other for other, each in earlier.items() if each.rung < own.rung or each.index == own.index}
+        """The member's own last trial; or at the start of a rung, those among which its point was chosen."""
+        own, earlier = trials[place], {other: each for other, each in trials.items() if other[0] < place[0]}
+        if before := {at for at, each in earlier.items() if (each.rung, each.index) == (own.rung, own.index)}:
+            return before
+        kept = race._rungs[own.rung].kept
+        group = own.index % kept
+        rivals = range(width * group // kept, width * (group + 1) // kept) if width else range(10**6)
+        return {at for at, each in earlier.items() if each.rung == own.rung - 1 and each.index in rivals}
 
     foreseen = 0
     for now, state in enumerate(states):
@@ -152,3 +157,14 @@ def test_a_race_foresees_the_very_trials_that_wait_for_no_missing_result(width):
         assert all(task.point is ready[at + now, n].point for (at, n), task in found.items())
         foreseen += len(found)
     assert foreseen > len(trials) / 4
+
+
+def test_a_wide_race_keeps_its_best_point_and_gives_each_survivor_as_many_places():
+    race, rng = SuccessiveHalving(Ripples(), 12_000, 20), np.random.default_rng(0)
+    state = race.begin()
+    while (tasks := race.tasks(state, 0))[0].rung == 0:
+        done = [replace(task, point=Point(rng.random(2), rng.random())) for task in tasks]
+        state = race.advance(state, done, rng)
+    costs, places = np.unique([task.point.cost for task in tasks], return_counts=True)
+    assert costs[0] == min(each.point.cost for each in done) == min(t.point.cost for t in tasks if not t.is_copy)
+    assert (len(costs), set(places)) == (8, {2, 3})
