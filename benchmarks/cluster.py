@@ -1,6 +1,6 @@
 """One design on clusters of 2 to 1,000 cores, simulated: the real service, with workers that replay measured times.
 
-usage: python benchmarks/cluster.py [--population N] [--each EVALUATIONS] [--keep FOLDER]     (50 minutes)
+usage: python benchmarks/cluster.py [--population N] [--each EVALUATIONS] [--keep FOLDER]     (30 minutes)
 
 The default search and a wide one are really run, on one core. With --keep, their recordings are used again. The last
 lines check the simulation against a real run on two Ray nodes, which needs two idle cores.
@@ -10,6 +10,7 @@ import argparse
 import pickle
 import sys
 import tempfile
+from concurrent.futures import Executor, ProcessPoolExecutor
 from contextlib import closing
 from pathlib import Path
 from typing import Any
@@ -30,6 +31,8 @@ from tests.service.harness import SPINSMITH, Processes, free_port
 CORES, MARKS_S = (2, 16, 128, 1000), (10, 30, 100)
 WIDE = (256, 256, 0), (1024, 256, 0), (2048, 256, 0), (1024, 256, 4), (1000, 1000, 0)
 """The population, the workers, and how many of those are slow."""
+AT_ONCE = 4
+"""A replay on up to 256 workers mostly sleeps, so several can share the machine."""
 
 
 def recorded(document: dict[str, Any], path: Path) -> Recording:
@@ -38,13 +41,29 @@ def recorded(document: dict[str, Any], path: Path) -> Recording:
     return pickle.loads(path.read_bytes())
 
 
-def cost_against_time(designs: dict[str, tuple[dict[str, Any], Recording]]) -> dict[tuple[str, int], float]:
+def simulated(document: dict[str, Any], recording: Recording, cores: int) -> tuple[float, Any]:
+    return replay(document, SimulatedPool(cores, recording, as_recorded(recording), 0))
+
+
+def widened(recording: Recording, population: int, workers: int, slow: int) -> list[object]:
+    document = spec({"population": population})
+    pool = SimulatedPool(workers, recording, resampled(recording, document), slow)
+    seconds = replay(document, pool)[0]
+    return [population, workers, slow, round(seconds), f"{pool.work_s / workers / seconds:.0%}"]
+
+
+def cost_against_time(
+    designs: dict[str, tuple[dict[str, Any], Recording]], others: Executor
+) -> dict[tuple[str, int], float]:
     """Returns each job's wall time."""
     figure, rows, walls = new_figure(3.4), [], {}
     panels = figure.subplots(1, len(designs), sharey=True)
-    for panel, (name, (document, recording)) in zip(panels, designs.items(), strict=True):
+    runs = {
+        (name, cores): others.submit(simulated, *designs[name], cores) for cores in CORES for name in designs
+    }
+    for panel, name in zip(panels, designs, strict=True):
         for cores, colour in zip(CORES, SERIES, strict=False):
-            seconds, curve = replay(document, SimulatedPool(cores, recording, as_recorded(recording), 0))
+            seconds, curve = runs[name, cores].result()
             reached = (curve[curve[:, 0] <= mark, 1] for mark in MARKS_S)
             costs = [f"{each[-1]:.0f}" if len(each) else "" for each in reached]
             rows.append([name, cores, *costs, f"{curve[-1, 1]:.0f}", f"{seconds:.1f}"])
@@ -63,13 +82,9 @@ def cost_against_time(designs: dict[str, tuple[dict[str, Any], Recording]]) -> d
     return walls
 
 
-def efficiency(recording: Recording) -> None:
-    rows = []
-    for population, workers, slow in WIDE:
-        document = spec({"population": population})
-        pool = SimulatedPool(workers, recording, resampled(recording, document), slow)
-        seconds = replay(document, pool)[0]
-        rows.append([population, workers, slow, round(seconds), f"{pool.work_s / workers / seconds:.0%}"])
+def efficiency(recording: Recording, others: Executor) -> None:
+    runs = [others.submit(widened, recording, *each) for each in WIDE[:-1]]
+    rows = [*(each.result() for each in runs), widened(recording, *WIDE[-1])]  # The widest runs alone.
     print_table(["`population`", "Workers", "Of them five times slower", "Whole job (s)", "Efficiency"], rows)
 
 
@@ -107,8 +122,9 @@ def main() -> None:
             name: (each, recorded(each, folder / f"{n}.recording"))
             for n, (name, each) in enumerate(specs.items())
         }
-    walls = cost_against_time(designs)
-    efficiency(list(designs.values())[-1][1])
+    with ProcessPoolExecutor(AT_ONCE) as others:
+        walls = cost_against_time(designs, others)
+        efficiency(list(designs.values())[-1][1], others)
     on_two_nodes(*designs["Default"], walls["Default", 2])
 
 

@@ -28,6 +28,7 @@ _WIDE_RUNGS = (
     (0.15, 0.03, 2, 0.005),
 )
 """The same for a search of constant width, and how far the copies that fill a rung move towards a new start."""
+_FINEST = 2  # The highest level of detail.
 _FIRST_GRADIENTS = 70  # What a start gets before it is first ranked. This sets the number of starts.
 _TASK_GRADIENTS = 100  # A surrogate holds only near its own point, so each descent makes a new one.
 _LEAST_GRADIENTS = 12  # With fewer, a rung would spend its budget on making surrogates.
@@ -172,7 +173,9 @@ class SuccessiveHalving:
                 break
             if unknown and tasks[0].rung > state.rung and not self._width:
                 break
-            found |= {(ahead, n): task for n, task in enumerate(tasks) if ahead and task.point is not _UNKNOWN}
+            found |= {
+                (ahead, n): task for n, task in enumerate(tasks) if ahead and task.point is not _UNKNOWN
+            }
             results = [done.get((ahead, n)) or Trial(t.rung, t.index, _UNKNOWN) for n, t in enumerate(tasks)]
             state = self._after(state, results)
             tasks = self.tasks(state, spent)
@@ -196,7 +199,8 @@ class SuccessiveHalving:
             kept = [min(points[a:b], key=_COST) for a, b in itertools.pairwise(ends) if a < b]
         else:
             kept = sorted(points, key=_COST)[:count]
-        return HalvingState(rung, 0, list(itertools.islice(itertools.cycle(kept), self._width or len(kept))))
+        members = self._width or len(kept) * (self._rungs[rung].members // count)
+        return HalvingState(rung, 0, list(itertools.islice(itertools.cycle(kept), members)))
 
     def _plan(self, width: int | None, stretch: float) -> list[Rung]:
         """Whole pairs of members keep two workers busy. A rung too poor to be of use goes to the one before."""
@@ -216,6 +220,10 @@ class SuccessiveHalving:
                 passes = max(1, round(budget / members / max(descent, stretch)))
                 quota = budget / members / passes
                 descents = max(1, round(quota / descent)) if width else 1
+                if setup and level == _FINEST and not width:
+                    # A surrogate with a set-up is drawn afresh each time. At the end a second descent on it gains
+                    # under 0.2%, whether it follows the first or runs beside it, and beside it nobody waits for it.
+                    members, passes = members * passes, 1
                 rungs.insert(0, Rung(members, passes, quota, level, kept, descents, mutation))
                 budget = 0.0
         return rungs

@@ -166,5 +166,7 @@ def test_a_wide_race_keeps_its_best_point_and_gives_each_survivor_as_many_places
         done = [replace(task, point=Point(rng.random(2), rng.random())) for task in tasks]
         state = race.advance(state, done, rng)
     costs, places = np.unique([task.point.cost for task in tasks], return_counts=True)
-    assert costs[0] == min(each.point.cost for each in done) == min(t.point.cost for t in tasks if not t.is_copy)
+    assert (
+        costs[0] == min(each.point.cost for each in done) == min(t.point.cost for t in tasks if not t.is_copy)
+    )
     assert (len(costs), set(places)) == (8, {2, 3})

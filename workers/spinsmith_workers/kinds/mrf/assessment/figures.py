@@ -16,6 +16,15 @@ from spinsmith_kernels.mrf.scan.figures import schedule_figure
 from spinsmith_workers.framework.report import Picture
 
 _PLAIN = FuncFormatter(lambda value, _: f"{value:g}")
+_MAP_MARGINS: dict[str, Any] = {
+    "left": 0.015,
+    "right": 0.985,
+    "bottom": 0.13,
+    "top": 0.92,
+    "wspace": 0.05,
+    "hspace": 0.08,
+}
+"""A report has up to four such figures, and an automatic layout would double their time."""
 
 
 def schedule_picture(label: str, schedule: Schedule, standard: Schedule) -> Picture:
@@ -59,22 +68,25 @@ def maps_figure(axis: int, label: str, model: Model, own: NDArray[Any], standard
     rows, across = (slice(max(found.min() - 2, 0), found.max() + 3) for found in np.nonzero(truth > 0))
     truth = truth[rows, across]
     maps = [np.where(truth > 0, 1000 * each[axis][rows, across], np.nan) for each in (own, standard)]
-    figure = new_figure(3.6)
-    panels = figure.subplots(1, 5)
+    figure = new_figure(3.6, layout=None)
+    grid = figure.add_gridspec(2, 5, height_ratios=(20, 1), **_MAP_MARGINS)
+    panels = [figure.add_subplot(grid[0, column], xticks=[], yticks=[]) for column in range(5)]
     norm = LogNorm(np.nanmin(truth) / 2, np.nanmax(truth) * 1.1)
     colours = colour_map(("lipari", "navia")[axis])
     for panel, title, values in zip(panels, ("Truth", label, "Standard"), (truth, *maps), strict=False):
         image = panel.imshow(values, cmap=colours, norm=norm)
         panel.set_title(title)
     bar = figure.colorbar(
-        image, ax=panels[:3], location="bottom", aspect=45, label=f"{name} (ms)", format=_PLAIN
+        image, figure.add_subplot(grid[1, :3]), orientation="horizontal", label=f"{name} (ms)", format=_PLAIN
     )
     bar.ax.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), minor_formatter=NullFormatter())
     colours = colormaps["RdBu_r"].with_extremes(bad="0.85")
     for panel, title, values in zip(panels[3:], (label, "Standard"), maps, strict=True):
         image = panel.imshow(100 * (values / truth - 1), cmap=colours, vmin=-40, vmax=40)
         panel.set_title(f"{title}: error")
-    figure.colorbar(image, ax=panels[3:], location="bottom", aspect=30, label="Error (%)", extend="both")
+    figure.colorbar(
+        image, figure.add_subplot(grid[1, 3:]), orientation="horizontal", label="Error (%)", extend="both"
+    )
     for panel in panels:
         panel.set_axis_off()
     return figure
