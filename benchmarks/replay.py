@@ -158,8 +158,10 @@ class SimulatedPool:
         return [Node(str(first), "", True, min(self._workers - first, MACHINE_CORES), 0) for first in firsts]
 
     def submit(self, parcel: Parcel, step: bytes, on_reply: Callable[[Reply], None]) -> None:
-        function, (*arguments, cores) = pickle.loads(step)
-        done = self._recording.report_on(cores) if function is rounds.finish else self._answer(*arguments)
+        function, (*arguments, loan) = pickle.loads(step)
+        done = (
+            self._recording.report_on(loan.share) if function is rounds.finish else self._answer(*arguments)
+        )
         with self._changed:
             worker, seconds = self._idle.pop(), done.seconds
             if (place := tuple(arguments[1:] if done.task else ())) not in self._counted:

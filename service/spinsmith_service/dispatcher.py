@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 from functools import partial
 
 from spinsmith_workers.framework.job import JobError
+from spinsmith_workers.framework.loan import CoreLoan
 from spinsmith_workers.framework.processor import cpu_type
 from spinsmith_workers.pool.interface import Fault, Parcel, Pool, Reply
 
@@ -105,7 +106,9 @@ class Dispatcher:
         self._lock = threading.Lock()
         self._shares: dict[str, _Share] = {}
         self._cpus: set[str] = set()
-        self.workers = self.busy = self._machines = 0
+        self._machines: list[int] = []
+        """The workers of each."""
+        self.workers = self.busy = 0
         self.totals: Counter[str] = Counter()
         self.task_seconds = 0.0
 
@@ -122,7 +125,7 @@ class Dispatcher:
             workers = min(workers, self._most_workers or workers)
             if workers != self.workers:
                 log.info("the pool has %d workers", workers)
-            self.workers, self._machines = workers, len(nodes)
+            self.workers, self._machines = workers, [node.workers for node in nodes]
             self._dispatch()
         self._on_room()
 
@@ -135,11 +138,12 @@ class Dispatcher:
         share = self._shares.get(share_name)
         return bool(share and share.waiting)
 
-    def cores_for(self, seat: Seat, tasks: int) -> int:
-        """The cores that each task of a job's next round can have, if its machine has its part of the idle ones."""
+    def loan_for(self, seat: Seat, tasks: int) -> CoreLoan:
+        """For each of so many tasks of a job, supposing that each machine has its part of the idle workers."""
         with self._lock:
             idle = self.workers - self.busy + seat.holds_worker
-        return max(1, idle // max(tasks, self._machines, 1))
+            most = min([self.workers, *self._machines])
+            return CoreLoan(max(1, min(idle // max(tasks, len(self._machines), 1), most)), most)
 
     def begin_early(self, seat: Seat, step: bytes) -> Task | None:
         """Run a step of a later round, if a worker has nothing else to do. A fault counts only in its own round."""

@@ -24,14 +24,14 @@ class Foresight:
 
     def steps(self, tasks: list[Any], index: int) -> list[bytes | Task]:
         """Those of a round, with any that have begun in their places."""
-        cores, steps = self._dispatcher.cores_for(self._seat, len(tasks)), list[bytes | Task]()
+        loan, steps = self._dispatcher.loan_for(self._seat, len(tasks)), list[bytes | Task]()
         for number, task in enumerate(tasks):
             early = self._early.get((index, number))
             if early and checkpoint.are_equal(early[0], task):
                 steps.append(early[1])
             else:
                 self._results.pop((index, number), None)
-                steps.append(pack_step(rounds.run_task, task, index, number, cores))
+                steps.append(pack_step(rounds.run_task, task, index, number, loan))
         self._early = {place: each for place, each in self._early.items() if place[0] > index}
         self._results = {place: each for place, each in self._results.items() if place[0] >= index}
         return steps
@@ -51,9 +51,9 @@ class Foresight:
         known = {(at - index, number): result for (at, number), result in self._results.items()}
         foreseen = {(index + ahead, n): task for (ahead, n), task in self._job.foresee(state, known).items()}
         fresh = {place: task for place, task in foreseen.items() if place not in self._early}
-        cores = self._dispatcher.cores_for(self._seat, len(fresh))
+        loan = self._dispatcher.loan_for(self._seat, len(fresh))
         for place, task in fresh.items():
-            begun = self._dispatcher.begin_early(self._seat, pack_step(rounds.run_task, task, *place, cores))
+            begun = self._dispatcher.begin_early(self._seat, pack_step(rounds.run_task, task, *place, loan))
             if begun is None:
                 return
             self._early[place] = task, begun

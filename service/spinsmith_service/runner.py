@@ -181,8 +181,8 @@ class Runner:
             self.suspect = False
 
     def _report_step(self, seat: Seat, state: object, index: int) -> bytes:
-        mixed, cores = mixed_pool_warning(seat.cpus), self._using.dispatcher.cores_for(seat, 1)
-        return pack_step(rounds.finish, state, [mixed] if mixed else [], index, cores)
+        mixed, loan = mixed_pool_warning(seat.cpus), self._using.dispatcher.loan_for(seat, 1)
+        return pack_step(rounds.finish, state, [mixed] if mixed else [], index, loan)
 
     def _has_loaded(self) -> None:
         """Lets the next job start."""

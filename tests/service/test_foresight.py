@@ -26,8 +26,10 @@ class Chains:
         self.pool.dispatcher.begin(self.seat, self.foresight.steps(self.members, self.index))
 
     def running(self):
-        """Each task with its round, its number and its cores."""
-        return [pickle.loads(step)[1] for step, _ in self.pool.running]
+        """Each task with its round, its number and its share of cores."""
+        return [
+            (*each[:3], each[3].share) for each in (pickle.loads(step)[1] for step, _ in self.pool.running)
+        ]
 
     def end(self, task, fault=None):
         self.pool.end([each[0] for each in self.running()].index(task), fault or pickle.dumps(f"{task}+"))

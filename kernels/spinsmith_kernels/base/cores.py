@@ -9,12 +9,15 @@ from typing import TypeVar
 T = TypeVar("T")
 R = TypeVar("R")
 
-_cores = contextvars.ContextVar("cores", default=1)
+_cores = contextvars.ContextVar[int | Callable[[], int]]("cores", default=1)
 
 
 @contextlib.contextmanager
-def using_cores(count: int) -> Iterator[None]:
-    """Within this block, and in this thread, `spread` uses up to so many cores. Elsewhere it uses one."""
+def using_cores(count: int | Callable[[], int]) -> Iterator[None]:
+    """Within this block, and in this thread, `spread` uses up to so many cores. Elsewhere it uses one.
+
+    A function is asked anew each time.
+    """
     token = _cores.set(count)
     try:
         yield
@@ -23,8 +26,9 @@ def using_cores(count: int) -> Iterator[None]:
 
 
 def usable_cores() -> int:
-    """How many the caller may use."""
-    return _cores.get()
+    """How many the caller may use now."""
+    count = _cores.get()
+    return count() if callable(count) else count
 
 
 def spread(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
@@ -34,18 +38,15 @@ def spread(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
     order: then the number of cores changes nothing. Of several errors, that of the first item is raised.
     """
     work = list(items)
-    threads = min(_cores.get(), len(work))
+    cores = usable_cores() if len(work) > 1 else 1
+    threads = min(cores, len(work))
     if threads < 2:
         return [function(item) for item in work]
-    waiting, turn, results, errors = (
-        enumerate(work),
-        threading.Lock(),
-        dict[int, R](),
-        dict[int, BaseException](),
-    )
+    waiting, turn = enumerate(work), threading.Lock()
+    results, errors = dict[int, R](), dict[int, BaseException]()
 
-    def take_part(cores: int) -> None:
-        with using_cores(cores):
+    def take_part() -> None:
+        with using_cores(cores // threads):
             while not errors:
                 with turn:
                     taken = next(waiting, None)
@@ -56,14 +57,13 @@ def spread(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
                 except BaseException as error:
                     errors[taken[0]] = error
 
-    each = _cores.get() // threads
     others = [
-        threading.Thread(target=contextvars.copy_context().run, args=(take_part, each), daemon=True)
+        threading.Thread(target=contextvars.copy_context().run, args=[take_part], daemon=True)
         for _ in range(threads - 1)
     ]
     for thread in others:
         thread.start()
-    take_part(each)
+    take_part()
     for thread in others:
         thread.join()
     if errors:

@@ -31,6 +31,7 @@ _WIDE_RUNGS = (
 _FINEST = 2  # The highest level of detail.
 _FIRST_GRADIENTS = 70  # What a start gets before it is first ranked. This sets the number of starts.
 _TASK_GRADIENTS = 100  # A surrogate holds only near its own point, so each descent makes a new one.
+_LAST_GRADIENTS = 50  # Of those in the last rung, which start next to a minimum.
 _LEAST_GRADIENTS = 12  # With fewer, a rung would spend its budget on making surrogates.
 _MOST_STARTS = 2048  # Each is a point in the checkpoint. A larger budget goes into longer descents.
 _DRAWS = 6  # A start is the best of so many random points, which cost little beside its descent.
@@ -218,12 +219,15 @@ class SuccessiveHalving:
             if index == 0 or budget / members >= setup + _LEAST_GRADIENTS * price:
                 descent = setup + _TASK_GRADIENTS * price
                 passes = max(1, round(budget / members / max(descent, stretch)))
+                if setup and level == _FINEST and not width and starts < _MOST_STARTS:
+                    # A surrogate with a set-up is drawn afresh each time. At the end, going on gains under 0.3%. So
+                    # does the best of several short descents from one point, and on a cluster those take no longer.
+                    members, passes = (
+                        members * max(1, round(budget / members / (setup + _LAST_GRADIENTS * price))),
+                        1,
+                    )
                 quota = budget / members / passes
                 descents = max(1, round(quota / descent)) if width else 1
-                if setup and level == _FINEST and not width:
-                    # A surrogate with a set-up is drawn afresh each time. At the end a second descent on it gains
-                    # under 0.2%, whether it follows the first or runs beside it, and beside it nobody waits for it.
-                    members, passes = members * passes, 1
                 rungs.insert(0, Rung(members, passes, quota, level, kept, descents, mutation))
                 budget = 0.0
         return rungs

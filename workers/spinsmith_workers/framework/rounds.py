@@ -11,6 +11,7 @@ from spinsmith_kernels.base.randomness import stream
 from spinsmith_workers.formats import depot
 from spinsmith_workers.framework.artifacts import Outcome, render
 from spinsmith_workers.framework.job import AnyJob, JobError
+from spinsmith_workers.framework.loan import NO_LOAN, CoreLoan
 from spinsmith_workers.framework.stored import fetched, put_away
 
 NO_ROOM = (
@@ -18,10 +19,10 @@ NO_ROOM = (
 )
 
 
-def run_task(job: AnyJob, task: object, round_index: int, task_index: int, cores: int = 1) -> Any:
-    """Do one task, with a random stream that its place in the job alone decides. The `cores` change only its time."""
+def run_task(job: AnyJob, task: object, round_index: int, task_index: int, loan: CoreLoan = NO_LOAN) -> Any:
+    """Do one task, with a random stream that its place in the job alone decides. The `loan` changes only its time."""
     rng, known = stream(job.spec.seed, round_index, task_index), dict[int, Any]()
-    with _refusals(), depot.using(depot.current.get(), round_index), using_cores(cores):
+    with _refusals(), depot.using(depot.current.get(), round_index), using_cores(loan.cores_now):
         return put_away(job.run(fetched(task, known), rng), known) if job.by_reference else job.run(task, rng)
 
 
@@ -31,10 +32,10 @@ def advance(job: AnyJob, state: object, results: list[Any], round_index: int) ->
 
 
 def finish(
-    job: AnyJob, state: object, warnings: Sequence[str] = (), round_index: int = 0, cores: int = 1
+    job: AnyJob, state: object, warnings: Sequence[str] = (), round_index: int = 0, loan: CoreLoan = NO_LOAN
 ) -> Outcome:
     """The metrics and files of a job that has no tasks left, with any `warnings` about how it was run."""
-    with _refusals(), depot.using(depot.current.get(), round_index), using_cores(cores):
+    with _refusals(), depot.using(depot.current.get(), round_index), using_cores(loan.cores_now):
         report = job.report(state)
         return render(job.spec, replace(report, warnings=[*report.warnings, *warnings]), job.guide)
 
