@@ -7,9 +7,9 @@ quadratic form. So only the tissues are simulated: no dictionary, and no image.
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -92,6 +92,12 @@ class LinearErrors:
     def aliasing(self) -> FloatArray | None:
         """The `aliasing_moments` of the models."""
         return aliasing_moments(self.models) if self.models else None
+
+    def with_central_differences(self) -> Self:
+        """The copy shares the `aliasing`, which takes most of a second."""
+        copy = replace(self, central=True)
+        vars(copy)["aliasing"] = self.aliasing
+        return copy
 
     @cached_property
     def tissues(self) -> Tissues:

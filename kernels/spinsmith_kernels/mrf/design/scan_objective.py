@@ -80,7 +80,7 @@ class ScanObjective:
 
     def rating(self, timeline: Timeline) -> Rating:
         """The cost of any scan, with all the spins and central differences."""
-        errors = replace(self.errors, central=True)
+        errors = self.errors.with_central_differences()
         signals = SlabModel(timeline).signals(errors.tissues)
         with np.errstate(all="ignore"):
             relative = np.sqrt(errors.squares(signals)[0])
