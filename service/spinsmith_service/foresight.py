@@ -41,9 +41,8 @@ class Foresight:
         if self._dispatcher.busy >= self._dispatcher.workers:
             return
         replies = {(index, number): reply for number, reply in enumerate(self._seat.replies)}
-        for place, reply in (
-            replies | {place: each.reply for place, (_, each) in self._early.items()}
-        ).items():
+        replies |= {place: each.reply or b"" for place, (_, each) in self._early.items()}
+        for place, reply in replies.items():
             if reply and place not in self._results:
                 self._results[place] = unpack_value(reply)
         if self._seen == (seen := (index, len(self._results))):

@@ -31,7 +31,7 @@ def test_only_the_first_run_compiles_and_says_so(tmp_path, options):
         subprocess.run(
             command + each, cwd=tmp_path, env=variables, capture_output=True, text=True, check=True
         )
-        for each in (options, [])
+        for each in (options, ["--workers", "1"])  # The second lists its worker's imports too.
     )
     assert first.stderr.count("Compiling the kernels") == 1
     assert "Compiling" not in second.stderr

@@ -12,8 +12,10 @@ from tests.service.harness import alive, family, until
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks")]
 PROGRAM = (
     "from spinsmith.cli import pool_choice, program; pool_choice.available_cores = lambda: 2\n"
-    "from tests.service import toys; toys.register(); program()"
+    "from tests.service import toys; toys.register(); import gc\n"
+    "toys.WalkJob.threads = property(lambda _: int(gc.isenabled())); program()"
 )
+"""In this program, the toy's metric `threads` tells whether its workers collect garbage."""
 WALK = {"kind": "walk", "rounds": 10, "tasks": 2}
 
 
@@ -40,6 +42,11 @@ def test_two_processes_share_a_job_outlive_a_crash_and_end_with_the_command(run,
     assert len(workers_in(diary)) == 3
     assert (tmp_path / "out/walk.csv").read_bytes() == run_inline(WALK).files["walk.csv"]
     until(lambda: not alive(everybody), timeout_s=20)
+
+
+def test_workers_collect_their_garbage(run, tmp_path):
+    assert run(WALK).wait() == 0
+    assert json.loads((tmp_path / "out/result.json").read_text())["metrics"]["threads"] == 1
 
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGINT])

@@ -62,8 +62,8 @@ def _forked(function: Callable[[T], R], items: Sequence[T], stack: contextlib.Ex
 
 
 def _end(process: int) -> None:
-    with contextlib.suppress(
-        ProcessLookupError, ChildProcessError
-    ):  # Ray's workers do not wait for children.
-        os.kill(process, signal.SIGKILL)
-        os.waitpid(process, 0)
+    # In Ray's workers the system clears a dead child away, and may then give its number to another process.
+    with contextlib.suppress(ProcessLookupError, ChildProcessError):
+        if not os.waitpid(process, os.WNOHANG)[0]:
+            os.kill(process, signal.SIGKILL)
+            os.waitpid(process, 0)

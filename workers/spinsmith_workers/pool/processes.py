@@ -5,6 +5,7 @@ safely. So the command forks a *nursery* before it starts any, and the nursery f
 """
 
 import contextlib
+import gc
 import os
 import signal
 import socket
@@ -128,6 +129,8 @@ def _nurse(requests: socket.socket) -> None:
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)  # The system then clears dead workers away.
     import_for_reports()  # While the command starts its service.
+    gc.freeze()  # Searching what is there already would make each worker copy its pages.
+    gc.enable()  # The command has turned it off for its imports.
     while descriptors := socket.recv_fds(requests, 1, 1)[1]:
         with socket.socket(fileno=descriptors[0]) as connection:
             if not os.fork():
