@@ -1,6 +1,6 @@
 """What a user waits for: the whole of `spinsmith run`, on one worker and by default.
 
-usage: python benchmarks/start_up.py whole | examples [--scans FOLDER]     (3 and 15 minutes; needs an idle machine)
+usage: python benchmarks/start_up.py whole | examples [--scans FOLDER]     (3 and 12 minutes; needs an idle machine)
 
 `whole` times a shim, a slice and a short design. `examples` times every example. `--scans` keeps the played scan.
 """
@@ -24,7 +24,7 @@ from timing import print_table
 IMPORTS = [sys.executable, "-c", "import numba, scipy.optimize, matplotlib.figure, fastapi"]
 SHORT_DESIGN = {"kind": "sequence-design", "search": {"evaluations": 100}}
 ONE_WORKER = "--workers", "1"
-TURNS_S, MOST_TURNS = 15, 9
+TURNS_S, MOST_TURNS = 8, 9
 """Short commands vary most, and are repeated for about so long."""
 
 

@@ -49,7 +49,7 @@ def test_workers_collect_their_garbage(run, tmp_path):
     assert json.loads((tmp_path / "out/result.json").read_text())["metrics"]["threads"] == 1
 
 
-@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGINT])
+@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM])
 def test_no_worker_outlives_the_command_even_in_a_long_task(run, tmp_path, number):
     command = run(WALK | {"rounds": 1, "sleep_s": 55, "diary": str(diary := tmp_path / "diary")})
     until(lambda: len(workers_in(diary)) == 2)
