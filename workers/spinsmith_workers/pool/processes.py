@@ -63,7 +63,7 @@ class ProcessPool:
     def submit(self, parcel: Parcel, step: bytes, on_reply: Callable[[Reply], None]) -> None:
         with self._lock:
             # The worker that was busy last has the most of the job in its memory.
-            process = self._idle.pop() if self._idle else self._new_process(on_reply)
+            process = self._idle.pop() if self._idle else self._new_process()
             process.on_reply = on_reply
             self._live.add(parcel.key)
             process.keys &= self._live
@@ -89,11 +89,11 @@ class ProcessPool:
         os.kill(self._group, signal.SIGKILL)
         os.waitpid(self._group, 0)
 
-    def _new_process(self, on_reply: Callable[[Reply], None]) -> _Process:
+    def _new_process(self) -> _Process:
         ours, theirs = socket.socketpair()
         with theirs, contextlib.suppress(OSError):  # Without a nursery, the worker seems to die at once.
             socket.send_fds(self._nursery, [b"+"], [theirs.fileno()])
-        process = _Process(Channel(ours), on_reply=on_reply)
+        process = _Process(Channel(ours))
         process.channel.send(dict(os.environ))  # As a process that is started now would have it.
         threading.Thread(target=self._listen, args=[process], name="process", daemon=True).start()
         return process
