@@ -2,9 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt
 # Their slow tests mostly compute, so two run at once. The others start, kill and starve Ray, and run alone.
-COMPUTING := tests/api/dashboard tests/api/http tests/kernels tests/release tests/workers/kinds $(wildcard tests/test_*.py)
+COMPUTING := tests/api/dashboard tests/api/http tests/kernels tests/manual tests/release tests/workers/kinds $(wildcard tests/test_*.py)
 
-.PHONY: setup demo test test-slow lint bench
+.PHONY: setup demo test test-slow lint docs bench
 
 setup: .venv/ready  ## Make .venv and compile the kernels. After this, demo and test need no network.
 
@@ -17,7 +17,7 @@ demo: setup  ## Design an MR fingerprinting sequence, try it in a simulated scan
 test: setup  ## The quick tests.
 	$(BIN)/pytest -q -m "not slow" -n 2 --dist loadfile
 
-test-slow: .venv/dev  ## Faults, the browser, the referees and the examples. See docs/development.md.
+test-slow: .venv/dev  ## Faults, the browser, the referees and the examples. See docs/how-to/contribute.md.
 	$(BIN)/pytest -q -m slow -n 2 --dist loadfile $(COMPUTING)
 	$(BIN)/pytest -q -m slow $(addprefix --ignore=,$(COMPUTING))
 
@@ -27,7 +27,10 @@ lint: .venv/dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: .venv/peers  ## Every figure of docs/performance.md. It takes three hours on two cores.
+docs: .venv/dev  ## The manual as a site with search, in out/site. A warning or a broken link fails it.
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs out/site
+
+bench: .venv/peers  ## Every figure of docs/reference/performance.md. It takes three hours on two cores.
 	$(BIN)/python benchmarks/run_all.py
 
 .venv/ready: pyproject.toml constraints.txt

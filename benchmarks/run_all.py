@@ -1,4 +1,4 @@
-"""Run the benchmarks of docs/performance.md, and put what each prints under its command there.
+"""Run the benchmarks of docs/reference/performance.md, and put what each prints under its command there.
 
 usage: python benchmarks/run_all.py [WORD ...]     (only the commands that contain one of the words)
 """
@@ -10,7 +10,7 @@ import sys
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-PAGE = ROOT / "docs" / "performance.md"
+PAGE = ROOT / "docs" / "reference" / "performance.md"
 BLOCK = re.compile(r"^`python (benchmarks/[^`]+)`\n.*?^<!-- end -->", re.MULTILINE | re.DOTALL)
 
 

@@ -1,4 +1,4 @@
-"""Write docs/library-reference.md from the signatures and docstrings of the library's public names."""
+"""Write docs/reference/library.md from the signatures and docstrings of the library's public names."""
 
 import ast
 import dataclasses
@@ -8,13 +8,13 @@ import itertools
 import textwrap
 from pathlib import Path
 
-PAGE = Path(__file__).parents[1] / "docs" / "library-reference.md"
+PAGE = Path(__file__).parents[1] / "docs" / "reference" / "library.md"
 MODULES = ["spinsmith", *(f"spinsmith_kernels.{name}" for name in ("mrf", "pulse", "ptx", "b0", "search"))]
 OPENING = """# Reference of the library
 
-These are the public functions and classes, with the results that they return. [The library](library.md) shows
-them in use, and the [Python reference](python.md) has the client. `scripts/library_reference.py` writes this page
-from the docstrings.
+These are the public functions and classes, with the results that they return. The
+[notebook tutorial](../tutorials/notebook.md) shows them in use, and the [Python client](python-client.md) has a page of
+its own. `scripts/library_reference.py` writes this page from the docstrings.
 """
 
 

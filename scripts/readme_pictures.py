@@ -2,7 +2,7 @@
 
 It also makes the picture of the manual's page on B0 shims.
 
-usage: python scripts/readme_pictures.py TRIAL      (the folder `trial` of docs/tutorial.md)
+usage: python scripts/readme_pictures.py TRIAL      (the folder `trial` of docs/tutorials/design-to-maps.md)
 
 It needs the dev extra and Chromium.
 """

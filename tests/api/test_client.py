@@ -135,6 +135,6 @@ def test_a_chain_is_submitted_at_once_and_found_again(live, tmp_path):
 
 
 def test_the_reference_names_every_public_member():
-    page = (Path(__file__).parents[2] / "docs" / "python.md").read_text()
+    page = (Path(__file__).parents[2] / "docs/reference/python-client.md").read_text()
     members = {name for each in (Client, Job, Campaign) for name in dir(each) if not name.startswith("_")}
     assert {name for name in members if not re.search(rf"`(Client\.)?{name}[`(]", page)} == set()

@@ -8,7 +8,7 @@ import spinsmith.plugin
 from spinsmith.examples import examples
 from tests.service.harness import ROOT
 
-PAGE = (ROOT / "docs" / "plugins.md").read_text()
+PAGE = (ROOT / "docs/how-to/write-a-plug-in.md").read_text()
 
 
 def test_the_kind_in_the_manual_finds_the_rician_bias(site):

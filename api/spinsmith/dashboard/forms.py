@@ -22,6 +22,14 @@ Control = Box | Literal["choice", "file", "section", "items", "named"]
 _DEEPEST = 8
 """A plug-in's section may hold itself."""
 _SETTINGS = "text", "value", "list", "counts", "words", "choice"
+_BOUNDS = {
+    "minimum": "at least",
+    "exclusiveMinimum": "above",
+    "maximum": "at most",
+    "exclusiveMaximum": "below",
+}
+_BOUNDLESS = 1e12
+"""A bound beyond this only keeps the arithmetic from overflowing."""
 _GIVEN_TO_STEPS = "name", "tags", *FILLED_PARTS
 """The campaign fills these in for each job."""
 
@@ -42,6 +50,8 @@ class Field:
     """It has another spelling today, and is shown only to a spec that has it."""
     default: Any = None
     choices: list[Any] = field(default_factory=list)
+    limits: str = ""
+    """The range of a number, in words."""
     parts: list[list[str]] = field(default_factory=list)
     """The pairs of real arrays that can make up a complex one."""
     fields: list["Field"] = field(default_factory=list)
@@ -75,7 +85,7 @@ class CampaignForm:
 def kind_form(kind: str) -> Form:
     """The form of a kind of job, or a `SpecError`."""
     job_type = registry.job_type(kind)
-    fields = [each for each in _fields_of(job_type.spec_type) if each.key != "kind"]
+    fields = [each for each in fields_of(job_type.spec_type) if each.key != "kind"]
     shown = read_document(registry.example(kind).encode())
     own = [each for each in fields if each.key not in Spec.model_fields]
     first = [*job_type.guide.first] or [each.key for each in own if each.key in shown]
@@ -91,7 +101,7 @@ def campaign_form(kind: str) -> CampaignForm:
     job_type = registry.job_type(kind)
     return CampaignForm(
         kind_form(kind),
-        {each.key: each for each in _fields_of(Sweep)},
+        {each.key: each for each in fields_of(Sweep)},
         {key: Metric(key, *named, None).label for key, named in job_type.guide.metrics.items()},
         export_label(job_type.export_kind) if job_type.export_kind else None,
         list(_export_settings(kind_form(job_type.export_kind))) if job_type.export_kind else [],
@@ -116,12 +126,13 @@ def export_label(export_kind: str) -> str:
 
 def scanner_form() -> Form:
     """The form of a scanner's description."""
-    fields = _fields_of(Scanner)
+    fields = fields_of(Scanner)
     summary = "Any spec can then name it. What you leave empty keeps the default that is shown."
     return Form(summary, [each.key for each in fields if each.control != "section"], fields)
 
 
-def _fields_of(section: type[Section]) -> list[Field]:
+def fields_of(section: type[Section]) -> list[Field]:
+    """The fields of a spec, or of a part of one."""
     schema = section.model_json_schema()
     return _field("", schema, schema.get("$defs", {}), 0).fields
 
@@ -139,6 +150,7 @@ def _field(key: str, schema: Schema, definitions: Schema, depth: int) -> Field:
         released=bool(schema.get("deprecated")),
         default=schema.get("default"),
         choices=[choice for form in values for choice in _choices(form)],
+        limits=next(filter(None, map(_limits, values)), ""),
     )
     sections = [form for form in values if "properties" in form]
     lists = [form for form in values if form.get("type") == "array"]
@@ -181,11 +193,20 @@ def _members(sections: list[Schema], definitions: Schema, depth: int) -> list[Fi
 
 
 def _alternatives(schema: Schema, definitions: Schema) -> list[Schema]:
+    """The plain schemas that a value may fit, with references followed and unions taken apart."""
     if forms := schema.get("anyOf") or schema.get("oneOf"):
         return [each for form in forms for each in _alternatives(form, definitions)]
     if "$ref" in schema:
         return _alternatives(definitions[schema["$ref"].rpartition("/")[2]], definitions)
     return [schema]
+
+
+def _limits(form: Schema) -> str:
+    stated = {words: form[keyword] for keyword, words in _BOUNDS.items() if keyword in form}
+    bounds = {words: round(bound, 12) for words, bound in stated.items() if abs(bound) < _BOUNDLESS}
+    if bounds.keys() == {"at least", "at most"}:
+        return "{:.10g} to {:.10g}".format(*bounds.values())
+    return " and ".join(f"{words} {bound:.10g}" for words, bound in bounds.items())
 
 
 def _choices(form: Schema) -> list[Any]:

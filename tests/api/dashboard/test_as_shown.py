@@ -10,8 +10,8 @@ import scipy.io
 
 from tests.api.conftest import LiveService
 from tests.api.dashboard.browser import drop, expect, field, follow, press, server_away, tile, yaml_of
+from tests.manual.pages.readme import write_maps
 from tests.service import toys
-from tests.test_readme import write_maps
 
 pytestmark = pytest.mark.slow
 

@@ -9,7 +9,7 @@ import scipy.io
 
 from tests.api.dashboard.browser import download, drop, expect, field, follow, press
 from tests.kernels.mrf.small_scan import rings
-from tests.test_readme import write_maps
+from tests.manual.pages.readme import write_maps
 from tests.workers.kinds.mrf.naive_scanner import play, through_slice
 
 pytestmark = pytest.mark.slow

@@ -110,5 +110,5 @@ if __name__ == "__main__":
     if not compile_kernels(available_cores()):
         sys.exit(
             "Not all kernels could be cached. Set NUMBA_CACHE_DIR to a folder that can be written; "
-            "or, if you have changed a kernel, see docs/development.md."
+            "or, if you have changed a kernel, see docs/how-to/contribute.md."
         )

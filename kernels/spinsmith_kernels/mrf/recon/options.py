@@ -65,7 +65,7 @@ class BoundPool:
 
 @dataclass(frozen=True)
 class ReconOptions:
-    """The method, and the settings that a user has chosen; `docs/reconstruction.md` describes them."""
+    """The method, and the settings that a user has chosen; `docs/how-to/reconstruct.md` describes them."""
 
     method: Method = DEFAULT_METHOD
     rank: int | None = None

@@ -112,5 +112,5 @@ def test_no_example_or_first_screen_has_a_released_spelling_and_the_manual_lists
     form = kind_form(kind)
     released = {field.key for field in form.fields if field.released}
     assert not released & {*read_document(registry.example(kind).encode()), *form.first}
-    page = (pytestconfig.rootpath / "docs/earlier-spellings.md").read_text()
+    page = (pytestconfig.rootpath / "docs/reference/earlier-spellings.md").read_text()
     assert not [key for key in released if f"`{key}" not in page]

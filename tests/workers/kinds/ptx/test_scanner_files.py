@@ -1,8 +1,6 @@
 """Units, and the scanner's own files."""
 
 import pickle
-import re
-from contextlib import ExitStack
 
 import numpy as np
 import pytest
@@ -11,7 +9,7 @@ from scipy.io import savemat
 from spinsmith_kernels.ptx.head_phantom import simulated_head
 from spinsmith_workers.inline import local_job
 from spinsmith_workers.registry import job_type, migrated_spec
-from tests.test_readme import ROOT, Reader
+from tests.manual.reader import follow
 from tests.workers.kinds.ptx import plain_seq
 
 HEAD = simulated_head(10, 3)
@@ -196,10 +194,7 @@ def test_the_manuals_walk_from_the_scanners_folder_to_the_console(tmp_path):
         "Sys": SYSTEM | {"UCoilLimit": 175},
     }.items():
         savemat(tmp_path / f"{name}DataUser.mat", variables)
-    with ExitStack() as stack:
-        reader, page = Reader(tmp_path, stack), (ROOT / "docs/ptx-scanner.md").read_text()
-        for block in re.findall(r"^```(\w*)\n(.*?)^```", page, re.MULTILINE | re.DOTALL):
-            reader.follow(*block)
+    follow("docs/how-to/ptx-at-the-scanner.md", tmp_path)
     assert np.loadtxt(tmp_path / "scan/shim.txt").shape == (3, 16)
     shots = plain_seq.shots_of((tmp_path / "scan/pulse.seq").read_bytes())
     assert max(plain_seq.mean_sar(shot, VOPS, 90 / 500) for shot in shots) <= 2

@@ -1,4 +1,7 @@
-"""How released fingerprinting specs and checkpoints are read today. `docs/earlier-spellings.md` lists the spellings."""
+"""How released fingerprinting specs and checkpoints are read today.
+
+`docs/reference/earlier-spellings.md` lists the spellings.
+"""
 
 from operator import attrgetter
 from typing import Any, Self, TypeVar

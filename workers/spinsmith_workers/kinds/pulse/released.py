@@ -1,4 +1,7 @@
-"""How released pulse specs and checkpoints are read today. `docs/earlier-spellings.md` lists the spellings."""
+"""How released pulse specs and checkpoints are read today.
+
+`docs/reference/earlier-spellings.md` lists the spellings.
+"""
 
 from typing import Any, TypeVar
 
