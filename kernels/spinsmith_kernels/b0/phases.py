@@ -35,9 +35,8 @@ def unwrapped(phase: FloatArray, region: BoolArray, known: BoolArray) -> tuple[F
     parent = graphs.dijkstra(tree, False, roots, True, unweighted=True, min_only=True)[1]
     parent[roots] = roots
     turns = np.round((values[parent] - values) / math.tau)
-    while np.any(
-        parent != (further := parent[parent])
-    ):  # Each pass doubles the length of path that is summed.
+    # Each pass doubles the length of the path that is summed.
+    while np.any(parent != (further := parent[parent])):
         turns, parent = turns + turns[parent], further
     values += math.tau * turns
     sizes = np.bincount(part[inside], minlength=len(roots))

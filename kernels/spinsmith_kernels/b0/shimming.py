@@ -1,6 +1,6 @@
 """The shim of least RMS field or least lost signal, and what any currents leave.
 
-Each subject has a free centre frequency in each shim, since a scanner sets it for nothing.
+Each subject has a free centre frequency in each shim, since a scanner can set that at no cost.
 """
 
 from collections.abc import Iterable, Sequence
@@ -29,7 +29,7 @@ class ShimmedField:
     """What currents leave in one subject. RMS values are weighted, and in hertz.
 
     `field` is the offset from `frequency`, the centre frequency of each slice's shim. `before` is about the mean
-    of the whole region. `slice_before` and `slice_after` are the shares of those by slice, and NaN in empty ones.
+    of the whole region. `slice_before` and `slice_after` are the same for each slice, and NaN in empty ones.
     """
 
     field: Float32Array
@@ -58,8 +58,8 @@ def shimmed_field(subject: ShimSubject, currents: FloatArray, groups: SliceGroup
     )
     in_slice = np.bincount(levels, weights, count)
     in_slice[in_slice == 0] = np.nan
-    overall = (float(np.sqrt(squares.sum() / weights.sum())) for squares in (before, after))
-    return ShimmedField(field, frequency, next(overall), next(overall), *np.sqrt([before, after] / in_slice))
+    rms_before, rms_after = (float(np.sqrt(squares.sum() / weights.sum())) for squares in (before, after))
+    return ShimmedField(field, frequency, rms_before, rms_after, *np.sqrt([before, after] / in_slice))
 
 
 def lost_share(turns: FloatArray) -> FloatArray:

@@ -1,4 +1,4 @@
-"""A field map with the coils' fields on it, read a block of voxels at a time so that no head is too fine."""
+"""A field map with the coils' fields on it, read in blocks of voxels so that even a head at 1 mm fits in memory."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass

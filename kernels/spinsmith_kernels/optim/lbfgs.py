@@ -13,9 +13,7 @@ from spinsmith_kernels.base.jit import kernel
 
 _SUFFICIENT_DECREASE = 1e-4  # The usual constant of Armijo's condition.
 _LEAST_SHRINK, _MOST_SHRINK = 0.5, 0.1  # The usual safeguards of backtracking by a parabola.
-_BACKTRACKS = (
-    12  # The step is then below 1/4000 of the first, so the direction is at fault and the memory goes.
-)
+_BACKTRACKS = 12  # The step is then below 1/4000 of the first, so the direction is at fault.
 _LEAST_SLOPE, _LEAST_CURVATURE = 1e-14, 1e-16  # Below these, a cost near 1 shows only rounding errors.
 _LARGEST_SCALE = 1e6  # Without curvature the steps double, but not until they overflow.
 

@@ -137,7 +137,8 @@ def _bfgs(
         negligible = tolerance * max(abs(value), 1e-6)
         short, long, length = 0.0, np.inf, 1.0
         found = None
-        while -slope * (long - short) > negligible < -slope < np.inf and length < 1e6:
+        # The search goes on while the bracket of lengths could still change the cost by more than the tolerance.
+        while negligible < -slope < np.inf and negligible < -slope * (long - short) and length < 1e6:
             trial = point + length * direction
             trial_value, trial_gradient = cost(trial)
             if trial_value <= value + _SUFFICIENT_DECREASE * length * slope:

@@ -1,4 +1,4 @@
-"""The pulse engine on plain arrays, and its short cut for a train of equal subpulses."""
+"""Flip angles by the Bloch equation: of any waveforms, and by a short cut for a train of equal subpulses."""
 
 import numpy as np
 

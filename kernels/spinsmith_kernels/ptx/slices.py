@@ -5,10 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from spinsmith_kernels.base.constants import GAMMA_RAD_PER_S_T
+from spinsmith_kernels.pulse.slice_position import followed_position
 from spinsmith_kernels.pulse.waveform import Waveform
 
 _FLAT, _ON_THE_FLAT = 0.01, 0.98
-"""A slice's gradient varies by less than the first under the second share of the RF. The rest may lie on its ramps."""
+"""A slice's gradient is flat to 1% under 98% of the RF. The rest of the RF may lie on its ramps."""
 
 
 def selects_slice(pulse: Waveform) -> bool:
@@ -19,13 +20,8 @@ def selects_slice(pulse: Waveform) -> bool:
 
 
 def at_isocentre(pulse: Waveform) -> tuple[Waveform, float]:
-    """The pulse that does at the isocentre what this one does in its slice, and that slice's position in metres.
-
-    The position follows from the mean turn of the RF's phase from one sample to the next, against the gradient.
-    """
+    """The pulse that does at the isocentre what this one does in its slice, and that slice's position in metres."""
     slopes = GAMMA_RAD_PER_S_T * pulse.dt * pulse.gradient[:, 2]
-    turns = np.sum(pulse.rf[1:] * pulse.rf[:-1].conj(), axis=1)
-    slope = np.average(np.abs(slopes[1:]), weights=np.abs(turns) + 1e-300)
-    position = float(-np.angle(np.where(slopes[1:] > 0, turns, turns.conj()).sum()) / slope)
+    position = followed_position(pulse.rf, (slopes[1:] + slopes[:-1]) / 2)
     remaining = np.cumsum(slopes[::-1])[::-1] - slopes / 2
     return replace(pulse, rf=pulse.rf * np.exp(-1j * position * remaining)[:, None]), position

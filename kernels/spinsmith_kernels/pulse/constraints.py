@@ -177,7 +177,7 @@ class SlicePhases:
 
 @functools.lru_cache(maxsize=4)
 def rephaser_phases(target: Target) -> SlicePhases:
-    """Those whose slope a rephaser removes: in the slices, or in a little more if the in-slice region is a point."""
+    """The phases whose slope a rephaser removes. An in-slice region that is a point is widened, to have a slope."""
     half_width = max(target.in_slice_half_width_m, target.ripple_m / 16)
     return SlicePhases(replace(target, in_slice_half_width_m=half_width), False)
 

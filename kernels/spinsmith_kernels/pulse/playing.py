@@ -91,7 +91,7 @@ def frame_of(pulse: Pulse, scanner: Hardware) -> BlockFrame:
 
 @dataclass(frozen=True)
 class Timing:
-    """What simulation says of the pulse."""
+    """What a sequence must know to place a pulse: its purpose, the time of its centre, and any rephaser."""
 
     purpose: Purpose
     centre_s: float
@@ -99,14 +99,14 @@ class Timing:
 
 
 def designed_timing(problem: DesignProblem, pulse: Pulse, gamma: float) -> Timing:
-    """That of a pulse whose problem is known."""
+    """The timing of a pulse whose problem is known."""
     target = problem.target
     area = diagnostics.rephasing_area_t_s_per_m(problem, pulse) if target.purpose == "excitation" else None
     return Timing(target.purpose, centre_s(pulse, target.purpose, np.array(target.centres_m), gamma), area)
 
 
 def measured_timing(pulse: Pulse, scanner: Hardware, amplifier: Amplifier, stated: Purpose | None) -> Timing:
-    """That of any other. Only a pulse that is stated to excite is rephased."""
+    """The timing of a pulse whose slices have to be found by simulation. Only a stated excitation is rephased."""
     gamma = math.tau * scanner.gamma
     identity, area = identify(pulse, gamma), None
     purpose = stated or identity.likely_purpose

@@ -6,14 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from spinsmith_kernels.base.arrays import BoolArray, ComplexArray, FloatArray
-from spinsmith_kernels.base.constants import GAMMA_RAD_PER_S_T
+from spinsmith_kernels.base.constants import GAMMA_RAD_PER_S_T, GOLDEN_SECTION
 from spinsmith_kernels.hardware.gradients import GradientSystem
 from spinsmith_kernels.ptx.free.responses import GradientPlay
 from spinsmith_kernels.ptx.limits import DriveLimits
 from spinsmith_kernels.pulse.bloch.engine import SpinRotations, Spins
 from spinsmith_kernels.pulse.waveform import Waveform
 
-_GOLDEN_RATIO = (5**0.5 - 1) / 2
 _NEIGHBOUR_HZ, _NEIGHBOUR_M = 25.0, 1e-3
 """How much the field varies within a voxel of the brain at 7 T, and that voxel's size."""
 
@@ -65,7 +64,7 @@ class FreeProblem:
     @cached_property
     def groups(self) -> list[Spins]:
         """The spins that meet each of the `responses`, evenly mixed. For refocusing, neighbours follow them."""
-        places = np.arange(len(self.spins)) * _GOLDEN_RATIO % 1
+        places = np.arange(len(self.spins)) * GOLDEN_SECTION % 1
         which = np.searchsorted(np.cumsum([each.share for each in self.responses])[:-1], places)
         groups = [self.spins[which == index] for index in range(len(self.responses))]
         return list(map(with_neighbours, groups)) if self.refocusing else groups

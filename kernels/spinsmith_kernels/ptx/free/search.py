@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
@@ -14,14 +15,24 @@ from spinsmith_kernels.ptx.free.merit import FreeMerit, FreePulse
 from spinsmith_kernels.ptx.free.problem import FreeProblem
 from spinsmith_kernels.pulse.waveform import Waveform
 
+
+class _Rung(NamedTuple):
+    """A step of the search, which a `share` of the starts reach. A fine one is on the scanner's raster."""
+
+    share: float
+    is_fine: bool
+    spins: int
+    evaluations: int
+    penalty: float
+
+
 # The constants here were tuned on the heads of `benchmarks/universal_pulses.py`.
 _RUNGS = (
-    (1.0, False, 2304, 250, 3.0),
-    (0.25, False, 6144, 500, 10.0),
-    (0.08, True, 12288, 300, 30.0),
-    (0.04, True, 18432, 400, 100.0),
+    _Rung(share=1.0, is_fine=False, spins=2304, evaluations=250, penalty=3.0),
+    _Rung(share=0.25, is_fine=False, spins=6144, evaluations=500, penalty=10.0),
+    _Rung(share=0.08, is_fine=True, spins=12288, evaluations=300, penalty=30.0),
+    _Rung(share=0.04, is_fine=True, spins=18432, evaluations=400, penalty=100.0),
 )
-"""Each rung's share of the starts, whether it is on the raster, and its spins, evaluations and penalty."""
 _COARSE_STEP_S, _COARSE_SAMPLES = 50e-6, (25, 128)
 """A spin turns by under a radian in such a step. Even a short pulse needs some samples for its path in k-space."""
 _EVALUATIONS, _MEMORY = 50, 40
@@ -31,6 +42,7 @@ _ROTATIONS_PER_STAGE = 8e8
 _ADIABATIC_FROM, _ADIABATIC_SHARE, _ADIABATIC_LEVEL = math.radians(150), 0.75, 4.0
 """From this flip angle on, most starts sweep their frequency, at up to so many times a block pulse's amplitude."""
 _RF_NOISE, _NOISE_MODES = 0.5, 5
+"""The other starts are a block with smooth noise: its size over the block's, and the number of its sine waves."""
 
 
 @dataclass(frozen=True)

@@ -21,6 +21,7 @@ from spinsmith_kernels.pulse.waveform import Condition, Pulse
 
 B1_SCALES = np.linspace(0, 2, 101)
 _ENOUGH = 0.95
+"""The share of the ideal signal that defines `least_b1_scale`."""
 _POINTS = 801
 _RIM = 0.75
 """In widths from its middle: between the edge of a band and the first side lobe of a hard pulse."""
@@ -79,7 +80,10 @@ class BandProfiles:
 def spectral_figures(
     problem: DesignProblem, pulse: Pulse, hertz: FloatArray, offset: float, fat_hz: float
 ) -> dict[str, float]:
-    """What a pulse `against_frequency` does at `hertz` round the middle of its band, `offset` from it, and to fat."""
+    """The metrics of a pulse without a gradient, which has been through `against_frequency`.
+
+    `hertz` is a grid with the middle of the band in its middle. The loss off resonance is taken `offset` from there.
+    """
     middle = hertz[hertz.size // 2]
     by_b1 = np.array(
         [signal_at(problem, pulse, np.array([middle]), Condition(scale))[0] for scale in B1_SCALES]

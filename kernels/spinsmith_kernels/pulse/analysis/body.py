@@ -136,12 +136,12 @@ class BodyResponse:
 
     @cached_property
     def flip_error(self) -> float:
-        """The worst slice's, as a share of the flip angle."""
+        """The largest error of a slice's mean flip angle, as a share of the wanted one."""
         return float(np.abs(self.flips_rad / self._target.flip_rad - 1).max())
 
     @cached_property
     def width_error(self) -> float:
-        """The worst slice's, as a share of the thickness; one for a slice that has no width."""
+        """The largest error of a slice's width, as a share of the thickness; one if a slice has no width."""
         widths = [full_width(self.offsets_m, signal) for signal in self._target.signal(self._slices[1])]
         return float(np.nan_to_num(np.abs(np.array(widths) / self._target.thickness_m - 1), nan=1.0).max())
 
@@ -165,7 +165,7 @@ class BodyResponse:
 
     @cached_property
     def phase_loss(self) -> float:
-        """The worst slice's, after one rephaser for all."""
+        """The largest share of a slice's signal that its phase cancels, after one rephaser for all slices."""
         return max(float(self._phase_losses(np.array([self.phase_slope]))[0]), 0.0)
 
     @cached_property
@@ -207,12 +207,12 @@ class BodyResponse:
         return float(worst)
 
     def b1_loss(self, error: float) -> float:
-        """The same on resonance, if B1 is off by this share either way."""
+        """How far the worst slice's top falls short of the ideal signal, if B1 is off by this share either way."""
         return max(self._loss(self._pulse, Condition(b1_scale=1 + each)) for each in (-error, error))
 
     @cached_property
     def amplifier_loss(self) -> float:
-        """The same on resonance, through the amplifier."""
+        """How far the worst slice's top falls short of the ideal signal, through the amplifier."""
         return self._loss(self._amplified, NOMINAL)
 
     @cached_property

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
 ROUND_OFF = 1e-10
+"""A waveform that is asked to sit exactly on a limit may pass it by this share."""
 
 
 @dataclass(frozen=True)

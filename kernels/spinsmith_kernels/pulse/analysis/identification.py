@@ -23,6 +23,7 @@ _SLICE_SHARE = 0.7
 _MAX_BANDS = 64
 """A train of hard pulses has bands without end. The main ones and the nearest come first."""
 LARGEST_EXCITATION_RAD, LARGEST_REFOCUSING_RAD = math.radians(135), math.radians(225)
+"""A pulse that does not say what it is for counts as refocusing within 45 degrees of 180."""
 _PROPORTION_PROBES_RAD, _PROPORTION_ERROR = np.radians([150, 240, 300]), 0.1
 """A frequency sweep falls 13% short at the first of these angles, and a composite pulse far more at the others."""
 _NEARLY_INVERTED_RAD, _SHIFT = math.radians(160), 0.06
@@ -30,6 +31,7 @@ _NEARLY_INVERTED_RAD, _SHIFT = math.radians(160), 0.06
 _STRONG_END = 0.5
 """Of the peak. A half passage or a BIR pulse starts or ends at its full amplitude, and a full passage at none."""
 _SMALL_TIP_RAD = 1e-3
+"""Up to this angle, a spin turns in proportion to B1 to six digits."""
 _LOPSIDED = 0.02
 """Of its peak: a spectrum that differs by more from its mirror image has a side."""
 _ADIABATIC_SCALES, _ADIABATIC_DRIFT = (1.25, 1.5), 0.1

@@ -10,7 +10,8 @@ from spinsmith_kernels.base.arrays import ComplexArray, FloatArray
 from spinsmith_kernels.base.constants import GAMMA_RAD_PER_S_T
 from spinsmith_kernels.base.simd import Floats
 from spinsmith_kernels.pulse.bloch import fields
-from spinsmith_kernels.pulse.bloch.rotations import RANGE, torque
+from spinsmith_kernels.pulse.bloch.rotations import torque
+from spinsmith_kernels.pulse.bloch.series import RANGE
 from spinsmith_kernels.pulse.bloch.spinors import Spinors
 from spinsmith_kernels.pulse.waveform import Waveform
 

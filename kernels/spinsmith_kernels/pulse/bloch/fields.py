@@ -10,13 +10,12 @@ loops work in the precision of their arrays. As in `rotations`, they call no lib
 from typing import Any
 
 import numpy as np
-from numpy.polynomial import Chebyshev, Polynomial
 from numpy.typing import NDArray
 
 from spinsmith_kernels.base.arrays import IntArray
 from spinsmith_kernels.base.jit import inlined, lean_kernel
 from spinsmith_kernels.base.simd import WIDTH, Floats, Lanes, fma, item, load, spread, store, total
-from spinsmith_kernels.pulse.bloch.rotations import RANGE
+from spinsmith_kernels.pulse.bloch.series import half_angle_series
 
 Series = tuple[Any, ...]
 
@@ -25,11 +24,8 @@ BLOCK = 192
 
 
 def _series(dtype: type[np.floating[Any]], degree: int) -> tuple[Series, Series]:
-    cos, sinc = (
-        tuple(Chebyshev.interpolate(function, degree, (0, RANGE)).convert(kind=Polynomial).coef.astype(dtype))
-        for function in (lambda s: np.cos(np.sqrt(s)), lambda s: np.sinc(np.sqrt(s) / np.pi))
-    )
-    return cos, sinc
+    cos, sinc = half_angle_series(degree, degree)
+    return tuple(cos.astype(dtype)), tuple(sinc.astype(dtype))
 
 
 SERIES = {np.float32: _series(np.float32, 4), np.float64: _series(np.float64, 8)}

@@ -11,10 +11,10 @@ turn, so no history is stored and no state is unwound.
 """
 
 import numpy as np
-from numpy.polynomial import Chebyshev, Polynomial
 
 from spinsmith_kernels.base.arrays import ComplexArray, FloatArray
 from spinsmith_kernels.base.jit import inlined, kernel
+from spinsmith_kernels.pulse.bloch.series import RANGE, half_angle_series
 
 Vector = tuple[float, float, float]
 
@@ -22,13 +22,10 @@ BLOCK = 256
 LANES = 8
 Z, COS, SINC, SQUARE, R0, R1, R2, R3, R4, R5, SCRATCH = range(0, 11 * BLOCK, BLOCK)
 
-# The polynomials hold to 1e-13 up to this squared half angle.
-RANGE = 2.5
-_COS, _SINC = (
-    tuple(Chebyshev.interpolate(function, degree, (0, RANGE)).convert(kind=Polynomial).coef.tolist())
-    for function, degree in ((lambda s: np.cos(np.sqrt(s)), 7), (lambda s: np.sinc(np.sqrt(s) / np.pi), 6))
-)
+_COS, _SINC = (tuple(series.tolist()) for series in half_angle_series(7, 6))
+"""The lowest degrees that hold to 1e-13."""
 _MAX_DOUBLINGS = 60
+"""It ends the halving of an angle that is not finite."""
 
 
 def torque(spinors: ComplexArray, cotangent: ComplexArray) -> FloatArray:

@@ -34,7 +34,7 @@ def onto_the_axes(problem: DesignProblem, excitation: Pulse) -> Pulse:
 
 
 class PairSearch:
-    """As a `SlicePulseSearch`. The state is the excitation's, and holds that of the refocusing pulse."""
+    """Two `SlicePulseSearch`es, one after the other. The excitation's state holds that of the refocusing pulse."""
 
     def __init__(self, problem: DesignProblem, options: SearchOptions, refocusing: SlicePulseSearch) -> None:
         self._problem, self._options = problem, options

@@ -8,6 +8,7 @@ import numpy as np
 
 from spinsmith_kernels.base.arrays import ComplexArray, FloatArray
 from spinsmith_kernels.base.errors import FieldError
+from spinsmith_kernels.pulse.slice_position import followed_position
 from spinsmith_workers.formats.pulseq import sense as pulseq_sense
 from spinsmith_workers.formats.pulseq.events import FileBlock
 
@@ -137,10 +138,11 @@ def _slice_of(block: FileBlock, larmor_mhz: float) -> ExcitedSlice:
     steady = abs(gradient) * rf.envelope.duration > extent / 2
     tuned = pulseq_sense.position_of(rf.offset_hz(larmor_mhz), gradient) if steady else 0.0
     count = min(_PROFILE_BINS, max(len(along) // 2, 1))
-    if not tuned and abs(followed := _followed(field(block, larmor_mhz), along)) * extent > _FAR * count:
-        tuned = followed
-    values = field(block, larmor_mhz) / pulseq_sense.carrier(tuned * along)
-    values = pulseq_sense.converted(values, pulseq_sense.FILE, pulseq_sense.KERNELS)
+    values = pulseq_sense.converted(field(block, larmor_mhz), pulseq_sense.FILE, pulseq_sense.KERNELS)
+    if not tuned:
+        followed = followed_position(values[:, None], 2 * np.pi * np.diff(along))
+        tuned = followed if abs(followed) * extent > _FAR * count else 0.0
+    values = values / pulseq_sense.carrier(tuned * along, pulseq_sense.KERNELS)
     bins, share = np.divmod((along - along.min()) / extent * count, 1)
     binned = np.zeros(count + 2, complex)
     np.add.at(binned, bins.astype(int), values * (1 - share))
@@ -154,11 +156,3 @@ def _slice_of(block: FileBlock, larmor_mhz: float) -> ExcitedSlice:
         raise unmodelled(block, f"excites {len(edges) // 2} slices at once", "use a single-band pulse")
     thickness, shift = float(edges[1] - edges[0]), float(edges.mean())
     return ExcitedSlice(normal, tuned + shift * (abs(shift) > _CENTRED * thickness), thickness)
-
-
-def _followed(values: ComplexArray, along: FloatArray) -> float:
-    """The place whose spins the RF's phase keeps step with. Changes of sign do not count."""
-    turns, steps = (values[1:] * values[:-1].conj()) ** 2, np.diff(along)
-    weighted = np.abs(turns) * steps
-    cycles = float(weighted @ np.angle(turns)) / (4 * np.pi)
-    return pulseq_sense.position_of(cycles, float(weighted @ steps) or np.inf)

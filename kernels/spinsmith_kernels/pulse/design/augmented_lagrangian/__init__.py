@@ -1,1 +1,1 @@
-"""The default solver of pulse design. Internal."""
+"""The default solver for pulses in which every sample is free. Internal."""

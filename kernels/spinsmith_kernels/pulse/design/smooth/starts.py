@@ -15,10 +15,11 @@ from spinsmith_kernels.pulse.problem import DesignProblem
 from spinsmith_kernels.pulse.waveform import Pulse
 
 DEFAULT_STARTS = 2
-"""On the cases of `benchmarks/pulse_design.py --head`, more gain under one per cent."""
+"""On the cases of `benchmarks/pulse_design.py --head`, further starts gain under one per cent."""
 _SHORTEST, _RANGE, _EXCITATION = 1.3, 1.7, 1.25
 """Lengths in k-space, over Kaiser's estimate. A descent shortens a start more readily than it lengthens one."""
 _VERSE_RATIO, _SLEW_SHARE = 2.0, 0.5
+"""The timing of a start, from the middle of the ranges that the conventional pulse tries."""
 _BANDWIDTH_PER_OFFSET = 3.0
 """With less, off-resonance moves a slice so far that the descent has nothing to hold on to."""
 _NOISE = 0.1

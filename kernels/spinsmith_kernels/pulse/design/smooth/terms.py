@@ -206,12 +206,12 @@ class ProfileTerms:
             self._flip_error(lagrangian)
         if "leakage" in self._limits and self._leak_weight.size:
             self._leakage(lagrangian)
-        rephased = self._target.purpose == "excitation"
-        return (
-            rephased * self._phase_loss(lagrangian, rephased * phase_slope)
-            if "phase_loss" in self._limits
-            else 0.0
-        )
+        if "phase_loss" not in self._limits:
+            return 0.0
+        if self._target.purpose == "excitation":
+            return self._phase_loss(lagrangian, phase_slope)
+        self._phase_loss(lagrangian, 0.0)  # No rephaser follows.
+        return 0.0
 
     def adjoint(self) -> FloatArray | float:
         """The derivative by the angles, where `add_to` was last called."""
