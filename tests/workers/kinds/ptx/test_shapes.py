@@ -12,8 +12,8 @@ from spinsmith_workers import registry
 from spinsmith_workers.formats.documents import read_document
 from spinsmith_workers.framework import rounds
 from spinsmith_workers.inline import final_state, run_inline
+from spinsmith_workers.kinds.ptx.assessment.figures import summary_picture
 from spinsmith_workers.kinds.ptx.sections import voxels
-from spinsmith_workers.kinds.ptx.sections.figures import summary_picture
 
 B1 = simulated_head(16, 3).b1[5:11, 5:11]
 CUTS = {

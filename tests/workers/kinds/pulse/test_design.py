@@ -10,9 +10,11 @@ import pytest
 import yaml
 from scipy.spatial.transform import Rotation
 
+from spinsmith_kernels.pulse.analysis.assessment import assess
 from spinsmith_workers.framework import rounds
 from spinsmith_workers.inline import final_state, local_job, run_inline
-from spinsmith_workers.kinds.pulse.assessment.scoring import score
+from spinsmith_workers.kinds.pulse.assessment.scoring import pulse_from
+from spinsmith_workers.kinds.pulse.sections.units import problem_of
 from spinsmith_workers.registry import example
 
 SMALL = {
@@ -102,8 +104,9 @@ def test_a_pulse_of_least_power_keeps_its_limits(plain):
     hard_pulse = 10 * np.pi**2 / (plain.spec.gamma_rad_per_s_per_ut**2 * 3e-3)
     assert plain.refocuses()
     assert plain.power < 2.2 * hard_pulse
-    assert all(check.holds for check in score(plain.spec, plain.rf, plain.gradient, plain.dt))
-    weak = score(plain.spec, 0.9 * plain.rf, plain.gradient, plain.dt)
+    problem = problem_of(plain.spec).relaxed
+    assert all(check.holds for check in assess(problem, pulse_from(plain.rf, plain.gradient, plain.dt)))
+    weak = assess(problem, pulse_from(0.9 * plain.rf, plain.gradient, plain.dt))
     assert "in-slice error" in [check.name for check in weak if not check.holds]
 
 

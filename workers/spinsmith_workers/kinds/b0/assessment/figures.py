@@ -76,9 +76,8 @@ def slices_picture(fields: list[ShimmedField]) -> list[Picture]:
     axes.set(xlabel="Slice", ylabel="RMS field (Hz)", ylim=(0, None))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.legend()
-    caption = "The spread about the same frequencies as above" + (
-        ", for each subject." if fields[1:] else "."
-    )
+    whose = " of each subject" if fields[1:] else ""
+    caption = f"The RMS field in each slice{whose}, about the same frequencies as in the picture above."
     return [Picture("slices", "The field by slice", caption, figure)]
 
 

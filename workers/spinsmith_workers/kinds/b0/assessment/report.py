@@ -18,12 +18,12 @@ from spinsmith_workers.kinds.b0.assessment.figures import currents_picture, fiel
 from spinsmith_workers.kinds.b0.sections.spec import B0ShimFields, PlacedSubject
 
 METRICS = {
-    "rms_hz": ("RMS field after", "Hz"),
-    "before_hz": ("RMS field before", "Hz"),
-    "signal_loss_percent": ("Signal lost after", "%"),
-    "signal_loss_before_percent": ("Signal lost before", "%"),
-    "fraction_of_limit": ("Share of the tightest limit", ""),
-    "voxels": ("Voxels", ""),
+    "rms_hz": ("RMS field after the shim", "Hz"),
+    "before_hz": ("RMS field before the shim", "Hz"),
+    "signal_loss_percent": ("Signal lost through the slices after the shim", "%"),
+    "signal_loss_before_percent": ("Signal lost through the slices before the shim", "%"),
+    "fraction_of_limit": ("Share of the tightest limit that is used", ""),
+    "voxels": ("Voxels that count", ""),
 }
 _SHIMMED = {"b0_hz": {"file": "shimmed.nii.gz"}}
 FOLLOW_UPS = [
@@ -122,9 +122,8 @@ def _add_currents(report: Report, spec: B0ShimFields, shims: FloatArray, frequen
     for coil, at in zip(spec.wired, channel_slices([coil.limits for coil in spec.wired]), strict=True):
         changes, as_values = shims[:, at], bool(console and coil.console and console.takes == "values")
         typed = changes + coil.limits.present * as_values
-        title = f"{coil.name}: {'new values' if as_values else 'changes'}" + " for the console" * bool(
-            coil.console
-        )
+        purpose = " for the console" if coil.console else ""
+        title = f"{coil.name}: {'new values' if as_values else 'changes'}{purpose}"
         if np.all(changes == changes[0]):
             rows = list(zip(coil.labels, typed[0], coil.units, strict=True))
             report.tables.append(

@@ -20,7 +20,7 @@ _USUAL_STEPS = 3
 
 
 class B0ShimDesign(ReportOnlyJob[B0ShimSpec]):
-    """B0 shims for a volume or slice by slice, from measured coils and spherical harmonics."""
+    """Finds the currents of shim coils that flatten a B0 field map, for a whole volume or for each slice."""
 
     spec_type = B0ShimSpec
     guide = Guide(
@@ -30,7 +30,7 @@ class B0ShimDesign(ReportOnlyJob[B0ShimSpec]):
         "series of such problems descends to a local minimum, which has no gap. The figures are those of the "
         "currents as written, voxel by voxel, with a free centre frequency for each shim.",
         first=("b0_hz", "mask", "coils", "slices"),
-        metrics=METRICS | {"gap_hz": ("Gap to the optimum, at most", "Hz")},
+        metrics=METRICS | {"gap_hz": ("Most that any other currents could lower the RMS field", "Hz")},
         follow_ups=[
             FollowUp(
                 "Evaluate on another map",

@@ -13,9 +13,12 @@ class B0ShimSpec(B0ShimFields):
 
     kind: Literal["b0-shim-design"]
     objective: Literal["rms", "signal_loss"] = "rms"
-    """What is minimised: the RMS field, or the signal that is lost through the slices at `echo_time_ms`."""
+    """What to minimise: the `rms` field, or the signal that a gradient echo loses through its slices. `signal_loss`
+    needs `echo_time_ms`."""
     rms_weight: float | None = Field(default=None, ge=0, le=1e4)
-    """For `signal_loss`: the share of the signal that an RMS field of 100 Hz costs as much as. By default 0.5."""
+    """For the objective `signal_loss`: how much a flat field within the slice still counts; by default, 0.5. An RMS
+    field of 100 Hz costs as much as losing this share of the signal. Raise it if distortion matters more to you than
+    signal."""
 
     @model_validator(mode="after")
     def _resolve(self) -> Self:

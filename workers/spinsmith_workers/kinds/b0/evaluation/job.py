@@ -22,7 +22,8 @@ class B0ShimEvaluationSpec(B0ShimFields):
 
     kind: Literal["b0-shim-evaluation"]
     currents: Annotated[Array, Holds(np.float64, axes=(1, 2))]
-    """The changes from when the field was mapped: one for each channel, or (slices, channels), as in shim.npz."""
+    """The changes of current from when the field was mapped, such as a design's `shim.npz`. Give one for each channel
+    of all the coils in turn, or (slices, channels)."""
 
     @model_validator(mode="after")
     def _resolve(self) -> Self:
@@ -61,7 +62,7 @@ class B0ShimEvaluationSpec(B0ShimFields):
 
 
 class B0ShimEvaluation(ReportOnlyJob[B0ShimEvaluationSpec]):
-    """The field that given shim currents leave, in any field map."""
+    """Shows the field that given shim currents leave in any B0 field map."""
 
     spec_type = B0ShimEvaluationSpec
     guide = Guide(

@@ -29,21 +29,26 @@ class CoilSpec(Section):
     """A set of shim channels, with its limits. All its currents are in the units of the report's table."""
 
     name: ColumnName | None = None
-    """Its label, by which a scanner's `b0_shims` can name its channels."""
+    """The coil's label in the report, by which `scanner.b0_shims` can name its channels. By default the coils are
+    `Coil A`, `Coil B` and so on."""
     profile: Annotated[Array, Holds(np.float32, axes=(3, 4), finite=False)] | None = None
-    """The measured field of each channel, in Hz for one unit of current: (x, y, z, channels) on any grid."""
+    """The measured field of each channel, in hertz for one unit of current, as (x, y, z, channels). With a header it
+    may lie on a grid of its own. Give either this or `harmonics`."""
     harmonics: list[Literal[1, 2, 3]] | None = Field(default=None, min_length=1, max_length=3)
-    """In place of a profile: the orders of ideal spherical harmonics, such as [1, 2]. They are in µT/m^n."""
+    """The orders of ideal spherical harmonics, such as `[1, 2]`, in place of a `profile`. Their currents are in µT/m,
+    µT/m² and µT/m³, unless `scanner.b0_shims` describes them."""
     max_current: RealVector
-    """The largest size of a current: one number, or one for each channel."""
+    """The largest current in either direction: one number, or one for each channel. 0 switches a channel off."""
     max_total_current: float | None = None
-    """The largest sum of the currents' sizes."""
+    """The largest sum of the magnitudes of this coil's currents. By default there is no such limit."""
     max_step: RealVector | None = None
-    """The largest change of a current from one shim to the next, and from the last to the first."""
+    """The largest change of a current from one slice's shim to the next, and from the last back to the first. By
+    default there is no such limit."""
     fixed: bool = False
-    """The coil cannot switch, and has the same currents in every slice."""
+    """Set it for a coil that cannot switch during the scan. It then has the same currents in every slice."""
     present: RealVector | None = None
-    """The currents with which the field was mapped. The limits hold for these plus the change. By default 0."""
+    """The currents with which the field was mapped, one for each channel; by default, zero. The limits hold for these
+    plus the change. A console that takes new values needs them."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -40,24 +40,27 @@ class ShimMaps(Section):
     """A subject's map of B0, and the region to shim."""
 
     b0_hz: Volume | None = None
-    """The off-resonance, as (x, y, z). If its BIDS sidecar gives another unit, it is converted."""
+    """The field map, as (x, y, z), in which a positive value is a stronger field. If its BIDS sidecar gives another
+    unit than hertz, it is converted."""
     b0_map: B0Map | None = None
-    """The same in another unit, or as wrapped phases."""
+    """In place of `b0_hz`: a field map in another unit, or the wrapped phases of two or more echoes."""
     mask: Volume | None = None
-    """The region to shim. It may be soft, or on another grid."""
+    """The region to shim, which every map needs. It may be soft, or lie on another grid."""
     weights: Volume | None = None
-    """How much each voxel of the mask counts. By default they count alike."""
+    """An image of how much each voxel of the mask counts, both in the design and in the reported RMS fields. By
+    default they count alike."""
     voxel_size_mm: list[Annotated[float, Field(ge=0.01, le=200)]] | None = Field(
         None, min_length=3, max_length=3
     )
-    """For a map with no header. Its axes are then taken as x, y and z, with the isocentre at the index size // 2."""
+    """The three sides of a voxel, for a map that has no header; harmonics need them. The map's axes are then taken as
+    x, y and z, with the isocentre at the index `size // 2`."""
 
 
 class SimulatedField(Section):
     """A brain at 3 T, with the field of its sinuses and ears, for trying things out."""
 
     size: int = Field(default=56, ge=12, le=128)
-    """Voxels along each side of the field of view of 220 mm."""
+    """The number of voxels along each side of the field of view of 220 mm."""
 
 
 @dataclass(frozen=True)

@@ -50,7 +50,7 @@ class ShimmedSubject(ShimMaps):
     """One of the subjects that share a shim."""
 
     name: str | None = Field(default=None, max_length=100)
-    """Its label in the report."""
+    """The subject's label in the report. By default the subjects are numbered."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,27 +68,35 @@ class B0ShimFields(ShimMaps, Spec):
     """A spec with field maps and shim coils."""
 
     subjects: list[ShimmedSubject] | None = Field(default=None, min_length=1, max_length=200)
-    """In place of one map: several that share the shim, each with a centre frequency of its own."""
+    """The maps of several subjects, in place of one, for a shim that serves them all. Map them all with the same
+    shim. Every voxel counts alike, and each subject has a centre frequency of its own."""
     simulated_head: SimulatedField | None = None
-    """A simulated map in place of your own."""
+    """A simulated brain at 3 T, with the field of its sinuses and ears, in place of your own map."""
     coils: list[CoilSpec] = Field(min_length=1, max_length=16)
-    """Measured coils and spherical harmonics, in any mix. The currents have their channels in this order."""
+    """The shim coils, which may be measured ones and spherical harmonics in any mix. The currents list their channels
+    in this order."""
     slices: Annotated[Literal["each"] | list[list[int]] | None, BeforeValidator(_as_groups)] = None
-    """`each` for a shim in every slice; or each shim's slices, from 0, in the order of playing. By default one shim."""
+    """Asks for several shims: `each` gives one for every slice of the map. Or list each shim's slices, counted from
+    0, in the order in which the shims are played. By default one shim serves the whole volume."""
     slice_axis: int = Field(default=2, ge=0, le=2)
-    """The axis of the field map, as it is stored, along which the slices are stacked."""
+    """The axis of the field map, as it is stored, along which the slices are stacked. It counts from 0."""
     echo_time_ms: float | None = Field(default=None, ge=0.5, le=500)
-    """That of the scan which is to be shimmed. With it, the report has the signal that is lost through the slices."""
+    """The echo time of the gradient-echo scan that is to be shimmed. With it, the report gives the signal that is
+    lost through the slices."""
     slice_thickness_mm: float | None = Field(default=None, ge=0.05, le=100)
-    """Of that scan. By default, the spacing of the field map's slices."""
+    """The slice thickness of that gradient-echo scan, for the loss of signal. By default it is the spacing of the
+    field map's slices."""
     scanner: Scanner = Scanner()
-    """Its `b0_shims` give a table for the console."""
+    """The scanner. If its `b0_shims` describe the console's channels, the result has a table for the console."""
     mask_threshold: float | None = Field(default=None, ge=0, lt=1)
-    """A voxel counts if the mask's mean over it is above this share of its peak. By default from a half on."""
+    """For a soft mask or one on another grid: a voxel counts if the mask's mean over it is above this share of the
+    mask's peak. By default the mask must cover half of the voxel."""
     use_headers: bool = True
-    """Place images by their files' headers. If false, arrays are taken as stored and matched voxel by voxel."""
+    """Whether images are placed by the headers of their files. Set it to false if a header is wrong; arrays are then
+    taken as stored, and matched voxel by voxel."""
     trust_maps: bool = False
-    """Take a field map's zeros as 0 Hz, and do not query values that look like phases."""
+    """Takes the zeros of a field map as 0 Hz, and not as holes to leave out. It also silences the warning about a map
+    whose values look like phases."""
 
     @property
     def wired(self) -> list[WiredCoil]:

@@ -15,7 +15,15 @@ from spinsmith_kernels.pulse.waveform import Waveform
 from spinsmith_workers.framework.guide import Guide, Metric
 from spinsmith_workers.framework.job import Export
 from spinsmith_workers.framework.report import Report
-from spinsmith_workers.kinds.ptx.assessment import common, robustness
+from spinsmith_workers.kinds.ptx.assessment import robustness
+from spinsmith_workers.kinds.ptx.assessment.figures import limit_pictures, map_pictures, summary_picture
+from spinsmith_workers.kinds.ptx.assessment.for_export import check_arrays, export_of
+from spinsmith_workers.kinds.ptx.assessment.inputs import (
+    input_remarks,
+    input_tables,
+    input_warnings,
+)
+from spinsmith_workers.kinds.ptx.assessment.metrics import DRIVE_METRICS
 from spinsmith_workers.kinds.ptx.assessment.pulse_figures import profile_picture, waveform_picture
 from spinsmith_workers.kinds.ptx.sections.budget import (
     broken_limits,
@@ -23,16 +31,15 @@ from spinsmith_workers.kinds.ptx.sections.budget import (
     limit_metrics,
     limit_tables,
 )
-from spinsmith_workers.kinds.ptx.sections.figures import limit_pictures, map_pictures, summary_picture
 from spinsmith_workers.kinds.ptx.sections.pulse_target import AIMS, GRADIENT_LIMITS, PulseTarget
 from spinsmith_workers.kinds.ptx.sections.voxels import Voxels, record_tables, uniformity
 from spinsmith_workers.kinds.ptx.sections.waveforms import PULSE_TYPES, drive_of, flips_deg
 
 METRICS = (
-    common.METRICS
+    DRIVE_METRICS
     | robustness.METRICS
     | {
-        "mean_flip_deg": ("Mean flip angle", "°"),
+        "mean_flip_deg": ("Mean flip angle of water", "°"),
         "mean_fat_flip_deg": ("Mean flip angle of fat", "°"),
         "max_fat_flip_deg": ("Largest flip angle of fat", "°"),
         "duration_ms": ("Duration", "ms"),
@@ -138,9 +145,9 @@ def assess_pulse(spec: PulseTarget, written: list[Waveform], shown: Presentation
     data = {
         "pulse.npz": _arrays(spec, written),
         "fields.npz": whole.named_maps(maps),
-        "check.npz": common.check_arrays(spec, spec.positions, *places),
+        "check.npz": check_arrays(spec, spec.positions, *places),
     }
-    warnings = common.input_warnings(spec) + _header_warnings(spec) + spec.budget.doubts(used)
+    warnings = input_warnings(spec) + _header_warnings(spec) + spec.budget.doubts(used)
     warnings += whole.field_warnings(water, "flip angle", bool(shown.start_costs.size))
 
     label = "Flip angle (degrees)"
@@ -160,8 +167,8 @@ def assess_pulse(spec: PulseTarget, written: list[Waveform], shown: Presentation
         profile_picture(spec, own[middle], list(spec.parts.values())[middle], shown.thickness_mm),
         *limit_pictures(used),
     ]
-    tables += common.input_tables(spec)
-    remarks = common.input_remarks(spec) + [_VOLTS_REMARK] * spec.in_volts
+    tables += input_tables(spec)
+    remarks = input_remarks(spec) + [_VOLTS_REMARK] * spec.in_volts
     report = Report(metrics, data, pictures, tables, warnings, failure=broken_limits(used), remarks=remarks)
     if not spec.is_selective and spec.across is None:
         robustness.add_robustness(report, spec, own[0], water)
@@ -177,7 +184,7 @@ def hard_pulse(spec: PulseTarget, mode: ComplexArray) -> Waveform:
 def export_pulse(result: dict[str, Any]) -> Export:
     """The fields of the `ptx-export` of a pulse's result."""
     fields = {"pulse": {"file": "pulse.npz"}, "tr_ms": result["spec"]["tr_ms"]}
-    return common.export_of(result, fields, "pulse.npz")
+    return export_of(result, fields, "pulse.npz")
 
 
 def _plain_flips(spec: PulseTarget, plain: PlainPulse, modes: list[ComplexArray]) -> FloatArray:

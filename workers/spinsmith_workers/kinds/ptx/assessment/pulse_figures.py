@@ -8,7 +8,7 @@ from spinsmith_kernels.base.arrays import FloatArray
 from spinsmith_kernels.base.figures import BASELINE, LIMIT, RESULT, new_figure
 from spinsmith_kernels.pulse.waveform import Waveform
 from spinsmith_workers.framework.report import Picture
-from spinsmith_workers.kinds.ptx.sections.figures import plot_axes
+from spinsmith_workers.kinds.ptx.assessment.figures import plot_axes
 from spinsmith_workers.kinds.ptx.sections.pulse_target import PulseTarget
 from spinsmith_workers.kinds.ptx.sections.voxels import Voxels
 from spinsmith_workers.kinds.ptx.sections.waveforms import drive_of, flips_deg

@@ -11,17 +11,20 @@ from spinsmith_kernels.ptx.free.responses import GradientPlay
 from spinsmith_kernels.pulse.bloch.engine import Spins
 from spinsmith_kernels.pulse.waveform import Waveform
 from spinsmith_workers.framework.report import Picture, Report, Table
-from spinsmith_workers.kinds.ptx.sections.figures import map_pictures
+from spinsmith_workers.kinds.ptx.assessment.figures import map_pictures
 from spinsmith_workers.kinds.ptx.sections.pulse_target import Conditions, PulseTarget
 from spinsmith_workers.kinds.ptx.sections.voxels import Voxels
 from spinsmith_workers.kinds.ptx.sections.waveforms import flips_deg
 
 METRICS = {
-    "worst_nrmse": ("Error on the worst subject (NRMSE)", ""),
-    "worst_nrmse_off_resonance": ("The same at either end of the range of frequencies", ""),
-    "worst_nrmse_b1": ("The same at either end of the range of B1", ""),
-    "worst_nrmse_with_amplifier": ("The same behind the gradient amplifier", ""),
-    "inverted": ("Least inversion (-Mz) in 99% of the voxels, on any subject and at any end", ""),
+    "worst_nrmse": ("NRMSE on the worst subject", ""),
+    "worst_nrmse_off_resonance": (
+        "NRMSE on the worst subject, at the worse end of the off-resonance range",
+        "",
+    ),
+    "worst_nrmse_b1": ("NRMSE on the worst subject, at the worse end of the B1 range", ""),
+    "worst_nrmse_with_amplifier": ("NRMSE on the worst subject, through the gradient amplifier", ""),
+    "inverted": ("Inversion (-Mz) that 99% of the voxels reach, in the worst subject and condition", ""),
     "echo_signal": ("Spin echo over that of an ideal pulse, on the worst subject", ""),
 }
 _VOXELS_OF_A_SUBJECT = 16_000
@@ -90,7 +93,8 @@ def _add_worst_voxels(report: Report, spec: PulseTarget, whole: Voxels, flips: F
     report.metrics["worst_voxels"] = records
     header = ["Subject", "Lowest flip angle (°)", "In voxel", "Highest flip angle (°)", "In voxel"]
     rows = [[str(value) if isinstance(value, list) else value for value in each.values()] for each in records]
-    report.tables.append(Table("Worst voxels", header, rows))
+    first = 0 if len(records) > 1 else 1  # A lone subject has no name.
+    report.tables.append(Table("Worst voxels", header[first:], [row[first:] for row in rows]))
     if all(region.mask.ndim == 3 and min(region.mask.shape) > 1 for region in spec.regions):
         report.pictures[1:1] = _projections(spec, whole.images(flips))
 

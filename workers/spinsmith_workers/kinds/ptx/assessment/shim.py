@@ -10,22 +10,28 @@ from spinsmith_kernels.ptx.mls import best_scale
 from spinsmith_kernels.pulse.analysis.check import worst_of
 from spinsmith_workers.framework.job import Export
 from spinsmith_workers.framework.report import Picture, Report, Table
-from spinsmith_workers.kinds.ptx.assessment import common
+from spinsmith_workers.kinds.ptx.assessment.figures import limit_pictures, map_pictures, summary_picture
+from spinsmith_workers.kinds.ptx.assessment.for_export import check_arrays, export_of
+from spinsmith_workers.kinds.ptx.assessment.inputs import (
+    input_remarks,
+    input_tables,
+    input_warnings,
+)
+from spinsmith_workers.kinds.ptx.assessment.metrics import DRIVE_METRICS
 from spinsmith_workers.kinds.ptx.sections.budget import broken_limits, limit_metrics, limit_tables
 from spinsmith_workers.kinds.ptx.sections.console import console_lines
-from spinsmith_workers.kinds.ptx.sections.figures import limit_pictures, map_pictures, summary_picture
 from spinsmith_workers.kinds.ptx.sections.shim_target import ShimTarget
 from spinsmith_workers.kinds.ptx.sections.voxels import Voxels, record_tables, uniformity
 
 _WASTEFUL = 30
 """Times the circular mode's power. The best shim of the measured 7 T slice takes 12, and should pass."""
 
-METRICS = common.METRICS | {
+METRICS = DRIVE_METRICS | {
     "power": ("Power: the sum of the squared weights", ""),
-    "circular_cov": ("Coefficient of variation of the circular mode", ""),
-    "circular_power": ("Power of the circular mode", ""),
-    "default_mode_cov": ("Coefficient of variation of the default mode", ""),
-    "default_mode_power": ("Power of the default mode", ""),
+    "circular_cov": ("Coefficient of variation of the circularly polarised mode", ""),
+    "circular_power": ("Power of the circularly polarised mode", ""),
+    "default_mode_cov": ("Coefficient of variation of the coil's default mode", ""),
+    "default_mode_power": ("Power of the coil's default mode", ""),
     "target": ("Wanted field", ""),
 }
 
@@ -58,7 +64,7 @@ def assess_shim(spec: ShimTarget, weights: ComplexArray, start_costs: FloatArray
         metrics |= {f"{name}_{key}": merits(before, shims)[key] for key in ("nrmse", "cov", "power")}
 
     designed = start_costs is not None
-    warnings = common.input_warnings(spec) + spec.budget.doubts(used)
+    warnings = input_warnings(spec) + spec.budget.doubts(used)
     warnings += (
         whole.field_warnings(field, "field", designed) + _power_warnings(spec, own, circular) * designed
     )
@@ -68,7 +74,7 @@ def assess_shim(spec: ShimTarget, weights: ComplexArray, start_costs: FloatArray
         "shim.npz": {"weights": weights},
         "shim.csv": _columns(weights),
         "fields.npz": whole.named_maps({"field": field * spec.wanted}),
-        "check.npz": common.check_arrays(spec, lambda voxels: np.zeros((len(voxels), 3)), *places),
+        "check.npz": check_arrays(spec, lambda voxels: np.zeros((len(voxels), 3)), *places),
     }
     tables = limit_tables(used)
     if subjects := whole.by_subject(field):
@@ -84,10 +90,10 @@ def assess_shim(spec: ShimTarget, weights: ComplexArray, start_costs: FloatArray
         ]
         tables += record_tables("Slices", records)
     text, console = console_lines(written, spec.conventions, spec.drive_limits, "V" * spec.in_volts)
-    tables += [console, *common.input_tables(spec)]
+    tables += [console, *input_tables(spec)]
     pictures = _pictures(spec, before, field, own, np.zeros(0) if start_costs is None else start_costs)
     pictures += limit_pictures(used)
-    files, remarks = {"shim.txt": text}, common.input_remarks(spec)
+    files, remarks = {"shim.txt": text}, input_remarks(spec)
     return Report(metrics, data, pictures, tables, warnings, files, broken_limits(used), remarks)
 
 
@@ -95,7 +101,7 @@ def export_shim(result: dict[str, Any]) -> Export:
     """The fields of the `ptx-export` of a shim's result."""
     spec = result["spec"]
     fields = {"weights": {"file": "shim.npz"}, "target": result["metrics"].get("target", spec["target"])}
-    return common.export_of(result, fields | {"excitation": spec.get("excitation")}, "shim.npz")
+    return export_of(result, fields | {"excitation": spec.get("excitation")}, "shim.npz")
 
 
 def fields_of(spec: ShimTarget, shims: ComplexArray) -> tuple[FloatArray, list[FloatArray]]:

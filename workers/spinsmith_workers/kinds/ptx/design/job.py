@@ -50,7 +50,8 @@ class PtxTask:
 
 
 class PtxDesign(Job[PtxSpec, PtxState, PtxTask, list[Found]]):
-    """Spokes, kT-points, spectral-spatial and free pulses that make the flip angle uniform."""
+    """Designs a parallel-transmit pulse of uniform flip angle: spokes, kT-points, a water-selective or a free
+    pulse."""
 
     spec_type = PtxSpec
     state_type = PtxState
@@ -65,10 +66,10 @@ class PtxDesign(Job[PtxSpec, PtxState, PtxTask, list[Found]]):
         first=("b1", "b1_unit", "mask", "pulse", "flip_deg", "voxel_size_mm", "limits.channel_amplitude"),
         metrics=METRICS
         | {
-            "power": ("Power: the sum of the squared weights", ""),
+            "power": ("Power, where 1 is one channel's pulse in a map of 1", ""),
             "power_weight": ("Cost of a unit of power", ""),
-            "cost": ("Cost", ""),
-            "starts": ("Starts", ""),
+            "cost": ("Cost: mean squared error plus weighted power", ""),
+            "starts": ("Starts of the search", ""),
         },
         follow_ups=[
             FollowUp(

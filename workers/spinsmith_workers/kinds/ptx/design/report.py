@@ -11,7 +11,8 @@ from spinsmith_kernels.base.constants import GAMMA_RAD_PER_S_T
 from spinsmith_kernels.ptx.spokes import Design
 from spinsmith_kernels.pulse.waveform import Waveform
 from spinsmith_workers.framework.report import Report, Table
-from spinsmith_workers.kinds.ptx.assessment.common import add_left_out, empty_slice_remarks
+from spinsmith_workers.kinds.ptx.assessment.inputs import empty_slice_remarks
+from spinsmith_workers.kinds.ptx.assessment.left_out import add_left_out
 from spinsmith_workers.kinds.ptx.assessment.pulse import (
     Presentation,
     assess_pulse,

@@ -67,33 +67,48 @@ class PtxSpec(PulseTarget):
 
     kind: Literal["ptx-design"]
     pulse: Literal["spokes", "kt-points", "spectral-spatial", "free"] = "spokes"
-    """Slice-selective; non-selective; slice- and water-selective; or non-selective, with every sample free."""
+    """The family of the pulse. `spokes` select a slice, `kt-points` excite the whole volume, and `spectral-spatial`
+    selects the water in a slice. `free` selects no slice, and optimises every sample of RF and gradients."""
     max_duration_ms: float | None = Field(default=None, gt=0, le=50)
-    """Of a free pulse. By default from 0.5 for a small flip angle to 3.5 for 180 degrees."""
+    """The duration of a free pulse. By default it grows with the flip angle, from 0.5 ms to 3.5 ms at 180 degrees. A
+    longer pulse is more uniform, and its design takes longer in proportion."""
     slice_by_slice: bool = False
-    """Design a pulse for each slice of a volume, across its third axis."""
+    """Designs a slice-selective pulse for each slice along the maps' third axis, each within the limits. A slice that
+    holds no voxel of the mask repeats the nearest one's."""
     leave_one_out: bool | None = None
-    """Design again without each subject, and report its error then. By default for up to 32 subjects."""
+    """Whether to design again without each subject in turn, to find the error to expect on a new one. By default that
+    is done for 2 to 32 subjects. Each of these designs takes as long as the main one."""
     subpulses: int | None = Field(default=None, ge=1, le=16)
-    """By default 2 spokes, 5 kT-points, or 4 for a spectral-spatial pulse."""
+    """The number of subpulses: by default 2 spokes, 5 kT-points, or 4 for a spectral-spatial pulse. More make the
+    flip angle more uniform, and the pulse longer."""
     power_weight: PowerWeight | None = None
-    """The cost of a unit of power. By default a thousandth of the mean of `sum(|b1|^2)`; less for a free pulse."""
+    """What a unit of power costs against the mean squared relative error of the flip angle; raise it to trade
+    uniformity for lower power. By default it is a thousandth of the mean of `sum(abs(b1)^2)`. For a free pulse it is
+    a ten-thousandth of that mean, or a millionth if there are `limits`."""
     subpulse_ms: float | None = Field(default=None, gt=0, le=20)
-    """By default 1 for spokes, 0.2 for kT-points, and the longest that fits for a spectral-spatial pulse."""
+    """The duration of each subpulse: by default 1 for spokes, 0.2 for kT-points, and the longest that fits for a
+    spectral-spatial pulse. Raise it if `limits.channel_amplitude` holds the flip angle down."""
     slice_thickness_mm: float | None = Field(default=None, ge=0.1, le=500)
-    """By default 5 for spokes and 10 for a spectral-spatial pulse."""
+    """The thickness of the slice, along the maps' third axis. By default it is 5 for spokes, and 10 for a
+    spectral-spatial pulse."""
     time_bandwidth: float | None = Field(default=None, ge=1, le=20)
-    """Of each windowed sinc. By default 4 for spokes and 2 for a spectral-spatial pulse."""
+    """The time-bandwidth product of each subpulse, which is a Hamming-windowed sinc. By default it is 4 for spokes,
+    and 2 for a spectral-spatial pulse."""
     flyback: bool | None = None
-    """Play all subpulses on gradients of one sign. By default only a spectral-spatial pulse does."""
+    """Plays all subpulses under slice gradients of one sign, which takes longer. By default only a spectral-spatial
+    pulse does. Set it for spokes off the isocentre, which are otherwise sensitive to the gradients' delay."""
     max_k_per_m: float | None = Field(default=None, ge=0, le=500)
-    """The reach in k-space on each axis, in cycles/m. By default 3 cycles across the mask, up to 40."""
+    """How far from the centre of k-space the subpulses may lie on each axis, in cycles per metre. By default that is
+    3 cycles across the mask, and at most 40. A lower value shortens the gradient blips."""
     spacing_ms: float | None = Field(default=None, gt=0, le=20)
-    """Between spectral-spatial subpulses. By default half a cycle of fat; three at a high field."""
+    """The time from one subpulse of a spectral-spatial pulse to the next. By default it is half a cycle of fat
+    against water. From about 5 T on, it is three halves if the slice needs that."""
     dt_s: float = Field(default=GRADIENT_RASTER_US / 1e6, ge=1e-6, le=1e-4)
-    """The raster of RF and gradients. By default the scanner's gradient raster."""
+    """The time step of RF and gradients, to which all times are rounded. By default it is the scanner's gradient
+    raster, and an export needs a multiple of that."""
     starts: int | None = Field(default=None, ge=1, le=10_000)
-    """By default 48 for up to three subpulses, 16 for more, and 32 for a free pulse."""
+    """How many starts the search has: by default 48 for up to three subpulses, 16 for more, and 32 for a free pulse.
+    Raise it if only one start ends near the best."""
 
     @model_validator(mode="before")
     @classmethod

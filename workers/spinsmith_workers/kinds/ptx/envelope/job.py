@@ -35,7 +35,8 @@ class EnvelopeState:
 
 
 class EnvelopeDesign(Job[EnvelopeSpec, EnvelopeState, EnvelopeState, EnvelopeState]):
-    """Waveforms with smooth magnitudes (Björk and Stoica 2014)."""
+    """Designs RF waveforms that excite a pattern, with magnitudes that are smooth enough for an amplifier to
+    follow."""
 
     spec_type = EnvelopeSpec
     state_type = EnvelopeState
@@ -47,16 +48,16 @@ class EnvelopeDesign(Job[EnvelopeSpec, EnvelopeState, EnvelopeState, EnvelopeSta
         first=("b1", "mask", "trajectory", "target", "smoothness_weight", "power_weight"),
         metrics={
             "nrmse": ("Error of the pattern (NRMSE)", ""),
-            "criterion": ("Criterion", ""),
-            "fit": ("Squared error", ""),
+            "criterion": ("Criterion: squared error plus weighted roughness and power", ""),
+            "fit": ("Weighted squared error of the pattern", ""),
             "smoothness": ("Roughness of the magnitude", ""),
-            "power": ("Power", ""),
-            "peak": ("Highest magnitude", ""),
+            "power": ("Power: the sum of the squared samples", ""),
+            "peak": ("Highest magnitude of the waveform", ""),
             "smoothness_weight": ("Cost of a unit of roughness", ""),
             "power_weight": ("Cost of a unit of power", ""),
             "initial_criterion": ("Criterion at the start", ""),
             "iterations": ("Iterations", ""),
-            "converged": ("Converged", ""),
+            "converged": ("The criterion has settled", ""),
         },
     )
 

@@ -8,8 +8,8 @@ from spinsmith_kernels.base.arrays import ComplexArray, FloatArray
 from spinsmith_kernels.base.figures import BASELINE, LIMIT, RESULT, new_figure
 from spinsmith_kernels.ptx.envelope import EnvelopeProblem, Iterate
 from spinsmith_workers.framework.report import Picture, Report
+from spinsmith_workers.kinds.ptx.assessment.figures import map_pictures, plot_axes
 from spinsmith_workers.kinds.ptx.envelope.spec import EnvelopeSpec
-from spinsmith_workers.kinds.ptx.sections.figures import map_pictures, plot_axes
 
 _CHANNELS_SHOWN = 8
 
@@ -37,7 +37,7 @@ def envelope_report(spec: EnvelopeSpec, problem: EnvelopeProblem, at: Iterate, c
         mend = (
             "IQML need not converge; use maco"
             if spec.method == "iqml"
-            else "A power_weight of auto helps it to"
+            else "Set power_weight to auto, which speeds it up"
         )
         warnings.append(f"The criterion had not settled after {iterations} iterations. {mend}.")
     arrays: dict[str, Any] = {

@@ -28,17 +28,20 @@ class InwardSpiral(Section):
     """A trajectory that winds in to the centre of k-space at a constant angular rate."""
 
     turns: float = Field(default=6.0, gt=0, le=200)
+    """How many times the spiral circles the centre of k-space."""
     samples: int = Field(default=256, ge=2, le=50_000)
+    """The number of RF samples on each channel."""
     max_k: float = Field(default=0.25, gt=0, le=0.5)
-    """Where it starts, in cycles per pixel."""
+    """The radius at which the spiral starts, in cycles per pixel. A larger one can draw finer patterns."""
 
 
 class Disc(Section):
     """A target of 1 within a disc, with an edge one pixel wide."""
 
     radius_px: float = Field(gt=0, le=1e4)
+    """The radius of the disc, in which the target is 1."""
     centre_px: tuple[float, float] = (0.0, 0.0)
-    """From the centre of the grid, along its first two axes."""
+    """The centre of the disc, counted from the centre of the grid along its first two axes."""
 
 
 class EnvelopeSpec(MapsSpec):
@@ -46,31 +49,43 @@ class EnvelopeSpec(MapsSpec):
 
     kind: Literal["envelope-design"]
     matrix: ComplexMatrix | None = None
-    """A, as (rows, unknowns), in place of maps and a trajectory."""
+    """Your own linear model A, as (rows, unknowns), in place of maps and a trajectory. The pattern of the waveform x
+    is then `A x`."""
     channels: int | None = Field(default=None, ge=1, le=1024)
-    """How many channels the columns of `matrix` hold, one after another. By default one."""
+    """How many channels the columns of `matrix` hold, one after another; by default, one. Each channel's magnitude is
+    smoothed by itself."""
     trajectory: Annotated[Array, Holds(np.complex128, axes=(1, 2))] | None = None
-    """Excitation k-space in cycles per pixel: complex (samples,), or real (samples, axes of the grid)."""
+    """The path through excitation k-space, in cycles per pixel: complex as (samples,), or real as (samples, axes of
+    the grid). Maps need either this or `spiral`."""
     spiral: InwardSpiral | None = None
-    """A spiral in place of `trajectory`."""
+    """A spiral that winds in to the centre of k-space, in place of `trajectory`."""
     target: ComplexValues | None = None
-    """The wanted pattern: one value for each row of `matrix`, or an image on the maps' grid."""
+    """The wanted complex pattern: an image on the maps' grid, or one value for each row of `matrix`. Give either this
+    or `disc`."""
     disc: Disc | None = None
-    """A disc in place of `target`."""
+    """A disc to excite, in place of `target`."""
     weights: ComplexValues | None = None
-    """W: a weight for each value of the target, or with `matrix` a semidefinite (rows, rows)."""
+    """How much each value of the target counts; by default, all alike. With `matrix`, it may also be a positive
+    semidefinite matrix of (rows, rows)."""
     smoothness_weight: PowerWeight | Literal["auto"] | None = None
-    """Lambda, the cost of a rough magnitude. By default auto for maps with no power_weight, and else 1."""
+    """What a rough magnitude costs against the error of the pattern. `auto` is 10 times the mean diagonal of `A^H W
+    A`, so that the pattern does not depend on the maps' unit. That is the default for maps unless `power_weight` is a
+    number, and otherwise the default is 1."""
     smoothness_matrix: ComplexMatrix | None = None
-    """R, over the samples of one channel or over all unknowns. By default the first difference."""
+    """The matrix R that measures roughness as `norm(R abs(x))^2`, with a column for each sample of one channel or for
+    each unknown. By default it takes the first difference in each channel."""
     power_weight: PowerWeight | Literal["auto"] | None = None
-    """The cost of a unit of `sum(|x|^2)`. By default auto if smoothness_weight is, and else 0."""
+    """What a unit of power costs against the error of the pattern; a lower one buys a closer fit with a higher peak
+    and more iterations. `auto` is a tenth of the mean diagonal of `A^H W A`. That is the default if
+    `smoothness_weight` is `auto`, and otherwise the default is 0."""
     method: Method = "maco"
-    """MACO with magnitudes found one by one or by a quadratic program; or the older IQML."""
+    """`maco` improves one magnitude at a time, and `maco-lcqp` all at once by a quadratic programme. The older `iqml`
+    is there for comparison, and need not converge."""
     iterations: int | None = Field(default=None, ge=0, le=100_000)
-    """Run exactly so many plain iterations. By default the method runs to convergence."""
+    """Runs exactly so many iterations as Björk and Stoica define them, with no momentum. By default the method runs
+    until it converges."""
     initial: ComplexValues | None = None
-    """The waveform to start from, shaped as the result. By default the least-squares solution."""
+    """The waveform to start from, in the shape of the result's. By default it is the least-squares solution."""
 
     @model_validator(mode="before")
     @classmethod
@@ -146,9 +161,8 @@ class EnvelopeSpec(MapsSpec):
             return self._by_row("target", self.target)
         assert self.region
         assert self.disc
-        offsets = (np.argwhere(self.region.mask) - np.array(self.region.mask.shape) // 2)[
-            :, :2
-        ] - self.disc.centre_px
+        pixels = np.argwhere(self.region.mask) - np.array(self.region.mask.shape) // 2
+        offsets = pixels[:, :2] - self.disc.centre_px
         return np.asarray(np.clip(self.disc.radius_px + 0.5 - np.hypot(*offsets.T), 0, 1), complex)
 
     @cached_property

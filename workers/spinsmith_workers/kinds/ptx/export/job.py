@@ -13,6 +13,7 @@ from spinsmith_kernels.pulse.waveform import Waveform
 from spinsmith_workers.framework.guide import Guide
 from spinsmith_workers.framework.report import Report
 from spinsmith_workers.framework.report_only import ReportOnlyJob, Unstarted
+from spinsmith_workers.kinds.ptx.assessment.figures import limit_pictures
 from spinsmith_workers.kinds.ptx.assessment.pulse_figures import waveform_picture
 from spinsmith_workers.kinds.ptx.export.seq_file import PlayedSlice, write_and_read
 from spinsmith_workers.kinds.ptx.export.spec import PtxExportSpec
@@ -24,7 +25,6 @@ from spinsmith_workers.kinds.ptx.sections.budget import (
 )
 from spinsmith_workers.kinds.ptx.sections.check_file import CheckVoxels
 from spinsmith_workers.kinds.ptx.sections.console import console_lines
-from spinsmith_workers.kinds.ptx.sections.figures import limit_pictures
 from spinsmith_workers.kinds.ptx.sections.voxels import record_tables
 from spinsmith_workers.kinds.ptx.sections.waveforms import flips_deg
 
@@ -37,7 +37,7 @@ _MOST_SIMULATED = 4096
 
 
 class PtxExport(ReportOnlyJob[PtxExportSpec]):
-    """A shim or a parallel-transmit pulse as a Pulseq file, checked as it reads back."""
+    """Writes an RF shim or a parallel-transmit pulse as a Pulseq file, and checks that file against the design."""
 
     spec_type = PtxExportSpec
     guide = Guide(
@@ -53,15 +53,15 @@ class PtxExport(ReportOnlyJob[PtxExportSpec]):
             "scanner.channel_order",
         ),
         metrics={
-            "flip_change": ("Change of the flip angle from the design (RMS over its mean)", ""),
-            "flip_change_with_amplifier": ("The same behind the gradient amplifier", ""),
-            "flip_change_per_us": ("The same if the gradients are 1 µs late", ""),
-            "flip_deg": ("Flip angle of the shim's pulse, on target", "°"),
+            "flip_change": ("RMS change of the flip angle from the design, over its mean", ""),
+            "flip_change_with_amplifier": ("RMS change of the flip angle through the gradient amplifier", ""),
+            "flip_change_per_us": ("RMS change of the flip angle if the gradients are 1 µs late", ""),
+            "flip_deg": ("Flip angle of a shim's pulse, where the field is on target", "°"),
             "mean_flip_deg": ("Mean flip angle", "°"),
-            "cov": ("Coefficient of variation", ""),
+            "cov": ("Coefficient of variation of the flip angle", ""),
             "peak_drive_v": ("Highest amplitude of a channel", "V"),
             "peak_rf_hz": ("Highest amplitude of a channel in the file", "Hz"),
-            "duration_ms": ("Duration", "ms"),
+            "duration_ms": ("Duration of the file", "ms"),
             "slices": ("Slices", ""),
             "channels": ("Channels", ""),
         },

@@ -46,29 +46,38 @@ class PtxExportSpec(Spec):
 
     kind: Literal["ptx-export"]
     weights: Annotated[Array, Holds(np.complex128, axes=(1, 2))] | None = None
-    """A shim: (channels,), or (slices, channels)."""
+    """The shim to write, as (channels,) or (slices, channels). Give either this or `pulse`."""
     target: float = Field(default=1.0, gt=1e-30, lt=1e30)
-    """The field that the shim's weights make, as in its design."""
+    """The field that the shim's weights make, as in its design. The weights are scaled from it to the flip angle of
+    `excitation`."""
     excitation: WindowedSinc | None = None
-    """The pulse on which the shim is played."""
+    """The pulse on which a shim is played; `spinsmith export` takes the design's. If you leave out its flip angle and
+    the design was in volts, that angle is lowered until the pulse takes no more volts than the design."""
     shim_as: Literal["rf-shims", "waveforms"] = "rf-shims"
-    """Write a shim with the extension RF_SHIMS, or as a waveform for each channel (pTx-Pulseq)."""
+    """How a shim is written: with Pulseq's extension `RF_SHIMS`, or as a waveform for each channel. Choose
+    `waveforms` for a pTx-Pulseq interpreter, for Pulseq 1.4, or for more than 20 channels."""
     pulse: GivenPulse | None = None
-    """In place of `weights`: a parallel-transmit pulse, such as a design's pulse.npz."""
+    """The parallel-transmit pulse to write, such as a design's `pulse.npz`. Give either this or `weights`."""
     tr_ms: float | None = Field(default=None, gt=0, le=1e6)
-    """For `pulse`: from one slice's to the next. Power and SAR are averaged over it."""
+    """For a `pulse`: the time from one slice's pulse to the next, over which power and SAR are averaged. `spinsmith
+    export` takes the design's. Without it, the pulses follow each other at once."""
     check: CheckFile | None = None
-    """The result's check.npz, against whose maps and limits the file is checked."""
+    """The `check.npz` of the design or evaluation, which `spinsmith export` fills in. Without it, neither the flip
+    angles nor the amplitude, power and SAR of the file are checked."""
     b1_unit: B1Unit | None = None
-    """The unit of the maps, if the design did not state it."""
+    """The unit of the maps on which the drive was designed. You are asked for it if the design did not state it and
+    its maps may not be relative, or if there is no `check`."""
     reference_voltage_v: float | None = Field(default=None, ge=0.1, le=5000)
-    """For a drive in volts: what the scanner plays on a channel that the file asks for 500 Hz."""
+    """The voltage that one channel plays when the file asks that channel for 500 Hz. A drive in volts needs it. It
+    need not be the reference voltage that the console shows for the whole coil."""
     slice_positions_mm: Annotated[list[Millimetres], Field(min_length=1, max_length=1024), AS_LIST] | None = (
         None
     )
-    """From the isocentre, along the maps' slice axis. By default the design's."""
+    """Where the slices are played, counted from the isocentre along the maps' slice axis; by default, where they were
+    designed. Give one for each slice's drive, or any number for a single drive."""
     scanner: Scanner = Scanner()
-    """Its limits, rasters and conventions."""
+    """The scanner that is to play the file: its limits and rasters, and its conventions for channels, phases and
+    axes."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -76,10 +85,8 @@ class PtxExportSpec(Spec):
             raise FieldError("weights", "or else pulse is needed; give one of the two")
         for key in ["tr_ms"] if self.weights else ["excitation"]:
             if getattr(self, key) is not None:
-                raise FieldError(
-                    key,
-                    f"does not apply to a {'shim; set excitation.tr_ms' if self.weights else 'pulse; remove it'}",
-                )
+                mend = "a shim; set excitation.tr_ms" if self.weights else "a pulse; remove it"
+                raise FieldError(key, f"does not apply to {mend}")
         check_protons(self.scanner)
         self.scanner.check_rasters()
         if self.uses_extension and self.scanner.writes_1_4:

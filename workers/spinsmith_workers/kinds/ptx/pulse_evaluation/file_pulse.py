@@ -25,11 +25,13 @@ class TransmitFile(Section):
     """One pulse of a Pulseq file, with a waveform for each channel (pTx-Pulseq) or with RF_SHIMS."""
 
     file: str = Field(max_length=4096)
-    """A .seq file of version 1.2 to 1.5."""
+    """The Pulseq file, of version 1.2 to 1.5."""
     block: Annotated[list[int], Field(min_length=1, max_length=2), AS_LIST] | None = None
-    """The number of the pulse's block, or its [first, last]. By default the first that has RF."""
+    """The number of the block that holds the pulse, or `[first, last]` if its subpulses have a block each. By default
+    it is the first block that has RF."""
     reference_voltage_v: float | None = Field(default=None, ge=0.1, le=5000)
-    """For maps per volt: what the scanner plays on a channel that the file asks for 500 Hz."""
+    """The voltage that one channel plays when the file asks that channel for 500 Hz. Maps per volt need it, unless
+    Spinsmith exported the file and recorded it there."""
 
     _blocks: list[FileBlock] = PrivateAttr()
     _later: list[FileBlock] = PrivateAttr()

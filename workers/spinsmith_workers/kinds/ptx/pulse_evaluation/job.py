@@ -34,7 +34,7 @@ _SECONDS_PER_ROTATION = 1e-8
 
 
 class PtxEvaluation(ReportOnlyJob[PtxEvaluationSpec]):
-    """The flip angles, power and SAR of a given parallel-transmit pulse, on any maps."""
+    """Shows the flip angles, power and SAR that a given parallel-transmit pulse makes on any B1+ maps."""
 
     spec_type = PtxEvaluationSpec
     export_kind = "ptx-export"

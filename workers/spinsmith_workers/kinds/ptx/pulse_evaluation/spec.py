@@ -23,9 +23,12 @@ class PtxEvaluationSpec(PulseTarget):
 
     kind: Literal["ptx-evaluation"]
     pulse: GivenPulse | None = None
-    """A design's pulse.npz, which also brings its flip_deg, tr_ms and frequencies; or arrays of your own."""
+    """The pulse as a design's `pulse.npz`, or as arrays of your own. A design's file also brings its `flip_deg`,
+    `tr_ms`, frequencies and `robustness`, unless you state others."""
     pulseq: TransmitFile | None = None
-    """Or the pulse in a Pulseq file. Its flip_deg is by default the mean that it reaches."""
+    """The pulse in a Pulseq file, in place of `pulse`. By default, errors are then measured from its mean flip angle,
+    or from 180 degrees for an inversion or a refocusing pulse. SAR is averaged up to the file's next pulse, unless
+    you give `tr_ms`."""
 
     @model_validator(mode="before")
     @classmethod

@@ -156,13 +156,9 @@ def _description(maps: PlacedMaps, unit: B1Unit | None, geometry: Geometry) -> s
     shape = " x ".join(map(str, maps.frame.shape))
     text = f"{shape} voxels of {maps.b1.shape[-1]} channels; unit {unit or 'not stated'}"
     if np.isfinite(geometry.voxel_size).any():
-        source = (
-            "spec"
-            if maps.header is None
-            else "header"
-            if maps.header.placed
-            else "atlas's header and the spec"
-        )
+        source = "spec"
+        if maps.header is not None:
+            source = "header" if maps.header.placed else "atlas's header and the spec"
         text += f"; by the {source}, spaced {millimetres(geometry.voxel_size)}"
         text += f" about a centre at {millimetres(geometry.centre)} from the isocentre" * geometry.placed
     return text

@@ -108,7 +108,7 @@ class CheckFile(Section):
     """The `check.npz` of a design or an evaluation."""
 
     file: str = Field(max_length=4096)
-    """Its path."""
+    """The path of the `check.npz` that the design or evaluation wrote."""
     _content: CheckVoxels = PrivateAttr()
 
     @model_validator(mode="after")

@@ -29,19 +29,25 @@ class DriveSpec(MapsSpec):
     """A spec for a drive that serves one or several subjects, within limits."""
 
     subjects: Sequence[Subject] | None = Field(default=None, min_length=1, max_length=MAX_SUBJECTS)
-    """Several subjects in place of `b1` and `mask`, for one universal design."""
+    """The maps of several subjects, in place of `b1` and `mask`, for one universal shim. Their grids may differ, and
+    every voxel counts alike."""
     voxel_size_mm: VoxelSize | None = None
-    """For maps with no header: one spacing, or one for each axis of the grid."""
+    """The voxel size of maps that have no header: one number, or one for each axis. Spokes, kT-points and free pulses
+    need it."""
     centre_mm: Centre | None = None
-    """For maps with no header: how far the voxel at index size // 2 is from the isocentre, along each axis."""
+    """For maps that have no header: how far the voxel at index `size // 2` lies from the isocentre, along each axis
+    of the grid. By default it lies at the isocentre."""
     limits: DriveLimitsSpec = Field(default_factory=DriveLimitsSpec)
-    """Hard limits on the drive, which is in volts if the maps are per volt."""
+    """Hard limits on amplitude, power and SAR; by default there are none. They are for a drive in volts if the maps
+    are per volt."""
     system_file: SystemFile | None = None
-    """The scanner's SysDataUser.mat, for the coil's default mode and voltage, the gradients and the field."""
+    """A Siemens `SysDataUser.mat`. It gives the coil's default mode and highest voltage, and the gradient limits and
+    field strength that `scanner` leaves out."""
     default_mode: Annotated[Array, Holds(np.complex128, axes=(1,))] | None = None
-    """The weights that the coil plays when it is not shimmed, to compare with."""
+    """The weights that the coil plays when it is not shimmed. With them, the report compares the result with that
+    mode as well as with the circularly polarised one."""
     scanner: Scanner = Scanner()
-    """The scanner's limits, field strength and conventions."""
+    """The scanner's gradient limits and field strength, and its conventions for channels, phases and axes."""
 
     @cached_property
     def regions(self) -> list[Region]:

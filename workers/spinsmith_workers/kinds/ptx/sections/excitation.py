@@ -20,15 +20,17 @@ class WindowedSinc(Section):
     """A sinc under a Hamming window, with its slice gradient and rewinder."""
 
     flip_deg: float = Field(default=10.0, ge=LEAST_FLIP_DEG, le=180)
-    """Where the shim's field is on target."""
+    """The flip angle where the shim's field is on target."""
     duration_ms: float = Field(default=2.0, gt=0, le=20)
-    """Of the RF."""
+    """The duration of the RF, without the gradient's ramps and rewinder. Raise it to lower the peak drive and the
+    SAR."""
     time_bandwidth: float = Field(default=4.0, ge=1, le=20)
-    """Of the sinc."""
+    """The time-bandwidth product of the sinc. A higher one gives a sharper slice and a higher peak."""
     slice_thickness_mm: float = Field(default=5.0, ge=0.1, le=500)
-    """At half of the profile's height."""
+    """The slice's full width at half of its height."""
     tr_ms: float | None = Field(default=None, gt=0, le=1e6)
-    """From one pulse to the next, of any slice. Power and SAR are averaged over it; by default over the pulse."""
+    """The time from one pulse to the next, of any slice, over which power and SAR are averaged. By default they are
+    averaged over the pulse alone, which overstates them."""
 
     def train(self, scanner: Scanner) -> Train:
         """The pulse on a scanner's gradient raster, or a `FieldError` for the section `excitation`."""

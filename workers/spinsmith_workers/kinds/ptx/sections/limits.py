@@ -23,39 +23,44 @@ class SarLimit(Section):
     """A limit on the greatest `w^H Q w` over some matrices Q."""
 
     matrices: SarMatrices | None = None
-    """One matrix, or a stack with its index first or last. A simulated head brings its own."""
+    """The SAR matrices Q: one, or a stack with its index first or last. They must be for the same unit of drive as
+    the maps. Only a simulated head brings its own."""
     max: Positive
-    """The greatest SAR, in the matrices' unit."""
+    """The highest SAR that is allowed for any of the matrices, in their unit."""
     type: int | Literal["all"] | None = None
-    """Which of the types in SarDataUser.mat this limit is for. The others keep the file's limits."""
+    """If the matrices are those of `SarDataUser.mat`: the type that `max` is for, while the other types keep the
+    file's limits. `all` holds every matrix to `max`. You are asked for it unless the file leaves no doubt."""
 
 
 class TypeLimit(Section):
     """A limit for one type of matrix in SarDataUser.mat."""
 
     type: int
-    """As in the file's ZZtype."""
+    """The type of matrix, as numbered in the file's `ZZtype`."""
     max: Positive
-    """The greatest `w^H Q w`, for a drive in volts."""
+    """The highest `w^H Q w` that is allowed for this type, for a drive in volts."""
 
 
 class DriveLimitsSpec(Section):
     """Hard limits. For a pulse, power and SAR are means over `tr_ms`."""
 
     channel_amplitude: RealVector | None = None
-    """The greatest amplitude: one number, or one for each channel."""
+    """The highest amplitude of a channel: one number, or one for each channel. For a pulse, it limits the peak."""
     total_power: Positive | None = None
-    """The greatest sum of the channels' squared amplitudes."""
+    """The highest sum of the channels' squared amplitudes. For a pulse, it limits the mean over `tr_ms`."""
     global_sar: SarLimit | None = None
-    """The limit on the whole body or head."""
+    """The limit on the SAR of the whole head or body."""
     local_sar: SarLimit | None = None
-    """The limit on every virtual observation point."""
+    """The limit on the local SAR, which holds at every virtual observation point."""
     sar_file: SarMatrices | None = None
-    """The scanner's SarDataUser.mat. Each type of matrix in it is held to its own limit."""
+    """A Siemens `SarDataUser.mat`. Each type of matrix in it is held to the limit that the file gives for that
+    type."""
     type_limits: list[TypeLimit] = Field(default_factory=list, max_length=100)
-    """Limits in place of the file's, or for types that have none."""
+    """Limits that replace those in `SarDataUser.mat`, or that are for types which have none there."""
     sar_convention: Convention | None = None
-    """SAR is `w^H Q w` (direct) or `w^H Q^T w` (transposed). By default direct, but both for sar_file."""
+    """What the matrices mean: SAR is `w^H Q w` if `direct`, and `w^H Q^T w` if `transposed`. The two can differ
+    severalfold, so choose `both` unless you are sure. The default is `both` with `sar_file`, and otherwise
+    `direct`."""
 
 
 def read_budget(limits: DriveLimitsSpec, channels: int, heads: list[Head], in_volts: bool) -> Budget:

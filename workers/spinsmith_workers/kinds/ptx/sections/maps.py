@@ -31,26 +31,27 @@ class SimulatedHead(Section):
     """A head in an 8-channel coil at 7 T, with B0 and SAR matrices, for trying things out."""
 
     size: int = Field(default=48, ge=8, le=128)
-    """Voxels across the field of view of 220 mm."""
+    """The number of voxels across the field of view of 220 mm."""
     slices: int = Field(default=1, ge=1, le=64)
-    """Slices through a slab of 100 mm."""
+    """The number of slices through a slab of 100 mm."""
     subjects: int = Field(default=1, ge=1, le=10)
-    """Heads of slightly different size and place."""
+    """The number of heads, which differ slightly in size and place."""
 
 
 class Subject(Section):
     """One of the subjects that share a design."""
 
     name: str | None = Field(default=None, max_length=100)
-    """Its label in the report."""
+    """The subject's label in the report. By default the subjects are numbered."""
     b1: B1Maps
-    """Complex transmit maps, with the channel axis last; or AdjDataUser.mat."""
+    """This subject's complex B1+ maps, with the channels on the last axis, or its `AdjDataUser.mat`."""
     mask: RealMap | None = None
-    """Where the design counts. By default the scanner's own, or one derived from the maps."""
+    """The voxels of this subject that count. By default the mask is the one in `AdjDataUser.mat`, or is derived from
+    the maps."""
     voxel_size_mm: VoxelSize | None = None
-    """This subject's voxel size, if it is not the spec's."""
+    """This subject's voxel size, if it differs from the spec's."""
     centre_mm: Centre | None = None
-    """This subject's centre, if it is not the spec's."""
+    """Where this subject's maps lie, if that differs from the spec's `centre_mm`."""
 
 
 class MapsSpec(Spec):
@@ -59,21 +60,30 @@ class MapsSpec(Spec):
     uses_b0: ClassVar[bool] = False
 
     b1: B1Maps | None = None
-    """Complex transmit maps of a slice or a volume, with the channel axis last; or AdjDataUser.mat."""
+    """The complex B1+ maps of up to 128 channels, as (x, y, channels) or (x, y, z, channels), or a Siemens
+    `AdjDataUser.mat`. A shim also takes (voxels, channels). The field of the weights `w` is `b1 @ w`, with no
+    conjugate."""
     b1_unit: B1Unit | None = None
-    """With uT/V or nT/V, drives and limits are in volts. Relative maps are 1 for the nominal field."""
+    """The unit of the maps. With `uT/V` or `nT/V`, drives and their limits are in volts. `relative` maps are 1 for
+    the nominal field, and maps of no stated unit are taken as relative."""
     mask: RealMap | None = None
-    """Where the design counts. By default the scanner's own, or one derived from the maps."""
+    """The voxels that count; it may be soft, or lie on another grid. By default the mask is the one in
+    `AdjDataUser.mat`, or is derived from the maps, and may then include the skull."""
     mask_threshold: float | None = Field(default=None, ge=0, lt=1)
-    """A voxel counts if the mask's mean over it is above this share of its peak. By default from a half on."""
+    """For a soft mask or one on another grid: a voxel counts if the mask's mean over it is above this share of the
+    mask's peak. By default the mask must cover half of the voxel."""
     channel_axis: int | None = Field(default=None, ge=-4, le=3)
-    """The maps' axis of channels, from 0, if it is not the last. One past the last means a single channel."""
+    """The axis of the maps that holds the channels, counted from 0; by default, the last. For a single channel that
+    has no axis of its own, as MATLAB saves it, give 2 for a slice or 3 for a volume."""
     use_headers: bool = True
-    """Place images by their files' headers. If false, arrays are taken as stored and matched voxel by voxel."""
+    """Whether images are placed by the headers of their files. Set it to false if a header is wrong; arrays are then
+    taken as stored, and matched voxel by voxel."""
     trust_maps: bool = False
-    """Accept maps whose magnitude or real values would otherwise be queried, and a B0 map's zeros as 0 Hz."""
+    """Accepts maps that would be refused because their magnitude does not suit their unit, or because they look like
+    raw flip-angle and phase images. It also takes the zeros of a B0 map as 0 Hz, and not as holes."""
     simulated_head: SimulatedHead | None = None
-    """Simulated maps in place of your own."""
+    """A simulated head in an 8-channel coil at 7 T, in place of your own maps. It brings a B0 map and SAR matrices,
+    which serve no safety assessment."""
 
     @cached_property
     def heads(self) -> list[Head]:

@@ -33,16 +33,17 @@ class Conditions(OrderedRanges):
     """Ranges, each as [low, high], by which a scan may differ from the maps."""
 
     b1_scale: tuple[_Scale, _Scale] = (1.0, 1.0)
-    """B1 over that of the maps."""
+    """The range of the true B1 over that of the maps, as `[low, high]`."""
     off_resonance_hz: tuple[_Hertz, _Hertz] = (0.0, 0.0)
-    """Added to the B0 map."""
+    """The range of the offset that is added to the B0 map, as `[low, high]`."""
 
 
 class PtxSubject(Subject):
     """One of the subjects that share a pulse."""
 
     b0_hz: RealMap | None = None
-    """The offset from resonance. By default the scanner's own map, or none."""
+    """This subject's map of the offset from resonance. By default it is the one in `AdjDataUser.mat`, or else
+    zero."""
 
 
 class PulseTarget(DriveSpec):
@@ -51,23 +52,30 @@ class PulseTarget(DriveSpec):
     uses_b0 = True
 
     b0_hz: RealMap | None = None
-    """The offset from resonance. By default the scanner's own map, or none."""
+    """The map of the offset from resonance; a BIDS sidecar's other unit is converted. By default it is the one in
+    `AdjDataUser.mat`, or else zero."""
     subjects: list[PtxSubject] | None = Field(default=None, min_length=1, max_length=MAX_SUBJECTS)
-    """Several subjects in place of `b1`, `mask` and `b0_hz`, for one universal pulse."""
+    """The maps of several subjects, in place of `b1`, `mask` and `b0_hz`, for one universal pulse. Their grids may
+    differ, and every voxel counts alike."""
     flip_deg: float = Field(default=10.0, ge=0.01, le=180)
-    """The wanted flip angle. For an inversion or a refocusing pulse, by default 180."""
+    """The wanted flip angle. For an inversion or a refocusing pulse the default is 180."""
     pulse_type: Purpose | None = None
-    """What a free or a given pulse is for. By default an excitation."""
+    """What a free pulse, or one that is evaluated, is for. By default it is an excitation."""
     robustness: Conditions | None = None
-    """A free pulse is designed for these ranges, and a non-selective pulse is reported at their ends."""
+    """The ranges by which a scan may differ from the maps. A free pulse is designed for them, and the report of a
+    non-selective pulse gives its errors at their ends."""
     tr_ms: float | None = Field(default=None, gt=0, le=1e6)
-    """From one pulse to the next, of any slice. Power and SAR are averaged over it; by default over the pulse."""
+    """The time from one pulse to the next, of any slice, over which power and SAR are averaged. By default they are
+    averaged over the pulse alone, which overstates them."""
     water_hz: Lines | None = None
-    """The frequencies to excite. By default 0."""
+    """The frequencies that a water-selective pulse is to excite. By default that is 0 alone; give several for a wider
+    band."""
     fat_hz: Lines | None = None
-    """The frequencies to leave alone. For a spectral-spatial pulse, by default fat at the scanner's field."""
+    """The frequencies that a water-selective pulse is to leave alone. A design takes fat to lie 3.4 ppm below water
+    at `scanner.field_strength_t`, unless you give them."""
     fat_weight: float | None = Field(default=None, gt=0, le=1e6)
-    """The weight of each fat frequency in the cost, against 1 for each of water."""
+    """How much each frequency of fat counts in the error, against 1 for each of water; by default, 1. Raise it to
+    suppress fat better, at the cost of uniformity."""
     max_gradient_mt_per_m: float = Field(
         default=MAX_GRADIENT_MT_PER_M, ge=1, le=2000, json_schema_extra=RELEASED
     )

@@ -75,7 +75,7 @@ class SystemFile(Section):
     """A Siemens `SysDataUser.mat`."""
 
     file: str = Field(max_length=4096)
-    """Its path."""
+    """The path of `SysDataUser.mat`."""
     _content: siemens.System = PrivateAttr()
 
     @model_validator(mode="after")

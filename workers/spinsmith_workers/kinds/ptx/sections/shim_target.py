@@ -17,11 +17,14 @@ class ShimTarget(DriveSpec):
     """Maps, limits and the wanted field."""
 
     target: float | None = Field(default=1.0, gt=1e-30, lt=1e30)
-    """The wanted magnitude of the field: in microtesla for maps in uT/V or nT/V, else in the maps' unit."""
+    """The wanted magnitude of the field: in microtesla for maps per volt, and otherwise in the maps' unit. Power and
+    SAR are then those of continuous RF. Leave it out if you give `excitation`."""
     excitation: WindowedSinc | None = None
-    """The pulse to be shimmed, in place of `target`. The weights are then its peak, and SAR is its mean."""
+    """The Hamming-windowed sinc that is to be shimmed, in place of `target`. The weights are then the drive at its
+    peak, and power and SAR are its means."""
     slice_axis: int = Field(default=2, ge=0, le=2)
-    """The axis of the grid across which slices are designed and shown."""
+    """The axis of the grid along which the slices are stacked, counted from 0. The report shows those slices, and
+    each may have a shim of its own."""
 
     @model_validator(mode="before")
     @classmethod

@@ -41,23 +41,27 @@ class GivenPulse(Section):
     """A design's `pulse.npz`, or the same arrays one by one. A first axis of slices gives each its own pulse."""
 
     file: str | None = Field(default=None, max_length=4096)
-    """A file that holds the other fields under their names."""
+    """A file that holds the other fields under their names, such as a design's `pulse.npz`. A field that you state
+    takes the place of the file's."""
     rf_v: _Rf | None = None
-    """The drive in volts, as (samples, channels)."""
+    """The drive in volts, as (samples, channels), for maps per volt. A first axis of slices gives each slice a pulse
+    of its own."""
     rf_ut: _Rf | None = None
-    """In place of rf_v, for relative maps: the drive in nominal microtesla."""
+    """The drive in nominal microtesla, for relative maps. It takes the place of `rf_v`, and has the same shape."""
     gradient_mt_per_m: Annotated[Array, Holds(np.float64, axes=(2, 3))] | None = None
-    """As (samples, 3). By default there is none."""
+    """The gradients along the maps' three axes, as (samples, 3). By default there are none."""
     dt_s: RealVector | None = None
-    """How long each sample holds."""
+    """The time for which each sample is held. It is needed unless `file` has it."""
     slice_position_mm: RealVector | None = None
-    """Of a slice-selective pulse: where it is played along the third axis. The RF is given as for 0."""
+    """Where along the third axis a slice-selective pulse is played. Give the RF as for a slice through the
+    isocentre."""
     axes: Annotated[Array, Holds(np.float64, axes=(2,))] | None = None
-    """The directions of the three gradients, as columns, in a NIfTI header's coordinates."""
+    """The directions of the three gradients in the coordinates of a NIfTI header, as the columns of a matrix. By
+    default they run along the axes of the maps."""
     map_phase_sign: Literal[1, -1] | None = None
-    """That of the scanner for which the pulse was designed."""
+    """The `scanner.map_phase_sign` for which the pulse was designed. By default it is that of the spec's scanner."""
     pulse_type: Purpose | None = None
-    """What it is for. By default an excitation."""
+    """What the pulse is for. By default it is an excitation."""
 
     @model_validator(mode="before")
     @classmethod

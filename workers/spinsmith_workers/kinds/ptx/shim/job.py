@@ -67,7 +67,7 @@ class ShimTask:
 
 
 class ShimDesign(Job[ShimSpec, ShimState, ShimTask, Ends]):
-    """Static RF shims by magnitude least squares (Martin et al. 2024)."""
+    """Finds an RF shim: the amplitude and phase of each transmit channel that make B1+ most uniform within limits."""
 
     spec_type = ShimSpec
     state_type = ShimState
@@ -80,8 +80,8 @@ class ShimDesign(Job[ShimSpec, ShimState, ShimTask, Ends]):
         first=("b1", "b1_unit", "mask", "target", "limits.channel_amplitude", "limits.sar_file"),
         metrics=METRICS
         | {
-            "cost": ("Cost", ""),
-            "starts": ("Starts", ""),
+            "cost": ("Cost: mean squared error plus weighted power", ""),
+            "starts": ("Starts of the search", ""),
             "starts_within_1_percent": ("Starts that ended within 1% of the best", ""),
         },
         follow_ups=[
@@ -135,9 +135,8 @@ class ShimDesign(Job[ShimSpec, ShimState, ShimTask, Ends]):
                 for index in left[: round_size(self._explorations, _TASKS_PER_ROUND)]
             ]
         tasks = []
-        for shim in range(state.done - self._explorations, self._shims)[
-            : round_size(self._shims, _TASKS_PER_ROUND)
-        ]:
+        unrefined = range(state.done - self._explorations, self._shims)
+        for shim in unrefined[: round_size(self._shims, _TASKS_PER_ROUND)]:
             # What is best at one power weight may be best at the next, whose own starts may have missed it.
             kin = state.best[shim - shim % self._per_part :][: self._per_part] if shim < self._own else []
             others = [ends.weights[:1] for ends in kin if ends is not state.best[shim]]

@@ -7,9 +7,10 @@ import numpy as np
 from spinsmith_kernels.base.arrays import ComplexArray, FloatArray
 from spinsmith_kernels.base.figures import LIMIT, new_figure
 from spinsmith_workers.framework.report import Picture, Report
-from spinsmith_workers.kinds.ptx.assessment.common import add_left_out, empty_slice_remarks
+from spinsmith_workers.kinds.ptx.assessment.figures import plot_axes
+from spinsmith_workers.kinds.ptx.assessment.inputs import empty_slice_remarks
+from spinsmith_workers.kinds.ptx.assessment.left_out import add_left_out
 from spinsmith_workers.kinds.ptx.assessment.shim import assess_shim, fields_of, merits
-from spinsmith_workers.kinds.ptx.sections.figures import plot_axes
 from spinsmith_workers.kinds.ptx.sections.voxels import Voxels, nearest_parts, record_tables
 from spinsmith_workers.kinds.ptx.shim.spec import ShimSpec
 

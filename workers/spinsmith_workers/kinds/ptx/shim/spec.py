@@ -22,19 +22,25 @@ class ShimSpec(ShimTarget):
 
     kind: Literal["shim-design"]
     power_weight: PowerWeight = 0.0
-    """The cost of a unit of power, in the unit of the target squared."""
+    """What a unit of power costs against the mean squared error of the field. Raise it to trade uniformity for lower
+    power; `l_curve` shows that trade."""
     phase_only: bool = False
-    """Give all channels one amplitude."""
+    """Gives all channels one amplitude, which is optimised together with their phases."""
     slice_by_slice: bool = False
-    """Design a shim for each slice of a volume."""
+    """Designs a shim for each slice of a volume, each within the limits. A slice that holds no voxel of the mask
+    repeats the nearest one's."""
     leave_one_out: bool | None = None
-    """Design again without each subject, and report its error then. By default for up to 32 subjects."""
+    """Whether to design again without each subject in turn, to find the error to expect on a new one. By default that
+    is done for 2 to 32 subjects. Each of these designs takes as long as the main one."""
     l_curve: list[PowerWeight] | None = Field(default=None, max_length=50)
-    """Further power weights at which to design, or `true` for twelve that suit the maps."""
+    """Further values of `power_weight` at which to design, so that the report can plot the error against the power.
+    `true` chooses twelve that suit the maps."""
     method: Literal["minibatch", "exact", "circular"] = "minibatch"
-    """How a start explores: by minibatches or by exact Gerchberg-Saxton. `circular` gives that mode alone."""
+    """How each start explores: with the minibatches of Martin et al., or with `exact` Gerchberg-Saxton updates alone.
+    `circular` does not search, and gives the circularly polarised mode."""
     starts: int | None = Field(default=None, ge=1, le=100_000)
-    """Starts for each shim. By default 64; twice that above 8 channels, and four times for phase only."""
+    """How many starts the search has for each shim. The default of 64 doubles above 8 channels, and is four times as
+    large for `phase_only`. Raise it if only one start ends near the best."""
 
     @field_validator("l_curve", mode="before")
     @classmethod

@@ -23,7 +23,8 @@ class ShimEvaluationSpec(ShimTarget):
 
     kind: Literal["shim-evaluation"]
     weights: Annotated[Array, Holds(np.complex128, axes=(1, 2))]
-    """One for each channel of the maps, or (slices, channels); such as a design's shim.npz."""
+    """The shim, such as a design's `shim.npz`: one complex weight for each channel of the maps, or (slices,
+    channels). It is played as given, with no change of scale."""
 
     @model_validator(mode="after")
     def _resolve(self) -> Self:
@@ -55,7 +56,7 @@ class ShimEvaluationSpec(ShimTarget):
 
 
 class ShimEvaluation(ReportOnlyJob[ShimEvaluationSpec]):
-    """The field, power and SAR of given shim weights, on any maps."""
+    """Shows the field, power and SAR that a given RF shim makes on any B1+ maps."""
 
     spec_type = ShimEvaluationSpec
     export_kind = "ptx-export"

@@ -19,6 +19,7 @@ from spinsmith_workers.framework.report import Picture, Report, Table
 _CPMG_ERROR_RAD = math.radians(15)
 """From here on, a late echo loses over 3%."""
 _BAND_SPREAD = 0.05
+"""A larger difference between slices that are played together shows in their images."""
 _WEAK = 0.45
 """Of what its flip angle can refocus. Two plain sinc pulses of one thickness keep about 0.6."""
 _LEAST_FLIP_RAD = math.radians(30)

@@ -13,7 +13,7 @@ from spinsmith_kernels.pulse.constraints import SlicePhases
 from spinsmith_kernels.pulse.problem import DesignProblem, Target
 from spinsmith_kernels.pulse.waveform import Pulse
 from spinsmith_workers.framework.report import Picture
-from spinsmith_workers.kinds.pulse.sections.parts import RelaxationSpec
+from spinsmith_workers.kinds.pulse.sections.conditions import RelaxationSpec
 from spinsmith_workers.kinds.pulse.sections.units import POWER_UNIT_T2_S
 
 SIGNALS = {"refocusing": "echo", "inversion": "inversion", "excitation": "|Mxy|"}

@@ -9,19 +9,19 @@ BODY_METRICS = {
     "power_100ut2_ms": ("RF power", "100 µT² ms"),
     "peak_b1_ut": ("Peak B1", "µT"),
     "mean_flip_deg": ("Mean flip angle in the slices' central half", "°"),
-    "flip_error": ("Error of that flip angle, as a share", ""),
+    "flip_error": ("Error of the mean flip angle, as a share", ""),
     "width_error": ("Error of the slice width, as a share", ""),
-    "ghost": ("Highest signal outside the slices", ""),
+    "ghost": ("Ghost: highest signal outside the slices", ""),
     "leakage": ("Leakage: Mz lost outside over inside", ""),
-    "phase_loss": ("Signal lost to phase", ""),
+    "phase_loss": ("Signal lost to the phase across a slice", ""),
     "off_resonance_loss": ("Signal lost off resonance", ""),
-    "off_resonance_edge_error": ("Error of the profile off resonance, wherever it has moved", ""),
+    "off_resonance_edge_error": ("Error at the slices' edges off resonance", ""),
     "b1_loss": ("Signal lost if B1 is 10% off", ""),
     "amplifier_loss": ("Signal lost through the amplifier", ""),
     "amplifier_ghost": ("Highest ghost through the amplifier", ""),
     "rf_centre_ms": ("RF centre, from the start", "ms"),
     "isodelay_ms": ("Isodelay, from the RF centre to the end", "ms"),
-    "fat_shift_mm": ("Shift of fat", "mm"),
+    "fat_shift_mm": ("Shift of the innermost slice for fat", "mm"),
     "fat_signal": ("Signal of fat over that of water", ""),
 }
 COMPARED = (
@@ -42,11 +42,11 @@ PULSE_METRICS = (
     | {
         "conventional_feasible": ("The conventional pulse keeps all limits", ""),
         "duration_ms": ("Duration", "ms"),
-        "bandwidth_hz": ("Bandwidth", "Hz"),
+        "bandwidth_hz": ("Bandwidth, at half of the ideal signal", "Hz"),
         "samples": ("Samples", ""),
         "peak_gradient_mt_per_m": ("Peak gradient", "mT/m"),
         "peak_slew_t_per_m_per_s": ("Peak slew rate", "T/m/s"),
-        "rephasing_area_mt_ms_per_m": ("Area of the rephaser", "mT ms/m"),
+        "rephasing_area_mt_ms_per_m": ("Gradient area to play after an excitation", "mT ms/m"),
     }
 )
 ECHO_METRICS = {

@@ -1,13 +1,11 @@
-"""A pulse, as it is written to a file, against the limits of a spec."""
+"""A pulse as its file holds it, and a limit that it misses, in the units of a spec."""
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from spinsmith_kernels.pulse.analysis.assessment import assess
 from spinsmith_kernels.pulse.analysis.check import Check
 from spinsmith_kernels.pulse.waveform import Pulse
-from spinsmith_workers.kinds.pulse.sections.resolve import PulseSpec
-from spinsmith_workers.kinds.pulse.sections.units import in_spec_units, problem_of
+from spinsmith_workers.kinds.pulse.sections.units import in_spec_units
 
 
 def pulse_from(rf_ut: ArrayLike, gradient_mt_per_m: ArrayLike, dt_s: float) -> Pulse:
@@ -15,11 +13,6 @@ def pulse_from(rf_ut: ArrayLike, gradient_mt_per_m: ArrayLike, dt_s: float) -> P
     return Pulse(
         np.asarray(rf_ut, np.complex128) * 1e-6, np.asarray(gradient_mt_per_m, np.float64) * 1e-3, dt_s
     )
-
-
-def score(spec: PulseSpec, rf_ut: ArrayLike, gradient_mt_per_m: ArrayLike, dt_s: float) -> list[Check]:
-    """Every limit of the spec that may not relax, by the exact model, for waveforms on any time grid."""
-    return assess(problem_of(spec).relaxed, pulse_from(rf_ut, gradient_mt_per_m, dt_s))
 
 
 def describe_miss(check: Check) -> str:

@@ -12,7 +12,7 @@ _ROOM = 1.04
 """Over the least duration or peak that was found, so that a search for least power finds its way there."""
 _GOALS = {
     "duration": ("sufficient_duration_ms", "max_duration_ms", 1e3),
-    "peak": ("sufficient_b1_ut", "max_b1_ut", 1e6),
+    "peak": ("sufficient_b1_ut", "scanner.max_b1_ut", 1e6),
 }
 
 
@@ -33,7 +33,7 @@ def _what_would_do(state: SearchState) -> str:
 
 
 def failure(state: SearchState, checks: list[Check]) -> str | None:
-    """Of a design whose checks do not all hold."""
+    """What a failed design says, or None if all its checks hold."""
     missed = sorted((check for check in checks if not check.holds), key=lambda check: -check.ratio)
     if not missed:
         return None

@@ -29,7 +29,7 @@ _FREE_FORM_S, _SMOOTH_S, _REPORT_S = (0.7, 6e-6), (2.0, 3e-3), 5.0
 
 
 class PulseDesign(Job[PulseSpec, SearchState, Task | PairTask, Result]):
-    """A slice-selective or multiband RF pulse with its gradient, or a matched pair, of least power or duration."""
+    """Designs a slice-selective or multiband RF pulse with its gradient, or a matched pair for a spin echo."""
 
     spec_type = PulseSpec
     state_type = SearchState
@@ -50,21 +50,21 @@ class PulseDesign(Job[PulseSpec, SearchState, Task | PairTask, Result]):
             "max_duration_ms",
             "echo_train.echoes",
         ),
-        metrics={"feasible": ("Keeps all limits", "")}
+        metrics={"feasible": ("Keeps all limits, apart from safeguards that gave way", "")}
         | ECHO_METRICS
         | PULSE_METRICS
         | of_refocusing(*OF_REFOCUSING)
         | {
             "relaxed_safeguards": ("Safeguards that gave way", ""),
-            "sufficient_duration_ms": ("A duration that would do", "ms"),
-            "sufficient_b1_ut": ("A peak B1 that would do", "µT"),
-            "in_slice_error": ("Error in the slices", ""),
-            "out_of_slice_error": ("Error between the slices", ""),
-            "phase_error_rad": ("Phase error in the slices", "rad"),
+            "sufficient_duration_ms": ("A duration with which the limits can be kept", "ms"),
+            "sufficient_b1_ut": ("A peak B1 with which the limits can be kept", "µT"),
+            "in_slice_error": ("Largest error in the slices", ""),
+            "out_of_slice_error": ("Largest error between the slices", ""),
+            "phase_error_rad": ("Largest phase error in the slices", "rad"),
             "ghost_slices": ("Ghost slices beyond the field of view", ""),
             "start": ("The start that won", ""),
-            "start_power_100ut2_ms": ("RF power of that start", "100 µT² ms"),
-            "start_duration_ms": ("Duration of that start", "ms"),
+            "start_power_100ut2_ms": ("RF power of the start that won", "100 µT² ms"),
+            "start_duration_ms": ("Duration of the start that won", "ms"),
         },
     )
 

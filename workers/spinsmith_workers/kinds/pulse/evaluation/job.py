@@ -11,7 +11,7 @@ _REPORT_S, _SAMPLE_S = 3.0, 1e-3
 
 
 class PulseEvaluation(ReportOnlyJob[PulseEvaluationSpec]):
-    """What your own RF pulse does: its slices, flip angle and bandwidth, and where it is weak."""
+    """Shows what your own RF pulse does: its slices, flip angle and bandwidth, and where it is weak."""
 
     spec_type = PulseEvaluationSpec
     guide = Guide(
@@ -25,15 +25,21 @@ class PulseEvaluation(ReportOnlyJob[PulseEvaluationSpec]):
         | {
             "flip_deg": ("Flip angle at the centre", "°"),
             "slice_thickness_mm": ("Slice thickness, at half of the signal", "mm"),
-            "nominal_thickness_mm": ("Slice thickness at a small flip angle, or that of a sweep", "mm"),
-            "nominal_bandwidth_hz": ("Bandwidth at a small flip angle, or that of a sweep", "Hz"),
-            "time_bandwidth": ("Time-bandwidth product, by that bandwidth", ""),
+            "nominal_thickness_mm": (
+                "Nominal thickness: at a small flip angle, or the true one if adiabatic",
+                "mm",
+            ),
+            "nominal_bandwidth_hz": (
+                "Nominal bandwidth: at a small flip angle, or the range of a sweep",
+                "Hz",
+            ),
+            "time_bandwidth": ("Duration times the nominal bandwidth", ""),
             "pulse_type": ("Judged as", ""),
             "selective": ("Selects a slice", ""),
             "adiabatic": ("Adiabatic", ""),
             "least_b1_scale": ("Least B1 for 95% of the signal, as a share", ""),
             "centre_frequency_hz": ("Middle of the band", "Hz"),
-            "bands": ("Bands", ""),
+            "bands": ("Number of bands", ""),
             "band_centres_hz": ("Middle of each band", "Hz"),
             "band_widths_hz": ("Width of each band", "Hz"),
             "band_centres_mm": ("Middle of each band", "mm"),

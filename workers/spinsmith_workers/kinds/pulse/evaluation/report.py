@@ -30,7 +30,7 @@ from spinsmith_workers.kinds.pulse.evaluation import non_selective
 from spinsmith_workers.kinds.pulse.evaluation.bands import Bands
 from spinsmith_workers.kinds.pulse.evaluation.pair import with_echoes
 from spinsmith_workers.kinds.pulse.evaluation.spec import PulseEvaluationSpec
-from spinsmith_workers.kinds.pulse.sections.parts import sense_of_arrays
+from spinsmith_workers.kinds.pulse.sections.own_pulse import sense_of_arrays
 from spinsmith_workers.kinds.pulse.sections.units import POWER_UNIT_T2_S
 from spinsmith_workers.sections.scanner import LIMITS
 

@@ -1,143 +1,23 @@
 """The spec of a pulse's evaluation."""
 
-import itertools
 from functools import cached_property
-from typing import Literal, Self, cast
+from typing import Literal, Self
 
-import numpy as np
-from pydantic import Field, PrivateAttr, ValidationInfo, model_validator
+from pydantic import Field, model_validator
 
 from spinsmith_kernels.pulse.problem import MAX_SLICES, Purpose
-from spinsmith_workers.formats.pulseq.echo_reader import EchoReader
-from spinsmith_workers.formats.pulseq.events import FileBlock, Rf
-from spinsmith_workers.formats.pulseq.parser import parse_pulseq
-from spinsmith_workers.formats.pulseq.pulse_reader import PURPOSES, PulseReader, Waveforms
-from spinsmith_workers.formats.pulseq.pulse_writer import CONJUGATED, ECHOES, FILE_NAME, MIRRORED
-from spinsmith_workers.formats.pulseq.sense import FILE
-from spinsmith_workers.framework.spec import FieldError, FileSource, Section, Spec
+from spinsmith_workers.formats.pulseq.pulse_reader import Waveforms
+from spinsmith_workers.framework.spec import FieldError, Spec
+from spinsmith_workers.kinds.pulse.evaluation.file_pulse import PulseqPulse
+from spinsmith_workers.kinds.pulse.sections.conditions import RelaxationSpec
+from spinsmith_workers.kinds.pulse.sections.own_pulse import OwnPulse
 from spinsmith_workers.kinds.pulse.sections.pair import EchoTrainSpec, OwnRefocusing
-from spinsmith_workers.kinds.pulse.sections.parts import OwnPulse, RelaxationSpec
 from spinsmith_workers.kinds.pulse.sections.safeguards import BodyLimits
 from spinsmith_workers.kinds.pulse.sections.spec import Position
 from spinsmith_workers.sections.scanner import Scanner
 
-_LISTED = 6
 _MOST_FILE_ECHOES = 32
 """By default. A train whose pulses all differ takes time with the square of its length."""
-
-
-class PulseqPulse(Section):
-    """One RF pulse of a Pulseq file, with the gradient that is played during it."""
-
-    file: str
-    """A .seq file of version 1.2 to 1.5."""
-    block: int | None = Field(default=None, ge=1)
-    """The number of the pulse's block; by default the first that has RF."""
-    conjugate_rf: bool | None = None
-    """If true, a positive frequency offset selects a positive position, and if false a negative one.
-    By default true, as Pulseq has it, unless `pulse-export` wrote the file for the other sense."""
-
-    _block: FileBlock = PrivateAttr()
-    _onward: list[FileBlock] = PrivateAttr()
-    _exported_echoes: int = PrivateAttr()
-    _others: list[int] = PrivateAttr()
-    _gradient_raster_s: float = PrivateAttr()
-    _sense: int = PrivateAttr()
-    _exported_unconjugated: bool = PrivateAttr()
-
-    @model_validator(mode="after")
-    def _read(self, info: ValidationInfo) -> Self:
-        try:
-            file = parse_pulseq(self.file.rpartition("/")[2], cast(FileSource, info.context)(self.file))
-        except ValueError as error:
-            raise FieldError("file", str(error)) from None
-        self._gradient_raster_s = (file.numbers("GradientRasterTime") or [0.0])[0]
-        marks = {CONJUGATED, MIRRORED} & file.definitions.keys()
-        usual = MIRRORED not in marks if self.conjugate_rf is None else self.conjugate_rf
-        self._sense = FILE if usual else -FILE
-        self._exported_unconjugated = file.definitions.get("Name") == FILE_NAME and not marks
-        pulses = [(block, block.rf) for block in file.blocks if block.rf and block.plays_rf]
-        if not pulses:
-            raise FieldError("file", "holds no RF pulse; give a file that does")
-        firsts = {id(rf.envelope): block.number for block, rf in reversed(pulses)}
-        chosen = [(block, rf) for block, rf in pulses if self.block in (None, block.number)]
-        if not chosen:
-            numbers = ", ".join(map(str, sorted(firsts.values())[:_LISTED]))
-            raise FieldError("block", f"{self.block} has no RF pulse; choose one that has, such as {numbers}")
-        self._block, rf = chosen[0]
-        self._onward = file.blocks[file.blocks.index(self._block) :]
-        echoes = int((file.numbers(ECHOES) or [0])[0]) if file.definitions.get("Name") == FILE_NAME else 0
-        # Each train of an exported pair is its excitation and so many more pulses.
-        self._exported_echoes = (
-            echoes if echoes > 0 and (len(pulses) - pulses.index(chosen[0])) % (echoes + 1) == 0 else 0
-        )
-        self._others = sorted(number for shape, number in firsts.items() if shape != id(rf.envelope))
-        if (np.diff(rf.envelope.times) < 0).any():
-            raise FieldError("block", "drives several transmit channels; choose a pulse of one")
-        return self
-
-    @property
-    def _rf(self) -> Rf:
-        assert self._block.rf is not None
-        return self._block.rf
-
-    @property
-    def purpose(self) -> Purpose | None:
-        """What the file says that the pulse is for."""
-        return PURPOSES.get(self._rf.use)
-
-    @property
-    def gradient_raster_s(self) -> float:
-        """Zero if the file states none."""
-        return self._gradient_raster_s
-
-    @property
-    def may_be_mirrored(self) -> bool:
-        """Whether it was exported with the RF as designed, which earlier releases did by default."""
-        return self._exported_unconjugated and self.conjugate_rf is None
-
-    @property
-    def is_exported_pair(self) -> bool:
-        """Whether it is the excitation of a train that `pulse-export` wrote."""
-        return self._exported_echoes > 0
-
-    @property
-    def echoes(self) -> int:
-        """How many refocusing pulses follow. Where the file does not say which those are, they have one shape."""
-        later = [block.rf for block in self._onward[1:] if block.rf]
-
-        def refocuses(rf: Rf) -> bool:
-            again = rf.envelope is self._rf.envelope and rf.amplitude == self._rf.amplitude
-            return rf.use == "r" or (rf.use == "u" and rf.envelope is later[0].envelope and not again)
-
-        return self._exported_echoes or len(list(itertools.takewhile(refocuses, later)))
-
-    def echo_reader(self, echoes: int, scanner: Scanner) -> EchoReader:
-        """Of the train that it excites."""
-        return EchoReader(self._onward, echoes, scanner.hardware, self._sense)
-
-    def remarks(self, is_pair: bool) -> list[str]:
-        """Which pulse it is, if the file has others and none was chosen."""
-        if is_pair:
-            return []
-        if self.purpose == "excitation" and self.echoes:
-            return [
-                "Refocusing pulses follow this one. To see their echoes, add echo_train: {}.",
-                *self._choice(),
-            ]
-        return self._choice()
-
-    def _choice(self) -> list[str]:
-        if self.block or not self._others:
-            return []
-        others = ", ".join(map(str, self._others[:_LISTED]))
-        return [
-            f"This is the pulse of block {self._block.number}. For the file's others, set pulseq.block to {others}."
-        ]
-
-    def waveforms(self, scanner: Scanner) -> Waveforms:
-        """The pulse in tesla; or a `FieldError` under `pulseq`."""
-        return PulseReader(self._block, scanner.gamma, self._sense).read(scanner.field_strength_t)
 
 
 class PulseEvaluationSpec(Spec):
@@ -145,27 +25,34 @@ class PulseEvaluationSpec(Spec):
 
     kind: Literal["pulse-evaluation"]
     pulse: OwnPulse | None = None
-    """The pulse as arrays."""
+    """The pulse as arrays. Give either this or `pulseq`."""
     pulseq: PulseqPulse | None = None
-    """Or the pulse in a Pulseq file."""
+    """The pulse in a Pulseq file. Give either this or `pulse`."""
     refocusing: OwnRefocusing | None = None
-    """With it, `pulse` is the excitation of a pair, and the report shows their echoes."""
+    """A refocusing pulse, as arrays. With it, `pulse` is the excitation of a pair, and the report shows their
+    echoes."""
     echo_train: EchoTrainSpec | None = None
-    """How that pair is played. With `pulseq`, it asks for the file's own train, of which you may state the `echoes`."""
+    """How a pair of arrays is played. With `pulseq`, `{}` asks for the file's own train, and only `echoes` may be
+    stated; by default up to 32 are simulated."""
     pulse_type: Purpose | None = None
-    """By default what the file says, or an excitation up to 135 degrees."""
+    """Which signal is judged; by default, what the file says. Failing that, a pulse of up to 135 degrees is an
+    excitation, an adiabatic one or one past 225 degrees is an inversion, and any other refocuses."""
     flip_deg: float | None = Field(default=None, ge=0.1, le=100_000)
-    """What was meant; by default the flip angle at the centre of the innermost slice."""
+    """The flip angle that you meant, against which errors are measured. By default it is the one found at the centre
+    of the innermost slice."""
     slice_centres_mm: list[Position] | None = Field(default=None, min_length=1, max_length=MAX_SLICES)
-    """What was meant; by default where simulation finds the slices."""
+    """Where you meant the slices to lie. By default they are the strongest bands that simulation finds, and weaker
+    bands count as ghosts."""
     slice_thickness_mm: float | None = Field(default=None, ge=0.05, le=300)
-    """What was meant; by default the measured width."""
+    """The thickness that you meant, against which the widths are measured. By default it is the measured width."""
     safeguards: BodyLimits = BodyLimits()
-    """Beyond these limits, the report warns."""
+    """The limits beyond which the report warns. For the flip angle, the width, the phase and the narrow band of a
+    pulse without a gradient, it only remarks, unless you state the limit or what you meant."""
     scanner: Scanner = Scanner()
-    """Its amplifier, field strength and limits count."""
+    """The scanner whose gradient amplifier and field strength are simulated. The report warns if the pulse is beyond
+    its limits."""
     tissue: RelaxationSpec = RelaxationSpec()
-    """In which the report shows the effect of relaxation."""
+    """The tissue for the report's picture of relaxation. All other figures neglect relaxation."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:

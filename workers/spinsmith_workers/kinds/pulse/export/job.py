@@ -13,7 +13,7 @@ _SHARED = "rf_centre_ms", "isodelay_ms", "peak_b1_ut", "peak_gradient_mt_per_m",
 
 
 class PulseExport(ReportOnlyJob[PulseExportSpec]):
-    """An RF pulse and its gradient, or a pair with its crushers, as a Pulseq file, at one slice position or many."""
+    """Writes an RF pulse with its gradient, or a pair with its crushers, as a Pulseq file, and checks that file."""
 
     spec_type = PulseExportSpec
     spec_version = 3
@@ -26,12 +26,15 @@ class PulseExport(ReportOnlyJob[PulseExportSpec]):
         first=("pulse.rf_ut", "pulse.gradient_mt_per_m", "pulse.dt_s", "pulse_type", "slice_offsets_mm"),
         metrics={
             "feasible": ("Keeps the design's tolerances", ""),
-            "tolerance_share": ("Largest error over its limit", ""),
-            "tolerance_share_with_ramps": ("The same, if the gradient ramps between samples", ""),
+            "tolerance_share": ("Largest error of the profile, as a share of its limit", ""),
+            "tolerance_share_with_ramps": (
+                "Largest error over its limit, if the gradient ramps between samples",
+                "",
+            ),
             "duration_ms": ("Duration of the file", "ms"),
             "rf_start_ms": ("Start of the RF in its block", "ms"),
             "rf_duration_ms": ("Duration of the RF", "ms"),
-            "nerve_stimulation_percent": ("Nerve stimulation, of its limit", "%"),
+            "nerve_stimulation_percent": ("Nerve stimulation, as a share of its limit", "%"),
         }
         | ECHO_METRICS
         | {key: PULSE_METRICS[key] for key in _SHARED},

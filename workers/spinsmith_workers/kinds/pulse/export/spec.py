@@ -12,8 +12,8 @@ from spinsmith_kernels.pulse.problem import Purpose
 from spinsmith_kernels.pulse.waveform import Waveform
 from spinsmith_workers.formats.pulseq import sense as pulseq_sense
 from spinsmith_workers.framework.spec import FieldError, Spec
+from spinsmith_workers.kinds.pulse.sections.own_pulse import OwnPulse
 from spinsmith_workers.kinds.pulse.sections.pair import EchoTrainSpec, OwnRefocusing
-from spinsmith_workers.kinds.pulse.sections.parts import OwnPulse
 from spinsmith_workers.kinds.pulse.sections.resolve import PulseSpec
 from spinsmith_workers.kinds.pulse.sections.spec import Position
 from spinsmith_workers.kinds.pulse.sections.units import given
@@ -30,22 +30,27 @@ class PulseExportSpec(Spec):
 
     kind: Literal["pulse-export"]
     pulse: OwnPulse
-    """On any time step, with or without a gradient."""
+    """The pulse to write, with or without a gradient. It may have any time step, and is resampled onto the scanner's
+    rasters."""
     refocusing: OwnRefocusing | None = None
-    """With it, `pulse` is an excitation, and the file plays the two as an echo train with crushers."""
+    """A refocusing pulse. With it, `pulse` is an excitation, and the file plays the two as an echo train with
+    crushers."""
     echo_train: EchoTrainSpec | None = None
-    """Of that pair. What is left out is the design's."""
+    """How the pair is played. What you leave out is taken from the `design`."""
     design: PulseSpec | None = None
-    """The spec that the pulse was designed to. The file is simulated against its tolerances."""
+    """The spec that the pulse was designed to, which `spinsmith export` fills in. The job fails if the file misses
+    one of its tolerances, and warns of a missed safeguard. Without it, the slice profile is not checked."""
     pulse_type: Purpose | None = None
-    """By default the design's. An excitation gets its rephaser."""
+    """What the pulse is for; by default, what the `design` says. Only an excitation gets a rephaser."""
     slice_offsets_mm: list[Position] = Field(default=[0.0], min_length=1, max_length=_MAX_OFFSETS)
-    """The file plays the pulse once for each, with its slices moved by so much."""
+    """The file plays the pulse once for each of these distances, with its slices moved by so much. The amplifier's
+    errors grow with the distance, so for a large one, design the pulse at that position."""
     conjugate_rf: bool | None = None
-    """Whether the file has the conjugate of `rf_ut`. By default it does under a gradient, which puts the slices
-    where Pulseq's convention has them. False is for a scanner that mirrors them."""
+    """Whether the file holds the complex conjugate of `rf_ut`. Leave it out, and slices and bands lie where you asked
+    by Pulseq's convention: it is then true under a gradient, and false without one. The other value is for a scanner
+    that mirrors them, and draws a warning."""
     scanner: Scanner = Scanner()
-    """What is left out is the design's."""
+    """The scanner that is to play the file. What you leave out is taken from the `design`."""
 
     @model_validator(mode="after")
     def _inherit(self) -> Self:

@@ -13,7 +13,7 @@ from spinsmith_kernels.pulse.problem import DesignProblem
 from spinsmith_kernels.pulse.waveform import Pulse
 from spinsmith_workers.formats.pulseq.sense import KERNELS
 from spinsmith_workers.framework.spec import Section
-from spinsmith_workers.kinds.pulse.sections.parts import OwnPulse
+from spinsmith_workers.kinds.pulse.sections.own_pulse import OwnPulse
 
 USUAL_ECHOES = 8
 """By then, a band that misses the CPMG condition has lost most of its signal."""
@@ -25,18 +25,21 @@ class RefocusingSpec(Section):
     """The refocusing pulse of a pair. It has the excitation's slices, tolerances, safeguards and scanner."""
 
     flip_deg: float = Field(default=180.0, ge=30, le=180)
-    """A smaller angle saves power in a long train."""
+    """The flip angle of every refocusing pulse. A smaller one saves power in a long train."""
     slice_thickness_mm: float | None = Field(default=None, ge=0.05, le=300)
-    """By default 1.2 times the excitation's, so that its edges are refocused too; less if the slices are close."""
+    """The thickness that is refocused. By default it is 1.2 times the excitation's, or less if the slices are close.
+    A wider pulse keeps more of the excited slice, and saturates more of its neighbours."""
     max_duration_ms: float | None = Field(default=None, ge=0.02, le=200)
-    """By default the excitation's."""
+    """The longest that the refocusing pulse may last; by default, as long as the excitation. Off resonance, the two
+    pulses' slices move apart least if the excitation is no shorter than this."""
 
 
 class OwnRefocusing(OwnPulse):
     """Your own refocusing pulse. The arrays' keys are those of `refocusing.npz`."""
 
     phase_deg: float = Field(default=0.0, ge=-360, le=360)
-    """Added to the phase of `rf_ut`. Two pulses of the same phase need 90 here for a CPMG train."""
+    """A phase that is added to `rf_ut`. Two pulses of the same phase need 90 here for a CPMG train, while a designed
+    pair needs none."""
 
     def pulse(self) -> Pulse:
         """The same in SI units and in the kernels' sense, with that phase."""
@@ -48,11 +51,13 @@ class EchoTrainSpec(Section):
     """How an excitation and its refocusing pulse are played."""
 
     echoes: int | None = Field(default=None, ge=1, le=MAX_ECHOES)
-    """One is a spin echo, and more are a CPMG train. By default 8."""
+    """The number of echoes: one is a spin echo, and more are a CPMG train. By default there are 8."""
     spacing_ms: float | None = Field(default=None, ge=0.1, le=2000)
-    """The time between echoes, which is also that of the first. By default the shortest."""
+    """The time between echoes, and from the excitation to the first. By default it is the shortest that fits, so
+    raise it to make room for your readout. If the pulses do not fit, the job fails and names a spacing that does."""
     crusher_cycles: float | None = Field(default=None, ge=2, le=1000)
-    """How often each crusher turns the phase across a slice; by default 8. A slab needs 2 for each partition."""
+    """How many times each crusher turns the phase across a slice; by default, 8. A slab needs 2 for each of its
+    partitions."""
 
     def completed(self) -> "EchoTrainSpec":
         """With the defaults that need no pulse."""

@@ -23,8 +23,8 @@ from spinsmith_kernels.pulse.problem import (
 from spinsmith_kernels.pulse.safeguards import default_flip_error
 from spinsmith_workers.framework.spec import FieldError
 from spinsmith_workers.kinds.pulse import released
+from spinsmith_workers.kinds.pulse.sections.own_pulse import check_time_step
 from spinsmith_workers.kinds.pulse.sections.pair import EchoTrainSpec, RefocusingSpec
-from spinsmith_workers.kinds.pulse.sections.parts import check_time_step
 from spinsmith_workers.kinds.pulse.sections.safeguards import BodyLimits
 from spinsmith_workers.kinds.pulse.sections.spec import PulseFields
 from spinsmith_workers.kinds.pulse.sections.units import (

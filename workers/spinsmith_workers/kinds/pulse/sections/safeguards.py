@@ -16,31 +16,41 @@ class BodyLimits(Section):
     """Limits on what the pulse does to a whole body. Null switches one off."""
 
     half_body_mm: float | None = Field(default=None, ge=0.1, le=2000)
-    """How far the body reaches each way; by default 120, or further if the slices do."""
+    """How far the body reaches on both sides of the isocentre. By default that is 120 mm, which holds a head, or
+    further if the slices need it. Raise it for a scan of the trunk."""
     max_ghost: Share = _USUAL.ghost
-    """The highest signal in the body more than a thickness from every slice's centre, as a share of a slice's."""
+    """The highest signal allowed outside the slices, as a share of a slice's. Outside is all of the body that lies
+    more than a thickness from every slice's centre."""
     max_leakage: Share = _USUAL.leakage
-    """The loss of Mz summed over that region, as a share of the loss in the slices."""
+    """How much Mz the body outside the slices may lose in all, as a share of what the slices lose. Lower it for
+    closely interleaved slices."""
     max_flip_error: Share = _USUAL.flip_error
-    """Of the mean flip angle in each slice's central half, as a share. For 180 degrees, the default allows 169."""
+    """How far the mean flip angle in each slice's central half may be off, as a share of `flip_deg`. For a pulse of
+    180 degrees the default is wider, and allows 169 degrees."""
     max_width_error: Share = _USUAL.width_error
-    """Of each slice's width, as a share of the thickness. Off by default if the spec sets the widths itself."""
+    """How far each slice's width may differ from the thickness, as a share of it. By default it is off if the spec
+    bounds the widths itself."""
     max_phase_loss: Share = _USUAL.phase_loss
-    """The share of a slice's summed signal that its phase cancels. Off by default if you set the phase free.
-    An inversion keeps it, which costs next to no power and lets the pulse refocus as well."""
+    """How much of a slice's signal may be cancelled by the phase across it, after the best rephaser. By default it is
+    off if you set the phase free. An inversion keeps it, which costs little power and lets the pulse refocus as
+    well."""
     off_resonance_hz: float = Field(default=_USUAL.off_resonance_hz, ge=0, le=5000)
-    """Either way, for the next two limits."""
+    """The offset, in either direction, at which the two limits on off-resonance hold. The default is about the range
+    in a shimmed brain at 3 T."""
     max_off_resonance_loss: Share = _USUAL.off_resonance_loss
-    """Of the signal in a slice's central half, wherever off-resonance has moved that."""
+    """How much signal a slice's central half may lose off resonance. It is measured wherever the offset has moved the
+    slice."""
     max_off_resonance_edge_error: Share = None
-    """Of the signal in that half and beyond the slice's flanks. By default the larger of the two profile errors plus
-    0.15, or plus 0.025 from a thickness of 20 mm. With so little to spare, a constant gradient is tried first."""
+    """How far the profile may be off in and beside a slice that off-resonance has moved. By default it is the larger
+    of the two profile tolerances plus 0.15, or plus 0.025 for a slab. With a limit as tight as a slab's, a constant
+    gradient is tried first."""
     max_amplifier_loss: Share = _USUAL.amplifier_loss
-    """The same on resonance, through the scanner's gradient amplifier."""
+    """How much signal a slice's central half may lose when the gradient passes through the scanner's amplifier."""
     max_amplifier_ghost: Share = _USUAL.amplifier_ghost
-    """The highest ghost through the amplifier."""
+    """The highest signal allowed outside the slices when the gradient passes through the scanner's amplifier."""
     may_relax: list[Safeguard] | None = Field(default=None, max_length=len(SAFEGUARDS))
-    """Those that give way, with a warning, if the other limits leave no room; by default all that you leave out."""
+    """The safeguards that a design may give up, with a warning, if its other limits leave no room for them, such as
+    `[leakage, ghost]`. By default they are all whose limit you leave out. `[]` insists on every one."""
 
     def resolved(self, target: Target) -> "BodyLimits":
         """With the defaults that depend on the slices filled in, or a `FieldError`."""

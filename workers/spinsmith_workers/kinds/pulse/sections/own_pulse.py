@@ -1,25 +1,19 @@
-"""The optional parts of a pulse's spec."""
+"""A pulse that a spec gives as arrays."""
 
-import itertools
 import math
 from typing import Annotated, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import model_validator
 
 from spinsmith_kernels.base.arrays import FloatArray
 from spinsmith_kernels.pulse.problem import MAX_DURATION_S, MIN_SAMPLES
-from spinsmith_kernels.pulse.waveform import NOMINAL, Condition, Pulse
+from spinsmith_kernels.pulse.waveform import Pulse
 from spinsmith_workers.formats.pulseq import sense as pulseq_sense
 from spinsmith_workers.formats.pulseq.pulse_reader import MAX_OWN_SAMPLES
 from spinsmith_workers.framework.arrays import Array, Holds, RealVector
 from spinsmith_workers.framework.spec import FieldError, Section
-from spinsmith_workers.sections.ranges import OrderedRanges
 
-_Scale = Annotated[float, Field(ge=0.5, le=1.5)]
-_Offset = Annotated[float, Field(ge=-5000, le=5000)]
-_Delay = Annotated[float, Field(ge=-100, le=100)]
-_MAX_POINTS = 9
 _LONGEST_STEP_S = 5e-4
 _LEAST_AREA_T_S = 5.5e-11
 """It tips protons by 0.85 degrees. A pulse that is fainter than 0.05 uT and tips by less is in another unit."""
@@ -40,11 +34,13 @@ class OwnPulse(Section):
     """Your own pulse. The keys are those of `pulse.npz`."""
 
     rf_ut: Annotated[Array, Holds(np.complex128, axes=(1,))]
-    """Real or complex, and held for `dt_s` each."""
+    """The RF samples, real or complex; there may be up to 50,000. A design's `pulse.npz` has all three arrays of this
+    section under these names."""
     gradient_mt_per_m: RealVector
-    """One value for each RF sample, one for each run of so many, or one for all. Zero is no gradient."""
+    """The slice gradient: one value for each RF sample, one for each equal run of samples, or one for the whole
+    pulse. Give 0 for a pulse that selects no slice."""
     dt_s: RealVector
-    """The time between two RF samples."""
+    """The time for which each RF sample is held."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -103,37 +99,3 @@ class OwnPulse(Section):
     def gradient_step_s(self) -> float:
         """How long each value of the gradient lasts."""
         return float(self.dt_s.values[0] * self.rf_ut.values.size / self.gradient_mt_per_m.values.size)
-
-
-class Robustness(OrderedRanges):
-    """Ranges, each as [low, high], over which the tolerances must hold."""
-
-    b1_scale: tuple[_Scale, _Scale] = (1.0, 1.0)
-    """B1 over its nominal value."""
-    off_resonance_hz: tuple[_Offset, _Offset] = (0.0, 0.0)
-    """The bands stay where they are, although this moves the slices."""
-    gradient_delay_us: tuple[_Delay, _Delay] = (0.0, 0.0)
-    """Positive if the gradient is late."""
-
-    def conditions(self, duration_s: float) -> tuple[Condition, ...]:
-        """The nominal condition, points along each range, and the corners of all ranges together.
-
-        Points are at most 5% of B1, a sixth of a turn over the pulse, or 4 us apart, and at most nine.
-        """
-        ranges = self.b1_scale, self.off_resonance_hz, tuple(1e-6 * us for us in self.gradient_delay_us)
-        nominal = (1.0, 0.0, 0.0)
-        points: list[tuple[float, ...]] = [nominal, *itertools.product(*ranges)]
-        for axis, gap in enumerate((0.05, 1 / (6 * duration_s), 4e-6)):
-            for end in ranges[axis]:
-                count = min(math.ceil(abs(end - nominal[axis]) / gap - 1e-9), _MAX_POINTS // 2)
-                for value in np.linspace(nominal[axis], end, count + 1)[1:].tolist():
-                    points.append((*nominal[:axis], value, *nominal[axis + 1 :]))
-        return tuple(dict.fromkeys([NOMINAL, *(Condition(*point) for point in points)]))
-
-
-class RelaxationSpec(Section):
-    """The tissue in which the report shows the effect of relaxation."""
-
-    t1_ms: float = Field(default=1000.0, ge=1, le=1e5)
-    """By default about that of brain at 3 T, as T2 is."""
-    t2_ms: float = Field(default=80.0, ge=0.1, le=1e5)
