@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 
 from spinsmith_workers.formats import bart, matlab, nifti, numpy_files, xlsx
 from spinsmith_workers.formats.catalog import NOT_NUMBERS, Entry, bounded, named, pick, wanted_entry
+from spinsmith_workers.formats.column_names import Wanted
 from spinsmith_workers.formats.delimited import read_rows
 from spinsmith_workers.formats.dicom_files import holds_dicom
 from spinsmith_workers.formats.documents import read_document
-from spinsmith_workers.formats.labels import Wanted
 from spinsmith_workers.formats.large_file import Content, LargeFile, stream_of, whole
 from spinsmith_workers.formats.layout import ArrayLayout
 from spinsmith_workers.formats.limits import FileError, reserve

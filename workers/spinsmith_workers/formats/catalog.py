@@ -8,7 +8,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from spinsmith_workers.formats.labels import Wanted
+from spinsmith_workers.formats.column_names import Wanted
 from spinsmith_workers.formats.layout import ArrayLayout
 from spinsmith_workers.formats.limits import MAX_ENTRIES, FileError
 

@@ -4,7 +4,7 @@ import csv
 import re
 from dataclasses import dataclass
 
-from spinsmith_workers.formats.labels import split_unit, unit_of
+from spinsmith_workers.formats.column_names import split_unit, unit_of
 from spinsmith_workers.formats.limits import MAX_TABLE_LINES, MAX_TEXT_VALUES, FileError
 from spinsmith_workers.formats.numerals import is_number
 from spinsmith_workers.formats.text import UNDECODED

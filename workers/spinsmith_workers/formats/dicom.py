@@ -28,7 +28,8 @@ _ORDER = (
     "EchoNumbers",
 )
 _APART_MM, _EVEN_MM = 0.05, 0.05
-"""Positions that differ by less are one, and slices so near to an even stack are one."""
+"""Positions that differ by less than the first are one slice. Slices that lie within the second of an even stack are
+taken as that stack."""
 _MOST_ECHOES = 8
 """A series of so few frames may be a field map, so each also has a key of its own."""
 _SCANNERS_BITS = 12

@@ -31,17 +31,16 @@ from spinsmith_workers.formats.ismrmrd_layout import (
 )
 from spinsmith_workers.formats.large_file import LargeFile, stream_of
 from spinsmith_workers.formats.limits import FileError, reserve
-from spinsmith_workers.formats.raw_scan import Floats, Header, RawScan
+from spinsmith_workers.formats.raw_scan import MOST_NOISE_READOUTS, Floats, Header, RawScan
 
 _MAX_READOUTS = 1_000_000
 """Their headers take 340 MB."""
 _READOUTS_AT_ONCE = 32
 """HDF5 reads a readout's samples along with its header, so few are read at a time."""
 _DIRECTIONS = "read_dir", "phase_dir", "slice_dir"
-_MOST_NOISE_READOUTS = 256
-"""Enough for the covariance of 128 coils."""
 _SAME_K = 1e-4
-"""As a share of the trajectory's reach: well above single precision, and under a tenth of a step of k."""
+"""Trajectories are equal if they differ by under this share of their reach. It is well above single precision, and
+under a tenth of a step of k."""
 
 
 def is_ismrmrd(dataset: h5py.Dataset) -> bool:
@@ -280,7 +279,7 @@ class _Reader:
         first, heads = self._pieces[0], self._all
         usable = flagged(heads, NOISE) & (heads["active_channels"] == first["active_channels"])
         parts = []
-        for place in np.flatnonzero(usable)[:_MOST_NOISE_READOUTS].tolist():
+        for place in np.flatnonzero(usable)[:MOST_NOISE_READOUTS].tolist():
             own, wanted = (float(field(head, "sample_time_us")) for head in (heads[place], first))
             data = _samples(self._readouts[place], place)[:, _kept(heads[place])]
             reserve(data.shape)

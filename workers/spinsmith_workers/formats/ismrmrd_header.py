@@ -11,9 +11,10 @@ from spinsmith_workers.formats.raw_scan import Header
 _LEAST_MM = 2.0
 """A smaller field of view is in metres, as KomaMRI writes it."""
 _MOST_ZOOM = 256
-"""In pixels of one space for each of the other. A header that states more has mixed its units."""
+"""The most pixels of the encoded space for each of the image's, or the reverse. A header that states more has mixed its
+units."""
 _ROUND = "radial", "goldenangle", "spiral"
-"""These reach as far along every direction, and their encoded y may count the arms."""
+"""Trajectories that reach equally far in every direction. Their encoded y may count the arms."""
 
 
 def read_header(readouts: h5py.Dataset, space: int) -> Header:

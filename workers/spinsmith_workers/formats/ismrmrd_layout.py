@@ -67,7 +67,7 @@ def arrange(heads: Heads, partition: NDArray[Any], frames: tuple[int, ...], by: 
 
 
 def in_order_of_time(heads: Heads, frames: tuple[int, ...]) -> Order:
-    """The same for a volume, whose counters say nothing that its Pulseq file does not."""
+    """As `arrange`, for a volume, whose counters say nothing that its Pulseq file does not."""
     if not (fitting := [count for count in frames if len(heads) % count == 0]):
         found = f"has {len(heads)} imaging readouts or segments, but the Pulseq file plays {frames[0]}"
         raise FileError(f"{found}; check that both files are of one scan")

@@ -81,7 +81,7 @@ def content_of(files: Callable[[str], bytes], reference: str) -> Content:
 
 
 def large_file(files: Callable[[str], bytes], reference: str) -> LargeFile | None:
-    """The same, but None in place of the bytes, which are not read."""
+    """As `content_of`, but None for a small file, which is not read."""
     is_large = isinstance(files, Opener) and len(file := files.open(reference)) >= LARGE_BYTES
     return file if is_large else None
 

@@ -19,8 +19,6 @@ _MM_PER_UNIT = {1: 1e3, 2: 1.0, 3: 1e-3}
 """By the codes of `xyzt_units`. A header that names no unit is in mm."""
 _SPACES: dict[int, Space] = {1: "scanner", 2: "aligned"}
 """By `qform_code` and `sform_code`. Higher codes are Talairach, MNI and other templates."""
-_SAME_MM = 1e-3
-"""Above the rounding of a header's single precision."""
 _LONGEST_QUATERNION = 1.01
 """Rounding, even to two digits, leaves a unit quaternion shorter than this."""
 
@@ -73,29 +71,6 @@ def read_affines(data: bytes) -> list[tuple[NDArray[np.float64], Space]]:
 def states_unit(data: bytes) -> bool:
     """Whether the header names a unit of length. A reconstruction names none if it does not know its voxels' size."""
     return int(_open(data)[0]["xyzt_units"]) % 8 in _MM_PER_UNIT
-
-
-def write_nifti(
-    volume: NDArray[Any],
-    affine: NDArray[np.float64],
-    space: Space = "aligned",
-    *,
-    has_size: bool = True,
-    title: str = "",
-) -> bytes:
-    """A gzipped image whose affine leads to `space`, in mm if it `has_size`. The same image gives the same bytes."""
-    from nibabel.nifti1 import Nifti1Image
-
-    image = Nifti1Image(volume, affine)
-    image.set_sform(affine, code="template" if space == "atlas" else space)
-    # Some programs read only the qform, which cannot hold a shear.
-    if space == "scanner" and np.allclose(image.header.get_qform(), affine, rtol=0, atol=_SAME_MM):
-        image.set_qform(affine, code=space)
-    image.header.set_xyzt_units("mm" if has_size else "unknown")
-    image.header["descrip"] = title
-    with gzip.GzipFile(fileobj=(stream := io.BytesIO()), mode="wb", compresslevel=1, mtime=0) as packed:
-        image.to_stream(packed)
-    return stream.getvalue()
 
 
 def _mend_qform(header: Any) -> bool:

@@ -1,32 +1,58 @@
 """A map as a NIfTI-1 file, as NiBabel writes it. Importing NiBabel would add a third of a second to each report."""
 
 import struct
-from typing import Any, Literal
+import zlib
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from spinsmith_kernels.base.arrays import FloatArray
+from spinsmith_workers.formats.nifti import Space
 
-_CODES = {"aligned": (0, 2), "scanner": (1, 1), "template": (0, 5)}
-"""Those of the qform and of the sform."""
-_HEADER_BYTES, _DATA_OFFSET, _FLOAT32, _MILLIMETRES = 348, 352, 16, 2
+_SPACE_CODES = {"scanner": 1, "aligned": 2, "atlas": 5}
+_TYPE_CODES = {"uint8": 2, "float32": 16, "float64": 64}
+_HEADER_BYTES, _DATA_OFFSET, _MILLIMETRES = 348, 352, 2
+_SAME_MM = 1e-3
+"""Above the rounding of a header's single precision."""
+_GZIP_WINDOW = 16 + zlib.MAX_WBITS
+"""The 16 asks zlib for a gzip header, which it writes with no date."""
 
 
-def nifti_bytes(
-    values: NDArray[Any], affine: FloatArray, space: Literal["aligned", "scanner", "template"], *, in_mm: bool
+def write_nifti(
+    values: NDArray[Any],
+    affine: FloatArray,
+    space: Space = "aligned",
+    *,
+    has_size: bool = True,
+    title: str = "",
 ) -> bytes:
-    """`values` (x, y, z) in single precision. The `affine` takes their indices to places in that `space`."""
+    """A gzipped image of floats or bytes, whose `affine` leads to `space`, in mm if it `has_size`.
+
+    The same image gives the same bytes.
+    """
     sides = np.linalg.norm(affine[:3, :3], axis=0)
     handedness = 1 if np.linalg.det(affine[:3, :3]) > 0 else -1
-    turn = _quaternion(affine[:3, :3] / sides * [1, 1, handedness])
+    axes = affine[:3, :3] / sides * [1, 1, handedness]
+    # Some programs read only the qform, which cannot hold a shear.
+    left, _, right = np.linalg.svd(axes)
+    has_qform = space == "scanner" and np.abs((left @ right - axes) * sides).max() <= _SAME_MM
+    shape, bits = (*values.shape, *[1] * (7 - values.ndim)), 8 * values.itemsize
+    place = *_quaternion(axes)[1:], *affine[:3, 3], *affine[:3].ravel()
+
     header = bytearray(_DATA_OFFSET)
-    struct.pack_into("<i36x8h", header, 0, _HEADER_BYTES, 3, *values.shape, 1, 1, 1, 1)
-    struct.pack_into("<2h2x8f", header, 70, _FLOAT32, 32, handedness, *sides, 1, 1, 1, 1)
-    struct.pack_into("<3f3xB", header, 108, _DATA_OFFSET, 1, 0, _MILLIMETRES * in_mm)
-    struct.pack_into("<2h18f", header, 252, *_CODES[space], *turn[1:], *affine[:3, 3], *affine[:3].ravel())
+    struct.pack_into("<i36x8h", header, 0, _HEADER_BYTES, values.ndim, *shape)
+    struct.pack_into(
+        "<2h2x8f", header, 70, _TYPE_CODES[values.dtype.name], bits, handedness, *sides, 1, 1, 1, 1
+    )
+    struct.pack_into("<3f3xB", header, 108, _DATA_OFFSET, 1, 0, _MILLIMETRES * has_size)
+    struct.pack_into("80s", header, 148, title.encode())
+    struct.pack_into("<2h18f", header, 252, int(has_qform), _SPACE_CODES[space], *place)
     struct.pack_into("4s", header, 344, b"n+1")
-    return bytes(header) + values.astype("<f4", copy=False).tobytes("F")
+    # Noisy floats repeat nothing but zeros, so a search for runs alone packs as well in half the time.
+    packer = zlib.compressobj(wbits=_GZIP_WINDOW, strategy=zlib.Z_RLE)
+    voxels = values.astype(values.dtype.newbyteorder("<"), copy=False).tobytes("F")
+    return packer.compress(header) + packer.compress(voxels) + packer.flush()
 
 
 def _quaternion(axes: FloatArray) -> FloatArray:

@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 from spinsmith_kernels.mrf.recon.unread import Samples, Unread
 
 Floats = NDArray[np.float64]
+MOST_NOISE_READOUTS = 256
+"""Enough for the covariance of 128 coils."""
 
 
 @dataclass(frozen=True)

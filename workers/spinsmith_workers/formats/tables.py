@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spinsmith_workers.formats.catalog import find, folded, listed
+from spinsmith_workers.formats.column_names import Wanted, split_unit, unit_of
 from spinsmith_workers.formats.delimited import SAMPLE_LINES, SPACES, TextRow, is_value
-from spinsmith_workers.formats.labels import Wanted, split_unit, unit_of
 from spinsmith_workers.formats.limits import FileError, reserve
 from spinsmith_workers.formats.numerals import decimal_marks, is_number, read_numbers
 

@@ -16,13 +16,11 @@ from spinsmith_kernels.base.arrays import IntArray
 from spinsmith_kernels.mrf.recon.unread import Samples, Unread
 from spinsmith_workers.formats.large_file import Content, LargeFile, stream_of
 from spinsmith_workers.formats.limits import FileError, reserve
-from spinsmith_workers.formats.raw_scan import Floats, Header, RawScan
+from spinsmith_workers.formats.raw_scan import MOST_NOISE_READOUTS, Floats, Header, RawScan
 from spinsmith_workers.formats.twix_header import CUT_SHORT, Measurement, has_table, measurements
 
 _HEAD_BYTES = 128
 """The least that a readout takes."""
-_MOST_NOISE_READOUTS = 256
-"""Enough for the covariance of 128 coils."""
 _SAME_SCAN = "check that both files are of one scan, and that it was not stopped early"
 
 
@@ -53,7 +51,7 @@ def read_twix(
         kspace = read(numbers.ravel()).reshape(kspace.shape)
     for each in earlier:
         noise += filter(_is_noise, _blocks(stream, each, True))
-    noise = [block for block in noise if block.mdh.UsedChannels == coils][:_MOST_NOISE_READOUTS]
+    noise = [block for block in noise if block.mdh.UsedChannels == coils][:MOST_NOISE_READOUTS]
     firsts = [
         next((row[0] for row in rows if not _is_noise(row[0])), signal[0]).mdh.SliceData for rows in slices
     ]

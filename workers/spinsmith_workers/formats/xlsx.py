@@ -13,8 +13,8 @@ from typing import IO, Any
 from numpy.typing import NDArray
 
 from spinsmith_workers.formats.catalog import find, listed
+from spinsmith_workers.formats.column_names import Wanted
 from spinsmith_workers.formats.delimited import TextRow, is_comment, too_large
-from spinsmith_workers.formats.labels import Wanted
 from spinsmith_workers.formats.limits import (
     MAX_TABLE_LINES,
     MAX_TEXT_BYTES,

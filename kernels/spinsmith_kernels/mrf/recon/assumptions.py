@@ -19,12 +19,13 @@ _FACTORS = {
     "The bound pool absorbs 10% more": ("lineshape", 1.1),
     "The bound fraction is half as large again": ("bound_fraction", 1.5),
 }
-"""The truth over what was assumed. Each is about as far as published values, or B1 maps, differ."""
+"""For each wrong assumption, its quantity and the true value over the assumed one. Each is about as far as published
+values, or B1 maps, differ."""
 
 
 @dataclass(frozen=True)
 class Shift:
-    """What T1 and T2 would read, as shares above their true values, and the same of the bound fraction itself."""
+    """The relative errors of T1 and T2, and the absolute error of any fitted bound fraction."""
 
     t1: float
     t2: float
@@ -32,7 +33,10 @@ class Shift:
 
 
 def shifts(findings: Findings) -> dict[str, Shift]:
-    """By what is wrong. The object's median tissue is simulated with that error, and fitted as the data were."""
+    """The shift under each wrong assumption, by its description.
+
+    The object's median tissue is simulated with that error, and fitted as the data were.
+    """
     steps, table, volumes = findings.reconstruction, findings.subspace.table, findings.volumes
     if table is None or not (inside := volumes["foreground"]).any():
         return {}

@@ -18,11 +18,13 @@ FITTED_B1 = 0.6, 1.4
 _MOST_PENALTY = 1.6
 """The factor by which an unknown B1 may raise the noise of T1 and T2. The standard schedule's is over 2."""
 _UNTOLD = 1e3
-"""A bound beyond this is set by rounding errors."""
+"""A Cramér-Rao bound beyond this is set by rounding errors, and means that B1 has no effect."""
 _WIDTH, _ROUNDS = 0.05, 4
-"""Of the smoothing, as a share of the image: 15 mm in a head. That spans several tissues, whose errors then cancel."""
+"""The width of the smoothing as a share of the image, and how often it is applied. The width is 15 mm in a head. That
+spans several tissues, whose errors then cancel."""
 _MIXED_T2, _MIXED_WEIGHT = 0.15, 0.5
-"""A voxel with a T2 of over so many seconds mostly mixes tissue with fluid, and reads B1 a few per cent too high."""
+"""A voxel with a T2 of over so many seconds counts by this weight. It mostly mixes tissue with fluid, and reads B1 a
+few per cent too high."""
 
 
 def encodes_b1(model: SignalModel) -> bool:

@@ -15,23 +15,27 @@ from scipy.ndimage import binary_fill_holes, distance_transform_edt, gaussian_fi
 from spinsmith_kernels.base.arrays import BoolArray, ComplexArray, FloatArray
 
 USUAL_HZ = 100.0
-"""A readout's time must follow its distance from the centre as closely as spins so far off resonance can tell."""
+"""The off-resonance for which `time_grid` must hold, or the readouts are too irregular for the blur to be judged."""
 _COARSE, _DETAIL, _DETAIL_WIDTH = 0.06, 1 / 3, 0.08
-"""As shares of the readout. Earlier detail has the phase of the fat nearby, and later detail is mostly noise."""
+"""The part of the readout that gives the coarse image, and the middle and width of the part that gives the detail.
+Earlier detail has the phase of the fat nearby, and later detail is mostly noise."""
 _WIDTH = 0.024
-"""Of the neighbourhood, as a share of the image: 7 mm in a head."""
+"""The width over which the phase is averaged, as a share of the image: 7 mm in a head."""
 _INSIDE = 0.2
-"""Of a strong voxel's coarse image."""
+"""The object is where the coarse image has over this share of a strong voxel."""
 _RIM, _LEAST_DEEP = 0.08, 0.2
-"""Fat under the skin is smeared over this share of the image. It is left out, if that leaves so much of the object."""
+"""Fat under the skin is smeared over the first share of the image. That rim is left out, unless less than the second
+share of the object would remain."""
 LEAST_SIDE = 64
 """In a coarser image, all detail is within the smear of some fat."""
 _COHERENT = 0.6
-"""Noise and fat stay under this."""
+"""The least size of `turns` at which its phase is believed. Noise and fat stay under this."""
 _LEAST_AGREEMENT, _NO_TIE = 0.3, 0.01
-"""Where aliasing hides the detail, no sense agrees so well, and any may seem best. In an even field, two tie."""
+"""The agreement that a sense needs, and the lead that it needs over a likelier one. Where aliasing hides the detail, no
+sense agrees so well, and any may seem best. In an even field, two senses tie."""
 _CLEARLY_BETTER = 0.035
-"""A sense's agreement times its lead. In a head the true one reaches twice this, and a false one up to half."""
+"""The least product of another sense's agreement and its lead over the stated sense. In a head the true sense reaches
+twice this, and a false one up to half."""
 _RARE = 97
 """The percentile of the object that stands for its worst part."""
 
@@ -72,7 +76,7 @@ class BlurPhase:
         return senses[best * (is_clear and found[best] > max(self.agreement(0 * hz), _LEAST_AGREEMENT))]
 
     def agreement(self, hz: FloatArray) -> float:
-        """With a map: near 1 if that is the field of a clear image, and less for any other."""
+        """How well a map explains the phases: near 1 if it is the field of a clear image, and less for any other."""
         fitted = (self.turns * np.exp(4j * np.pi * self.delay * hz))[self.inside]
         return float(fitted.real.mean()) if fitted.size else 0.0
 

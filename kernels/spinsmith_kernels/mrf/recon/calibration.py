@@ -15,7 +15,7 @@ from spinsmith_kernels.mrf.scan.nufft import ROUGH_TOLERANCE
 CALIBRATION_CONTRASTS = 3
 """The strongest coefficient images. Later ones add more aliasing than signal to the coil maps."""
 _LEAST_GAIN = 1e-6
-"""Of the greatest. Below it a coil map has been masked."""
+"""Where the coils' gain is under this share of its greatest, their maps have been masked."""
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Gridded:
     sample_noise: float | None = None
     """The noise of one sample of a virtual coil, at the data's own scale, if it is known."""
     noise: float = 0.0
-    """That of one value of `target`."""
+    """The noise of one value of `target`."""
     start: Complex64Array | None = None
     """Like `target`, but with less aliasing: from `Encoding.balanced`."""
     explained: float = 0.0

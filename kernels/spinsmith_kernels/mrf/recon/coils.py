@@ -24,6 +24,7 @@ _WHITE_FLOOR = 1e-2, 1e-6
 """Shares of the mean noise and of the data's power that are added as white noise before whitening. The first
 keeps a dead coil from being amplified, and the second keeps rounding errors from being taken for noise."""
 _FRAMES_FOR_COMPRESSION = 64
+"""So many evenly spaced frames tell the coils' strongest mixtures."""
 
 
 def virtual_coils(

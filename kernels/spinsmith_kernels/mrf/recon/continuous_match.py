@@ -24,13 +24,15 @@ from spinsmith_kernels.base.cores import spread
 from spinsmith_kernels.base.shelf import kept
 from spinsmith_kernels.base.simd import WIDTH
 from spinsmith_kernels.mrf.recon.matching import best_matches
+from spinsmith_kernels.mrf.recon.overlaps import Overlaps
 from spinsmith_kernels.mrf.recon.subspace import unit_rows
 from spinsmith_kernels.mrf.recon.table_kernels import STENCIL, climb, scratch_for, stencil, values_at
 from spinsmith_kernels.mrf.signal.model import SignalModel
 from spinsmith_kernels.mrf.tissues import QUANTITIES, Tissues, TissueSpace
 
 _FEW_SCORES, _SCORES_AT_ONCE = 1 << 26, 1 << 17
-"""So few take under 0.1 s, which is not worth compiling a search for. So many stay in the cache."""
+"""Brute force takes under 0.1 s for the first number of scores, which is not worth compiling a search for. It forms the
+second number at once, which stay in the cache."""
 _VOXELS_AT_ONCE = 2048
 """They take a few milliseconds."""
 _NODES_AT_ONCE = 4096
@@ -188,15 +190,10 @@ def _runs(count: int) -> list[slice]:
 
 def _best_of_few(voxels: NDArray[Any], atoms: NDArray[Any]) -> IntArray:
     """As `best_matches`, in single precision and by brute force."""
-    unit = atoms.astype(np.complex64)
-    parts = [np.ascontiguousarray(each).view(np.float32).T for each in (unit, 1j * unit)]
+    overlaps = Overlaps(atoms)
 
     def best(some: NDArray[Any]) -> IntArray:
-        rows = np.ascontiguousarray(unit_rows(some.astype(complex)), np.complex64).view(np.float32)
-        scores, imag = (rows @ part for part in parts)
-        scores *= scores
-        scores += np.square(imag, out=imag)
-        return np.asarray(scores.argmax(axis=1))
+        return np.asarray(overlaps.of(unit_rows(some.astype(complex))).argmax(axis=1))
 
     step = max(_SCORES_AT_ONCE // len(atoms), WIDTH)
     return np.concatenate(spread(best, np.split(voxels, range(step, len(voxels), step))))

@@ -20,43 +20,50 @@ from spinsmith_kernels.mrf.signal.detuned import USUAL_OFFSET_HZ, fat_times
 from spinsmith_kernels.mrf.tissues import TIMES, TYPICAL_BOUND_FRACTION
 
 _POOR_RESIDUAL = 0.3
-"""Where the noise is not known, or gridding alone leaves its aliasing in the maps."""
+"""The residual that gets a warning if it cannot be set against the noise: where the noise is not known, or where
+gridding alone leaves its aliasing in the maps."""
 _FAR_ABOVE_NOISE = 2.0
-"""The unexplained signal then has three times the noise's energy."""
+"""The residual over the noise that gets a warning. The unexplained signal then has three times the noise's energy."""
 _OWN_RESIDUAL = {"series": 0.005, "k-space": 0.02, "atoms": 0.03}
 """What a right model leaves of data without noise: through the table's interpolation, through estimated coil
 maps and decay during the readout, and through the steps between atoms."""
 _BORDER_RESIDUAL = 0.135
-"""Over the fourth root of a slice's voxels: what is left where tissues mix and ring. A brain leaves 0.09 to 0.13."""
+"""Where tissues mix and ring, a right model leaves a residual of about this number over the fourth root of the object's
+voxels in a slice. For a brain the number is 0.09 to 0.13."""
 _WITH_FAT = 1.6
-"""On that. The smear of fat has long tails, which leave a coarse matrix."""
+"""The factor on that residual if there is fat. Its smear has long tails, which a coarse matrix cuts off."""
 _IN_VOLUME = 1.3
-"""Likewise. A volume's tissues also mix and ring from plane to plane."""
+"""The factor on it in a volume, whose tissues also mix and ring from plane to plane."""
 _NEARLY_SETTLED = 1.5
-"""Times the default tolerance. At three times, a small scan of few arms is still 5% from where it would end."""
+"""An iteration that ends within so many times the default tolerance gets only a remark. At three times, a small scan of
+few arms is still 5% from where it would end."""
 _MANY_VOXELS = 0.05
-"""Fewer are the voxels at borders, whose ringing can match anything."""
+"""The share of the object that is worth a warning. Fewer voxels are those at borders, whose ringing can match
+anything."""
 _FLUID = {"t1": 2.5, "t2": 0.5}
-"""Only fluid has longer times, even at 7 T."""
+"""In seconds. Only fluid has longer times, even at 7 T."""
 _MUCH_FLUID = 1 / 3
-"""Of the object. A slice through a brain's ventricles has up to a fifth."""
+"""The share of the object that may be fluid at the dictionary's edge. A slice through a brain's ventricles has up to a
+fifth."""
 _POOR_SUBSPACE = 0.01
-"""Lost signal of 10% in amplitude."""
+"""The share of the energy outside the subspace that gets a warning. It is 10% of the amplitude."""
 _B1_MARGIN = 0.025
 """A B1 this far beyond the dictionary moves T2 by about 5%."""
 _FAT_T1, _FAT_T2, _LEAST_FAT_FIELD = (0.6, 1.25), (0.035, 0.16), 1.0
-"""Fat's T1 over its usual one, and its T2 in seconds. Under so many tesla, it is smeared by less than a voxel."""
+"""The ranges that mark a voxel as fat: of its T1 over fat's usual one, and of its T2 in seconds. Under the field in
+tesla that follows them, fat is smeared by less than a voxel."""
 _WITHOUT_POOL = {
     "none": "The data show no bound pool{}, as in a phantom, so one pool was fitted.",
     "unclear": "The data do not tell a bound pool from noise and aliasing{}, so one pool was fitted. "
     "If this is living tissue, T1 and T2 read 10 to 20% low.",
 }
 _BLURRING_TURNS = 0.3
-"""In a readout. It spreads a voxel over its neighbours."""
+"""Off-resonance that turns a readout by so many cycles spreads a voxel over its neighbours."""
 _TELLING_SHIFT = 0.05
-"""About what repeated scans of one person differ by."""
+"""The relative error that is worth telling of. Repeated scans of one person differ by about as much."""
 _NEAR_VALUE, _NEAR_VOXELS, _FEW_VOXELS = 0.03, 1.5, 0.01
-"""Fields are smooth enough for a value from this share of the image away, or from a neighbour, to fill a hole."""
+"""Fields are smooth enough for a hole to be filled from this share of the image away, or from so many voxels. The last
+is the share of the object that is too small to tell of."""
 
 
 class Diagnosis:

@@ -35,12 +35,13 @@ _TOLERANCE = 1e-6
 _VALUES_AT_ONCE = 1 << 22
 """32 MB of samples."""
 _FEW_SAMPLES = 2.5
-"""Pixels and distinct samples together, over the pixels. Up to this, going through the samples is quicker than a
-convolution and its set-up. A complex basis has twice the kernels, which allows half as much again."""
+"""The pixels and the distinct samples together, divided by the pixels. Up to this, going through the samples is quicker
+than a convolution and its set-up. A complex basis has twice the kernels, which allows half as much again."""
 _LANCZOS_STEPS = 8
 """The norm is then low by a few per cent at most, and accelerated steps stay stable up to a third too long."""
 _LEAST_VISITS, _ARM_DAMPING = 3, 0.05
-"""A fit needs a visit for each strong coefficient. It is damped where an arm has under 5% of its share of one."""
+"""For `balanced`: an arm needs a visit for each strong coefficient, and its fit is damped where it has under 5% of its
+share of a coefficient."""
 _ON_RESONANCE = [Segment(np.ones((1, 1), np.complex64), np.ones((1, 1), np.float32))]
 
 

@@ -7,12 +7,14 @@ from numpy.typing import NDArray
 
 from spinsmith_kernels.base.arrays import Complex64Array, Float32Array, FloatArray
 from spinsmith_kernels.base.cores import spread
+from spinsmith_kernels.mrf.recon.overlaps import Overlaps
 from spinsmith_kernels.mrf.recon.subspace import unit_rows
 
 FOREGROUND = 0.08
-"""Of the signal's 99th percentile: under the faintest tissue beside fluid, and over the ringing in air."""
+"""The object is where the signal has over this share of its 99th percentile. That is under the faintest tissue beside
+fluid, and over the ringing in air."""
 MOST_ATOMS = 256
-"""Such a voxel cannot tell closer ones apart."""
+"""A faint voxel is compared with so many atoms, since it cannot tell closer ones apart."""
 NOISE_GAIN = 2.0
 """Undoing the aliasing raises the gridded noise by about this, in the directions that the data fix least."""
 _CLEAR = 10.0
@@ -28,15 +30,11 @@ def faint_length(images: Complex64Array, noise: float) -> float:
 
 def posterior_times(voxels: NDArray[Any], atoms: NDArray[Any], times: FloatArray, noise: float) -> FloatArray:
     """T1 and T2, as rows: the geometric mean of the atoms' `times` (2, atoms), by their likelihood in each voxel."""
-    unit = unit_rows(atoms).astype(np.complex64)
-    parts = [np.ascontiguousarray(each).view(np.float32) for each in (unit, 1j * unit)]
+    overlaps = Overlaps(unit_rows(atoms))
     summed = np.vstack([np.log(times), np.ones(len(atoms))]).astype(np.float32)
 
     def mean_logs(some: NDArray[Any]) -> Float32Array:
-        rows = np.ascontiguousarray(some / noise, np.complex64).view(np.float32).T
-        scores, imag = (part @ rows for part in parts)
-        scores *= scores
-        scores += np.square(imag, out=imag)
+        scores = overlaps.of(some / noise).T
         scores -= scores.max(axis=0)
         # The floor keeps the exponential clear of denormal numbers, which are slow.
         sums = summed @ np.exp(np.maximum(scores, -30, out=scores), out=scores)

@@ -25,25 +25,31 @@ from spinsmith_kernels.mrf.tissues import TIMES, Tissues
 B1_NODES = np.array([0.5, 0.8, 1.0, 1.2, 1.5])
 """Fat's signal is simulated at these factors on the RF. The outer two are rare, and do not shape its basis."""
 _PUBLISHED_FACTORS, _OWN_FACTORS = ([1, 0.75, 1.2], [1, 0.75, 1.8]), ([1, 0.9, 1.1], [1, 0.85, 1.2])
-"""On fat's T1 and T2: how far published values differ, and how far the fat within one slice does."""
+"""Factors on fat's T1 and T2 that its basis must hold: how far published values differ, and how far the fat within one
+slice does."""
 _FIT_STEPS, _MOST_LOG_CHANGE = 3, (0.5, 1.0)
-"""Of the fit of a slice's own fat. Its times stay so near the usual ones, in their logarithms."""
+"""The steps that fit a slice's own fat, and how far the logarithms of its T1 and T2 may move from the usual ones."""
 _RANK = 2
-"""It holds the former to 7%. A third component adds more noise to the water than it takes fat from it."""
+"""Of fat's basis. It holds the published range of fat's times to 7%. A third component adds more noise to the water
+than it takes fat from it."""
 LEAST_RANK_BESIDE_FAT = 7
-"""Of the water. At a rank of 3, which a narrow dictionary may have, liver shows several per cent of false fat."""
+"""The least rank of the water. At a rank of 3, which a narrow dictionary may have, liver shows several per cent of
+false fat."""
 _LEAST_OWN_SHARE = 0.25
-"""Of fat's amplitude, outside the water's basis. One over this share is the factor on the noise of fat."""
+"""The share of fat's amplitude that must lie outside the water's basis. One over this share is the factor on the noise
+of fat."""
 _STRONG_ROWS, _MANY_ARMS = 3, 25
-"""Within one arm, fat must differ from so many rows of the water, for all but so many per cent of the arms."""
+"""Within the frames of one arm, fat must differ from so many leading rows of the water's basis. So many per cent of the
+arms may fail that."""
 _MOST_MIMICKED = 0.03
 """The fat that water in a usual shim may mimic, over its own signal. Varied TRs make far more."""
 _FIELD_HZ = 100.0
-"""The rows hold water that is about so far off resonance."""
+"""The added rows also hold water that is about so far off resonance."""
 _LEAST_STRENGTH, _MOST_ROWS = 0.03, 6
-"""A weaker row takes less aliasing from the water than it adds noise. Two echo times need four."""
+"""The least singular value of an added row, and the most such rows. A weaker row takes less aliasing from the water
+than it adds noise. Two echo times need four rows."""
 _FAINT_STRENGTH, _AMPLE_RANK = 0.005, 12
-"""Weaker rows still serve, while the solver has fewer than so many in all."""
+"""Rows down to this singular value are added too, while the solver has fewer than so many in all."""
 _WATERS = Tissues([0.4, 0.85, 1.4, 1.4, 3.0], [0.05, 0.06, 0.035, 0.09, 1.0])
 """Liver at a low field, white matter, muscle, grey matter and fluid."""
 

@@ -30,24 +30,28 @@ _FALSE_FAT = 0.4, 0.1, 0.0
 """For each step of Gauss and Newton: the fat that the field's error may still mimic, over the water. At 3 T, 100 Hz
 mimic 0.25. Counted as fat, it would silence the very voxels whose field is wrong."""
 _FIELD_SCALES = (1 / 8, 100.0), (1 / 32, 20.0), (1 / 100, 5.0)
-"""Widths as shares of the image, each with the hertz by which the field may differ there from the scale before."""
+"""The field is smoothed from coarse to fine. Each scale has its width as a share of the image, and the hertz by which
+the field may differ there from the scale before."""
 _FAT_MISFIT = 0.2
 """What fat's basis misses does not average out as noise does, so it counts as noise of this share of fat's signal."""
 _WATER_MISFIT = 0.01
 """The share of a voxel's signal that strays into each further row, beside the noise."""
 _PURE, _STRONG, _LEAST_PURE, _SAME_B1 = 3.0, 10.0, 30, 0.03
-"""Fat is pure where its signal is so many times the water's and the noise. So many such voxels give its times to a
-few per cent, of those whose B1 is so near the median."""
+"""A voxel is pure fat if its fat is `_PURE` times its water and `_STRONG` times the noise. `_LEAST_PURE` such voxels
+give fat's times to a few per cent. Only those whose B1 is within `_SAME_B1` of their median are used."""
 _TELLING_SHARE = 0.01
-"""Less fat may be what aliasing leaves of the water, whose focus would mislead. A scalp has about ten times as much."""
+"""The share of a slice's energy that must be fat for its focus to tell the field and the sense. Less may be what
+aliasing leaves of the water. A scalp has about ten times as much."""
 _CLEARLY_SHARPER = 1.02
-"""Another sense or field must focus the fat so much better."""
+"""The factor by which another sense or field must focus the fat better than the likeliest does."""
 _CLEARLY_LESS = 0.95
-"""Of the water's sum. Fat that is mixed with water can lower it under the wrong sense, by about its share."""
+"""The other sense is preferred if it lowers `water_sum` by this factor. Fat that is mixed with water can lower that sum
+under the wrong sense too, by about its share."""
 _SMOOTHING, _DENOISINGS = 1.0, 10
 """The prior's weight over the noise of fat, and the calls that settle it."""
 _PLAIN, _PLAIN_WIDTH = 2.0, 0.7
-"""Fat is plain where its RMS over a few voxels is so many times the noise, which that alone rarely reaches."""
+"""Fat needs no denoising where its RMS, over this width in voxels, is so many times the noise. Noise alone rarely
+reaches that."""
 
 
 def separated(data: Sampled, subspace: Subspace, work: SliceInWork) -> tuple[Complex64Array, FatImages]:

@@ -28,7 +28,7 @@ def usable_b1(b1: FloatArray) -> FloatArray:
 
 
 def usable_b0(hz: FloatArray) -> FloatArray:
-    """The same of a B0 map."""
+    """A slice of a measured B0 map, with the nearest value in its holes."""
     return _filled(hz, np.isfinite(hz), 0.0)
 
 

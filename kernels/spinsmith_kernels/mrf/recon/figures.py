@@ -42,7 +42,7 @@ LOOKS = {
 """Each map's title, the factor from SI to its unit, and its colours."""
 _MAIN_MAPS = "image", "t1", "t2", "proton_density", "bound_fraction", "fat_fraction"
 _SD_REACH = 3.0
-"""Times the median. Fluid's deviations would take up the scale."""
+"""A scale of standard deviations ends at so many times their median, or those of fluid would take it up."""
 
 
 def main_maps(volumes: Volumes) -> list[str]:

@@ -21,7 +21,8 @@ from spinsmith_kernels.mrf.recon.subspace_steps import SubspaceSteps
 from spinsmith_kernels.mrf.tissues import QUANTITIES, TIMES
 
 _LEAST_PART = 27
-"""Voxels. A volume's weaker prior leaves smaller specks of noise in the air."""
+"""The voxels of the smallest part of a volume's foreground. Its weaker prior leaves smaller specks of noise in the
+air."""
 _ABOVE_NOISE = 4.0
 """In air, the best match to gridded noise is longer than so many times that noise in under 1% of voxels."""
 _EDGE = 0.01

@@ -24,15 +24,18 @@ from spinsmith_kernels.mrf.scan.course import Course, Lag, rounding
 from spinsmith_kernels.mrf.scan.sampling import Sampling
 
 _SIDE, _LEAST_SIDE = 64, 32
-"""Of the rough image. A coarser scan is not moved by a lag of microseconds."""
+"""The side of the rough image, and the least side of a scan that is fitted. A coarser scan is not moved by a lag of
+microseconds."""
 _RADIUS, _ARMS, _SAMPLES = 10.0, 24, 18
-"""So many samples of so many arms are used, within so many steps of the centre. More take longer, and fit no better."""
+"""The fit uses samples within `_RADIUS` steps of the centre: `_SAMPLES` from each of `_ARMS` arms. More take longer,
+and fit no better."""
 _CENTRE_STEPS = 1.0
 """Every arm must come so near to the centre."""
 _BEYOND, _FALL = 6, 1.3
-"""The random field reaches so many steps further, and its power falls with twice this power of the distance."""
+"""The random field reaches `_BEYOND` steps past those samples, and its amplitude falls with the power `_FALL` of the
+distance from the centre."""
 _AIR = 0.01
-"""Of a strong voxel's power."""
+"""A voxel of the rough image is air under this share of a strong voxel's power."""
 _CONTRASTS = 3
 """Later coefficient images add more aliasing than signal."""
 _UNSEEN, _MODEL_ERROR = 1e-4, 1e-6
@@ -40,16 +43,19 @@ _UNSEEN, _MODEL_ERROR = 1e-4, 1e-6
 _WATER_HZ, _FAT_SHARE, _FAT_HZ = 50.0, 0.05, 434.0
 """Off-resonance bends the first samples as a lag does. So the object may have this spread of water, and this fat."""
 _UNITS = np.array([1e-6, 1e-6, 1e-10, 1e-10])
+"""The fit's unknowns are the two delays and the two variances of a `Lag`, in these units."""
 _USUAL = np.array([5.0, 5.0, 3.0, 3.0])
 """In those units, the delays and variances that a scanner may well have."""
 _MOST_STEPS, _SETTLED, _LONGEST_STEP = 8, 0.1, 3.0
+"""The most steps of the fit, the step that ends it, and the longest step, both in `_UNITS`."""
 _POINTS_AT_ONCE = 48
 """Their partial sums stay in the cache."""
 _CLEAR_GAIN = 0.2
-"""In the logarithm of the likelihood, for each value. Scans with perfect gradients gain under half of this."""
+"""A lag is believed if it raises the log-likelihood by this much for each value. Scans with perfect gradients gain
+under half of this."""
 _CLEAR_DELAY, _LEAST_GAIN = 1.5, 50.0
-"""A noisy scan gains less. But with perfect gradients its delays stay under half of so many microseconds, unless they
-gain less than this in all."""
+"""A noisy scan gains less, so a delay of over so many microseconds is also believed if it gains this much in all. With
+perfect gradients, fits that gain so much have delays of under half that."""
 
 
 def fitted_lag(

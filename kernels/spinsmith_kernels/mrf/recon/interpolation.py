@@ -14,6 +14,7 @@ FOLD = 4
 THRESHOLD = 1e-4
 """Atoms within this of the best correlation are averaged."""
 _REACH = 2
+"""The window reaches so many atoms to each side of a match."""
 _MOST_MOVES = 8
 _VALUES_AT_ONCE = 1 << 22
 

@@ -25,13 +25,13 @@ from spinsmith_kernels.mrf.recon.calibration import Gridded, grid_slice, inverse
 from spinsmith_kernels.mrf.recon.coils import normalised, ring_of_coils, virtual_coils
 from spinsmith_kernels.mrf.recon.encoding import Encoding, Operator
 from spinsmith_kernels.mrf.recon.field_maps import usable_b0
-from spinsmith_kernels.mrf.recon.focus import focus
 from spinsmith_kernels.mrf.recon.gradient_fit import fitted_lag
 from spinsmith_kernels.mrf.recon.measurability import Unmeasured, by_sampling
 from spinsmith_kernels.mrf.recon.noise import estimate_covariance
 from spinsmith_kernels.mrf.recon.off_resonance import OffResonance
 from spinsmith_kernels.mrf.recon.options import DEFAULT_METHOD, ReconOptions
 from spinsmith_kernels.mrf.recon.recording import Sampled, Slices, energy, slice_of
+from spinsmith_kernels.mrf.recon.sharpness import sharpness
 from spinsmith_kernels.mrf.recon.simulation import coil_samples
 from spinsmith_kernels.mrf.recon.spiral_blur import SpiralBlur, time_grid
 from spinsmith_kernels.mrf.recon.state import Reading, Residual, SliceInWork, Subspace, VoxelMaps
@@ -44,14 +44,15 @@ from spinsmith_kernels.mrf.signal.model import SignalModel
 from spinsmith_kernels.mrf.tissues import Tissues
 
 _RESIDUAL_ACCURACY = 3e-4
-"""That of a scan at 70 dB, and loose enough for single precision."""
+"""The accuracy to which the scan of the maps is simulated. It is the noise of a scan at 70 dB, and loose enough for
+single precision."""
 _OF_THE_NOISE = 0.05
 """A noisier scan is simulated only to this share of its noise, which adds 0.25% to the residual's energy."""
 _CLEARLY_SHARPER = 1.05
-"""A reading that may only move or mirror the image must sharpen it by this. Moving it changes its focus by 2%."""
+"""A reading that may only move or mirror the image must sharpen it by this. Moving it changes its sharpness by 2%."""
 _AS_STORED = Reading()
 _TELLING_ROWS = 8
-"""Every so many rows tell how strong a slice is."""
+"""One row in so many is read to find the strongest slice."""
 _VOXELS_AT_ONCE = 1024
 """Their copy in double precision stays in the cache."""
 _CHECKING_COILS = 4
@@ -325,7 +326,9 @@ class Kspace(Slices, Sampled):
 
     def _sharpest(self) -> Reading:
         readings, scan = self.readings, (self.sampling, self._plain_weights, self.shape)
-        scores = np.array([focus(self.frames_of(self._strongest, reading), *scan) for reading in readings])
+        scores = np.array(
+            [sharpness(self.frames_of(self._strongest, reading), *scan) for reading in readings]
+        )
         may_tie = self._listed.is_shift if self._listed else all(frames.all() for _, frames in self.backwards)
         scores[0] *= _CLEARLY_SHARPER if may_tie else 1
         return readings[scores.argmax()]

@@ -15,9 +15,9 @@ from spinsmith_kernels.base.simd import fma, item, largest, lowest_bit, maximum,
 
 _RUN = 2 * WIDTH
 _ROUGH_LOSS, _SCREEN_LOSS = 1e-4, 1e-7
-"""The size of a typical atom beyond the two ranks. They decide the speed alone."""
+"""The size of a typical atom beyond the rough rank, and beyond the full one. They decide only the speed."""
 _ROUNDING = 2e-6
-"""Of an inner product of unit vectors in float32."""
+"""The rounding error of an inner product of unit vectors in float32."""
 _STRETCH = 0.3
 """Atoms are divided by this power of their size along each axis, and voxels multiplied. That leaves their inner
 products, and tightens each bound that is a product of two lengths."""

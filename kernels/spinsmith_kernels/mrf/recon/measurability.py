@@ -14,7 +14,8 @@ BRAIN = Tissues([0.8, 1.4], [0.04, 0.06])
 _LEAST_SENSITIVITY = 0.04
 """Under this, an error of 1% in the signal moves a time by over a quarter. Fingerprinting scans have 0.1 to 1."""
 _NEAR_CENTRE, _LEAST_VISITS = 1.5, 4
-"""A density and two times take so many frames within so many steps of the innermost k, and one to spare."""
+"""A scan needs `_LEAST_VISITS` frames that come within `_NEAR_CENTRE` steps of its innermost k: one each for the
+density and the two times, and one to spare."""
 
 
 @dataclass(frozen=True)

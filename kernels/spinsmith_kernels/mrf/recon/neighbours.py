@@ -13,9 +13,9 @@ from spinsmith_kernels.base.simd import WIDTH, exp, fma, load, splat, store, tot
 from spinsmith_kernels.mrf.tissues import Tissues
 
 _WIDTH = 4.0
-"""In voxels. It averages about a hundred, and twice as wide gains nothing in a brain."""
+"""The filter's width in voxels. It averages about a hundred, and twice as wide gains nothing in a brain."""
 _LIKENESS = 0.1
-"""In log T1. Grey matter is five times as far from white, and a lesion twice."""
+"""The filter's width in log T1. Grey matter is five times as far from white, and a lesion twice."""
 _T2_SHARE = 0.5
 """T2 counts less, since it is noisier."""
 _REACH = int(2 * _WIDTH)

@@ -13,7 +13,8 @@ from spinsmith_kernels.mrf.scan.sampling import Sampling
 _DIFFERENCE_ORDER = 4
 """Its filter passes the top third of a readout's band. A higher one would see the receiver's roll-off alone."""
 _MOST_VISITS = 32
-"""Of one arm. Tissues span about ten dimensions of time, so this many leave most to the noise."""
+"""The most frames of one arm that are combined. Tissues span about ten dimensions of time, so this many leave most
+dimensions to the noise."""
 _QUIET_SHARE, _LEAST_ROWS = 0.1, 16
 """The quietest tenth of 500 frames gives the noise to 1%, and the covariance of 32 coils to a few."""
 _SAMPLES_PER_COIL = 100

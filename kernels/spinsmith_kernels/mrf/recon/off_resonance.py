@@ -16,7 +16,7 @@ from spinsmith_kernels.base.arrays import Complex64Array, FloatArray
 _ACCURACY = 2e-3
 """The RMS error of the fitted factor. It equals a map that is wrong by 0.1 Hz on a readout of 5 ms."""
 MOST_TURNS, _MOST_SEGMENTS = 10, 24
-"""So many segments follow so many turns of phase between the ends of a map's range."""
+"""The cycles by which the ends of a map's range may part during a readout, and the time segments that this takes."""
 _BINS, _KNOTS = 128, 1024
 """The frequencies and times at which the fit is made: ten or more to each of those turns."""
 

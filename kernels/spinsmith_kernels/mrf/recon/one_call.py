@@ -128,7 +128,7 @@ def _slices(steps: Reconstruction, tell: Callable[[float], None]) -> tuple[Findi
 
 
 def _volume(steps: VolumeReconstruction, tell: Callable[[float], None]) -> tuple[Findings, Complex64Array]:
-    """The same for a volume."""
+    """As `_slices`, for a volume."""
     state, images = VolumeInWork(), np.empty(0, np.complex64)
     while (planned := (rounds := VolumeRounds(steps, state)).next())[0]:
         tell(rounds.share)

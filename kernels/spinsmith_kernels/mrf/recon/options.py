@@ -7,25 +7,27 @@ from typing import Any, Literal
 Method = Literal["subspace-tv", "matched-filter", "blip", "mbir", "flor", "flor-ii"]
 DEFAULT_METHOD: Method = "subspace-tv"
 SMOOTHING = 0.6
-"""The weight of the prior, over the noise of a gridded coefficient. Maps of a living brain are best near 0.3
-and nearly as good here; flat phantoms gain up to 1 and beyond (reconstruction_noise.py --sweep)."""
+"""The weight of the prior, over the noise of a gridded coefficient. Maps of a living brain are best near 0.3 and nearly
+as good here; flat phantoms gain up to 1 and beyond (benchmarks/reconstruction_noise.py)."""
 MAX_ITERATIONS = 1000
 """Ordinary noise needs under 100. A scan with hardly any noise, or with few arms, needs up to 900."""
 USUAL_ITERATIONS = 30
-"""By which time and progress are estimated."""
+"""The number from which time and progress are estimated."""
 TOLERANCE = 5e-4
 """At this change in an iteration and ordinary noise, a tissue's median is within 0.3% of where it would end."""
 _TV_TOLERANCE_PER_NOISE, _LEAST_TOLERANCE = 0.01, 1e-4
-"""Less noise means a weaker prior, which settles more slowly: at `TOLERANCE`, a designed train's T2 would stop
-2% short (benchmarks/closed_loop.py)."""
+"""The default method's tolerance over the noise's share, and its least value. Less noise means a weaker prior, which
+settles more slowly: at `TOLERANCE`, a designed train's T2 would stop 2% short (benchmarks/closed_loop.py)."""
 _LEAST_REGULARISATION = 2e-4
 """The best for the paper's first experiment, which has hardly any noise."""
 _REGULARISATION_PER_LOST_AMPLITUDE = 0.03
-"""It meets `_LEAST_REGULARISATION` at the loss that their subspace is chosen for."""
+"""Lambda over the amplitude that the subspace leaves out. At the loss that the subspace of the paper's methods is
+chosen for, it gives `_LEAST_REGULARISATION`."""
 _REGULARISATION_PER_NOISE = {"flor": 0.1, "flor-ii": 0.1, "mbir": 0.4}
 """Lambda over the singular value of pure noise; chosen on the paper's first experiment at 40 dB."""
 _TOLERANCE_PER_NOISE = {"flor": 0.05, "flor-ii": 0.05, "mbir": 0.5}
-"""Over the same. Smaller changes only fit the noise, in the directions that the data hardly fix."""
+"""The tolerance over that singular value. Smaller changes only fit the noise, in the directions that the data hardly
+fix."""
 
 _FLOR = {"regularisation": _LEAST_REGULARISATION, "step": 1.0, "max_iterations": 300, "tolerance": 2.5e-4}
 _DEFAULTS: dict[str, dict[str, float]] = {
@@ -45,7 +47,7 @@ _DEFAULTS: dict[str, dict[str, float]] = {
 
 @dataclass(frozen=True)
 class SolverSettings:
-    """Those in force. A method that has no use for one has zero."""
+    """The settings in force. A method that has no use for one has zero."""
 
     smoothing: float = 0
     regularisation: float = 0
@@ -65,7 +67,7 @@ class BoundPool:
 
 @dataclass(frozen=True)
 class ReconOptions:
-    """The method, and the settings that a user has chosen; `docs/how-to/reconstruct.md` describes them."""
+    """The method, and the settings that a user has chosen. They are the spec's fields of the same names."""
 
     method: Method = DEFAULT_METHOD
     rank: int | None = None

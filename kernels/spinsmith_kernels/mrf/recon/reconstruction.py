@@ -45,15 +45,18 @@ from spinsmith_kernels.mrf.recon.subspace_steps import SubspaceSteps
 from spinsmith_kernels.mrf.recon.voxel_fit import VoxelFit
 
 _TOLERABLE_LOSS = 1e-3
-"""Lost signal of 3% in amplitude aliases about as much as FLOR removes."""
+"""The share of the energy outside the subspace above which a slice gets its own. It is 3% of the amplitude, which
+aliases about as much as FLOR removes."""
 _FAT_CHANGE = 0.01
 """At this change in an iteration, fat is first taken out. Waiting longer costs iterations, and changes no map."""
 _MOST_LAG_RANK = 16
 """The weaker rows of a larger basis tell nothing of the gradients."""
 _NARROWING_VOXELS = 4096
-"""Drawn by their energy, so any tissue with 0.1% of it is likely among them."""
+"""The voxels whose atoms span a slice's own subspace. They are drawn by their energy, so any tissue with 0.1% of it is
+likely among them."""
 _NARROW_LOSS = 2e-4
-"""Four times `_ATOMS_LOSS`, since some of those matches are to aliasing."""
+"""The share that this subspace may leave out. It is four times the shared one's, since some of those matches are to
+aliasing."""
 
 
 class Reconstruction(SubspaceSteps[Slices]):

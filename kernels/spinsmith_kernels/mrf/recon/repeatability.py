@@ -19,9 +19,10 @@ _MAD_OF_NORMAL = 0.6745
 _MOST_SCORE = 3.5
 """The usual limit of the modified z-score."""
 _LEAST_RATIO = 1.5
-"""In an even study the spread is tiny, and a few per cent would score highly. Loading of the coil explains more."""
+"""A scan stands out only at so many times the median. In an even study the spread is tiny, so a few per cent would
+score highly, though the loading of the coil alone explains more."""
 _LEAST_EXCESS = 0.005
-"""A share of the signal that is within the reconstruction's own accuracy."""
+"""It must also exceed the median by this share of the signal, which is the reconstruction's own accuracy."""
 LEAST_COMPARED = 3
 """Of two scans, neither is the usual one."""
 

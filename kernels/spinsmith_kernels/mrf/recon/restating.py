@@ -10,7 +10,7 @@ from spinsmith_kernels.mrf.recon.spiral_blur import SpiralBlur
 from spinsmith_kernels.mrf.recon.state import SliceInWork, Subspace
 
 _LEAST_BLUR_TURNS = 0.03
-"""In a readout, as an RMS over the object. A field that turns it less is not worth the time of its correction."""
+"""A field that turns a readout by fewer cycles, as an RMS over the object, is not worth the time of its correction."""
 
 
 def less_fat(kspace: Kspace, subspace: Subspace, work: SliceInWork) -> SliceInWork:

@@ -28,14 +28,15 @@ _SOFT_T1, _SOFT_T2 = (0.25, 2.5), 0.3
 _CLASS_WIDTH = 0.2
 """In log T1. Within so narrow a class the voxels are mostly of one tissue."""
 LEAST_FRACTION = 0.035
-"""Soft tissues have 0.05 or more, and mixed voxels mimic up to 0.03."""
+"""The least bound fraction that counts as a pool. Soft tissues have 0.05 or more, and mixed voxels mimic up to 0.03."""
 _LEAST_SHARE = 0.04
-"""Of the soft voxels, which must have that much. In a slice along the brain's midline, all but 15% mix with fluid."""
+"""The share of the soft voxels that must show a pool. In a slice along the brain's midline, all but 15% mix with
+fluid."""
 _MOST_LEFT = 0.5
-"""Of the residual that a class's voxels have in common, once the fraction is fitted. A true pool leaves under 0.3,
-or 0.4 under gradient errors. Aliasing and strong noise can mimic any fraction, but mostly leave 0.6 or more."""
+"""The share of a class's common residual that may remain once the fraction is fitted. A true pool leaves under 0.3, or
+0.4 under gradient errors. Aliasing and strong noise can mimic any fraction, but mostly leave 0.6 or more."""
 _STANDARD_ERRORS = 6.0
-"""By which a class's median must exceed zero: three, and twice that since neighbours share their noise."""
+"""The standard errors by which a class's median must exceed zero: three, doubled since neighbours share their noise."""
 
 
 @dataclass(frozen=True)

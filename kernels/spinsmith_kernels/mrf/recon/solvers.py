@@ -27,7 +27,8 @@ the momentum amplifies the error of a rough denoising, as under a strong prior o
 _TV_DENOISED, _TV_MOST_DENOISINGS = 0.03, 16
 """Denoising then goes on until it changes the images by this share of their step. At 0.1 they still hunt."""
 _BLIP_LONGEST_STEP = 8.0
-"""Over the operator's norm. It is halved as needed, so too long a start costs only a few projections."""
+"""BLIP's first step, times the operator's norm. It is halved as needed, so too long a start costs only a few
+projections."""
 _MBIR_PENALTY = 0.005
 """ADMM's two penalties, over the operator's norm: small, so that each update mostly fits the data."""
 _MBIR_POWER = 0.5

@@ -19,12 +19,12 @@ from spinsmith_kernels.mrf.recon.filter_bank import FilterBank
 from spinsmith_kernels.mrf.recon.off_resonance import OffResonance
 
 _MOST_PHASE_ERROR = 0.02
-"""In radians, as an RMS over the samples, at the map's extreme."""
+"""The RMS error in radians, at the map's extreme, of taking a sample's time from its distance to the centre."""
 _ACCURACY = 0.01
-"""Of the time segments. It equals a map that is wrong by 0.5 Hz, and saves a third of the work."""
+"""The accuracy of the time segments. It equals a map that is wrong by 0.5 Hz, and saves a third of the work."""
 _WIDEST = 0.005
-"""Turns of phase in a readout, for each pixel of the image's side. The blur then spans up to 2% of that side, over
-which a coil's map changes by a few per cent."""
+"""The most cycles in a readout that a blur stands for, divided by the image's side in pixels. The blur then spans up to
+2% of that side, over which a coil's map changes by a few per cent."""
 
 
 @dataclass(frozen=True, eq=False)

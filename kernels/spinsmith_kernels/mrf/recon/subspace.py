@@ -13,26 +13,30 @@ from spinsmith_kernels.mrf.tissues import Tissues, TissueSpace
 RANK_LOSS = 2e-4
 """The share of the tissues' energy that the solver's subspace may leave out. Higher ranks only cost time."""
 _WIDE_LOSS = 1e-7
-"""The same for the table, which also serves to simulate a scan of the maps to 3e-4."""
+"""The share that the table's subspace may leave out. The table also serves to simulate a scan of the maps to 3e-4."""
 _AMPLE_WIDE_RANK = 24
 """Further rows hold only the ripples that large flips leave in fluid, which are finer than the table's steps."""
 _WIDENED_LOSS, _MOST_ADDED = 1e-6, 8
-"""The same with a bound pool, whose table holds to 1e-3. It needs two to five more components."""
+"""The share that it may leave out of tissues with a bound pool, whose table holds to 1e-3, and the most rows that are
+added for them. They need two to five."""
 MOST_RANK = 64
 """A normal operator's kernels grow with its square."""
 _AMPLE_RANKS, _RANK_PER_VISIT, _AMPLE_LOSS = (7, 10), 0.7, 3e-3
-"""More coefficients are hardly fixed by the visits of an arm, and serve only to avoid a large loss."""
+"""The solver's rank stops at `_RANK_PER_VISIT` times the visits of an arm, within `_AMPLE_RANKS`, since the data hardly
+fix more coefficients. It goes on only while over `_AMPLE_LOSS` of the energy is lost."""
 _USUAL_T1, _USUAL_T2, _UNUSUAL_WEIGHT = 0.2, 0.02, 0.05
-"""In seconds. Shorter times are rare in the body, but fill much of a logarithmic range."""
+"""Tissues with shorter times than these, in seconds, count by this weight. They are rare in the body, but fill much of
+a logarithmic range."""
 _FLUID_T1, _FLUID_WEIGHT = 3.01, 0.5
-"""Only fluid has a longer T1. It must not alias, but its own values matter less than the noise that a row adds."""
+"""Only fluid has a longer T1, and counts by this weight. It must not alias, but its own values matter less than the
+noise that a row adds."""
 _BASIS_TISSUES = 2048
 _BASIS_ATOMS = 8192
 """Over a hundred for each of the most components that are kept."""
 BASIS_VALUES = 1 << 24
 """Their signals take at most 134 MB."""
 _NO_SIGNAL = 1e-6
-"""Of m0: the rounding of single precision."""
+"""A signal under this share of m0 is the rounding of single precision."""
 _OVERSAMPLING = 16
 """Spare columns of the random sketch; Halko et al. 2011 find that 5 to 10 already suffice."""
 _LEAST_RANK = 3
@@ -79,7 +83,7 @@ def solver_rank(losses: FloatArray, visits: float) -> int:
 
 
 def wide_rank(losses: FloatArray) -> int:
-    """The rank for the table, by the same."""
+    """The rank for the table, by the `losses` of `tissue_basis`."""
     return min(least_rank(losses, _WIDE_LOSS), max(_AMPLE_WIDE_RANK, least_rank(losses, RANK_LOSS)))
 
 
@@ -116,7 +120,7 @@ def _some_nodes(space: TissueSpace, rng: np.random.Generator) -> Tissues:
 def atom_basis(
     model: SignalModel, space: TissueSpace, pulses: int, most: int, rng: np.random.Generator
 ) -> tuple[NDArray[Any], FloatArray]:
-    """The same for a sample of its atoms, which all count alike."""
+    """As `temporal_basis`, for a sample of a space's atoms, which all count alike."""
     chosen = rng.choice(space.size, min(space.size, _BASIS_ATOMS, BASIS_VALUES // pulses), replace=False)
     return temporal_basis(_audible(model.signals(space.atoms(np.sort(chosen)))), most, rng)
 

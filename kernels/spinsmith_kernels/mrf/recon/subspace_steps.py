@@ -50,7 +50,7 @@ from spinsmith_kernels.mrf.tissues import TissueSpace
 
 MAX_ATOMS = 2_000_000
 MAX_COEFFICIENTS = 10_000_000
-"""Of one slice: rank times pixels. A checkpoint holds up to six such arrays."""
+"""The most values in one slice's coefficient images. A checkpoint holds up to six such arrays."""
 _ATOMS_LOSS = 5e-5
 """The share of the dictionary's energy that the subspace of the paper's methods may leave out."""
 _IMAGE_ITERATIONS = 30
@@ -94,7 +94,7 @@ class SubspaceSteps(Generic[DataT]):
         self._tables: dict[bool, SignalModel] = {}
 
     def settings(self, subspace_loss: float = 0.0, noise_share: float = 0.0) -> SolverSettings:
-        """Those in force."""
+        """The solver's settings in force."""
         return self.options.settings(self.is_series, subspace_loss, noise_share)
 
     def space_of(self, fits_b1: bool) -> TissueSpace:

@@ -18,7 +18,8 @@ from spinsmith_kernels.base.jit import lean_kernel
 from spinsmith_kernels.base.simd import item
 
 _DUAL_STEP = 0.48
-"""Over the number of directions. The limit is 2 / 4, where 4 is the squared norm of the differences in each."""
+"""The step times the number of directions. Its limit is 2 / 4, where 4 is the squared norm of the differences in
+each."""
 _DUAL_ITERATIONS = 2
 """Each call goes on from the last one's dual variables, so a few suffice."""
 REACH = _DUAL_ITERATIONS + 1
@@ -27,7 +28,8 @@ _ROWS_AT_ONCE = 128
 _PHASE_CONTRASTS = 2
 """The strongest coefficients, which have the least aliasing. Two, since a tissue can null one."""
 _PHASE_BLUR, _LINK_BLUR = 1.0, 4.0
-"""In pixels. The first passes half a radian a pixel nearly whole, and the second averages 200 voxels."""
+"""The widths in pixels over which the images, and then their links, are smoothed. The first passes half a radian a
+pixel nearly whole, and the second averages 200 voxels."""
 
 
 def phase_links(images: Complex64Array) -> Complex64Array:

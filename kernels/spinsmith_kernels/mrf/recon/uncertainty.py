@@ -21,7 +21,8 @@ _CORRELATED_VOXELS = 4.0
 _OWN_ERROR = 0.005
 """In log T1 and log T2: what the signal model and the solver's tolerance leave even without noise."""
 _ROUND_OFF = 1e-9
-"""Of the information. It keeps the deviation finite for a quantity that has no effect."""
+"""This share of the information is added to its diagonal. It keeps the deviation finite for a quantity that has no
+effect."""
 _VALUES_AT_ONCE = 1 << 15
 """Their slopes stay in the cache."""
 

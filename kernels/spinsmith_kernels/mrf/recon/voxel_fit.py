@@ -33,11 +33,12 @@ from spinsmith_kernels.mrf.signal.model import SignalModel
 from spinsmith_kernels.mrf.tissues import TIMES, Tissues
 
 _LEAST_WATER = 0.1
-"""Over the signal of a voxel's fat. Less water cannot be told from the errors of that."""
+"""The least signal of a voxel's water, over that of its fat. Less water cannot be told from the errors of the fat."""
 _FAINTEST = 0.1
 """No tissue's fingerprint is under this share of fat's. Noise may match one that is, and so claim a great density."""
 _AIR = 0.2
-"""Of the object's median density. Bright fat rings further into the air than its signal alone would tell."""
+"""Under this share of the object's median density, a voxel has no fat fraction. Bright fat rings further into the air
+than its signal alone would tell."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,11 +15,13 @@ from spinsmith_kernels.mrf.recon.volume.encoding import VolumeEncoding
 from spinsmith_kernels.mrf.recon.volume.recording import Box, Volume
 
 _SIDE, _READOUTS = 40, 2000
-"""Of the coarse images, and the readouts that make them. In a head that is 6 mm, and coils' maps are smoother."""
+"""The side of the coarse images, and the readouts that make them. In a head a voxel is then 6 mm, and coils' maps are
+smoother."""
 _ITERATIONS = 4
 """Gridding alone leaves aliasing of a fifth of the object's strength."""
 _FAINT = 0.06
-"""Of a strong coarse voxel. It is over the aliasing in air, and under a skull's marrow."""
+"""The object is where a coarse voxel has this share of a strong one. It is over the aliasing in air, and under a
+skull's marrow."""
 _MARGIN = 0.5
 """In coarse voxels, beyond the last that holds anything. Their own blur is a further margin."""
 

@@ -8,11 +8,12 @@ from spinsmith_kernels.mrf.recon.volume.focus import blur_of
 from spinsmith_kernels.mrf.recon.volume.recording import LEAST_PROFILE, Volume
 
 _COARSE = 0.55
-"""In cycles per voxel. A readout may run a little past the edge."""
+"""A scan that reaches beyond this, in cycles per voxel, is finer than the matrix. A readout may run a little past the
+edge."""
 _FOLDING_SIGNAL = 0.5
 """The profile in the outermost planes at which a slab reaches well beyond the field of view."""
 _FOLDED_SHARE = 0.02
-"""Of the object's widest plane."""
+"""The object reaches an outermost plane if it has this share of its widest plane there."""
 
 
 def diagnosis_of(findings: Findings) -> Diagnosis:

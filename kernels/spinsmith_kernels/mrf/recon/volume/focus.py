@@ -23,7 +23,7 @@ from spinsmith_kernels.mrf.recon.volume.state import Settled
 _RARE = 99.9
 """The percentile of a map's sizes that stands for its extreme."""
 _LEAST_SIDE = 96
-"""For the blur to be judged. At 64 a side, the aliasing of a volume in focus looks like a field of 120 Hz."""
+"""The least side at which the blur is judged. At 64, the aliasing of a volume in focus looks like a field of 120 Hz."""
 
 
 def focused(data: Volume, subspace: Subspace, box: Box, noise: float, slabs: list[Complex64Array]) -> Settled:

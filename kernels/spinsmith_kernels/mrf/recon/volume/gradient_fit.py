@@ -17,16 +17,20 @@ from spinsmith_kernels.mrf.recon.volume.recording import Volume
 from spinsmith_kernels.mrf.scan.course import Lag
 
 _SIDE, _READOUTS, _COILS = 24, 1000, 2
-"""Of the coarse images, and what makes them. More take longer, and fit no better."""
+"""The side of the coarse images, and the readouts and virtual coils that make them. More take longer, and fit no
+better."""
 _UNITS = np.repeat([1e-6, 1e-10], 3)
+"""The fit's unknowns are the three delays and the three variances of a `Lag`, in these units."""
 _USUAL = np.repeat([5.0, 3.0], 3)
 """In those units, the delays and variances that a scanner may well have."""
 _PROBE = 0.3
-"""In those units. It moves a sample by under a tenth of a step, and by far more than its place is rounded."""
+"""The step of the finite differences, in those units. It moves a sample by under a tenth of a step of k-space, and by
+far more than its place is rounded."""
 _MOST_ROUNDS, _SETTLED = 8, 0.05
 _IMAGE_ITERATIONS = 6
 _CLEAR_GAIN = 0.02
-"""Of the misfit. With perfect gradients a first step gains under a tenth of this, and a microsecond gains more."""
+"""A lag is believed if the first step removes this share of the misfit. With perfect gradients it removes under a tenth
+of this, and with a delay of a microsecond more."""
 
 
 def fitted_lag(data: Volume, receivers: Receivers, basis: NDArray[Any]) -> Lag | None:

@@ -22,9 +22,10 @@ _FRACTION_BITS, _AXIS_BITS = 10, 21
 """A place is kept to a thousandth of a cell, which turns the image's rim by about 1e-3. Three fit into one integer."""
 _FRACTIONS = 1 << _FRACTION_BITS
 _TILE, _MOST_TILES = 8, 40
-"""In cells, and along an axis. A tile with its rim takes 85 kB, and the number of one fits into 16 bits."""
+"""The least side of a tile in cells, and the most tiles along an axis. A tile with its rim takes 85 kB, and the number
+of one fits into 16 bits."""
 _EVENINGS = 8
-"""Of the density weights. More change the maps by under 0.01%."""
+"""The iterations of the density weights. More change the maps by under 0.01%."""
 _load_row, _splat_row = loader(TAPS), splatter(TAPS)
 
 

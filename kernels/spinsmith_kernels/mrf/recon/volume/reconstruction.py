@@ -32,10 +32,12 @@ _FIRST_NOISE, _DECAY = 0.03, 0.8
 """As for a slice, the prior starts as if the noise were this share of a strong voxel, and falls by this factor a step.
 A volume's first images are mostly aliasing, so it starts stronger. That saves a third of the iterations."""
 _OF_NOISE = 0.22
-"""On the weight with which the prior ends. A lesion has far more surface in a volume, and the prior shrinks it by its
-surface. With a slice's weight, one of 3.5 mm keeps under a third of its contrast in a scan of 1 mm."""
+"""The factor on the weight with which a slice's prior ends. A lesion has far more surface in a volume, and the prior
+shrinks it by its surface. With a slice's weight, one of 3.5 mm keeps under a third of its contrast in a scan of 1
+mm."""
 _TOLERANCE = 2e-3
-"""Its steps are longer than a slice's. At this change, a tissue's median is within 0.3% of where it would end."""
+"""A volume's steps are longer than a slice's. At this change, a tissue's median is within 0.3% of where it would
+end."""
 _FAIR_SAMPLE = 61
 """Every so many voxels give a percentile of all. It is a prime, so it keeps step with no row."""
 

@@ -24,13 +24,14 @@ from spinsmith_kernels.mrf.recon.volume.recording import sides_of
 from spinsmith_kernels.mrf.recon.volume.state import VolumeInWork
 
 _SLAB_PLANES = 20
-"""At most. A slab also takes the step of `REACH` planes to each side, which a thinner one would mostly be."""
+"""The most planes of a slab. A slab also computes `REACH` planes to each side, which would be most of a thinner one's
+work."""
 _PART_BYTES = 32 * 10**6
-"""Of the readouts that are compressed at once."""
+"""The size of the readouts that one step compresses."""
 _MATCHED_VOXELS = 100_000
 """They take about a second."""
 _TELLING_PLANES = 0.3, 0.45, 0.55, 0.7
-"""As shares of the box. They tell whether the object has a bound pool."""
+"""The planes that tell whether the object has a bound pool, by their shares of the box's depth."""
 _LAG_RANK = 8
 _SHARES = {
     "survey": 2,
@@ -47,7 +48,7 @@ _SHARES = {
     "check": 3,
     "done": 0,
 }
-"""Of the work, in per cent, by stage."""
+"""Each stage's share of the work, in per cent."""
 
 Round = tuple[list[ReconStep], Callable[[list[Any]], VolumeInWork]]
 """Its steps, and the state after their results."""

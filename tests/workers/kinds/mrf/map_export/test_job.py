@@ -162,8 +162,25 @@ def test_slices_that_are_no_even_stack_are_warned_of_again(tmp_path):
     for name, content in run_inline(made | {"dictionary": scans.DICTIONARY}, tmp_path).files.items():
         (tmp_path / name).write_bytes(content)
     document, _ = export_spec(json.loads((tmp_path / "result.json").read_text()))
-    (warning,) = exported(tmp_path, **document).warnings
-    assert "-20, 0, 35 mm" in warning
+    report = exported(tmp_path, **document)
+    (warning,) = report.warnings
+    assert "do not lie where they were scanned" in warning
+    assert any("-20, 0, 35 mm" in remark for remark in report.remarks)
+
+
+@pytest.mark.parametrize(
+    ("metrics", "warning", "count"),
+    [
+        ({"slices_misplaced": True}, "In any words.", 1),
+        ({}, "That is no even stack, so the NIfTI files do not say so.", 1),
+        ({}, "In any words.", 0),
+    ],
+    ids=["by its metric", "in an earlier result", "not for other warnings"],
+)
+def test_misplaced_slices_are_told_from_the_result(folder, no_figures, metrics, warning, count):
+    result = json.loads(RELEASED[0].read_text())
+    document, _ = export_spec(result | {"metrics": result["metrics"] | metrics, "warnings": [warning]})
+    assert len(exported(folder, **document).warnings) == count
 
 
 @pytest.mark.parametrize(

@@ -83,5 +83,19 @@ def test_the_series_from_k_space_is_not_its_own_fit(method):
     assert maps["misfit"][6, 4] > 0.02
 
 
+def test_a_long_t1_is_drawn_upright_though_the_scan_ends_soon_after_an_inversion():
+    inversions = [{"kind": "inversion", "efficiency": 1, "before_pulse": at} for at in (1, 130)]
+    maps = {"t1_ms": scans.T1_MS, "t2_ms": scans.T2_MS, "proton_density": scans.DENSITY}
+    _, report = reconstruct(
+        simulation=maps | {"phase": {"edge_rad": 9}},
+        protocol={"preparations": inversions},
+        regions={"tissue": LABELS},
+    )
+    panels = figure_of(report, "fingerprint").axes
+    assert len(panels) == 3
+    for fit in (axes.lines[1].get_ydata() for axes in panels):
+        assert fit[130] < 0 < fit[125]
+
+
 def test_a_long_label_keeps_both_of_its_ends():
     assert label_of("subject 1234567 rescan", 9, 2) == "subject …\n67 rescan"

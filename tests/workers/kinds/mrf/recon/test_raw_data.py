@@ -285,7 +285,7 @@ def test_slices_go_by_their_positions_and_each_gets_its_own_b1(save, depths, cou
         np.testing.assert_allclose(spec.kspace.values[at], kspace(series(1 + depth / 100)), atol=1e-4)
         np.testing.assert_allclose(spec.inputs.stack("b1_map")[at], 1 + depth / 100)
     if np.ptp(np.diff(order)):
-        assert ["do not have their place" in warning for warning in spec.inputs.warnings] == [True]
+        assert ["misplace them" in warning for warning in spec.inputs.warnings] == [True]
     else:
         assert spec.inputs.warnings == []
         np.testing.assert_allclose(spec.inputs.grid.centres_mm()[8, 6, :, 2], order)

@@ -11,7 +11,7 @@ from spinsmith_kernels.b0.currents import channel_slices
 from spinsmith_kernels.b0.shimming import ShimmedField, shimmed_field, signal_losses
 from spinsmith_kernels.base.arrays import FloatArray
 from spinsmith_kernels.base.lazy import Lazy
-from spinsmith_workers.formats.nifti import write_nifti
+from spinsmith_workers.formats.nifti_writer import write_nifti
 from spinsmith_workers.framework.guide import FollowUp
 from spinsmith_workers.framework.report import Report, Table
 from spinsmith_workers.kinds.b0.assessment.figures import currents_picture, field_picture, slices_picture

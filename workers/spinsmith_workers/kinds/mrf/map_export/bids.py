@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from spinsmith_workers.formats.nifti import write_nifti
+from spinsmith_workers.formats.nifti_writer import write_nifti
 from spinsmith_workers.kinds.mrf.map_export.images import ExportedImage, ExportedImages
 from spinsmith_workers.kinds.mrf.map_export.source import MapSource
 

@@ -13,7 +13,7 @@ _BASE_BYTES, _VOXEL_BYTES = 300_000_000, 160
 
 
 class MapExport(ReportOnlyJob[MapExportSpec]):
-    """A reconstruction's maps as BIDS and DICOM, with synthetic T1-weighted, T2-weighted and FLAIR images."""
+    """Writes a reconstruction's maps as BIDS and DICOM, with synthetic T1-weighted, T2-weighted and FLAIR images."""
 
     spec_type = MapExportSpec
     guide = Guide(
@@ -24,10 +24,10 @@ class MapExport(ReportOnlyJob[MapExportSpec]):
         first=("subject", "session", "run", "outputs", "maps.file", "geometry.file", "field_strength_t"),
         metrics={
             "label": ("Start of the files' names", ""),
-            "images": ("Maps and images", ""),
+            "images": ("Maps and images written", ""),
             "slices": ("Slices", ""),
             "object_voxels": ("Voxels of the object", ""),
-            "placed": ("In the scanner's coordinates", ""),
+            "placed": ("Placed in the scanner's coordinates", ""),
             "flair_ti_ms": ("Inversion time of FLAIR", "ms"),
             "fluid_t1_ms": ("T1 of the fluid in the maps", "ms"),
             "synthetic_scale": ("Factor on the synthetic images", ""),

@@ -17,9 +17,6 @@ from spinsmith_workers.kinds.mrf.map_export.figures import pictures
 from spinsmith_workers.kinds.mrf.map_export.images import ExportedImage, ExportedImages
 from spinsmith_workers.kinds.mrf.map_export.spec import MapExportSpec
 
-_OF_PLACE = "the NIfTI files do not"
-"""A reconstruction's warning has these words if its slices are no even stack."""
-
 
 def map_export_report(spec: MapExportSpec) -> Report:
     """The report of an export."""
@@ -78,11 +75,12 @@ def _contents(images: ExportedImages) -> tuple[Table, list[str]]:
 
 def _warnings(images: ExportedImages) -> list[str]:
     spec, source = images.spec, images.source
-    warnings = [
-        f"The exported slices do not lie where they were scanned. The reconstruction warned: {each}"
-        for each in spec.source_warnings
-        if _OF_PLACE in each
-    ]
+    warnings = []
+    if spec.slices_misplaced:
+        warnings.append(
+            "The exported slices do not lie where they were scanned, since these files hold only an even stack of "
+            "parallel slices. Do not lay them over other images."
+        )
     if not source.has_size:
         warnings.append(
             "The size of the voxels is not known, so lengths and volumes in these files are wrong. Reconstruct the "
@@ -121,7 +119,7 @@ def _naming(spec: MapExportSpec) -> list[str]:
 
 def _remarks(images: ExportedImages) -> list[str]:
     spec, source = images.spec, images.source
-    remarks = [f"The reconstruction warned: {each}" for each in spec.source_warnings if _OF_PLACE not in each]
+    remarks = [f"The reconstruction warned: {each}" for each in spec.source_warnings]
     if source.has_size and source.doubt_of_place:
         remarks.append(source.doubt_of_place)
     if "bids" in spec.outputs and not spec.field_strength_t:

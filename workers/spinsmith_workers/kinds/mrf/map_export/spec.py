@@ -36,7 +36,7 @@ class ResultFile(Section):
     """One file of a reconstruction."""
 
     file: str
-    """Its path."""
+    """The path of the file, from the spec's folder."""
 
 
 class SpinEchoSpec(Section):
@@ -59,44 +59,47 @@ class T1WeightedSpec(SpinEchoSpec):
     """A spin echo with short times."""
 
     tr_ms: _Repetition = 500
-    """The repetition time."""
+    """The repetition time. A shorter one gives more T1 contrast."""
     te_ms: _Echo = 10
-    """The echo time."""
+    """The echo time. Keep it short, so that T2 hardly matters."""
 
 
 class T2WeightedSpec(SpinEchoSpec):
     """A spin echo with long times."""
 
     tr_ms: _Repetition = 4500
-    """The repetition time."""
+    """The repetition time. Keep it long, so that T1 hardly matters."""
     te_ms: _Echo = 90
-    """The echo time."""
+    """The echo time. A longer one gives more T2 contrast."""
 
 
 class FlairSpec(SpinEchoSpec):
     """A spin echo after an inversion."""
 
     tr_ms: _Repetition = 12_000
-    """The repetition time."""
+    """The repetition time, from one inversion to the next."""
     te_ms: _Echo = 90
-    """The echo time."""
+    """The echo time. A longer one gives more T2 contrast."""
     ti_ms: float | None = Field(default=None, gt=0, le=100_000)
-    """The inversion time. If left out, the one that nulls the fluid in these maps."""
+    """The inversion time. If left out, it is the one that nulls the fluid in these maps. Set it to get the same
+    contrast in every subject of a study."""
 
 
 class DicomSpec(Section):
     """The patient and the study that the DICOM images belong to. To join an existing study, copy its values."""
 
     patient_id: _Text | None = None
-    """If left out, the subject's label."""
+    """The patient's ID, which is needed to join an existing study. If left out, it is the subject's label."""
     patient_name: _Text | None = None
-    """As Family^Given. If left out, the patient's ID."""
+    """The patient's name, written as Family^Given. If left out, it is the patient's ID."""
     study_uid: _Text | None = None
-    """The StudyInstanceUID of an existing study. If left out, the images are a study of their own."""
+    """The StudyInstanceUID of an existing study that the images are to join. If left out, they are a study of their
+    own."""
     study_date: _Text | None = None
-    """As 20240131."""
+    """The date of the study, such as 20240131. If left out, the images have no date."""
     frame_of_reference_uid: _Text | None = None
-    """That of images from the same examination and table position. Viewers then link their slices with the maps'."""
+    """The FrameOfReferenceUID of other images from the same examination, so that a viewer links their slices with the
+    maps. Give it only if the table did not move between the scans."""
 
     @field_validator("patient_id", "patient_name")
     @classmethod
@@ -143,37 +146,48 @@ class MapExportSpec(Spec):
 
     kind: Literal["map-export"]
     maps: ResultFile | None = None
-    """The reconstruction's maps.npz."""
+    """The `maps.npz` of a reconstruction. A file of your own needs the arrays `t1_ms`, `t2_ms`, `proton_density` and
+    `foreground`."""
     geometry: ResultFile | None = None
-    """Its t1_ms.nii.gz, which says where the voxels lie."""
+    """The `t1_ms.nii.gz` of the same reconstruction, which says where the voxels lie. It must hold the same T1 map as
+    `maps`."""
     phantom: bool = False
-    """Export the packaged slice of a brain in place of your maps, to try another program on it."""
+    """Exports the packaged slice of a brain in place of `maps` and `geometry`, to try another program before you have a
+    scan."""
     subject: _Name | None = None
-    """Who was scanned, such as 01. If left out, a label is made from the maps."""
+    """The name of the subject in the files, such as "01". If left out, a label is made from a checksum of the maps."""
     session: _Name | None = None
-    """The visit, if there are several."""
+    """The name of the visit. Give it if a subject has several."""
     run: _Name | None = None
-    """The scan's number, if a visit has several."""
+    """The number or name of the scan. Give it if a visit has several."""
     outputs: list[Literal["bids", "dicom", "synthetic"]] = Field(
         default=["bids", "dicom", "synthetic"], min_length=1, max_length=3
     )
-    """Any of bids, dicom and synthetic. The synthetic images also go into the other two."""
+    """What to write: any of `bids`, `dicom` and `synthetic`. With `synthetic`, the synthetic images also go into the
+    other two."""
     t1_weighted: T1WeightedSpec = T1WeightedSpec()
-    """The times of that synthetic image."""
+    """The times of the synthetic T1-weighted spin echo."""
     t2_weighted: T2WeightedSpec = T2WeightedSpec()
-    """The times of that synthetic image."""
+    """The times of the synthetic T2-weighted spin echo."""
     flair: FlairSpec = FlairSpec()
-    """The times of that synthetic image."""
+    """The times of the synthetic FLAIR image."""
     dicom: DicomSpec = DicomSpec()
-    """The patient and the study, for an archive that already holds them."""
+    """The patient and the study of the DICOM images. Give it to put the maps beside the other images of an
+    examination."""
     field_strength_t: float | None = Field(default=None, ge=0.01, le=30)
-    """The scanner's, for the sidecars and the DICOM headers. If left out, they state none."""
+    """The scanner's field, for the BIDS sidecars and the DICOM headers. `spinsmith export` fills it in if the
+    reconstruction knew it. If left out, the files state none."""
     slice_thickness_mm: float | None = Field(default=None, ge=0.01, le=2000)
-    """For slices with gaps, of which NIfTI keeps only the spacing."""
+    """The thickness of each slice. NIfTI keeps only the spacing of several slices, which may include a gap, so without
+    this their DICOM files state no thickness."""
     algorithm: str | None = Field(default=None, max_length=500)
-    """How the maps were made, for the sidecars."""
+    """How the maps were made, for the BIDS sidecars. `spinsmith export` fills it in."""
     source_warnings: list[Annotated[str, Field(max_length=2000)]] = Field(default=[], max_length=100)
-    """Those of the reconstruction. They go with the maps, into the sidecars."""
+    """The warnings of the reconstruction, which go with the maps into the BIDS sidecars. `spinsmith export` fills them
+    in."""
+    slices_misplaced: bool = False
+    """Whether `geometry` puts the slices elsewhere than they were scanned, which the export then warns of.
+    `spinsmith export` sets it for slices that were not parallel and evenly spaced."""
 
     _source: MapSource = PrivateAttr()
 

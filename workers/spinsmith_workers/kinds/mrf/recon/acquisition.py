@@ -23,21 +23,29 @@ class Acquisition(InversionSpelling):
     """A scan by its Pulseq file; or by its schedule, with a protocol if it is known."""
 
     pulseq: PlayedPulseq | None = None
-    """The scan's own file, which stands for the schedule, the protocol and the trajectory."""
+    """The Pulseq file that was played. It gives the pulses, the timing and the trajectory, so `schedule` and `protocol`
+    are then left out."""
     sequence: Literal["fisp", "bssfp"] = "fisp"
-    """Spoiled or balanced."""
+    """The kind of a scan that has no Pulseq file: `fisp` is spoiled, and `bssfp` is inversion-recovery balanced SSFP.
+    The RF phase of `bssfp` alternates by 180 degrees, unless the schedule has phases or negative flip angles."""
     schedule: ScheduleSpec = Field(default_factory=ScheduleSpec)
-    """The flip angles and TRs, for a scan without a Pulseq file."""
+    """The flip angles and TRs of a scan that has no Pulseq file. A simulation plays the standard schedule if this is
+    left out."""
     protocol: ProtocolSpec | None = None
-    """The pulse, the preparations and the repeats round the schedule. Without `excitation`, the slice is ideal."""
+    """What such a scan plays round its schedule: the RF pulse, the preparations and any repeats. Without an
+    `excitation` in it the slice is taken as ideal, and the T2 of a real scan reads far too high."""
     scanner: Scanner = Scanner()
-    """Its `girf` and its field count. With a `protocol`, its limits set how long the ramps and crushers are."""
+    """The scanner's description, from which the field strength and the gradients' response `girf` are taken. With a
+    `protocol`, its limits also set how long the ramps and crushers last."""
     te_ms: float | None = Field(default=None, ge=0, le=1000)
-    """Where the schedule has none: 2 for FISP, and half of each TR for balanced SSFP, if left out."""
+    """The echo time of all pulses, for a schedule that lists none. If left out, it is 2 ms for FISP, and half of each
+    TR for balanced SSFP."""
     receiver_phase: Literal["follows-rf", "fixed"] | None = None
-    """Whether the receiver's phase followed the RF phase. If left out, whichever explains the data better."""
+    """Whether the receiver's phase followed the RF phase or stayed fixed, which matters only if the pulses have phases.
+    If left out, the one that explains the data better is taken."""
     rf_phase_sign: Literal[1, -1] | None = None
-    """1 if the data turn as the RF phases do in Pulseq, and -1 if against them. If left out, told from the data."""
+    """The sense in which the RF phases turn the data, which differs between vendors: 1 for Pulseq's own sense, and -1
+    for the other. If left out, it is found from the data."""
 
     @model_validator(mode="after")
     def _check_acquisition(self) -> Self:

@@ -7,7 +7,7 @@ import numpy as np
 from spinsmith_kernels.mrf.scan.framing import Framing
 from spinsmith_kernels.mrf.scan.scan import Scan, all_frames
 from spinsmith_workers.framework.spec import FieldError
-from spinsmith_workers.kinds.mrf.recon.fields import DataFields
+from spinsmith_workers.kinds.mrf.recon.data_fields import DataFields
 from spinsmith_workers.kinds.mrf.recon.sections import MAX_COILS
 from spinsmith_workers.kinds.mrf.recon.window import likely_mends
 from spinsmith_workers.kinds.mrf.sections.kspace_array import four_axes
@@ -20,7 +20,7 @@ _MAX_VOXELS = 2**26
 """A volume of 400 a side. One map of so many takes 270 MB."""
 
 
-def signature_doubts(spec: DataFields, scan: Scan) -> list[str]:
+def signature_warnings(spec: DataFields, scan: Scan) -> list[str]:
     """Raw data name the Pulseq file that was played."""
     recorded = spec.raw and spec.raw.signature
     if not (spec.pulseq and recorded and scan.signature) or recorded == scan.signature:

@@ -19,7 +19,7 @@ _REPORT_BYTES = 40
 _DEFAULT_RANK, _FISP_RANK, _WIDE_RANK = 6, 12, 24
 """Usual ranks: of the default method, of the paper's methods on FISP, and the most that either needs."""
 _SEGMENTS = 5
-"""Of a B0 map that turns the readout's phase by about one cycle."""
+"""The time segments of a B0 map that turns the readout's phase by about one cycle."""
 _POINT_BYTES = 160
 """For each distinct sample: its place in the transforms, and its values in eight images."""
 _MBIR_PRODUCTS = 4
@@ -34,7 +34,7 @@ _SCORE_S, _CLIMB_S = 2e-9, 1.5e-6
 
 
 class Costs:
-    """Those of some steps, at the `rank` of its subspace if that is known yet."""
+    """The costs of a reconstruction of slices, at the `rank` of its subspace if that is known yet."""
 
     def __init__(self, steps: Reconstruction, rank: int | None = None) -> None:
         self._steps, self._data, self._continuous = steps, steps.data, steps.is_continuous

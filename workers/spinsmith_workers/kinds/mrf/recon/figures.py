@@ -24,7 +24,7 @@ from spinsmith_kernels.mrf.recon.volume.recording import Volume
 from spinsmith_kernels.mrf.recon.volume.three_planes import ThreePlanes
 from spinsmith_kernels.mrf.tissues import TIMES
 from spinsmith_workers.framework.report import Picture
-from spinsmith_workers.kinds.mrf.recon.scoring import Comparison
+from spinsmith_workers.kinds.mrf.recon.comparison import Comparison
 
 _OUTLINES = (
     *("#00e5ff", "#ff4fd8", "#ffe600", "#ffffff", "#ff3b30", "#5dff5d"),

@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 
 from spinsmith_kernels.base.figures import BASELINE, RESULT, SERIES, new_figure
 from spinsmith_kernels.mrf.recon.findings import Findings
+from spinsmith_kernels.mrf.signal.simulation import signal_model
+from spinsmith_kernels.mrf.tissues import Tissues
 from spinsmith_workers.framework.report import Picture
 from spinsmith_workers.kinds.mrf.recon.figures import label_of
 from spinsmith_workers.kinds.mrf.recon.inputs import Inputs
@@ -17,6 +19,8 @@ Place = tuple[int, ...]
 _NOTABLE_ENERGY = 0.01
 """Of a fit. With less of it in its imaginary part, that is not drawn."""
 _ROW_INCHES = 2.5
+_QUICK = Tissues([0.05], [0.03])
+"""It recovers from any inversion within a few frames, so its signal shows which sign is that of positive Mz."""
 
 
 def fingerprints_picture(findings: Findings, inputs: Inputs) -> Picture | None:
@@ -31,9 +35,9 @@ def fingerprints_picture(findings: Findings, inputs: Inputs) -> Picture | None:
     }
     if not watched:
         return None
-    t1, t2, misfit = (
+    t1, t2, misfit, phase = (
         dict(zip(watched, findings.volumes[name][tuple(np.transpose([*watched]))], strict=True))
-        for name in ("t1", "t2", "misfit")
+        for name in ("t1", "t2", "misfit", "phase")
     )
     chosen: dict[str, Place] = {
         name: place for name, place in inputs.regions.middles.items() if place in watched
@@ -48,12 +52,16 @@ def fingerprints_picture(findings: Findings, inputs: Inputs) -> Picture | None:
     margins = {"left": 0.08, "right": 0.98, "bottom": 0.48 / height, "top": 1 - 0.75 / height}
     grid = figure.add_gridspec(rows, columns, hspace=0.62, wspace=0.2, **margins)
     lines: dict[str, Any] = {}
+    data = findings.reconstruction.data
+    upright = data.recorded(signal_model(data.scan), findings.subspace.convention).signals(_QUICK).sum()
     for at, (name, place) in enumerate(chosen.items()):
         solved, fitted = (np.asarray(each)[0] for each in watched[place])
         axes = figure.add_subplot(grid[divmod(at, columns)])
-        lines |= _draw(
-            axes, solved if images is None else images[place], fitted, is_series=images is not None
+        measured, turn = (
+            solved if images is None else images[place],
+            _turn(fitted, upright * np.exp(1j * phase[place])),
         )
+        lines |= _draw(axes, turn * measured, turn * fitted, is_series=images is not None)
         where = (*place[1:], place[0]) if inputs.scan.is_volume else place[inputs.slices == 1 :]
         values = (
             f"T1 {1000 * t1[place]:.0f} ms, T2 {1000 * t2[place]:.1f} ms, misfit {100 * misfit[place]:.1f}%"
@@ -70,13 +78,15 @@ def fingerprints_picture(findings: Findings, inputs: Inputs) -> Picture | None:
     return Picture("fingerprint", "Fingerprints and their fits", caption, figure)
 
 
+def _turn(fitted: NDArray[Any], upright: complex) -> complex:
+    """The phase factor that makes a fit as real as it can be, with a signal of the phase of `upright` positive."""
+    turn = complex(np.exp(-0.5j * np.angle(np.sum(fitted.astype(complex) ** 2))))
+    return turn if (turn * upright).real >= 0 else -turn
+
+
 def _draw(axes: Any, measured: NDArray[Any], fitted: NDArray[Any], *, is_series: bool) -> dict[str, Any]:
     """The lines by their names."""
-    measured, fitted = measured.astype(complex), fitted.astype(complex)
-    turn = np.exp(-0.5j * np.angle(fitted @ fitted))
-    # By the last frames every tissue has recovered from an inversion, so all get the same sign.
-    turn *= 1 if (turn * fitted[-len(fitted) // 5 :]).real.sum() >= 0 else -1
-    measured, fitted, frames = turn * measured, turn * fitted, np.arange(1, len(fitted) + 1)
+    frames = np.arange(1, len(fitted) + 1)
     name = "measured" if is_series else "measured, as reconstructed"
     parts: list[tuple[Any, str, str]] = [(np.real, "fit", RESULT)]
     if np.sum(fitted.imag**2) > _NOTABLE_ENERGY * np.sum(np.abs(fitted) ** 2):

@@ -19,19 +19,19 @@ from spinsmith_workers.framework.stored import fetched
 from spinsmith_workers.framework.study import Study
 from spinsmith_workers.kinds.mrf import released
 from spinsmith_workers.kinds.mrf.recon.costs import Costs
+from spinsmith_workers.kinds.mrf.recon.export import map_export
 from spinsmith_workers.kinds.mrf.recon.slice_rounds import SliceRounds
 from spinsmith_workers.kinds.mrf.recon.spec import ReconstructionSpec
 from spinsmith_workers.kinds.mrf.recon.state import ReconstructionState
 from spinsmith_workers.kinds.mrf.recon.volume_costs import VolumeCosts
 from spinsmith_workers.kinds.mrf.sections.kspace_array import RawArray
-from spinsmith_workers.kinds.mrf.sections.map_export_spec import map_export
 
 _PROGRESS_STEPS = 10_000
-"""Of a volume. Its last iterations count for little, and must still show."""
+"""The steps in which a volume's progress is counted. Its last iterations count for little, and must still show."""
 
 
 class MrfReconstruction(Job[ReconstructionSpec, ReconstructionState, ReconStep, Any]):
-    """T1, T2 and proton-density maps from undersampled fingerprinting data."""
+    """Makes maps of T1, T2 and proton density from a fingerprinting scan, or from a simulation of one."""
 
     spec_type = ReconstructionSpec
     state_type = ReconstructionState
@@ -51,21 +51,21 @@ class MrfReconstruction(Job[ReconstructionSpec, ReconstructionState, ReconStep, 
         ),
         first=("pulseq", "kspace", "b1_map", "b0_hz", "matrix", "regions"),
         metrics={
-            "residual": ("Residual, as a share of the data", ""),
-            "residual_over_noise": ("Residual over the noise", ""),
+            "residual": ("Share of the data that the maps do not explain", ""),
+            "residual_over_noise": ("Residual, as a multiple of the noise", ""),
             "nmse_t1": ("Error of T1 (NMSE)", ""),
             "nmse_t2": ("Error of T2 (NMSE)", ""),
             "nmse_proton_density": ("Error of the density (NMSE)", ""),
-            "median_misfit": ("Median misfit of a voxel", ""),
+            "median_misfit": ("Median share of a voxel's signal that its fit misses", ""),
             "edge_fraction": ("Share of the object at the dictionary's edge", ""),
-            "noise_sd": ("Noise of the data", ""),
-            "iterations": ("Iterations", ""),
-            "converged": ("Converged", ""),
+            "noise_sd": ("Standard deviation of the noise in the data", ""),
+            "iterations": ("Iterations of the slowest slice", ""),
+            "converged": ("Every slice converged", ""),
             "virtual_coils": ("Virtual coils", ""),
             "rank": ("Rank of the subspace", ""),
-            "subspace_loss": ("Energy outside the subspace", ""),
+            "subspace_loss": ("Share of the energy that the subspace leaves out", ""),
             "atoms": ("Atoms of the dictionary", ""),
-            "bound_pool": ("Bound pool", ""),
+            "bound_pool": ("How the bound pool was treated", ""),
             "median_bound_fraction": ("Median bound fraction", ""),
             "fat_separated": ("Fat separated from water", ""),
             "assumptions": ("What wrong assumptions would do", ""),
@@ -73,15 +73,16 @@ class MrfReconstruction(Job[ReconstructionSpec, ReconstructionState, ReconStep, 
             "median_t2_sd_percent": ("Median standard deviation of T2", "%"),
             "b1_fitted": ("B1 fitted from the data", ""),
             "b0_estimated": ("B0 estimated from the data", ""),
-            "b0_sign": ("Factor on the map of B0", ""),
+            "b0_sign": ("Sign with which the map of B0 was used", ""),
             "conjugated": ("Samples conjugated", ""),
             "gradient_delays_us": ("Fitted delays of the gradients", "µs"),
-            "gradient_gains": ("Their fitted gains at 2 kHz", ""),
+            "gradient_gains": ("Fitted gains of the gradients at 2 kHz", ""),
             "slice_positions_mm": ("Positions of the slices", "mm"),
+            "slices_misplaced": ("The NIfTI files misplace the slices", ""),
             "field_strength_t": ("Field strength", "T"),
             "receiver_phase": ("Receiver's phase", ""),
             "rf_phase_sign": ("Sign of the RF phases", ""),
-            "scored_voxels": ("Voxels scored", ""),
+            "scored_voxels": ("Voxels compared with the truth", ""),
             "kspace_noise_sd": ("Noise added to the simulation", ""),
         },
     )

@@ -12,9 +12,9 @@ from spinsmith_kernels.mrf.scan.concomitant import concomitant_turns
 from spinsmith_kernels.mrf.scan.scan import Scan
 
 _BLURRING_TURNS = 0.15
-"""In a readout. Less does not show beside the field of a shimmed head."""
+"""The cycles in a readout that get a warning. Less does not show beside the field of a shimmed head."""
 _ARMS = 4
-"""So many stand for all."""
+"""The field is computed for so many arms, which stand for all."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,7 +16,7 @@ from spinsmith_kernels.mrf.recon.simulated_kspace import SimulatedKspace, TrueMa
 from spinsmith_kernels.mrf.recon.unread import Samples, rearranged
 from spinsmith_kernels.mrf.recon.volume.recording import Volume
 from spinsmith_kernels.mrf.scan.scan import sorted_by_slice
-from spinsmith_workers.kinds.mrf.recon.fields import DataFields
+from spinsmith_workers.kinds.mrf.recon.data_fields import DataFields
 from spinsmith_workers.kinds.mrf.recon.inputs import Inputs
 from spinsmith_workers.kinds.mrf.sections.kspace_array import four_axes
 

@@ -10,7 +10,7 @@ import numpy as np
 from spinsmith_kernels.base.arrays import BoolArray
 from spinsmith_kernels.mrf.recon.region_shapes import eroded, innermost
 from spinsmith_workers.framework.spec import FieldError
-from spinsmith_workers.kinds.mrf.recon.fields import DataFields
+from spinsmith_workers.kinds.mrf.recon.data_fields import DataFields
 from spinsmith_workers.sections.label_images import regions_in
 from spinsmith_workers.sections.placement import GivenMap, Placement
 

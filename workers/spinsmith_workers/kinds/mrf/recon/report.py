@@ -1,7 +1,5 @@
 """The metrics, files and warnings of a reconstruction."""
 
-import zlib
-from dataclasses import asdict
 from functools import partial
 from typing import Any
 
@@ -9,25 +7,25 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spinsmith_kernels.base.lazy import Lazy, changed
+from spinsmith_kernels.mrf.recon.diagnosis import Diagnosis
 from spinsmith_kernels.mrf.recon.findings import Findings
 from spinsmith_kernels.mrf.recon.kspace import Kspace
 from spinsmith_kernels.mrf.recon.plain_image import plain_images
-from spinsmith_kernels.mrf.recon.recording import Sampled
-from spinsmith_kernels.mrf.recon.simulated_kspace import SimulatedKspace
+from spinsmith_kernels.mrf.recon.state import Volumes
 from spinsmith_kernels.mrf.recon.volume.diagnosis import diagnosis_of
 from spinsmith_kernels.mrf.recon.volume.recording import Volume
-from spinsmith_kernels.mrf.scan.convention import receiver_turns, sign_matters
 from spinsmith_kernels.mrf.tissues import TIMES
-from spinsmith_workers.formats.nifti_writer import nifti_bytes
-from spinsmith_workers.framework.report import Report, Table
+from spinsmith_workers.formats.nifti import Space
+from spinsmith_workers.formats.nifti_writer import write_nifti
+from spinsmith_workers.framework.report import Picture, Report, Table
 from spinsmith_workers.framework.spec import choices_of
 from spinsmith_workers.kinds.mrf.recon import figures, fingerprints
+from spinsmith_workers.kinds.mrf.recon.comparison import Comparison
 from spinsmith_workers.kinds.mrf.recon.inputs import Inputs
-from spinsmith_workers.kinds.mrf.recon.scoring import Comparison, region_statistics
+from spinsmith_workers.kinds.mrf.recon.metrics import fit_metrics
+from spinsmith_workers.kinds.mrf.recon.region_statistics import region_statistics
 from spinsmith_workers.kinds.mrf.recon.spec import ReconstructionSpec
 
-_GZIP_WINDOW = 16 + zlib.MAX_WBITS
-"""The 16 asks zlib for a gzip header, which it writes with no date."""
 _REGION_HEADER = (
     "Region",
     "Voxels",
@@ -66,111 +64,126 @@ def reconstruction_report(spec: ReconstructionSpec, findings: Findings) -> Repor
     volumes = Lazy(
         {_KEYS.get(name, (name,))[0]: partial(_in_its_unit, findings, name) for name in findings.volumes}
     )
-    counts: list[list[str | float | None]] = []
-    for (side, name), mask in findings.edges.items():
-        key, factor = _KEYS.get(name, (name, 1))
-        counts.append([f"{side if factor > 0 else _OTHER_SIDE[side]} {key}", int(mask.sum())])
-    turned = {
-        name: partial(volumes.__getitem__, key)
-        for name, (key, factor) in _KEYS.items()
-        if factor < 0 and key in volumes
-    }
     diagnosis, inputs, recording = diagnosis_of(findings), spec.inputs, findings.reconstruction.data
     view = figures.View.of(volumes["foreground"], recording)
-    shown = changed(findings.volumes | Lazy(turned), view.cut)
-    edges = {edge: view.cut(mask) for edge, mask in findings.edges.items()}
-    ranges = spec.colour_ranges.fixed
-    drawn = [figures.maps_picture(shown, view, ranges), figures.trust_picture(shown, edges, view)]
-    if {*TIMES} <= {*findings.fitted}:
-        drawn.insert(1, figures.deviations_picture(shown, view))
+    pictures = _pictures(spec, findings, volumes, view)
     if diagnosis.unmeasured and isinstance(recording, Kspace):
         volumes |= {"image": plain_images(recording, findings.subspace.reading, findings.subspace.convention)}
-        drawn.insert(0, figures.image_picture(volumes["image"]))
-    if fingerprint := fingerprints.fingerprints_picture(findings, inputs):
-        drawn.append(fingerprint)
-    metrics, remarks = _metrics(findings), choices_of(spec) + diagnosis.remarks + inputs.regions.remarks
-    if strength := spec.known_field_strength:
-        metrics["field_strength_t"] = strength
-    tables = [Table("Voxels at the dictionary's edge", ["Edge", "Voxels"], counts)]
-    if spec.simulation or spec.truth:
-        comparison = Comparison.of(spec, findings.space, volumes)
-        metrics |= {f"nmse_{name.removesuffix('_ms')}": value for name, value in comparison.nmse().items()}
-        metrics["scored_voxels"] = int(comparison.scored.sum())
-        drawn.append(figures.errors_picture(comparison, view))
-        if tissues := comparison.tissues():
-            metrics["tissues"] = tissues
-            tables.insert(
-                0, Table("Errors by tissue, ms", _TISSUE_HEADER, [list(t.values()) for t in tissues])
-            )
-    if regions := region_statistics(inputs.regions.masks, volumes):
-        labels = inputs.regions.labels
-        metrics["regions"] = [r | {"label": labels[r["name"]]} if r["name"] in labels else r for r in regions]
-        if filled := {r["name"]: inputs.regions.masks[r["name"]] for r in regions if r["voxels"]}:
-            drawn.insert(1, figures.regions_picture(findings.volumes, filled, ranges))
-        if empty := [r["name"] for r in regions if not r["voxels"]]:
-            remarks.append(
-                f"These regions have no voxel in the object, and so no values: {', '.join(empty)}."
-            )
-        rows = [
-            [r["name"], r["voxels"], *r["t1_ms"].values(), *r["t2_ms"].values(), r["misfit"]["median"]]
-            for r in regions
-        ]
-        tables.insert(0, Table("Your regions, ms", _REGION_HEADER, rows))
-    if iterated := findings.iterated:
-        drawn.append(
-            figures.convergence_picture(
-                [each.history for each in iterated], [*map(findings.tolerance, iterated)]
-            )
-        )
-    raw, data = inputs.raw, spec.kspace or spec.images
-    if diagnosis.shifts:
-        metrics["assumptions"] = moved = [
-            {
-                "if": title,
-                "t1_percent": 100 * s.t1,
-                "t2_percent": 100 * s.t2,
-                "bound_fraction": s.bound_fraction,
-            }
-            for title, s in diagnosis.shifts.items()
-        ]
-        tables.insert(
-            -1,
-            Table(
-                "How far a wrong assumption would move the median voxel",
-                _SHIFT_HEADER,
-                [list(row.values()) for row in moved],
-            ),
-        )
-    if raw and raw.set_aside:
-        remarks.append(f"These readouts were left out: {', '.join(raw.set_aside)}.")
-    if raw and raw.is_reordered and not inputs.scan.slices:
-        remarks.append("The slices are in the order of their positions, and not of their counter.")
+        pictures.insert(0, figures.image_picture(volumes["image"]))
+
     warnings = diagnosis.warnings + inputs.warnings + [_NO_PULSE] * (spec.lacks_pulse and not spec.simulation)
     if inputs.geometry and spec.kspace and isinstance(recording, Kspace | Volume):
         warnings += inputs.geometry.concomitant_warnings(recording, volumes["foreground"])
-    stacked = spec.inputs.slices > 1 or (data and data.values.ndim == 4 and not data.grid)
-
-    def as_stored(volume: NDArray[Any]) -> NDArray[Any]:
-        return (
-            np.ascontiguousarray(np.moveaxis(volume, 0, 2))
-            if inputs.scan.is_volume
-            else volume
-            if stacked
-            else volume[0]
-        )
 
     def image_of(name: str) -> bytes:
         return _nifti(inputs, volumes[name])
 
-    images = Lazy({f"{name}.nii.gz": partial(image_of, name) for name in volumes if name not in _MASKS})
-    return Report(
-        metrics,
-        {"maps.npz": changed(volumes, as_stored)},
-        drawn,
-        tables,
+    report = Report(
+        fit_metrics(findings),
+        {"maps.npz": changed(volumes, partial(_as_stored, spec))},
+        pictures,
+        [_edge_table(findings)],
         warnings,
-        images,
-        remarks=remarks,
+        Lazy({f"{name}.nii.gz": partial(image_of, name) for name in volumes if name not in _MASKS}),
+        remarks=choices_of(spec) + diagnosis.remarks + inputs.regions.remarks,
+    )
+    if strength := spec.known_field_strength:
+        report.metrics["field_strength_t"] = strength
+    if inputs.is_misplaced:
+        report.metrics["slices_misplaced"] = True
+    if spec.simulation or spec.truth:
+        _add_errors(report, Comparison.of(spec, findings.space, volumes), view)
+    _add_regions(report, spec, findings, volumes)
+    if iterated := findings.iterated:
+        histories = [each.history for each in iterated]
+        report.pictures.append(figures.convergence_picture(histories, [*map(findings.tolerance, iterated)]))
+    _add_assumptions(report, diagnosis)
+    if inputs.raw and inputs.raw.set_aside:
+        report.remarks.append(f"These readouts were left out: {', '.join(inputs.raw.set_aside)}.")
+    if inputs.raw and inputs.raw.is_reordered and not inputs.scan.slices:
+        report.remarks.append("The slices are in the order of their positions, and not of their counter.")
+    return report
+
+
+def _pictures(
+    spec: ReconstructionSpec, findings: Findings, volumes: Volumes, view: figures.View
+) -> list[Picture]:
+    """Those of the maps. They are drawn from the kernels' values, but with the signs of the written `volumes`."""
+    negated = {
+        name: partial(volumes.__getitem__, key)
+        for name, (key, factor) in _KEYS.items()
+        if factor < 0 and key in volumes
+    }
+    shown = changed(findings.volumes | Lazy(negated), view.cut)
+    pictures = [figures.maps_picture(shown, view, spec.colour_ranges.fixed)]
+    if {*TIMES} <= {*findings.fitted}:
+        pictures.append(figures.deviations_picture(shown, view))
+    edges = {edge: view.cut(mask) for edge, mask in findings.edges.items()}
+    pictures.append(figures.trust_picture(shown, edges, view))
+    if fingerprint := fingerprints.fingerprints_picture(findings, spec.inputs):
+        pictures.append(fingerprint)
+    return pictures
+
+
+def _edge_table(findings: Findings) -> Table:
+    counts: list[list[str | float | None]] = []
+    for (side, name), mask in findings.edges.items():
+        key, factor = _KEYS.get(name, (name, 1))
+        counts.append([f"{side if factor > 0 else _OTHER_SIDE[side]} {key}", int(mask.sum())])
+    return Table("Voxels at the dictionary's edge", ["Edge", "Voxels"], counts)
+
+
+def _add_errors(report: Report, comparison: Comparison, view: figures.View) -> None:
+    report.metrics.update(
+        {f"nmse_{name.removesuffix('_ms')}": each for name, each in comparison.nmse().items()}
+    )
+    report.metrics["scored_voxels"] = int(comparison.scored.sum())
+    report.pictures.append(figures.errors_picture(comparison, view))
+    if tissues := comparison.tissues():
+        report.metrics["tissues"] = tissues
+        report.tables.insert(
+            0, Table("Errors by tissue, ms", _TISSUE_HEADER, [[*t.values()] for t in tissues])
+        )
+
+
+def _add_regions(report: Report, spec: ReconstructionSpec, findings: Findings, volumes: Volumes) -> None:
+    masks, labels = spec.inputs.regions.masks, spec.inputs.regions.labels
+    if not (regions := region_statistics(masks, volumes)):
+        return
+    report.metrics["regions"] = [
+        r | {"label": labels[r["name"]]} if r["name"] in labels else r for r in regions
+    ]
+    if filled := {r["name"]: masks[r["name"]] for r in regions if r["voxels"]}:
+        report.pictures.insert(1, figures.regions_picture(findings.volumes, filled, spec.colour_ranges.fixed))
+    if empty := [r["name"] for r in regions if not r["voxels"]]:
+        report.remarks.append(
+            f"These regions have no voxel in the object, and so no values: {', '.join(empty)}."
+        )
+    rows = [
+        [r["name"], r["voxels"], *r["t1_ms"].values(), *r["t2_ms"].values(), r["misfit"]["median"]]
+        for r in regions
+    ]
+    report.tables.insert(0, Table("Your regions, ms", _REGION_HEADER, rows))
+
+
+def _add_assumptions(report: Report, diagnosis: Diagnosis) -> None:
+    rows: list[dict[str, Any]] = [
+        {"if": title, "t1_percent": 100 * s.t1, "t2_percent": 100 * s.t2, "bound_fraction": s.bound_fraction}
+        for title, s in diagnosis.shifts.items()
+    ]
+    if rows:
+        report.metrics["assumptions"] = rows
+        title = "How far a wrong assumption would move the median voxel"
+        report.tables.insert(-1, Table(title, _SHIFT_HEADER, [[*row.values()] for row in rows]))
+
+
+def _as_stored(spec: ReconstructionSpec, volume: NDArray[Any]) -> NDArray[Any]:
+    """A volume as (x, y, z). One slice loses its axis of slices, unless the data had that axis."""
+    if spec.inputs.scan.is_volume:
+        return np.ascontiguousarray(np.moveaxis(volume, 0, 2))
+    data = spec.kspace or spec.images
+    return (
+        volume if spec.inputs.slices > 1 or (data and data.values.ndim == 4 and not data.grid) else volume[0]
     )
 
 
@@ -196,61 +209,7 @@ def image_report(spec: ReconstructionSpec, data: Kspace) -> Report:
     )
 
 
-def _metrics(findings: Findings) -> dict[str, Any]:
-    volumes, data, convention = findings.volumes, findings.reconstruction.data, findings.subspace.convention
-    misfits = volumes["misfit"][volumes["foreground"]]
-    metrics = {
-        "iterations": findings.iterations,
-        "converged": findings.converged,
-        "residual": findings.residual,
-        "median_misfit": np.median(misfits) if misfits.size else None,
-        "rank": findings.rank,
-        "subspace_loss": findings.loss,
-        "atoms": findings.reconstruction.space.size,
-        "edge_fraction": volumes["at_edge"].sum() / max(volumes["foreground"].sum(), 1),
-        "settings": asdict(findings.settings),
-    }
-    if findings.noise_sd is not None:
-        metrics |= {"noise_sd": findings.noise_sd, "residual_over_noise": findings.residual_over_noise}
-    if isinstance(data, Sampled):
-        metrics["virtual_coils"] = max(work.coils or data.coils for work in findings.slices)
-    metrics["bound_pool"], inside = findings.pool, volumes["foreground"]
-    if "bound_fraction" in volumes and inside.any():
-        metrics["median_bound_fraction"] = np.median(volumes["bound_fraction"][inside])
-    metrics["fat_separated"] = "fat_fraction" in volumes
-    for name in (name for name in TIMES if name in findings.fitted):
-        if (known := (deviations := volumes[f"{name}_sd"][inside]) > 0).any():
-            metrics[f"median_{name}_sd_percent"] = 100 * np.median(
-                deviations[known] / volumes[name][inside][known]
-            )
-    if findings.subspace.fits_b1:
-        metrics["b1_fitted"] = True
-    if "b0_hz" in volumes:
-        metrics["b0_estimated"] = True
-    reading = findings.subspace.reading
-    if isinstance(data, Sampled) and data.b0_hz is not None:
-        metrics |= {"b0_sign": reading.b0_sign, "conjugated": reading.conjugated}
-    if lag := reading.lag:
-        metrics |= {"gradient_delays_us": [1e6 * delay for delay in lag.delays], "gradient_gains": lag.gains}
-    if any(data.scan.positions):
-        metrics["slice_positions_mm"] = [round(1e3 * position, 3) + 0.0 for position in data.scan.positions]
-    if receiver_turns(data.scan) or data.scan.schedule.phase.any():
-        metrics["receiver_phase"] = "follows-rf" if convention.receiver_follows_rf else "fixed"
-    if sign_matters(data.scan):
-        metrics["rf_phase_sign"] = convention.rf_phase_sign
-    if isinstance(data, SimulatedKspace):
-        metrics["kspace_noise_sd"] = np.mean([work.noise_sd or 0.0 for work in findings.slices])
-    return metrics
-
-
 def _nifti(inputs: Inputs, volume: NDArray[Any]) -> bytes:
     """A volume as (rows, columns, slices): in the scanner's coordinates if they are known, or about the origin."""
-    content = nifti_bytes(
-        np.moveaxis(volume, 0, -1),
-        inputs.grid.affine,
-        "scanner" if inputs.is_placed else "template" if inputs.grid.space == "atlas" else "aligned",
-        in_mm=inputs.has_size,
-    )
-    # Noisy floats repeat nothing but zeros, so a search for runs alone packs as well in half the time.
-    packer = zlib.compressobj(wbits=_GZIP_WINDOW, strategy=zlib.Z_RLE)
-    return packer.compress(content) + packer.flush()
+    space: Space = "scanner" if inputs.is_placed else "atlas" if inputs.grid.space == "atlas" else "aligned"
+    return write_nifti(np.moveaxis(volume, 0, -1), inputs.grid.affine, space, has_size=inputs.has_size)

@@ -25,11 +25,14 @@ class AtomsSpec(DictionarySpec):
     """Numbers and inclusive "start:step:stop" ranges. Atoms are all their combinations with T2 <= T1."""
 
     t1_ms: ValueRanges = Field(default=["20:20:3000", "3200:200:5000"])
-    """By default up to 5000, which holds the fluid of a living brain."""
+    """The values of T1, as numbers and inclusive "start:step:stop" ranges. The default reaches 5000 ms, which holds the
+    fluid of a living brain."""
     b1: ValueRanges | None = None
-    """Factors on the flip angles. If left out: those of the `b1_map`, a fitted map if the scan tells B1, or 1."""
+    """Factors on the flip angles. Without a `b1_map`, each voxel's B1 is then fitted among them, which few schedules do
+    well. If left out, they span the `b1_map` or the B1 that the sequence can measure."""
     off_resonance_hz: ValueRanges = Field(default=[0.0])
-    """For balanced SSFP only."""
+    """The off-resonances among which balanced SSFP fits each voxel. Keep their range narrow and their steps fine. FISP
+    has no use for them."""
 
     @model_validator(mode="after")
     def _check_size(self) -> Self:
@@ -60,15 +63,15 @@ class ColourRanges(Section):
     """The low and the high end of each map's colours, on a linear scale. One that is left out suits its map."""
 
     t1_ms: tuple[float, float] | None = None
-    """Such as [0, 2000]."""
+    """The low and the high end of a linear scale for T1, such as [0, 2000]."""
     t2_ms: tuple[float, float] | None = None
-    """Such as [0, 150]."""
+    """The ends of the scale for T2, such as [0, 150]."""
     proton_density: tuple[float, float] | None = None
-    """In the unit of the data."""
+    """The ends of the scale for the proton density, in the unit of the data."""
     bound_fraction: tuple[float, float] | None = None
-    """Such as [0, 0.2]."""
+    """The ends of the scale for the bound fraction, such as [0, 0.2]."""
     fat_fraction: tuple[float, float] | None = None
-    """Such as [0, 0.3]."""
+    """The ends of the scale for the fat fraction, such as [0, 0.3]."""
 
     @model_validator(mode="after")
     def _check_ends(self) -> Self:
@@ -93,11 +96,12 @@ class KnownMaps(Section):
     """An object's true maps, each (rows, columns) or (slices, rows, columns). Air is zero or NaN."""
 
     t1_ms: Map | None = None
-    """The true T1."""
+    """The true T1, as (rows, columns) or (slices, rows, columns), with zero or NaN in air. Give it together with
+    `t2_ms` and `proton_density`. A simulation without these three scans the packaged slice of a brain."""
     t2_ms: Map | None = None
-    """The true T2."""
+    """The true T2, in the shape of `t1_ms`."""
     proton_density: Map | None = None
-    """The true density, at any scale."""
+    """The true proton density at any scale, in the shape of `t1_ms`."""
 
     @model_validator(mode="after")
     def _check_maps(self) -> Self:
@@ -127,30 +131,38 @@ class ObjectPhase(PhaseSpec):
     """The object's phase, as in sequence design, but none by default."""
 
     edge_rad: float = Field(default=0.0, ge=-100, le=100)
-    """The phase at the edge of the field of view."""
+    """The phase that the object has at the edge of the field of view. It rises with the square of the distance from the
+    centre, along `direction_deg`."""
 
 
 class SimulationSpec(KnownMaps):
     """A scan to simulate and then reconstruct: of your maps, or else of the packaged brain slice."""
 
     b1: Map | None = None
-    """The true factor on the flip angles; the spec's `b1_map`, or 1, if left out."""
+    """The true factor on the flip angles, which the reconstruction is not told. If left out, it is the spec's `b1_map`,
+    or else 1."""
     off_resonance_hz: Map | None = None
-    """For FISP it blurs the readout, and is the spec's `b0_hz` if left out; otherwise zero."""
+    """The true off-resonance, which the reconstruction is not told. In FISP it only blurs the readout. If left out, it
+    is the spec's `b0_hz`, or else 0."""
     bound_fraction: Map | None = None
-    """The true share of the bound pool, which has the constants of `bound_pool`. Zero if left out."""
+    """The true share of the bound pool, whose constants are those of `bound_pool`. If left out, the object has no such
+    pool."""
     fat_fraction: Map | None = None
-    """The share of `proton_density` that is fat, of its usual times. The other maps are then the water's."""
+    """The share of `proton_density` that is fat, with fat's usual T1 and T2. The other maps are then those of the
+    water. If left out, the object has no fat."""
     phase: ObjectPhase = Field(default_factory=ObjectPhase)
-    """The object's phase."""
+    """A smooth phase of the object, as real objects have. If left out, it has none."""
     coils: int | None = Field(default=None, ge=1, le=MAX_COILS)
-    """So many loops round the object, unless the spec has `coil_maps`. One uniform coil if left out."""
+    """The number of receive loops round the object. If left out, the scan has the spec's `coil_maps`, or else one
+    uniform coil."""
     estimate_coil_maps: bool = False
-    """Hide the true sensitivities from the reconstruction."""
+    """Hides the true sensitivities from the reconstruction, which must then estimate them as it would for a real
+    scan."""
     snr_db: float | None = Field(default=None, ge=-20, le=200)
-    """The energy of k-space over that of its noise; 60 unless `kspace_noise_sd` is given."""
+    """The energy of k-space over that of its noise. If left out, it is 60 dB, unless you give `kspace_noise_sd`."""
     kspace_noise_sd: float | None = Field(default=None, ge=0, le=1e12)
-    """The noise of one complex sample, which does not change with the schedule as `snr_db` does."""
+    """The standard deviation of the noise in one complex sample, in place of `snr_db`. Use it to compare schedules,
+    since one with a weak signal then gets no less noise."""
 
     @model_validator(mode="before")
     @classmethod

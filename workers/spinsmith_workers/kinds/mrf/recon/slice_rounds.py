@@ -19,11 +19,12 @@ _ROUND_BYTES = 400 * 10**6
 _LEAST_VOXELS = 256
 """Fewer would take longer to send than to match."""
 _TASK_S = 1.5
-"""A cancelled job, or a short one that waits, is held up for about so long."""
+"""The time to which iterations and matches against atoms are cut. A cancelled job, or a short one that waits, is held
+up for about so long."""
 _COUNTED_ITERATIONS = 300
 """Few slices need more, so the progress counts no further."""
 _WHOLE_SLICE_S, _WHOLE_SLICES = 6.0, 16
-"""Slices that each take under this are done whole, and at least so many in one round."""
+"""If a scan's slices each take under so many seconds, each is one task, and a round has at least so many of them."""
 
 
 Result = Subspace | list[AtomBlock] | SliceInWork | tuple[int, VoxelMaps] | FinishedSlice

@@ -10,7 +10,7 @@ from spinsmith_kernels.mrf.recon.slice_by_slice import reconstruction_of
 from spinsmith_kernels.mrf.recon.volume.reconstruction import VolumeReconstruction
 from spinsmith_kernels.mrf.recon.volume.recording import Volume
 from spinsmith_workers.framework.spec import FieldError
-from spinsmith_workers.kinds.mrf.recon.fields import DataFields
+from spinsmith_workers.kinds.mrf.recon.data_fields import DataFields
 from spinsmith_workers.kinds.mrf.recon.inputs import Inputs, resolve
 from spinsmith_workers.kinds.mrf.recon.recording import recording_of
 from spinsmith_workers.kinds.mrf.recon.sections import MAX_COILS, ColourRanges
@@ -24,27 +24,39 @@ class ReconstructionSpec(DataFields):
 
     kind: Literal["mrf-reconstruction"]
     method: Method = "subspace-tv"
-    """The default has a spatial prior; the others are those of Mazor et al. Balanced SSFP needs flor-ii."""
+    """How the maps are found. The default has a spatial prior and fits T1 and T2 continuously; the others are those of
+    Mazor et al., for comparison. Balanced SSFP needs `flor-ii`."""
     separate_fat: bool = True
-    """If the scan tells fat from water, write `fat_fraction`, and give the water's values in the other maps."""
+    """Whether to separate fat, if the scan tells it from water. The result then has `fat_fraction`, and its other maps
+    are those of the water."""
     noise_sd: float | None = Field(default=None, ge=0, le=1e30)
-    """The noise of one complex value of the data, taken as white. Measured if left out; 0 ignores the noise."""
+    """The standard deviation of the noise in one complex value of the data, taken as equal and independent in all
+    coils. If left out, it is measured. With 0, the methods ignore the noise."""
     virtual_coils: int | None = Field(default=None, ge=1, le=MAX_COILS)
-    """Compress the coils to at most so many. If left out, to those that hold 99% of the signal, and at least 4."""
+    """The most virtual coils to which the coils are compressed. By default these are as many as hold 99% of the signal,
+    and at least four. Fewer make the job quicker."""
     rank: int | None = Field(default=None, ge=2, le=MAX_RANK)
-    """Of the subspace. If left out, the least that holds nearly all of the dictionary."""
+    """How many basis functions describe a fingerprint. By default these are the fewest that keep 99.98% of the energy
+    of typical tissues, but seldom more than ten for k-space; the methods of Mazor et al. keep more. Raise it if the
+    report warns that too much is left out."""
     smoothing: float | None = Field(default=None, ge=0, le=100)
-    """For subspace-tv: the weight of the spatial prior, over the noise. 0.6 if left out, and 0 for images."""
+    """The weight of the spatial prior of `subspace-tv`, relative to the noise. If left out, it is 0.6, or 0 for
+    `images`. Try 0.3 to keep faint, small lesions, and 1 for quieter maps."""
     regularisation: float | None = Field(default=None, ge=0, lt=1)
-    """For FLOR and MBIR: lambda, as a share of the gridded series' largest singular value."""
+    """The weight of the low-rank penalty of FLOR and MBIR, as a share of the gridded series' largest singular value. If
+    left out, it follows the noise, and is 0 for `images`. More of it biases T2."""
     step: float | None = Field(default=None, ge=0.01, le=1.25)
-    """For subspace-tv, FLOR and BLIP: as a share of one over the operator's norm."""
+    """A factor on the step of `subspace-tv`, FLOR and BLIP, which is 1 if left out. Lower it if the misfit rises in the
+    report's figure of the convergence."""
     max_iterations: int | None = Field(default=None, ge=1, le=10_000)
-    """Stop after so many, even if the series still changes."""
+    """The iteration stops after so many steps, even if it has not settled. If left out, it is 1000 for `subspace-tv`,
+    300 for FLOR, 40 for BLIP and 30 for MBIR."""
     tolerance: float | None = Field(default=None, ge=0, lt=1)
-    """Stop when an iteration changes the series by less than this share."""
+    """The iteration has settled when a step changes the images by less than this share. If left out, it suits the
+    method and the noise: for the default method, 0.0001 to 0.0005 in slices, and 0.002 in a volume."""
     colour_ranges: ColourRanges = ColourRanges()
-    """Fixed ends for the colours of the maps, so that the figures of several scans can be compared."""
+    """Fixes the ends of the maps' colour scales, so that the figures of several scans can be compared. A map that is
+    left out gets a scale that suits its values."""
 
     _inputs: Inputs = PrivateAttr()
 

@@ -22,7 +22,7 @@ _CELL_S, _SAMPLE_S, _COEFFICIENT_S, _MATCH_S = 6e-8, 7e-8, 5e-8, 8e-6
 
 
 class VolumeCosts:
-    """Those of some steps, for an object that fills the field of view."""
+    """The costs of a volume's reconstruction, for an object that fills the field of view."""
 
     def __init__(self, steps: VolumeReconstruction) -> None:
         data, options = steps.data, steps.options

@@ -17,11 +17,12 @@ class WindowSpec(Section):
     """Each frame is the mean of some consecutive pulses."""
 
     pulses: int = Field(default=1, ge=1, le=MAX_WINDOW)
-    """So many make a frame."""
+    """The number of consecutive pulses whose mean is one frame."""
     step: int = Field(default=1, ge=1, le=MAX_WINDOW)
-    """From one frame's first pulse to the next one's: 1 for a sliding window, `pulses` for bins."""
+    """The pulses from the start of one frame to that of the next. It is 1 for a sliding window, and equal to `pulses`
+    for bins."""
     skip: int = Field(default=0, ge=0, le=MAX_PULSES)
-    """Pulses before the first frame's, which were played but are not in the data."""
+    """The number of pulses at the start that were played, but are not in the data."""
 
 
 def likely_mends(framing: Framing, frames: int, *, series: bool) -> str:

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Self, TypeVar, cast
 import numpy as np
 from pydantic import Field, PrivateAttr, ValidationInfo, WrapValidator, model_validator
 
-from spinsmith_workers.formats import siemens
+from spinsmith_workers.formats import siemens_ptx
 from spinsmith_workers.formats.catalog import folded
 from spinsmith_workers.framework.arrays import Array, Holds
 from spinsmith_workers.framework.spec import FieldError, FileSource, Section
@@ -30,14 +30,14 @@ _SAME_FIELD = 0.06
 class AdjustedMaps(Array):
     """The maps of `AdjDataUser.mat` as they are stored, with what the file says about them."""
 
-    about: siemens.Adjustment = field(kw_only=True)
+    about: siemens_ptx.Adjustment = field(kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)
 class TypedMatrices(Array):
     """The matrices of `SarDataUser.mat`, with their types."""
 
-    about: siemens.MatrixTypes = field(kw_only=True)
+    about: siemens_ptx.MatrixTypes = field(kw_only=True)
 
 
 def read_whole(file: str, info: ValidationInfo, reader: Callable[[str, bytes], FoundT]) -> FoundT:
@@ -64,10 +64,10 @@ def _described_by(reader: Callable[[str, bytes], Any], kind: Any) -> WrapValidat
 B1Maps = Annotated[
     Array,
     Holds(np.complex128, axes=(2, 3, 4), finite=False),
-    _described_by(siemens.read_adjustment, AdjustedMaps),
+    _described_by(siemens_ptx.read_adjustment, AdjustedMaps),
 ]
 SarMatrices = Annotated[
-    Array, Holds(np.complex128, axes=(2, 3)), _described_by(siemens.read_matrix_types, TypedMatrices)
+    Array, Holds(np.complex128, axes=(2, 3)), _described_by(siemens_ptx.read_matrix_types, TypedMatrices)
 ]
 
 
@@ -76,11 +76,11 @@ class SystemFile(Section):
 
     file: str = Field(max_length=4096)
     """The path of `SysDataUser.mat`."""
-    _content: siemens.System = PrivateAttr()
+    _content: siemens_ptx.System = PrivateAttr()
 
     @model_validator(mode="after")
     def _read(self, info: ValidationInfo) -> Self:
-        self._content = read_whole(self.file, info, siemens.read_system)
+        self._content = read_whole(self.file, info, siemens_ptx.read_system)
         return self
 
     @property

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from spinsmith_kernels.base.arrays import BoolArray, Float32Array
 from spinsmith_kernels.base.lazy import changed
 from spinsmith_workers.framework.study import StudyScan
-from spinsmith_workers.kinds.mrf.recon.scoring import region_statistics
+from spinsmith_workers.kinds.mrf.recon.region_statistics import region_statistics
 
 WHOLE_OBJECT = "whole object"
 COMPARED = {

@@ -9,7 +9,7 @@ from typing import Any
 
 from spinsmith_workers.framework.inputs import value_text
 from spinsmith_workers.framework.study import RUN, SESSION, SUBJECT, StudyScan
-from spinsmith_workers.kinds.mrf.recon.scoring import REGION_MAPS
+from spinsmith_workers.kinds.mrf.recon.region_statistics import REGION_MAPS
 from spinsmith_workers.kinds.mrf.recon.study.maps import COMPARED
 
 Regions = dict[str, Mapping[str, Any]]

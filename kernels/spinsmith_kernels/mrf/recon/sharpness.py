@@ -11,7 +11,9 @@ from spinsmith_kernels.mrf.scan.nufft import ROUGH_TOLERANCE
 from spinsmith_kernels.mrf.scan.sampling import Sampling
 
 
-def focus(samples: NDArray[Any], sampling: Sampling, weights: FloatArray, shape: tuple[int, int]) -> float:
+def sharpness(
+    samples: NDArray[Any], sampling: Sampling, weights: FloatArray, shape: tuple[int, int]
+) -> float:
     """The energy of the image of `samples` (frames, coils, samples), over the sum of its magnitudes.
 
     Each frame counts by its own centre of k-space, so frames of any phase add up. A wrong phase along the readouts,

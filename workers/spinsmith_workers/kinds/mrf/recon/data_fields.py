@@ -45,63 +45,83 @@ class DataFields(Acquisition):
     """A scan's data, and what else is known of the object."""
 
     window: WindowSpec | None = None
-    """For data whose frames are means over several pulses, or lack the first ones."""
+    """Describes data whose frames are means over several pulses, or which lack the first frames. If left out, each
+    pulse has one frame."""
     readouts_per_frame: int = Field(default=1, ge=1, le=256)
-    """So many consecutive rows of `kspace` belong to each pulse."""
+    """The number of consecutive rows of `kspace` that belong to each pulse, each with its own row of the trajectory.
+    For a whole train that was played several times, set `protocol.shots` instead."""
     kspace: Annotated[Array, Holds(np.complex64, axes=(2, 3, 4), names=KSPACE_AXES)] | None = None
-    """A Siemens or ISMRMRD file, or an array (frames, coils, samples), with or without coils and slices first."""
+    """The raw data: a Siemens or ISMRMRD file, or an array of (frames, samples), (frames, coils, samples) or (slices,
+    frames, coils, samples). With `pulseq`, an array has either every readout of the file or its frames alone. Give only
+    one of `kspace`, `images` and `simulation`."""
     noise: (
         Annotated[Array, Holds(np.complex64, axes=(2, 3), names=("readouts", "coils", "samples"))] | None
     ) = None
-    """Readouts without signal, (readouts, coils, samples) or (coils, samples), if the scan's files have none."""
+    """Readouts without signal, as (readouts, coils, samples) or (coils, samples), from which the coils' noise is
+    measured. If left out, those in the scan's files are used, or else the noise is estimated from the data."""
     images: (
         Annotated[Array, Holds(np.complex64, axes=(3, 4), finite=False, names=(*MAP_AXES, "frames"))] | None
     ) = None
-    """A series, coils combined: (rows, columns, frames) or (slices, rows, columns, frames). NaN stands for air."""
+    """An image of each frame with the coils combined, in place of `kspace`. Give DICOM, or an array of (rows, columns,
+    frames) or (slices, rows, columns, frames). A voxel with any NaN is air."""
     magnitude: bool | None = None
-    """Whether `images` holds magnitudes. If left out, it does if no value is complex or negative."""
+    """Whether `images` holds magnitudes, which are then matched to the magnitudes of the fingerprints. If left out, it
+    is true unless some value is complex or negative."""
     simulation: SimulationSpec | None = None
-    """A scan to simulate, in place of data."""
+    """Simulates the scan and then reconstructs it, to try a sequence before it is played. A spec that has no data and
+    no Pulseq file simulates the packaged slice of a brain."""
     truth: KnownMaps | None = None
-    """Maps to score the result of `kspace` or `images` against."""
+    """The true maps of the object in `kspace` or `images`, if you know them. The report then shows the errors."""
     trajectory: TrajectorySpec | None = None
-    """Needed for `kspace`, unless its ISMRMRD file or `pulseq` has it."""
+    """Where the samples lie in k-space. It is needed for `kspace`, unless the Pulseq or ISMRMRD file has it. Beside
+    `pulseq`, a measured `k` takes the place of the file's nominal one."""
     dwell_us: float | None = Field(default=None, ge=0.1, le=1000)
-    """The time between the samples of `trajectory.k`, which `b0_hz` needs."""
+    """The time between the samples of `trajectory.k`. It is needed only with a map of B0 or with `girf`."""
     girf: GirfSpec | None = None
-    """The gradients' measured response, in place of the scanner's."""
+    """The measured impulse response of the gradients, through which the trajectory is played. If left out, that of the
+    `scanner` is used, if it has one."""
     fit_gradients: bool = True
-    """Correct any lag of the gradients that the data show, unless the trajectory was measured."""
+    """Whether to fit the lag of the gradients to the data, and correct any that clearly shows. Without `girf`, no lag
+    is fitted to `trajectory.k` or to the trajectory of an ISMRMRD file, since those may have been measured."""
     matrix: (
         Annotated[tuple[Side, ...], Field(min_length=2, max_length=3), BeforeValidator(_square)] | None
     ) = None
-    """Rows and columns, or x, y and z of a volume. If left out, those of the scan's files, or of any map."""
+    """The rows and columns of the maps, or the voxels along x, y and z of a volume. If left out, it comes from the
+    scan's files, or from a map in the spec. A simulation with neither has 256 by 256."""
     voxel_size_mm: tuple[Length, Length, Length] | None = None
-    """For the NIfTI files: along rows, columns and slices."""
+    """The size of a voxel along the rows, the columns and the slices, for the NIfTI files and the erosion of regions.
+    Give it if the scan's files do not state it."""
     coil_maps: (
         Annotated[Array, Holds(np.complex64, axes=(2, 3, 4), finite=False, names=(*MAP_AXES, "coils"))] | None
     ) = None
-    """(rows, columns, coils) or (slices, rows, columns, coils). Estimated from the data if left out."""
+    """The receive sensitivities, as (rows, columns, coils) or (slices, rows, columns, coils). If left out, they are
+    estimated from the data, and the proton density then carries the coils' shading."""
     b1_map: Map | None = None
-    """Factors on the flip angles, unless it has a `b1_unit`. Where it is NaN or zero, the nearest value is used."""
+    """A measured map of B1, as factors on the flip angles unless you set `b1_unit`. Where it is NaN or zero, the
+    nearest value is used. Without a map, B1 is fitted if the sequence can measure it, and is otherwise taken as 1."""
     b1_unit: Literal["factor", "percent", "degree", "decidegree"] = "factor"
-    """Of `b1_map`. Siemens' maps hold tenths of a degree."""
+    """The unit of `b1_map`. Siemens' maps hold flip angles in tenths of a degree, which is `decidegree`."""
     b1_nominal_deg: float | None = Field(default=None, ge=1, le=360)
-    """For a `b1_map` of flip angles: the one that its scan asked for."""
+    """The flip angle that the scan of the B1 map asked for. It is needed if `b1_unit` is `degree` or `decidegree`."""
     b0_hz: Map | None = None
-    """Off-resonance, to correct the blur of the readout. It turns a sample by exp(-2 pi i f t)."""
+    """A measured map of the off-resonance, with which the blur of the readout is undone. Where it is NaN, the nearest
+    value is used. Without a map, B0 is estimated if the scan separates fat by two echo times."""
     b0_map: B0Map | None = None
-    """The same in another unit, or as phases. Without either, it is estimated if the scan has two echo times."""
+    """A map of B0 in rad/s or ppm, or as the phases of several echoes. Give it in place of `b0_hz`."""
     regions: dict[Name, RegionImage] = Field(default_factory=dict, max_length=MAX_REGIONS)
-    """Masks, or images of labels, which their `dseg.tsv` or their `labels` name. The report has each one's values."""
+    """Masks or images of labels by name, in which the report measures the maps. The labels of an image take their names
+    from a `dseg.tsv` beside it, or from `labels` beside its `file`."""
     region_erosion_mm: float = Field(default=0.0, ge=0, le=100)
-    """Leave out the voxels whose centres lie nearer than this to their region's edge, since they mix tissues."""
+    """Leaves out the voxels whose centres lie nearer than this to their region's surface, since they mix tissues."""
     use_affines: bool = True
-    """False takes NIfTI images as plain arrays, with any slices first."""
+    """Whether NIfTI and DICOM images are resampled onto the scan by their coordinates. Set it to false if those are
+    wrong. Each image is then a plain array on the scan's matrix, with any slices first."""
     bound_pool: BoundPoolSpec = BoundPoolSpec()
-    """By default it is fitted in living tissue, and left out where the data show none."""
+    """The bound protons of living tissue. By default their fraction is fitted if the data show them, and one pool is
+    fitted otherwise."""
     dictionary: AtomsSpec = Field(default_factory=AtomsSpec)
-    """The tissues that a voxel can be matched to."""
+    """The tissues that a voxel can be matched to. The default method uses only the ends of each range. Widen it if the
+    report warns of voxels at the dictionary's edge."""
 
     @model_validator(mode="before")
     @classmethod

@@ -1,4 +1,5 @@
-"""A complete stack whose partitions a Fourier transform has made slices, and whose pulse is known as a slice's."""
+"""A complete stack, whose partitions a Fourier transform has made into slices, and whose Pulseq file has one of
+them."""
 
 from dataclasses import replace
 

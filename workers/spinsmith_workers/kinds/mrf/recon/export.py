@@ -6,6 +6,8 @@ from spinsmith_kernels.base.constants import USUAL_FIELD_T
 from spinsmith_workers.framework.job import Export
 
 _FILES = {"maps": "maps.npz", "geometry": "t1_ms.nii.gz"}
+_ONCE_MISPLACED = "the NIfTI files do not"
+"""Earlier results lack the metric `slices_misplaced`, and have a warning with these words."""
 
 
 def map_export(result: dict[str, Any]) -> Export:
@@ -23,6 +25,8 @@ def map_export(result: dict[str, Any]) -> Export:
         or strength,
         "algorithm": f"MR fingerprinting, reconstructed by the method {spec['method']} of Spinsmith {version}",
         "source_warnings": result["warnings"],
+        "slices_misplaced": result["metrics"].get("slices_misplaced")
+        or any(_ONCE_MISPLACED in warning for warning in result["warnings"]),
     }
     files = {field: {"file": name} for field, name in _FILES.items()}
     return Export(files | {field: value for field, value in known.items() if value}, [*_FILES.values()])

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from spinsmith_kernels.mrf.recon.focus import focus
+from spinsmith_kernels.mrf.recon.sharpness import sharpness
 from spinsmith_kernels.mrf.recon.simulation import complex_noise
 from spinsmith_kernels.mrf.scan.sampling import Sampling
 from tests.kernels.mrf.scan.test_nufft import fourier_matrix
@@ -18,4 +18,4 @@ def test_the_focus_is_that_of_direct_sums_and_blind_to_each_frames_phase():
     )
     expected = np.linalg.norm(images) ** 2 / np.linalg.norm(images, axis=0).sum()
     turned = samples * np.exp(1j * rng.uniform(0, 6, (10, 1, 1)))
-    assert focus(turned, Sampling.of(k, 10), weights, shape) == pytest.approx(expected, rel=2e-3)
+    assert sharpness(turned, Sampling.of(k, 10), weights, shape) == pytest.approx(expected, rel=2e-3)
