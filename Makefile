@@ -4,7 +4,7 @@ INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --constraint c
 # Their slow tests mostly compute, so two run at once. The others start, kill and starve Ray, and run alone.
 COMPUTING := tests/api/dashboard tests/api/http tests/kernels tests/manual tests/release tests/workers/kinds $(wildcard tests/test_*.py)
 
-.PHONY: setup demo test test-slow lint docs bench
+.PHONY: setup demo test test-slow lint docs reference bench
 
 setup: .venv/ready  ## Make .venv and compile the kernels. After this, demo and test need no network.
 
@@ -29,6 +29,9 @@ lint: .venv/dev
 
 docs: .venv/dev  ## The manual as a site with search, in out/site. A warning or a broken link fails it.
 	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs out/site
+
+reference: setup  ## The manual's pages that are made from the source.
+	for script in scripts/*_reference.py; do $(BIN)/python $$script || exit; done
 
 bench: .venv/peers  ## Every figure of docs/reference/performance.md. It takes three hours on two cores.
 	$(BIN)/python benchmarks/run_all.py

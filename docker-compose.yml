@@ -1,4 +1,4 @@
-# A lab's service on one machine. See docs/how-to/run-a-service.md. It needs three secrets, in the environment or in .env:
+# A lab's service on one machine. See docs/how-to/run-a-cluster.md. It needs three secrets, in the environment or in .env:
 #   for name in SPINSMITH_TOKENS REDIS_PASSWORD RAY_AUTH_TOKEN; do echo "$name=$(openssl rand -hex 24)"; done > .env
 #   docker compose up --build --detach --scale worker=4
 name: spinsmith

@@ -18,7 +18,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import reference
-from spinsmith import specs
+from spinsmith.packer import Packer
 from spinsmith_kernels.mrf import standard_schedule
 from spinsmith_kernels.mrf.design.sequence_search import Searched
 from spinsmith_service.service import Service
@@ -206,7 +206,7 @@ def replay(spec: dict[str, Any], pool: SimulatedPool) -> tuple[float, np.ndarray
         tempfile.TemporaryDirectory() as folder,
         closing(Service(load_settings(state=Path(folder)), print, pool=pool)) as service,
     ):
-        job_id = service.submit_job(specs.Packer(reference.CASES, partial(_upload, service)).pack(spec)).id
+        job_id = service.submit_job(Packer(reference.CASES, partial(_upload, service)).pack(spec)).id
         while (job := service.store.job(job_id)).state in ("queued", "running"):
             time.sleep(0.05)
         assert job.state == "succeeded", job.error

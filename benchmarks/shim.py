@@ -49,6 +49,35 @@ def compare_methods(problem: MagnitudeProblem, best_cost: float) -> None:
     print_table(["100 starts", "Median cost / best", "Within 1%", "25% above", "ms a start"], rows)
 
 
+def compare_searches(problem: MagnitudeProblem, channels: int, seeds: int) -> None:
+    """The default search against plain Gerchberg-Saxton from as many starts, without reading or reporting."""
+    jobs = [local_job(SPECS["shim_brain"] | {"seed": seed}, reference.CASES) for seed in range(seeds)]
+    count = jobs[0].spec.start_count
+
+    def plain(seed: int, updates: int) -> float:
+        starts = np.random.default_rng(seed).standard_normal((count, 2 * channels)).view(complex)
+        return min(problem.cost(problem.exact(start, updates)) for start in starts)
+
+    searches = {
+        "Spinsmith's default": lambda seed: problem.cost(final_state(jobs[seed]).best[0].weights[0]),
+        "Plain Gerchberg-Saxton, 350 updates": partial(plain, updates=350),
+        "The same with 1,400 updates": partial(plain, updates=1400),
+    }
+    found, seconds = {}, {}
+    for name, search in searches.items():
+        started = time.process_time()
+        found[name] = np.sqrt([search(seed) for seed in range(seeds)])
+        seconds[name] = (time.process_time() - started) / seeds
+    best = min(errors.min() for errors in found.values())
+    rows = [
+        [name, np.median(errors), errors.max(), f"{np.sum(errors < 1.005 * best)} of {seeds}", seconds[name]]
+        for name, errors in found.items()
+    ]
+    print_table(
+        [f"Best of {count} starts", "Median NRMSE", "Worst", "Seeds within 0.5% of the best", "CPU s"], rows
+    )
+
+
 def compare_with_sigpy(b1: np.ndarray, mask: np.ndarray) -> None:
     try:
         from sigpy.mri.rf import calc_shims
@@ -160,9 +189,9 @@ def main() -> None:
     seeds, job = parser.parse_args().seeds, local_job(SPECS["shim_brain"], reference.CASES)
     region = job.spec.regions[0]
     with threadpool_limits(1):
-        compare_methods(
-            MagnitudeProblem(region.b1[region.mask], 1.0, 1e-8), final_state(job).best[0].costs[0]
-        )
+        problem = MagnitudeProblem(region.b1[region.mask], 1.0, 1e-8)
+        compare_methods(problem, final_state(job).best[0].costs[0])
+        compare_searches(problem, region.b1.shape[-1], seeds)
         compare_with_sigpy(region.b1.squeeze(), region.mask.squeeze())
         run_cases(reference.CASES, seeds)
         compare_envelope_weights(reference.CASES)

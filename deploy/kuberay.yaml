@@ -1,4 +1,4 @@
-# Spinsmith on Kubernetes, with the KubeRay operator (1.1 or later) installed. See docs/how-to/run-a-service.md.
+# Spinsmith on Kubernetes, with the KubeRay operator (1.1 or later) installed. See docs/how-to/run-a-cluster.md.
 # Put the image of deploy/Dockerfile where the cluster can pull it, name it below, and make the secrets:
 #   kubectl create secret generic spinsmith --from-literal=tokens=$(openssl rand -hex 24) \
 #     --from-literal=redis=$(openssl rand -hex 24) --from-literal=ray=$(openssl rand -hex 24)

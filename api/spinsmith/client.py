@@ -12,6 +12,7 @@ from spinsmith import specs
 from spinsmith.connection import Connection
 from spinsmith.errors import field_error
 from spinsmith.handles import Campaign, Job, route
+from spinsmith.packer import Packer
 from spinsmith.specs import PathLike, SpecLike
 
 DEFAULT_URL = "http://127.0.0.1:8000"
@@ -135,7 +136,7 @@ class Client:
         if name.endswith("/"):
             raise field_error("name", f"{name!r:.80} ends with a slash, which an address drops; leave it out")
         given = scanner if isinstance(scanner, Mapping) else Path(scanner)
-        body = specs.Packer(Path(), self._connection.upload).pack(given, "scanner")
+        body = Packer(Path(), self._connection.upload).pack(given, "scanner")
         self._connection.call("PUT", route("scanners", name), json=body)
 
     def delete_scanner(self, name: str) -> None:
@@ -155,7 +156,7 @@ class Client:
     def _post(self, path: str, spec: SpecLike, folder: PathLike | None, idempotency_key: str | None) -> Any:
         document, home = specs.load(spec)
         home = Path(folder or home)
-        body = specs.Packer(home, self._connection.upload).pack(specs.complete(document, home))
+        body = Packer(home, self._connection.upload).pack(specs.complete(document, home))
         return self._connection.create(path, body, idempotency_key)
 
     def _pages(self, resource: str, items: str, **filters: Any) -> Iterator[dict[str, Any]]:

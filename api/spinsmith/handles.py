@@ -13,6 +13,7 @@ from urllib.parse import quote
 from spinsmith import specs
 from spinsmith.connection import Connection
 from spinsmith.errors import AwayError, InputError, JobFailedError
+from spinsmith.packer import Packer
 from spinsmith.progress import progress_bar
 from spinsmith.results_folder import ResultsFolder
 from spinsmith.saved_files import save
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     from numpy.typing import NDArray
 
 _PATIENCE_S = 600
+"""How long `wait` does without the service. That outlasts a restart or an upgrade."""
 
 
 def route(resource: str, *parts: str) -> str:
@@ -185,7 +187,7 @@ class Job(_Handle):
         document, files = specs.export(json.loads(self.read("result.json")), settings)
         with tempfile.TemporaryDirectory() as folder:
             self._save(files, Path(folder))
-            body = specs.Packer(Path(folder), self._connection.upload).pack(document)
+            body = Packer(Path(folder), self._connection.upload).pack(document)
         return Job(self._connection, self._connection.create("/v1/jobs", body))
 
     def _save(self, names: list[str], folder: Path) -> list[Path]:
@@ -222,6 +224,11 @@ class Campaign(_Handle):
     def study(self) -> dict[str, Any] | None:
         """The `tables`, `warnings` and `remarks` on all subjects together; None if the campaign is no study."""
         return self._study(self._connection.get(self._route("summary")))
+
+    def _rows_and_study(self) -> tuple[list[dict[str, Any]], dict[str, Any] | None]:
+        """`summary`, and at the end `study`, from one summary: that of a large campaign takes seconds."""
+        summary = self._connection.get(self._route("summary"))
+        return list(summary["rows"]), self._study(summary) if self.finished else None
 
     def _study(self, summary: dict[str, Any]) -> dict[str, Any] | None:
         return dict(self._connection.get(self._route("study"))) if summary.get("is_study") else None

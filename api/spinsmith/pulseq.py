@@ -10,6 +10,7 @@ from typing import Any, get_args
 import numpy as np
 from numpy.typing import ArrayLike
 
+from spinsmith_kernels.base.constants import USUAL_FIELD_T
 from spinsmith_kernels.base.errors import as_arguments, naming_arguments
 from spinsmith_kernels.hardware.amplifier import Amplifier
 from spinsmith_kernels.hardware.gradients import peaks
@@ -118,7 +119,7 @@ def pulse_from_events(rf: Any, gradient: Any = None, system: Any = None) -> Puls
     gamma, field_strength, raster = (
         (system.gamma, system.B0, system.rf_raster_time)
         if system
-        else (Hardware.gamma, 3.0, Hardware.rf_raster)
+        else (Hardware.gamma, USUAL_FIELD_T, Hardware.rf_raster)
     )
     with naming_arguments():
         return PulseReader(block_of(rf, gradient, raster), gamma).read(field_strength, with_frame=False).pulse

@@ -48,7 +48,7 @@ class _SharedFile(NamedTuple):
     write: Writer
 
 
-def is_campaigns(folder: Path) -> bool:
+def holds_campaign(folder: Path) -> bool:
     """Whether a folder is that of a campaign's results, or holds nothing but the state of a run."""
     if os.path.lexists(folder / ".spinsmith") and len(list(folder.iterdir())) == 1:
         return True

@@ -9,7 +9,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from spinsmith.errors import InputError, field_error
-from spinsmith.results_folder import is_campaigns
+from spinsmith.results_folder import holds_campaign
 
 FIELD = "subjects_from"
 Parts = dict[str, str]
@@ -236,7 +236,7 @@ def _on_disk(start: Path) -> Listing:
             with contextlib.suppress(FileNotFoundError, NotADirectoryError):
                 found = (start / Path(folder).expanduser()).iterdir()
                 known[folder] = sorted(
-                    p.name for p in found if not p.name.startswith(".") and not is_campaigns(p)
+                    p.name for p in found if not p.name.startswith(".") and not holds_campaign(p)
                 )
         return known[folder]
 

@@ -38,10 +38,8 @@ class EchoTimes(Minimisation[EchoTimesSpec]):
     def cost(self, values):
         """The Cramér-Rao bound on the relative error of T2, times the SNR at TE = 0, averaged over the tissues."""
         decay = values["te_ms"] / np.array(self.spec.t2_ms)[:, None]
-        by_m0, by_t2 = (
-            np.exp(-decay),
-            decay * np.exp(-decay),
-        )  # Derivatives of the signal by log M0 and log T2.
+        # The derivatives of the signal by log M0 and by log T2.
+        by_m0, by_t2 = np.exp(-decay), decay * np.exp(-decay)
         with np.errstate(all="ignore"):  # Equal echo times tell nothing of T2: the cost is infinite or NaN.
             information = (by_t2**2).sum(1) - (by_m0 * by_t2).sum(1) ** 2 / (by_m0**2).sum(1)
             return np.mean(information**-0.5)

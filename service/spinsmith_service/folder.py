@@ -1,7 +1,6 @@
 """The state folder: uploads and artifacts, each written whole or not at all."""
 
 import contextlib
-import errno
 import hashlib
 import json
 import os
@@ -14,6 +13,7 @@ from typing import BinaryIO
 from spinsmith_service.errors import DiskFullError, StartError
 from spinsmith_service.files import Download, OnDisk
 from spinsmith_service.store import new_id
+from spinsmith_workers.formats.depot import is_disk_full
 
 FORMAT_VERSION = 1
 _ID = "[0-9a-f]" * 16
@@ -146,7 +146,7 @@ class StateFolder:
         try:
             yield path
         except OSError as error:
-            if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            if is_disk_full(error):
                 raise DiskFullError from error
             raise
         finally:

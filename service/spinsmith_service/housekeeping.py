@@ -21,8 +21,11 @@ from spinsmith_service.upload_parts import UploadParts
 
 DAY_S = 86_400
 _EVERY_S = 2
+"""How often a service tells the others which state folder it has."""
 _PATIENCE_S = 4 * _EVERY_S
+"""Longer than such an announcement lasts."""
 _SWEEP_EVERY = 300
+"""Announcements from one sweep to the next, which makes ten minutes."""
 _PAGE = 500
 
 log = logging.getLogger(__name__)

@@ -27,7 +27,7 @@ _MEMBERS_TRIED = 8
 """A campaign is refused if this many of its jobs are bad before one is sound."""
 _MEMBERS_ESTIMATED, _ESTIMATE_S = 200, 1.0
 """A campaign's time is estimated from at most so many of its jobs, or from those that load in this time."""
-_GOLDEN_RATIO = 0.618034
+_GOLDEN_SECTION = 0.618034
 """Its multiples fall in with no period of a grid."""
 
 
@@ -217,7 +217,7 @@ def _members(jobs: list[list[Member]], shared: About, kinds: dict[str, str]) -> 
 
 def _spread(members: list[Member]) -> list[Member]:
     """Members in an order whose every beginning covers the sweep, less those that differ in the seed alone."""
-    steps = (int(step * _GOLDEN_RATIO % 1 * len(members)) for step in range(4 * _MEMBERS_ESTIMATED))
+    steps = (int(step * _GOLDEN_SECTION % 1 * len(members)) for step in range(4 * _MEMBERS_ESTIMATED))
     distinct: dict[str, Member] = {}
     for index in dict.fromkeys(steps):
         distinct.setdefault(repr(members[index].parameters | {"seed": 0}), members[index])

@@ -71,7 +71,7 @@ class Loader:
 
     def stored_document(self, job: Job) -> Any:
         """A job's document as its kind reads it, with the defaults of its submission; or a `SpecError`."""
-        scanners = self._store.scanners("campaign" if job.campaign else "job", job.campaign or job.id)
+        scanners = self._store.scanners_of(job)
         document = migrated_spec(self._with_export(self._stated(job), job), job.spec_version)
         return _with_scanner(chains.join(document), scanners)
 

@@ -26,15 +26,15 @@ class EarlierResult:
     files: Mapping[str, Download]
 
 
-Shelf = Callable[[str], EarlierResult | None]
+SavedResults = Callable[[str], EarlierResult | None]
 """Gives the result of a recipe from outside the service."""
 
 
 class Reuse:
     """A job's *recipe* is a digest of all that its result depends on."""
 
-    def __init__(self, store: Store, files: Files, loader: Loader, shelf: Shelf | None) -> None:
-        self._store, self._files, self._loader, self._shelf = store, files, loader, shelf
+    def __init__(self, store: Store, files: Files, loader: Loader, saved: SavedResults | None) -> None:
+        self._store, self._files, self._loader, self._saved = store, files, loader, saved
 
     def recipe(self, job: Job) -> str:
         """Empty for a lone job, and for one whose spec is at fault, which loading it will tell."""
@@ -56,8 +56,8 @@ class Reuse:
         """A result that the job can take. One that is retried after it has failed is computed."""
         if not job.campaign or self._store.campaign(job.campaign).force or self._store.has_failed(job.id):
             return None
-        if saved := self._shelf and self._shelf(recipe):
-            return saved
+        if found_outside := self._saved and self._saved(recipe):
+            return found_outside
         for earlier in self._store.with_recipe(recipe):
             with contextlib.suppress(UnknownNameError):  # It was deleted meanwhile.
                 token = self._store.source(earlier.id).finisher

@@ -35,10 +35,12 @@ from spinsmith_workers.pool.threads import use_one_thread
 from spinsmith_workers.pool.worker import pack_job, pack_step, unpack_value
 
 MOST_STRIKES = 8
+"""A job fails once so many services have died in one of its rounds, since it may be what kills them."""
 _PREVIEW_EVERY_S = _TICK_S = 1.0
 _LOOK_S = 0.05
 """How often idle workers are given late tasks, or those of later rounds. That is a small part of a task."""
 _LARGEST_CHECKPOINT = 500 * 10**6
+"""Redis takes no value of over 512 MB."""
 T = TypeVar("T")
 
 log = logging.getLogger(__name__)

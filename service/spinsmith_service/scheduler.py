@@ -22,8 +22,11 @@ from spinsmith_workers.pool.interface import Pool
 _LOADED_BYTES = 3 * 10**9
 """No job starts while the arrays of the running ones take more than this."""
 _SPARE_JOBS = 2
+"""A lane runs so many more jobs than there are workers, to fill the gaps between their rounds."""
 _MOST_LANES = 64
+"""It bounds the threads, of which each running job has one."""
 _WITHOUT_WORKERS_S = 60
+"""A service whose pool is away for so long hands its jobs back, for other services to take."""
 
 log = logging.getLogger(__name__)
 

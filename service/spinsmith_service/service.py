@@ -18,7 +18,7 @@ from spinsmith_service.leases import Leases
 from spinsmith_service.loading import Loader
 from spinsmith_service.records import Campaign, Job
 from spinsmith_service.redis_files import RedisFiles
-from spinsmith_service.reuse import Reuse, Shelf
+from spinsmith_service.reuse import Reuse, SavedResults
 from spinsmith_service.scanners import Scanners
 from spinsmith_service.scheduler import Scheduler
 from spinsmith_service.settings import Settings
@@ -47,12 +47,12 @@ class Service:
         self,
         settings: Settings,
         on_failure: Callable[[str], None],
-        shelf: Shelf | None = None,
+        saved: SavedResults | None = None,
         pool: Pool | None = None,
     ) -> None:
         """The pool starts in the background, and `on_failure` is told why if it cannot.
 
-        Campaigns reuse the results on the `shelf`, as well as the service's own. A given `pool` takes the place of
+        Campaigns reuse the `saved` results, as well as the service's own. A given `pool` takes the place of
         the one that the settings describe.
         """
         self.settings = settings
@@ -86,7 +86,7 @@ class Service:
             if settings.redis is None:
                 leases.reap(everything=True)  # The folder is locked, so their owner is dead.
             self.pool = pool or self._choose_pool(on_failure)
-            reuse = Reuse(self.store, self._files, self.loader, shelf)
+            reuse = Reuse(self.store, self._files, self.loader, saved)
             self.scheduler = Scheduler(
                 self.store, leases, self.folder, self._files, self.loader, reuse, self.pool, settings.workers
             )

@@ -1,6 +1,6 @@
 -- Every change to the store, each atomic. A reply can be lost after its change was made, and the call is
 -- then repeated, so each must be safe to repeat. JSON stays opaque here, since cjson would alter it.
--- docs/explanation/service.md lists the keys.
+-- docs/reference/stored-formats.md lists the keys.
 
 local function key(...) return 'spinsmith:' .. table.concat({...}, ':') end
 local call = redis.call

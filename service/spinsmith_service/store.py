@@ -154,6 +154,10 @@ class Store:
         """The saved scanners that a submission names, as they were at that time."""
         return dict(from_json(self._part(what, some_id, "HGET", key(what, some_id), "scanners") or b"{}"))
 
+    def scanners_of(self, job: Job) -> dict[str, Any]:
+        """The same for a job, which in a campaign are the campaign's."""
+        return self.scanners("campaign" if job.campaign else "job", job.campaign or job.id)
+
     def source(self, job_id: str) -> Source:
         """Where a job's files are, also if it was deleted while other jobs use them."""
         reads = (("HMGET", key(record, job_id), "state", "ending", "finisher") for record in ("job", "kept"))

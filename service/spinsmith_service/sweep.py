@@ -42,11 +42,15 @@ class Range(Section):
     """Where a field's random values come from: `min` to `max`, or `choices`."""
 
     min: float | None = Field(default=None, ge=-1e15, le=1e15)
+    """The lowest value that can be drawn."""
     max: float | None = Field(default=None, ge=-1e15, le=1e15)
+    """The highest value that can be drawn."""
     log: bool = False
-    """Uniform in the logarithm."""
+    """Draw evenly in the logarithm, which suits a range of several decades."""
     integer: bool = False
+    """Draw whole numbers."""
     choices: list[Any] | None = Field(default=None, min_length=1)
+    """Values to draw from, in place of a range."""
 
     @model_validator(mode="after")
     def _is_one_form(self) -> Self:
@@ -82,8 +86,11 @@ class RandomSweep(Section):
     """Values drawn independently for each field."""
 
     samples: int = Field(ge=1)
+    """How many combinations are drawn. Raising it keeps the earlier ones, so their results are reused."""
     seed: int = Field(default=0, ge=0, lt=2**63)
+    """Decides the draws. The jobs have seeds of their own."""
     fields: dict[str, Range] = Field(min_length=1, max_length=100)
+    """For each field of the base, the range that its values are drawn from."""
 
     def draws(self) -> list[dict[str, Any]]:
         """More samples add to the same first ones."""
@@ -99,24 +106,31 @@ class Sweep(Section):
     """
 
     name: str | None = Field(default=None, max_length=200)
+    """Your own label for the campaign."""
     tags: Tags = Field(default=[])
     """Words to find it by. Its jobs have them too."""
     base: dict[str, Any]
-    """A spec of any kind."""
+    """The spec that all jobs start from. It can be of any kind."""
     subjects: dict[_Label, dict[str, Any]] = Field(default={})
-    """For each subject's name, the fields that it sets: mostly its files."""
+    """For each subject's name, the fields of the base that differ for that subject, which are mostly its files. The
+    client writes this for you if you give it `subjects_from`, which finds the subjects in a folder."""
     parts: dict[str, dict[_Word, _Label]] = Field(default={})
-    """Where subjects have several scans: for each entry of `subjects`, its `subject`, `session` and any others."""
+    """Tells whose scan each entry of `subjects` is, if subjects have several, as in
+    `{03/rescan: {subject: "03", session: rescan}}`. `subjects_from` writes this too."""
     grid: dict[str, Annotated[list[Any], Field(min_length=1)]] = Field(default={}, max_length=100)
-    """For each field, the values to try."""
+    """For each field of the base, the list of values to try. Every combination becomes a job."""
     random: RandomSweep | None = None
+    """Draws values at random, which covers many fields with fewer jobs than a grid does."""
     seeds: list[Annotated[int, Field(ge=0, lt=2**63)]] = Field(default=[])
+    """Each combination runs once with each of these seeds."""
     rank_by: str | None = Field(default=None, min_length=1, max_length=200)
-    """The metric that ranks the summary, smallest first; `-name` for largest first."""
+    """The metric or swept field that ranks the summary, smallest first. Write `-name` for largest first. By default
+    it is `best`, the value that each job's own search minimises."""
     then: dict[_Word, dict[str, Any]] = Field(default={}, max_length=10)
-    """Specs by name, which run in turn after each job of the base. They take its files with `job: base`."""
+    """Further specs by name, which run in turn after each job of the base. They take its files with `job: base`, or
+    export its result with `export_of: base`."""
     force: bool = False
-    """Compute every job, also where the result of the same spec, files and code is at hand."""
+    """Compute every job, even if a result of the same spec, files and code is at hand."""
 
     @model_validator(mode="before")
     @classmethod

@@ -1,7 +1,6 @@
 """Uploads that come in parts, so that one which was cut off can go on where it stopped."""
 
 import contextlib
-import errno
 import fcntl
 import hashlib
 import os
@@ -12,6 +11,7 @@ from typing import BinaryIO
 from spinsmith_service.errors import DiskFullError, TooLargeError, WrongStateError
 from spinsmith_service.folder import StateFolder
 from spinsmith_service.settings import MB
+from spinsmith_workers.formats.depot import is_disk_full
 
 KEY_PATTERN = "^[0-9a-f]{32,64}$"
 """A sender chooses the key of its upload. Nothing else of a request becomes part of a path."""
@@ -73,9 +73,7 @@ class UploadParts:
         except FileNotFoundError:
             pass
         except OSError as error:
-            raise (
-                DiskFullError if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) else error
-            ) from None
+            raise (DiskFullError if is_disk_full(error) else error) from None
         raise WrongStateError(
             f"only {self.received(key)} bytes of this upload have arrived; go on from there"
         )

@@ -62,7 +62,7 @@ def test_only_the_first_run_compiles_and_says_so(tmp_path, options):
 def test_ray_is_started_only_if_it_is_asked_for_or_the_work_is_long(
     tmp_path, monkeypatch, document, stated, can_fork, used
 ):
-    def embedded(state, workers, with_dashboard, shelf, pool):
+    def embedded(state, workers, with_dashboard, saved, pool):
         raise LookupError(workers, pool and pool.name)
 
     monkeypatch.setattr(server, "embedded", embedded)

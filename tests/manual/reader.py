@@ -3,12 +3,12 @@
     python -m tests.manual.reader PAGE [FOLDER] [--pictures]
 
 A `yaml` block is saved under the name in its first line, and so is any other whose first line is `# NAME.SUFFIX`.
-Other `sh` and `python` blocks are run. A `text` block shows output or a layout. A spec that no command of the page
-names is run too.
+Other `sh` and `python` blocks are run. What a block exports, or starts with `&`, lasts to the end of the page. A `text`
+block shows output or a layout. A spec that no command of the page names is run too.
 
 `pages/` may have a module for the page, named after its path, such as `how_to_raw_data.py`. All its parts are optional:
 
-    prepare(folder)        writes the files that the page takes the reader to have
+    prepare(folder)        writes the files that the page takes the reader to have. Python can import from `site/`
     after(block, folder)   is called after each block
     check(folder)          asserts what the page promises
     PICTURES               each of the page's pictures in docs/figures, and the file in the folder that it is a copy of
@@ -30,7 +30,6 @@ from types import SimpleNamespace
 from typing import NamedTuple
 
 import httpx
-import pytest
 from PIL import Image
 
 ROOT = Path(__file__).parents[2]
@@ -62,20 +61,24 @@ def companion(page):
     return SimpleNamespace()
 
 
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        return free.getsockname()[1]
+
+
 class Reader:
     def __init__(self, folder, stack):
-        with socket.create_server(("127.0.0.1", 0)) as free:
-            self.port = free.getsockname()[1]
-        self.folder, self.stack = folder, stack
+        self.folder, self.stack, self.port, self.ray_port = folder, stack, free_port(), free_port()
         self.environment = {k: v for k, v in os.environ.items() if not k.startswith("SPINSMITH_")} | {
             "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
+            "PYTHONPATH": str(folder / "site"),
             "SPINSMITH_PORT": str(self.port),
             "SPINSMITH_URL": f"http://127.0.0.1:{self.port}",
             "SPINSMITH_STATE": str(folder / "state"),
         }
 
     def follow(self, block):
-        text = block.text.replace(":8000", f":{self.port}")
+        text = block.text.replace(":8000", f":{self.port}").replace(":6380", f":{self.ray_port}")
         if block.file_name:
             (self.folder / block.file_name).parent.mkdir(parents=True, exist_ok=True)
             (self.folder / block.file_name).write_text(text)
@@ -89,11 +92,15 @@ class Reader:
         for target in re.findall(r"^make ([\w-]+)", text, re.MULTILINE):
             assert re.search(rf"^{target}:", (ROOT / "Makefile").read_text(), re.MULTILINE)
         script = "\n".join(line for line in text.splitlines() if not line.startswith(SET_UP))
-        for number, part in enumerate(re.split(r"^(spinsmith serve[^&#\n]*).*", script, flags=re.MULTILINE)):
+        for number, part in enumerate(
+            re.split(r"^(spinsmith [^&#\n]*)& *(?:#.*)?$", script, flags=re.MULTILINE)
+        ):
             if number % 2:
-                self.serve(part.split())
-            else:
-                self.run(["bash", "-e", "-o", "pipefail", "-c", part])
+                self.start(part.split())
+            elif part.strip():
+                self.run(["bash", "-e", "-o", "pipefail", "-c", f"{part}\nenv -0 > .exported"])
+                exported = (self.folder / ".exported").read_text().split("\0")
+                self.environment = dict(each.split("=", 1) for each in exported if each)
 
     def run(self, command):
         done = subprocess.run(
@@ -103,16 +110,17 @@ class Reader:
         with (self.folder / "printed.txt").open("a") as printed:
             printed.write(done.stderr + done.stdout)
 
-    def serve(self, command):
-        server = self.stack.enter_context(subprocess.Popen(command, cwd=self.folder, env=self.environment))
-        self.stack.callback(server.terminate)
-        while server.poll() is None:
+    def start(self, command):
+        """A reader sees that a service is up before typing on."""
+        process = self.stack.enter_context(subprocess.Popen(command, cwd=self.folder, env=self.environment))
+        self.stack.callback(process.terminate)
+        while command[1] == "serve":
+            assert process.poll() is None, f"{command} ended with {process.returncode}"
             try:
                 httpx.get(f"http://127.0.0.1:{self.port}/healthz", trust_env=False)
                 return
             except httpx.TransportError:
                 time.sleep(0.1)
-        pytest.fail(f"{command} ended with {server.returncode}")
 
 
 def follow(page, folder):

@@ -16,7 +16,7 @@ PROJECT = tomllib.loads((EXAMPLE / "pyproject.toml").read_text())["project"]
 class Site:
     def __init__(self, folder):
         self.folder = folder
-        folder.mkdir()
+        folder.mkdir(exist_ok=True)
 
     def install(self, package, source, kinds, version="1.0"):
         module = package.replace("-", "_")

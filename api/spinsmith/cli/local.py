@@ -11,7 +11,7 @@ from spinsmith.cli.output import JsonFlag, note, print_json
 from spinsmith.cli.private_run import importing, run_privately
 from spinsmith.cli.remote import Force, SpecPath, load
 from spinsmith.errors import InputError, field_error
-from spinsmith.results_folder import is_campaigns
+from spinsmith.results_folder import holds_campaign
 
 Workers = Annotated[
     int | None, typer.Option(min=1, help="Cores to use. With 1, Ray is not started.", show_default="all")
@@ -95,7 +95,7 @@ def export(
     """
     from spinsmith_workers.formats.documents import read_document
 
-    if is_campaigns(result) and not (result / "result.json").exists():
+    if holds_campaign(result) and not (result / "result.json").exists():
         mend = "give one of its jobs, or add `then: {export: {export_of: base}}` to the campaign and run it again"
         raise InputError(f"{result} is a campaign's folder; {mend}")
     path = result if result.is_file() else result / "result.json"

@@ -40,9 +40,9 @@ def fail(error: Exception, as_json: bool) -> None:
 def show(item: Job | Campaign, as_json: bool, folder: Path | None = None) -> None:
     """How a job or a campaign stands, with its results and the folder where they were saved."""
     status = item.status
-    study = item.study() if isinstance(item, Campaign) and item.finished else None
+    rows, study = item._rows_and_study() if isinstance(item, Campaign) else ([], None)
     if as_json:
-        ranking = {"summary": item.summary(), "study": study} if isinstance(item, Campaign) else {}
+        ranking = {"summary": rows, "study": study} if isinstance(item, Campaign) else {}
         print_json(status | ranking | ({"folder": str(folder)} if folder else {}))
         return
     console = Console(soft_wrap=True)
@@ -57,7 +57,7 @@ def show(item: Job | Campaign, as_json: bool, folder: Path | None = None) -> Non
         title.append(f" ({total} jobs: {counts}" + (f"; {reused} reused)" if reused else ")"))
     console.print(title)
     if isinstance(item, Campaign):
-        _show_campaign(item, study)
+        _show_campaign(item, rows, study)
     else:
         _show_result(item)
     if folder:
@@ -100,8 +100,7 @@ def _meaning(metric: dict[str, Any]) -> str:
     return "" if metric["name"].lower() == metric["key"].replace("_", " ") else str(metric["name"])
 
 
-def _show_campaign(campaign: Campaign, study: dict[str, Any] | None) -> None:
-    rows = campaign.summary()
+def _show_campaign(campaign: Campaign, rows: list[dict[str, Any]], study: dict[str, Any] | None) -> None:
     if study:
         _show_study(study)
     if not study or campaign.status["rank_by"]:

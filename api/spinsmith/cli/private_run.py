@@ -2,37 +2,30 @@
 
 import contextlib
 import gc
-import hashlib
-import json
 import logging
-import math
 import shutil
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, BinaryIO
+from typing import TYPE_CHECKING, Any
 
 import typer
 
 from spinsmith import specs
 from spinsmith.cli.lean_imports import leave_out_matplotlibs_help, put_off_fastapis_schema
 from spinsmith.cli.output import note, show
-from spinsmith.cli.pool_choice import Workload, chosen_pool
+from spinsmith.cli.pool_choice import chosen_pool
 from spinsmith.cli.remote import wait
+from spinsmith.cli.spec_check import checked_spec
 from spinsmith.client import Client
-from spinsmith.errors import InputError, field_error
+from spinsmith.errors import InputError
 from spinsmith.handles import Campaign, Job
 from spinsmith.results_folder import SavedResult, saved_results
 from spinsmith_workers.pool.compiling import on_compiling
 from spinsmith_workers.pool.machine import available_cores
 
 if TYPE_CHECKING:
-    from spinsmith_service.reuse import Shelf
-    from spinsmith_workers.framework.job import AnyJob
-    from spinsmith_workers.framework.spec import FileSource
-
-_LARGE_JOB_BYTES = 5 * 10**8
-"""Beyond this, a second copy of a spec's arrays matters more than the time that it takes to collect the first."""
+    from spinsmith_service.reuse import SavedResults
 
 
 def run_privately(
@@ -42,7 +35,7 @@ def run_privately(
     with importing():
         document = specs.complete(document, folder)
         leave_out_matplotlibs_help()
-        key, load = _checked(document, folder, estimate=workers is None)
+        key, load = checked_spec(document, folder, estimate=workers is None)
     state = out / ".spinsmith"
     is_new = not state.exists()
     try:
@@ -60,9 +53,9 @@ def run_privately(
                 put_off_fastapis_schema()
                 from spinsmith.serving import server
 
-                shelf = _shelf(out) if specs.is_campaign(document) else None
+                saved = _saved_in(out) if specs.is_campaign(document) else None
                 service = stack.enter_context(
-                    server.embedded(state, workers, with_dashboard=False, shelf=shelf, pool=pool)
+                    server.embedded(state, workers, with_dashboard=False, saved=saved, pool=pool)
                 )
                 client = stack.enter_context(Client(service.url, service.token))
             submit = client.submit_campaign if specs.is_campaign(document) else client.submit
@@ -88,16 +81,16 @@ def run_privately(
     raise typer.Exit(item.state != "succeeded")
 
 
-def _shelf(out: Path) -> "Shelf":
+def _saved_in(out: Path) -> "SavedResults":
     """The results that earlier runs have saved in a folder, as far as they are unchanged."""
     from spinsmith_service.files import Download, OnDisk
     from spinsmith_service.records import Job as JobRecord
     from spinsmith_service.reuse import EarlierResult
 
-    saved = saved_results(out)
+    results = saved_results(out)
 
     def find(recipe: str) -> EarlierResult | None:
-        for result in filter(SavedResult.is_whole, saved.get(recipe, ())):
+        for result in filter(SavedResult.is_whole, results.get(recipe, ())):
             files = {n: Download(s.size_bytes, OnDisk(result.path / n)) for n, s in result.files.items()}
             with contextlib.suppress(ValueError):  # Its record is damaged.
                 return EarlierResult(JobRecord.model_validate(result.job), files)
@@ -140,99 +133,6 @@ def _first_kind(document: dict[str, Any]) -> str:
     """Of a job, or of a campaign's first step. The service tells what is wrong with a malformed campaign."""
     spec = document.get("base") if specs.is_campaign(document) else document
     return str(spec.get("kind")) if isinstance(spec, dict) else ""
-
-
-def _checked(document: dict[str, Any], folder: Path, estimate: bool) -> tuple[str, Workload]:
-    """A digest of a spec and its files, and its workload. That of a campaign is known only if it is to `estimate`.
-
-    A job's spec is checked first, so that no service starts in vain.
-    """
-    from spinsmith_service.files import OnDisk
-    from spinsmith_workers.formats.large_file import LARGE_BYTES, LargeFile, Opener
-    from spinsmith_workers.framework.spec import SpecError
-    from spinsmith_workers.registry import parse_job
-
-    sources, is_campaign = dict[str, Path | bytes](), specs.is_campaign(document)
-
-    def keep(name: str, stream: BinaryIO) -> str:
-        digest = hashlib.sha256()
-        while part := stream.read(2**22):
-            digest.update(part)
-        reference = f"{digest.hexdigest()}/{name}"
-        if isinstance(path := getattr(stream, "name", None), str) and (
-            is_campaign or stream.tell() >= LARGE_BYTES
-        ):
-            sources[reference] = Path(path)
-        elif not is_campaign:
-            stream.seek(0)
-            sources[reference] = stream.read()
-        return reference
-
-    def opened(reference: str) -> LargeFile:
-        if reference not in sources:
-            raise ValueError(f"names {Path(reference).name} as it was once uploaded; give that file's path")
-        if isinstance(source := sources[reference], Path):
-            return LargeFile(reference, source.stat().st_size, OnDisk(source))
-        return LargeFile(reference, len(source), lambda offset, size: source[offset : offset + size])
-
-    packed, load = specs.Packer(folder, keep).pack(document), Workload()
-    if not is_campaign:
-        try:
-            _refuse_what_needs_a_service(packed)
-            load = _workload(parse_job(packed, Opener(opened)))
-        except SpecError as error:
-            raise InputError(str(error), [vars(problem) for problem in error.problems]) from None
-    elif estimate:
-        load = _campaigns_workload(packed, Opener(opened))
-    if load.memory_bytes > _LARGE_JOB_BYTES:
-        gc.collect()  # What a late import leaves behind refers to its callers' frames, and so to the arrays.
-    # A campaign that other code began is begun again, so that its results are all of one release.
-    text = json.dumps(packed) + (_code_of(packed) if is_campaign else "")
-    return hashlib.sha256(text.encode()).hexdigest(), load
-
-
-def _workload(job: "AnyJob", count: int = 1) -> Workload:
-    from spinsmith_service.loading import core_hours
-
-    hours = core_hours(job)
-    return Workload(math.inf if hours is None else 3600 * hours * count, job.memory_bytes())
-
-
-def _campaigns_workload(campaign: dict[str, Any], files: "FileSource") -> Workload:
-    """By its first job. A fault of any sort is left for the service to tell."""
-    from spinsmith_service.member_specs import member_spec
-    from spinsmith_service.sweep import Sweep
-    from spinsmith_workers.framework.spec import validate
-    from spinsmith_workers.registry import parse_job
-
-    with contextlib.suppress(Exception):
-        sweep = validate(Sweep, campaign, files)
-        name, parameters, _ = next(sweep.chains())[0]
-        return _workload(parse_job(member_spec(campaign, parameters, name), files), sweep.size())
-    return Workload()
-
-
-def _code_of(campaign: dict[str, Any]) -> str:
-    from spinsmith_workers.framework.spec import SpecError
-    from spinsmith_workers.registry import code_digest
-
-    # The service tells what is wrong with a malformed campaign.
-    with contextlib.suppress(SpecError, AttributeError, TypeError):
-        stated = [campaign["base"], *(campaign.get("then") or {}).values()]
-        return " ".join(code_digest(spec["kind"]) for spec in stated if "kind" in spec)
-    return ""
-
-
-def _refuse_what_needs_a_service(document: dict[str, Any]) -> None:
-    from spinsmith_workers.framework import chains
-
-    for field, _ in chains.parents(chains.join(document)):
-        raise field_error(
-            f"{field}.job", "names a service's job; use `spinsmith submit`, or give the file's path"
-        )
-    if isinstance(document.get("scanner"), str):
-        mend = "use `spinsmith submit`, or give a .yaml file such as `spinsmith scanner NAME` prints"
-        raise field_error("scanner", f"is a name, which only a service knows; {mend}")
 
 
 def _finish(client: Client, item: Job | Campaign, out: Path, as_json: bool) -> bool:

@@ -3,10 +3,10 @@
 import unicodedata
 from typing import Any
 
-from spinsmith import specs
+from spinsmith.packer import UPLOADED, Packer
 
 
-class Attachments(specs.Packer):
+class Attachments(Packer):
     """Finds a spec's files by path in the user's folder, or by name among the attached ones; never on this disk."""
 
     def __init__(self, uploads: dict[str, str], folder: dict[str, str | None]) -> None:
@@ -26,7 +26,7 @@ class Attachments(specs.Packer):
         return {"file": last} if (last := _last_part(name)) in self._uploads else {}
 
     def file(self, name: str, field: str) -> str:
-        if specs.UPLOADED.fullmatch(name):
+        if UPLOADED.fullmatch(name):
             return name
         if (path := _in_folder(name)) in self._chosen:
             if not self._chosen[path]:

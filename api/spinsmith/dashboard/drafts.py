@@ -21,7 +21,7 @@ from spinsmith_workers.framework import chains
 from spinsmith_workers.framework.guide import FollowUp
 from spinsmith_workers.framework.spec import Problem, SpecError
 
-Path = list[str | int]
+FieldPath = list[str | int]
 _AGAIN = "Run again with changes"
 
 router = APIRouter()
@@ -36,7 +36,7 @@ def repeat_draft(request: Request, id: str) -> dict[str, Any]:
     if EXPORT_OF in document:
         fault = "this job has no spec until the job that it exports has succeeded"
         raise SpecError(Problem("", f"{fault}; to change it now, run its campaign again"))
-    return {"heading": _AGAIN} | _draft(service, document, _scanners_of(service, job))
+    return {"heading": _AGAIN} | _draft(service, document, service.store.scanners_of(job))
 
 
 @router.get("/campaigns/{id}/again")
@@ -95,7 +95,7 @@ async def follow_up_draft(request: Request, id: str, step: int) -> dict[str, Any
         asked = {key: value for key, value in service.loader.spec(job).items() if key in follow_up.asks}
         replaced = {key: value for key, value in asked.items() if isinstance(value, dict)}
         about = {"heading": follow_up.label, "asks": follow_up.asks, "replaced": replaced}
-        return about | _draft(service, document, _scanners_of(service, job))
+        return about | _draft(service, document, service.store.scanners_of(job))
 
     return await in_turn(request, draft)
 
@@ -104,10 +104,6 @@ def _migrated(document: dict[str, Any], job: Job) -> dict[str, Any]:
     with contextlib.suppress(SpecError):  # Its plug-in is gone.
         return registry.migrated_spec(document, job.spec_version)
     return document
-
-
-def _scanners_of(service: Service, job: Job) -> dict[str, Any]:
-    return service.store.scanners("campaign" if job.campaign else "job", job.campaign or job.id)
 
 
 def _draft(service: Service, document: dict[str, Any], copies: Mapping[str, Any]) -> dict[str, Any]:
@@ -124,7 +120,7 @@ def _draft(service: Service, document: dict[str, Any], copies: Mapping[str, Any]
     return {"text": as_text(document), "offers": offers}
 
 
-def _scanner_places(node: Any, path: Path) -> Iterator[tuple[Any, Path]]:
+def _scanner_places(node: Any, path: FieldPath) -> Iterator[tuple[Any, FieldPath]]:
     """Where a spec or a sweep names a scanner: the mapping or list that holds the name, and the name's path."""
     items = node.items() if isinstance(node, dict) else enumerate(node) if isinstance(node, list) else ()
     for key, child in items:
@@ -141,9 +137,8 @@ def _carried(service: Service, job: Job, follow_up: FollowUp) -> dict[str, Any]:
     own = stated = _migrated(service.loader.spec(job), job)
     with contextlib.suppress(SpecError):  # It waits for another job's files.
         own = chains.split(service.loader.load_stored(job).spec.model_dump(mode="json", exclude_unset=True))
-    if isinstance(name := stated.get("scanner"), str) and own.get("scanner") == _scanners_of(
-        service, job
-    ).get(name):
+    name = stated.get("scanner")
+    if isinstance(name, str) and own.get("scanner") == service.store.scanners_of(job).get(name):
         own["scanner"] = name
     # An export holds the problem of the design that it writes, but may move its slices.
     design = dict(own["design"]) if isinstance(own.get("design"), dict) else {}

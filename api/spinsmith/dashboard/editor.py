@@ -17,12 +17,11 @@ from spinsmith.dashboard.attachments import Attachments
 from spinsmith.dashboard.contents import contents
 from spinsmith.errors import InputError
 from spinsmith.examples import examples
-from spinsmith.http.inputs import in_turn, service_of, with_document
+from spinsmith.http.inputs import checked, in_turn, service_of, with_document
 from spinsmith.subjects import with_subjects
 from spinsmith_service.intake import CheckedSubmission
 from spinsmith_service.loading import Loader
 from spinsmith_service.member_specs import BASE, member_spec
-from spinsmith_service.store import Submission
 from spinsmith_service.summary import guide_of
 from spinsmith_workers.formats.documents import field_lines, read_document, write_yaml
 from spinsmith_workers.formats.large_file import content_of
@@ -135,11 +134,10 @@ async def check(request: Request) -> dict[str, Any]:
     service = service_of(request)
 
     def plan(document: Any) -> dict[str, Any]:
-        if isinstance(document, dict) and specs.is_campaign(document):
-            planned = service.intake.campaign(Submission("campaign", document), None)
+        planned = checked(request, document)
+        if planned.members:
             resolved: Any = {BASE: _resolved_base(service.loader, planned)}
         else:
-            planned = service.intake.job(Submission("job", document), None)
             resolved = planned.job and planned.job.spec.model_dump(mode="json")
         return {
             "jobs": len(planned.members) or 1,

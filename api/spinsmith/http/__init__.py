@@ -1,1 +1,1 @@
-"""The HTTP routes, and the server that runs them."""
+"""The HTTP routes."""

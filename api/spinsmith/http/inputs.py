@@ -8,7 +8,10 @@ from typing import Annotated, Any, TypeVar
 from fastapi import Depends, Header, Query, Request
 from starlette.concurrency import run_in_threadpool
 
+from spinsmith.specs import is_campaign
+from spinsmith_service.intake import CheckedSubmission
 from spinsmith_service.service import Service
+from spinsmith_service.store import Submission
 from spinsmith_workers.formats.documents import read_document
 from spinsmith_workers.formats.limits import HeavyWork, light_work
 from spinsmith_workers.framework.spec import Problem, SpecError
@@ -35,6 +38,14 @@ def submitter_of(request: Request) -> str | None:
     """The name of the request's token."""
     name: str | None = request.app.state.tokens.name(request)
     return name
+
+
+def checked(request: Request, document: object) -> CheckedSubmission:
+    """Check a spec or a campaign as its submission would, and store nothing."""
+    intake = service_of(request).intake
+    if isinstance(document, dict) and is_campaign(document):
+        return intake.campaign(Submission("campaign", document), None)
+    return intake.job(Submission("job", document), None)
 
 
 def only_parameters(*known: str, repeatable: str = "") -> list[Any]:

@@ -12,15 +12,13 @@ from spinsmith.http.inputs import (
     LARGEST_COUNT,
     IdempotencyKey,
     Limit,
+    checked,
     only_parameters,
     service_of,
     submitter_of,
     with_document,
 )
-from spinsmith.specs import is_campaign
-from spinsmith_service.intake import CheckedSubmission
 from spinsmith_service.records import Job, Point, Preview, Record
-from spinsmith_service.store import Submission
 from spinsmith_service.summary import guide_of
 from spinsmith_workers.framework.guide import Metric
 
@@ -87,14 +85,7 @@ async def submit_job(request: Request, response: Response, idempotency_key: Idem
 @router.post("/estimates", responses=documented(413))
 async def estimate(request: Request) -> Estimate:
     """Check a spec or a campaign as its submission would, and tell its time. Nothing is queued."""
-    intake = service_of(request).intake
-
-    def plan(document: Any) -> CheckedSubmission:
-        if isinstance(document, dict) and is_campaign(document):
-            return intake.campaign(Submission("campaign", document), None)
-        return intake.job(Submission("job", document), None)
-
-    planned = await with_document(request, plan)
+    planned = await with_document(request, lambda document: checked(request, document))
     return Estimate(jobs=len(planned.members) or 1, core_hours=planned.about.estimated_core_hours)
 
 

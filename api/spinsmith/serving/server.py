@@ -16,7 +16,7 @@ import redis as redis_client
 from spinsmith.errors import InputError
 from spinsmith_service.errors import StartError
 from spinsmith_service.logs import log_to_stderr
-from spinsmith_service.reuse import Shelf
+from spinsmith_service.reuse import SavedResults
 from spinsmith_service.service import Service
 from spinsmith_service.settings import Settings, load_settings
 from spinsmith_workers import registry
@@ -79,7 +79,7 @@ def embedded(
     state: Path,
     workers: int | None,
     with_dashboard: bool = True,
-    shelf: Shelf | None = None,
+    saved: SavedResults | None = None,
     pool: Pool | None = None,
 ) -> Iterator[Endpoint]:
     """A quiet service on a free port, closed to the machine's other users. Enter it in the main thread."""
@@ -95,7 +95,7 @@ def embedded(
     try:
         settings = load_settings(host="127.0.0.1", port=0, state=state, workers=workers, tokens=[token])
         private = settings.model_copy(update={"redis": None, "ray": None, "named_tokens": []})
-        with _running(private, give_up, with_dashboard, shelf, pool) as (_, url):
+        with _running(private, give_up, with_dashboard, saved, pool) as (_, url):
             yield Endpoint(url, token)
     except StartError as error:
         raise InputError(str(error)) from None
@@ -117,12 +117,12 @@ def _running(
     settings: Settings,
     on_failure: Callable[[str], None],
     with_dashboard: bool = True,
-    shelf: Shelf | None = None,
+    saved: SavedResults | None = None,
     pool: Pool | None = None,
 ) -> Iterator[tuple[Service, str]]:
     with (
         _listen(settings) as listener,
-        contextlib.closing(_start(settings, on_failure, shelf, pool)) as service,
+        contextlib.closing(_start(settings, on_failure, saved, pool)) as service,
     ):
         # These imports take a while, in which Ray starts.
         from spinsmith.serving.app import create_app
@@ -134,10 +134,10 @@ def _running(
 
 
 def _start(
-    settings: Settings, on_failure: Callable[[str], None], shelf: Shelf | None, pool: Pool | None
+    settings: Settings, on_failure: Callable[[str], None], saved: SavedResults | None, pool: Pool | None
 ) -> Service:
     try:
-        return Service(settings, on_failure, shelf, pool)
+        return Service(settings, on_failure, saved, pool)
     except redis_client.RedisError as error:
         raise StartError(f"Redis cannot be used: {error}") from None
 

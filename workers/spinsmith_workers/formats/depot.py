@@ -80,12 +80,17 @@ class FolderDepot:
                 self.keep(draft, name)
 
 
+def is_disk_full(error: OSError) -> bool:
+    """Whether a write failed for lack of room on the disk, or under a quota."""
+    return error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
 @contextlib.contextmanager
 def _minding_room() -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        if is_disk_full(error):
             raise DepotFullError from error
         raise
 

@@ -60,9 +60,8 @@ def render(spec: Spec, report: Report, guide: Guide | None = None) -> Outcome:
     result = {
         "format_version": RESULT_FORMAT_VERSION,
         "spec": document,
-        "date": datetime.now(UTC)
-        .date()
-        .isoformat(),  # With no time of day, a repeated job gives the same bytes.
+        # With no time of day, a repeated job gives the same bytes.
+        "date": datetime.now(UTC).date().isoformat(),
         "versions": _versions() | plugins.versions(spec.kind),
         "cpu": {"model": cpu_model(), "type": cpu_type()},
         "metrics": metrics,

@@ -107,7 +107,10 @@ class Job(ABC, Generic[SpecT, StateT, TaskT, ResultT]):
 
     @abstractmethod
     def tasks(self, state: StateT) -> list[TaskT]:
-        """The next round's independent tasks, of 0.05 to 2 s each; none when the job is ready to report."""
+        """The next round's independent tasks; none when the job is ready to report.
+
+        Aim at 0.05 to 2 s each. A shorter task is mostly overhead, and a longer one keeps other jobs waiting.
+        """
 
     @abstractmethod
     def run(self, task: TaskT, rng: np.random.Generator) -> ResultT:

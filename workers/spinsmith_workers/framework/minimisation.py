@@ -33,11 +33,13 @@ class Optimiser(Section):
     """The optimiser and its budget."""
 
     method: Literal["l-bfgs-b", "slsqp", "anisa", "ssmc"] = "l-bfgs-b"
-    """The first two descend from random starts, and suit a smooth cost. The others anneal, and suit a rough one."""
+    """`l-bfgs-b` and `slsqp` descend from random starts by finite differences, and suit a smooth cost. `anisa` and
+    `ssmc` anneal, and suit a rough one."""
     evaluations: int = Field(default=5000, ge=10, le=100_000_000)
     """The budget, in evaluations of the cost."""
     population: int | None = Field(default=None, ge=1, le=4096)
-    """Descents or chains side by side (2), or walkers of `ssmc` (20). More can use more workers."""
+    """How many searches run side by side, which is also the most workers that the job can use. By default it is 2,
+    or 20 for `ssmc`."""
 
 
 class MinimisationSpec(Spec):

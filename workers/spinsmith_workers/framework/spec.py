@@ -28,7 +28,7 @@ def _number_as_text(label: object) -> object:
 
 
 class Section(LateModel):
-    """A spec, or a part of one. A field's docstring describes it in the OpenAPI document."""
+    """A spec, or a part of one. A field's docstring describes it in the manual, the forms and the OpenAPI page."""
 
     model_config = ConfigDict(
         extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=descriptions.wanted
@@ -57,7 +57,8 @@ class Spec(Section):
     tags: Tags = Field(default=[])
     """Words to find the job by, such as a study's name."""
     seed: int = Field(default=0, ge=0, lt=2**63)
-    """The source of all the job's randomness."""
+    """The source of all the job's randomness. The same seed gives the same result; another one starts a search
+    from elsewhere, and gives a simulated scan other noise."""
     vector_figures: bool = False
     """Also write each figure as SVG and PDF, for a paper."""
     _choices: tuple[str, ...] = PrivateAttr(())

@@ -1,1 +1,1 @@
-"""Where tasks run: in this process, or on Ray."""
+"""Where tasks run: in this process, in plain processes, or on Ray."""

@@ -1,4 +1,4 @@
-"""Messages between the service and its Ray driver, over a private socket pair."""
+"""Messages between two of the service's own processes, over a private socket."""
 
 import contextlib
 import pickle

@@ -8,7 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 TASKS_PER_PROCESS, MOST_RELAYS = 64, 3
-"""A process hands out so many tasks in a tenth of a second. With more relays to help it, its node is the limit."""
+"""A process submits this many tasks to Ray in a tenth of a second, and up to this many relays help the driver.
+
+Further relays would not help, since the driver's own Ray node is then the limit.
+"""
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,4 +1,4 @@
-"""A worker's side of a step, the same in this process and on Ray.
+"""A worker's side of a *step*, which is a job's task or its report. It is the same in every pool.
 
 Pickles pass only between the processes of one running service. None is stored or comes from a user.
 """

@@ -11,6 +11,10 @@ export const READING = {
   axes: { control: "words", title: "axes" },
 };
 
+/** What a field that the page makes up itself has in place of a schema's. */
+export const PLAIN = { unit: "", help: "", choices: [], parts: [] };
+
+export const word = (value) => (value === true ? "yes" : value === false ? "no" : String(value ?? "none"));
 export const isObject = (value) => value != null && typeof value === "object" && !Array.isArray(value);
 export const at = (spec, path) =>
   path.reduce((node, key) => (typeof node === "object" ? node?.[key] : undefined), spec);
@@ -32,6 +36,7 @@ function box(form, field, path, keep, reads_as = field.control) {
   const onchange = () =>
     input.value !== shown && form.context.change([{ path, keep, reads_as, typed: (shown = input.value) }]);
   const input = h("input", { onchange, autocomplete: "off", autocapitalize: "off", spellcheck: "false" });
+  if (field.limits) input.title = field.limits;
   const sync = () => {
     const [value, derived] = [at(form.spec, path), form.derived(path)];
     const usual = field.default == null || field.default.length === 0 ? "" : asText(field.default);
@@ -60,8 +65,6 @@ export function menu(options, current, describe, onpick) {
 }
 
 function choice(form, field, path, keep) {
-  const word = (value) =>
-    value === true ? "yes" : value === false ? "no" : value === null ? "none" : String(value);
   const usual = () => {
     const derived = form.derived(path);
     if (derived !== undefined) return `auto: ${word(derived)}`;
@@ -138,7 +141,6 @@ function array(form, field, path, keep) {
     [NUMBERS, "numbers that I type"],
   ];
   const source = menu(options, current, (reference) => sources.describe(reference), pick);
-  const plain = { unit: "", help: "", choices: [], parts: [] };
 
   const reading = () => Object.keys(READING).filter((key) => key === "scale" || key in at(form.spec, path));
 
@@ -146,15 +148,15 @@ function array(form, field, path, keep) {
     if (Array.isArray(chosen))
       return chosen.map((part) =>
         form.part(
-          { ...plain, control: "array", required: true, title: `${field.title}: ${words(part)}` },
+          { ...PLAIN, control: "array", required: true, title: `${field.title}: ${words(part)}` },
           [...path, part],
           path.length + 1,
         ),
       );
     if (isObject(chosen))
-      return reading().map((key) => form.part({ ...plain, ...READING[key] }, [...path, key], keep));
+      return reading().map((key) => form.part({ ...PLAIN, ...READING[key] }, [...path, key], keep));
     if (chosen !== NUMBERS) return [];
-    const { input, sync } = box(form, { ...plain, required: true }, path, keep, "array");
+    const { input, sync } = box(form, { ...PLAIN, required: true }, path, keep, "array");
     input.ariaLabel = `${field.title}: numbers`;
     return [{ node: input, sync }];
   }

@@ -1,6 +1,6 @@
 // The part of a campaign's form that says which fields are swept, and over what values.
 
-import { at, isObject, menu } from "./controls.js";
+import { PLAIN, at, isObject, menu, word } from "./controls.js";
 import { h } from "./dom.js";
 import { labelled } from "./form.js";
 
@@ -8,7 +8,7 @@ import { labelled } from "./form.js";
 const NOT_SWEPT = ["name", "tags", "seed"];
 // The values of these go into one box, which reads them so. Any other field gets a control for each value.
 const LIST_BOXES = { value: "list", text: "words" };
-const PLAIN = { unit: "", help: "", choices: [], parts: [], required: true };
+const REQUIRED = { ...PLAIN, required: true };
 
 export function gridPart(form) {
   const { change } = form.context;
@@ -85,7 +85,7 @@ function valuesPart(form, id, entry, control) {
   if (control !== "items")
     return form.part(
       {
-        ...PLAIN,
+        ...REQUIRED,
         control,
         title: `Values of ${title}`,
         unit,
@@ -95,7 +95,7 @@ function valuesPart(form, id, entry, control) {
       0,
     );
   return form.part(
-    { ...PLAIN, control, title, help: entry.field.help, fields: [{ ...entry.field, required: true }] },
+    { ...REQUIRED, control, title, help: entry.field.help, fields: [{ ...entry.field, required: true }] },
     path,
     0,
   );
@@ -104,7 +104,6 @@ function valuesPart(form, id, entry, control) {
 /** A box to tick for each choice, and for any other value that the list holds. */
 function ticks(form, path, title, field) {
   const boxes = h("div", { class: "row", role: "group", "aria-label": `Values of ${title}` });
-  const word = (value) => (value === true ? "yes" : value === false ? "no" : String(value ?? "none"));
   const onchange = () => {
     const value = [...boxes.querySelectorAll("input:checked")].map((box) => JSON.parse(box.value));
     form.context.change([{ path, value }]);

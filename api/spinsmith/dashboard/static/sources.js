@@ -1,26 +1,21 @@
 // The files that a spec can use, attached or another job's: what each holds, and which field takes it.
 
 import { keepCurrent, query, request, untilAnswered } from "./api.js";
-import { READING, at, fileChanges, referenceOf } from "./controls.js";
-import { card, filePicker, h, namesOf, number } from "./dom.js";
+import { READING, at, referenceOf } from "./controls.js";
+import { card, filePicker, h, namesOf } from "./dom.js";
 import { Folder } from "./folder.js";
-import { picture } from "./thumbnail.js";
+import { SourceList, identity, isReadWhole, shapeOf } from "./source-list.js";
 import { upload } from "./upload.js";
 
 const UPLOAD = /^[0-9a-f]{64}\//;
 const NO_DATA = /\.(png|html)$|^result\.json$/;
 const JOBS_OFFERED = 100;
 
-const identity = ({ job, file }) => `${job ?? ""}/${file}`;
 const digestOf = ({ upload }) => upload?.slice(0, 64);
-// Some fields take a scanner's own file as it is, such as a Pulseq file or one with several arrays.
-const isReadWhole = (arrays) => arrays.length !== 1 && arrays.every(({ key }) => key != null);
-const shapeOf = ({ shape }) =>
-  shape && (shape.length === 1 ? `${shape} values` : shape.join(" × ") || "one number");
 
 export class Sources {
   #entries = new Map();
-  #list = h("div", { class: "stack" });
+  #list = new SourceList(this);
   #jobs = h("select", {
     "aria-label": "Take a job's files",
     onchange: () => (this.#taking = this.#addJob().catch(this.onerror)),
@@ -43,7 +38,7 @@ export class Sources {
     const about = h("small", {}, "Drop them here: maps, tables, raw data or Pulseq files.");
     this.node = card(
       "Files",
-      this.#list,
+      this.#list.node,
       h("div", { class: "drop" }, picker, about),
       this.#folderPicker,
       this.#jobs,
@@ -105,7 +100,7 @@ export class Sources {
   unused(body) {
     const idle = [...this.#entries.values()].filter(({ isTaken, job }) => isTaken && !body.includes(job));
     const owners = [...new Map(idle.map(({ job, owner }) => [job, owner || job])).values()];
-    const listed = [...this.#entries.values()].filter((entry) => entry.sample && this.#isRemovable(entry));
+    const listed = [...this.#entries.values()].filter((entry) => entry.sample && this.isRemovable(entry));
     return [
       ...owners.map(
         (owner) =>
@@ -191,13 +186,19 @@ export class Sources {
     this.#draw();
   }
 
-  #isUsed(entry) {
+  isUsed(entry) {
     return references(this.#spec).some(([used]) => identity(used) === identity(entry));
   }
 
   /** The file by which the subjects are found stays listed. */
-  #isRemovable(entry) {
-    return !this.#isUsed(entry) && entry.file !== this.#spec.subjects_from?.pattern;
+  isRemovable(entry) {
+    return !this.isUsed(entry) && entry.file !== this.#spec.subjects_from?.pattern;
+  }
+
+  remove(entry) {
+    if (entry.sample) return this.folder.list(entry.file, false);
+    this.#entries.delete(identity(entry));
+    this.#changed();
   }
 
   #attached() {
@@ -317,96 +318,7 @@ export class Sources {
   }
 
   #draw() {
-    const focused = this.#list.contains(document.activeElement) && document.activeElement.ariaLabel;
-    const entries = [...this.#entries.values()].toSorted((a, b) => !a.sample - !b.sample);
-    this.#list.replaceChildren(...entries.map((entry) => this.#fileNode(entry)));
-    [...this.#list.querySelectorAll("select")]
-      .find((menu) => menu.ariaLabel === focused)
-      ?.focus({ preventScroll: true });
-  }
-
-  #fileNode(entry) {
-    const { job, file, bytes, arrays, fault, loss, sent, sample } = entry;
-    const name = this.describe(entry);
-    const remove = () =>
-      sample ? this.folder.list(file, false) : (this.#entries.delete(identity(entry)), this.#changed());
-    const size = sample
-      ? sample !== file && `The first is ${sample}`
-      : bytes != null && (bytes < 1e6 ? `${Math.ceil(bytes / 1e3)} kB` : `${(bytes / 1e6).toFixed(1)} MB`);
-    const waiting = sent == null ? "reading…" : `${Math.floor(100 * sent)}% sent`;
-    const whole =
-      arrays && isReadWhole(arrays) && !file.endsWith(".hdr") && this.#useMenu({ job, file }, true);
-    return h(
-      "div",
-      { class: "source" },
-      h(
-        "div",
-        { class: "row spread" },
-        h("span", {}, h("strong", {}, name), h("small", {}, arrays || loss ? size : waiting)),
-        this.#isRemovable(entry) &&
-          h(
-            "button",
-            { type: "button", class: "plain danger", "aria-label": `Remove ${name}`, onclick: remove },
-            "Remove",
-          ),
-      ),
-      loss && h("p", { class: "fault" }, `It was not uploaded. ${loss}`),
-      (arrays ?? []).map((array) => this.#arrayNode(entry, array)),
-      whole,
-      // A file that a field reads whole need hold no arrays.
-      fault &&
-        !this.#isUsed(entry) &&
-        h("details", { class: "muted" }, h("summary", {}, "It shows no arrays"), h("small", {}, fault)),
-    );
-  }
-
-  #arrayNode({ job, file, arrays }, array) {
-    const reference = { job, file, key: array.key ?? undefined };
-    const [low, high] = array.extremes.map(number);
-    const range = low && (low === high ? low : `${low} to ${high}`);
-    const facts =
-      array.fault ?? [shapeOf(array), array.is_complex && "complex", range].filter(Boolean).join(", ");
-    const menu = this.#useMenu(reference, false, arrays.length === 1);
-    const text = h(
-      "div",
-      {},
-      array.key != null ? h("code", {}, array.key) : arrays.length > 1 && "all columns",
-      h("small", {}, facts),
-      menu,
-    );
-    return h("div", { class: "array" }, picture(array, this.describe(reference)), text);
-  }
-
-  /** A menu that gives an array, or a whole file, to one of the fields that can take it. */
-  #useMenu(reference, isWhole, isOnlyArray = false) {
-    const takesFile = ({ field }) => field.control === "file";
-    const fields = this.#form?.fileFields().filter((entry) => isWhole || !takesFile(entry)) ?? [];
-    if (!fields.length) return null;
-    const old = fields.find((entry) => {
-      const used = referenceOf(at(this.#spec, takesFile(entry) ? entry.path.slice(0, -1) : entry.path));
-      return (
-        used &&
-        identity(used) === identity(reference) &&
-        (isOnlyArray || this.withKey(used, entry.field.key).key === reference.key)
-      );
-    });
-    const changes = (entry, value) =>
-      takesFile(entry) ? fileChanges(entry.path, value) : this.arrayChanges(entry.path, value);
-    const onchange = () => {
-      const chosen = fields.find(({ id }) => id === menu.value);
-      this.onassign([...(old ? changes(old) : []), ...(chosen ? changes(chosen, reference) : [])]);
-    };
-    const menu = h("select", {
-      "aria-label": `Use ${this.describe(reference)} as`,
-      class: old && "used",
-      onchange,
-    });
-    const unused = isWhole ? "Use the whole file as…" : "Use as…";
-    menu.append(
-      new Option(old ? "not used" : unused, ""),
-      ...fields.map(({ id, title }) => new Option(title, id, false, id === old?.id)),
-    );
-    return menu;
+    this.#list.show([...this.#entries.values()], this.#spec, this.#form);
   }
 }
 

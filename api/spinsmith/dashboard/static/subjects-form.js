@@ -1,11 +1,10 @@
 // The part of a campaign's form that finds its subjects, and shows them before anything is submitted.
 
-import { at, isObject, menu } from "./controls.js";
+import { PLAIN, at, isObject, menu } from "./controls.js";
 import { counted, filePicker, fill, h, notice } from "./dom.js";
 import { inFull } from "./swept.js";
 
 const PATTERNS_OFFERED = 3;
-const PLAIN = { unit: "", choices: [], parts: [] };
 const PATTERN = {
   ...PLAIN,
   control: "text",

@@ -14,7 +14,7 @@ import pytest
 
 from spinsmith import Client
 from spinsmith.dashboard import editor
-from spinsmith.specs import Packer
+from spinsmith.packer import Packer
 from spinsmith_kernels.b0 import ShimCoil, design_b0_shim, spherical_harmonics
 from spinsmith_kernels.b0.phases import wrapped
 from spinsmith_workers import registry

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from nibabel import Nifti1Image
 
-from spinsmith.specs import Packer
+from spinsmith.packer import Packer
 from spinsmith_workers.framework.spec import SpecError
 from spinsmith_workers.registry import parse_job
 from tests.workers.kinds.mrf.recon.scans import FLIP_DEG, LABELS, SHAPE, TR_MS, job, reconstruct, series

@@ -16,7 +16,7 @@ import pytest
 from pydicom.dataset import Dataset
 
 from spinsmith.errors import InputError
-from spinsmith.specs import Packer
+from spinsmith.packer import Packer
 from spinsmith_workers.framework import rounds
 from spinsmith_workers.framework.spec import SpecError
 from spinsmith_workers.inline import final_state, local_job
