@@ -234,6 +234,15 @@ def test_a_hard_pulse_has_no_gradient_and_keeps_its_frequency():
     )
 
 
+def test_a_phase_offset_for_each_megahertz_turns_the_pulse_as_its_phase_in_radians_does():
+    system = pypulseq.Opts(B0=3.0)
+    by_field, in_radians = (
+        pulse_from_events(pypulseq.make_block_pulse(1.0, duration=1e-3, **offset), system=system).rf_t
+        for offset in ({"phase_ppm": 0.01}, {"phase_offset": 0.01 * 3.0 * system.gamma / 1e6})
+    )
+    np.testing.assert_allclose(by_field, in_radians)
+
+
 def test_a_shim_is_written_with_each_channels_own_drive(tmp_path):
     rng, shares = np.random.default_rng(0), []
     b1 = rng.standard_normal((6, 5, 3, 2)) @ [1, 1j]

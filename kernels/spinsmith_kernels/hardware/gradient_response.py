@@ -16,17 +16,20 @@ _STEP_S = 5e-8, 2e-4
 _LEAST_BAND_HZ = 2500.0
 """A spiral's own frequencies reach about so far."""
 _KEPT_S = -0.5e-3, 10e-3
-"""Of a spectrum's response in time. What lies beyond is the noise of its measurement, or too slow to bend a readout."""
+"""The span of time that is kept of a response given as a spectrum. What lies beyond is the noise of its measurement, or
+too slow to bend a readout."""
 _TAPERED = 0.2
-"""Of a spectrum's band. It ends in noise, whose sudden end would ring through the whole response."""
+"""The share of a spectrum's band that is faded out. It ends in noise, whose sudden end would ring through the whole
+response."""
 _FINER = 4
-"""Than a spectrum's band needs. Taps that lie about a raster's step apart would beat with it."""
+"""The taps lie so many times closer than the spectrum's band needs. Taps about a raster's step apart would beat with
+the raster."""
 _GAIN_HZ, _MOST_GAIN_ERROR = 200.0, 0.2
 """At so low a frequency every gradient system follows its waveform more closely than this."""
 _LATEST_PEAK_S = 1e-4
 """No gradient lags so far."""
 _EVEN = 0.01
-"""Of a step: the rounding of times in a text file."""
+"""Times count as evenly spaced within this share of a step, which covers their rounding in a text file."""
 _RESOLUTION_HZ = 5.0
 """At this spacing a straight line follows the spectrum of the latest echo of a response to 1%."""
 

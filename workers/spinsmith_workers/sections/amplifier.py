@@ -16,8 +16,8 @@ _MAX_SAMPLES, _MAX_LENGTH_US = 20_000, 50_000
 _LEAST_NET_AREA = 0.05
 """Of the response's absolute area. With less, its gain and delay would be set by noise."""
 _SLOWEST_US, _FLAT_TOP = 200.0, 0.22
-"""No gradient's response stays over half its peak for so long, unless it decays. A decay stays over 90% for under
-this share of that time."""
+"""These tell a spectrum that was given by mistake. A true response stays over half its peak for longer than
+`_SLOWEST_US` only if it is a slow decay, and a decay stays over 90% for less than `_FLAT_TOP` of that time."""
 _AS_GIRF = "give a spectrum, or the response of all three coils, as scanner.girf"
 
 
@@ -25,9 +25,11 @@ class GradientAmplifier(Section):
     """How the gradient follows its waveform. The gain and the mean delay are taken as calibrated."""
 
     time_constant_us: float | None = Field(default=None, ge=0, le=1000)
-    """Of a first-order response; by default 35. Zero is an ideal amplifier."""
+    """The time constant of a first-order response, where 0 is an ideal amplifier. It is 35 µs unless you give this or
+    `impulse_response`."""
     impulse_response: RealVector | None = None
-    """A measured response against time, in any unit, in place of the time constant."""
+    """A measured response against time, in any unit, in place of the time constant. Its gain and mean delay are taken
+    as calibrated. Cut the noise off its tails, since noise shifts that mean."""
     dt_us: float | None = Field(default=None, ge=0.01, le=200)
     """The time between the samples of `impulse_response`."""
 

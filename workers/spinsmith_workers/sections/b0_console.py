@@ -25,13 +25,15 @@ class ConsoleChannel(Section):
     """One shim channel of a console."""
 
     drives: str
-    """A harmonic, such as X or Z2; or the name of a measured coil and its channel from 1, such as `helmet 3`."""
+    """The field that the channel makes: a harmonic, such as `X` or `Z2`, or a measured coil's name and its channel
+    counted from 1, such as `helmet 3`."""
     gain: float = Field(gt=-1e12, lt=1e12)
-    """What one unit on the console makes, with its sign: µT/m^n of the harmonic, or units of the measured profile."""
+    """The field that one unit on the console makes, with its sign. It is in µT/m^n for a harmonic of order n, and in
+    units of the measured profile for a coil."""
     unit: ColumnName
-    """The console's unit, such as mA."""
+    """The unit that the console shows, such as mA."""
     name: ColumnName | None = None
-    """What the console calls the channel. By default, what it drives."""
+    """What the console calls the channel. By default it is named after what it drives."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -49,9 +51,9 @@ class B0Console(Section):
     """The shim channels of a scanner. None of their conventions has a default, since a wrong sign doubles the field."""
 
     takes: Literal["changes", "values"]
-    """Whether what is typed is added to the present shim, or replaces it."""
+    """Whether the numbers that you type are `changes` that add to the present shim, or `values` that replace it."""
     channels: list[ConsoleChannel] = Field(min_length=1, max_length=256)
-    """In the console's order."""
+    """The shim channels, in the order in which the console lists them."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -30,13 +30,14 @@ class B0Map(Section):
     """A map of B0 that is not in hertz: `values` with their `unit`, or `phases` with their echo times."""
 
     values: Map | None = None
-    """The off-resonance."""
+    """A map of the off-resonance in `unit`. Give either this or `phases`."""
     unit: Literal["rad/s", "ppm"] | None = None
-    """Of `values`. By default, that of its BIDS sidecar. A map in hertz goes into `b0_hz`."""
+    """The unit of `values`. If left out, it is read from the map's BIDS sidecar. A map in hertz belongs in `b0_hz`
+    instead."""
     phases: list[Map] | None = Field(default=None, min_length=1, max_length=_MOST_ECHOES)
-    """In radians, or as DICOM: the phase images of two or more echoes, or one of the difference of two."""
+    """The phase images of two or more echoes, or one image of the difference of two. They are in radians, or DICOM."""
     echo_times_ms: list[float] | None = Field(default=None, min_length=2, max_length=_MOST_ECHOES)
-    """Of those echoes. By default, those of their BIDS sidecars."""
+    """The echo times of `phases`. If left out, they are read from the images' BIDS sidecars."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:

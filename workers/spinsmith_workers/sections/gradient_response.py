@@ -18,11 +18,12 @@ class GirfSpec(Section):
     """How the gradient coils x, y and z follow their waveforms."""
 
     response: Annotated[Array, Holds(np.complex128, axes=(1, 2))]
-    """(3, values) or (values, 3). In time, a row's sum is its gain; as a spectrum, its value near 0 Hz is."""
+    """The response of the coils x, y and z, as three rows or three columns; a single one serves all three. It is either
+    a response in time whose sum is the gain, or a complex spectrum."""
     time_us: RealVector | None = None
-    """For a response in time: of each value, from the impulse."""
+    """For a response in time, the time of each value, counted from the impulse."""
     frequency_hz: RealVector | None = None
-    """For a spectrum, in which a delay d is exp(-2 pi i f d): the frequency of each value."""
+    """For a spectrum, the frequency of each value. A delay d must appear in it as exp(-2 pi i f d)."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -23,13 +23,13 @@ class StimulationAxis(Section):
     """The SAFE model's coefficients for one axis, as the gradient system's file lists them."""
 
     tau_ms: tuple[TimeConstant, TimeConstant, TimeConstant]
-    """The time constants of the three filters."""
+    """The time constants of the model's three filters. PyPulseq calls them `tau1`, `tau2` and `tau3`."""
     a: tuple[Weight, Weight, Weight]
-    """Their weights, which sum to 1."""
+    """The weights of the three filters, which sum to 1. PyPulseq calls them `a1`, `a2` and `a3`."""
     stimulation_limit_t_per_m_per_s: float = Field(ge=0.1, le=10_000)
-    """The limit of the filtered and scaled slew rate."""
+    """The filtered and scaled slew rate at which nerves are stimulated. PyPulseq calls it `stim_limit`."""
     g_scale: float = Field(ge=0.001, le=100)
-    """The factor on the slew rate."""
+    """The factor that scales this axis's slew rate, as in PyPulseq."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -47,10 +47,15 @@ class NerveStimulation(Section):
     """For a transverse slice, in which the file's axes are the scanner's."""
 
     x: StimulationAxis
+    """The coefficients of the x coil. The check assumes a transverse slice, in which the file's axes are the
+    scanner's."""
     y: StimulationAxis
+    """The coefficients of the y coil."""
     z: StimulationAxis
+    """The coefficients of the z coil."""
     max_percent: float = Field(default=100, gt=0, le=1000)
-    """Of the stimulation limit. An export that goes past it fails."""
+    """The highest stimulation that is allowed, as a percentage of the limit. An export that exceeds it fails, but keeps
+    its files."""
 
     def peak(self, blocks: list[FileBlock], raster: float, gamma: float) -> tuple[float, FileBlock]:
         """The largest stimulation in per cent of the limit, and its block."""

@@ -31,47 +31,67 @@ Frequency = Annotated[float, Field(ge=10, le=20_000)]
 
 
 class Scanner(Section):
-    """The limits and rasters that the file must keep to. The default rasters and dead times are Siemens's."""
+    """The section `scanner` states your scanner's limits, timing and conventions. The default timing is Siemens's."""
 
     max_gradient_mt_per_m: float = Field(default=MAX_GRADIENT_MT_PER_M, ge=1, le=10_000)
-    """On each axis, as is the slew rate."""
+    """The strongest gradient that each axis can play. Nearly every clinical scanner reaches the default."""
     max_slew_t_per_m_per_s: float = Field(default=MAX_SLEW_T_PER_M_PER_S, ge=1, le=100_000)
+    """The highest slew rate that each axis can play. Nearly every clinical scanner reaches the default."""
     max_b1_ut: float = Field(default=MAX_B1_UT, ge=0.1, le=10_000)
+    """The highest peak B1 that the transmit coil can give."""
     amplifier: GradientAmplifier = GradientAmplifier(time_constant_us=TIME_CONSTANT_US)
-    """How the gradient follows its waveform, unless `girf` says so."""
+    """How the slice gradient follows its waveform, for designing and evaluating pulses. By default it has a time
+    constant of 35 µs. Leave it out if you give `girf`."""
     girf: GirfSpec | None = None
-    """The measured response of the gradient coils. Reconstructions use it, and pulses that of z."""
+    """The measured impulse response of the three gradient coils. Reconstructions correct their trajectory with it, and
+    pulses are played through that of z."""
     forbidden_bands_hz: list[tuple[Frequency, Frequency]] = Field(default=[], max_length=20)
-    """Where the gradient coil resonates, as in `[[540, 640], [1030, 1250]]`. A scan's readout keeps out of them."""
+    """The two ends of each band in which the gradient coil resonates, as in `[[540, 640], [1030, 1250]]`. Sequence
+    designs and exports keep the readout weak in them."""
     field_strength_t: float = Field(default=3.0, ge=0.01, le=30)
-    """It sets how far fat is off resonance."""
+    """The main field. It sets how far fat is off resonance, and which published tissues an `organ` has."""
     gradient_raster_us: float = Field(default=GRADIENT_RASTER_US, ge=0.1, le=100)
-    """Also the raster of the blocks."""
+    """The time step of gradient waveforms. Blocks last a whole number of these steps."""
     rf_raster_us: float = Field(default=1, ge=0.1, le=100)
-    """By default 1, or the gradient's raster if that is no whole number."""
+    """The time step of RF waveforms, which must divide the gradient's. If left out and the default does not, it equals
+    the gradient's."""
     adc_raster_us: float = Field(default=0.1, ge=0.001, le=100)
+    """The step of the receiver's clock. A dwell time must be a multiple of it."""
     rf_dead_time_us: float = Field(default=100, ge=0, le=5000)
+    """The time that the scanner needs in a block before an RF pulse."""
     rf_ringdown_us: float = Field(default=30, ge=0, le=5000)
+    """The time that the scanner needs in a block after an RF pulse."""
     adc_dead_time_us: float = Field(default=10, ge=0, le=5000)
+    """The time that the scanner needs in a block before and after a readout."""
     max_adc_segment_samples: int = Field(default=8192, ge=100, le=1_000_000)
-    """A longer readout is played in equal segments. Older Siemens interpreters need 1000."""
+    """The most samples that the interpreter records in one piece. A longer readout is played in equal segments. Older
+    Siemens interpreters need 1000."""
     gamma_mhz_per_t: float = Field(default=GAMMA_HZ_PER_T / 1e6, ge=0.1, le=200)
+    """The gyromagnetic ratio. The default is that of protons; change it for another nucleus."""
     pulseq_version: Version = "1.5.0"
-    """The format that the scanner's interpreter reads."""
+    """The version of Pulseq that files are written in. Choose an older one if your interpreter needs it. GE's needs at
+    least 1.4.2."""
     nerve_stimulation: NerveStimulation | None = None
-    """The gradient system's coefficients, with which an exported scan is checked."""
+    """The gradient system's coefficients for the SAFE model of nerve stimulation. Exported sequences and slice pulses
+    are checked with them. If left out, nerve stimulation is not checked."""
     phase_sign: Literal[1, -1] | None = None
-    """Parallel transmit: -1 if the scanner plays phases against the sense of its B1 maps. Taken as 1."""
+    """For parallel transmit, give -1 if the scanner plays phases in the opposite sense to that of its B1 maps. If left
+    out, 1 is assumed."""
     map_phase_sign: Literal[1, -1] | None = None
-    """Parallel transmit: -1 if, in the sense of the B1 maps, a stronger field advances the phase. Taken as 1."""
+    """For parallel transmit, give -1 if a stronger field advances the phase in the sense of the B1 maps. If left out, 1
+    is assumed."""
     channel_order: list[int] | None = Field(default=None, min_length=1, max_length=128)
-    """Parallel transmit: the maps' channel, from 1, for each of the scanner's in turn. Taken as the same."""
+    """For parallel transmit, this lists the maps' channel, counted from 1, for each of the scanner's channels in turn.
+    If left out, the two orders are assumed to be the same."""
     gradient_axes: list[Literal["x", "y", "z", "-x", "-y", "-z"]] | None = None
-    """Parallel transmit: the file's gradient along each axis of the maps' coordinates. Taken as x, y, z."""
+    """For parallel transmit, this names the file's gradient along each axis of the maps' coordinates, as in `[-x, y,
+    z]`. If left out, `[x, y, z]` is assumed."""
     b0_shims: B0Console | None = None
-    """B0 shims: the order, signs and units of the console's channels."""
+    """The order, signs and units of the console's shim channels. With it, a B0 shim also comes as the values to type
+    in."""
     b0_phase_sign: Literal[1, -1] | None = None
-    """B0 shims: 1 if the phase of its images grows with the echo time where the field is stronger, and else -1."""
+    """For B0 shims from phase images, give 1 if the phase grows with the echo time where the field is stronger, and
+    otherwise -1."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -16,13 +16,15 @@ SmoothDesignCost = Callable[[TimedSchedule], tuple[float, Gradient]]
 WORST_POWER = 24.0
 """A power mean stands for the worst of several costs. Of 16 costs, this one is within 11% of it."""
 _PULSES_PER_BEND = {FLIP: 48, PHASE: 96, TR: 24}
-"""Of a random start. Good schedules have lobes of 50 to 150 pulses, and shorter rests."""
+"""How often the curves of a random start change direction. Good schedules have lobes of 50 to 150 pulses, and shorter
+rests."""
 _RAMP_PULSES = 40
 """A sudden first pulse rings, and the ringing aliases."""
 _PHASE_SWING = 0.3
 """Of a random start, in the phase's unit: larger phases mostly spoil the signal."""
 _REST_HEIGHT, _REST_SHARE = 2.5, 1 / 3
-"""Good schedules keep the shortest TR, but for a few rests: their top in the TR's unit, and their share of bends."""
+"""Good schedules keep the shortest TR, except for a few rests. In a random start, rests reach this height in the TR's
+unit, and take this share of the bends."""
 _HALF_WAY_START = 8
 """From a given start, the start with this index is half random."""
 

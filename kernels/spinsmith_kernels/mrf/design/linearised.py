@@ -150,10 +150,8 @@ class LinearErrors:
         jacobian, covariance = linear_fit(signal, slopes)
         estimators = covariance @ jacobian
         squares = self.noise[tissue] ** 2 * np.diag(covariance)[:2]
-        sources, mixed = (
-            group[: len(self.truth)],
-            [at for at in range(len(self.truth)) if at not in self.scored],
-        )
+        sources = group[: len(self.truth)]
+        mixed = [at for at in range(len(self.truth)) if at not in self.scored]
         biases = self.admixture * (estimators[:2] @ sources[mixed].conj().T).real
         squares = squares + np.sum(biases**2, axis=1)
         if self.aliasing is not None:

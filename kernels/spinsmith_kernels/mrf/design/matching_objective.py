@@ -44,9 +44,8 @@ class MatchingObjective:
     @cached_property
     def nodes(self) -> tuple[SplineDictionary, SplineDictionary]:
         """The rough nodes and the full ones."""
-        return SplineDictionary(self.models[0], self.limits.tr[0], rough=True), SplineDictionary(
-            self.models[0], self.limits.tr[0]
-        )
+        model, shortest_tr = self.models[0], self.limits.tr[0]
+        return SplineDictionary(model, shortest_tr, rough=True), SplineDictionary(model, shortest_tr)
 
     @cached_property
     def voxels(self) -> int:

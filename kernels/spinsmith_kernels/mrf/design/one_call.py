@@ -121,18 +121,11 @@ def design_sequence(
         trial=trial,
         seed=seed,
     )
+    stated = {"trial", "unknowns"} | {
+        name for name in ("evaluations", "max_b1_rms") if getattr(problem, name)
+    }
     with naming_arguments():
-        search = SequenceSearch(
-            with_preset(
-                problem,
-                {
-                    "trial",
-                    "unknowns",
-                    *["evaluations"] * bool(evaluations),
-                    *["max_b1_rms"] * bool(max_b1_rms),
-                },
-            )
-        )
+        search = SequenceSearch(with_preset(problem, stated))
         verdict = Verdict(search, _searched(search, tell))
         if verdict.failure or not math.isfinite(verdict.cost):
             raise ValueError(verdict.failure or "the signals cannot tell T1 from T2; allow a longer scan")

@@ -58,9 +58,8 @@ class MovableKnots:
         point = []
         for curve, (power,) in zip(curves, _POWERS[self.limits.free], strict=True):
             spline = curve ** (1 / power)
-            weights = (
-                spline ** (power - 1) + _LEAST_WEIGHT
-            )  # The fit should be close after the power, not before it.
+            # The fit should be close after the power, not before it.
+            weights = spline ** (power - 1) + _LEAST_WEIGHT
             point += [np.clip(np.linalg.lstsq(basis * weights[:, None], spline * weights)[0], 0, 1), places]
         return np.concatenate([*point, np.zeros(len(self.limits.timings))])
 

@@ -68,7 +68,7 @@ class Plan:
         return scan.timeline or self.protocol.timeline(scan.schedule)
 
     def rounded(self, design: TimedSchedule) -> TimedSchedule:
-        """As it is written."""
+        """The design as `schedule.csv` holds it: on the raster, and to a hundredth of a degree."""
         return self.bounds.rounded(design, _ANGLE_STEP, self.tr_step)
 
     def rf_power(self, timeline: Timeline) -> float:
@@ -105,9 +105,7 @@ class Plan:
 
     def _bounds(self) -> ScheduleBounds:
         problem = self.problem
-        pulses = self.problem.pulses
-        flip = self.problem.flip_range
-        tr = self.problem.tr_range
+        pulses, flip, tr = problem.pulses, problem.flip_range, problem.tr_range
         duration, step = problem.max_duration or math.inf, problem.max_flip_step or math.inf
         if duration < pulses * tr[0] - _ROUND_OFF_S:
             least_s = f"{pulses} pulses of {1e3 * tr[0]:g} ms take {pulses * tr[0]:g} s"

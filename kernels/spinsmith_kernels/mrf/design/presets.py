@@ -21,7 +21,8 @@ from spinsmith_kernels.mrf.scan.spiral import Spiral, golden_step
 from spinsmith_kernels.mrf.tissues import TYPICAL_BOUND_FRACTION
 
 _NOISE_SD, _T2_WEIGHT = 0.05, 85.0
-"""One arm's image at the closed loop's noise, and a weight that counts a relative error in T2 about four times."""
+"""The noise of one arm's image in the trial scan, and a weight under which a relative error in T2 counts about four
+times as much as one in T1."""
 _T2_WEIGHT_WITH_POOL = 45.0
 """An unknown bound fraction doubles the noise in T1 and adds far less to T2's, so T1 needs more of the scan."""
 _ALIASING_WEIGHTS = 0.8, 0.2
@@ -40,27 +41,31 @@ kept for a patient who loads the coil more."""
 _B1_RMS_UT = 2.0
 """A body at 3 T reaches the SAR of the normal operating mode near this, and a head at 3.2."""
 _B1_RMS_ROOM = 1.4
-"""Over what the preparations take, which leaves as much power again for the flips."""
+"""The default limit is at least this factor above the RMS B1 of the preparations, which leaves as much power again for
+the flips."""
 _FLUID_T2 = 0.25
 """In seconds. Only blood and other fluids have a longer T2."""
 _LONGEST_TR_MS = 100.0
 _FILLED = 0.82
-"""Of the time, by pulses at the shortest TR, if TRs may grow or preparations have open times to spend the rest."""
+"""The share of the time that pulses at the shortest TR fill, if longer TRs or designed delays can use the rest."""
 _FAT_TURNS, _LONGEST_TE_STEP = 0.25, 1.2e-3
 """Fat turns so far between the two echo times. Half a turn would halve the noise's variance where there is fat, but
 lengthen every TR twice as much. Under 1.5 T the step is cut short, as fat there hardly blurs."""
 _VISITS_FOR_FAT = 7
-"""Of each arm. With fewer, the solver's further rows for fat let in more aliasing than the fat would cause."""
+"""How often each arm must be played before a design separates fat. With fewer visits, the solver's further coefficients
+for fat let in more aliasing than the fat would cause."""
 _VOLUME_TR, _VOLUME_FLIPS_DEG = 12e-3, (10.0, 75.0)
 """As research groups scan. At the shortest TR and with any flips, a head's lesions keep a fifth of their contrast."""
 _EVALUATIONS = {"maps": 2000, "precision": 10_000}
 """On the signal model: about 50 and 15 CPU seconds of search."""
 _EVALUATIONS_PER_MEMBER = {"maps": 2000, "precision": 10_000, "paper": 10_000}
-"""Of a wide search: a minute or two with a worker for each, beside which its start and its report are short."""
+"""The budget of each descent in a search with a `population`. It takes a minute or two with a worker for each, which is
+long beside the job's start and its report."""
 _READOUT_SHARE = 0.9
-"""Of a weak scanner's limits, since the played spiral overshoots the planned one a little."""
+"""The share of a weak scanner's limits that its spiral is planned for, since the played spiral overshoots a little."""
 _LONGEST_DEFAULT = 2400
-"""Pulses. A longer scan is better made of repeated shots, and takes as much longer to design."""
+"""The most pulses with which a duration is filled. A longer scan is better made of repeated shots, and the time to
+design it grows with its pulses."""
 DIRECTIONS_DEG = 0.0, 45.0, 90.0, 135.0
 """Of the object's phase, which may run in any."""
 

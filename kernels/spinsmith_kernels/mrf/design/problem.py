@@ -25,7 +25,7 @@ SearchMethod = Literal["auto", "anisa", "ssmc", "l-bfgs-b", "slsqp"]
 class SequenceProblem:
     """The defaults are those of the preset `paper`; `presets.with_preset` gives the others.
 
-    `docs/how-to/design-a-sequence.md` describes each field, under its name in a spec.
+    `docs/reference/specs/sequence-design.md` describes each field, under its name in a spec.
     """
 
     phantom: Phantom

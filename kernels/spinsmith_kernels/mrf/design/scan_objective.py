@@ -20,13 +20,17 @@ from spinsmith_kernels.mrf.signal.slab_model import SlabModel
 from spinsmith_kernels.mrf.signal.steps import Steps, steps_of
 
 _IDEAL_SPINS, _SLICE_SPINS = (32, 32, 32), (128, 256, 256)
-"""On each side of the centre, at each level of detail. The last leave the cost within 0.2% of the exact one."""
+"""The spins on each side of the slice's centre, at each level of detail. The finest level leaves the cost within 0.2%
+of the exact one."""
 _IDEAL_CYCLES, _SLICE_CYCLES = 8, 150
-"""Those serve while the gradients wind so many cycles across the slice in one T2. More take as many times more."""
+"""Those numbers of spins suffice while the gradients wind at most so many cycles across the slice in one T2. Beyond
+that, the spins grow in proportion to the cycles."""
 _LONGEST_T2, _MOST_FACTOR = 0.75, 16
-"""In seconds, and in times more. Fluid's false echoes then move the cost by under 2%, even where aliasing rules."""
+"""The spins stop growing at this T2 in seconds, and at this factor. The false echoes of fluid then move the cost by
+under 2%, even where aliasing is the main error."""
 _CALL_SECONDS, _SPIN_SECONDS, _SHARED_WORK = 3e-4, 1.3e-9, 5
-"""On the reference machine: a group of tissues, one spin's step, and building its rotation as so many tissues."""
+"""On the reference machine: the seconds for a group of tissues, and for one step of one spin. Building a step's
+rotation takes as long as that step does for `_SHARED_WORK` tissues."""
 _POOL_PRICE = 1.3
 """A spin's step with a bound pool, over one without."""
 _GRADIENT_PRICE = 3.0

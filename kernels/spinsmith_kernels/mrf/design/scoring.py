@@ -92,7 +92,9 @@ def directions_from(direction_deg: float) -> list[Case]:
     return [Case(0, direction_deg + turn) for turn in DIRECTIONS_DEG]
 
 
-def missing(wanted: Sequence[tuple[str, Schedule, list[Case]]], scores: list[Scored]) -> list[Scoring]:
+def missing_scorings(
+    wanted: Sequence[tuple[str, Schedule, list[Case]]], scores: list[Scored]
+) -> list[Scoring]:
     """The tasks that score each named schedule in its cases, less what is known."""
     known = {(scored.name, scored.case) for scored in scores}
     tasks: dict[Case, dict[str, Schedule]] = {}

@@ -20,7 +20,15 @@ from spinsmith_kernels.mrf.design.optimisers import OptimiserState, Space, objec
 from spinsmith_kernels.mrf.design.plan import Plan
 from spinsmith_kernels.mrf.design.problem import SequenceProblem
 from spinsmith_kernels.mrf.design.scan_objective import Rating, ScanObjective
-from spinsmith_kernels.mrf.design.scoring import STANDARD, Case, Scored, Scorer, Scoring, missing, scores_of
+from spinsmith_kernels.mrf.design.scoring import (
+    STANDARD,
+    Case,
+    Scored,
+    Scorer,
+    Scoring,
+    missing_scorings,
+    scores_of,
+)
 from spinsmith_kernels.mrf.design.trial import TrialScan, trial_maps
 from spinsmith_kernels.mrf.scan.scan import Scan
 from spinsmith_kernels.mrf.scan.schedule import Schedule
@@ -31,7 +39,8 @@ START = "start"
 _ENDING = 1500
 """About what the exact scores and the report take, in evaluations."""
 _LEADERS, _LEADER_GAP = 8, 0.97
-"""The points to fall back on, each at least so much better than the one before: together they span a fifth."""
+"""How many points are kept for the exact model to fall back on, and the factor by which each must cost less than the
+one before. Together they span about a fifth of the cost."""
 
 
 @dataclass(frozen=True)
@@ -72,7 +81,7 @@ class Rate:
 
 @dataclass(frozen=True)
 class Try:
-    """A task: the closed loop of the same."""
+    """A task: the trial scan of a named design, or of the standard beside it."""
 
     name: str
     design: TimedSchedule
@@ -89,7 +98,7 @@ class SequenceSearch:
 
     @cached_property
     def scorer(self) -> Scorer:
-        """It gives the paper's cost."""
+        """What scores a schedule by the paper's cost, exactly."""
         return Scorer(
             self.problem.model(), self.problem.direction_deg, [*self.problem.other_anatomies], self.scan
         )
@@ -143,7 +152,7 @@ class SequenceSearch:
         settled = name in self.confirmed(state) and self.problem.trial and not state.trials
         return [
             *(Try(each, design) for each, design in designs.items() if settled),
-            *missing(wanted, state.scores),
+            *missing_scorings(wanted, state.scores),
         ]
 
     def run(self, task: Any, rng: np.random.Generator) -> DesignResult:

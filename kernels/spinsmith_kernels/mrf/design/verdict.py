@@ -85,12 +85,12 @@ class Verdict:
             if mine > theirs:
                 is_trade = own.sum() < standard.sum() and mine < _FAIR_TRADE * theirs
                 (self.remarks if is_trade else self.warnings).append(
-                    f"In the closed loop the error in {time} is {mine:.3g}%, "
+                    f"In the trial scan the error in {time} is {mine:.3g}%, "
                     f"against {theirs:.3g}% for the standard schedule."
                 )
         if bias > _MOST_BIAS_PERCENT:
             self.warnings.append(
-                f"In the closed loop a tissue's median is {bias:.2g}% off. Allow a longer scan."
+                f"In the trial scan a tissue's median is {bias:.2g}% off. Allow a longer scan."
             )
 
     def _judge_search(self, search: SequenceSearch, state: DesignState) -> None:

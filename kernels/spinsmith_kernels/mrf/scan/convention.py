@@ -53,7 +53,7 @@ def best_convention(
 
 
 def receiver_phases(scan: Scan) -> FloatArray:
-    """Those of each frame."""
+    """The phase of the receiver in each frame."""
     return np.resize(scan.schedule.phase, scan.frames) if scan.receiver is None else scan.receiver
 
 

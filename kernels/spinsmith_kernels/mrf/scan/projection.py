@@ -15,7 +15,8 @@ SPOILED_VOXELS = 3
 _CENTRE_PITCH, _EDGE_PITCH = 1 / 14, 1 / 7
 """The steps of k-space between two turns, for each voxel of the side. At 1 mm a readout then takes 7 ms."""
 _GROUPS_PER_VOXEL = 16 / 224**2
-"""Of a plane. With 500 pulses in each, there are then about as many samples as voxels."""
+"""The groups for each voxel of one plane. With 500 pulses in a group, there are then about as many samples as
+voxels."""
 _LEAST_GROUPS = 2
 _STRIDES = 1.2207440846057596 ** -np.arange(1.0, 4)
 """Powers of the root of x^4 = x + 1, whose multiples fill a cube more evenly than any others."""
@@ -27,7 +28,7 @@ def usual_pitches(side: int) -> tuple[float, float]:
 
 
 def usual_groups(side: int) -> int:
-    """Likewise."""
+    """The recorded groups of pulses, for a cube of so many voxels a side."""
     return max(round(_GROUPS_PER_VOXEL * side**2), _LEAST_GROUPS)
 
 

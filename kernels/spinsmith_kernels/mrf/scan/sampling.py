@@ -75,7 +75,7 @@ class ReadoutPath:
 
     @property
     def used(self) -> slice:
-        """The data's samples that are."""
+        """The samples of the data's readouts that `k` describes."""
         return slice(self.dropped[0], self.dropped[0] + self.k.shape[1])
 
 

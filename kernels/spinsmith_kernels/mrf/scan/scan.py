@@ -99,7 +99,7 @@ class Scan:
 
 
 def all_frames(scan: Scan) -> int:
-    """Those of all its slices."""
+    """The number of frames in all slices together."""
     return scan.frames * max(len(scan.slices), 1)
 
 

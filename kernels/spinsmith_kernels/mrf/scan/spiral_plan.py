@@ -21,7 +21,7 @@ from spinsmith_kernels.mrf.scan.spiral_readout import SpiralReadout, check_excit
 _FULL_INVERSION = 0.9
 """An ideal inversion at least this efficient stands for the adiabatic pulse, which leaves -0.9 to -1 in tissue."""
 _VISITS = 4
-"""The least of each arm in a golden-angle cycle, so that none is played a quarter more often than another."""
+"""A golden-angle cycle plays each arm at least so often, so that none is played a quarter more often than another."""
 _ROUND_OFF_S = 1e-9
 SLICE_WAIT_S = 5.0
 """A slice's pulses saturate its neighbours' edges, and the bound pool of the whole head. Tissue with a T1 of 1.4 s
@@ -101,12 +101,12 @@ class SpiralPlan:
 
     @cached_property
     def tr(self) -> NDArray[np.int64]:
-        """Of each pulse."""
+        """Each pulse's TR, in steps."""
         return self.steps(self.schedule.tr)
 
     @cached_property
     def te(self) -> NDArray[np.int64]:
-        """Of each pulse."""
+        """Each pulse's TE, in steps."""
         return self.steps(self.schedule.te)
 
     @cached_property
@@ -137,7 +137,7 @@ class SpiralPlan:
 
     @property
     def preparing_pulses(self) -> list[RfBlock]:
-        """Those of one shot."""
+        """The RF pulses of one shot's preparations."""
         return [
             block for blocks in self.interludes.values() for block in blocks if isinstance(block, RfBlock)
         ]
@@ -152,26 +152,26 @@ class SpiralPlan:
 
     @property
     def readouts(self) -> Readouts:
-        """As they are played, if there is one slice."""
+        """Where the scan samples k-space, if it has one slice."""
         readout, noise, frames = self.readout, self.noise_readouts, self.schedule.pulses * self.protocol.shots
         course = readout.played(self.blocks)
         return Readouts(
-            noise + frames,
-            noise + np.arange(frames),
-            np.arange(noise),
-            course.samples,
-            np.resize(self.order, frames),
-            readout.dwell * (np.arange(readout.adc_samples, dtype=float) - readout.echo),
-            slice(None),
-            np.resize(self.te * self.blocks.raster, frames),
-            (readout.field_of_view, readout.field_of_view),
-            True,
-            self.blocks.excitation.thickness,
-            None,
-            course,
-            np.full(noise + frames, readout.adc_samples),
-            np.eye(3),
-            self.positions[0],
+            count=noise + frames,
+            imaging=noise + np.arange(frames),
+            noise=np.arange(noise),
+            k=course.samples,
+            arm=np.resize(self.order, frames),
+            times=readout.dwell * (np.arange(readout.adc_samples, dtype=float) - readout.echo),
+            kept=slice(None),
+            echo_times=np.resize(self.te * self.blocks.raster, frames),
+            field_of_view=(readout.field_of_view, readout.field_of_view),
+            states_field_of_view=True,
+            thickness=self.blocks.excitation.thickness,
+            modulation=None,
+            course=course,
+            lengths=np.full(noise + frames, readout.adc_samples),
+            axes=np.eye(3),
+            position=self.positions[0],
         )
 
     def steps(self, times: FloatArray | float) -> NDArray[np.int64]:

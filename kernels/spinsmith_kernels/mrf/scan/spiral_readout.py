@@ -35,7 +35,8 @@ _MAX_READOUT_VALUES = 2_000_000
 _CENTRE = 0.05
 """In cycles per pixel: an arm that starts farther out has its echo later than its first sample."""
 _STRONG = 0.5
-"""Of the peak of a readout's spectrum. A spiral sweeps through all higher frequencies, so no band is ever empty."""
+"""The share of its peak that a readout's spectrum may reach in a forbidden band. A spiral sweeps through all higher
+frequencies, so no band is ever empty."""
 _GRADIENT_STEP, _LEAST_GRADIENT = 0.5e-3, 5e-3
 
 

@@ -19,7 +19,8 @@ from spinsmith_kernels.mrf.signal.slab import extent, largest_amplitude
 _WHOLE_S, _WHOLE_TURN = 2.5e-3, 2.3
 """A pulse within this duration and turn stays whole: against steps of 10 us, signals then differ by under 0.3%."""
 _FINE_WHOLE_S = 2.1e-3
-"""The same for a dictionary. Only halved, a pulse of 2.4 ms makes a T2 of 30 ms read 0.8% low."""
+"""A dictionary cuts pulses from this duration on. If a pulse of 2.4 ms were only halved, a T2 of 30 ms would read 0.8%
+low."""
 _HALVED_TURN = 1.3
 """A dictionary's `fine` steps halve an excitation that may turn by more. Whole, a train of 90 degrees every 8 ms
 makes T2 read 1.2% high."""
@@ -81,9 +82,8 @@ def steps_of(timeline: Timeline, *, fine: bool = False) -> Steps:
     )
     pieces = tuple(piece for cut in cuts for piece, _ in cut)
     offsets = np.array([*(offset for cut in cuts for _, offset in cut), 0.0])
-    counts = np.array(
-        [*map(len, cuts), 0, 1, 0]
-    )  # The other three actions count from the end; a reset is a step.
+    # The three actions that are no pulse index this from its end. Of those, only a reset is a step.
+    counts = np.array([*map(len, cuts), 0, 1, 0])
     event = np.repeat(np.arange(len(action)), counts[action])
     within = np.arange(len(event)) - np.searchsorted(event, event)
     piece = np.where(

@@ -66,3 +66,13 @@ def test_a_steady_state_is_said_first_to_measure_nothing():
     }
     assert run_inline(steady).warnings[0].startswith("This sequence cannot measure T1 and T2")
     assert not any("cannot measure" in each for each in run_inline(evaluation({"pulses": 96})).warnings)
+
+
+def test_a_bound_fraction_is_said_to_have_no_effect():
+    tissue, schedule = {"name": "wm", "label": 1, "t1_ms": 800, "t2_ms": 40}, {"pulses": 24}
+    plain, pooled = (
+        report_of(schedule, {"phantom": MODEL["phantom"] | {"tissues": [tissue | pool]}})
+        for pool in ({}, {"bound_fraction": 0.1})
+    )
+    assert (plain.metrics["cost"], plain.remarks) == (pooled.metrics["cost"], [])
+    assert "bound_fraction has no effect" in pooled.remarks[0]

@@ -10,6 +10,8 @@ Reals = NDArray[np.float64]
 
 MOST_FOV_M = 2.0
 """A larger field of view is in millimetres, as older scripts wrote it."""
+REFOCUSING_RAD = np.deg2rad(150)
+"""A pulse that turns further is taken to refocus or invert, and not to excite."""
 _PEAK = 1 - 1e-5
 """Samples this close to the largest belong to the peak: a file keeps six digits or more."""
 
@@ -61,6 +63,10 @@ class Rf:
     def offset_hz(self, larmor_mhz: float) -> float:
         """The whole frequency offset."""
         return self.frequency + self.frequency_ppm * larmor_mhz
+
+    def offset_rad(self, larmor_mhz: float) -> float:
+        """The whole phase offset."""
+        return self.phase + self.phase_rad_per_mhz * larmor_mhz
 
 
 @dataclass(frozen=True, eq=False)

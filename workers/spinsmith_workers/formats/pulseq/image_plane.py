@@ -3,15 +3,14 @@
 import numpy as np
 
 from spinsmith_kernels.base.arrays import ComplexArray, FloatArray
-from spinsmith_workers.formats.pulseq.events import FileBlock, Rf
-from spinsmith_workers.formats.pulseq.readouts import MAX_TRAJECTORY_SAMPLES, Sorted
+from spinsmith_workers.formats.pulseq.events import REFOCUSING_RAD, FileBlock, Rf
+from spinsmith_workers.formats.pulseq.readouts import MAX_TRAJECTORY_SAMPLES, SortedReadouts
 
-_REFOCUSING_RAD = np.deg2rad(150)
 _FLAT = 0.01
 """Of the lesser extent in the plane: a third axis that spans less is not encoded."""
 
 
-def image_plane(blocks: list[FileBlock], found: Sorted) -> tuple[ComplexArray, FloatArray] | None:
+def image_plane(blocks: list[FileBlock], found: SortedReadouts) -> tuple[ComplexArray, FloatArray] | None:
     """k (frames, samples) in cycles per metre, and the plane's two axes and its normal as rows; or None."""
     paths, frames, moment = [], set(found.frames.tolist()), np.zeros(3)
     if len(frames) * len(next(filter(len, found.paths.values()))) > MAX_TRAJECTORY_SAMPLES:
@@ -35,4 +34,4 @@ def image_plane(blocks: list[FileBlock], found: Sorted) -> tuple[ComplexArray, F
 def _refocuses(rf: Rf) -> bool:
     """A file before version 1.5 states no use, so there the flip angle decides."""
     flip = 2 * np.pi * abs(rf.amplitude * rf.envelope.samples.sum()) * rf.envelope.raster
-    return rf.use == "r" or (rf.use == "u" and flip > _REFOCUSING_RAD)
+    return rf.use == "r" or (rf.use == "u" and flip > REFOCUSING_RAD)

@@ -60,11 +60,8 @@ class PlayedScan(PlayedSpins):
         for frame in np.unique(arm, return_index=True)[1]:
             start = self.starts[self.sorted.frames[frame]] + self._adcs[frame].times[0]
             moved = _in_plane(self.moments_at(np.maximum(start + steps, self.pulse_times[frame])))
-            own, lead_in, lead_out = (
-                k[arm[frame]],
-                moved[:before] - moved[before],
-                moved[-after:] - moved[before + 1],
-            )
+            own = k[arm[frame]]
+            lead_in, lead_out = moved[:before] - moved[before], moved[-after:] - moved[before + 1]
             rows.append(np.concatenate([own[0] + lead_in, own, own[-1] + lead_out]))
         return Course(np.array(rows), adc.dwell, before + np.arange(adc.samples))
 

@@ -13,7 +13,7 @@ from spinsmith_kernels.mrf.scan.schedule import Schedule
 from spinsmith_kernels.mrf.scan.timeline import RfShape, Timeline, TimelineBuilder, varies
 from spinsmith_workers.formats.pulseq.events import Adc, FileBlock, Rf
 from spinsmith_workers.formats.pulseq.excited_slice import ExcitedSlice, field, held, shape_key, sweep
-from spinsmith_workers.formats.pulseq.readouts import Sorted
+from spinsmith_workers.formats.pulseq.readouts import SortedReadouts
 
 _STEP_S = 10e-6
 """Pulses are averaged over steps of the usual gradient raster, in which no spin of a slice turns far."""
@@ -38,7 +38,7 @@ class PlayedSpins(ABC):
 
     blocks: list[FileBlock]
     lengths: FloatArray
-    sorted: Sorted
+    sorted: SortedReadouts
     slice: ExcitedSlice
     larmor_mhz: float
     others: IntArray
@@ -289,7 +289,7 @@ class PlayedSpins(ABC):
         rf = self.blocks[at].rf
         assert rf is not None
         shape, _, scale = self._shapes[shape_key(self.blocks[at])]
-        phase = rf.phase + rf.phase_rad_per_mhz * self.larmor_mhz + np.angle(scale)
+        phase = rf.offset_rad(self.larmor_mhz) + np.angle(scale)
         return (
             shape,
             rf.amplitude * abs(scale),

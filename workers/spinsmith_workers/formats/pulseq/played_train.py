@@ -32,7 +32,7 @@ class PlayedTrain:
     """Of the slices, in metres and in their order."""
 
 
-def played(
+def measure_train(
     blocks: list[FileBlock], arms: int, echo: int = 0, designed_centre: float | None = None
 ) -> PlayedTrain:
     """Measure a file that `scan_sequence` made, with the trajectory of its first `arms` recorded pulses.

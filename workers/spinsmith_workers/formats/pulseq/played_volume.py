@@ -9,16 +9,14 @@ import numpy as np
 from spinsmith_kernels.base.arrays import FloatArray, IntArray
 from spinsmith_kernels.mrf.scan.course import LEAD_OUT_S
 from spinsmith_kernels.mrf.scan.turned_arms import TurnedArms
-from spinsmith_workers.formats.pulseq.events import Adc
+from spinsmith_workers.formats.pulseq.events import REFOCUSING_RAD, Adc
 from spinsmith_workers.formats.pulseq.played_spins import NEAR_CENTRE_PER_M, PlayedSpins
 from spinsmith_workers.formats.pulseq.readouts import waveform_key
 
 _SOME_READOUTS = 256
 """So many, spread over the scan, stand for all."""
 _LEAST_STEPS = 2.5
-"""Of k-space along each direction. Four partitions span three."""
-_TIPPING_RAD = np.deg2rad(150)
-"""A stronger pulse inverts, and its slice need not be rephased."""
+"""A volume's readouts span at least so many steps of k-space along each direction. Four partitions span three."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +25,8 @@ class PlayedVolume(PlayedSpins):
 
     def fills(self, depth: float) -> bool:
         """Whether its readouts differ along all three axes, by enough to resolve an object so many metres deep."""
-        frames = np.flatnonzero(self.fresh & (np.abs(self.flips) < _TIPPING_RAD))
+        # The slice of an inversion need not be rephased, so its frame would pass for another partition.
+        frames = np.flatnonzero(self.fresh & (np.abs(self.flips) < REFOCUSING_RAD))
         if len(frames) < 2:
             return False
         frames, waveform = frames[_spread(len(frames))], self._waveforms[1]

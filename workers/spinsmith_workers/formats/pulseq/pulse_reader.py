@@ -51,15 +51,16 @@ class PulseReader:
     def read(self, field_strength: float, *, with_frame: bool = True) -> Waveforms:
         """The pulse in tesla. Without a frame, any frequency offset is in its RF."""
         rf = self._rf
-        hertz = rf.offset_hz(1e-6 * self.gamma * field_strength)
+        larmor_mhz = 1e-6 * self.gamma * field_strength
+        hertz, phase = rf.offset_hz(larmor_mhz), rf.offset_rad(larmor_mhz)
         frame_hz, samples = 0.0, rf.envelope.samples
         if with_frame and not self._gradient_hz_per_m(self._coarse_edges).any():
             frame_hz, hertz = hertz * FILE * self.sense, 0.0
         if samples.size <= MAX_OWN_SAMPLES:
-            return Waveforms(self._pulse(hertz, samples.size), frame_hz)
+            return Waveforms(self._pulse(hertz, phase, samples.size), frame_hz)
         energy = (rf.amplitude / self.gamma) ** 2 * np.sum(np.abs(samples) ** 2) * rf.envelope.raster
         for fewer in _AVERAGED_SAMPLES:
-            if (pulse := self._pulse(hertz, fewer)).energy_t2_s > (1 - _LOST_ENERGY) * energy:
+            if (pulse := self._pulse(hertz, phase, fewer)).energy_t2_s > (1 - _LOST_ENERGY) * energy:
                 return Waveforms(pulse, frame_hz)
         fault = f"has a pulse of {1e3 * rf.envelope.duration:g} ms, which is too long for its detail"
         raise FieldError("pulseq.block", f"{fault}; choose another")
@@ -89,15 +90,15 @@ class PulseReader:
             )
         return np.asarray(along)
 
-    def _pulse(self, hertz: float, samples: int) -> Pulse:
-        """With this frequency offset, and averaged if it has more than so many samples."""
+    def _pulse(self, hertz: float, phase: float, samples: int) -> Pulse:
+        """With these offsets of frequency and phase, and averaged if it has more than so many samples."""
         rf, envelope = self._rf, self._rf.envelope
         size, cycles = envelope.samples.size, abs(hertz) * envelope.raster
         parts = max(
             math.ceil(MIN_SAMPLES / size), min(math.ceil(cycles / _STEP_CYCLES), MAX_OWN_SAMPLES // size)
         )
         dt_s, field = envelope.raster / parts, envelope.samples.repeat(parts)
-        field = field * carrier(rf.phase / math.tau + hertz * dt_s * (np.arange(field.size) + 0.5))
+        field = field * carrier(phase / math.tau + hertz * dt_s * (np.arange(field.size) + 0.5))
         if samples < size:
             field, dt_s = averaged(field, dt_s, envelope.duration / samples), envelope.duration / samples
         gradient = self._gradient_hz_per_m(rf.delay + np.arange(field.size + 1) * dt_s)

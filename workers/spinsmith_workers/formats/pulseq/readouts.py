@@ -31,7 +31,7 @@ def arm_key(block: FileBlock) -> Hashable:
 
 
 @dataclass(frozen=True)
-class Sorted:
+class SortedReadouts:
     """The places among the blocks of all `readouts`, of the `frames`, and of the last pulse before each frame."""
 
     readouts: IntArray
@@ -46,7 +46,7 @@ class Sorted:
         return block.turned(self.paths[waveform_key(block)])
 
 
-def sort_readouts(blocks: list[FileBlock], lengths: FloatArray) -> Sorted:
+def sort_readouts(blocks: list[FileBlock], lengths: FloatArray) -> SortedReadouts:
     """Tell frames from noise, and both from navigators, by their labels or else by what they can hold."""
     starts = np.cumsum(lengths) - lengths
     flags = {"NOISE": False, "NAV": False}
@@ -80,12 +80,12 @@ def sort_readouts(blocks: list[FileBlock], lengths: FloatArray) -> Sorted:
     if len(frames) < MIN_PULSES:
         raise _wrong_count(len(frames))
     _check_lengths([blocks[at] for at in frames])
-    return Sorted(np.array(readouts), np.array(frames), np.array(pulses), np.array(noise, int), paths)
+    return SortedReadouts(np.array(readouts), np.array(frames), np.array(pulses), np.array(noise, int), paths)
 
 
 def by_slice(
-    blocks: list[FileBlock], found: Sorted, slice_of: dict[Hashable, int]
-) -> list[tuple[Sorted, IntArray]]:
+    blocks: list[FileBlock], found: SortedReadouts, slice_of: dict[Hashable, int]
+) -> list[tuple[SortedReadouts, IntArray]]:
     """Each slice's frames, and the places of the pulses that excite other slices. `slice_of` goes by `shape_key`."""
     count = 1 + max(slice_of.values(), default=0)
     each, rest = divmod(len(found.frames), count)

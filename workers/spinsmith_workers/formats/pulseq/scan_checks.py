@@ -5,7 +5,7 @@ import numpy as np
 from spinsmith_kernels.base.arrays import FloatArray, IntArray
 from spinsmith_kernels.base.errors import FieldError
 from spinsmith_kernels.mrf.scan.spiral_plan import LEAST_SLICE_WAIT_S
-from spinsmith_workers.formats.pulseq.events import FileBlock
+from spinsmith_workers.formats.pulseq.events import REFOCUSING_RAD, FileBlock
 from spinsmith_workers.formats.pulseq.excited_slice import shape_key, sweep, unmodelled
 from spinsmith_workers.formats.pulseq.played_scan import PlayedScan
 from spinsmith_workers.formats.pulseq.played_spins import PlayedSpins
@@ -13,13 +13,12 @@ from spinsmith_workers.formats.pulseq.played_volume import PlayedVolume
 
 MAX_PULSE_SHAPES = 2000
 """Pulses that differ in more than amplitude and phase. Each is simulated through the slice."""
-_REFOCUSING_RAD = np.deg2rad(150)
 _ENCODING_CYCLES = 0.5
 """Across the slice. Neighbouring partitions of a 3D scan lie a whole cycle apart."""
 _IN_PHASE_CYCLES = 0.05
 """Across the slice: it keeps 99.5% of its signal."""
 _LEAST_IN_PHASE = 0.5
-"""Of a readout. A spoiler that overlaps it takes only its end."""
+"""At least this share of a readout must be in phase. A spoiler that overlaps a readout takes only its end."""
 _DEPHASED_CYCLES = 1.0
 """Across the slice: the first null of the signal."""
 _SPOILING_CYCLES = 0.45
@@ -81,7 +80,7 @@ def _gradient_echoes(scan: PlayedSpins) -> IntArray:
     """The frames whose own pulse tips the spins. It refuses a scan of spin echoes."""
     fresh = np.flatnonzero(scan.fresh)
     pulses = [scan.blocks[at] for at in scan.sorted.pulses[fresh]]
-    refocusing = np.abs(scan.flips[fresh]) > _REFOCUSING_RAD
+    refocusing = np.abs(scan.flips[fresh]) > REFOCUSING_RAD
     refocusing |= [bool(block.rf and block.rf.use in "ri") for block in pulses]
     if refocusing.mean() > 0.5:
         raise unmodelled(pulses[refocusing.argmax()], "refocuses a spin echo", "give a gradient-echo scan")

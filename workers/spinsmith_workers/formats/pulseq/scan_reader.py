@@ -22,7 +22,7 @@ from spinsmith_workers.formats.pulseq.image_plane import image_plane
 from spinsmith_workers.formats.pulseq.parser import parse_pulseq
 from spinsmith_workers.formats.pulseq.played_scan import PlayedScan
 from spinsmith_workers.formats.pulseq.played_volume import PlayedVolume
-from spinsmith_workers.formats.pulseq.readouts import Sorted, by_slice, sort_readouts
+from spinsmith_workers.formats.pulseq.readouts import SortedReadouts, by_slice, sort_readouts
 from spinsmith_workers.formats.pulseq.spin_locks import lock_warnings
 from spinsmith_workers.formats.pulseq.text import MEASURES_B1
 from spinsmith_workers.formats.pulseq.volume_reader import is_volume, volume_scan
@@ -114,7 +114,7 @@ class ScanReader:
             warnings=tuple(warnings),
         )
 
-    def _image(self, file: PulseqFile, found: Sorted, fault: str) -> Scan | None:
+    def _image(self, file: PulseqFile, found: SortedReadouts, fault: str) -> Scan | None:
         """The file as one image, if it has a plane of k-space whose centre it does not return to."""
         if len(found.frames) > MAX_PULSES or not (plane := image_plane(file.blocks, found)):
             return None
@@ -135,7 +135,7 @@ class ScanReader:
     def _readouts(
         self,
         file: PulseqFile,
-        found: Sorted,
+        found: SortedReadouts,
         course: Course,
         arm: IntArray,
         echo: int,
@@ -158,22 +158,22 @@ class ScanReader:
         k, adcs = course.samples, [adc for at in found.readouts if (adc := file.blocks[at].adc)]
         imaging = np.searchsorted(found.readouts, found.frames)
         return Readouts(
-            len(found.readouts),
-            imaging,
-            np.searchsorted(found.readouts, found.noise),
-            k,
-            arm,
-            adcs[imaging[0]].times - adcs[imaging[0]].times[echo],
-            slice(None),
-            np.zeros(len(arm)),
-            view or (_USUAL_MATRIX * resolution(k),) * 2,
-            view is not None,
-            _USUAL_THICKNESS_M,
-            None,
-            course,
-            np.array([adc.samples for adc in adcs]),
-            np.eye(3),
-            0.0,
+            count=len(found.readouts),
+            imaging=imaging,
+            noise=np.searchsorted(found.readouts, found.noise),
+            k=k,
+            arm=arm,
+            times=adcs[imaging[0]].times - adcs[imaging[0]].times[echo],
+            kept=slice(None),
+            echo_times=np.zeros(len(arm)),
+            field_of_view=view or (_USUAL_MATRIX * resolution(k),) * 2,
+            states_field_of_view=view is not None,
+            thickness=_USUAL_THICKNESS_M,
+            modulation=None,
+            course=course,
+            lengths=np.array([adc.samples for adc in adcs]),
+            axes=np.eye(3),
+            position=0.0,
         )
 
     def _thickness(self, stated: float | None, measured: float | None, warnings: list[str]) -> float:

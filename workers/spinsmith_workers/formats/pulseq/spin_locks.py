@@ -72,11 +72,9 @@ def _steady_runs(blocks: list[FileBlock], larmor_mhz: float) -> list[_Lock]:
             if gap + rf.delay > _LONGEST_GAP_S or abs(np.sin(axis - runs[-1].axis)) > _SAME_AXIS_RAD:
                 runs.append(_Lock(block.number, block.number, axis))
             run, gap = runs[-1], block.duration - rf.delay - rf.envelope.duration
-            run.last, run.seconds, run.turns = (
-                block.number,
-                run.seconds + seconds,
-                run.turns + seconds * hertz,
-            )
+            run.last = block.number
+            run.seconds += seconds
+            run.turns += seconds * hertz
     return runs
 
 

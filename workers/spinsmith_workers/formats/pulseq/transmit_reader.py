@@ -54,6 +54,5 @@ def _drive(block: FileBlock, larmor_mhz: float) -> ComplexArray:
                 f"has {drive.shape[1]} waveforms but a shim of {len(shim)} in block {block.number}"
             )
         drive = drive * shim
-    phase = rf.phase + rf.phase_rad_per_mhz * larmor_mhz
     times = (np.arange(len(drive)) + 0.5) * rf.envelope.raster
-    return drive * carrier(phase / math.tau + rf.offset_hz(larmor_mhz) * times)[:, None]
+    return drive * carrier(rf.offset_rad(larmor_mhz) / math.tau + rf.offset_hz(larmor_mhz) * times)[:, None]

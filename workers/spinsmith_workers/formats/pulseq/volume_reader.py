@@ -39,10 +39,8 @@ def volume_scan(
         mend = f"repeat one group of pulses, or give at most {MAX_PULSES}"
         raise FieldError("file", f"has {frames} readouts before its pulses repeat; {mend}")
     found, arms = played.sorted, played.arms
-    adcs, imaging = (
-        [adc for at in found.readouts if (adc := file.blocks[at].adc)],
-        np.searchsorted(found.readouts, found.frames),
-    )
+    adcs = [adc for at in found.readouts if (adc := file.blocks[at].adc)]
+    imaging = np.searchsorted(found.readouts, found.frames)
     first, times = arms.k(np.arange(1))[..., :2].astype(float) @ [1, 1j], adcs[imaging[0]].times
     readouts = Readouts(
         count=len(found.readouts),

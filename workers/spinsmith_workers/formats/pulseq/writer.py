@@ -89,9 +89,8 @@ def pulse_event(
 
     system, channels = sequence.system, np.reshape(signal, (len(signal), -1)).T
     options = {
-        "delay": max(
-            start * system.grad_raster_time, system.rf_dead_time
-        ),  # They differ by round-off at most.
+        # Round-off can put the start just inside the dead time, which PyPulseq would warn of.
+        "delay": max(start * system.grad_raster_time, system.rf_dead_time),
         "center": len(signal) * system.rf_raster_time / 2 if centre is None else centre,
         "phase_offset": phase,
         "freq_offset": frequency,
@@ -132,10 +131,8 @@ def played_block(sequence: Any, number: int) -> tuple[Waveform, slice]:
         if event is not None:
             gradient[round(event.delay / raster) :, axis][: len(event.waveform)] = event.waveform
     signal = block.rf.signal.reshape(np.sum(block.rf.t == block.rf.t[0]), -1).T
-    first, rf = (
-        round(block.rf.delay * parts / raster),
-        np.zeros((len(gradient) * parts, signal.shape[1]), complex),
-    )
+    first = round(block.rf.delay * parts / raster)
+    rf = np.zeros((len(gradient) * parts, signal.shape[1]), complex)
     rf[span := slice(first, first + len(signal))] = signal
     return Waveform(rf / system.gamma, gradient.repeat(parts, 0) / system.gamma, raster / parts), span
 

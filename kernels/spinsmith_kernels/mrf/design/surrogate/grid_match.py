@@ -33,14 +33,16 @@ from spinsmith_kernels.mrf.tissues import Grid
 _SECOND_PEAK_MARGIN, _PROBE_MARGIN = 0.01, 0.03
 """The share by which a peak may lie above its height on the ridge, and above the best of all probes."""
 _CAUTION, _FAR = 3e-3, 3.0
-"""A search presses against the edge where a far-off atom wins. So an atom with so many times the T2 takes a voxel if
-it comes within this share of the best one."""
+"""A search presses against the edge where a far-off atom wins. So an atom with `_FAR` times the T2 takes a voxel if it
+comes within `_CAUTION` of the best one. An outlier's rival is found only by the probes, which may miss it, so outliers
+lack that margin. The exact model scores every reported cost."""
 _DOUBTED = 4.0
 """A first climb that ends at so many times the tissue's T2 is in doubt."""
 _OUTLIER_ANGLE, _OUTLIER_SHARE = 0.2, 1 / 64
 """An outlier is at least so many radians from its tissue's signal, and among this share of the farthest."""
 _DISTANCE_RANGE = 1e6
-"""Over the least distance of an outlier. Beyond it, a voxel has nothing of its tissue's signal."""
+"""The search for the outliers' distance ends at this factor over the least. Beyond it, a voxel has nothing of its
+tissue's signal."""
 _SCATTERED = 0.4
 """The mean absolute deviation along T1, in nodes, from which all voxels are tried on the grid's edges."""
 _OTHER_STARTS = 3

@@ -18,7 +18,8 @@ from spinsmith_kernels.mrf.design.cost import Model
 _NEAR = 0.4, 0.9
 """The widths in log T1 and log T2 within which most of a tissue's voxels match."""
 _MIXED, _FAR, _CONTENDER = 0.5, 0.007, 2.0
-"""Against a node nearby: one on the way to another tissue, any other, and one that all the tried voxels match."""
+"""The weights of three kinds of node, where one near the tissue has 1: a node on the way to another tissue, any other
+node, and one that all the tried voxels match."""
 _ANYWHERE = 0.1
 """What every node gains in the span, which is chosen before any voxel is tried."""
 _UNPHYSICAL = 0.1

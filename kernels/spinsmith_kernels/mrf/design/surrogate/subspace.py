@@ -195,9 +195,8 @@ def _project(
     for block in range(count):
         for k in range(0, RANK, _PASS):
             r0 = r1 = r2 = r3 = r4 = r5 = i0 = i1 = i2 = i3 = i4 = i5 = splat(0.0)
-            ahead = (
-                ((block + 1) * 2 + k // _PASS) * pairs * WIDTH
-            )  # Each pass fetches half of the next block.
+            # Each pass fetches half of the next block.
+            ahead = ((block + 1) * 2 + k // _PASS) * pairs * WIDTH
             for j in range(pairs):
                 at = (block * pairs + j) * row
                 real, imag = load(blocks, at), load(blocks, at + WIDTH)

@@ -13,9 +13,9 @@ _SENSITIVE = 2.0
 """A cost that doubles with the phase's direction is no guide to a real scan."""
 METRICS = {
     "cost": ("Cost by the matched filter", "ms √s"),
-    "standard_cost": ("That of the standard schedule", "ms √s"),
+    "standard_cost": ("Standard schedule's cost by the matched filter", "ms √s"),
     "worst_direction_cost": ("Cost at the worst phase direction", "ms √s"),
-    "duration_s": ("Duration", "s"),
+    "duration_s": ("Duration of the scan", "s"),
     "weakest_signal": ("Mean signal of the weakest tissue", "m0"),
     "matrix": ("Matrix", "pixels"),
 }

@@ -1,5 +1,5 @@
 # Design an MR fingerprinting scan for a scanner, and try it in a simulated scan of a brain.
-# Every key but `kind` is optional; docs/how-to/design-a-sequence.md lists them all.
+# Every key but `kind` is optional; docs/reference/specs/sequence-design.md lists them all.
 kind: sequence-design
 name: Brain in 6.25 s
 max_duration_s: 6.25       # as long as the standard schedule's 480 pulses

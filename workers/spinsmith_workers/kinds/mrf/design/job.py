@@ -25,7 +25,7 @@ _TRIAL_BYTES_PER_PIXEL = 7000
 
 
 class SequenceDesign(Job[DesignSpec, DesignState, Any, DesignResult]):
-    """The flip angles, TRs and preparations of a fingerprinting scan that maps T1 and T2 best."""
+    """Finds the flip angles and timing of a fingerprinting scan that maps T1 and T2 well on your scanner."""
 
     spec_type = DesignSpec
     state_type = DesignState
@@ -36,8 +36,8 @@ class SequenceDesign(Job[DesignSpec, DesignState, Any, DesignResult]):
         title="Fingerprinting sequence",
         method="A search lowers the errors that noise and aliasing leave in the maps of a digital brain. Under the "
         "preset scanner, these are linearised on Bloch spins through the slice, for a range of B1 and tissues with "
-        "their bound pool, and the "
-        "result is tried in a simulated scan. Under paper, the cost is that of Jordan et al. 2021, on an ideal slice.",
+        "their bound pool, and the result is tried in a simulated scan. Under the preset paper, the cost is that of "
+        "Jordan et al. 2021, on an ideal slice.",
         first=(
             "max_duration_s",
             "organ",
@@ -49,24 +49,24 @@ class SequenceDesign(Job[DesignSpec, DesignState, Any, DesignResult]):
             "search.evaluations",
         ),
         metrics={
-            "rms_t1_percent": ("Error in T1, in the closed loop", "%"),
-            "rms_t2_percent": ("Error in T2, in the closed loop", "%"),
-            "standard_rms_t1_percent": ("That in T1 of the standard schedule", "%"),
-            "standard_rms_t2_percent": ("That in T2 of the standard schedule", "%"),
-            "worst_bias_percent": ("Worst bias of a tissue, in the closed loop", "%"),
+            "rms_t1_percent": ("RMS error of T1 in the trial scan", "%"),
+            "rms_t2_percent": ("RMS error of T2 in the trial scan", "%"),
+            "standard_rms_t1_percent": ("Standard schedule's RMS error of T1", "%"),
+            "standard_rms_t2_percent": ("Standard schedule's RMS error of T2", "%"),
+            "worst_bias_percent": ("Worst bias of a tissue in the trial scan", "%"),
             "precision": ("Cramér-Rao bound", "√s"),
             "standard_precision": ("Cramér-Rao bound of the standard schedule", "√s"),
             **METRICS,
-            "pulses": ("Pulses", ""),
+            "pulses": ("Pulses in the train", ""),
             "max_flip_step_deg": ("Largest step of the flip angle", "°"),
-            "relative_rf_power": ("Mean RF power, over the reference's", ""),
+            "relative_rf_power": ("Mean RF power, as a multiple of the reference's", ""),
             "b1_rms_ut": ("RMS B1", "µT"),
             "robust_cost": ("Cost by the matched filter, over all objects", "ms √s"),
-            "standard_robust_cost": ("The same of the standard schedule", "ms √s"),
+            "standard_robust_cost": ("Standard schedule's cost over all objects", "ms √s"),
             "linearised_cost": ("Linearised cost", ""),
             "standard_linearised_cost": ("Linearised cost of the standard schedule", ""),
-            "search_cost": ("What the search's fast model said", ""),
-            "evaluations": ("Evaluations", ""),
+            "search_cost": ("Cost by the search's fast model", ""),
+            "evaluations": ("Evaluations that the search spent", ""),
         },
     )
 

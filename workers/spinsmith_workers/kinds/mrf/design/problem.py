@@ -34,7 +34,7 @@ _TISSUE_M0 = 0.8
 
 
 def problem_of(spec: DesignFields) -> SequenceProblem:
-    """With the spec's values as they stand."""
+    """The problem with the spec's values as they stand, before any preset."""
     search, robust, phantom = spec.search, spec.robust, spec.built_phantom()
     protocol, duration = spec.protocol.build(spec.scanner) if spec.protocol else None, spec.max_duration_s
     arms = spec.trajectory.build(max(spec.image.shape), spec.field_of_view_mm, spec.dwell_us)
@@ -143,7 +143,7 @@ def resolved(spec: FieldsT) -> FieldsT:
 
 
 def designed_share(spec: DesignFields) -> float:
-    """Of the scan's groups, that a design plays."""
+    """The share of a volume's groups that its design simulates: the dummies and one more. For a slice it is 1."""
     protocol = spec.protocol if spec.cube else None
     return (protocol.dummy_shots + 1) / (protocol.dummy_shots + protocol.shots) if protocol else 1.0
 
@@ -166,9 +166,9 @@ def _organs_tissues(spec: DesignFields, organ: Organ) -> list[TissueSpec]:
             name=each.name, t1_ms=each.t1_ms, t2_ms=each.t2_ms, m0=_TISSUE_M0, weight=float(each.is_target)
         )
         tissues.append(_with_published_pool(spec, tissue, each.bound_fraction))
-    return tissues + [brain_tissues(head_tissues())[2].model_copy(update={"label": None})] * (
-        organ == "brain"
-    )
+    if organ == "brain":  # Its fluid has no weight, but aliases into the other tissues.
+        tissues.append(brain_tissues(head_tissues())[2].model_copy(update={"label": None}))
+    return tissues
 
 
 def _with_published_pool(spec: DesignFields, tissue: TissueSpec, fraction: float) -> TissueSpec:
@@ -196,7 +196,7 @@ def _seconds(ms: float) -> float:
 
 
 def _unless_stated(section: SectionT, **defaults: Any) -> SectionT:
-    """Null is not a statement."""
+    """A copy with these values in each field that the spec leaves out, or gives as null."""
     is_open = {
         name: name not in section.model_fields_set or getattr(section, name) is None for name in defaults
     }

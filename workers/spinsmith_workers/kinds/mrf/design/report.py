@@ -159,10 +159,10 @@ def _closed_loop(spec: DesignSpec, search: SequenceSearch, verdict: Verdict) -> 
     pictures = [
         Picture(
             f"trial_{time.lower()}",
-            f"{time} maps in the closed loop",
+            f"{time} maps in the trial scan",
             caption,
             figures.maps_figure(axis, "Design", model, *verdict.trial_maps),
         )
         for axis, time in enumerate(("T1", "T2"))
     ]
-    return Report(metrics, {}, pictures, [Table("Errors in the closed loop", header, rows)])
+    return Report(metrics, {}, pictures, [Table("Errors in the trial scan", header, rows)])

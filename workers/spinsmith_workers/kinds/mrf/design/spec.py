@@ -1,6 +1,6 @@
 """The spec of a sequence design: its fields, resolved and checked against each other."""
 
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -48,10 +48,10 @@ class DesignSpec(DesignFields):
             raise FieldError(
                 "robust.phantoms", "have no use in the objective precision; remove one of the two"
             )
-        ranges = {name: getattr(self, name) for name in ("delay_range_ms", "echo_time_range_ms")}
-        for name, pair in (ranges | {"robust.b1_range": self.robust and self.robust.b1_range}).items():
-            if pair and pair[0] > pair[1]:
-                raise FieldError(name, f"runs downwards; write [{pair[1]:g}, {pair[0]:g}]")
+        _check_order("delay_range_ms", self.delay_range_ms)
+        _check_order("echo_time_range_ms", self.echo_time_range_ms)
+        if self.robust and self.robust.b1_range:
+            _check_order("robust.b1_range", self.robust.b1_range)
 
     def _check_pulses(self) -> None:
         problem, mend = problem_of(self), "leave it out, or set preset to scanner"
@@ -74,12 +74,9 @@ class DesignSpec(DesignFields):
             self.check_labels(field, labels.values)
 
     def _check_limits(self) -> None:
-        ranges: dict[str, Any] = {
-            n: getattr(self, n) for n in ("flip_range_deg", "tr_range_ms", "phase_range_deg")
-        }
-        for name, (low, high) in ranges.items():
-            if low > high:
-                raise FieldError(name, f"runs downwards; write [{high:g}, {low:g}]")
+        ranges = {name: getattr(self, name) for name in ("flip_range_deg", "tr_range_ms", "phase_range_deg")}
+        for name, ends in ranges.items():
+            _check_order(name, ends)
         if all(low == high for low, high in ranges.values()):
             raise FieldError("flip_range_deg", "with every range fixed there is nothing to design; widen one")
         if self.flip_range_deg[1] <= np.pi + 1e-3:
@@ -107,10 +104,8 @@ class DesignSpec(DesignFields):
             raise FieldError("search.calibration_samples", message)
 
     def _check_start(self, start: ScheduleSpec) -> None:
-        if (start.flip_deg is not None and start.length != self.pulses) or start.pulses not in (
-            None,
-            self.pulses,
-        ):
+        has_length = start.flip_deg is not None or start.pulses is not None
+        if has_length and start.length != self.pulses:
             raise FieldError(
                 "start", f"has {start.length} pulses, not {self.pulses}; set one of the two `pulses`"
             )
@@ -119,3 +114,8 @@ class DesignSpec(DesignFields):
             raise FieldError("start.te_ms", "differs from te_ms, which a design keeps; make them equal")
         if start.phase_deg is not None and start.phase_deg.values.any() and not any(self.phase_range_deg):
             raise FieldError("start.phase_deg", "is not zero; add a phase_range_deg that holds it")
+
+
+def _check_order(name: str, ends: tuple[float, float]) -> None:
+    if ends[0] > ends[1]:
+        raise FieldError(name, f"runs downwards; write [{ends[1]:g}, {ends[0]:g}]")

@@ -15,7 +15,7 @@ from spinsmith_kernels.mrf.design.scoring import (
     Scorer,
     Scoring,
     directions_from,
-    missing,
+    missing_scorings,
     scores_of,
 )
 from spinsmith_kernels.mrf.design.standard import standard_of_duration, standard_of_length
@@ -37,6 +37,9 @@ from spinsmith_workers.kinds.mrf.sections.export_spec import sequence_export
 from spinsmith_workers.kinds.mrf.sections.protocol import ProtocolSpec, with_designed_pulse
 
 _GIVEN = "given"
+_ONE_POOL = (
+    "An evaluation simulates no bound pool, so the tissues' bound_fraction has no effect on these errors."
+)
 _SECONDS_PER_PULSE = 0.016
 """Two schedules at four directions, on the reference machine."""
 
@@ -49,7 +52,7 @@ class EvaluationState:
 
 
 class SequenceEvaluation(Job[EvaluationSpec, EvaluationState, Scoring, list[Scored]]):
-    """The errors that a fingerprinting schedule or a Pulseq file would leave in maps of a brain."""
+    """Predicts the errors that a fingerprinting schedule or a Pulseq file would leave in maps of a brain."""
 
     spec_type = EvaluationSpec
     state_type = EvaluationState
@@ -78,7 +81,7 @@ class SequenceEvaluation(Job[EvaluationSpec, EvaluationState, Scoring, list[Scor
         return EvaluationState([])
 
     def tasks(self, state: EvaluationState) -> list[Scoring]:
-        return missing(
+        return missing_scorings(
             [(name, self._schedule, self._directions) for name in (_GIVEN, STANDARD)], state.scores
         )
 
@@ -104,6 +107,7 @@ class SequenceEvaluation(Job[EvaluationSpec, EvaluationState, Scoring, list[Scor
             metrics=report.metrics | {"matrix": max(t1.shape)} | played,
             data={"maps.npz": {"t1_ms": t1, "t2_ms": t2}},
             warnings=self._unmeasured().warnings + report.warnings + self._warnings() + self._unplayable(),
+            remarks=[_ONE_POOL] if any(tissue.bound_fraction for tissue in spec.tissues) else [],
         )
         return with_designed_pulse(report, spec.protocol, spec.scanner)
 

@@ -22,13 +22,15 @@ class EvaluationSpec(ModelSpelling):
 
     kind: Literal["sequence-evaluation"]
     schedule: ScheduleSpec = Field(default_factory=ScheduleSpec)
-    """The flip angles and TRs; by default the standard ones."""
+    """The flip angles and TRs to score. If left out, the standard schedule is scored."""
     pulseq: PulseqSpec | None = None
-    """A Pulseq file, in place of `schedule`, `protocol` and `trajectory`."""
+    """A Pulseq file to score, in place of `schedule` and `protocol`. It is scored on its own trajectory and matrix."""
     protocol: ProtocolSpec | None = None
-    """The pulse's shape, preparations and repeats. Without it the slice is ideal, as in the paper."""
+    """The excitation, the preparations and the repeats with which the schedule is played. Give `{}` for the usual sinc
+    after one inversion. If left out, the slice is ideal, as in Jordan et al., which no scanner plays."""
     scanner: Scanner = Scanner()
-    """Its limits and dead times set the timing of the protocol."""
+    """The scanner whose limits and dead times set the timing of `protocol`. An export of the result is written for
+    it."""
 
     def _resolved(self) -> Self:
         self.check_scoring()

@@ -15,7 +15,7 @@ _RECONSTRUCTION = {"kind": "mrf-reconstruction", "pulseq": {"file": "sequence.se
 
 
 class SequenceExport(ReportOnlyJob[SequenceExportSpec]):
-    """A fingerprinting schedule as a complete scan, in a Pulseq file for your scanner."""
+    """Writes a fingerprinting schedule as a complete scan, in a Pulseq file for your scanner."""
 
     spec_type = SequenceExportSpec
     spec_version = 2
@@ -25,18 +25,18 @@ class SequenceExport(ReportOnlyJob[SequenceExportSpec]):
         "It passes PyPulseq's timing check, and the figures here are measured on the file as it reads back.",
         first=("schedule.flip_deg", "schedule.tr_ms", "te_ms", "slice_positions_mm", "matrix", "scanner"),
         metrics={
-            "duration_s": ("Duration", "s"),
+            "duration_s": ("Duration of the scan", "s"),
             "pulses": ("Recorded pulses", ""),
-            "nerve_stimulation_percent": ("Nerve stimulation, of its limit", "%"),
+            "nerve_stimulation_percent": ("Nerve stimulation, as a share of its limit", "%"),
             "b1_rms_ut": ("RMS B1", "µT"),
             "peak_b1_ut": ("Peak B1", "µT"),
             "peak_gradient_mt_per_m": ("Peak gradient", "mT/m"),
             "peak_slew_t_per_m_per_s": ("Peak slew rate", "T/m/s"),
             "shortest_tr_ms": ("Shortest TR that can be played", "ms"),
-            "inversion_time_ms": ("From the last preparing pulse to the first excitation", "ms"),
-            "readout_ms": ("Readout", "ms"),
+            "inversion_time_ms": ("Time from the last preparing pulse to the first excitation", "ms"),
+            "readout_ms": ("Duration of a readout", "ms"),
             "readout_peak_hz": ("Strongest frequency of the readout", "Hz"),
-            "forbidden_band_percent": ("Its strength in a forbidden band, of that peak", "%"),
+            "forbidden_band_percent": ("Readout's strength in a forbidden band, as a share of its peak", "%"),
             "slice_order_mm": ("Slices, in the order in which they are played", "mm"),
             "samples": ("Samples in a readout", ""),
             "adc_segments": ("Segments of a readout", ""),

@@ -13,7 +13,7 @@ from spinsmith_kernels.mrf.scan.projection import even_turns
 from spinsmith_kernels.mrf.scan.spiral_plan import SpiralPlan, Trigger
 from spinsmith_workers.formats.pulseq.events import FileBlock
 from spinsmith_workers.formats.pulseq.parser import parse_pulseq
-from spinsmith_workers.formats.pulseq.played_train import PlayedTrain, played
+from spinsmith_workers.formats.pulseq.played_train import PlayedTrain, measure_train
 from spinsmith_workers.formats.pulseq.rotations import with_rotations
 from spinsmith_workers.formats.pulseq.scan_writer import scan_sequence
 from spinsmith_workers.formats.pulseq.text import LABELS_SINCE
@@ -45,7 +45,7 @@ def export_report(spec: SequenceExportSpec) -> Report:
     except ValueError as error:
         raise JobError(str(error)) from None
     centre = plan.blocks.rf_centre * plan.blocks.raster if isinstance(plan.blocks, DesignedBlocks) else None
-    found = played(blocks, len(plan.order), plan.readout.echo, centre)
+    found = measure_train(blocks, len(plan.order), plan.readout.echo, centre)
     metrics, failure = _metrics(plan, found, blocks), None
     if limits := scanner.nerve_stimulation:
         percent, block = limits.peak(blocks, plan.blocks.raster, scanner.gamma)

@@ -38,41 +38,51 @@ class SequenceExportSpec(ExportSpelling):
 
     kind: Literal["sequence-export"]
     schedule: ScheduleSpec = ScheduleSpec()
-    """The flip angles, phases and TRs; by default the standard ones."""
+    """The flip angles, RF phases and TRs to play. If left out, the standard schedule is played."""
     te_ms: float = Field(default=2.0, gt=0, le=1000)
-    """From the centre of a pulse to that of k-space, where the schedule has no echo times. Spokes and volumes
-    by default take their shortest."""
+    """The echo time, from the centre of a pulse to the centre of k-space, unless the schedule has its own. Leave it out
+    for spokes and volumes, which then take their shortest."""
     slice_positions_mm: list[Position] = Field(default=[0.0], min_length=1, max_length=MAX_SLICES)
-    """The centre of each slice, along z. They are played one after another: every other one, and then the rest."""
+    """The centre of each slice along z. The slices are played one after another: first every other one, and then the
+    rest."""
     slice_wait_ms: float = Field(default=1e3 * SLICE_WAIT_S, ge=0, le=600_000)
-    """From one slice's last pulse to the next one's preparation, for the spins to recover."""
+    """The rest between one slice and the next, in which the spins recover. A shorter one saves time and costs signal.
+    Under 300 ms, one slice's echoes reach the next one's readouts."""
     protocol: ProtocolSpec | None = None
-    """The pulse, the preparations and the repeats. By default a sinc, after one inversion unless the schedule opens
-    with its own."""
+    """The excitation, the preparations and the repeats. By default the file plays a sinc after one inversion, or after
+    none if the schedule opens with its own."""
     round_to_raster: bool = False
-    """Move each TR and TE to the nearest step of the gradient raster, instead of refusing it."""
+    """Moves each TR and TE to the nearest step of the gradient raster. Without it, times that are off the raster are
+    refused."""
     trajectory: TrajectorySpec = Field(default={}, validate_default=True)
-    """A spiral, spokes, or arms of your own that start at the centre or all pass it at one time."""
+    """The readout: by default a spiral, or else spokes or arms of your own. Your own arms must start at the centre of
+    k-space, or all pass it at the same time."""
     arm_order: Literal["in-turn", "golden-angle"] | None = None
-    """If left out, a spiral's arms follow the golden angle where the train is interrupted or repeated. There the
-    signal changes too fast, or too regularly, for arms in turn."""
+    """The order in which the arms are played. By default a spiral's arms follow the golden angle if the train is
+    interrupted or repeated, and are otherwise played in turn. With arms in turn, the few pulses after a preparation
+    would see only a wedge of k-space."""
     matrix: SideOrCube = 256
-    """The pixels along each side of the image. Three equal numbers mean a volume, by spiral projection."""
+    """The number of pixels along each side of the image. Three equal numbers ask for a volume by spiral projection."""
     field_of_view_mm: float | None = Field(default=None, ge=10, le=1000)
-    """Of a trajectory of your own. A spiral has its own."""
+    """The field of view of a trajectory that you give as `trajectory.k`, which cannot be played without it. A spiral or
+    spokes have their own."""
     dwell_us: float | None = Field(default=None, ge=0.1, le=100)
-    """The time between the samples of a trajectory of your own."""
+    """The time between the samples of a trajectory that you give as `trajectory.k`, which cannot be played without
+    it."""
     trigger_delay_ms: float | None = Field(default=None, ge=1, le=10_000)
-    """Wait for the ECG in each of the protocol's heartbeats, and play its first pulse so long after the trigger."""
+    """Makes each heartbeat of the protocol wait for the ECG, and plays its first pulse this long after the trigger. If
+    left out, the beats follow at a fixed period."""
     noise_readouts: int = Field(default=0, ge=0, le=1000)
-    """Readouts before the first pulse, from which a reconstruction learns the coils' noise."""
+    """The number of readouts before the first pulse. A reconstruction learns the coils' noise from them."""
     unknowns: list[Literal["b1"]] = Field(default=[], max_length=1)
-    """What the schedule was designed to measure too. The file says so, and a reconstruction from it fits that."""
+    """Give `[b1]` if the schedule was designed to measure B1. The file then says so, and a reconstruction from it fits
+    B1. The export of a design sets this itself."""
     labels: bool = True
-    """Write LIN (the pulse), REP (the shot), SLC (the slice) and NOISE for sorting the raw data, and TRID for GE's
-    interpreter. Pulseq 1.4.1 has only the first three."""
+    """Whether the file has labels, which sort the raw data and which GE's interpreter needs. Turn them off only for an
+    interpreter that refuses them."""
     scanner: Scanner = Scanner()
-    """The limits and rasters that the file must keep to."""
+    """The limits, rasters and dead times that the file must keep to, and the version of Pulseq that it is written
+    in."""
 
     @model_validator(mode="after")
     def _resolve(self) -> Self:

@@ -15,13 +15,16 @@ class PoolConstants(Section):
     """The bound pool of living tissue, which RF saturates and which exchanges its magnetisation with the water's."""
 
     fraction: Fraction | None = None
-    """Its share of all protons, in each tissue that states none. By default a typical one; 0 suits a phantom."""
+    """The bound pool's share of all protons, in each tissue that states none of its own. By default it is the published
+    value for the brain or the `organ`, and 0.1 for other tissues. Fluids, whose T2 is 250 ms or more, have none."""
     exchange_rate_per_s: float = Field(default=QUANTITIES["exchange_rate"].usual, ge=5, le=500)
-    """The rate from the free pool to the bound one, over the bound fraction."""
+    """How fast the two pools exchange: the rate from the free pool to the bound one, divided by the bound fraction. The
+    default is typical of brain at 3 T."""
     t1_ms: float = Field(default=1e3 * QUANTITIES["bound_t1"].usual, ge=50, le=10_000)
-    """The bound pool's own T1."""
+    """The bound pool's own T1. The default is typical of brain at 3 T."""
     lineshape_us: float = Field(default=round(1e6 * QUANTITIES["lineshape"].usual, 9), ge=1, le=100)
-    """Its absorption on resonance."""
+    """The bound pool's absorption lineshape on resonance, which sets how strongly RF saturates it. The default is
+    typical of brain."""
 
     def constants(self) -> dict[str, float]:
         """In SI units, by their names in the kernels."""
@@ -36,9 +39,11 @@ class BoundPoolSpec(PoolConstants):
     """The bound pool of living tissue, which RF saturates and which exchanges its magnetisation with the water's."""
 
     fraction: Fraction | None = None
-    """Its share of all protons, in every voxel; 0 for none. It is fitted if left out."""
+    """Fixes the bound pool's share of all protons in every voxel, where 0 means one pool. If left out, the default
+    method fits it."""
     detect: bool | None = None
-    """Whether a slice whose data show no pool is fitted without one. By default it is; false always fits a pool."""
+    """By default a pool is fitted only in slices whose data show one. Give `false` to fit it everywhere, as when tissue
+    fills only a small part of the object."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -28,7 +28,7 @@ class DesignedPulse(Section):
     """An excitation of one slice, with its gradient."""
 
     file: str
-    """The pulse.npz of a `pulse-design` job."""
+    """The `pulse.npz` of a `pulse-design` job for one excitation at the centre."""
 
     _arrays: dict[str, NDArray[Any]] = PrivateAttr()
 

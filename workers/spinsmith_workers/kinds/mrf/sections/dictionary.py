@@ -58,7 +58,10 @@ class DictionarySpec(Section):
     """Numbers and inclusive "start:step:stop" ranges. Every pair with T2 <= T1 is an atom."""
 
     t1_ms: ValueRanges = Field(default=["20:20:3000"])
+    """The values of T1, as a list of numbers and of ranges "start:step:stop" that include their end."""
     t2_ms: ValueRanges = Field(default=["2:1:70", "72:2:100", "110:10:200", "250:50:500", "600:100:2000"])
+    """The values of T2, written like those of T1. Each pair whose T2 is no longer than its T1 is an atom of the
+    dictionary."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -2,12 +2,11 @@
 
 from typing import Any
 
+from spinsmith_kernels.mrf.design.brain import BRAIN_MATRIX
 from spinsmith_workers.framework.job import Export
 from spinsmith_workers.kinds.mrf.sections.designed_pulse import KEPT_PULSE
 from spinsmith_workers.kinds.mrf.sections.protocol import opening
 from spinsmith_workers.sections.scanner import LIMITS, Scanner
-
-_BRAIN_MATRIX = 256
 
 
 def sequence_export(result: dict[str, Any]) -> Export:
@@ -31,7 +30,7 @@ def sequence_export(result: dict[str, Any]) -> Export:
         "te_ms": model["te_ms"],
         "arm_order": "in-turn",
         "protocol": _stated(protocol),
-        "matrix": result["metrics"].get("matrix", None if model["phantom"]["labels"] else _BRAIN_MATRIX),
+        "matrix": result["metrics"].get("matrix", None if model["phantom"]["labels"] else BRAIN_MATRIX),
         "trajectory": {
             key: value for key, value in model["trajectory"].items() if value and key != "density"
         },

@@ -18,22 +18,24 @@ Degrees = Annotated[float, Field(ge=-360, le=360)]
 
 
 class TissueSpec(Section):
-    """The voxels with one label."""
+    """One tissue of the phantom."""
 
     name: str = Field(min_length=1, max_length=40)
-    """For the report's tables."""
+    """What the report and the metrics call the tissue."""
     label: int | None = Field(default=None, ge=-(2**31), lt=2**31)
-    """Its value in `phantom.labels`. Tissues that all have none share the packaged slice."""
+    """The tissue's value in `phantom.labels`. If no tissue has one, they take the packaged brain's white matter, grey
+    matter and fluid in turn, and any more share its white matter."""
     t1_ms: float = Field(gt=0, le=1e5)
-    """Its longitudinal relaxation time."""
+    """The tissue's T1. With a bound pool, this is the observed T1."""
     t2_ms: float = Field(gt=0, le=1e5)
-    """Its transverse relaxation time."""
+    """The tissue's T2. With a bound pool, this is the T2 of the free water."""
     m0: float = Field(default=1, ge=1e-3, le=1e6)
-    """Proton density, in the unit of `noise_sd`."""
+    """The tissue's proton density, in the same unit as `noise_sd`."""
     weight: float = Field(default=1, ge=0, le=1e6)
-    """How much this tissue's errors count."""
+    """How much the tissue's errors count in the cost. With 0 it counts only by its aliasing into the others."""
     bound_fraction: Fraction | None = None
-    """Its bound pool's share of all protons, for a design. By default that of `bound_pool`, and none in a fluid."""
+    """The share of the tissue's protons that are in its bound pool. By default a design takes it from `bound_pool`. An
+    evaluation simulates no bound pool."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -70,15 +72,18 @@ class PhaseSpec(Section):
     """The object's phase, which grows with the square of the distance along one direction."""
 
     edge_rad: float = Field(default=EDGE_PHASE, ge=-100, le=100)
-    """The phase at the edge of the field of view."""
+    """The phase at the edge of the field of view. The default makes the errors of Jiang's schedule resemble those in
+    Jordan et al., and is no measured property of a head."""
     direction_deg: Degrees = 0
-    """0 is the first image axis, and 90 the second."""
+    """The direction in which the phase grows: 0 is along the first image axis, and 90 along the second."""
 
 
 class PhantomSpec(Section):
     """The object that is scanned."""
 
     labels: Labels | None = None
-    """An image of whole numbers, in which those that no tissue has are air. If left out, a slice of a brain."""
+    """The anatomy, as an image of whole numbers that each tissue's `label` refers to. Other numbers count as air. If
+    left out, it is a slice of a brain."""
     phase: PhaseSpec = PhaseSpec()
-    """The object's phase."""
+    """The object's phase, which grows with the square of the distance along one direction. Together with undersampling,
+    it shades the maps."""

@@ -21,15 +21,17 @@ class ExcitationSpec(Section):
     """The pulse that tips the slice."""
 
     shape: Literal["sinc", "ideal", "hard"] = "sinc"
-    """A sinc in a Hann window; a sharp slice tipped in no time, for simulated data alone; or a volume's hard pulse."""
+    """`sinc` is a sinc in a Hann window, and `hard` is the unselective pulse of a volume. `ideal` tips a sharp slice in
+    no time, and suits only data that were simulated so."""
     slice_thickness_mm: float = Field(default=5, ge=0.1, le=500)
-    """The pulse's bandwidth over its gradient. For a hard pulse, the width across which `spoiler_cycles` count."""
+    """The thickness of the slice. A designed `pulse` has its own, which this must match if it is given. For a hard
+    pulse, it is the width across which `spoiler_cycles` are counted."""
     duration_ms: float = Field(default=1.6, ge=0.1, le=20)
-    """Of the RF pulse."""
+    """The length of the RF pulse. A longer one needs less peak B1 and power, but lengthens the shortest TE."""
     time_bandwidth: float = Field(default=4, ge=1, le=20)
-    """The sinc's zero crossings. More give a sharper slice, and need a higher B1."""
+    """The sinc's time-bandwidth product. A higher one gives a sharper slice, and needs more B1."""
     pulse: DesignedPulse | None = None
-    """A designed pulse in place of the sinc. It is scaled to each flip angle, and has its own thickness."""
+    """A pulse from `pulse-design`, to play in place of the sinc. Its RF is scaled to each flip angle."""
 
     @model_serializer(mode="wrap")
     def _without_unused(self, dump: SerializerFunctionWrapHandler) -> Any:
@@ -58,21 +60,24 @@ class PreparationSpec(Section):
     """A preparation of the magnetisation, or a wait, between two pulses of the train."""
 
     kind: Literal["inversion", "t2", "saturation", "fat", "wait"]
-    """An adiabatic inversion, an adiabatic T2 preparation, three crushed 90 degree pulses, a saturation of fat
-    alone, or nothing."""
+    """`inversion` and `t2` are an adiabatic inversion and an adiabatic T2 preparation. `saturation` saturates all
+    spins, and `fat` only those of fat. `wait` is a pause."""
     before_pulse: int | None = Field(default=None, ge=1, le=MAX_PULSES)
-    """The pulse that follows it, counted from 1. By default the first."""
+    """The number of the pulse that follows the preparation, counted from 1. By default it is the first."""
     beat: int | None = Field(default=None, ge=1, le=MAX_PULSES)
-    """In place of `before_pulse`: the heartbeat that it opens, counted from 1."""
+    """The number of the heartbeat that the preparation opens, counted from 1. Give it in place of `before_pulse`."""
     delay_ms: float | None = Field(default=None, ge=0, le=60_000)
-    """From the centre of its last RF pulse to that of the excitation, such as TI; or a wait's length.
-    By default the shortest, or in a design the best, except after a fat saturation."""
+    """The time from the centre of the preparation's last pulse to that of the next excitation, such as TI, or the
+    length of a wait. If left out it is the shortest, or in a design the best. The delay after a fat saturation is never
+    designed."""
     echo_time_ms: float | None = Field(default=None, gt=0, le=2000)
-    """Of a T2 preparation: from tip-down to tip-up. A design finds it if it is left out."""
+    """The length of a T2 preparation, from tip-down to tip-up. Only a design may leave it out, and then chooses it."""
     efficiency: float | None = Field(default=None, ge=-1, le=1)
-    """Makes an inversion ideal: it takes no time, and multiplies Mz by minus this at any B1."""
+    """Makes an inversion ideal, as in simulated data: it takes no time, and multiplies Mz by minus this number at any
+    B1. If left out, the real pulse is simulated."""
     every: int | None = Field(default=None, ge=2, le=MAX_PULSES)
-    """Of a fat saturation: play it again after each run of so many pulses."""
+    """Repeats a fat saturation after each run of this many pulses. Choose a number that shares no factor with the
+    number of arms."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -88,28 +93,31 @@ class HeartbeatSpec(Section):
     """The train is cut into runs, one in each heartbeat. Their preparations come just before them."""
 
     pulses: int = Field(ge=1, le=MAX_PULSES)
-    """In each run."""
+    """The number of pulses in each heartbeat."""
     period_ms: float = Field(default=1000, ge=20, le=60_000)
-    """From the first pulse of one run to that of the next."""
+    """The time from the first pulse of one heartbeat to the first pulse of the next."""
 
 
 class ProtocolSpec(Section):
     """The pulse's shape, the preparations and the repeats of a spoiled scan."""
 
     excitation: ExcitationSpec | None = None
-    """By default the sinc that an export plays. A reconstruction guesses none: it takes an ideal slice, and warns."""
+    """The pulse that tips the slice. By default it is a sinc. A reconstruction does not guess the pulse: without this
+    section it assumes an ideal slice, and warns."""
     spoiler_cycles: float | None = Field(default=None, ge=1, le=100)
-    """The turns of phase across the slice that the spoiler adds after each readout; by default 4."""
+    """The turns of phase that the spoiler winds across the slice after each readout. There are 4 unless given."""
     preparations: list[PreparationSpec] | None = Field(default=None, max_length=500)
-    """By default one inversion before the first pulse. An empty list has none."""
+    """The inversions, other preparations and waits in the train. By default there is one inversion before the first
+    pulse; give `[]` for none."""
     heartbeat: HeartbeatSpec | None = None
-    """Cuts the train into runs at a fixed period."""
+    """Cuts the train into equal runs, one in each heartbeat. If left out, the train runs without a break."""
     shots: int = Field(default=1, ge=1, le=1000)
-    """How often the train, with its preparations, is played and recorded."""
+    """How often the whole train, with its preparations, is played and recorded. The frames of the data run on from one
+    shot to the next."""
     dummy_shots: int = Field(default=0, ge=0, le=100)
-    """How often it is played before that, unrecorded."""
+    """How often the train is played unrecorded before the first shot, so that the spins settle."""
     shot_wait_ms: float = Field(default=0, ge=0, le=60_000)
-    """From the end of one shot's last TR to the start of the next shot."""
+    """The rest from the end of one shot's last TR to the start of the next shot."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -126,18 +134,13 @@ class ProtocolSpec(Section):
             )
         return self
 
-    def filled(
-        self,
-        preparations: list[PreparationSpec],
-        excitation: ExcitationSpec | None = None,
-        spoiler_cycles: float = SPOILER_CYCLES,
-    ) -> Self:
+    def filled(self, preparations: list[PreparationSpec], excitation: ExcitationSpec | None = None) -> Self:
         """The protocol with these values, from a kind's other fields, wherever it states none."""
         return self.model_copy(
             update={
                 "preparations": preparations if self.preparations is None else self.preparations,
                 "excitation": self.excitation or excitation or ExcitationSpec(),
-                "spoiler_cycles": self.spoiler_cycles or spoiler_cycles,
+                "spoiler_cycles": self.spoiler_cycles or SPOILER_CYCLES,
             }
         )
 

@@ -21,21 +21,26 @@ class PulseqSpec(Section):
     """A spoiled scan of one or more slices as a Pulseq file, which gives its pulses, timing and trajectory."""
 
     file: str
-    """A .seq file of version 1.2 to 1.5."""
+    """The scan's `.seq` file, of Pulseq version 1.2 to 1.5."""
     heartbeats_ms: RealVector | None = None
-    """The recorded times between its triggers; in a file without them, between its trains of readouts."""
+    """The recorded intervals between the triggers of a gated scan, or one value for all. In a file without triggers,
+    they are the intervals between the starts of its trains of readouts. If left out, the file's own timing is used."""
     soft_delays_ms: dict[str, Annotated[float, Field(ge=0, le=1e6)]] = Field(
         default_factory=dict, max_length=100
     )
-    """What the operator entered for the file's soft delays, by their names."""
+    """The times that the operator entered for the file's soft delays, by name, as in `{TI: 300}`. If left out, the
+    file's defaults are used."""
     field_of_view_mm: (
         Millimetres | Annotated[tuple[Millimetres, ...], Field(min_length=2, max_length=3)] | None
     ) = None
-    """In place of the file's FOV definition: one size, or one for each axis that is encoded."""
+    """The field of view, as one size or one for each encoded axis. Give it if the file's `FOV` definition is missing or
+    wrong."""
     slice_thickness_mm: Millimetres | None = None
-    """For an excitation without a gradient, where the FOV definition gives none."""
+    """The object's thickness, for an excitation without a gradient in a file that states none. The thickness of a
+    selected slice is measured on its pulse."""
     field_strength_t: float | None = Field(default=None, ge=0.01, le=30)
-    """For fat, and for offsets in ppm. If left out, 3, unless the scanner or the raw data state another."""
+    """The main field, which converts the file's offsets in ppm and sets the shift of fat. If left out, it is 3 T,
+    unless a reconstruction finds another in its `scanner` or its raw data."""
 
     _scan: Scan = PrivateAttr()
     _is_played: ClassVar[bool] = False
@@ -84,6 +89,7 @@ class PlayedPulseq(PulseqSpec):
     """The Pulseq file of a scan that was played, which gives its pulses, timing and trajectory."""
 
     ignore_signature: bool = False
-    """Go on, with a warning, if the raw data name another file than this."""
+    """Goes on with a warning if the raw data say that another Pulseq file was played. Without it, such data are
+    refused."""
 
     _is_played: ClassVar[bool] = True

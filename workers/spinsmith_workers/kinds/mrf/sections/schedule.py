@@ -1,4 +1,4 @@
-"""The parts of a spec that describe a fingerprinting scan: schedule, trajectory and dictionary."""
+"""The `schedule` of a spec: the flip angles, phases, TRs and TEs of a train."""
 
 import math
 from typing import Annotated, Any, Self
@@ -31,13 +31,16 @@ class ScheduleSpec(Section):
     """Your schedule, or with no arrays the standard one. A single value serves every pulse."""
 
     flip_deg: RealVector | None = None
+    """The flip angle of each pulse, or one value for all. Leave out all the arrays to get the standard schedule."""
     tr_ms: RealVector | None = None
+    """The time from each pulse to the next, or one value for all. It must be given together with `flip_deg`."""
     phase_deg: RealVector | None = None
-    """RF phases; zero if left out."""
+    """The RF phase of each pulse, or one value for all. It is zero if left out."""
     te_ms: RealVector | None = None
-    """Echo times; the spec's `te_ms` if left out."""
+    """The echo time of each pulse, or one value for all. If left out, every pulse has the spec's usual echo time."""
     pulses: Pulses | None = None
-    """Use only the first so many pulses. The standard schedule has 480 unless told."""
+    """Uses only this many pulses from the start of the arrays. By default all are used, and the standard schedule has
+    480."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:

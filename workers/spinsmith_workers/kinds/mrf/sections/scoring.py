@@ -20,23 +20,25 @@ class ScoringFields(Spec):
     """The scan that a schedule is scored by, after Jordan et al. 2021."""
 
     tissues: TissueList = Field(default_factory=brain_tissues)
-    """What is to be mapped: by default white matter, grey matter and fluid."""
+    """The tissues that are to be mapped. By default they are white matter, grey matter and fluid."""
     matrix: int | None = Field(default=None, ge=16, le=1024)
-    """The pixels along each side of the image: by default 256, or those of `phantom.labels`."""
+    """The number of pixels along each side of the image. It is 256, or the size of `phantom.labels` or of a Pulseq
+    file, unless given."""
     phantom: PhantomSpec = PhantomSpec()
-    """The anatomy, and the object's phase."""
+    """The object on which a schedule is scored. By default it is a slice of a brain."""
     trajectory: TrajectorySpec = Field(default_factory=TrajectorySpec)
-    """A spiral, or your own arms."""
+    """The readout: by default a spiral of 48 arms, or else spokes or arms of your own. Each pulse is followed by one
+    arm."""
     te_ms: float = Field(default=2.0, ge=0, le=1000)
-    """From the centre of a pulse to the first sample."""
+    """The echo time, from the centre of a pulse to the centre of k-space, unless the schedule has its own."""
     dictionary: DictionarySpec = Field(default_factory=DictionarySpec)
-    """The values that a voxel can be matched to."""
+    """The values of T1 and T2 that the matched filter can give a voxel. Widen it if a tissue lies outside."""
     noise_sd: float = Field(default=0.02, ge=0, le=1e6)
-    """The noise in one image, in the unit of `m0`."""
+    """The noise that the cost assumes in one image, in the unit of `m0`. The random errors grow in proportion to it."""
     t2_weight: float = Field(default=12.02, ge=0, le=1e6)
-    """How much an error in T2 counts against one in T1."""
+    """How much a millisecond of error in T2 counts in the cost, against one in T1."""
     magnitude_weight: float = Field(default=0, ge=0, le=1e9)
-    """The cost grows by this over the weakest tissue's mean signal."""
+    """Penalises faint signals: the cost grows by this weight divided by the mean signal of the weakest tissue."""
 
     @property
     def paints(self) -> bool:

@@ -26,16 +26,26 @@ class SpiralSpec(Section):
     """A variable-density spiral, designed for the image's matrix."""
 
     arms: int = Field(default=48, ge=1, le=2000)
+    """The number of arms, which are spread evenly round the circle. It does not change the shape of an arm."""
     centre_arms: float = Field(default=24, ge=1, le=2000)
-    """So many arms would sample the centre of k-space fully."""
+    """How many arms it would take to sample the centre of k-space fully. Raising it shortens the readout, and adds
+    aliasing."""
     edge_arms: float = Field(default=48, ge=1, le=2000)
-    """So many arms would sample the edge of k-space fully."""
+    """How many arms it would take to sample the outer half of k-space fully. Raising it shortens the readout, and adds
+    aliasing."""
     field_of_view_mm: float = Field(default=300, ge=10, le=1000)
+    """The width of the image."""
     max_gradient_mt_per_m: float = Field(default=1e3 * Spiral.max_gradient, ge=5, le=1000)
+    """The strongest gradient of the spiral. If left out, a design lowers it to suit a weak scanner, and both a design
+    and an export lower it to avoid the scanner's forbidden bands."""
     max_slew_t_per_m_per_s: float = Field(default=Spiral.max_slew, ge=10, le=10_000)
+    """The highest slew rate of the spiral. If left out, a design lowers it to suit a weak scanner. Lower it yourself to
+    reduce nerve stimulation."""
     dwell_us: float = Field(default=4, ge=1, le=50)
+    """The time between two samples of the readout."""
     arm_step: int = Field(default=1, ge=1, le=2000)
-    """Each arm lies so many places round the circle from the one before. A scanner's design takes the golden angle."""
+    """How many places round the circle each arm lies from the one before. It must share no factor with `arms`. If left
+    out, a design for a scanner takes the step nearest to the golden angle."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -63,9 +73,11 @@ class RadialSpec(Section):
     """Spokes through the centre of k-space in golden-angle order, each with twice the matrix's samples."""
 
     spokes: int = Field(default=89, ge=2, le=2000)
-    """So many distinct ones. 1.57 times the matrix would sample the edge of k-space fully."""
+    """The number of distinct spokes. Full sampling would take 1.57 times the matrix."""
     field_of_view_mm: float = Field(default=300, ge=10, le=1000)
+    """The width of the image."""
     dwell_us: float = Field(default=5, ge=1, le=50)
+    """The time between two samples of a spoke."""
 
     def build(self, matrix: int) -> OwnArms:
         """For a square image of `matrix` pixels a side."""
@@ -77,17 +89,20 @@ class TrajectorySpec(Section):
     """Your trajectory, spokes, or else a spiral. Pulses take the arms in turn, and then start over."""
 
     rotations: int | None = Field(default=None, ge=1, le=MAX_ARMS)
-    """The number of arms to make, if `k` is one arm."""
+    """If `k` is a single arm, the number of arms to make by turning it."""
     rotation_deg: RealVector | None = None
-    """The angle from each of those to the next (by default, even over 360°), or the angle of each. A
-    positive one turns the first image axis towards the second."""
+    """The angle from each turned arm to the next, or a list with the angle of each. By default they are spread evenly
+    over 360°. A positive angle turns the first image axis towards the second."""
     k: Annotated[Array, Holds(np.complex128, axes=(1, 2, 3), names=AXES)] | None = None
-    """Arms of samples in cycles per pixel: kx + i ky, or real with an axis of (kx, ky) pairs. kx runs along
-    the first image axis. Where the values do not show which axis is which, state `axes`."""
+    """Your own trajectory, as arms of samples in cycles per pixel: either kx + i ky, or real with an axis of (kx, ky)
+    pairs. kx runs along the first image axis. The pulses take the arms in turn, and then start over."""
     density: Annotated[Array, Holds(np.float64, axes=(1, 2), names=AXES[:2])] | None = None
-    """Weights for all of `k`, even as one flat list, or for one arm. Computed if left out."""
+    """The density weights of `k`, for all its samples or for one arm. They are computed if left out."""
     spiral: SpiralSpec | None = None
+    """A variable-density spiral that is designed for the image's matrix. It is used unless you give `k` or `radial`."""
     radial: RadialSpec | None = None
+    """Spokes through the centre of k-space in golden-angle order, each with twice as many samples as the matrix has
+    pixels. Give `{}` to use them."""
 
     @model_validator(mode="before")
     @classmethod

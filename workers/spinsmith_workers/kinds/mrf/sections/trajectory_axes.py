@@ -6,7 +6,7 @@ from spinsmith_kernels.base.arrays import ComplexArray, FloatArray
 
 AXES = "arms", "samples", "xy"
 _CLEARLY = 2.0
-"""So many times finer than across them are the steps along arms, where the two are told apart."""
+"""Arms and samples are told apart if the steps along one axis are so many times finer than those along the other."""
 _SAME_RADIUS = 0.02
 """Rotated arms differ in radius by less than this share of its range, even if they were measured."""
 _JUMP = 10.0
