@@ -1,6 +1,7 @@
 import pytest
 
 ONE_SCRIPT = True
+PICTURES = {f"notebook-{name}.png": f"{name}.png" for name in ("maps", "design", "pulse")}
 
 
 def check(folder):
