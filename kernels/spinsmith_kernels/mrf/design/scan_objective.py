@@ -20,8 +20,8 @@ from spinsmith_kernels.mrf.signal.slab_model import SlabModel
 from spinsmith_kernels.mrf.signal.steps import Steps, steps_of
 
 _IDEAL_SPINS, _SLICE_SPINS = (32, 32, 32), (128, 256, 256)
-"""The spins on each side of the slice's centre, at each level of detail. The finest level leaves the cost within 0.2%
-of the exact one."""
+"""The spins on each side of the slice's centre, at each level of detail. The finest level has the errors of white and
+grey matter within 0.5%. False echoes in the tissues of longest T2 can raise the cost of a short scan by up to 6%."""
 _IDEAL_CYCLES, _SLICE_CYCLES = 8, 150
 """Those numbers of spins suffice while the gradients wind at most so many cycles across the slice in one T2. Beyond
 that, the spins grow in proportion to the cycles."""
