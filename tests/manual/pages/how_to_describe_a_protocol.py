@@ -16,4 +16,6 @@ def check(folder):
     cardiac = metrics_of(folder / "cardiac")
     assert (cardiac["pulses"], cardiac["inversion_time_ms"]) == (72, pytest.approx(21))
     assert metrics_of(folder / "shaped")["flip_error_deg"] < 0.01
-    assert read_pulseq(folder / "shaped/sequence.seq").readouts.thickness == pytest.approx(THICKNESS_M, rel=0.1)
+    assert read_pulseq(folder / "shaped/sequence.seq").readouts.thickness == pytest.approx(
+        THICKNESS_M, rel=0.1
+    )

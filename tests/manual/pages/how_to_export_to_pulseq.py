@@ -5,7 +5,6 @@ PICTURES = {"export-timing.png": "scan/timing.png"}
 DESIGN = {
     "kind": "sequence-design",
     "pulses": 48,
-    "matrix": 96,
     "objective": "precision",
     "scanner": {"forbidden_bands_hz": [[540, 640]]},
     "search": {"evaluations": 20},

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 
 from tests.manual.pages.sequence_files import metrics_of
 
@@ -15,6 +16,5 @@ def check(folder):
     assert export["peak_slew_t_per_m_per_s"] <= 150
     assert export["peak_b1_ut"] <= 20
     assert trial["bound_pool"] == "none"
-    t1_ms, t2_ms = map(float, (folder / "printed.txt").read_text().split()[-2:])
-    assert 0.95 * 800 < t1_ms < 1.05 * 1400
-    assert 0.95 * 40 < t2_ms < 1.05 * 60
+    medians = [float(word) for word in (folder / "printed.txt").read_text().split()[-2:]]
+    assert medians == pytest.approx([1400, 60], rel=0.1)

@@ -70,7 +70,7 @@ def comparison(
             *(figures.maps_picture(axis, label, model, own[0], standard[0]) for axis in (0, 1)),
             figures.directions_picture(label, directions, costs, standard_costs),
         ],
-        [Table("Errors by tissue", header, rows)],
+        [Table("Errors by the matched filter", header, rows)],
         warnings,
         failure=None if math.isfinite(costs[0]) else UNRESOLVED,
     )

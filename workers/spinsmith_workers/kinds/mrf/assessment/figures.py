@@ -54,7 +54,10 @@ def convergence_picture(history: FloatArray, exact_cost: float, standard_cost: f
 def maps_picture(axis: int, label: str, model: Model, score: Score, standard: Score) -> Picture:
     """Simulated maps of T1 (`axis` 0) or T2 (1) and their errors, beside the standard schedule's."""
     name = ("T1", "T2")[axis]
-    caption = "A simulated scan with one arm a pulse and the object's phase, by the matched filter. No noise."
+    caption = (
+        "The scan is simulated with one arm after each pulse, gridded and matched. "
+        "It has no noise, so these errors come from aliasing alone."
+    )
     figure = maps_figure(axis, label, model, score.maps, standard.maps)
     return Picture(f"{name.lower()}_maps", f"{name} maps by the matched filter", caption, figure)
 

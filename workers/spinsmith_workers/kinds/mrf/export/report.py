@@ -81,7 +81,7 @@ def export_report(spec: SequenceExportSpec) -> Report:
                 "played",
                 "What the file plays",
                 "Read back from the file. A TR includes any preparations and waits before the next pulse. "
-                "Reconstruct with sequence.seq itself, as pulseq.",
+                "To reconstruct the scan, give sequence.seq as pulseq.file.",
                 pulseq_figures.schedule_and_trajectory(schedule, k),
             ),
         ],
