@@ -49,7 +49,8 @@ def _panels(placed: PlacedSubject, shimmed: ShimmedField, most: int) -> list[tup
     count = min(len(filled[axis]), most - has_side)
     levels = filled[axis][(2 * np.arange(count) + 1) * len(filled[axis]) // (2 * count)]
     cuts = [
-        (axis, level, f"{placed.name[:14]}, {level}" if placed.name else f"Slice {level}") for level in levels
+        (axis, level, f"{placed.name[:14]}\nslice {level}" if placed.name else f"Slice {level}")
+        for level in levels
     ]
     cuts += [(side, counts[side].argmax(), "Across the slices")] * has_side
     mean, panels = np.average(subject.b0.flat[subject.voxels], weights=subject.weights), []

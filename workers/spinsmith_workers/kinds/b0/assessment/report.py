@@ -130,15 +130,16 @@ def _add_currents(report: Report, spec: B0ShimFields, shims: FloatArray, frequen
                 Table(title, ["Channel", "New value" if as_values else "Change", "Unit"], rows)
             )
         elif len(coil.labels) <= _MOST_TABLED:
-            header = ["Slices", *(f"{a} ({b})" for a, b in zip(coil.labels, coil.units, strict=True))]
+            with_units = [f"{label} ({unit})" for label, unit in zip(coil.labels, coil.units, strict=True)]
+            header = ["Slices", *(with_units if coil.console or coil.spec.harmonics else coil.labels)]
             report.tables.append(
                 Table(title, header, [[name, *row] for name, row in zip(names, typed, strict=True)])
             )
         if coil.spec.harmonics and not coil.console:
             report.remarks.append(
                 f"The currents of {coil.name} are harmonics along the image's right, anterior and superior. Do not "
-                "type them into a console, whose order, signs and units differ. What are your scanner's? State "
-                "them as scanner.b0_shims, and you get a table for it."
+                "type them into a console, whose order, signs and units differ. To get a table for your "
+                "console, describe it in scanner.b0_shims."
             )
     if console and not any(coil.console for coil in spec.wired):
         report.warnings.append(

@@ -136,6 +136,6 @@ def _planes(regions: list[Region], axis: int, whole: bool) -> list[tuple[int, tu
         for level in filled[(2 * np.arange(count) + 1) * len(filled) // (2 * count)]:
             box[across] = level
             planes.append(
-                (index, tuple(box), name if whole else f"{name}, {level}" if name else f"Slice {level}")
+                (index, tuple(box), name if whole else f"{name}\nslice {level}" if name else f"Slice {level}")
             )
     return planes

@@ -66,7 +66,7 @@ class PtxDesign(Job[PtxSpec, PtxState, PtxTask, list[Found]]):
         first=("b1", "b1_unit", "mask", "pulse", "flip_deg", "voxel_size_mm", "limits.channel_amplitude"),
         metrics=METRICS
         | {
-            "power": ("Power, where 1 is one channel's pulse in a map of 1", ""),
+            "power": ("Power, on the scale of a shim's", ""),
             "power_weight": ("Cost of a unit of power", ""),
             "cost": ("Cost: mean squared error plus weighted power", ""),
             "starts": ("Starts of the search", ""),

@@ -96,15 +96,10 @@ def limit_metrics(used: list[Check]) -> dict[str, Any]:
 
 def limit_tables(used: list[Check]) -> list[Table]:
     """The report's table of limits, if there are any."""
-    header = ["Limit", "Design", "Allowed", "Used (%)", *(f"As {text}" for text in _FORMULAS.values())]
+    formulas = _FORMULAS if any(use.readings for use in used) else {}
+    header = ["Limit", "Value", "Allowed", "Used (%)", *(f"As {text}" for text in formulas.values())]
     rows = [
-        (
-            use.name,
-            use.value,
-            use.limit,
-            100 * use.ratio,
-            *(use.readings.get(key, "") for key in _FORMULAS),
-        )
+        (use.name, use.value, use.limit, 100 * use.ratio, *(use.readings.get(key, "") for key in formulas))
         for use in used
     ]
     return [Table("Limits", header, rows)] if rows else []

@@ -22,8 +22,8 @@ def console_lines(
         rows.append((index, line, _rounded_down(norm / np.sqrt(max(excess, 1.0)))))
     title = "For the console"
     if not conventions.are_stated:
-        title += ", if it orders channels and counts phase as the maps do: state both under scanner"
-    header = ["Slice", "Magnitude and phase of each channel", f"Times ({unit})" if unit else "Times"]
+        title += ", assuming the maps' channel order and phase sign (state your own under scanner)"
+    header = ["Slice", "Magnitude and phase of each channel", f"Factor ({unit})" if unit else "Factor"]
     return "".join(f"{line}\n" for line in lines).encode(), Table(title, header, rows)
 
 

@@ -50,7 +50,7 @@ class PulseDesign(Job[PulseSpec, SearchState, Task | PairTask, Result]):
             "max_duration_ms",
             "echo_train.echoes",
         ),
-        metrics={"feasible": ("Keeps all limits, apart from safeguards that gave way", "")}
+        metrics={"feasible": ("Keeps all limits that may not give way", "")}
         | ECHO_METRICS
         | PULSE_METRICS
         | of_refocusing(*OF_REFOCUSING)

@@ -26,11 +26,11 @@ class PulseEvaluation(ReportOnlyJob[PulseEvaluationSpec]):
             "flip_deg": ("Flip angle at the centre", "°"),
             "slice_thickness_mm": ("Slice thickness, at half of the signal", "mm"),
             "nominal_thickness_mm": (
-                "Nominal thickness: at a small flip angle, or the true one if adiabatic",
+                "Nominal thickness, by which a pulse is specified",
                 "mm",
             ),
             "nominal_bandwidth_hz": (
-                "Nominal bandwidth: at a small flip angle, or the range of a sweep",
+                "Nominal bandwidth, by which a pulse is specified",
                 "Hz",
             ),
             "time_bandwidth": ("Duration times the nominal bandwidth", ""),
