@@ -257,3 +257,27 @@ def test_a_pulse_given_as_arrays_keeps_its_axes_slice_and_sense_and_a_slow_ampli
     for microseconds, shows in (0, False), (100, True):
         exported = export(result, scanner={"amplifier": {"time_constant_us": microseconds}})
         assert any("amplifier changes" in warning for warning in exported.warnings) == shows
+
+
+def test_a_shim_is_written_as_waveforms_on_request(design):
+    content = design("ptx-export", weights=WEIGHTS, b1_unit="relative", shim_as="waveforms").files[
+        "pulse.seq"
+    ]
+    (shot,) = plain_seq.shots_of(content)
+    assert b"RF_SHIMS" not in content
+    np.testing.assert_allclose(shot.rf[1000] / shot.rf[1000, 0], WEIGHTS / WEIGHTS[0], rtol=1e-3)
+
+
+def test_a_given_pulse_has_its_stated_use_and_is_reversed_unless_it_was_designed_for_the_files_sense(job_of):
+    pulse = {"rf_ut": np.outer([1, 2], WEIGHTS), "dt_s": 1e-4, "pulse_type": "inversion"}
+    for stated, scanner, first in (1, {}, 2), (-1, {}, 1), (None, {"map_phase_sign": -1}, 1):
+        fields = {"pulse": pulse | {"map_phase_sign": stated}, "scanner": scanner}
+        spec = job_of("ptx-export", b1_unit="relative", **fields).spec
+        assert spec.use == "inversion"
+        np.testing.assert_allclose(1e6 * spec.played_pulses[0].rf[0], first * WEIGHTS)
+
+
+def test_gradients_are_turned_onto_the_stated_axes(job_of):
+    scanner = {"gradient_axes": STATED["gradient_axes"]}
+    spec = job_of("ptx-export", weights=WEIGHTS, b1_unit="relative", scanner=scanner).spec
+    np.testing.assert_array_equal(spec.to_file_axes, TO_FILE)

@@ -15,12 +15,15 @@ from tests.workers.kinds.ptx import plain_seq
 HZ_PER_UT = 42.577478518
 HEADS = {"size": 12, "slices": 5, "subjects": 3}
 FREE = {"pulse": "free", "simulated_head": HEADS, "starts": 2, "leave_one_out": False}
+EXCITATION = FREE | {"flip_deg": 8, "tr_ms": 8, "limits": {"channel_amplitude": 6, "local_sar": {"max": 0.5}}}
+OFF_RESONANCE = {"off_resonance_hz": [-80, 80]}
+SHORT_SEARCH = (1, False, 768, 100, 3.0), (0.5, True, 768, 100, 100.0)
 
 
 @pytest.fixture(autouse=True)
 def _short_search(request, monkeypatch):
     if not request.node.get_closest_marker("slow"):
-        monkeypatch.setattr(search, "_RUNGS", ((1, False, 768, 100, 3.0), (0.5, True, 768, 100, 100.0)))
+        monkeypatch.setattr(search, "_RUNGS", SHORT_SEARCH)
 
 
 def in_the_file(head):
@@ -28,17 +31,23 @@ def in_the_file(head):
     return -(np.argwhere(head.mask) - np.array(head.mask.shape) // 2) * head.voxel_size
 
 
-def test_a_free_excitation_beats_kt_points_and_is_scored_on_subjects_that_it_did_not_see(design):
-    limits = {"channel_amplitude": 6, "local_sar": {"max": 0.5}}
-    aims = {"flip_deg": 8, "tr_ms": 8, "limits": limits}
-    ranges = {"off_resonance_hz": [-80, 80]}
-    report = design("ptx", **FREE | aims | {"leave_one_out": True, "robustness": ranges})
-    metrics, arrays = report.metrics, report.data["pulse.npz"]
-    points = design("ptx", **FREE | aims | {"pulse": "kt-points", "subpulse_ms": 0.05, "max_k_per_m": 10})
-    assert metrics["duration_ms"] == pytest.approx(0.5)
-    assert points.metrics["duration_ms"] > 0.5
-    assert metrics["nrmse"] < min(0.05, 0.8 * points.metrics["nrmse"])
+@pytest.mark.slow
+def test_a_free_excitation_beats_kt_points_and_is_scored_on_subjects_that_it_did_not_see(design, monkeypatch):
+    monkeypatch.setattr(search, "_RUNGS", SHORT_SEARCH)
+    metrics = design("ptx", **EXCITATION | {"leave_one_out": True}, robustness=OFF_RESONANCE).metrics
+    points = design(
+        "ptx", **EXCITATION | {"pulse": "kt-points", "subpulse_ms": 0.05, "max_k_per_m": 10}
+    ).metrics
+    assert points["duration_ms"] > 0.5
+    assert metrics["nrmse"] < 0.8 * points["nrmse"]
     assert metrics["nrmse"] < metrics["left_out_nrmse"] < 0.1
+
+
+def test_a_free_excitation_is_uniform_on_each_subject_and_off_resonance(design):
+    report = design("ptx", **EXCITATION, robustness=OFF_RESONANCE)
+    metrics, arrays = report.metrics, report.data["pulse.npz"]
+    assert metrics["duration_ms"] == pytest.approx(0.5)
+    assert metrics["nrmse"] < 0.05
     assert metrics["worst_nrmse"] == pytest.approx(max(each["nrmse"] for each in metrics["subjects"]))
     assert metrics["worst_nrmse"] < metrics["worst_nrmse_off_resonance"] < 0.07
     assert (report.failure, report.warnings) == (None, [])
@@ -47,7 +56,9 @@ def test_a_free_excitation_beats_kt_points_and_is_scored_on_subjects_that_it_did
     assert flips[tuple(worst["lowest_voxel"])] == np.nanmin(flips) == pytest.approx(worst["lowest_flip_deg"])
 
 
-@pytest.mark.parametrize("pulse_type", ["excitation", "inversion", "refocusing"])
+@pytest.mark.parametrize(
+    "pulse_type", ["excitation", pytest.param("inversion", marks=pytest.mark.slow), "refocusing"]
+)
 def test_an_exported_free_pulse_does_as_designed_and_is_evaluated_from_its_file(
     finished, design, tmp_path, pulse_type
 ):

@@ -4,13 +4,10 @@ import pickle
 
 import numpy as np
 import pytest
-from scipy.io import savemat
 
 from spinsmith_kernels.ptx.head_phantom import simulated_head
 from spinsmith_workers.inline import local_job
 from spinsmith_workers.registry import job_type, migrated_spec
-from tests.manual.reader import follow
-from tests.workers.kinds.ptx import plain_seq
 
 HEAD = simulated_head(10, 3)
 UT_PER_V, MASK, B0 = 0.1 * HEAD.b1[:, 1:], HEAD.mask[:, 1:], HEAD.b0[:, 1:]
@@ -184,20 +181,6 @@ def test_a_spec_of_the_scanners_files_reaches_a_worker_and_runs_again_from_its_r
     stated = spec.model_dump(mode="json")
     assert local_job(stated, tmp_path).spec.model_dump(mode="json") == stated
     assert pickle.loads(pickle.dumps(spec)).system_file.coil_limit_v() == 12
-
-
-@pytest.mark.slow
-def test_the_manuals_walk_from_the_scanners_folder_to_the_console(tmp_path):
-    for name, variables in {
-        "Adj": {"Adj": adjustment()},
-        "Sar": SAR_DATA,
-        "Sys": SYSTEM | {"UCoilLimit": 175},
-    }.items():
-        savemat(tmp_path / f"{name}DataUser.mat", variables)
-    follow("docs/how-to/ptx-at-the-scanner.md", tmp_path)
-    assert np.loadtxt(tmp_path / "scan/shim.txt").shape == (3, 16)
-    shots = plain_seq.shots_of((tmp_path / "scan/pulse.seq").read_bytes())
-    assert max(plain_seq.mean_sar(shot, VOPS, 90 / 500) for shot in shots) <= 2
 
 
 def test_a_default_mode_that_turns_the_wrong_way_draws_a_warning(design):

@@ -194,3 +194,9 @@ def test_with_no_limit_a_phase_only_shim_still_has_one_amplitude(design):
         "weights"
     ]
     np.testing.assert_allclose(np.abs(weights), abs(weights[0]))
+
+
+def test_the_stated_starts_are_tried_at_each_weight_of_an_l_curve(design):
+    report = design("shim", simulated_head={"size": 8}, l_curve=[1e-3], starts=3)
+    assert report.metrics["starts"] == 3
+    assert list(report.data["l_curve.npz"]["power_weight"]) == [0, 1e-3]

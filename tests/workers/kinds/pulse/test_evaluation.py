@@ -85,15 +85,24 @@ def test_a_hyperbolic_secant_is_adiabatic_and_inverts_the_band_that_it_sweeps():
 
 
 @pytest.mark.slow
-def test_what_was_meant_and_the_limits_decide_the_warnings():
+def test_a_plain_sinc_draws_a_warning_only_under_a_tighter_limit():
     assert evaluate(pulse=SINC).warnings == []
+    assert "max_ghost" in evaluate(pulse=SINC, safeguards={"max_ghost": 0.001}).warnings[0]
+
+
+def test_what_was_meant_and_the_limits_decide_the_warnings():
     meant = {"flip_deg": 13, "slice_thickness_mm": 4, "slice_centres_mm": [0.2], "pulse_type": "refocusing"}
-    report = evaluate(pulse=SINC, scanner={"max_b1_ut": 1}, tissue={"t2_ms": 7}, **meant)
+    report = evaluate(
+        pulse=SINC,
+        scanner={"max_b1_ut": 1},
+        tissue={"t2_ms": 7},
+        safeguards={"off_resonance_hz": 900},
+        **meant,
+    )
     assert (report.metrics["pulse_type"], list(report.metrics["slice_centres_mm"])) == ("refocusing", [0.2])
     assert "T2 = 7 ms" in report.pictures[-1].caption
-    for words in "scanner.max_b1_ut is 1", "for 13°", "nominal 4 mm":
+    for words in "scanner.max_b1_ut is 1", "for 13°", "nominal 4 mm", "At 900 Hz":
         assert any(words in warning for warning in report.warnings)
-    assert "max_ghost" in evaluate(pulse=SINC, safeguards={"max_ghost": 0.001}).warnings[0]
 
 
 @pytest.mark.slow

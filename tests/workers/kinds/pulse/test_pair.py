@@ -11,11 +11,28 @@ from spinsmith_workers.framework import checkpoint
 from spinsmith_workers.framework.job import JobError
 from spinsmith_workers.framework.spec import SpecError, stored_form
 from spinsmith_workers.inline import final_state, local_job, run_inline
+from spinsmith_workers.kinds.pulse.assessment import figures, sensitivity
+from spinsmith_workers.kinds.pulse.assessment.echoes import PairEchoes
+from spinsmith_workers.kinds.pulse.assessment.in_a_body import InABody
 from spinsmith_workers.kinds.pulse.sections.resolve import refocusing_spec
 from spinsmith_workers.registry import export_spec
 
 GAMMA_HZ_PER_T = 42.577478e6
 PAIR = {"kind": "pulse-design", "slice_centres_mm": [-20, 20], "slice_thickness_mm": 4, "echo_train": {}}
+
+
+@pytest.fixture(autouse=True)
+def _no_figures(request, monkeypatch):
+    """Building figures takes much of an evaluation's time. The slow tests build them."""
+    if not request.node.get_closest_marker("slow"):
+        for owner, names in {
+            figures: ["waveforms", "slices", "relaxation"],
+            sensitivity: ["sweeps", "picture"],
+            InABody: ["picture"],
+            PairEchoes: ["_train_picture", "_profile_picture"],
+        }.items():
+            for name in names:
+                monkeypatch.setattr(owner, name, lambda *_: None)
 
 
 def play(path, centres_mm, thickness_mm, b1_scale=1.0, hertz=0.0, delay_s=0.0):
@@ -85,7 +102,17 @@ def report_of(document, *folder):
     return job.report(final_state(job))
 
 
-def test_a_moved_pair_plays_the_echoes_that_its_export_reports(tmp_path):
+ERRORS = [
+    ("echo_off_resonance", "hertz", (-100, 100)),
+    ("echo_with_b1_error", "b1_scale", (0.9, 1.1)),
+    ("echo_with_delay", "delay_s", (-2e-6, 2e-6)),
+]
+
+
+@pytest.mark.parametrize(
+    "errors", [[], pytest.param(ERRORS, marks=pytest.mark.slow)], ids=["nominal", "errors"]
+)
+def test_a_moved_pair_plays_the_echoes_that_its_export_reports(tmp_path, errors):
     document = own_pair("pulse-export", [90, 50], spacing_ms=9.5, crusher_cycles=5) | {
         "slice_offsets_mm": [3]
     }
@@ -98,11 +125,7 @@ def test_a_moved_pair_plays_the_echoes_that_its_export_reports(tmp_path):
 
     nominal = played()
     np.testing.assert_allclose(report.metrics["echo_signals"], nominal, atol=0.01)
-    for key, name, sides in (
-        ("echo_off_resonance", "hertz", (-100, 100)),
-        ("echo_with_b1_error", "b1_scale", (0.9, 1.1)),
-        ("echo_with_delay", "delay_s", (-2e-6, 2e-6)),
-    ):
+    for key, name, sides in errors:
         assert report.metrics[key] == pytest.approx(min(played(**{name: s}).min() for s in sides), abs=0.01)
     assert report.metrics["duration_ms"] == pytest.approx(6.5 * 9.5, abs=1.5)
     again = report_of({"kind": "pulse-evaluation", "pulseq": {"file": "pulse.seq"}}, tmp_path)

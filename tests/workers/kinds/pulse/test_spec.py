@@ -1,4 +1,6 @@
+import math
 from dataclasses import replace
+from operator import attrgetter
 from pathlib import Path
 
 import pytest
@@ -8,6 +10,8 @@ from spinsmith_kernels.hardware.amplifier import Amplifier
 from spinsmith_kernels.pulse.safeguards import SAFEGUARDS
 from spinsmith_workers.framework.spec import SpecError
 from spinsmith_workers.inline import local_job
+from spinsmith_workers.kinds.pulse.assessment.figures import relaxation
+from spinsmith_workers.kinds.pulse.sections.units import options_of
 from spinsmith_workers.registry import example, migrated_spec
 
 OWN = {"rf_ut": [1.0] * 40, "gradient_mt_per_m": 4.0, "dt_s": 2e-5}
@@ -164,3 +168,56 @@ def test_a_bad_spec_names_its_field(fields, field):
     with pytest.raises(SpecError) as raised:
         job_of(**fields)
     assert [problem.field for problem in raised.value.problems] == [field]
+
+
+@pytest.mark.parametrize(
+    ("field", "value", "path", "expected"),
+    [
+        ("flip_deg", 90, "target.tip", 0.5),
+        ("half_fov_mm", 70, "target.half_fov_m", 0.07),
+        ("n_z", 301, "target.grid_points", 301),
+        ("in_slice_half_width_mm", 1, "target.in_slice_half_width_m", 1e-3),
+        ("out_of_slice_distance_mm", 2, "target.out_of_slice_distance_m", 2e-3),
+        ("max_in_slice_error", 0.07, "target.in_slice_error", 0.07),
+        ("max_out_of_slice_error", 0.07, "target.out_of_slice_error", 0.07),
+        ("max_slice_width_mm", 3.2, "target.max_width_m", 3.2e-3),
+        ("guard_mm", 20, "target.guard_m", 0.02),
+        ("max_guard_error", 0.2, "target.guard_error", 0.2),
+        ("max_b1_ut", 11, "limits.max_b1_t", 11e-6),
+        ("max_gradient_mt_per_m", 70, "limits.max_gradient_t_per_m", 0.07),
+        ("min_gradient_mt_per_m", -5, "limits.min_gradient_t_per_m", -5e-3),
+        ("max_slew_t_per_m_per_s", 90, "limits.max_slew_t_per_m_per_s", 90),
+        ("boundary_gradient_mt_per_m", [2, 3], "limits.end_gradients_t_per_m", (2e-3, 3e-3)),
+        ("max_power_100ut2_ms", 2, "limits.max_energy_t2_s", 2e-13),
+        ("gamma_rad_per_s_per_ut", 70.8, "gamma", 70.8e6),
+        ("scanner", {"gamma_mhz_per_t": 11.262}, "gamma", 2e6 * math.pi * 11.262),
+        ("fixed_gradient", True, "fixed_gradient", True),
+        ("safeguards", {"half_body_mm": 200}, "safeguards.half_body_m", 0.2),
+        ("safeguards", {"max_flip_error": 0.1}, "safeguards.flip_error", 0.1),
+        ("safeguards", {"max_off_resonance_edge_error": 0.3}, "safeguards.off_resonance_edge_error", 0.3),
+    ],
+)
+def test_a_field_reaches_the_problem_in_si_units(field, value, path, expected):
+    assert attrgetter(path)(job_of(**{field: value}).problem) == pytest.approx(expected, rel=1e-9, abs=0)
+
+
+def test_the_objective_and_the_preset_choose_the_problem():
+    problem = job_of(objective="duration", preset="paper").problem
+    assert (problem.objective, problem.safeguards) == ("duration", None)
+
+
+def test_the_ends_of_a_range_of_frequencies_are_conditions_of_the_problem():
+    conditions = job_of(robustness={"off_resonance_hz": [-20, 30]}).problem.conditions
+    assert {-20, 0, 30} <= {condition.off_resonance_hz for condition in conditions}
+
+
+def test_the_fields_of_the_search_reach_it():
+    options = options_of(job_of(start="verse", starts=5, generations=3).spec)
+    assert (options.family, options.starts, options.generations) == ("verse", 5, 3)
+    assert options_of(job_of(solver="lp-newton").spec).solver == "lp-newton"
+
+
+def test_the_picture_of_relaxation_is_of_the_stated_tissue():
+    job = job_of(start_pulse=OWN, tissue={"t1_ms": 300, "t2_ms": 7})
+    caption = relaxation(job.problem, job.spec.start_pulse.pulse(), job.spec.tissue).caption
+    assert "T1 = 300 ms and T2 = 7 ms" in caption
