@@ -7,6 +7,7 @@ import pytest
 
 from spinsmith import Client
 
+PICTURES = {"study-values.png": "study/values.png", "study-sheet.png": "first-sheet.png"}
 T1_MS = {"01": 750, "02": 800, "03": 900, "lesion": 1200, "blood": 1600}
 T2_MS = {"liver": 40, "lesion": 90, "blood": 150}
 
@@ -31,6 +32,8 @@ def written(folder):
 
 def after(block, folder):
     if block.language == "sh":
+        if not (first := folder / "first-sheet.png").exists():
+            first.write_bytes((folder / "study/sheet_t1.png").read_bytes())
         with (folder / "written.jsonl").open("a") as log:
             print(json.dumps(written(folder / "study")), file=log)
 
@@ -41,6 +44,10 @@ def check(folder):
     first, second = map(json.loads, (folder / "written.jsonl").read_text().splitlines())
     assert {name for name in second if second[name] != first.get(name)} == late
     check_table(folder / "study")
+    rows = csv.DictReader((folder / "study/repeatability.csv").read_text("utf-8-sig").splitlines())
+    liver = {row["quantity"]: row for row in rows if row["region"] == "liver"}
+    assert all(float(row["within_subject_cv_percent"]) < 0.5 for row in liver.values())
+    assert float(liver["t2_ms"]["icc_1_1"]) < 0.9 < 0.99 < float(liver["t1_ms"]["icc_1_1"])
 
     scan = folder / "raw/sub-03/ses-2"
     with Client.local(workers=1) as client:
