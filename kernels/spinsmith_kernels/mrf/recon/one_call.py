@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
+from threadpoolctl import threadpool_limits
 
 from spinsmith_kernels.base.arrays import Complex64Array
 from spinsmith_kernels.base.errors import FieldError, as_arguments, naming_arguments
@@ -76,7 +77,8 @@ def reconstruct(
         isinstance(bound_fraction, str) or not 0 <= bound_fraction <= MAX_BOUND_FRACTION
     ):
         raise ValueError(f'bound_fraction should be "auto", "fit", or a share of 0 to {MAX_BOUND_FRACTION:g}')
-    with naming_arguments():
+    # As in a job. The matrices are small, so the threads of BLAS would mostly wait, and would round differently.
+    with naming_arguments(), threadpool_limits(1):
         data = recording_of(scan, np.asarray(kspace, np.complex64), matrix, b1_map, b0_hz, coil_maps)
         data = data if girf is None else through(data, girf)
         options = ReconOptions(

@@ -44,8 +44,7 @@ class WithPool(SignalModel):
         return own + (tissues.pool[:, None] * quick * np.cos(np.arange(own.shape[1]) / 9)).astype(np.float32)
 
 
-@pytest.mark.parametrize("known", [(), ("b1",), ("pool",), ("b1", "pool")])
-def test_the_tables_the_match_and_the_bound_take_a_new_quantity(known, monkeypatch):
+def test_the_tables_the_match_and_the_bound_take_a_new_quantity(monkeypatch):
     monkeypatch.setitem(QUANTITIES, "pool", Quantity(0.0, False, 0.01, table_step=0.1, nodes_per_unit=5))
     space = TissueSpace.spanning((0.5, 2.0), (0.03, 0.2), b1=(0.9, 1.1), pool=(0.1, 0.4))
     tissues = Tissues(
@@ -54,10 +53,10 @@ def test_the_tables_the_match_and_the_bound_take_a_new_quantity(known, monkeypat
     exact, table = WithPool().signals(tissues), tabulate(WithPool(), space.ranges, keep_phase=True)
     assert np.linalg.norm(table.signals(tissues) - exact) < 1e-3 * np.linalg.norm(exact)
     basis = tissue_basis(table, space, 16, np.random.default_rng(0))[0]
-    found = CoefficientTable.of(table, space, basis).match(
-        exact @ basis.T, **{n: tissues.values[n] for n in known}
-    )
-    assert_same(found, tissues, 0.01)
+    coefficients = CoefficientTable.of(table, space, basis)
+    for known in (), ("b1",), ("pool",), ("b1", "pool"):
+        found = coefficients.match(exact @ basis.T, **{n: tissues.values[n] for n in known})
+        assert_same(found, tissues, 0.01)
     with_pool, without = (cramer_rao(WithPool(), tissues, names)[:, 0] for names in (["t1", "pool"], ["t1"]))
     assert np.all(with_pool > without)
 

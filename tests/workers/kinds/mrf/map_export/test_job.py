@@ -57,19 +57,19 @@ def test_the_stated_times_make_the_images_and_are_written_beside_them(tmp_path, 
     times = {
         "t1_weighted": {"tr_ms": 850, "te_ms": 0},
         "t2_weighted": {"tr_ms": 90_000, "te_ms": 45},
-        "flair": {"tr_ms": 80_000, "te_ms": 90, "ti_ms": 1700},
+        "flair": {"tr_ms": 80_000, "te_ms": 135, "ti_ms": 1700},
     }
     report = exported(write_result(tmp_path, head(4000)), subject="01", **times)
     white = [image[0] / 0.7 / report.metrics["synthetic_scale"] for image in synthetic(report).values()]
-    assert white == pytest.approx([1 - 1 / np.e, 1 / np.e, (1 - 2 / np.e**2) / np.e**2], rel=1e-5)
+    assert white == pytest.approx([1 - 1 / np.e, 1 / np.e, (1 - 2 / np.e**2) / np.e**3], rel=1e-5)
     files, path = members(report, "bids.zip"), "sub-01/anat/sub-01_desc-synthetic_FLAIR"
     sidecar, image = json.loads(files[f"{path}.json"]), dicom_series(report)["desc-synthetic_FLAIR"][0]
     assert [sidecar[key] for key in ("RepetitionTimeExcitation", "EchoTime", "InversionTime")] == [
         80,
-        0.09,
+        0.135,
         1.7,
     ]
-    assert (image.RepetitionTime, image.EchoTime, image.InversionTime) == (80_000, 90, 1700)
+    assert (image.RepetitionTime, image.EchoTime, image.InversionTime) == (80_000, 135, 1700)
     assert all(source.removeprefix("bids::") in files for source in sidecar["Sources"])
     assert files[f"{path}.nii.gz"] == report.files["synthetic_flair.nii.gz"]
     assert b"Synthetic" in nifti(files[f"{path}.nii.gz"]).header["descrip"].item()

@@ -92,6 +92,7 @@ def test_the_convention_is_told_from_the_data_unless_it_is_stated(fields, no_fig
         "follows-rf",
         1,
     ]
+    assert told(series, schedule=WITH_PHASES, rf_phase_sign=1, receiver_phase="fixed") == ["fixed", 1]
     assert told(series, schedule=SCHEDULE) == [None, None]
 
 

@@ -91,6 +91,7 @@ def test_fat_that_is_left_in_spoils_the_maps_and_the_result_says_so():
         assert any("has the times of fat" in each for each in maps.warnings)
 
 
+@pytest.mark.slow
 def test_the_data_tell_the_sense_of_their_frequencies_and_the_field():
     assert worst_error(maps_of(*scanned(6e-4, sense=-1), b0_hz=B0_HZ)) < 0.06
     maps = maps_of(*scanned(1.15e-3, 1.5), b0_hz=B0_HZ)
@@ -150,6 +151,7 @@ def test_an_object_without_fat_keeps_its_maps_and_the_stated_field():
     fields["simulation"] |= {"fat_fraction": None, "proton_density": 1.0 * (RADIUS < 13)}
     (maps, report), (plain, _) = (scans.reconstruct(**fields, separate_fat=each) for each in (True, False))
     assert any("water at 3 T" in each for each in report.remarks)
+    assert "fat_fraction" not in plain
     assert np.percentile(maps["fat_fraction"][RADIUS < 13], 90) < 0.01
     for key in "t1_ms", "t2_ms":
         assert np.median(np.abs(maps[key] / plain[key] - 1)[RADIUS < 13]) < 0.005
@@ -181,6 +183,7 @@ def test_trs_that_vary_tell_no_fat_and_make_the_shim_matter(swing_ms):
     assert any("sensitive to the field" in each for each in report.warnings) == bool(swing_ms)
 
 
+@pytest.mark.slow
 def test_the_maps_do_not_depend_on_where_the_tasks_end(monkeypatch):
     found = []
     for seconds in 1e-9, 1e9:

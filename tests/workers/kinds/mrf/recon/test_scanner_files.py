@@ -152,6 +152,7 @@ def test_a_spin_echo_gets_a_plain_image_and_no_maps(tmp_path):
 
 
 @pytest.mark.usefixtures("no_figures")
+@pytest.mark.slow
 def test_a_folder_of_dicom_frames_gives_the_maps_in_their_place(tmp_path):
     frames, images = np.moveaxis(scans.series(), -1, 0) * np.exp(0.7j), []
     for number, frame in enumerate(frames, 1):

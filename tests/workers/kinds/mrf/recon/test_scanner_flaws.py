@@ -117,6 +117,28 @@ def test_a_lag_spoils_the_maps_unless_it_is_given_or_fitted(spiral):
     assert any("Beyond what girf says" in warning for warning in swapped.warnings)
 
 
+def test_no_lag_is_fitted_if_the_spec_says_so(spiral):
+    assert spiral.reading(spiral.samples((6, -3)), fit_gradients=False).lag is None
+
+
+def test_a_response_in_time_or_as_a_spectrum_delays_each_axis(spiral):
+    hz, samples = np.linspace(-2e5, 2e5, 801), np.ones((len(PULSE), 1, len(spiral.times)))
+    delays = np.exp(-2j * np.pi * np.outer([8e-6, 3e-6, 0], hz))
+    spectrum = {
+        "response": {"real": delays.real.tolist(), "imag": delays.imag.tolist()},
+        "frequency_hz": hz.tolist(),
+    }
+    nominal = spiral.job(samples).spec.inputs.path
+    late = [
+        [np.interp(nominal.times - delay, nominal.times, arm) for arm in part]
+        for part, delay in ((nominal.k.real, 8e-6), (nominal.k.imag, 3e-6))
+    ]
+    late = np.array(late[0]) + 1j * np.array(late[1])
+    for response in girf(8, 3), spectrum:
+        k = spiral.job(samples, girf=response).spec.inputs.path.k
+        assert np.linalg.norm(k - late) < 0.1 * np.linalg.norm(nominal.k - late)
+
+
 @pytest.mark.parametrize("delays_us", [(0, 0), (6, -3)])
 def test_the_delay_of_each_axis_is_found(spiral, delays_us):
     lag = spiral.reading(spiral.samples(delays_us)).lag

@@ -191,7 +191,8 @@ def convergence_picture(histories: list[Convergence], tolerances: list[float]) -
     for axes, title in (misfit, "Misfit to the data"), (change, "Change of the series"):
         axes.set(title=title, xlabel="Iteration")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-        axes.set_ylim(bottom=10 ** np.floor(np.log10(axes.get_ylim()[0])))
+        low, high = np.log10(axes.get_ylim())
+        axes.set_ylim(10 ** np.floor(low), 10 ** np.ceil(high))
         axes.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
         axes.yaxis.set_minor_formatter(NullFormatter())
         axes.grid(color=BASELINE, alpha=0.2)

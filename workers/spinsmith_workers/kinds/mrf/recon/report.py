@@ -174,7 +174,8 @@ def _add_assumptions(report: Report, diagnosis: Diagnosis) -> None:
     if rows:
         report.metrics["assumptions"] = rows
         title = "How far a wrong assumption would move the median voxel"
-        report.tables.insert(-1, Table(title, _SHIFT_HEADER, [[*row.values()] for row in rows]))
+        shown = slice(None if "median_bound_fraction" in report.metrics else -1)
+        report.tables.insert(-1, Table(title, _SHIFT_HEADER[shown], [[*row.values()][shown] for row in rows]))
 
 
 def _as_stored(spec: ReconstructionSpec, volume: NDArray[Any]) -> NDArray[Any]:

@@ -36,8 +36,8 @@ _REPEATS = {
     "subjects": "Subjects",
     "difference": None,
     "bias": "Bias",
-    "lower_limit": "Lower",
-    "upper_limit": "Upper",
+    "lower_limit": "Lower limit",
+    "upper_limit": "Upper limit",
     "within_subject_cv_percent": "CV, %",
     "icc_1_1": "ICC(1,1)",
     "icc_lower": None,
@@ -202,8 +202,8 @@ def _remarks(values: Sequence[ScanValues], series: Sequence[RegionSeries], *, wi
         part = repeated_part(values)
         which = differences.pop() if len(differences) == 1 else "second - first"
         remarks.append(
-            f"The bias and the lower and upper limits of agreement are those of each subject's first two {part}s, "
-            f"as {which}. The within-subject coefficient of variation (CV) and the one-way ICC(1,1) use all "
+            f"The bias and the limits of agreement come from each subject's first two {part}s, with their difference "
+            f"taken as {which}. The within-subject coefficient of variation (CV) and the one-way ICC(1,1) use all "
             f"its {part}s."
         )
     else:
