@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_limits
 
 from spinsmith import write_pulseq
 from spinsmith_kernels.mrf import Spiral, spiral_scan, standard_schedule
@@ -18,6 +19,7 @@ TRUTH = {"t1_ms": [0, 800, 1400, 3000], "t2_ms": [0, 40, 60, 2000], "proton_dens
 FRONT_TO_BACK = 1, 0, 0, 0
 
 
+@threadpool_limits.wrap(1)
 def scan(folder, name="scan.dat", **fields):
     """Write both files, and give the simulated recording. The `fields` are those of the scanner's flaws."""
     spiral = Spiral(matrix=SIDE, field_of_view=SIDE * PIXEL_MM / 1e3, arms=12, centre_arms=6, edge_arms=12)
