@@ -61,11 +61,10 @@ def small_file():
 
 
 def test_a_steady_state_is_said_first_to_measure_nothing():
-    steady = evaluation({"flip_deg": [20], "tr_ms": 10, "pulses": 96}) | {
-        "protocol": {"dummy_shots": 3, "preparations": []}
-    }
-    assert run_inline(steady).warnings[0].startswith("This sequence cannot measure T1 and T2")
-    assert not any("cannot measure" in each for each in run_inline(evaluation({"pulses": 96})).warnings)
+    schedule = {"flip_deg": [20], "tr_ms": 10, "pulses": 96}
+    steady = report_of(schedule, protocol={"dummy_shots": 3, "preparations": []})
+    assert steady.warnings[0].startswith("This sequence cannot measure T1 and T2")
+    assert not any("cannot measure" in each for each in report_of({"pulses": 96}).warnings)
 
 
 def test_a_bound_fraction_is_said_to_have_no_effect():

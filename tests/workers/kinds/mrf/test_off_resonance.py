@@ -15,7 +15,7 @@ from tests.workers.kinds.mrf.naive_scanner import misfit, play, through_slice
 from tests.workers.kinds.mrf.test_export import read_back
 from tests.workers.kinds.mrf.test_export_protocol import exported
 from tests.workers.kinds.mrf.test_pulseq_section import scan_of
-from tests.workers.kinds.mrf.test_scanner_design import KIND, scanner, search_of
+from tests.workers.kinds.mrf.test_scanner_design import KIND, report_of, scanner, search_of
 
 PULSE = np.arange(16)
 WAVY = {
@@ -121,4 +121,4 @@ def test_a_design_whose_trs_make_it_depend_on_the_shim_says_so():
     }
     spec = scanner({"evaluations": 10}, start=ramp, bound_pool={"fraction": 0})
     assert search_of(spec).problem.vary_tr
-    assert any("sensitive to the field" in each for each in run_inline(spec).warnings)
+    assert any("sensitive to the field" in each for each in report_of(spec).warnings)
