@@ -12,7 +12,6 @@ import matplotlib as mpl
 import numpy as np
 import pypulseq
 import pytest
-from threadpoolctl import threadpool_limits
 
 from spinsmith import pulse_from_events, pulse_to_events, read_pulseq, write_pulseq
 from spinsmith_kernels.mrf import (
@@ -111,8 +110,7 @@ def test_reconstruct_gives_the_jobs_maps(folder, scan, with_fields):
     }
     outcome = run_inline(spec | {name: values.tolist() for name, values in fields.items()}, folder)
     shares, expected = [], np.load(io.BytesIO(outcome.files["maps.npz"]))
-    with threadpool_limits(1):  # As in a job. More threads round differently, which a fluid's times magnify.
-        maps = reconstruct(scan, np.load(folder / "kspace.npy"), (32, 32), **fields, progress=shares.append)
+    maps = reconstruct(scan, np.load(folder / "kspace.npy"), (32, 32), **fields, progress=shares.append)
     np.testing.assert_array_equal(maps.foreground, expected["foreground"])
     for found, key in (
         (1e3 * maps.t1, "t1_ms"),

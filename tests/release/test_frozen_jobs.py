@@ -5,7 +5,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from threadpoolctl import threadpool_limits
 
 from spinsmith import specs
 from spinsmith_workers.framework import checkpoint, rounds
@@ -54,13 +53,11 @@ def test_a_checkpoint_opens_and_its_next_task_runs(name):
     progress, tasks = job.progress(state), job.tasks(state)
     assert progress.done > 0 or index == 0
     if index < read(name, "job.json")["rounds"]:
-        with threadpool_limits(1):
-            assert rounds.run_task(job, tasks[0], index, 0) is not None
+        assert rounds.run_task(job, tasks[0], index, 0) is not None
 
 
 def metrics_of(job, state):
-    with threadpool_limits(1):
-        report = job.report(state)
+    report = job.report(state)
     assert report.failure is None
     return report.metrics
 

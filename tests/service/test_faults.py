@@ -5,7 +5,6 @@ from unittest import mock
 
 import psutil
 import pytest
-from threadpoolctl import threadpool_limits
 
 from spinsmith_workers.framework import rounds
 from spinsmith_workers.inline import final_state, local_job
@@ -74,8 +73,7 @@ def undisturbed():
     job = local_job(DESIGN)
     with mock.patch.object(job, "advance", wraps=job.advance) as advance:
         state = final_state(job)
-    with threadpool_limits(1):
-        return rounds.finish(job, state), advance.call_count
+    return rounds.finish(job, state), advance.call_count
 
 
 def kill_machine(node):

@@ -28,6 +28,7 @@ _BOUNDS = {
     "maximum": "at most",
     "exclusiveMaximum": "below",
 }
+_UNBOUNDED = {"integer": "a whole number", "number": "a number", "object": "a mapping"}
 _BOUNDLESS = 1e12
 """A bound beyond this only keeps the arithmetic from overflowing."""
 _GIVEN_TO_STEPS = "name", "tags", *FILLED_PARTS
@@ -51,7 +52,7 @@ class Field:
     default: Any = None
     choices: list[Any] = field(default_factory=list)
     limits: str = ""
-    """The range of a number, in words."""
+    """What a plain value may be, in words, such as the range of a number."""
     parts: list[list[str]] = field(default_factory=list)
     """The pairs of real arrays that can make up a complex one."""
     fields: list["Field"] = field(default_factory=list)
@@ -150,7 +151,7 @@ def _field(key: str, schema: Schema, definitions: Schema, depth: int) -> Field:
         released=bool(schema.get("deprecated")),
         default=schema.get("default"),
         choices=[choice for form in values for choice in _choices(form)],
-        limits=next(filter(None, map(_limits, values)), ""),
+        limits=next(filter(None, (_limits(form) for form in values if not _choices(form))), ""),
     )
     sections = [form for form in values if "properties" in form]
     lists = [form for form in values if form.get("type") == "array"]
@@ -206,7 +207,8 @@ def _limits(form: Schema) -> str:
     bounds = {words: round(bound, 12) for words, bound in stated.items() if abs(bound) < _BOUNDLESS}
     if bounds.keys() == {"at least", "at most"}:
         return "{:.10g} to {:.10g}".format(*bounds.values())
-    return " and ".join(f"{words} {bound:.10g}" for words, bound in bounds.items())
+    told = " and ".join(f"{words} {bound:.10g}" for words, bound in bounds.items())
+    return told or _UNBOUNDED.get(str(form.get("type")), "")
 
 
 def _choices(form: Schema) -> list[Any]:

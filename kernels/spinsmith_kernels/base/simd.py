@@ -111,7 +111,7 @@ def splatter(width: int, dtype: Any = types.float32) -> Callable[[float], Lanes]
     return cast(Callable[[float], Lanes], intrinsic(splat))
 
 
-def _spread(typing_context: Any, like: Any, value: Any) -> Any:
+def _broadcast(typing_context: Any, like: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         first = builder.insert_element(like.vector(None), values[1], ir.IntType(32)(0))
         return builder.shuffle_vector(first, first, _integers(like.width)(None))
@@ -238,7 +238,7 @@ prefetch = cast(Callable[[Float32Array, int], None], intrinsic(_prefetch))
 """Ask for a cache line ahead of its use. The index may lie beyond the array."""
 splat = splatter(WIDTH)
 """One number on every lane."""
-spread = cast(Callable[[Lanes, float], Lanes], intrinsic(_spread))
+broadcast = cast(Callable[[Lanes, float], Lanes], intrinsic(_broadcast))
 """A number on every lane of a vector like the first argument, for a kernel that serves both precisions. `load`,
 `store`, `fma` and the operators also take both."""
 fma = cast(Callable[[Lanes, Lanes, Lanes], Lanes], intrinsic(_fma))

@@ -2,18 +2,10 @@ import numpy as np
 import pytest
 from scipy import sparse
 from scipy.optimize import nnls
-from threadpoolctl import threadpool_limits
 
 from spinsmith_kernels.ptx import design_envelope
 from spinsmith_kernels.ptx.envelope import EnvelopeProblem, first_differences, nonnegative_minimum
 from spinsmith_kernels.ptx.small_tip import Fit, Matrix, Transform
-
-
-@pytest.fixture(scope="module", autouse=True)
-def _one_thread():
-    """On such small systems, the threads of BLAS mostly wait for each other."""
-    with threadpool_limits(1):
-        yield
 
 
 @pytest.fixture(scope="module")

@@ -21,7 +21,10 @@ from spinsmith_kernels.mrf.signal.steps import Steps, steps_of
 
 _IDEAL_SPINS, _SLICE_SPINS = (32, 32, 32), (128, 256, 256)
 """The spins on each side of the slice's centre, at each level of detail. The finest level has the errors of white and
-grey matter within 0.5%. False echoes in the tissues of longest T2 can raise the cost of a short scan by up to 6%."""
+grey matter within 0.5%."""
+_SHORT_SCAN_PULSES = 256
+"""A slice's scan of fewer pulses gets twice the spins at the finest level. It tells little of the longest T2, so that
+their false echoes would otherwise raise its cost by up to 6%."""
 _IDEAL_CYCLES, _SLICE_CYCLES = 8, 150
 """Those numbers of spins suffice while the gradients wind at most so many cycles across the slice in one T2. Beyond
 that, the spins grow in proportion to the cycles."""
@@ -155,7 +158,8 @@ class ScanObjective:
             np.log2(np.maximum(per_tr * t2.clip(max=_LONGEST_T2) / self.limits.tr[0] / served, 1))
         )
         factors = np.minimum(factors, _MOST_FACTOR).astype(np.int64) * (2 - self._mirrored)
-        return [*(np.full(len(t2), count * factors.min()) for count in counts[:-1]), counts[-1] * factors]
+        finest = counts[-1] * (2 if self.limits.pulses < _SHORT_SCAN_PULSES and not blocks.ideal else 1)
+        return [*(np.full(len(t2), count * factors.min()) for count in counts[:-1]), finest * factors]
 
     @cached_property
     def _parametrised(self) -> ParametrisedTimeline:

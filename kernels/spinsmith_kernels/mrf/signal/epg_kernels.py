@@ -17,6 +17,7 @@ from spinsmith_kernels.base.simd import (
     Floats,
     Lanes,
     absolute,
+    broadcast,
     exp,
     fma,
     item,
@@ -24,7 +25,6 @@ from spinsmith_kernels.base.simd import (
     load,
     prefetch,
     splat,
-    spread,
     store,
 )
 
@@ -73,7 +73,7 @@ def _fill_decays(table: Float32Array, rates: Float32Array, block: int, decays: F
 
 @lean_kernel
 def _clear(states: Floats, stop: int) -> None:
-    zero = spread(load(states, 0), 0.0)
+    zero = broadcast(load(states, 0), 0.0)
     for at in range(0, stop, WIDTH):
         store(states, at, zero)
 
@@ -102,25 +102,25 @@ def _evolve(
     The arrays are of one precision.
     """
     pulses, a, b, z, record = table.shape[1], room[0], room[1], room[2], block < 0
-    size, taped, half = (pulses + most + 1) * WIDTH, 0, spread(load(decays, 0), 0.5)
+    size, taped, half = (pulses + most + 1) * WIDTH, 0, broadcast(load(decays, 0), 0.5)
     for each in a, b, z:
         _clear(each, parts * size)
-    store(z, 0, spread(half, initial_mz))
+    store(z, 0, broadcast(half, initial_mz))
     for p in range(pulses):
         # Higher states are still empty, or can no longer return in time to be seen.
         span = _least(most, p + 1, pulses - p) * WIDTH
         if parts == 2:
-            cos, sin = spread(half, table[_COS_TWIST, p]), spread(half, table[_SIN_TWIST, p])
-            _twist(a, (pulses - p) * WIDTH, size, span, cos, spread(half, 0.0) - sin)
+            cos, sin = broadcast(half, table[_COS_TWIST, p]), broadcast(half, table[_SIN_TWIST, p])
+            _twist(a, (pulses - p) * WIDTH, size, span, cos, broadcast(half, 0.0) - sin)
             _twist(b, p * WIDTH, size, span, cos, sin)
-        cos, sin = spread(half, table[_COS, p]), spread(half, table[_SIN, p])
+        cos, sin = broadcast(half, table[_COS, p]), broadcast(half, table[_SIN, p])
         e1, e2, keep = load(decays, 3 * p * WIDTH), load(decays, (3 * p + 1) * WIDTH), half * cos - half
-        plane_plane, plane_z, z_plane, z_z = keep * e2, sin * e2, spread(half, -0.5) * sin * e1, cos * e1
+        plane_plane, plane_z, z_plane, z_z = keep * e2, sin * e2, broadcast(half, -0.5) * sin * e1, cos * e1
         for part in range(parts):
             at_a = part * size + (pulses - p) * WIDTH
             at_b = part * size + p * WIDTH
             at_z = part * most * WIDTH
-            conjugate = spread(half, 1 - 2 * part)
+            conjugate = broadcast(half, 1 - 2 * part)
             if not record:
                 echo = load(a, at_a) + fma(keep, load(a, at_a) + load(b, at_b), sin * load(z, at_z))
                 place = (part * pulses + p) * out.shape[-1] + block * WIDTH
@@ -139,8 +139,10 @@ def _evolve(
             taped += 3 * span
             store(a, at_a - WIDTH, conjugate * load(b, at_b + WIDTH))
             if closed:
-                store(b, at_b + most * WIDTH, spread(half, 2 * part - 1) * load(a, at_a + (most - 2) * WIDTH))
-        store(z, 0, load(z, 0) + (spread(half, 1.0) - e1))
+                store(
+                    b, at_b + most * WIDTH, broadcast(half, 2 * part - 1) * load(a, at_a + (most - 2) * WIDTH)
+                )
+        store(z, 0, load(z, 0) + (broadcast(half, 1.0) - e1))
     return taped
 
 

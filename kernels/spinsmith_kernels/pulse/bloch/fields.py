@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from spinsmith_kernels.base.arrays import IntArray
 from spinsmith_kernels.base.jit import inlined, lean_kernel
-from spinsmith_kernels.base.simd import WIDTH, Floats, Lanes, fma, item, load, spread, store, total
+from spinsmith_kernels.base.simd import WIDTH, Floats, Lanes, broadcast, fma, item, load, store, total
 from spinsmith_kernels.pulse.bloch.series import half_angle_series
 
 Series = tuple[Any, ...]
@@ -52,15 +52,15 @@ def unblocked(blocks: Floats, spins: int) -> NDArray[np.float64]:
 def _half_turn(steps: Floats, step: int, spins: Floats, spin: int) -> tuple[Lanes, Lanes, Lanes]:
     """w / 2, from half the angles at flat index `step` and the vector of spins at flat index `spin`."""
     last = steps.shape[1] - 4
-    zero = spread(load(spins, spin), 0.0)
+    zero = broadcast(load(spins, spin), 0.0)
     x, x_less, y, y_more, z = zero, zero, zero, zero, zero
     for k in range(0, last, 2):
         real, imaginary = load(spins, spin + k * BLOCK), load(spins, spin + (k + 1) * BLOCK)
-        u, v = spread(zero, item(steps, step + k)), spread(zero, item(steps, step + k + 1))
+        u, v = broadcast(zero, item(steps, step + k)), broadcast(zero, item(steps, step + k + 1))
         x, x_less = fma(real, u, x), fma(imaginary, v, x_less)
         y, y_more = fma(real, v, y), fma(imaginary, u, y_more)
     for k in range(4):
-        z = fma(load(spins, spin + (last + k) * BLOCK), spread(zero, item(steps, step + last + k)), z)
+        z = fma(load(spins, spin + (last + k) * BLOCK), broadcast(zero, item(steps, step + last + k)), z)
     return x - x_less, y + y_more, z
 
 
@@ -68,14 +68,17 @@ def _half_turn(steps: Floats, step: int, spins: Floats, spin: int) -> tuple[Lane
 def _cos_and_sinc(square: Lanes, doublings: int, series: tuple[Series, Series]) -> tuple[Lanes, Lanes]:
     """Of the root of `square`, which so many halvings bring into the polynomials' range."""
     for _ in range(doublings):
-        square *= spread(square, 0.25)
+        square *= broadcast(square, 0.25)
     cosines, sincs = series
-    cos, sinc = spread(square, cosines[-1]), spread(square, sincs[-1])
+    cos, sinc = broadcast(square, cosines[-1]), broadcast(square, sincs[-1])
     for k in range(len(cosines) - 2, -1, -1):
-        cos, sinc = fma(cos, square, spread(square, cosines[k])), fma(sinc, square, spread(square, sincs[k]))
+        cos, sinc = (
+            fma(cos, square, broadcast(square, cosines[k])),
+            fma(sinc, square, broadcast(square, sincs[k])),
+        )
     for _ in range(doublings):
         square += square
-        cos, sinc = spread(square, 1.0) - square * sinc * sinc, sinc * cos
+        cos, sinc = broadcast(square, 1.0) - square * sinc * sinc, sinc * cos
         square += square
     return cos, sinc
 
@@ -121,12 +124,12 @@ def turn_back(
         for m in range(len(steps) - 1, -1, -1):
             for j in range(0, BLOCK, WIDTH):
                 x, y, z = _half_turn(steps, m * columns, spins, first + j)
-                square = fma(x, x, fma(y, y, fma(z, z, spread(z, 1e-30))))
+                square = fma(x, x, fma(y, y, fma(z, z, broadcast(z, 1e-30))))
                 cos, sinc = _cos_and_sinc(square, doublings[m], series)
                 tx, ty = load(state, torque + j), load(state, torque + BLOCK + j)
                 tz, f, g = load(state, torque + 2 * BLOCK + j), sinc * cos, sinc * sinc
                 # The quotient loses digits at small angles, but then multiplies a term of the order of its divisor.
-                along = (spread(f, 1.0) - f) / square * fma(x, tx, fma(y, ty, z * tz))
+                along = (broadcast(f, 1.0) - f) / square * fma(x, tx, fma(y, ty, z * tz))
                 mx = fma(g, y * tz - z * ty, fma(along, x, f * tx))
                 my = fma(g, z * tx - x * tz, fma(along, y, f * ty))
                 mz = fma(g, x * ty - y * tx, fma(along, z, f * tz))
@@ -137,7 +140,7 @@ def turn_back(
                 store(state, mean + j, mx)
                 store(state, mean + BLOCK + j, my)
                 store(state, mean + 2 * BLOCK + j, mz)
-            zero = spread(load(state, mean), 0.0)
+            zero = broadcast(load(state, mean), 0.0)
             for k in range(0, columns - 4, 2):
                 u, u_more, v, v_less = zero, zero, zero, zero
                 for j in range(0, BLOCK, WIDTH):

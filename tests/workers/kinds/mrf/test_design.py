@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from threadpoolctl import threadpool_limits
 
 from spinsmith_kernels.mrf.design.matching_objective import MatchingObjective
 from spinsmith_workers.framework import checkpoint, rounds
@@ -12,13 +11,6 @@ from spinsmith_workers.framework.spec import SpecError, stored_form
 from spinsmith_workers.inline import final_state, local_job, run_inline
 from tests.kernels.mrf.small_scan import rings
 from tests.workers.kinds.mrf.small_specs import MODEL, design, evaluation
-
-
-@pytest.fixture(autouse=True, scope="module")
-def one_thread():
-    """As in a worker. With more, the last bits of a product differ, and small products take far longer."""
-    with threadpool_limits(1):
-        yield
 
 
 def result(spec):

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from threadpoolctl import threadpool_limits
 
 from spinsmith_kernels.mrf import Schedule, Spiral
 from spinsmith_kernels.mrf.design.scan_objective import Rating
@@ -39,13 +38,6 @@ HEART = {
         {"kind": "t2", "beat": 4, "echo_time_ms": 80},
     ],
 }
-
-
-@pytest.fixture(autouse=True, scope="module")
-def one_thread():
-    """As in a worker. With more, the last bits of a product differ, and small products take far longer."""
-    with threadpool_limits(1):
-        yield
 
 
 def scanner(search=None, **fields):

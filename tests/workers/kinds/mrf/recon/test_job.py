@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-from threadpoolctl import threadpool_limits
 
 from spinsmith_kernels.mrf.recon import reconstruction, subspace_steps
 from spinsmith_kernels.mrf.recon.coils import ring_of_coils
@@ -204,9 +203,8 @@ def test_slices_are_reconstructed_each_as_if_alone():
         np.testing.assert_array_equal(maps["t2_ms"][index], alone["t2_ms"])
 
 
-@threadpool_limits.wrap(1)
 def run_on_fresh_workers(fields):
-    """Every task goes to a worker that has seen no other, as after a crash. Like any worker it has one thread."""
+    """Every task goes to a worker that has seen no other, as after a crash."""
     job, index, done = scans.job(**fields), 0, []
     state = job.start()
     while tasks := job.tasks(state := checkpoint.decode(job, checkpoint.encode(job, state))):

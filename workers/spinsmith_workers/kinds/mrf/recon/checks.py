@@ -8,9 +8,9 @@ from spinsmith_kernels.mrf.scan.framing import Framing
 from spinsmith_kernels.mrf.scan.scan import Scan, all_frames
 from spinsmith_workers.framework.spec import FieldError
 from spinsmith_workers.kinds.mrf.recon.data_fields import DataFields
+from spinsmith_workers.kinds.mrf.recon.kspace_array import four_axes
 from spinsmith_workers.kinds.mrf.recon.sections import MAX_COILS
 from spinsmith_workers.kinds.mrf.recon.window import likely_mends
-from spinsmith_workers.kinds.mrf.sections.kspace_array import four_axes
 from spinsmith_workers.sections.placement import (
     MAX_SIDE,
     GivenMap,

@@ -21,11 +21,11 @@ from spinsmith_workers.formats.raw_scan import RawScan
 from spinsmith_workers.framework.arrays import Array, Holds
 from spinsmith_workers.framework.spec import FieldError, FileSource
 from spinsmith_workers.kinds.mrf.recon.acquisition import Acquisition
+from spinsmith_workers.kinds.mrf.recon.kspace_array import KSPACE_AXES, RawArray, raw_array, unread_array
 from spinsmith_workers.kinds.mrf.recon.sections import AtomsSpec, KnownMaps, SimulationSpec
 from spinsmith_workers.kinds.mrf.recon.window import WindowSpec
 from spinsmith_workers.kinds.mrf.sections.bound_pool import BoundPoolSpec
 from spinsmith_workers.kinds.mrf.sections.dictionary import expand
-from spinsmith_workers.kinds.mrf.sections.kspace_array import KSPACE_AXES, RawArray, raw_array, unread_array
 from spinsmith_workers.kinds.mrf.sections.trajectory import TrajectorySpec
 from spinsmith_workers.sections.field_map import MAP_AXES, B0Map, Map, as_hertz
 from spinsmith_workers.sections.gradient_response import GirfSpec

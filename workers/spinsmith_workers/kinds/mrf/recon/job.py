@@ -20,11 +20,11 @@ from spinsmith_workers.framework.study import Study
 from spinsmith_workers.kinds.mrf import released
 from spinsmith_workers.kinds.mrf.recon.costs import Costs
 from spinsmith_workers.kinds.mrf.recon.export import map_export
+from spinsmith_workers.kinds.mrf.recon.kspace_array import RawArray
 from spinsmith_workers.kinds.mrf.recon.slice_rounds import SliceRounds
 from spinsmith_workers.kinds.mrf.recon.spec import ReconstructionSpec
 from spinsmith_workers.kinds.mrf.recon.state import ReconstructionState
 from spinsmith_workers.kinds.mrf.recon.volume_costs import VolumeCosts
-from spinsmith_workers.kinds.mrf.sections.kspace_array import RawArray
 
 _PROGRESS_STEPS = 10_000
 """The steps in which a volume's progress is counted. Its last iterations count for little, and must still show."""

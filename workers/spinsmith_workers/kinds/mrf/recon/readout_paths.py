@@ -12,9 +12,9 @@ from spinsmith_kernels.mrf.scan.schedule import MAX_PULSES, MIN_PULSES
 from spinsmith_workers.framework.spec import FieldError
 from spinsmith_workers.kinds.mrf.recon import checks
 from spinsmith_workers.kinds.mrf.recon.data_fields import DataFields
+from spinsmith_workers.kinds.mrf.recon.kspace_array import four_axes
 from spinsmith_workers.kinds.mrf.recon.magnet_place import MagnetPlace
-from spinsmith_workers.kinds.mrf.sections.kspace_array import four_axes
-from spinsmith_workers.kinds.mrf.sections.raw_data import (
+from spinsmith_workers.kinds.mrf.recon.raw_data import (
     path_of,
 )
 

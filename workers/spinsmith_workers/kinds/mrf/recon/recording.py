@@ -18,7 +18,7 @@ from spinsmith_kernels.mrf.recon.volume.recording import Volume
 from spinsmith_kernels.mrf.scan.scan import sorted_by_slice
 from spinsmith_workers.kinds.mrf.recon.data_fields import DataFields
 from spinsmith_workers.kinds.mrf.recon.inputs import Inputs
-from spinsmith_workers.kinds.mrf.sections.kspace_array import four_axes
+from spinsmith_workers.kinds.mrf.recon.kspace_array import four_axes
 
 
 def recording_of(spec: DataFields, inputs: Inputs, noise_sd: float | None) -> Slices | Volume:

@@ -10,11 +10,11 @@ from spinsmith_kernels.mrf.scan.scan import Scan
 from spinsmith_workers.framework.grids import VoxelGrid
 from spinsmith_workers.kinds.mrf.recon.data_fields import DataFields
 from spinsmith_workers.kinds.mrf.recon.magnet_place import MagnetPlace
-from spinsmith_workers.kinds.mrf.recon.scan_sizes import voxel_mm_of
-from spinsmith_workers.kinds.mrf.sections.raw_data import (
+from spinsmith_workers.kinds.mrf.recon.raw_data import (
     scanner_slices,
     slice_places,
 )
+from spinsmith_workers.kinds.mrf.recon.scan_sizes import voxel_mm_of
 from spinsmith_workers.sections.placement import (
     GivenMap,
     Placement,

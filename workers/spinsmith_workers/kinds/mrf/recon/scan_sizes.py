@@ -10,8 +10,8 @@ from spinsmith_kernels.mrf.recon.volume.recording import check_matrix
 from spinsmith_workers.formats.raw_scan import RawScan
 from spinsmith_workers.framework.spec import FieldError
 from spinsmith_workers.kinds.mrf.recon.data_fields import DataFields
-from spinsmith_workers.kinds.mrf.sections.kspace_array import four_axes
-from spinsmith_workers.kinds.mrf.sections.raw_data import (
+from spinsmith_workers.kinds.mrf.recon.kspace_array import four_axes
+from spinsmith_workers.kinds.mrf.recon.raw_data import (
     stated_matrix,
 )
 from spinsmith_workers.sections.placement import (

@@ -49,13 +49,14 @@ class PtxExportSpec(Spec):
     """The shim to write, as (channels,) or (slices, channels). Give either this or `pulse`."""
     target: float = Field(default=1.0, gt=1e-30, lt=1e30)
     """The field that the shim's weights make, as in its design. The weights are scaled from it to the flip angle of
-    `excitation`."""
+    `excitation`. A `pulse` is not scaled."""
     excitation: WindowedSinc | None = None
     """The pulse on which a shim is played; `spinsmith export` takes the design's. If you leave out its flip angle and
     the design was in volts, that angle is lowered until the pulse takes no more volts than the design."""
     shim_as: Literal["rf-shims", "waveforms"] = "rf-shims"
     """How a shim is written: with Pulseq's extension `RF_SHIMS`, or as a waveform for each channel. Choose
-    `waveforms` for a pTx-Pulseq interpreter, for Pulseq 1.4, or for more than 20 channels."""
+    `waveforms` for a pTx-Pulseq interpreter, for Pulseq 1.4, or for more than 20 channels. A `pulse` is always written
+    as waveforms."""
     pulse: GivenPulse | None = None
     """The parallel-transmit pulse to write, such as a design's `pulse.npz`. Give either this or `weights`."""
     tr_ms: float | None = Field(default=None, gt=0, le=1e6)
