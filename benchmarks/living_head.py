@@ -2,8 +2,8 @@
 
 usage: python benchmarks/living_head.py [TABLE] [--keep FOLDER]     (ten minutes for each table)
 
-TABLE is `schedules`, `people`, `corrections`, `knee`, `shim` or `dictionary`. With --keep, designs and scans that are
-in the folder are used again.
+TABLE is `schedules`, `seeds`, `people`, `corrections`, `knee`, `shim` or `dictionary`. With --keep, designs and scans
+that are in the folder are used again.
 """
 
 import argparse
@@ -121,6 +121,19 @@ def schedules(root: Path) -> None:
         "Worst bias (%)",
     )
     print_table(["Schedule", "RMS B1 (µT)", *columns], rows)
+
+
+def seeds(root: Path) -> None:
+    rows = []
+    for seed in range(4):
+        folder = root / (f"seed_{seed}" if seed else "default")
+        rms = exported(folder, DEFAULT | {"seed": seed})["b1_rms_ut"]
+        cost = json.loads((folder / "result.json").read_text())["metrics"]["linearised_cost"]
+        found = scores(folder, ALL)
+        rows.append([seed, f"{cost:.0f}", f"{rms:.2f}", pair(found), found["worst_bias"]])
+    print_table(
+        ["Seed", "The design's cost", "RMS B1 (µT)", "T1 / T2 from the scan alone", "Worst bias (%)"], rows
+    )
 
 
 def corrections(root: Path) -> None:
@@ -254,7 +267,9 @@ def dictionary(root: Path) -> None:
 
 def main() -> None:
     """Print one table."""
-    tables = {table.__name__: table for table in (schedules, people, corrections, knee, shim, dictionary)}
+    tables = {
+        table.__name__: table for table in (schedules, seeds, people, corrections, knee, shim, dictionary)
+    }
     parser = argparse.ArgumentParser(usage=__doc__)
     parser.add_argument("table", nargs="?", default="schedules", choices=tables)
     parser.add_argument("--keep", type=Path)

@@ -1,7 +1,6 @@
 import pytest
 
 from spinsmith_workers.kinds.mrf.recon import figures, fingerprints
-from tests.kernels.mrf.recon.conftest import one_blas_thread  # noqa: F401
 
 
 @pytest.fixture
