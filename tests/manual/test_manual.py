@@ -28,6 +28,7 @@ def test_the_reference_of_specs_is_that_of_the_schemas():
     assert written == pages, "run `make reference`"
 
 
+@pytest.mark.slow  # Only with the pinned libraries: an old Typer under a new Click loses its arguments' help.
 def test_the_reference_of_commands_and_settings_is_that_of_the_source(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "scripts")
     pages = runpy.run_path(str(ROOT / "scripts/service_reference.py"))["pages"]()
